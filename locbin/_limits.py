@@ -1,0 +1,10 @@
+"""Sizes past which input is refused at once. All are far above real use."""
+
+MAX_CELLS = 20_000
+MAX_SENSORS = 5_000
+MAX_LINE_CHARACTERS = 1_000_000
+MAX_UNPACKED_BYTES = 4 * 2**30
+MAX_PLAN_BYTES = 64 * 2**20
+MAX_SURVEY_LEVELS = 200_000_000
+MAX_TARGETS = 200
+MAX_COORDINATE_M = 1e8

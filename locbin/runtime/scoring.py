@@ -1,0 +1,97 @@
+"""The compiled inner loop of the likelihood, in single precision so that it vectorises."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from locbin._arrays import Floats, Ints
+from locbin._compiled import compiled, inlined
+
+SKIP, LEVEL, CEILING = 0, 1, 2
+# A silent sensor may also have lost a packet, so its limit is a soft one.
+CEILING_VARIANCE_DB2 = 16.0
+# Products of this many factors stay within single precision, and save as many logarithms.
+FACTORS_PER_LOG = 6
+
+f32 = np.float32
+i32 = np.int32
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _reinterpret(_: Any, value: Any) -> Any:
+    """The same 32 bits as the other type: float as integer, integer as float."""
+    other = types.int32 if value == types.float32 else types.float32
+
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(other))
+
+    return other(value), emit
+
+
+@inlined
+def _log(value: Any) -> Any:
+    """ln to 1e-6. The library's would keep the loop from being vectorised."""
+    bits = _reinterpret(value)
+    exponent = i32(i32(bits - i32(0x3F3504F3)) >> i32(23))  # The constant is the bits of √½.
+    mantissa = _reinterpret(i32(bits - i32(exponent << i32(23))))
+    s = (mantissa - f32(1)) / (mantissa + f32(1))
+    return f32(exponent) * f32(0.69314718) + s * (f32(2) + s * s * (f32(0.6666667) + s * s * f32(0.41)))
+
+
+@compiled
+def score_extensions(
+    parents: Ints, moments: Floats, added: Floats, noise: Floats, level_db: Floats, use: Ints, shape: Floats
+) -> Floats:
+    """Log-likelihood, up to a constant, of each parent set joined by each added column.
+
+    `moments` (3×m×n) holds A, A²σ² and Aσ² for the parents' columns, and `added` the same for the
+    columns to try. `shape` is degrees of freedom, constant variance, skew and gain variance.
+    """
+    dof, constant, skew, gain = shape[0], shape[1], shape[2], shape[3]
+    sensors, n = added.shape[1], added.shape[2]
+    scores = np.zeros((len(parents), n), f32)
+    variances, tails = np.ones(n, f32), np.ones(n, f32)
+    pull, stiffness = np.zeros(n, f32), np.zeros(n, f32)
+    for p in range(len(parents)):
+        score = scores[p]
+        factors = 0
+        for i in range(sensors):
+            if use[i] != SKIP:
+                floor, observed = noise[i], level_db[i]
+                base, base_square, base_linear = floor, f32(0), f32(0)
+                for member in range(parents.shape[1]):
+                    base += moments[0, i, parents[p, member]]
+                    base_square += moments[1, i, parents[p, member]]
+                    base_linear += moments[2, i, parents[p, member]]
+                power, square, linear = added[0, i], added[1, i], added[2, i]
+                if use[i] == LEVEL:
+                    for j in range(n):
+                        inverse = f32(1) / (base + power[j])
+                        variance = (base_square + square[j]) * inverse * inverse
+                        residual = f32(-4.3429448) * _log(inverse) - observed
+                        residual += skew * ((base_linear + linear[j]) * inverse - variance)
+                        variance += constant
+                        variances[j] *= variance
+                        tails[j] *= f32(1) + residual * residual / (dof * variance)
+                        signal = f32(1) - floor * inverse
+                        weight = signal * (dof + f32(1)) / (dof * variance + residual * residual)
+                        pull[j] += weight * residual
+                        stiffness[j] += weight * signal
+                else:
+                    for j in range(n):
+                        excess = max(f32(4.3429448) * _log(base + power[j]) - observed, f32(0))
+                        tails[j] *= f32(1) + excess * excess / (dof * f32(CEILING_VARIANCE_DB2))
+                factors += 1
+            if factors == FACTORS_PER_LOG or i == sensors - 1:
+                factors = 0
+                for j in range(n):
+                    score[j] -= f32(0.5) * (_log(variances[j]) + (dof + f32(1)) * _log(tails[j]))
+                    variances[j], tails[j] = f32(1), f32(1)
+        for j in range(n):
+            # A gain that all sensors share, integrated out under its Gaussian prior.
+            spent = f32(1) + gain * stiffness[j]
+            score[j] += f32(0.5) * (gain * pull[j] * pull[j] / spent - _log(spent))
+            pull[j], stiffness[j] = f32(0), f32(0)
+    return scores

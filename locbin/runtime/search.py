@@ -1,0 +1,62 @@
+"""The default method: which search runs when. Cheap and exact ones go first."""
+
+from math import log
+
+import numpy as np
+
+from locbin.runtime.beam import grow, polish
+from locbin.runtime.likelihood import SHAPES
+from locbin.runtime.listing import list_sets
+from locbin.runtime.pool import Pool
+from locbin.training.dictionary import INTERPOLATED, Trained
+
+# Columns that the exhaustive search may look at, times sensors: a few milliseconds.
+LISTING_BUDGET = 4_000_000
+MOST_LISTED = 8
+MOST_IN_A_BEAM = 30
+
+
+class Search:
+    def __init__(self, trained: Trained) -> None:
+        broad = trained.of_kind(INTERPOLATED)
+        self._broad_variance_db2 = None if broad is None else np.median(broad.spread_db, axis=1) ** 2
+
+    def sharp(self, pool: Pool, count: int | None) -> bool:
+        """Search surveyed columns. True if the answer is too good for broad columns to match."""
+        if _list_tube(pool, count) and self._convincing(pool, count):
+            return True
+        self.broad(pool, count)
+        return self._convincing(pool, count)
+
+    def broad(self, pool: Pool, count: int | None) -> None:
+        # More targets than sensors cannot be told apart.
+        grow(pool, count or min(pool.likelihood.heard, MOST_IN_A_BEAM), to_the_end=count is not None)
+        polish(pool, count)
+
+    def _convincing(self, pool: Pool, count: int | None) -> bool:
+        """Compare with what interpolated columns would score if they too were right."""
+        k = count or pool.best_count()
+        if self._broad_variance_db2 is None or k == 0 or k not in pool.groups:
+            return self._broad_variance_db2 is None and k in pool.groups
+        rows = pool.tube.rows
+        power = pool.scorer.power_by_column_mw[pool.groups[k].sets[0]][:, rows]
+        shares = power / (power.sum(axis=0) + pool.scorer.hearing.noise_mw[rows])
+        variance = (shares**2).sum(axis=0) * self._broad_variance_db2[rows] + SHAPES[INTERPOLATED].constant_db ** 2
+        entropy = float(np.log(variance).sum() + len(rows) * log(2 * np.pi * np.e)) / 2
+        # Placing a target costs the rival at least a nat.
+        return pool.evidence(k) > -entropy - k
+
+
+def _list_tube(pool: Pool, count: int | None) -> bool:
+    """List the tube count by count, until more targets no longer help. True if that was completed."""
+    tube = pool.tube
+    power = np.ascontiguousarray(np.tile(pool.scorer.power_by_column_mw[:, tube.rows], (pool.per_cell, 1)))
+    budget = LISTING_BUDGET // len(tube.rows)
+    for k in [count] if count else range(1, MOST_LISTED + 1):
+        sets, budget = list_sets(power, tube.lower_mw, tube.upper_mw, k, budget)
+        pool.add(sets % pool.n)
+        if budget < 0:
+            return False
+        if count or 0 < pool.best_count() < k:
+            return len(pool.groups) > 0
+    return False

@@ -1,0 +1,1 @@
+"""Private. The building: plan, cells, sensors and propagation."""

@@ -1,0 +1,51 @@
+"""Plane geometry that cells, training and simulation share."""
+
+import numpy as np
+import shapely
+from shapely.geometry.base import BaseGeometry
+
+from locbin._arrays import Bools, Floats
+from locbin.site.places import Places
+
+# A survey that leaves a gap narrower than this is taken to cover it.
+SMALLEST_GAP_M = 6.0
+
+
+def polygons_of(shape: BaseGeometry) -> list[shapely.Polygon]:
+    """The polygons in a shape, without the stray lines and points that clipping leaves."""
+    parts = shapely.get_parts(shapely.get_parts(shape))
+    return [part for part in parts if isinstance(part, shapely.Polygon) and part.area > 1e-9]
+
+
+def survey_outline(xy_m: Floats) -> BaseGeometry:
+    """The area that survey points cover: half a spacing around each, with the gaps closed."""
+    spacing = max(Places.on("", xy_m).spacing_m(), 0.5)
+    reach = max(1.5 * spacing, SMALLEST_GAP_M / 2)
+    squares = shapely.union_all(shapely.box(*(xy_m - reach).T, *(xy_m + reach).T))
+    return squares.buffer(spacing / 2 - reach, join_style="mitre").simplify(spacing / 20)
+
+
+def grid_within(area: BaseGeometry, step_m: float) -> Floats:
+    """The centres of a grid of about that step, as far as they lie in the area."""
+    found = [np.empty((0, 2))]
+    for polygon in polygons_of(area):
+        low, high = np.reshape(polygon.bounds, (2, 2))
+        counts = np.maximum(np.round((high - low) / step_m), 1).astype(int)
+        axes = [a + (np.arange(n) + 0.5) * (b - a) / n for a, b, n in zip(low, high, counts, strict=True)]
+        xy = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
+        inside = xy[shapely.contains_xy(polygon, *xy.T)]
+        found.append(inside if len(inside) else shapely.get_coordinates(polygon.representative_point()))
+    return np.concatenate(found)
+
+
+def crossings(starts: Floats, ends: Floats, segments: Floats) -> Bools:
+    """Which of s segments each of n straight paths crosses (n×s). A shared corner counts once."""
+
+    def left_of(a: Floats, b: Floats, point: Floats) -> Bools:
+        along, to_point = b - a, point - a
+        return along[..., 0] * to_point[..., 1] > along[..., 1] * to_point[..., 0]
+
+    start, end = starts[:, None], ends[:, None]
+    first, second = segments[None, :, 0], segments[None, :, 1]
+    path_straddles = left_of(first, second, start) != left_of(first, second, end)
+    return np.asarray(path_straddles & (left_of(start, end, first) != left_of(start, end, second)))

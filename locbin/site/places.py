@@ -1,0 +1,58 @@
+"""Positions in a building."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from locbin._arrays import Bools, Floats, Ints, Texts
+
+# Where a carried or worn transmitter is, above its floor.
+TARGET_HEIGHT_M = 1.0
+
+
+@dataclass(frozen=True)
+class Places:
+    """n positions: metres (NaN where unknown), and the floor's name ("" if the site names none)."""
+
+    xy_m: Floats
+    floor: Texts
+
+    @classmethod
+    def on(cls, floor: str, xy_m: ArrayLike) -> Self:
+        xy = np.asarray(xy_m, dtype=float).reshape(-1, 2)
+        return cls(xy, np.full(len(xy), floor))
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        return cls(np.concatenate([p.xy_m for p in parts]), np.concatenate([p.floor for p in parts]))
+
+    def __len__(self) -> int:
+        return len(self.xy_m)
+
+    def __getitem__(self, which: Ints | Bools | slice) -> "Places":
+        return Places(self.xy_m[which], self.floor[which])
+
+    @property
+    def known(self) -> Bools:
+        return np.asarray(np.isfinite(self.xy_m).all(axis=1))
+
+    @property
+    def floors(self) -> list[str]:
+        return list(dict.fromkeys(self.floor.tolist()))
+
+    def apart(self) -> Floats:
+        """Coordinates in which other floors are further than anything on one's own."""
+        storey = np.unique(self.floor, return_inverse=True)[1]
+        return np.column_stack([self.xy_m, 1e9 * storey])
+
+    def spacing_m(self) -> float:
+        """The usual distance from a position to its nearest neighbour."""
+        distinct = np.unique(self[self.known].apart(), axis=0)
+        if len(distinct) < 2:
+            return 1.0
+        nearest = KDTree(distinct).query(distinct, k=2)[0][:, 1]
+        nearest = nearest[nearest < 1e8]
+        return float(np.median(nearest)) if len(nearest) else 1.0

@@ -1,0 +1,123 @@
+"""The floor plan: floors, rooms, walls, no-go areas and background pictures."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import shapely
+from shapely.geometry.base import BaseGeometry
+
+from locbin._arrays import Floats, Texts
+from locbin.site.places import Places
+
+STOREY_HEIGHT_M = 3.0
+
+# Round figures for one crossing near 2.4 GHz. A measured `loss_db` is better.
+MATERIAL_LOSS_DB = {"glass": 2.0, "drywall": 3.0, "wood": 4.0, "brick": 8.0, "concrete": 12.0, "metal": 20.0}
+
+
+@dataclass(frozen=True)
+class Floor:
+    name: str = ""
+    elevation_m: float = 0.0
+
+
+@dataclass(frozen=True)
+class Area:
+    """A room, or a no-go area. `loss_db` is that of passing right through."""
+
+    name: str
+    floor: str
+    shape: BaseGeometry
+    loss_db: float = 0.0
+
+
+@dataclass(frozen=True)
+class Wall:
+    floor: str
+    shape: BaseGeometry
+    loss_db: float
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A PNG or JPEG under the map. `to_metres` is 2×3, and takes (column, row, 1) to (x, y)."""
+
+    floor: str
+    data: bytes
+    to_metres: Floats
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A building. Cells are its rooms, a grid of `cell_size_m`, or with neither the survey's own."""
+
+    name: str = ""
+    floors: tuple[Floor, ...] = (Floor(),)
+    rooms: tuple[Area, ...] = ()
+    walls: tuple[Wall, ...] = ()
+    no_go: tuple[Area, ...] = ()
+    pictures: tuple[Picture, ...] = ()
+    cell_size_m: float | None = None
+    cells_are_rooms: bool = False
+    flip_x: bool = False
+    flip_y: bool = False
+
+    @property
+    def floor_names(self) -> list[str]:
+        return [floor.name for floor in self.floors]
+
+    def footprint(self, floor: str) -> BaseGeometry:
+        """All that the floor covers: its rooms and whatever its walls enclose. It may be empty."""
+        rooms = [room.shape for room in self.rooms if room.floor == floor]
+        walls = shapely.union_all([wall.shape for wall in self.walls if wall.floor == floor])
+        return shapely.union_all([*rooms, *shapely.get_parts(shapely.polygonize([walls]))])
+
+    def without_no_go(self, area: BaseGeometry, floor: str) -> BaseGeometry:
+        blocked = [zone.shape for zone in self.no_go if zone.floor == floor]
+        return area.difference(shapely.union_all(blocked)) if blocked else area
+
+    def open_area(self, floor: str) -> BaseGeometry:
+        """Where a target can be."""
+        return self.without_no_go(self.footprint(floor), floor)
+
+    def room_at(self, x_m: float, y_m: float, floor: str) -> str:
+        """The smallest room that holds the position, or ""."""
+        holding = [self.rooms[i] for i in self._room_tree.query(shapely.Point(x_m, y_m), "dwithin", 0.01)]
+        on_floor = [room for room in holding if room.floor == floor]
+        return min(on_floor, key=lambda room: room.shape.area).name if on_floor else ""
+
+    def elevations_m(self, floors: Texts) -> Floats:
+        elevation = {floor.name: floor.elevation_m for floor in self.floors}
+        return np.array([elevation.get(name, 0.0) for name in floors.tolist()])
+
+    def barriers(self, floor: str) -> tuple[Floats, Floats]:
+        """The floor's walls and the edges of its no-go areas: segments (s×2×2), and each one's loss."""
+        lines = [(wall.shape, wall.loss_db) for wall in self.walls if wall.floor == floor]
+        lines += [(zone.shape.boundary, zone.loss_db / 2) for zone in self.no_go if zone.floor == floor]
+        segments, losses = [], []
+        for shape, loss_db in lines:
+            for part in shapely.get_parts(shape):
+                corners = shapely.get_coordinates(part)
+                segments += list(zip(corners[:-1], corners[1:], strict=True))
+                losses += [loss_db] * (len(corners) - 1)
+        return np.array(segments).reshape(-1, 2, 2), np.array(losses)
+
+    def with_only_floor_named(self, name: str) -> "Plan":
+        return replace(
+            self,
+            floors=(replace(self.floors[0], name=name),),
+            rooms=tuple(replace(room, floor=name) for room in self.rooms),
+            walls=tuple(replace(wall, floor=name) for wall in self.walls),
+            no_go=tuple(replace(zone, floor=name) for zone in self.no_go),
+            pictures=tuple(replace(picture, floor=name) for picture in self.pictures),
+        )
+
+    def distances_outside_m(self, places: Places) -> Floats:
+        """How far each place is from the building; 0 inside it, and where either is unknown."""
+        building = shapely.union_all([self.footprint(floor) for floor in self.floor_names])
+        return np.asarray(np.nan_to_num(shapely.distance(building, shapely.points(places.xy_m))))
+
+    @cached_property
+    def _room_tree(self) -> shapely.STRtree:
+        return shapely.STRtree([room.shape for room in self.rooms])

@@ -1,0 +1,1 @@
+"""Private. From a survey to a dictionary and its tube."""

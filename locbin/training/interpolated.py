@@ -1,0 +1,86 @@
+"""Columns for a target that stands anywhere: a trend plus a Gaussian process, on a grid."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from shapely.geometry.base import BaseGeometry
+
+from locbin._arrays import Floats, Ints, to_dbm, to_mw
+from locbin.site.cells import Cells
+from locbin.site.geometry import grid_within
+from locbin.site.places import Places
+from locbin.site.plan import Plan
+from locbin.site.sensors import Sensors
+from locbin.training.calibration import calibrate
+from locbin.training.dictionary import INTERPOLATED, Columns, Hearing
+from locbin.training.process import Prediction, fit_kernel, predict
+from locbin.training.survey import Points, Survey
+from locbin.training.surveyed import usual_variance_db2
+from locbin.training.trend import fit_trend
+
+GRID_STEP_M = 1.0
+FINEST_STEP_M = 0.5
+# Searching costs in proportion to the columns, and the process to the cube of the points.
+MOST_COLUMNS = 4_000
+MOST_POINTS_PER_FLOOR = 2_500
+# How well a level can be told from the noise floor; a signal under the floor is known no better.
+LEVEL_ERROR_DB = 0.3
+
+
+def interpolated_columns(
+    survey: Survey,
+    points: Points,
+    level_dbm: Floats,
+    hearing: Hearing,
+    site: tuple[Plan, Sensors, Cells, dict[str, BaseGeometry]],
+    unseen_db: float,
+) -> Columns:
+    """Fit each floor on its own, and calibrate by leaving out one point at a time."""
+    plan, sensors, cells, areas = site
+    step_m = float(np.clip(points.places.spacing_m() / 2, FINEST_STEP_M, GRID_STEP_M))
+    step_m = max(step_m, np.sqrt(sum(area.area for area in areas.values()) / MOST_COLUMNS))
+    grids, fits = [], []
+    left_out_dbm = np.full(level_dbm.shape, np.nan)
+    for floor, area in areas.items():
+        here = (points.places.floor == floor) & points.places.known
+        xy_m, levels, merged_into = _thinned(points.places.xy_m[here], level_dbm[:, here])
+        grids.append(Places.on(floor, grid_within(area, step_m)))
+        fits.append(_fit_floor(plan, sensors, Places.on(floor, xy_m), levels, hearing.noise_mw, grids[-1]))
+        left_out_dbm[:, here] = fits[-1].left_out_db[:, merged_into]
+    grid = Places.joined(grids)
+    variance = np.hstack([fit.variance_db2 for fit in fits]) + usual_variance_db2(points) + unseen_db**2
+    residual_db = survey.level_dbm - left_out_dbm.T.astype(np.float32)[survey.point_of_row()]
+    power_mw = to_mw(np.hstack([fit.mean_db for fit in fits]))
+    calibration = calibrate(residual_db, unseen_db)
+    return Columns(INTERPOLATED, power_mw, np.sqrt(variance), grid, cells.holding(grid), calibration)
+
+
+def _fit_floor(
+    plan: Plan, sensors: Sensors, places: Places, level_dbm: Floats, noise_mw: Floats, grid: Places
+) -> Prediction:
+    """The signal on the grid, and the level at each point (noise included) as the others predict it."""
+    trend = fit_trend(plan, sensors, places, level_dbm, noise_mw)
+    trend_dbm, noise = trend.signal_dbm(places), noise_mw[:, None]
+    signal_mw = np.maximum(to_mw(level_dbm) - noise, noise * (to_mw(LEVEL_ERROR_DB) - 1))
+    # Taking the floor away magnifies a level's error, so weak links count for less.
+    error_db2 = np.where(noise > 0, (LEVEL_ERROR_DB * (signal_mw + noise) / signal_mw) ** 2, 0.0)
+    residual_db = to_dbm(signal_mw) - trend_dbm
+    kernel = fit_kernel(places.xy_m, residual_db, error_db2)
+    rest = predict(kernel, places.xy_m, residual_db, error_db2, grid.xy_m)
+    return replace(
+        rest,
+        mean_db=trend.signal_dbm(grid) + rest.mean_db,
+        left_out_db=to_dbm(to_mw(trend_dbm + rest.left_out_db) + noise),
+    )
+
+
+def _thinned(xy_m: Floats, level_dbm: Floats) -> tuple[Floats, Floats, Ints]:
+    """Merge points that share a small square, growing it until few enough are left."""
+    size_m = FINEST_STEP_M / 2
+    while True:
+        square = np.unique(np.floor(xy_m / size_m), axis=0, return_inverse=True)[1]
+        if square.max() < MOST_POINTS_PER_FLOOR:
+            merged = pd.DataFrame(np.hstack([xy_m, level_dbm.T])).groupby(square).mean().to_numpy()
+            return merged[:, :2], merged[:, 2:].T, square
+        size_m *= 1.2

@@ -1,0 +1,121 @@
+"""Fitting a survey, its sensors and a plan together: floors, areas and cells."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import shapely
+from shapely.geometry.base import BaseGeometry
+
+from locbin._arrays import Ints
+from locbin._errors import LocbinError, counted, some_of
+from locbin.site.cells import Cells, cells_around, cells_of_plan
+from locbin.site.geometry import survey_outline
+from locbin.site.places import Places
+from locbin.site.plan import STOREY_HEIGHT_M, Floor, Plan
+from locbin.site.sensors import Sensors, name_key
+from locbin.training.survey import Points, Survey
+
+# Sensors hang on outside walls and in neighbouring rooms. Further off is a slip of units or sign.
+FAR_OUTSIDE_M = 10.0
+# A survey point may be this far off the plan, for the thickness of a wall and a careless tape.
+NEAR_THE_PLAN_M = 2.0
+
+
+def agree_on_floors(survey: Survey, sensors: Sensors, plan: Plan | None) -> tuple[Survey, Sensors, Plan]:
+    """Where there is one floor, it need not be named everywhere. Where there are more, names must match."""
+    named = survey.places.floors
+    if plan is None:
+        ordered = sorted(named, key=lambda name: (len(name), name))
+        plan = Plan(floors=tuple(Floor(name, STOREY_HEIGHT_M * i) for i, name in enumerate(ordered)))
+    elif len(plan.floors) == 1 and len(named) == 1 and named != [""]:
+        plan = plan.with_only_floor_named(named[0])
+    survey = _placed_by_name(survey, plan)
+    if len(plan.floors) == 1:
+        only = plan.floor_names[0]
+        sensors = replace(sensors, places=Places.on(only, sensors.places.xy_m))
+        if named == [""]:
+            survey = replace(survey, places=Places.on(only, survey.places.xy_m))
+    if strange := [name or "(none)" for name in survey.places.floors if name not in plan.floor_names]:
+        raise LocbinError(
+            f"the survey has floor {some_of(strange)}, and the plan has {some_of(plan.floor_names) or 'one'}. "
+            "Give the survey a floor column with the plan's names."
+        )
+    return survey, sensors, plan
+
+
+def check_sensors_near(plan: Plan, sensors: Sensors) -> None:
+    outside_m = plan.distances_outside_m(sensors.places)
+    if len(sensors) and outside_m.max() > FAR_OUTSIDE_M:
+        far = int(outside_m.argmax())
+        x, y = sensors.places.xy_m[far]
+        raise LocbinError(
+            f'sensor "{sensors.names[far]}" at ({x:g}, {y:g}) is {outside_m[far]:.0f} m outside the plan. '
+            "Check its position, and that both are in metres from the same origin."
+        )
+
+
+def check_survey_near(plan: Plan, points: Points) -> list[str]:
+    """Refuse a survey that mostly misses the plan, and return a note if some of it does."""
+    outside = plan.distances_outside_m(points.places) > NEAR_THE_PLAN_M
+    if not outside.any():
+        return []
+    x, y = points.places.xy_m[outside][0]
+    finding = f"{counted(int(outside.sum()), 'survey point')} outside the plan, such as ({x:g}, {y:g})"
+    if outside.mean() > 0.5:
+        raise LocbinError(f"there are {finding}. Check that both are in metres from the same origin.")
+    return [finding]
+
+
+def with_cell_names(survey: Survey) -> Survey:
+    """Name the points that have no name c1, c2, …, passing over names that are taken."""
+    point, nameless = survey.point_of_row(), survey.cell == ""
+    taken = set(survey.cell.tolist())
+    free = [name for n in range(point.max() + len(taken) + 1) if (name := f"c{n + 1}") not in taken]
+    cell = survey.cell.astype(object)
+    cell[nameless] = np.array(free)[np.unique(point[nameless], return_inverse=True)[1]]
+    # A name such as "corridor" may recur on each floor, and a cell lies on one.
+    floors = pd.Series(survey.places.floor).groupby(cell).transform("nunique").to_numpy()
+    cell[floors > 1] += " (" + survey.places.floor[floors > 1].astype(object) + ")"
+    return replace(survey, cell=cell.astype(str))
+
+
+def floor_areas(plan: Plan, points: Points) -> dict[str, BaseGeometry]:
+    """For each floor with survey points, where a target can be: by the plan, or else by the survey."""
+    placed = points.places[points.places.known]
+    areas = {}
+    for floor in placed.floors:
+        areas[floor] = plan.open_area(floor)
+        if areas[floor].is_empty:
+            outline = survey_outline(placed.xy_m[placed.floor == floor])
+            cleared = plan.without_no_go(outline, floor)
+            areas[floor] = outline if cleared.is_empty else cleared
+    return areas
+
+
+def cut_into_cells(plan: Plan, points: Points, areas: dict[str, BaseGeometry]) -> tuple[Cells, Ints]:
+    """The cells, and each point's. They are the plan's if it defines any, or else the survey's."""
+    if (plan.cell_size_m or plan.cells_are_rooms) and points.places.known.all():
+        cells = cells_of_plan(plan)
+        if set(areas) <= set(cells.places.floors):
+            return cells, cells.holding(points.places)
+    cells = cells_around(points.places, points.cell, areas)
+    number = {name: i for i, name in enumerate(cells.names)}
+    return cells, np.array([number[name] for name in points.cell.tolist()])
+
+
+def _placed_by_name(survey: Survey, plan: Plan) -> Survey:
+    """Give a row that has only a name the position of the plan's room or cell of that name."""
+    unplaced = np.flatnonzero(~survey.places.known)
+    if not len(unplaced) or not plan.rooms:
+        return survey
+    spots = {
+        name_key(room.name): (shapely.get_coordinates(room.shape.representative_point())[0], room.floor)
+        for room in plan.rooms
+    }
+    cells = cells_of_plan(plan)
+    spots |= {name_key(name): (cells.places.xy_m[i], cells.places.floor[i]) for i, name in enumerate(cells.names)}
+    xy_m, floor = survey.places.xy_m.copy(), survey.places.floor.astype(object)
+    for row in unplaced:
+        xy_m[row], floor[row] = spots.get(name_key(survey.cell[row]), (xy_m[row], floor[row]))
+    return replace(survey, places=Places(xy_m, floor.astype(str)))

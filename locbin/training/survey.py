@@ -1,0 +1,69 @@
+"""What the sensors heard from known places."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from locbin._arrays import Bools, Floats, Ints, Texts
+from locbin.site.places import Places
+
+
+@dataclass(frozen=True)
+class Survey:
+    """One row per window of time, one column per sensor; NaN where a sensor heard nothing.
+
+    A row has a place, a cell's name ("" if none), or both. `time_s` is NaN where unknown.
+    """
+
+    sensors: tuple[str, ...]
+    level_dbm: Floats
+    places: Places
+    cell: Texts
+    time_s: Floats
+
+    def __len__(self) -> int:
+        return len(self.level_dbm)
+
+    def __getitem__(self, rows: Ints | Bools) -> "Survey":
+        return Survey(self.sensors, self.level_dbm[rows], self.places[rows], self.cell[rows], self.time_s[rows])
+
+    def with_sensors(self, names: tuple[str, ...]) -> "Survey":
+        """The same rows for these sensors; one that the survey lacks heard nothing."""
+        level = pd.DataFrame(self.level_dbm, columns=self.sensors).reindex(columns=names)
+        return replace(self, sensors=names, level_dbm=level.to_numpy(np.float32))
+
+    def point_of_row(self) -> Ints:
+        """Number the distinct places where the transmitter stood, by floor, position and name."""
+        x, y = self.places.xy_m.round(3).T
+        keys = pd.DataFrame({"floor": self.places.floor, "x": x, "y": y, "cell": self.cell})
+        return np.asarray(keys.groupby(list(keys), dropna=False).ngroup())
+
+
+@dataclass(frozen=True)
+class Points:
+    """A survey summed up per sensor and point (m×n). NaN marks a pair with too little to say."""
+
+    places: Places
+    cell: Texts
+    windows: Ints
+    mean_dbm: Floats
+    variance_db2: Floats
+    heard: Ints
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+
+def summarise(survey: Survey) -> Points:
+    point = survey.point_of_row()
+    first = np.unique(point, return_index=True)[1]
+    groups = pd.DataFrame(survey.level_dbm, copy=False).groupby(point)
+    return Points(
+        places=survey.places[first],
+        cell=survey.cell[first],
+        windows=np.bincount(point),
+        mean_dbm=groups.mean().to_numpy(float).T,
+        variance_db2=groups.var().to_numpy(float).T,
+        heard=groups.count().to_numpy(int).T,
+    )

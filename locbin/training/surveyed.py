@@ -1,0 +1,33 @@
+"""Columns for a target that stands where the survey stood."""
+
+import numpy as np
+
+from locbin._arrays import Floats, Ints, to_mw
+from locbin.training.calibration import LEAST_SPREAD_DB, calibrate, later_block_residuals_db
+from locbin.training.dictionary import SURVEYED, Columns, Hearing
+from locbin.training.hearing import BELOW_LIMIT_DB
+from locbin.training.survey import Points, Survey
+
+# A signal lost in the noise floor is kept at this share of it.
+FAINTEST_SHARE = 0.02
+
+
+def usual_variance_db2(points: Points) -> float:
+    """How much a level varies between windows at one point; 0 if no point has two."""
+    variance = points.variance_db2[np.isfinite(points.variance_db2)]
+    return float(np.median(variance)) if len(variance) else 0.0
+
+
+def surveyed_columns(
+    survey: Survey, points: Points, level_dbm: Floats, hearing: Hearing, cell: Ints, unseen_db: float
+) -> Columns:
+    """Each point's mean level, with its variance pulled halfway to the site's median."""
+    usual = max(usual_variance_db2(points), LEAST_SPREAD_DB**2)
+    variance = (np.nan_to_num(points.variance_db2, nan=usual) + usual) / 2
+    # The mean is itself an estimate.
+    variance = variance * (1 + 1 / np.maximum(points.heard, 1)) + unseen_db**2
+    variance[points.heard == 0] = BELOW_LIMIT_DB**2
+    total_mw, noise_mw = to_mw(level_dbm), hearing.noise_mw[:, None]
+    power_mw = np.maximum(total_mw - noise_mw, FAINTEST_SHARE * noise_mw)
+    calibration = calibrate(later_block_residuals_db(survey), unseen_db)
+    return Columns(SURVEYED, power_mw, np.sqrt(variance) * total_mw / power_mw, points.places, cell, calibration)

@@ -1,0 +1,94 @@
+"""The steps of training, in order."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from locbin._errors import LocbinError, counted, some_of
+from locbin._limits import MAX_CELLS
+from locbin.site.plan import Plan
+from locbin.site.sensors import Sensors
+from locbin.training import layout
+from locbin.training.dictionary import Settings, Trained
+from locbin.training.hearing import find_hearing
+from locbin.training.interpolated import interpolated_columns
+from locbin.training.survey import Points, Survey, summarise
+from locbin.training.surveyed import surveyed_columns
+
+# One row per cell shows nothing of how a level varies in time or between transmitters.
+UNSEEN_SPREAD_DB = 3.0
+# An η that the user sets is taken to be this many standard deviations.
+SPREADS_IN_ETA = 3.3
+FEWEST_POINTS_TO_INTERPOLATE = 4
+ENOUGH_WINDOWS = 5
+
+
+def fit(
+    survey: Survey, sensors: Sensors | None, plan: Plan | None, settings: Settings, notes: tuple[str, ...] = ()
+) -> Trained:
+    """Build the dictionary. `notes` tell what reading the survey found; training adds its own."""
+    survey, sensors, found = _heard_sensors(survey, sensors)
+    survey, sensors, plan = layout.agree_on_floors(survey, sensors, plan)
+    layout.check_sensors_near(plan, sensors)
+    survey = layout.with_cell_names(survey)
+    points = summarise(survey)
+    if len(points) > MAX_CELLS:
+        raise LocbinError(
+            f"the survey has {len(points):,} distinct positions, and the limit is {MAX_CELLS:,}. "
+            "Round the positions to a grid."
+        )
+    found += layout.check_survey_near(plan, points)
+    areas = layout.floor_areas(plan, points)
+    cells, cell_of_point = layout.cut_into_cells(plan, points, areas)
+    hearing, level_dbm = find_hearing(points)
+
+    repeated = (points.windows > 1).mean() >= 0.5
+    interpolate = points.places.known.sum() >= FEWEST_POINTS_TO_INTERPOLATE
+    unseen_db = 0.0 if repeated else UNSEEN_SPREAD_DB
+    if not repeated and settings.eta_db:
+        unseen_db = settings.eta_db / SPREADS_IN_ETA
+    columns = []
+    if repeated or not interpolate or not points.places.known.all():
+        columns.append(surveyed_columns(survey, points, level_dbm, hearing, cell_of_point, unseen_db))
+    if interpolate:
+        site = (plan, sensors, cells, areas)
+        columns.append(interpolated_columns(survey, points, level_dbm, hearing, site, unseen_db))
+    found += _thin_survey_notes(points, [cells.names[cell] for cell in cell_of_point], unseen_db)
+    return Trained(sensors, plan, cells, survey, hearing, tuple(columns), settings, (*notes, *found))
+
+
+def _heard_sensors(survey: Survey, listed: Sensors | None) -> tuple[Survey, Sensors, list[str]]:
+    """Keep the sensors that heard something, under the names that the sensor list gives them."""
+    heard = np.isfinite(survey.level_dbm).any(axis=0)
+    names = tuple(np.array(survey.sensors)[heard].tolist())
+    notes = []
+    if silent := np.array(survey.sensors)[~heard].tolist():
+        notes.append(f"{counted(len(silent), 'sensor')} left out, having heard nothing: {some_of(silent)}")
+        survey = survey.with_sensors(names)
+    if listed is None:
+        return survey, Sensors.unplaced(names), notes
+    sensors = listed.arranged(names)
+    if len(set(sensors.names)) < len(sensors):
+        raise LocbinError("the survey has one sensor under both its name and its alias. Use one of them.")
+    if listed.places.known.any() and not set(sensors.names) & set(listed.names):
+        raise LocbinError(
+            f"the sensor list ({some_of(listed.names)}) has no name in common with the survey "
+            f"({some_of(names)}). Use the same names, or give the list an alias column."
+        )
+    if unlisted := [name for name in sensors.names if name not in listed.names]:
+        notes.append(f"no position is listed for {some_of(unlisted)}")
+    if unused := [name for name in listed.names if name not in (*sensors.names, *silent)]:
+        notes.append(f"listed, but not in the survey: {some_of(unused)}")
+    return replace(survey, sensors=sensors.names), sensors, notes
+
+
+def _thin_survey_notes(points: Points, cell_of_point: list[str], unseen_db: float) -> list[str]:
+    if unseen_db:
+        return [
+            f"too few samples: most cells have one, so levels are taken to vary by {unseen_db:.1f} dB. "
+            f"Record {ENOUGH_WINDOWS} or more per cell for sharper answers"
+        ]
+    thin = list(dict.fromkeys(np.array(cell_of_point)[points.windows < ENOUGH_WINDOWS].tolist()))
+    if not thin:
+        return []
+    return [f"{counted(len(thin), 'cell')} with too few samples (under {ENOUGH_WINDOWS}): {some_of(thin, 12)}"]

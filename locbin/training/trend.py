@@ -1,0 +1,74 @@
+"""Each sensor's log-distance trend, fitted with its noise floor inside the model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from locbin._arrays import Floats, to_dbm, to_mw
+from locbin.site.places import Places
+from locbin.site.plan import Plan
+from locbin.site.propagation import distances_m, wall_loss_db
+from locbin.site.sensors import Sensors
+
+# The trend levels off within one of these distances of a sensor; the best fit chooses.
+NEAR_FIELDS_M = (0.1, 0.5, 1.0, 2.0)
+# Coefficients are (level, path-loss exponent, share of the plan's wall loss). Each sensor's are
+# drawn towards the site's: the weights are 3 dB of scatter over how far sensors differ, squared.
+FIRST_GUESS = (0.0, 2.0, 1.0)
+PULL = np.diag([1e-6, 36.0, 100.0])
+STEPS = 30
+LARGEST_STEP_DB = 5.0
+
+
+@dataclass(frozen=True)
+class Trend:
+    """Signal level = a − b · 10 log₁₀ distance − c · wall loss. Without a position it is flat."""
+
+    plan: Plan
+    sensors: Sensors
+    near_field_m: float
+    coefficients: Floats
+
+    def signal_dbm(self, places: Places) -> Floats:
+        distance, walls = _paths(self.plan, self.sensors, places)
+        return _predict(_features(distance, walls, self.near_field_m), self.coefficients)
+
+
+def fit_trend(plan: Plan, sensors: Sensors, places: Places, level_dbm: Floats, noise_mw: Floats) -> Trend:
+    distance, walls = _paths(plan, sensors, places)
+    choices = NEAR_FIELDS_M if sensors.places.known.any() else NEAR_FIELDS_M[:1]
+    fits = {near: _fit(_features(distance, walls, near), level_dbm, noise_mw[:, None]) for near in choices}
+    best = min(fits, key=lambda near: fits[near][1])
+    return Trend(plan, sensors, best, fits[best][0])
+
+
+def _paths(plan: Plan, sensors: Sensors, places: Places) -> tuple[Floats, Floats]:
+    return distances_m(plan, sensors, places), wall_loss_db(plan, sensors, places)
+
+
+def _features(distance_m: Floats, walls_db: Floats, near_field_m: float) -> Floats:
+    falloff = np.nan_to_num(-10 * np.log10(np.hypot(distance_m, near_field_m)))
+    return np.stack([np.ones_like(falloff), falloff, -walls_db], axis=-1)
+
+
+def _predict(features: Floats, coefficients: Floats) -> Floats:
+    return np.asarray((features @ coefficients[:, :, None])[..., 0])
+
+
+def _fit(features: Floats, level_dbm: Floats, noise_mw: Floats) -> tuple[Floats, float]:
+    """Gauss-Newton for all sensors at once. Returns the coefficients and their squared error."""
+    coefficients = np.tile(FIRST_GUESS, (len(level_dbm), 1))
+    coefficients[:, 0] = (level_dbm - _predict(features, coefficients)).mean(axis=1)
+    placed = features[:, :, 1].any(axis=1)
+    for _ in range(STEPS):
+        signal_mw = to_mw(_predict(features, coefficients))
+        residual = level_dbm - to_dbm(signal_mw + noise_mw)
+        slope = features * (signal_mw / (signal_mw + noise_mw))[..., None]
+        site = (coefficients[placed].sum(axis=0) + FIRST_GUESS) / (placed.sum() + 1)
+        downhill = np.einsum("inf,in->if", slope, residual) + (site - coefficients) @ PULL
+        step = np.linalg.solve(slope.swapaxes(1, 2) @ slope + PULL, downhill[..., None])[..., 0]
+        moved_db = np.abs(_predict(features, step)).max(axis=1, keepdims=True)
+        coefficients += step * LARGEST_STEP_DB / np.maximum(moved_db, LARGEST_STEP_DB)
+        if moved_db.max() < 0.01:
+            break
+    return coefficients, float((residual**2).sum())
