@@ -1,0 +1,42 @@
+"""Indoor localization of several anonymous transmitters from their summed signal strength.
+
+The names in `__all__` are the public interface. Every submodule is private, and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from locbin._errors import LocbinError
+
+if TYPE_CHECKING:
+    from locbin._api.model import Model, load
+    from locbin._api.simulating import demo, simulate
+    from locbin._api.training import train
+    from locbin.formats.options import ReadOptions
+    from locbin.recovery import Recovery, recover
+
+__all__ = ["LocbinError", "Model", "ReadOptions", "Recovery", "demo", "load", "recover", "simulate", "train"]
+
+# Imported on first use, so that `locbin --help` waits for no numerical library.
+_HOMES = {
+    "Model": "_api.model",
+    "load": "_api.model",
+    "train": "_api.training",
+    "demo": "_api.simulating",
+    "simulate": "_api.simulating",
+    "ReadOptions": "formats.options",
+    "Recovery": "recovery",
+    "recover": "recovery",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("locbin")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'locbin' has no attribute '{name}'")
+    return getattr(import_module(f"locbin.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -47,8 +47,12 @@ class Scorer:
         self.power_by_column_mw = np.ascontiguousarray(columns.power_mw.T, dtype=float)
         self.spots = columns.places.apart()
         shape = self.shape
-        self.parameters = np.array([shape.dof, shape.constant_db**2, shape.skew, shape.shared_gain_db**2], np.float32)
-        self.log_density_at_zero = lgamma((shape.dof + 1) / 2) - lgamma(shape.dof / 2) - log(shape.dof * pi) / 2
+        self.parameters = np.array(
+            [shape.dof, shape.constant_db**2, shape.skew, shape.shared_gain_db**2], np.float32
+        )
+        self.log_density_at_zero = (
+            lgamma((shape.dof + 1) / 2) - lgamma(shape.dof / 2) - log(shape.dof * pi) / 2
+        )
 
     def power_mw(self, sets: Ints) -> Floats:
         """Ax for a set of columns, or for each row of sets."""
@@ -77,6 +81,8 @@ class Likelihood:
 
     def _score(self, parents: Ints, added: Floats) -> Floats:
         scorer, sets = self.scorer, np.ascontiguousarray(parents, dtype=np.int64)
-        scores = score_extensions(sets, scorer.moments, added, scorer.noise, self._level_db, self._use, scorer.parameters)
+        scores = score_extensions(
+            sets, scorer.moments, added, scorer.noise, self._level_db, self._use, scorer.parameters
+        )
         scores += self._constant
         return scores

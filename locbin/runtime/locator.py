@@ -108,11 +108,15 @@ class Locator:
         elif columns.kind == SURVEYED:
             status = OK if exp(choice.log_posterior - total) >= SURE else AMBIGUOUS
         else:
-            sureness = min(posterior.probability_of_count(belief, len(targets)), *(t.probability for t in targets))
+            sureness = min(
+                posterior.probability_of_count(belief, len(targets)), *(t.probability for t in targets)
+            )
             status = OK if sureness >= SURE else AMBIGUOUS
         residual_db = self.levels_dbm(frame) - to_dbm(power_mw + self.trained.hearing.noise_mw)
         targets.sort(key=lambda target: target.cell)
-        return Fix(frame, status, tuple(targets), columns.kind, residual_db, tuple(disagreeing.tolist()), belief)
+        return Fix(
+            frame, status, tuple(targets), columns.kind, residual_db, tuple(disagreeing.tolist()), belief
+        )
 
 
 def _with_tube_options(trained: Trained, options: Options) -> Trained:

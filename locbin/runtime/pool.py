@@ -16,7 +16,7 @@ MOST_KEPT = 5_000
 
 @dataclass(frozen=True)
 class Group:
-    """Distinct sets of one size (s×k), most probable first. `evidence` is the log of their summed posterior."""
+    """Distinct sets of one size (s×k), best first. `evidence` is the log of their summed posterior."""
 
     sets: Ints
     log_posterior: Floats

@@ -61,7 +61,7 @@ def belief_of(pools: list[Pool]) -> tuple[Belief, float]:
     """All answers as cells with their probabilities, and the log of the total evidence."""
     groups = [(pool, group) for pool in pools for group in pool.groups.values()]
     least = max(group.log_posterior[0] for _, group in groups) - NEGLIGIBLE
-    kept = [(pool, group, np.count_nonzero(group.log_posterior > least)) for pool, group in groups]
+    kept = [(pool, group, int(np.count_nonzero(group.log_posterior > least))) for pool, group in groups]
     kept = [entry for entry in kept if entry[2]]
     logs = np.concatenate([group.log_posterior[:size] for _, group, size in kept])
     cells = np.full((len(logs), max(group.sets.shape[1] for _, group, _ in kept)), -1, dtype=np.int32)

@@ -24,7 +24,7 @@ def solve(pools: list[Pool], method: str, count: int | None) -> Choice:
 def _solve_one(pool: Pool, method: str, count: int | None) -> Choice:
     A, y = pool.tube.scaled(pool.scorer.columns.power_mw)
     # A ≥ 0, so a column that overshoots on its own is zero at every binary point.
-    possible = np.flatnonzero((A <= y[:, None] + 1).all(axis=0))
+    possible = np.flatnonzero((y[:, None] + 1 >= A).all(axis=0))
     if len(possible) * pool.per_cell < (count or 1):
         possible = np.arange(pool.n)
     A, eta = A[:, possible], np.ones(len(y))

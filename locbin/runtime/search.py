@@ -41,7 +41,9 @@ class Search:
         rows = pool.tube.rows
         power = pool.scorer.power_by_column_mw[pool.groups[k].sets[0]][:, rows]
         shares = power / (power.sum(axis=0) + pool.scorer.hearing.noise_mw[rows])
-        variance = (shares**2).sum(axis=0) * self._broad_variance_db2[rows] + SHAPES[INTERPOLATED].constant_db ** 2
+        variance = (shares**2).sum(axis=0) * self._broad_variance_db2[rows] + SHAPES[
+            INTERPOLATED
+        ].constant_db ** 2
         entropy = float(np.log(variance).sum() + len(rows) * log(2 * np.pi * np.e)) / 2
         # Placing a target costs the rival at least a nat.
         return pool.evidence(k) > -entropy - k

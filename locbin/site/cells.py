@@ -66,7 +66,9 @@ def cells_of_plan(plan: Plan) -> Cells:
     for floor in plan.floor_names:
         free = plan.open_area(floor)
         if plan.cell_size_m and len(names) + free.area / plan.cell_size_m**2 > MAX_CELLS:
-            raise LocbinError(f"cells of {plan.cell_size_m:g} m would number over {MAX_CELLS:,}. Make them larger.")
+            raise LocbinError(
+                f"cells of {plan.cell_size_m:g} m would number over {MAX_CELLS:,}. Make them larger."
+            )
         # Small rooms first: one that lies inside another keeps its own cells.
         rooms = sorted((room for room in plan.rooms if room.floor == floor), key=lambda room: room.shape.area)
         for label, shape in [*((room.name, room.shape) for room in rooms), (f"{floor} open".strip(), free)]:
@@ -79,6 +81,8 @@ def cells_of_plan(plan: Plan) -> Cells:
             names += [unique] if len(pieces) == 1 else [f"{unique} {i + 1}" for i in range(len(pieces))]
             shapes += pieces
             floors += [floor] * len(pieces)
+    if not shapes:
+        raise LocbinError("the plan has no area to cut into cells. Give it rooms, or walls that close.")
     inside = [s.centroid if s.contains(s.centroid) else s.representative_point() for s in shapes]
     places = Places(shapely.get_coordinates(inside).round(2), np.array(floors, dtype=str))
     return Cells(tuple(names), tuple(shapes), places)

@@ -32,7 +32,7 @@ class Places:
     def __len__(self) -> int:
         return len(self.xy_m)
 
-    def __getitem__(self, which: Ints | Bools | slice) -> "Places":
+    def __getitem__(self, which: Ints | Bools | np.bool_ | slice) -> "Places":
         return Places(self.xy_m[which], self.floor[which])
 
     @property

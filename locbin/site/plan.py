@@ -34,9 +34,12 @@ class Area:
 
 @dataclass(frozen=True)
 class Wall:
+    """`shape` is what stands; `course` is the same with its doors shut."""
+
     floor: str
     shape: BaseGeometry
     loss_db: float
+    course: BaseGeometry
 
 
 @dataclass(frozen=True)
@@ -60,17 +63,21 @@ class Plan:
     pictures: tuple[Picture, ...] = ()
     cell_size_m: float | None = None
     cells_are_rooms: bool = False
-    flip_x: bool = False
-    flip_y: bool = False
+    x_leftwards: bool = False
+    y_downwards: bool = False
 
     @property
     def floor_names(self) -> list[str]:
         return [floor.name for floor in self.floors]
 
+    @property
+    def defines_cells(self) -> bool:
+        return bool(self.cell_size_m or self.cells_are_rooms)
+
     def footprint(self, floor: str) -> BaseGeometry:
         """All that the floor covers: its rooms and whatever its walls enclose. It may be empty."""
         rooms = [room.shape for room in self.rooms if room.floor == floor]
-        walls = shapely.union_all([wall.shape for wall in self.walls if wall.floor == floor])
+        walls = shapely.union_all([wall.course for wall in self.walls if wall.floor == floor])
         return shapely.union_all([*rooms, *shapely.get_parts(shapely.polygonize([walls]))])
 
     def without_no_go(self, area: BaseGeometry, floor: str) -> BaseGeometry:
@@ -97,7 +104,7 @@ class Plan:
         lines += [(zone.shape.boundary, zone.loss_db / 2) for zone in self.no_go if zone.floor == floor]
         segments, losses = [], []
         for shape, loss_db in lines:
-            for part in shapely.get_parts(shape):
+            for part in shapely.get_parts(shapely.get_parts(shape)):
                 corners = shapely.get_coordinates(part)
                 segments += list(zip(corners[:-1], corners[1:], strict=True))
                 losses += [loss_db] * (len(corners) - 1)

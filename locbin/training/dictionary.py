@@ -108,6 +108,13 @@ class Trained:
             return np.full(len(self.sensors), self.settings.eta_db)
         return columns.calibration.eta_db(self.settings.coverage)
 
+    def cell_of_rows(self) -> Ints:
+        """The cell in which each row of the survey was taken."""
+        number = {name: i for i, name in enumerate(self.cells.names)}
+        if self.plan.defines_cells and self.survey.places.known.all():
+            return self.cells.holding(self.survey.places)
+        return np.array([number[name] for name in self.survey.cell.tolist()])
+
     def column_names(self, columns: Columns) -> list[str]:
         """A surveyed column bears its cell's name; others add their number within the cell."""
         members = np.bincount(columns.cell, minlength=len(self.cells))

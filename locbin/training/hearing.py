@@ -28,7 +28,7 @@ def find_hearing(points: Points) -> tuple[Hearing, Floats]:
     was_off = np.isnan(mean) & (nearby_dbm > limit_dbm + WELL_IN_RANGE_DB)
     out_of_range = np.isnan(mean) & ~was_off
     filled = np.where(was_off, nearby_dbm, np.where(out_of_range, limit_dbm - BELOW_LIMIT_DB, mean))
-    limited = out_of_range.any(axis=1)
+    limited = np.asarray(out_of_range.any(axis=1))
     return Hearing(_noise_mw(filled, ~limited), np.where(limited, limit_dbm, np.nan)), filled
 
 

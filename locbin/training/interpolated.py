@@ -21,6 +21,8 @@ from locbin.training.trend import fit_trend
 
 GRID_STEP_M = 1.0
 FINEST_STEP_M = 0.5
+# With no plan, the grid reaches about an arm's length past the outermost survey points.
+RIM_M = 0.6
 # Searching costs in proportion to the columns, and the process to the cube of the points.
 MOST_COLUMNS = 4_000
 MOST_POINTS_PER_FLOOR = 2_500
@@ -45,6 +47,8 @@ def interpolated_columns(
     for floor, area in areas.items():
         here = (points.places.floor == floor) & points.places.known
         xy_m, levels, merged_into = _thinned(points.places.xy_m[here], level_dbm[:, here])
+        if plan.footprint(floor).is_empty:
+            area = _without_rim(area, points.places[here].spacing_m())
         grids.append(Places.on(floor, grid_within(area, step_m)))
         fits.append(_fit_floor(plan, sensors, Places.on(floor, xy_m), levels, hearing.noise_mw, grids[-1]))
         left_out_dbm[:, here] = fits[-1].left_out_db[:, merged_into]
@@ -54,6 +58,12 @@ def interpolated_columns(
     power_mw = to_mw(np.hstack([fit.mean_db for fit in fits]))
     calibration = calibrate(residual_db, unseen_db)
     return Columns(INTERPOLATED, power_mw, np.sqrt(variance), grid, cells.holding(grid), calibration)
+
+
+def _without_rim(outline: BaseGeometry, spacing_m: float) -> BaseGeometry:
+    """A survey's outermost points tend to lie along the walls, so its outline reaches past them."""
+    inner = outline.buffer(min(RIM_M - spacing_m / 2, 0), join_style="mitre")
+    return outline if inner.is_empty else inner
 
 
 def _fit_floor(

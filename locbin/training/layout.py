@@ -38,10 +38,21 @@ def agree_on_floors(survey: Survey, sensors: Sensors, plan: Plan | None) -> tupl
             survey = replace(survey, places=Places.on(only, survey.places.xy_m))
     if strange := [name or "(none)" for name in survey.places.floors if name not in plan.floor_names]:
         raise LocbinError(
-            f"the survey has floor {some_of(strange)}, and the plan has {some_of(plan.floor_names) or 'one'}. "
-            "Give the survey a floor column with the plan's names."
+            f"the survey has floor {some_of(strange)}, and the plan has "
+            f"{some_of(plan.floor_names) or 'one'}. Give the survey a floor column with the plan's names."
         )
     return survey, sensors, plan
+
+
+def sensors_on_plan(sensors: Sensors, plan: Plan) -> Sensors:
+    """Sensors that can be simulated: each at a known place, on a floor of the plan."""
+    if len(plan.floors) == 1:
+        sensors = replace(sensors, places=Places.on(plan.floor_names[0], sensors.places.xy_m))
+    placed = sensors.places.known & np.isin(sensors.places.floor, plan.floor_names)
+    if not placed.all():
+        raise LocbinError(f'sensor "{sensors.names[placed.argmin()]}" needs x, y and a floor of the plan.')
+    check_sensors_near(plan, sensors)
+    return sensors
 
 
 def check_sensors_near(plan: Plan, sensors: Sensors) -> None:
@@ -95,7 +106,7 @@ def floor_areas(plan: Plan, points: Points) -> dict[str, BaseGeometry]:
 
 def cut_into_cells(plan: Plan, points: Points, areas: dict[str, BaseGeometry]) -> tuple[Cells, Ints]:
     """The cells, and each point's. They are the plan's if it defines any, or else the survey's."""
-    if (plan.cell_size_m or plan.cells_are_rooms) and points.places.known.all():
+    if plan.defines_cells and points.places.known.all():
         cells = cells_of_plan(plan)
         if set(areas) <= set(cells.places.floors):
             return cells, cells.holding(points.places)
@@ -114,7 +125,9 @@ def _placed_by_name(survey: Survey, plan: Plan) -> Survey:
         for room in plan.rooms
     }
     cells = cells_of_plan(plan)
-    spots |= {name_key(name): (cells.places.xy_m[i], cells.places.floor[i]) for i, name in enumerate(cells.names)}
+    spots |= {
+        name_key(name): (cells.places.xy_m[i], cells.places.floor[i]) for i, name in enumerate(cells.names)
+    }
     xy_m, floor = survey.places.xy_m.copy(), survey.places.floor.astype(object)
     for row in unplaced:
         xy_m[row], floor[row] = spots.get(name_key(survey.cell[row]), (xy_m[row], floor[row]))

@@ -22,11 +22,24 @@ class Survey:
     cell: Texts
     time_s: Floats
 
+    @staticmethod
+    def joined(parts: list["Survey"]) -> "Survey":
+        """The rows of surveys that have the same sensors."""
+        return Survey(
+            parts[0].sensors,
+            np.concatenate([part.level_dbm for part in parts]),
+            Places.joined([part.places for part in parts]),
+            np.concatenate([part.cell for part in parts]),
+            np.concatenate([part.time_s for part in parts]),
+        )
+
     def __len__(self) -> int:
         return len(self.level_dbm)
 
-    def __getitem__(self, rows: Ints | Bools) -> "Survey":
-        return Survey(self.sensors, self.level_dbm[rows], self.places[rows], self.cell[rows], self.time_s[rows])
+    def __getitem__(self, rows: Ints | Bools | np.bool_) -> "Survey":
+        return Survey(
+            self.sensors, self.level_dbm[rows], self.places[rows], self.cell[rows], self.time_s[rows]
+        )
 
     def with_sensors(self, names: tuple[str, ...]) -> "Survey":
         """The same rows for these sensors; one that the survey lacks heard nothing."""

@@ -30,4 +30,6 @@ def surveyed_columns(
     total_mw, noise_mw = to_mw(level_dbm), hearing.noise_mw[:, None]
     power_mw = np.maximum(total_mw - noise_mw, FAINTEST_SHARE * noise_mw)
     calibration = calibrate(later_block_residuals_db(survey), unseen_db)
-    return Columns(SURVEYED, power_mw, np.sqrt(variance) * total_mw / power_mw, points.places, cell, calibration)
+    return Columns(
+        SURVEYED, power_mw, np.sqrt(variance) * total_mw / power_mw, points.places, cell, calibration
+    )

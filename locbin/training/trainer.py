@@ -24,7 +24,11 @@ ENOUGH_WINDOWS = 5
 
 
 def fit(
-    survey: Survey, sensors: Sensors | None, plan: Plan | None, settings: Settings, notes: tuple[str, ...] = ()
+    survey: Survey,
+    sensors: Sensors | None,
+    plan: Plan | None,
+    settings: Settings,
+    notes: tuple[str, ...] = (),
 ) -> Trained:
     """Build the dictionary. `notes` tell what reading the survey found; training adds its own."""
     survey, sensors, found = _heard_sensors(survey, sensors)
@@ -91,4 +95,6 @@ def _thin_survey_notes(points: Points, cell_of_point: list[str], unseen_db: floa
     thin = list(dict.fromkeys(np.array(cell_of_point)[points.windows < ENOUGH_WINDOWS].tolist()))
     if not thin:
         return []
-    return [f"{counted(len(thin), 'cell')} with too few samples (under {ENOUGH_WINDOWS}): {some_of(thin, 12)}"]
+    return [
+        f"{counted(len(thin), 'cell')} with too few samples (under {ENOUGH_WINDOWS}): {some_of(thin, 12)}"
+    ]

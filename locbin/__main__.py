@@ -1,0 +1,3 @@
+from locbin.cli import main
+
+main()

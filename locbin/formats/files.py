@@ -1,0 +1,83 @@
+"""Opening files, and replacing them whole or not at all."""
+
+import errno
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from locbin._errors import LocbinError
+
+FilePath = str | os.PathLike[str]
+
+
+def open_input(path: FilePath) -> BinaryIO:
+    try:
+        return Path(path).open("rb")
+    except FileNotFoundError:
+        raise LocbinError(f"{path}: there is no such file.") from None
+    except IsADirectoryError:
+        raise LocbinError(f"{path}: this is a folder. Name a file in it.") from None
+    except OSError as error:
+        raise LocbinError(f"{path}: cannot be read: {error.strerror}.") from None
+
+
+def read_small(path: FilePath, most_bytes: int) -> bytes:
+    with open_input(path) as stream:
+        data = stream.read(most_bytes + 1)
+    if len(data) > most_bytes:
+        raise LocbinError(f"{path}: larger than the limit of {most_bytes // 2**20} MiB for such a file.")
+    return data
+
+
+def check_outputs(outputs: list[FilePath | None], inputs: list[object]) -> None:
+    """Refuse before the work starts what could not be written after it, or would destroy an input."""
+    taken = {Path(source).resolve() for source in inputs if isinstance(source, str | os.PathLike)}
+    for path in (Path(output) for output in outputs if output is not None):
+        if path.is_dir():
+            raise LocbinError(f"{path}: this is a folder. Name a file to write.")
+        if not path.parent.is_dir():
+            raise LocbinError(f"{path}: cannot be written, since there is no folder {path.parent}.")
+        if path.resolve() in taken:
+            raise LocbinError(
+                f"{path}: this file is already in use here and would be overwritten. Choose another name."
+            )
+        taken.add(path.resolve())
+
+
+def make_folder(path: FilePath) -> Path:
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise LocbinError(f"{path}: cannot be used as a folder: {error.strerror}.") from None
+    return Path(path)
+
+
+@contextmanager
+def replacing(path: FilePath) -> Iterator[BinaryIO]:
+    """A stream whose bytes take the file's place only if the block ends well."""
+    named = Path(path)
+    target = named.resolve()
+    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        if named.exists() and not named.is_file():  # A pipe or a device cannot be replaced.
+            with named.open("wb") as stream:
+                yield stream
+            return
+        try:
+            with draft.open("xb") as stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        if error.errno == errno.EPIPE:
+            raise
+        raise LocbinError(f"{path}: cannot be written: {error.strerror or error}.") from None

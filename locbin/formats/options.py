@@ -1,0 +1,36 @@
+"""What a user can say about a table that the table cannot say itself."""
+
+from dataclasses import dataclass
+
+from locbin._errors import LocbinError, did_you_mean
+
+CHOICES = {"levels": ("dbm", "negated", "db"), "decimal": (".", ","), "dates": ("dmy", "mdy")}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a table. None of these is needed for an ordinary file.
+
+    columns: names for a file that has no header; "_" skips a column.
+    window: seconds over which single packets are averaged.
+    not_heard: further values that mean "not heard".
+    levels: "dbm"; "negated" if 71 means -71 dBm; "db" for a scale on which levels may be positive.
+    encoding: the code page of a file that is not Unicode.
+    decimal: "." or ",", for a position such as 1,234.
+    dates: "dmy" or "mdy", for a date such as 01/02/2026.
+    """
+
+    columns: tuple[str, ...] | None = None
+    window: float | None = None
+    not_heard: tuple[float, ...] = ()
+    levels: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.window is not None and not 1e-3 <= self.window <= 1e6:
+            raise LocbinError(f"--window is in seconds, from 0.001 to a million, not {self.window:g}.")
+        for name, choices in CHOICES.items():
+            if (value := getattr(self, name)) not in (None, *choices):
+                raise LocbinError(f'--{name} cannot be "{value}". {did_you_mean(str(value), choices)}')

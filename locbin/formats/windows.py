@@ -1,0 +1,34 @@
+"""Gathering the rows of a long table, one level each, into windows."""
+
+import numpy as np
+import pandas as pd
+
+from locbin._arrays import Floats, Ints, to_dbm, to_mw
+
+
+def times_are_scans(moment: Ints, sensor: Ints) -> bool:
+    """Whether rows share a time as those of one scan do, and not by the chance of a coarse clock."""
+    rows = pd.DataFrame({"time": moment, "sensor": sensor})
+    sharing = rows.groupby("time")["sensor"].transform("size")
+    enough = max(2, min(rows["sensor"].nunique() / 2, 3))
+    return bool(sharing.median() >= enough and rows.duplicated().mean() < 0.01)
+
+
+def turns(group: Ints, sensor: Ints) -> Ints:
+    """Without times, a sensor's nth level within a group belongs to the group's nth window."""
+    return np.asarray(pd.Series(sensor).groupby([group, sensor]).cumcount())
+
+
+def numbered(*keys: object) -> Ints:
+    """Number the distinct combinations of the keys, in order of appearance."""
+    table = pd.DataFrame(dict(enumerate(keys)))
+    return np.asarray(table.groupby(list(table), sort=False, dropna=False).ngroup())
+
+
+def mean_power_dbm(window: Ints, sensor: Ints, level_dbm: Floats, shape: tuple[int, int]) -> Floats:
+    """Windows × sensors. Packets are averaged as power, since that is what adds."""
+    heard = np.isfinite(level_dbm) & (sensor >= 0)
+    slots, slot = np.unique(window[heard] * shape[1] + sensor[heard], return_inverse=True)
+    mean = np.full(shape, np.nan)
+    mean.flat[slots] = to_dbm(np.bincount(slot, to_mw(level_dbm[heard])) / np.bincount(slot)).round(9)
+    return mean

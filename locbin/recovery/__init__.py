@@ -1,0 +1,5 @@
+"""Private. y ≈ Ax over a finite alphabet. Knows nothing of radios or files."""
+
+from locbin.recovery.methods import Recovery, recover
+
+__all__ = ["Recovery", "recover"]

@@ -1,0 +1,77 @@
+"""`recover`: one signature for all methods, and one check of what they return."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from importlib import import_module
+from inspect import signature
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from locbin._arrays import Floats
+from locbin._errors import LocbinError, did_you_mean
+from locbin.recovery.problem import Estimate, Problem
+
+METHODS = ("sdp",)
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """The result of `recover`.
+
+    x: the answer, each entry a letter of the alphabet; integers if the letters are.
+    relaxed: the method's real values before rounding.
+    status: "ok" if x was checked to lie in the tube, which makes it a global minimiser of the
+        POP; "infeasible" if no x can, even with real entries; otherwise "unexplained".
+    residual: ‖Ax − y‖∞.
+    seconds: the time that the method took.
+    rank_one, objective: from `sdp` alone, whether its moment matrix has rank one, and its value.
+    """
+
+    x: NDArray[Any]
+    relaxed: Floats
+    status: str
+    residual: float
+    seconds: float
+    rank_one: bool | None = None
+    objective: float | None = None
+
+
+def recover(
+    A: ArrayLike,
+    y: ArrayLike,
+    eta: ArrayLike = 0.0,
+    method: str = "pop",
+    *,
+    alphabet: Iterable[float] = (0, 1),
+    **options: Any,
+) -> Recovery:
+    """Find x with entries from `alphabet` and |Ax − y| ≤ η, for any real m×n matrix A.
+
+    `eta` is a number, or one per row. `options` go to the method: see docs/solvers.md.
+    """
+    if method not in METHODS:
+        raise LocbinError(f'there is no method "{method}". {did_you_mean(str(method), METHODS)}')
+    problem = Problem.checked(A, y, eta, alphabet)
+    solve = import_module(f"locbin.recovery.{method}").solve
+    known = list(signature(solve).parameters)[1:]
+    if unknown := [name for name in options if name not in known]:
+        hint = did_you_mean(unknown[0], known) if known else "It has none."
+        raise LocbinError(f'method "{method}" has no option "{unknown[0]}". {hint}')
+    start = perf_counter()
+    estimate: Estimate = solve(problem, **options)
+    x = problem.nearest(estimate.relaxed)
+    status = "ok" if problem.holds(x) else "infeasible" if estimate.infeasible else "unexplained"
+    residual = float(np.abs(problem.A @ x - problem.y).max())
+    whole = (problem.letters == problem.letters.round()).all() and np.abs(problem.letters).max() < 2**62
+    return Recovery(
+        x.astype(int) if whole else x,
+        estimate.relaxed,
+        status,
+        residual,
+        perf_counter() - start,
+        estimate.rank_one,
+        estimate.objective,
+    )

@@ -1,0 +1,117 @@
+"""The problem that every method solves, and what a method hands back."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from locbin._arrays import Floats
+from locbin._errors import LocbinError
+
+# Rounding error that a row may show, relative to the size of its terms.
+TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Find x, each entry one of the rising `letters`, with |Ax − y| ≤ η in every row."""
+
+    A: Floats
+    y: Floats
+    eta: Floats
+    letters: Floats
+
+    @classmethod
+    def checked(cls, A: ArrayLike, y: ArrayLike, eta: ArrayLike, alphabet: Iterable[float]) -> Self:
+        matrix = _real("A", A.toarray() if hasattr(A, "toarray") else A)
+        data, width = _real("y", y), _real("eta", eta)
+        letters = np.unique(_real("alphabet", list(alphabet) if isinstance(alphabet, Iterable) else alphabet))
+        if matrix.ndim != 2 or not matrix.size:
+            raise LocbinError(f"A must be an m×n matrix that is not empty; its shape is {matrix.shape}.")
+        m = len(matrix)
+        if data.shape not in ((m,), (m, 1)):
+            raise LocbinError(f"y must have one value for each of A's {m} rows; its shape is {data.shape}.")
+        if width.shape not in ((), (m,), (m, 1)):
+            raise LocbinError(
+                f"eta must be a number, or one for each of A's {m} rows; its shape is {width.shape}."
+            )
+        if (width < 0).any():
+            raise LocbinError(
+                f"eta bounds the size of the noise and cannot be negative; it has {width.min():g}."
+            )
+        if len(letters) < 2:
+            raise LocbinError("alphabet needs at least two different letters.")
+        return cls(matrix, data.ravel(), np.broadcast_to(width.ravel(), m).copy(), letters)
+
+    @cached_property
+    def allowed(self) -> Floats:
+        """η, with room for rounding error."""
+        return np.asarray(self.eta + TOLERANCE * (np.abs(self.A).sum(axis=1) * np.abs(self.letters).max()))
+
+    def holds(self, x: Floats) -> bool:
+        """The certificate, for an x made of letters."""
+        return bool((np.abs(self.A @ x - self.y) <= self.allowed).all())
+
+    def misfit(self, x: Floats) -> float:
+        """How far x lies outside the tube, for choosing among guesses."""
+        return float(np.linalg.norm(np.maximum(np.abs(self.A @ x - self.y) - self.eta, 0)))
+
+    def nearest(self, relaxed: Floats) -> Floats:
+        """Each value's nearest letter; for 0 and 1, the threshold at ½."""
+        return self.letters[np.searchsorted((self.letters[1:] + self.letters[:-1]) / 2, relaxed)]
+
+    def normalised(self) -> "Problem":
+        """The same tube with rows of unit length, which solvers' tolerances assume."""
+        largest = np.abs(self.A).max(axis=1)
+        largest[largest == 0] = 1.0
+        length = largest * np.maximum(np.linalg.norm(self.A / largest[:, None], axis=1), 1.0)
+        return Problem(self.A / length[:, None], self.y / length, self.eta / length, self.letters)
+
+    def binary(self) -> "Problem":
+        """The same problem over 0 and 1: each x is the lowest letter plus the steps that are taken.
+
+        Further rows keep the steps in order, as 0 ≤ step − next step ≤ 1.
+        """
+        n, steps = self.A.shape[1], np.diff(self.letters)
+        in_order = np.kron(
+            np.eye(len(steps) - 1, len(steps)) - np.eye(len(steps) - 1, len(steps), 1),
+            np.eye(n * (len(steps) > 1)),
+        )
+        half = np.full(len(in_order), 0.5)
+        return Problem(
+            np.vstack([np.kron(steps, self.A), in_order.reshape(-1, n * len(steps))]),
+            np.concatenate([self.y - self.letters[0] * self.A.sum(axis=1), half]),
+            np.concatenate([self.eta, half]),
+            np.array([0.0, 1.0]),
+        )
+
+    def from_binary(self, steps_taken: Floats) -> Floats:
+        return np.asarray(self.letters[0] + np.diff(self.letters) @ steps_taken.reshape(-1, self.A.shape[1]))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A method's real-valued answer. `infeasible` says that it proved the tube to miss the box."""
+
+    relaxed: Floats
+    infeasible: bool = False
+    rank_one: bool | None = None
+    objective: float | None = None
+
+
+def _real(name: str, values: object) -> Floats:
+    try:
+        if np.iscomplexobj(values):  # type: ignore[arg-type]
+            raise LocbinError(f"{name} must be real. Stack the real and imaginary parts as separate rows.")
+        array = np.asarray(values, dtype=float)
+    except LocbinError:
+        raise
+    except (TypeError, ValueError):
+        raise LocbinError(f"{name} must be an array of numbers, with rows of equal length.") from None
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise LocbinError(f"{name} holds NaN or infinity, first at index {where}.")
+    return array

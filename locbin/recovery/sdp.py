@@ -1,0 +1,85 @@
+"""The paper's method: the order-1 semidefinite relaxation of  min Σ (xⱼ − xⱼ²)  over the tube.
+
+The plain relaxation is flat: X = xxᵀ + diag(x − x²) has objective 0 for every feasible x. So it
+is given a penalty on the rank, trace X − ‖x‖², with ‖x‖² linearised at the last iterate:
+
+    minimise  Σ (xⱼ − Xⱼⱼ) + trace_weight · (Σ Xⱼⱼ − 2 x_lastᵀ x)
+
+The first iterate is 0, which leaves the trace penalty alone.
+"""
+
+import warnings
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from locbin._arrays import Floats
+from locbin._errors import LocbinError, did_you_mean
+from locbin.recovery.box import closest_in_box
+from locbin.recovery.problem import Estimate, Problem
+from locbin.recovery.relaxations import FORMS
+
+SOLVERS = ("clarabel", "scs")
+# The second eigenvalue of a block of rank one, relative to the first, at a solver's accuracy.
+RANK_TOLERANCE = 1e-4
+SETTLED = 1e-3
+
+
+def solve(
+    problem: Problem,
+    form: str = "reduced",
+    solver: str = "clarabel",
+    trace_weight: float = 0.1,
+    relinearise: int = 8,
+) -> Estimate:
+    """`relinearise` is the most further solves. With it and `trace_weight` at 0, this is the paper's."""
+    solver = str(solver).lower()
+    for name, value, choices in (("form", form, FORMS), ("solver", solver, SOLVERS)):
+        if value not in choices:
+            raise LocbinError(f'there is no {name} "{value}". {did_you_mean(str(value), choices)}')
+    if not (0 <= trace_weight < np.inf and relinearise >= 0):
+        raise LocbinError("trace_weight and relinearise must be 0 or more.")
+    binary = problem.binary().normalised()
+    relaxation = FORMS[form](binary)
+    x, squares = relaxation.x, relaxation.squares
+    pull = cp.Parameter(x.size, value=np.zeros(x.size))
+    objective = cp.sum(x - squares) + trace_weight * cp.sum(squares) - pull @ x
+    programme = cp.Problem(cp.Minimize(objective), [squares <= x, *relaxation.constraints])
+    best, last = None, np.zeros(x.size)
+    for _ in range(int(relinearise) + 1):
+        if not _solved(programme, solver):
+            break
+        blocks = relaxation.blocks()
+        rank_one = _is_rank_one(blocks)
+        steps = (_extracted(blocks) if rank_one else x.value).clip(0, 1)
+        estimate = Estimate(problem.from_binary(steps), rank_one=rank_one, objective=float(programme.value))
+        best = min(best or estimate, estimate, key=lambda e: problem.misfit(problem.nearest(e.relaxed)))
+        if problem.holds(problem.nearest(estimate.relaxed)):
+            return estimate
+        if np.abs(steps - last).max() < SETTLED:
+            break
+        last = steps
+        # Without a trace penalty, the tangent of the POP's own objective does the same work.
+        pull.value = 2 * trace_weight * last if trace_weight else 2 * last - 1
+    return best or replace(closest_in_box(problem), rank_one=False)
+
+
+def _solved(programme: cp.Problem, solver: str) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # The answer is checked, however inaccurate.
+            programme.solve(solver=solver.upper())
+    except cp.SolverError:
+        return False
+    return programme.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+
+
+def _is_rank_one(blocks: Floats) -> bool:
+    eigenvalues = np.linalg.eigvalsh(blocks)
+    return bool((eigenvalues[:, -2] <= RANK_TOLERANCE * eigenvalues[:, -1]).all())
+
+
+def _extracted(blocks: Floats) -> Floats:
+    """A block of rank one is (1, x)(1, x)ᵀ, so its leading eigenvector holds the minimiser."""
+    leading = np.linalg.eigh(blocks)[1][:, :, -1]
+    return np.asarray((leading[:, 1:] / leading[:, :1]).ravel())

@@ -1,0 +1,66 @@
+"""A scenario: a building, its sensors, how radio behaves in it, and who is there."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from locbin._limits import MAX_TARGETS
+from locbin.site.plan import Plan
+from locbin.site.sensors import Sensors
+
+
+class Section(BaseModel):
+    """A table of a scenario file. An unknown key is an error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+Spread = Annotated[float, Field(ge=0, le=50)]
+Level = Annotated[float, Field(ge=-200, le=100)]
+Count = Annotated[int, Field(ge=0, le=MAX_TARGETS)]
+OneOrMany = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+
+
+class Propagation(Section):
+    """Spreads are standard deviations. The defaults are those of a BLE beacon in an office."""
+
+    model: Literal["log-distance", "two-slope"] = "log-distance"
+    transmit_dbm: Level = -8.0
+    loss_at_1m_db: float = Field(40.0, ge=0, le=150)
+    exponent: float = Field(2.0, ge=0.5, le=8)
+    floor_loss_db: Spread = 15.0
+    shadowing_db: Spread = 3.0
+    shadowing_length_m: float = Field(3.0, ge=0.01, le=1000)
+    multipath_db: Spread = 2.0
+    fading_db: Spread = 0.4
+    drift_db: Spread = 0.2
+    transmit_spread_db: Spread = 0.2
+    noise_floor_dbm: Level = -105.0
+    sensitivity_dbm: Level = -200.0
+    packet_loss: float = Field(0.01, ge=0, lt=1)
+    quantisation_db: Spread = 1.0
+
+
+class SurveyPlan(Section):
+    windows: int = Field(12, ge=1, le=10_000)
+
+
+class Targets(Section):
+    """`count` is a number, or a list whose numbers take turns."""
+
+    count: Annotated[list[Count], OneOrMany, Field(min_length=1)] = [1, 2, 3]
+    mode: Literal["cells", "anywhere", "walk"] = "cells"
+    frames: int = Field(60, ge=1, le=1_000_000)
+    speed_m_s: float = Field(1.0, gt=0, le=20)
+    frame_s: float = Field(1.0, ge=0.01, le=3600)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    plan: Plan
+    sensors: Sensors
+    seed: int = 0
+    propagation: Propagation = field(default_factory=Propagation)
+    survey: SurveyPlan = field(default_factory=SurveyPlan)
+    targets: Targets = field(default_factory=Targets)

@@ -1,0 +1,74 @@
+"""A scenario's survey, and readings with their truth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from locbin._arrays import Floats
+from locbin._errors import LocbinError
+from locbin._limits import MAX_SURVEY_LEVELS
+from locbin.runtime.frame import Frame
+from locbin.simulation.crowd import Crowd, make_crowd
+from locbin.simulation.radio import Radio
+from locbin.simulation.scenario import Scenario
+from locbin.site.cells import Cells, cells_of_plan
+from locbin.training.survey import Survey
+
+SURVEY_WINDOW_S = 10.0
+# Streams of the seed, so that a change to the targets leaves the survey as it was.
+SURVEY, CROWD, READINGS = range(10, 13)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Frames × sensors, and who was where."""
+
+    level_dbm: Floats
+    crowd: Crowd
+
+    def frames(self) -> list[Frame]:
+        times = self.crowd.time_s.tolist()
+        return [Frame(str(i), levels, times[i]) for i, levels in enumerate(self.level_dbm)]
+
+
+class Simulator:
+    def __init__(self, scenario: Scenario) -> None:
+        if not len(scenario.sensors):
+            raise LocbinError("the scenario has no [[sensors]]. Add some, or let `locbin place` choose them.")
+        self.scenario, self.radio = scenario, Radio(scenario)
+        self.cells: Cells = cells_of_plan(scenario.plan)
+        rows = max(
+            len(self.cells) * scenario.survey.windows, scenario.targets.frames * max(scenario.targets.count)
+        )
+        if rows * len(scenario.sensors) > MAX_SURVEY_LEVELS:
+            raise LocbinError(
+                f"the scenario would make over {MAX_SURVEY_LEVELS:,} levels. Lower windows or frames."
+            )
+
+    def survey(self) -> Survey:
+        """One transmitter stands in the middle of each cell in turn."""
+        rng = np.random.default_rng([self.scenario.seed, SURVEY])
+        cell = np.repeat(np.arange(len(self.cells)), self.scenario.survey.windows)
+        power_mw = self.radio.faded_mw(self.radio.surveyed_dbm(self.cells.places).T[cell], rng)
+        survey = Survey(
+            self.scenario.sensors.names,
+            self.radio.reported_dbm(power_mw, rng).astype(np.float32),
+            self.cells.places[cell],
+            np.array(self.cells.names)[cell],
+            np.arange(len(cell)) * SURVEY_WINDOW_S,
+        )
+        if np.isnan(survey.level_dbm).all():
+            raise LocbinError("no sensor hears anything. Lower propagation.sensitivity_dbm.")
+        return survey[np.isfinite(survey.level_dbm).any(axis=1)]
+
+    def recording(self) -> Recording:
+        scenario = self.scenario
+        crowd = make_crowd(
+            scenario.plan, self.cells, scenario.targets, np.random.default_rng([scenario.seed, CROWD])
+        )
+        rng = np.random.default_rng([scenario.seed, READINGS])
+        gain_db = rng.normal(0, scenario.propagation.transmit_spread_db, len(crowd.who))[crowd.who]
+        each_mw = self.radio.faded_mw(self.radio.later_dbm(crowd.places).T + gain_db[:, None], rng)
+        power_mw = np.zeros((scenario.targets.frames, len(scenario.sensors)))
+        np.add.at(power_mw, crowd.frame, each_mw)
+        return Recording(self.radio.reported_dbm(power_mw, rng), crowd)

@@ -1,0 +1,53 @@
+"""What a model holds, in words."""
+
+import numpy as np
+
+from locbin._arrays import Floats, Ints, to_dbm
+from locbin._errors import counted, some_of
+from locbin.training.dictionary import Columns, Trained
+
+
+def summary(trained: Trained) -> list[tuple[str, str]]:
+    sensors, cells, plan, noise_mw = trained.sensors, trained.cells, trained.plan, trained.hearing.noise_mw
+    floors = f" on {len(cells.places.floors)} floors" if len(cells.places.floors) > 1 else ""
+    rooms = f" in {counted(len(plan.rooms), 'room')}" if plan.rooms else ""
+    samples = windows_per_cell(trained)
+    lines = [("site", plan.name)] if plan.name else []
+    lines += [
+        ("sensors", f"{len(sensors):,}, of which {sensors.places.known.sum():,} have a position"),
+        ("cells", f"{len(cells):,}{rooms}{floors}; samples per cell: {_span(samples, '.0f')}"),
+        *((f"{columns.kind} A", _dictionary_line(trained, columns)) for columns in trained.columns),
+    ]
+    noise = f"{_span(to_dbm(noise_mw[noise_mw > 0]), '.1f')} dBm" if noise_mw.any() else "none"
+    lines.append(
+        (
+            "noise floor",
+            f"{noise}, found at {np.count_nonzero(noise_mw)} of {counted(len(sensors), 'sensor')}",
+        )
+    )
+    lines += [("survey", note) for note in trained.notes]
+    if unsurveyed := np.array(cells.names)[samples == 0].tolist():
+        lines.append(("survey", f"{counted(len(unsurveyed), 'cell')} never surveyed: {some_of(unsurveyed)}"))
+    return lines
+
+
+def windows_per_cell(trained: Trained) -> Ints:
+    return np.bincount(trained.cell_of_rows(), minlength=len(trained.cells))
+
+
+def _dictionary_line(trained: Trained, columns: Columns) -> str:
+    held_out = len(columns.calibration.scores)
+    if trained.settings.eta_db is not None:
+        origin = "as given"
+    elif held_out:
+        origin = f"for {100 * trained.settings.coverage:.4g}% coverage of held-out data"
+    else:
+        origin = "assumed, with no data to hold out"
+    return (
+        f"{len(trained.sensors):,} × {len(columns):,}; η {_span(trained.eta_db(columns), '.1f')} dB {origin}"
+    )
+
+
+def _span(values: Floats | Ints, style: str) -> str:
+    low, high = format(values.min(), style), format(values.max(), style)
+    return low if low == high else f"{low} to {high}"
