@@ -1,0 +1,67 @@
+"""A run of `locate`: from a table of readings to fixes, a result file and a map."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+
+from locbin._errors import LocbinError, counted
+from locbin._feedback import log, progress
+from locbin.formats.files import FilePath, check_outputs
+from locbin.formats.options import ReadOptions
+from locbin.formats.readings import Readings, open_readings
+from locbin.formats.results import ResultLayout, result_writer
+from locbin.formats.table import Source
+from locbin.runtime.frame import Fix
+from locbin.runtime.locator import Locator
+from locbin.runtime.options import Options
+from locbin.training.dictionary import Trained
+
+
+@dataclass(frozen=True)
+class Request:
+    options: Options
+    read: ReadOptions = field(default_factory=ReadOptions)
+    out: FilePath | None = None
+    map: FilePath | None = None
+    frame: str | None = None
+
+
+@contextmanager
+def locating(
+    trained: Trained, source: Source, request: Request
+) -> Iterator[tuple[ResultLayout, Iterator[Fix]]]:
+    """The fixes, as they are made. Files appear once all have been taken and the block ends well."""
+    check_outputs([request.out, request.map], [source])
+    if request.frame is not None and request.map is None:
+        raise LocbinError("--frame chooses the frame that --map draws. Add --map found.png.")
+    with ExitStack() as stack:
+        readings = stack.enter_context(open_readings(source, trained, request.read))
+        layout = ResultLayout(trained, readings.has_time, readings.has_tags)
+        takers = []
+        if request.out is not None:
+            takers.append(stack.enter_context(result_writer(request.out, layout)))
+        if request.map is not None:
+            from locbin.maps.writers import map_writer
+
+            takers.append(stack.enter_context(map_writer(request.map, trained, request.frame)))
+
+        def fixes() -> Iterator[Fix]:
+            statuses: Counter[str] = Counter()
+            for fix in _fixes(trained, readings, request):
+                statuses[fix.status] += 1
+                for take in takers:
+                    take(fix)
+                yield fix
+            for note in readings.notes():
+                log.warning("%s: %s", readings.table.name, note)
+            tally = ", ".join(f"{n:,} {status}" for status, n in statuses.most_common())
+            log.info("%s: %s", counted(statuses.total(), "frame"), tally or "nothing to locate")
+
+        yield layout, fixes()
+
+
+def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[Fix]:
+    locator = Locator(trained, request.options, readings.present)
+    frames = readings.frames()
+    yield from map(locator.locate, frames if readings.table.is_stream else progress(frames, "locating"))

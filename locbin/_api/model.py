@@ -1,0 +1,104 @@
+"""`locbin.Model` and `locbin.load`."""
+
+import numpy as np
+import pandas as pd
+
+from locbin._arrays import to_dbm
+from locbin._errors import LocbinError
+from locbin.formats.files import FilePath
+from locbin.formats.model_file import load_model, save_model
+from locbin.formats.options import ReadOptions
+from locbin.formats.results import write_table
+from locbin.formats.table import Source
+from locbin.formats.tables import place_columns, sensors_table
+from locbin.runtime.options import Options
+from locbin.training.dictionary import Columns, Trained
+from locbin.training.report import summary, windows_per_cell
+
+
+class Model:
+    """A trained site. Get one from `locbin.train` or `locbin.load`."""
+
+    def __init__(self, trained: Trained) -> None:
+        self._trained = trained
+
+    def __repr__(self) -> str:
+        return f"<locbin.Model: {len(self._trained.sensors)} sensors, {len(self._trained.cells)} cells>"
+
+    def save(self, path: FilePath) -> None:
+        """Write the model as one file. An older one stays whole until the new one is."""
+        save_model(self._trained, path)
+
+    def locate(
+        self,
+        readings: Source,
+        *,
+        targets: int | None = None,
+        method: str = "pop",
+        eta: float | None = None,
+        coverage: float | None = None,
+        out: FilePath | None = None,
+        map: FilePath | None = None,
+        frame: str | int | None = None,
+        read: ReadOptions | None = None,
+    ) -> pd.DataFrame:
+        """The result table, one row per target, for a path or a DataFrame.
+
+        The arguments are the flags of `locbin locate`.
+        """
+        from locbin._api.locating import Request, locating
+
+        options = Options(targets, method, eta, coverage)
+        request = Request(options, read or ReadOptions(), out, map, None if frame is None else str(frame))
+        with locating(self._trained, readings, request) as (layout, fixes):
+            return layout.as_data_frame([row for fix in fixes for row in layout.as_rows(fix)])
+
+    def describe(self) -> str:
+        """What the model holds, what training found, and where it is weak."""
+        return "\n".join(f"{label}: {text}" for label, text in summary(self._trained))
+
+    def sensors(self) -> pd.DataFrame:
+        """Per sensor: position, the levels surveyed, noise floor, and η for each kind of column."""
+        trained = self._trained
+        level_dbm, noise_mw = trained.survey.level_dbm, trained.hearing.noise_mw
+        return sensors_table(trained.sensors).assign(
+            heard=np.isfinite(level_dbm).mean(axis=0),
+            weakest_dbm=np.nanmin(level_dbm, axis=0).astype(float),
+            strongest_dbm=np.nanmax(level_dbm, axis=0).astype(float),
+            noise_floor_dbm=np.where(noise_mw > 0, to_dbm(noise_mw), np.nan),
+            **{f"eta_{columns.kind}_db": trained.eta_db(columns) for columns in trained.columns},
+        )
+
+    def cells(self) -> pd.DataFrame:
+        """Per cell: its name, a point inside it, and how many survey windows it has."""
+        cells = self._trained.cells
+        return pd.DataFrame(
+            {"cell": cells.names, **place_columns(cells.places), "samples": windows_per_cell(self._trained)}
+        )
+
+    def dictionary(self, kind: str | None = None, *, milliwatts: bool = False) -> pd.DataFrame:
+        """A, with a row per sensor: one target's signal without the noise floor, in dBm or mW.
+
+        `kind` is "surveyed" or "interpolated"; the default is the first that the model has.
+        """
+        columns = self._columns(kind)
+        values = columns.power_mw if milliwatts else to_dbm(columns.power_mw)
+        sensors = pd.Index(self._trained.sensors.names, name="sensor")
+        return pd.DataFrame(values, sensors, self._trained.column_names(columns), copy=True)
+
+    def export(self, path: FilePath, kind: str | None = None, *, milliwatts: bool = False) -> None:
+        """Write `dictionary` as CSV."""
+        table = self.dictionary(kind, milliwatts=milliwatts)
+        write_table((table if milliwatts else table.round(3)).reset_index(allow_duplicates=True), path)
+
+    def _columns(self, kind: str | None) -> Columns:
+        columns = self._trained.columns[0] if kind is None else self._trained.of_kind(kind)
+        if columns is None:
+            kinds = " and ".join(columns.kind for columns in self._trained.columns)
+            raise LocbinError(f'the model has no "{kind}" columns, only {kinds} ones.')
+        return columns
+
+
+def load(path: FilePath) -> Model:
+    """Open a model that `Model.save` or `locbin train` wrote."""
+    return Model(load_model(path))

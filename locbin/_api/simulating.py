@@ -1,0 +1,45 @@
+"""`locbin.simulate` and `locbin.demo`."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from locbin._api.training import train
+from locbin.formats import tables
+from locbin.formats.files import FilePath, make_folder
+from locbin.formats.results import write_table
+from locbin.formats.scenario import blaming, built_in_scenario, read_scenario
+from locbin.simulation.simulator import Simulator
+
+
+def simulate(scenario: FilePath, out: FilePath, *, seed: int | None = None) -> list[Path]:
+    """Write survey.csv, sensors.csv, readings.csv and readings.truth.csv into the folder `out`.
+
+    The same seed gives the same bytes. The default is the scenario's own.
+    """
+    settings = read_scenario(scenario, seed)
+    with blaming(scenario):
+        simulator = Simulator(settings)
+        survey, recording = simulator.survey(), simulator.recording()
+    files = {
+        "survey.csv": tables.survey_table(survey),
+        "sensors.csv": tables.sensors_table(settings.sensors),
+        "readings.csv": tables.readings_table(recording, settings.sensors),
+        "readings.truth.csv": tables.truth_table(recording, simulator.cells),
+    }
+    folder = make_folder(out)
+    for name, table in files.items():
+        write_table(table, folder / name)
+    return [folder / name for name in files]
+
+
+def demo(out: FilePath = "locbin-demo") -> pd.DataFrame:
+    """Simulate an office, train, locate and draw, keeping every file in the folder `out`.
+
+    Returns the result table.
+    """
+    scenario, folder = built_in_scenario(), Path(out)
+    survey, sensors, readings, _ = simulate(scenario, out)
+    model = train(survey, sensors=sensors, plan=scenario)
+    model.save(folder / "model.locbin")
+    return model.locate(readings, out=folder / "found.csv", map=folder / "found.png")

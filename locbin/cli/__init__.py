@@ -1,0 +1,79 @@
+"""Private. The `locbin` command: it parses, calls and prints. Commands import what they need late."""
+
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Annotated, NoReturn
+
+import typer
+
+import locbin
+from locbin._errors import LocbinError
+from locbin._feedback import log, show_progress
+from locbin.cli import locate, simulate, train
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (simulate.demo, train.train, locate.locate, train.inspect, simulate.simulate):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"locbin {locbin.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _locbin(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Find several anonymous transmitters indoors from their summed signal. Start with `locbin demo`."""
+
+
+class _StandardError(logging.Handler):
+    """Looks the stream up each time, so that notes print above a progress bar that has taken it over."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr, flush=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    handler, level, showing = _StandardError(), log.level, show_progress.set(True)
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    # Being told to stop is handled as Ctrl-C is, so that drafts of files are cleared away.
+    on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        try:
+            app(arguments, prog_name="locbin")
+        finally:
+            sys.stdout.flush()
+    except LocbinError as error:
+        _fail(str(error))
+    except MemoryError:
+        _fail("there is not enough memory for this input.")
+    except OSError as error:
+        # Python would otherwise fail again as it flushes the stream on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            sys.exit(1)
+        _fail(f"{error.filename or 'standard output'}: {error.strerror or error}.")
+    finally:
+        signal.signal(signal.SIGTERM, on_terminate)
+        show_progress.reset(showing)
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def _fail(message: str) -> NoReturn:
+    print(f"locbin: {message}", file=sys.stderr)
+    sys.exit(1)

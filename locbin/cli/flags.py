@@ -1,0 +1,43 @@
+"""Flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from locbin.formats.options import ReadOptions
+
+DEFAULT_MODEL = Path("model.locbin")
+
+ModelFile = Annotated[Path, Option("--model", metavar="FILE", help="The model that `locbin train` wrote.")]
+Eta = Annotated[
+    float | None, Option(metavar="DB", help="The tube's half-width, in place of the calibrated one.")
+]
+Seed = Annotated[int | None, Option(metavar="N", help="In place of the scenario's own.")]
+Columns = Annotated[
+    str | None, Option(metavar="A,B,…", help="Names for a table with no header, such as time,sensor,_,rssi.")
+]
+Window = Annotated[float | None, Option(metavar="SECONDS", help="Average packets over windows this long.")]
+NotHeard = Annotated[
+    list[float] | None, Option(metavar="VALUE", help='A further value that means "not heard".')
+]
+Levels = Annotated[
+    str | None,
+    Option(metavar="dbm|negated|db", help="negated: 71 means -71 dBm. db: levels may be positive."),
+]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="The code page of a file that is not Unicode.")]
+Decimal = Annotated[str | None, Option(metavar=".|,", help="The decimal mark, for a position such as 1,234.")]
+Dates = Annotated[str | None, Option(metavar="dmy|mdy", help="The order in a date such as 01/02/2026.")]
+
+
+def read_options(
+    columns: str | None,
+    window: float | None,
+    not_heard: list[float] | None,
+    levels: str | None,
+    encoding: str | None,
+    decimal: str | None,
+    dates: str | None,
+) -> ReadOptions:
+    names = None if columns is None else tuple(name.strip() for name in columns.split(","))
+    return ReadOptions(names, window, tuple(not_heard or ()), levels, encoding, decimal, dates)

@@ -1,0 +1,57 @@
+"""`locbin locate`."""
+
+import sys
+from collections import deque
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from locbin._feedback import log
+from locbin.cli import flags
+from locbin.cli.printing import print_result
+from locbin.formats.files import check_outputs
+
+
+def locate(
+    readings: Annotated[
+        str, Argument(metavar="READINGS", help="A table of levels, or - for standard input.")
+    ],
+    model: flags.ModelFile = flags.DEFAULT_MODEL,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Write the result as .csv or .jsonl.")] = None,
+    map: Annotated[Path | None, Option(metavar="FILE", help="Draw a map: .png, .svg or .pdf.")] = None,
+    frame: Annotated[
+        str | None, Option(metavar="NAME", help="The frame to draw. Default: the first.")
+    ] = None,
+    targets: Annotated[int | None, Option(metavar="K", help="How many targets there are, if known.")] = None,
+    method: Annotated[str, Option(metavar="NAME", help="pop or sdp.")] = "pop",
+    eta: flags.Eta = None,
+    coverage: Annotated[float | None, Option(metavar="SHARE", help="In place of the model's own.")] = None,
+    columns: flags.Columns = None,
+    window: flags.Window = None,
+    not_heard: flags.NotHeard = None,
+    levels: flags.Levels = None,
+    encoding: flags.Encoding = None,
+    decimal: flags.Decimal = None,
+    dates: flags.Dates = None,
+) -> None:
+    """Find the occupied cells in each frame of readings."""
+    from locbin._api.locating import Request, locating
+    from locbin.formats.model_file import load_model
+    from locbin.formats.results import json_line
+    from locbin.runtime.options import Options
+
+    check_outputs([out, map], [model])
+    read = flags.read_options(columns, window, not_heard, levels, encoding, decimal, dates)
+    request = Request(Options(targets, method, eta, coverage), read, out, map, frame)
+    with locating(load_model(model), readings, request) as (layout, fixes):
+        if out:
+            deque(fixes, maxlen=0)
+        elif readings == "-":
+            for fix in fixes:
+                sys.stdout.write(json_line(layout.as_object(fix)))
+                sys.stdout.flush()
+        else:
+            print_result((row for fix in fixes for row in layout.as_rows(fix)), layout.columns)
+    if out:
+        log.info("Wrote %s", out)

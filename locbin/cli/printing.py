@@ -1,0 +1,55 @@
+"""Tables for people. Whatever a user named is printed as it is, never as markup."""
+
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+ROWS_PER_TABLE = 500
+WIDTH_OFF_A_TERMINAL = 200
+
+
+def _console() -> Console:
+    return Console(
+        markup=False,
+        highlight=False,
+        emoji=False,
+        width=None if sys.stdout.isatty() else WIDTH_OFF_A_TERMINAL,
+    )
+
+
+def print_facts(facts: Iterable[tuple[str, str]]) -> None:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
+    for label, text in facts:
+        table.add_row(label, text)
+    _console().print(table)
+
+
+def print_rows(rows: Iterable[Mapping[str, Any]], columns: Sequence[str], digits: int = 2) -> None:
+    """Columns that hold nothing are left out. A long run of rows comes as several tables."""
+    remaining = iter(rows)
+    while page := list(islice(remaining, ROWS_PER_TABLE)):
+        shown = [name for name in columns if any(_text(row.get(name), digits) for row in page)]
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for name in shown:
+            is_text = any(isinstance(row.get(name), str) for row in page)
+            table.add_column(name, justify="left" if is_text else "right", overflow="fold")
+        for row in page:
+            table.add_row(*(_text(row.get(name), digits) for name in shown))
+        _console().print(table)
+
+
+def print_result(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> None:
+    print_rows(rows, [name for name in columns if name not in ("column", "time")])
+
+
+def _text(value: Any, digits: int) -> str:
+    if isinstance(value, float):
+        return f"{value:.{digits}f}" if value == value else ""
+    return "" if value is None else str(value)

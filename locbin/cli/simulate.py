@@ -1,0 +1,30 @@
+"""`locbin demo` and `locbin simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import locbin
+from locbin.cli import flags
+from locbin.cli.printing import print_result
+
+Folder = Annotated[Path, Option(metavar="FOLDER", help="Where to write the files.")]
+ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A scenario's .toml file.")]
+
+
+def demo(out: Folder = Path("locbin-demo")) -> None:
+    """Simulate an office, train, locate and draw."""
+    print("Simulating an office in which several beacons are on the air at once.", flush=True)
+    found = locbin.demo(out)
+    first = found[found["frame"] == found["frame"].iloc[0]]
+    print()
+    print_result(first.to_dict("records"), list(found))
+    print(f"\nOpen {out / 'found.png'} to see these on the floor plan. To go on:")
+    print(f"  locbin locate {out / 'readings.csv'} --model {out / 'model.locbin'} --map found.png --frame 3")
+
+
+def simulate(scenario: ScenarioFile, out: Folder, seed: flags.Seed = None) -> None:
+    """Write a scenario's survey, sensors, readings and truth."""
+    for path in locbin.simulate(scenario, out, seed=seed):
+        print(f"Wrote {path}")

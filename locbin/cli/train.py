@@ -1,0 +1,73 @@
+"""`locbin train` and `locbin inspect`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import locbin
+from locbin.cli import flags
+from locbin.cli.printing import print_facts, print_rows
+from locbin.formats.files import check_outputs
+
+MOST_SENSORS_SHOWN = 100
+
+
+def train(
+    survey: Annotated[
+        Path | None, Argument(metavar="[SURVEY|SCENARIO]", help="A table of levels, or a .toml to simulate.")
+    ] = None,
+    sensors: Annotated[Path | None, Option(metavar="FILE", help="A table of sensor,x,y.")] = None,
+    plan: Annotated[Path | None, Option(metavar="FILE", help="The floor plan.")] = None,
+    out: Annotated[Path, Option(metavar="FILE", help="Where to write the model.")] = flags.DEFAULT_MODEL,
+    coverage: Annotated[
+        float, Option(metavar="SHARE", help="How often the tube is to hold the truth.")
+    ] = 0.99,
+    eta: flags.Eta = None,
+    columns: flags.Columns = None,
+    window: flags.Window = None,
+    not_heard: flags.NotHeard = None,
+    levels: flags.Levels = None,
+    encoding: flags.Encoding = None,
+    decimal: flags.Decimal = None,
+    dates: flags.Dates = None,
+) -> None:
+    """Build a model from a survey or a scenario.
+
+    With neither, the built-in scenario is used.
+    """
+    from locbin.training.report import summary
+
+    check_outputs([out], [survey, sensors, plan])
+    read = flags.read_options(columns, window, not_heard, levels, encoding, decimal, dates)
+    model = locbin.train(survey, sensors=sensors, plan=plan, coverage=coverage, eta=eta, read=read)
+    model.save(out)
+    print_facts([*summary(model._trained), ("wrote", str(out))])
+
+
+def inspect(
+    model: Annotated[Path, Argument(metavar="[MODEL]", help="The model's file.")] = flags.DEFAULT_MODEL,
+    export: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the dictionary A as CSV, in dBm.")
+    ] = None,
+    kind: Annotated[
+        str | None, Option(metavar="surveyed|interpolated", help="Which columns to export.")
+    ] = None,
+    milliwatts: Annotated[bool, Option("--milliwatts", help="Export A in milliwatts.")] = False,
+) -> None:
+    """Show what a model holds, and where it is weak."""
+    from locbin.training.report import summary
+
+    check_outputs([export], [model])
+    loaded = locbin.load(model)
+    if export:
+        loaded.export(export, kind, milliwatts=milliwatts)
+    print_facts([*summary(loaded._trained), *([("wrote", str(export))] if export else [])])
+    sensors = loaded.sensors().rename(
+        columns=lambda name: name.replace("eta_", "η ").removesuffix("_dbm").removesuffix("_db")
+    )
+    sensors["heard"] = sensors["heard"].map("{:.0%}".format)
+    print("\nLevels in dBm, η in dB:")
+    print_rows(sensors.head(MOST_SENSORS_SHOWN).to_dict("records"), list(sensors), digits=1)
+    if len(sensors) > MOST_SENSORS_SHOWN:
+        print(f"and {len(sensors) - MOST_SENSORS_SHOWN:,} more sensors")

@@ -1,0 +1,57 @@
+"""Colours and saving, the same for every picture."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from warnings import catch_warnings, filterwarnings
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from locbin._errors import LocbinError
+from locbin.formats.files import FilePath, replacing
+
+# Okabe and Ito's palette, which stays distinct under each kind of colour blindness.
+BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+SERIES = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, "#000000")
+MARKERS = "osD^vPX"
+INK, GREY, FAINT, PAPER = "#22262B", "#66707A", "#D5D9DE", "#F7F7F4"
+PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
+
+_SETTINGS: Any = {
+    "text.parse_math": False,  # Names come from users, and "$" in one is not mathematics.
+    "text.usetex": False,
+    "font.size": 9,
+    "text.color": INK,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "svg.hashsalt": "locbin",
+    "svg.fonttype": "none",
+    "savefig.dpi": 150,
+}
+
+
+def check_picture_path(path: FilePath, suffixes: tuple[str, ...] = PICTURE_SUFFIXES) -> None:
+    if Path(path).suffix.lower() not in suffixes:
+        raise LocbinError(f"{path}: the name of a picture must end in {', '.join(suffixes)}.")
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with matplotlib.rc_context(_SETTINGS), catch_warnings():
+        filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+@contextmanager
+def drawing(path: FilePath, size_inches: tuple[float, float]) -> Iterator[Figure]:
+    """A figure that is saved when the block ends."""
+    check_picture_path(path)
+    with styled():
+        figure = Figure(figsize=size_inches, layout="constrained")
+        yield figure
+        with replacing(path) as stream:
+            figure.savefig(stream, format=Path(path).suffix.lower()[1:], facecolor="white")
