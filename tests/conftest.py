@@ -1,0 +1,106 @@
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+import locbin
+from locbin.cli import main
+
+ROOT = Path(__file__).parents[1]
+DATASETS = ROOT / "datasets"
+SCENARIOS = ROOT / "scenarios"
+CASES = ROOT.parent / "shared" / "cases"
+LOCBIN = [sys.executable, "-m", "locbin"]
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+needs_cases = pytest.mark.skipif(
+    not CASES.is_dir(), reason="the public recordings are not beside the project"
+)
+
+
+@dataclass
+class Run:
+    code: int
+    out: str
+    err: str
+
+    def failed_with(self, *phrases):
+        """One line that holds every phrase, and a non-zero exit."""
+        lines = [line for line in self.err.splitlines() if line.startswith("locbin: ")]
+        assert self.code == 1 and len(lines) == 1, self
+        for phrase in phrases:
+            assert phrase in lines[0], lines[0]
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capsys):
+    def run(*words):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main([str(word) for word in words])
+        return Run(stop.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def model():
+    return locbin.train(DATASETS / "survey.csv", plan=SCENARIOS / "office.toml")
+
+
+@pytest.fixture(scope="session")
+def model_file(model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "office.locbin"
+    model.save(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def office():
+    """The real office."""
+    if not CASES.is_dir():
+        pytest.skip(needs_cases.kwargs["reason"])
+    return locbin.train(CASES / "office/survey.csv", sensors=CASES / "office/sensors.csv")
+
+
+@pytest.fixture
+def survey():
+    return pd.read_csv(DATASETS / "survey.csv")
+
+
+@pytest.fixture
+def readings():
+    return pd.read_csv(DATASETS / "readings.csv")
+
+
+def cells_by_frame(table):
+    return {frame: sorted(rows["cell"].dropna()) for frame, rows in table.groupby("frame")}
+
+
+def scenario_with(tail, name="office.toml", cut="[propagation]"):
+    """A shipped building, with other settings after its cells."""
+    path = Path("scenario.toml")
+    path.write_text((SCENARIOS / name).read_text().partition(cut)[0] + tail)
+    return path
+
+
+def run_process(*words, **options):
+    return subprocess.run([*LOCBIN, *map(str, words)], capture_output=True, text=True, timeout=120, **options)

@@ -1,0 +1,49 @@
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import locbin
+
+
+def texts_in(svg):
+    return [text.text for text in ElementTree.parse(svg).iterfind(".//{*}text")]
+
+
+@pytest.mark.parametrize(("name", "start"), [("m.png", b"\x89PNG"), ("m.svg", b"<?xml"), ("m.pdf", b"%PDF")])
+def test_the_suffix_chooses_the_format(model, readings, name, start):
+    model.locate(readings[:1], map=name)
+    assert Path(name).read_bytes().startswith(start)
+
+
+def test_the_map_has_rooms_sensors_targets_a_scale_bar_and_a_legend(model, readings):
+    model.locate(readings, map="m.svg", frame=1)
+    expected = {
+        "Office, frame 1: 1 target (ok)",
+        "Kitchen",
+        "hall-2",
+        "Corridor 10 · 100%",
+        "5 m",
+        "sensor",
+        "wall",
+    }
+    assert expected <= set(texts_in("m.svg"))
+
+
+def test_without_a_plan_the_target_is_drawn_where_it_is(survey, readings):
+    def found_at(frame):
+        locbin.train(survey).locate(readings, map="m.png", frame=frame)
+        pixels = np.asarray(Image.open("m.png").convert("RGB"))[:-100]
+        return np.argwhere((pixels == (0xD5, 0x5E, 0)).all(axis=2)).mean(axis=0)
+
+    (corridor_row, corridor_column), (kitchen_row, kitchen_column) = found_at(1), found_at(9)
+    # From (19, 7) to (23, 3) is as far right as down.
+    assert kitchen_row - corridor_row == pytest.approx(kitchen_column - corridor_column, rel=0.1)
+    assert kitchen_row > corridor_row + 100
+
+
+def test_cells_without_positions_cannot_be_drawn(survey, readings):
+    with pytest.raises(locbin.LocbinError, match="no positions"):
+        locbin.train(survey.drop(columns=["x", "y"])).locate(readings, map="m.png")
