@@ -24,7 +24,7 @@ def test_the_map_has_rooms_sensors_targets_a_scale_bar_and_a_legend(model, readi
         "Office, frame 1: 1 target (ok)",
         "Kitchen",
         "hall-2",
-        "Corridor 10 · 100%",
+        "100%",
         "5 m",
         "sensor",
         "wall",

@@ -12,7 +12,7 @@ def grid_survey(windows, noise_floor_dbm=-200.0, noise_db=0.3, seed=0):
     """An 8×8 grid under free-space loss, with a sensor near each corner."""
     rng = np.random.default_rng(seed)
     xy = np.repeat(np.mgrid[0:16:2, 0:16:2].reshape(2, -1).T, windows, axis=0)
-    sensors = pd.DataFrame({"sensor": list("abcd"), "x": [1, 13, 1, 13], "y": [1, 1, 13, 13]})
+    sensors = pd.DataFrame({"sensor": list("abcd"), "x": [0.5, 13, 1, 13.6], "y": [0.3, 1, 13, 13.4]})
     signal_mw = 1e-4 / ((xy[:, None] - sensors[["x", "y"]].to_numpy()) ** 2).sum(axis=2)
     level = 10 * np.log10(signal_mw + 10 ** (noise_floor_dbm / 10)) + rng.normal(0, noise_db, signal_mw.shape)
     return pd.DataFrame(np.hstack([xy, level]), columns=["x", "y", *"abcd"]), sensors

@@ -20,7 +20,7 @@ FAINTEST = 0.001
 MOST_LABELS = 10
 FOUND = {"color": VERMILION, "markersize": 10, "markeredgecolor": "white", "markeredgewidth": 1.3}
 TRUE = {"color": INK, "markersize": 17, "markerfacecolor": "none", "markeredgewidth": 1.2}
-TAG = {"boxstyle": "round,pad=0.3", "facecolor": "white", "edgecolor": VERMILION, "linewidth": 0.8}
+TAG = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": VERMILION, "linewidth": 0.8}
 DISAGREES = {"color": VERMILION, "markersize": 13, "markeredgewidth": 2}
 
 
@@ -37,7 +37,7 @@ def draw_fix(site: SiteMap, fix: Fix, path: FilePath, truth: Places | None = Non
             ticks=[0, 0.01, 0.1, 0.25, 0.5, 1],
         )
         draw_targets(site, panels, fix)
-        entries = [marker("target found", "o", **FOUND)]
+        entries = [marker("target (% in or next to its cell)", "o", **FOUND)]
         if truth is not None:
             plot_places(panels, truth, "o", zorder=8, **TRUE)
             entries.append(marker("true position", "o", **(TRUE | {"markersize": 11})))
@@ -69,6 +69,6 @@ def draw_targets(site: SiteMap, panels: dict[str, Axes], fix: Fix) -> list[Artis
         )
         drawn += axes.plot(*at, "o", zorder=9, **FOUND)  # type: ignore[arg-type]
         if len(fix.targets) <= MOST_LABELS:
-            label = f"{site.cells.names[target.cell]} · {target.probability:.0%}"
-            drawn.append(write(axes, label, at, (0, -17), ha="center", fontsize=7.5, bbox=TAG, zorder=10))
+            label = f"{target.probability:.0%}"
+            drawn.append(write(axes, label, at, (0, -14), ha="center", fontsize=7.5, bbox=TAG, zorder=10))
     return drawn

@@ -29,7 +29,7 @@ from locbin.site.places import Places
 from locbin.site.plan import Picture, Plan
 from locbin.site.sensors import Sensors
 
-BACKING = {"boxstyle": "round,pad=0.12", "facecolor": PAPER, "edgecolor": "none", "alpha": 0.8}
+BACKING = {"boxstyle": "round,pad=0.12", "facecolor": PAPER, "edgecolor": "none", "alpha": 0.95}
 MOST_SENSOR_LABELS = 24
 WIDTH_INCHES = 10.0
 
