@@ -9,19 +9,32 @@ from typing import TYPE_CHECKING, Any
 from locbin._errors import LocbinError
 
 if TYPE_CHECKING:
+    from locbin._api.experimenting import experiment
     from locbin._api.model import Model, load
     from locbin._api.simulating import demo, simulate
     from locbin._api.training import train
     from locbin.formats.options import ReadOptions
     from locbin.recovery import Recovery, recover
 
-__all__ = ["LocbinError", "Model", "ReadOptions", "Recovery", "demo", "load", "recover", "simulate", "train"]
+__all__ = [
+    "LocbinError",
+    "Model",
+    "ReadOptions",
+    "Recovery",
+    "demo",
+    "experiment",
+    "load",
+    "recover",
+    "simulate",
+    "train",
+]
 
 # Imported on first use, so that `locbin --help` waits for no numerical library.
 _HOMES = {
     "Model": "_api.model",
     "load": "_api.model",
     "train": "_api.training",
+    "experiment": "_api.experimenting",
     "demo": "_api.simulating",
     "simulate": "_api.simulating",
     "ReadOptions": "formats.options",

@@ -156,3 +156,34 @@ def test_few_real_frames_are_unexplained_and_every_status_is_true(office, case, 
     found = office.locate(readings)
     assert (found.groupby("frame")["status"].first() == "unexplained").mean() <= most
     check_statuses(office, readings, found)
+
+
+@pytest.mark.parametrize("method", ["bp", "rwr", "promp"])
+def test_the_baselines_locate_too_and_their_statuses_are_true(model, readings, method):
+    found = model.locate(readings, method=method)
+    check_statuses(model, readings, found)
+    assert cells_by_frame(found)[9] == cells_by_frame(model.locate(readings))[9]
+
+
+@pytest.mark.parametrize("method", ["pop", "sdp"])
+def test_two_targets_in_one_cell_are_found_on_request(model, method):
+    A = model.dictionary(milliwatts=True)
+    reading = pd.DataFrame([10 * np.log10(2 * A["Kitchen 5"] + A["Boardroom 9"])])
+    found = model.locate(reading, per_cell=2, method=method, eta=0.3)
+    assert sorted(found["column"]) == ["Boardroom 9", "Kitchen 5", "Kitchen 5"] and set(found["status"]) == {
+        "ok"
+    }
+
+
+def test_a_crowd_is_found_with_no_flag():
+    sensors = [
+        f'{{ name = "s{x}-{y}", x = {x}.7, y = {y}.4, z = 2.6 }},'
+        for x in range(0, 26, 3)
+        for y in range(0, 14, 3)
+    ]
+    scenario = scenario_with(
+        f"sensors = [{''.join(sensors)}]\n[targets]\ncount = 14\nframes = 8", cut="sensors = ["
+    )
+    *_, readings, truth = locbin.simulate(scenario, "site")
+    found, truth = cells_by_frame(locbin.train(scenario).locate(readings)), cells_by_frame(pd.read_csv(truth))
+    assert sum(found[frame] == cells for frame, cells in truth.items()) >= 7

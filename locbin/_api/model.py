@@ -35,6 +35,7 @@ class Model:
         *,
         targets: int | None = None,
         method: str = "pop",
+        per_cell: int = 1,
         eta: float | None = None,
         coverage: float | None = None,
         out: FilePath | None = None,
@@ -48,7 +49,7 @@ class Model:
         """
         from locbin._api.locating import Request, locating
 
-        options = Options(targets, method, eta, coverage)
+        options = Options(targets, method, eta, coverage, per_cell)
         request = Request(options, read or ReadOptions(), out, map, None if frame is None else str(frame))
         with locating(self._trained, readings, request) as (layout, fixes):
             return layout.as_data_frame([row for fix in fixes for row in layout.as_rows(fix)])

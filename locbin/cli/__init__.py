@@ -12,12 +12,19 @@ import typer
 import locbin
 from locbin._errors import LocbinError
 from locbin._feedback import log, show_progress
-from locbin.cli import locate, simulate, train
+from locbin.cli import experiment, locate, simulate, train
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (simulate.demo, train.train, locate.locate, train.inspect, simulate.simulate):
+for command in (
+    simulate.demo,
+    train.train,
+    locate.locate,
+    train.inspect,
+    simulate.simulate,
+    experiment.experiment,
+):
     app.command()(command)
 
 

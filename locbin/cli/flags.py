@@ -1,10 +1,12 @@
 """Flags that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
+from locbin._errors import LocbinError
 from locbin.formats.options import ReadOptions
 
 DEFAULT_MODEL = Path("model.locbin")
@@ -13,6 +15,9 @@ ModelFile = Annotated[Path, Option("--model", metavar="FILE", help="The model th
 Eta = Annotated[
     float | None, Option(metavar="DB", help="The tube's half-width, in place of the calibrated one.")
 ]
+Folder = Annotated[Path, Option(metavar="FOLDER", help="Where to write the files.")]
+Jobs = Annotated[int, Option(metavar="N", help="Processes to use; -1 for all cores.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")]
 Seed = Annotated[int | None, Option(metavar="N", help="In place of the scenario's own.")]
 Columns = Annotated[
     str | None, Option(metavar="A,B,…", help="Names for a table with no header, such as time,sensor,_,rssi.")
@@ -41,3 +46,10 @@ def read_options(
 ) -> ReadOptions:
     names = None if columns is None else tuple(name.strip() for name in columns.split(","))
     return ReadOptions(names, window, tuple(not_heard or ()), levels, encoding, decimal, dates)
+
+
+def listed(flag: str, text: str, kind: Callable[[str], Any]) -> list[Any]:
+    try:
+        return [kind(word.strip()) for word in text.split(",")]
+    except ValueError:
+        raise LocbinError(f'--{flag} takes numbers with commas between them, not "{text}".') from None

@@ -24,7 +24,8 @@ def locate(
         str | None, Option(metavar="NAME", help="The frame to draw. Default: the first.")
     ] = None,
     targets: Annotated[int | None, Option(metavar="K", help="How many targets there are, if known.")] = None,
-    method: Annotated[str, Option(metavar="NAME", help="pop or sdp.")] = "pop",
+    method: Annotated[str, Option(metavar="NAME", help="pop, sdp, bp, rwr or promp.")] = "pop",
+    per_cell: Annotated[int, Option(metavar="N", help="How many targets may share a surveyed spot.")] = 1,
     eta: flags.Eta = None,
     coverage: Annotated[float | None, Option(metavar="SHARE", help="In place of the model's own.")] = None,
     columns: flags.Columns = None,
@@ -43,7 +44,7 @@ def locate(
 
     check_outputs([out, map], [model])
     read = flags.read_options(columns, window, not_heard, levels, encoding, decimal, dates)
-    request = Request(Options(targets, method, eta, coverage), read, out, map, frame)
+    request = Request(Options(targets, method, eta, coverage, per_cell), read, out, map, frame)
     with locating(load_model(model), readings, request) as (layout, fixes):
         if out:
             deque(fixes, maxlen=0)

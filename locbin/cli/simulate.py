@@ -3,17 +3,16 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 import locbin
 from locbin.cli import flags
 from locbin.cli.printing import print_result
 
-Folder = Annotated[Path, Option(metavar="FOLDER", help="Where to write the files.")]
 ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A scenario's .toml file.")]
 
 
-def demo(out: Folder = Path("locbin-demo")) -> None:
+def demo(out: flags.Folder = Path("locbin-demo")) -> None:
     """Simulate an office, train, locate and draw."""
     print("Simulating an office in which several beacons are on the air at once.", flush=True)
     found = locbin.demo(out)
@@ -24,7 +23,7 @@ def demo(out: Folder = Path("locbin-demo")) -> None:
     print(f"  locbin locate {out / 'readings.csv'} --model {out / 'model.locbin'} --map found.png --frame 3")
 
 
-def simulate(scenario: ScenarioFile, out: Folder, seed: flags.Seed = None) -> None:
+def simulate(scenario: ScenarioFile, out: flags.Folder, seed: flags.Seed = None) -> None:
     """Write a scenario's survey, sensors, readings and truth."""
     for path in locbin.simulate(scenario, out, seed=seed):
         print(f"Wrote {path}")

@@ -166,8 +166,8 @@ class Readings:
         else:
             start = [] if self.table.is_stream or window_s else list(islice(packets, 200_000))
             known = [packet for packet in start if packet.sensor >= 0]
-            scans = numbered([p.time_s for p in known], [p.tag for p in known])
-            if not (known and times_are_scans(scans, np.array([p.sensor for p in known]))):
+            tags, times_s = numbered([p.tag for p in known]), np.array([p.time_s for p in known])
+            if not (known and times_are_scans(tags, times_s, np.array([p.sensor for p in known]))):
                 window_s = window_s or WINDOW_S
                 self.table.note(f"packets averaged over windows of {window_s:g} s (set by --window)")
             for packet in chain(start, packets):

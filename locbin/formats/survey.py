@@ -133,7 +133,7 @@ def _windowed(table: Table, packets: Survey, sensor: Ints, frame: Ints | None) -
         turn = frame
     elif not timed:
         turn = windows.turns(point, sensor)
-    elif window_s is None and windows.times_are_scans(windows.numbered(point, time_s), sensor):
+    elif window_s is None and windows.times_are_scans(point, time_s, sensor):
         turn = windows.numbered(time_s)
     else:
         by_point = pd.Series(time_s).groupby(point)

@@ -5,11 +5,17 @@ import pandas as pd
 
 from locbin._arrays import Floats, Ints, to_dbm, to_mw
 
+# A beacon's packet reaches all receivers at once too, but several times a second.
+QUICKEST_SCAN_S = 0.99
 
-def times_are_scans(moment: Ints, sensor: Ints) -> bool:
-    """Whether rows share a time as those of one scan do, and not by the chance of a coarse clock."""
-    rows = pd.DataFrame({"time": moment, "sensor": sensor})
-    sharing = rows.groupby("time")["sensor"].transform("size")
+
+def times_are_scans(group: Ints, time_s: Floats, sensor: Ints) -> bool:
+    """Whether the rows of a group that share a time are a whole scan, and not a packet or two."""
+    rows = pd.DataFrame({"group": group, "time": time_s, "sensor": sensor})
+    sharing = rows.groupby(["group", "time"])["sensor"].transform("size")
+    gaps_s = rows.sort_values("time").groupby("group")["time"].diff()
+    if gaps_s[gaps_s > 0].median() < QUICKEST_SCAN_S:
+        return False
     enough = max(2, min(rows["sensor"].nunique() / 2, 3))
     return bool(sharing.median() >= enough and rows.duplicated().mean() < 0.01)
 

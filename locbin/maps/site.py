@@ -170,7 +170,7 @@ class SiteMap:
         at, drop = shape.representative_point().coords[0], 0
         if shape.area > 0.95 * shape.envelope.area:
             at, drop = ((west + east) / 2, south if self.plan.y_downwards else north), -9
-        write(axes, name, at, (0, drop), ha="center", color=GREY, zorder=6)
+        write(axes, name, at, (0, drop), ha="center", color=GREY, zorder=7)
 
     def _draw_sensors(self, axes: Axes, floor: str) -> None:
         places = self.sensors.places
@@ -182,12 +182,12 @@ class SiteMap:
             markersize=7,
             markeredgecolor="white",
             markeredgewidth=0.6,
-            zorder=7,
+            zorder=11,
         )
         west, _, east, _ = self.bounds()
         for i in here if len(here) <= MOST_SENSOR_LABELS else ():
             side = -1 if (places.xy_m[i, 0] > west + 0.75 * (east - west)) != self.plan.x_leftwards else 1
-            style = {"ha": "left" if side > 0 else "right", "fontsize": 6.5, "zorder": 7}
+            style = {"ha": "left" if side > 0 else "right", "fontsize": 6.5, "zorder": 8}
             write(axes, self.sensors.names[i], places.xy_m[i], (6 * side, -0.5), **style)
 
     def _frame(self, axes: Axes) -> None:

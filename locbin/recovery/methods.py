@@ -1,6 +1,7 @@
 """`recover`: one signature for all methods, and one check of what they return."""
 
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from importlib import import_module
 from inspect import signature
@@ -12,9 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from locbin._arrays import Floats
 from locbin._errors import LocbinError, did_you_mean
+from locbin._threads import one_thread
 from locbin.recovery.problem import Estimate, Problem
 
-METHODS = ("sdp",)
+METHODS = ("pop", "sdp", "bp", "rwr", "promp", "lattice")
+SMALL_ENTRIES = 200_000
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Recovery:
     x: the answer, each entry a letter of the alphabet; integers if the letters are.
     relaxed: the method's real values before rounding.
     status: "ok" if x was checked to lie in the tube, which makes it a global minimiser of the
-        POP; "infeasible" if no x can, even with real entries; otherwise "unexplained".
+        POP; "infeasible" if it was proved that no x of the alphabet does; otherwise "unexplained".
     residual: ‖Ax − y‖∞.
     seconds: the time that the method took.
     rank_one, objective: from `sdp` alone, whether its moment matrix has rank one, and its value.
@@ -61,7 +64,8 @@ def recover(
         hint = did_you_mean(unknown[0], known) if known else "It has none."
         raise LocbinError(f'method "{method}" has no option "{unknown[0]}". {hint}')
     start = perf_counter()
-    estimate: Estimate = solve(problem, **options)
+    with one_thread() if problem.A.size < SMALL_ENTRIES else nullcontext():
+        estimate: Estimate = solve(problem, **options)
     x = problem.nearest(estimate.relaxed)
     status = "ok" if problem.holds(x) else "infeasible" if estimate.infeasible else "unexplained"
     residual = float(np.abs(problem.A @ x - problem.y).max())

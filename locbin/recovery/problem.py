@@ -70,23 +70,19 @@ class Problem:
         length = largest * np.maximum(np.linalg.norm(self.A / largest[:, None], axis=1), 1.0)
         return Problem(self.A / length[:, None], self.y / length, self.eta / length, self.letters)
 
-    def binary(self) -> "Problem":
+    def binary(self, ordered: bool = True) -> "Problem":
         """The same problem over 0 and 1: each x is the lowest letter plus the steps that are taken.
 
-        Further rows keep the steps in order, as 0 ≤ step − next step ≤ 1.
+        If `ordered`, further rows keep the steps in order, as 0 ≤ step − next step ≤ 1. A method
+        that fits rows by least squares must go without, or it would pull them to ½.
         """
         n, steps = self.A.shape[1], np.diff(self.letters)
-        in_order = np.kron(
-            np.eye(len(steps) - 1, len(steps)) - np.eye(len(steps) - 1, len(steps), 1),
-            np.eye(n * (len(steps) > 1)),
-        )
-        half = np.full(len(in_order), 0.5)
-        return Problem(
-            np.vstack([np.kron(steps, self.A), in_order.reshape(-1, n * len(steps))]),
-            np.concatenate([self.y - self.letters[0] * self.A.sum(axis=1), half]),
-            np.concatenate([self.eta, half]),
-            np.array([0.0, 1.0]),
-        )
+        A, y, eta = np.kron(steps, self.A), self.y - self.letters[0] * self.A.sum(axis=1), self.eta
+        if ordered and len(steps) > 1:
+            half = np.full(A.shape[1] - n, 0.5)
+            A = np.vstack([A, np.eye(len(half), A.shape[1]) - np.eye(len(half), A.shape[1], n)])
+            y, eta = np.append(y, half), np.append(eta, half)
+        return Problem(A, y, eta, np.array([0.0, 1.0]))
 
     def from_binary(self, steps_taken: Floats) -> Floats:
         return np.asarray(self.letters[0] + np.diff(self.letters) @ steps_taken.reshape(-1, self.A.shape[1]))
@@ -94,7 +90,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A method's real-valued answer. `infeasible` says that it proved the tube to miss the box."""
+    """A method's real-valued answer. `infeasible` says that it proved there to be no solution."""
 
     relaxed: Floats
     infeasible: bool = False

@@ -17,8 +17,9 @@ import numpy as np
 from locbin._arrays import Floats
 from locbin._errors import LocbinError, did_you_mean
 from locbin.recovery.box import closest_in_box
+from locbin.recovery.memory import check_fits
 from locbin.recovery.problem import Estimate, Problem
-from locbin.recovery.relaxations import FORMS
+from locbin.recovery.relaxations import FORMS, block_sides
 
 SOLVERS = ("clarabel", "scs")
 # The second eigenvalue of a block of rank one, relative to the first, at a solver's accuracy.
@@ -40,6 +41,7 @@ def solve(
             raise LocbinError(f'there is no {name} "{value}". {did_you_mean(str(value), choices)}')
     if not (0 <= trace_weight < np.inf and relinearise >= 0):
         raise LocbinError("trace_weight and relinearise must be 0 or more.")
+    check_fits(block_sides(form, problem), form, solver)
     binary = problem.binary().normalised()
     relaxation = FORMS[form](binary)
     x, squares = relaxation.x, relaxation.squares

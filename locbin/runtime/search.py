@@ -5,6 +5,7 @@ from math import log
 import numpy as np
 
 from locbin.runtime.beam import grow, polish
+from locbin.runtime.crowd import guess_crowd
 from locbin.runtime.likelihood import SHAPES
 from locbin.runtime.listing import list_sets
 from locbin.runtime.pool import Pool
@@ -14,6 +15,8 @@ from locbin.training.dictionary import INTERPOLATED, Trained
 LISTING_BUDGET = 4_000_000
 MOST_LISTED = 8
 MOST_IN_A_BEAM = 30
+# From about this many targets, the best sets of one count no longer lead to those of the next.
+A_CROWD = 6
 
 
 class Search:
@@ -25,7 +28,13 @@ class Search:
         """Search surveyed columns. True if the answer is too good for broad columns to match."""
         if _list_tube(pool, count) and self._convincing(pool, count):
             return True
-        self.broad(pool, count)
+        most = count or min(pool.likelihood.heard, MOST_IN_A_BEAM)
+        grow(pool, min(most, A_CROWD), to_the_end=count is not None)
+        if (count or pool.best_count() + 1) > min(A_CROWD, pool.likelihood.heard / 2):
+            guess_crowd(pool, count)
+        if count and count not in pool.groups:
+            grow(pool, count, to_the_end=True)
+        polish(pool, count)
         return self._convincing(pool, count)
 
     def broad(self, pool: Pool, count: int | None) -> None:

@@ -14,17 +14,17 @@ def summary(trained: Trained) -> list[tuple[str, str]]:
     samples = windows_per_cell(trained)
     lines = [("site", plan.name)] if plan.name else []
     lines += [
-        ("sensors", f"{len(sensors):,}, of which {sensors.places.known.sum():,} have a position"),
+        ("sensors", f"{len(sensors):,} ({sensors.places.known.sum():,} with a position)"),
         ("cells", f"{len(cells):,}{rooms}{floors}; samples per cell: {_span(samples, '.0f')}"),
         *((f"{columns.kind} A", _dictionary_line(trained, columns)) for columns in trained.columns),
     ]
-    noise = f"{_span(to_dbm(noise_mw[noise_mw > 0]), '.1f')} dBm" if noise_mw.any() else "none"
-    lines.append(
-        (
-            "noise floor",
-            f"{noise}, found at {np.count_nonzero(noise_mw)} of {counted(len(sensors), 'sensor')}",
-        )
+    floors_dbm = to_dbm(noise_mw[noise_mw > 0])
+    noise = (
+        f"{_span(floors_dbm, '.1f')} dBm, at {counted(len(floors_dbm), 'sensor')}"
+        if len(floors_dbm)
+        else "none found"
     )
+    lines.append(("noise floor", noise))
     lines += [("survey", note) for note in trained.notes]
     if unsurveyed := np.array(cells.names)[samples == 0].tolist():
         lines.append(("survey", f"{counted(len(unsurveyed), 'cell')} never surveyed: {some_of(unsurveyed)}"))
@@ -39,6 +39,8 @@ def _dictionary_line(trained: Trained, columns: Columns) -> str:
     held_out = len(columns.calibration.scores)
     if trained.settings.eta_db is not None:
         origin = "as given"
+    elif 0 < held_out < 1 / (1 - trained.settings.coverage) - 1:
+        origin = f"from only {counted(held_out, 'held-out sample')}, too few to promise the coverage"
     elif held_out:
         origin = f"for {100 * trained.settings.coverage:.4g}% coverage of held-out data"
     else:

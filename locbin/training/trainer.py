@@ -42,6 +42,9 @@ def fit(
             "Round the positions to a grid."
         )
     found += layout.check_survey_near(plan, points)
+    placed = points.places[points.places.known]
+    if shared := len(placed) - len(np.unique(placed.apart(), axis=0)):
+        found.append(f"{counted(shared, 'cell')} at the very position of another")
     areas = layout.floor_areas(plan, points)
     cells, cell_of_point = layout.cut_into_cells(plan, points, areas)
     hearing, level_dbm = find_hearing(points)
@@ -76,8 +79,8 @@ def _heard_sensors(survey: Survey, listed: Sensors | None) -> tuple[Survey, Sens
         raise LocbinError("the survey has one sensor under both its name and its alias. Use one of them.")
     if listed.places.known.any() and not set(sensors.names) & set(listed.names):
         raise LocbinError(
-            f"the sensor list ({some_of(listed.names)}) has no name in common with the survey "
-            f"({some_of(names)}). Use the same names, or give the list an alias column."
+            f"the sensors of --sensors or --plan ({some_of(listed.names)}) have no name in common "
+            f"with its own ({some_of(names)}). Use the same names, or give each sensor an alias."
         )
     if unlisted := [name for name in sensors.names if name not in listed.names]:
         notes.append(f"no position is listed for {some_of(unlisted)}")

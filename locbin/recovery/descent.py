@@ -1,0 +1,35 @@
+"""Local search: move one entry, or two, to a neighbouring letter while that nears the tube."""
+
+import numpy as np
+
+from locbin._arrays import Floats
+from locbin.recovery.problem import Problem
+
+MOST_MOVES = 50
+MOVES_PAIRED = 150
+
+
+def descend(problem: Problem, x: Floats) -> Floats:
+    unit, letters, x = problem.normalised(), problem.letters, x.copy()
+    for _ in range(MOST_MOVES):
+        at = np.searchsorted(letters, x)
+        entry = np.concatenate([np.flatnonzero(at > 0), np.flatnonzero(at < len(letters) - 1)])
+        to = np.concatenate([letters[at[at > 0] - 1], letters[at[at < len(letters) - 1] + 1]])
+        residual, change = unit.A @ x - unit.y, unit.A.T[entry] * (to - x[entry])[:, None]
+        alone = _excess(residual + change, unit.eta)
+        # Pairs are picked by least squares, which the Gram matrix gives for all at once.
+        best = np.argsort(alone)[:MOVES_PAIRED]
+        squares = ((residual + change[best]) ** 2).sum(axis=1)
+        together = squares[:, None] + squares + 2 * change[best] @ change[best].T
+        together[entry[best][:, None] == entry[best]] = np.inf
+        pair = best[list(np.unravel_index(together.argmin(), together.shape))]
+        moves = [best[:1], pair] if np.isfinite(together.min()) else [best[:1]]
+        move = min(moves, key=lambda move: float(_excess(residual + change[move].sum(axis=0), unit.eta)))
+        if _excess(residual + change[move].sum(axis=0), unit.eta) >= _excess(residual, unit.eta):
+            break
+        x[entry[move]] = to[move]
+    return x
+
+
+def _excess(residual: Floats, eta: Floats) -> Floats:
+    return np.asarray((np.maximum(np.abs(residual) - eta, 0) ** 2).sum(axis=-1))

@@ -1,0 +1,34 @@
+"""Refusing a semidefinite programme that would not fit, before any of it is built."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from locbin._errors import LocbinError
+
+# Peak bytes for a block with t distinct entries, measured on dense relaxations: an interior-point
+# solver holds t² numbers several times over, and ADMM only the block.
+BYTES_PER_SQUARED_ENTRY = {"clarabel": 60, "scs": 0}
+BYTES_PER_ENTRY = 2_000
+ASSUMED_MEMORY_BYTES = 8 * 2**30
+
+
+def check_fits(sides: list[int], form: str, solver: str) -> None:
+    """`sides` are those of the semidefinite blocks."""
+    entries = [side * (side + 1) // 2 for side in sides]
+    needed = sum(BYTES_PER_SQUARED_ENTRY[solver] * t**2 + BYTES_PER_ENTRY * t for t in entries)
+    if needed > _memory_bytes() / 2:
+        other = ', or solver="scs"' if solver != "scs" else ""
+        raise LocbinError(
+            f'form "{form}" would need about {needed / 2**30:,.0f} GiB of memory with {solver}, over half of '
+            f'this machine\'s. Use form="reduced", which has the same optimum{other}.'
+        )
+
+
+def _memory_bytes() -> int:
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits, default=ASSUMED_MEMORY_BYTES)

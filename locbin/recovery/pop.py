@@ -1,0 +1,76 @@
+"""The default method: look for a point of the tube made of letters, by ever costlier means.
+
+Any such point has objective 0, so it is a global minimiser of the POP and its own certificate.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from locbin._arrays import Floats
+from locbin._errors import LocbinError
+from locbin.recovery.box import closest_in_box
+from locbin.recovery.descent import descend
+from locbin.recovery.expectation import Sites, System, propagate
+from locbin.recovery.halves import meet_in_the_middle
+from locbin.recovery.problem import Estimate, Problem
+from locbin.recovery.tree import MOST_ENTRIES, search_tree
+
+# Least variances of a site. The tree does best from sites that still doubt; propagation alone,
+# which has to carry a large problem, does best from ones that commit.
+SOFT, FIRM = 0.08, 1e-3
+WIDTHS = (32, 512, 4096)
+RESTARTS = 2
+RESTART_WIDTH = 2048
+
+
+def solve(problem: Problem, effort: float = 1.0, seed: int = 0) -> Estimate:
+    """`effort` scales the widest searches, and about so the time spent before giving up."""
+    if not 0 < effort <= 1000:
+        raise LocbinError(f"effort must be above 0 and at most 1000, not {effort}.")
+    unit, tried = problem.normalised(), []
+    for guesses in _guesses(problem, effort, np.random.default_rng(seed)):
+        excess = np.maximum(np.abs(guesses @ unit.A.T - unit.y) - unit.allowed, 0)
+        tried.append(guesses[(excess**2).sum(axis=1).argmin()])
+        if problem.holds(tried[-1]):
+            return Estimate(tried[-1])
+    box = closest_in_box(problem)
+    starts = (min(tried, key=unit.misfit), problem.nearest(box.relaxed))
+    best = min((descend(problem, start) for start in starts), key=unit.misfit)
+    if problem.holds(best) or box.infeasible:
+        return Estimate(best, infeasible=box.infeasible)
+    exhaustive = meet_in_the_middle(problem)
+    return (
+        exhaustive
+        if exhaustive and not exhaustive.infeasible
+        else Estimate(best, infeasible=bool(exhaustive))
+    )
+
+
+def _guesses(problem: Problem, effort: float, rng: np.random.Generator) -> Iterator[Floats]:
+    system, letters, n = System.of(problem), problem.letters, problem.A.shape[1]
+    # Signals are more often sparse than not, so the letter nearest zero starts as the likeliest.
+    prior = 1.0 + len(letters) * (np.arange(len(letters)) == np.abs(letters).argmin())
+    sites = propagate(
+        system, Sites.from_prior(system.letters, np.tile(prior[:, None] / prior.sum(), n)), 10, SOFT
+    )
+    yield letters[sites.marginals.argmax(axis=0)][None]
+    # The tree's cost per guess grows with the square of the entries.
+    scale = min(1.0, (100 / min(n, MOST_ENTRIES)) ** 1.5)
+    for width in (*WIDTHS[:-1], WIDTHS[-1] * effort):
+        yield letters[search_tree(system, sites, max(int(width * scale), 1))]
+        if width == WIDTHS[0]:
+            yield from _committed(system, sites, letters)
+    for _ in range(RESTARTS):
+        shaken = sites.prior[:, None] * rng.uniform(0.5, 1.5, sites.marginals.shape)
+        restarted = propagate(system, Sites.from_prior(system.letters, shaken / shaken.sum(axis=0)), 4, SOFT)
+        yield letters[search_tree(system, restarted, max(int(RESTART_WIDTH * effort * scale), 1))]
+        if n > MOST_ENTRIES:
+            yield from _committed(system, restarted, letters)
+
+
+def _committed(system: System, sites: Sites, letters: Floats) -> Iterator[Floats]:
+    for _ in range(4):
+        sites = propagate(system, sites, 12, FIRM)
+        yield letters[sites.marginals.argmax(axis=0)][None]
+    yield letters[search_tree(system, sites, WIDTHS[0])]
