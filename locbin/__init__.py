@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 from locbin._errors import LocbinError
 
 if TYPE_CHECKING:
+    from locbin._api.evaluating import evaluate
     from locbin._api.experimenting import experiment
     from locbin._api.model import Model, load
+    from locbin._api.planning import place, sweep
     from locbin._api.simulating import demo, simulate
     from locbin._api.training import train
     from locbin.formats.options import ReadOptions
@@ -22,10 +24,13 @@ __all__ = [
     "ReadOptions",
     "Recovery",
     "demo",
+    "evaluate",
     "experiment",
     "load",
+    "place",
     "recover",
     "simulate",
+    "sweep",
     "train",
 ]
 
@@ -35,6 +40,9 @@ _HOMES = {
     "load": "_api.model",
     "train": "_api.training",
     "experiment": "_api.experimenting",
+    "evaluate": "_api.evaluating",
+    "place": "_api.planning",
+    "sweep": "_api.planning",
     "demo": "_api.simulating",
     "simulate": "_api.simulating",
     "ReadOptions": "formats.options",

@@ -14,6 +14,7 @@ from locbin.formats.tables import place_columns, sensors_table
 from locbin.runtime.options import Options
 from locbin.training.dictionary import Columns, Trained
 from locbin.training.report import summary, windows_per_cell
+from locbin.training.weaknesses import cell_levels_dbm, look_alikes
 
 
 class Model:
@@ -76,6 +77,28 @@ class Model:
         return pd.DataFrame(
             {"cell": cells.names, **place_columns(cells.places), "samples": windows_per_cell(self._trained)}
         )
+
+    def look_alikes(self) -> pd.DataFrame:
+        """The pairs of cells that the sensors cannot tell apart, with the chance of a mix-up, worst first."""
+        alike, cells = look_alikes(self._trained), self._trained.cells
+        first, second = alike.pairs.T
+        apart_m = np.linalg.norm(cells.places.xy_m[first] - cells.places.xy_m[second], axis=1)
+        names = np.array(cells.names)
+        return pd.DataFrame(
+            {"cell": names[first], "other": names[second], "apart_m": apart_m, "chance": alike.chance}
+        )
+
+    def draw_coverage(self, path: FilePath, sensor: str | None = None) -> None:
+        """Map how well each cell is heard and how easily it is mistaken; or what one sensor hears."""
+        from locbin.maps import coverage
+        from locbin.maps.site import SiteMap
+
+        trained = self._trained
+        site, level_dbm = SiteMap(trained.plan, trained.cells, trained.sensors), cell_levels_dbm(trained)
+        if sensor is None:
+            coverage.draw_coverage(site, level_dbm, look_alikes(trained), path)
+        else:
+            coverage.draw_sensor(site, level_dbm, trained.sensors.row_of(sensor), path)
 
     def dictionary(self, kind: str | None = None, *, milliwatts: bool = False) -> pd.DataFrame:
         """A, with a row per sensor: one target's signal without the noise floor, in dBm or mW.

@@ -12,7 +12,7 @@ import typer
 import locbin
 from locbin._errors import LocbinError
 from locbin._feedback import log, show_progress
-from locbin.cli import experiment, locate, simulate, train
+from locbin.cli import experiment, locate, plan, simulate, train
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -23,6 +23,9 @@ for command in (
     locate.locate,
     train.inspect,
     simulate.simulate,
+    plan.evaluate,
+    plan.sweep,
+    plan.place,
     experiment.experiment,
 ):
     app.command()(command)

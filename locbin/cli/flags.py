@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from locbin._errors import LocbinError
 from locbin.formats.options import ReadOptions
@@ -16,6 +16,7 @@ Eta = Annotated[
     float | None, Option(metavar="DB", help="The tube's half-width, in place of the calibrated one.")
 ]
 Folder = Annotated[Path, Option(metavar="FOLDER", help="Where to write the files.")]
+ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A scenario's .toml file.")]
 Jobs = Annotated[int, Option(metavar="N", help="Processes to use; -1 for all cores.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")]
 Seed = Annotated[int | None, Option(metavar="N", help="In place of the scenario's own.")]

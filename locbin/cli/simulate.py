@@ -1,15 +1,10 @@
 """`locbin demo` and `locbin simulate`."""
 
 from pathlib import Path
-from typing import Annotated
-
-from typer import Argument
 
 import locbin
 from locbin.cli import flags
 from locbin.cli.printing import print_result
-
-ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A scenario's .toml file.")]
 
 
 def demo(out: flags.Folder = Path("locbin-demo")) -> None:
@@ -23,7 +18,7 @@ def demo(out: flags.Folder = Path("locbin-demo")) -> None:
     print(f"  locbin locate {out / 'readings.csv'} --model {out / 'model.locbin'} --map found.png --frame 3")
 
 
-def simulate(scenario: ScenarioFile, out: flags.Folder, seed: flags.Seed = None) -> None:
+def simulate(scenario: flags.ScenarioFile, out: flags.Folder, seed: flags.Seed = None) -> None:
     """Write a scenario's survey, sensors, readings and truth."""
     for path in locbin.simulate(scenario, out, seed=seed):
         print(f"Wrote {path}")

@@ -11,6 +11,7 @@ from locbin.cli.printing import print_facts, print_rows
 from locbin.formats.files import check_outputs
 
 MOST_SENSORS_SHOWN = 100
+MOST_PAIRS_SHOWN = 20
 
 
 def train(
@@ -18,7 +19,17 @@ def train(
         Path | None, Argument(metavar="[SURVEY|SCENARIO]", help="A table of levels, or a .toml to simulate.")
     ] = None,
     sensors: Annotated[Path | None, Option(metavar="FILE", help="A table of sensor,x,y.")] = None,
-    plan: Annotated[Path | None, Option(metavar="FILE", help="The floor plan.")] = None,
+    plan: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="The floor plan: TOML, GeoJSON, ESPresense YAML, or a picture."),
+    ] = None,
+    anchor: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN,ROW,X,Y", help="A known point of the picture. Give two or three."),
+    ] = None,
+    cells: Annotated[
+        str | None, Option(metavar="rooms|METRES", help="Cut the plan into its rooms, or a grid.")
+    ] = None,
     out: Annotated[Path, Option(metavar="FILE", help="Where to write the model.")] = flags.DEFAULT_MODEL,
     coverage: Annotated[
         float, Option(metavar="SHARE", help="How often the tube is to hold the truth.")
@@ -40,7 +51,17 @@ def train(
 
     check_outputs([out], [survey, sensors, plan])
     read = flags.read_options(columns, window, not_heard, levels, encoding, decimal, dates)
-    model = locbin.train(survey, sensors=sensors, plan=plan, coverage=coverage, eta=eta, read=read)
+    anchors = [flags.listed("anchor", text, float) for text in anchor or ()]
+    model = locbin.train(
+        survey,
+        sensors=sensors,
+        plan=plan,
+        anchors=anchors,
+        cells=cells,
+        coverage=coverage,
+        eta=eta,
+        read=read,
+    )
     model.save(out)
     print_facts([*summary(model._trained), ("wrote", str(out))])
 
@@ -54,15 +75,21 @@ def inspect(
         str | None, Option(metavar="surveyed|interpolated", help="Which columns to export.")
     ] = None,
     milliwatts: Annotated[bool, Option("--milliwatts", help="Export A in milliwatts.")] = False,
+    map: Annotated[Path | None, Option(metavar="FILE", help="Draw the coverage: .png, .svg or .pdf.")] = None,
+    sensor: Annotated[str | None, Option(metavar="NAME", help="Map what this sensor hears instead.")] = None,
 ) -> None:
     """Show what a model holds, and where it is weak."""
     from locbin.training.report import summary
 
-    check_outputs([export], [model])
+    check_outputs([export, map], [model])
+    if sensor and not map:
+        raise locbin.LocbinError("--sensor chooses what --map draws. Add --map coverage.png.")
     loaded = locbin.load(model)
+    if map:
+        loaded.draw_coverage(map, sensor)
     if export:
         loaded.export(export, kind, milliwatts=milliwatts)
-    print_facts([*summary(loaded._trained), *([("wrote", str(export))] if export else [])])
+    print_facts([*summary(loaded._trained), *(("wrote", str(path)) for path in (export, map) if path)])
     sensors = loaded.sensors().rename(
         columns=lambda name: name.replace("eta_", "η ").removesuffix("_dbm").removesuffix("_db")
     )
@@ -71,3 +98,6 @@ def inspect(
     print_rows(sensors.head(MOST_SENSORS_SHOWN).to_dict("records"), list(sensors), digits=1)
     if len(sensors) > MOST_SENSORS_SHOWN:
         print(f"and {len(sensors) - MOST_SENSORS_SHOWN:,} more sensors")
+    if len(pairs := loaded.look_alikes()):
+        print("\nThe cells most often mistaken for each other:")
+        print_rows(pairs.head(MOST_PAIRS_SHOWN).to_dict("records"), list(pairs))

@@ -1,21 +1,25 @@
 """Reading a scenario or a plan, whatever its format."""
 
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from locbin._errors import LocbinError
 from locbin._feedback import log
 from locbin._limits import MAX_PLAN_BYTES
+from locbin.formats.espresense import espresense_content
 from locbin.formats.files import FilePath, read_small
+from locbin.formats.geojson import geojson_content
 from locbin.formats.plan import build_site
 from locbin.formats.schema import validated
 from locbin.formats.text import text_of
 from locbin.simulation.scenario import Scenario
 
 DEFAULT_CELL_M = 2.0
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg")
 
 
 def built_in_scenario() -> Path:
@@ -37,18 +41,15 @@ def blaming(file: FilePath) -> Iterator[None]:
         raise LocbinError(f"{file}: {error}") from None
 
 
-def read_plan(path: FilePath) -> Scenario:
-    text = text_of(
-        read_small(path, MAX_PLAN_BYTES), str(path), lambda note: log.warning("%s: %s", path, note)
-    )
-    try:
-        content = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise LocbinError(f"{path}: not valid TOML: {error}.") from None
-    document = validated(content, str(path))
+def read_plan(path: FilePath, anchors: Sequence[Sequence[float]] = ()) -> Scenario:
+    """`anchors` place a picture that is given as the plan: each is (column, row, x, y)."""
+    document = validated(_content(Path(path), anchors), str(path))
     with blaming(path):
         plan, sensors = build_site(document, Path(path).parent)
-    return Scenario(plan, sensors, document.seed, document.propagation, document.survey, document.targets)
+        if not (plan.rooms or plan.walls or plan.no_go or plan.pictures or len(sensors)):
+            raise LocbinError("there is no room, wall, picture or sensor in it.")
+    sections = ("propagation", "survey", "targets", "sweep", "placement")
+    return Scenario(plan, sensors, document.seed, **{name: getattr(document, name) for name in sections})
 
 
 def read_scenario(path: FilePath, seed: int | None = None) -> Scenario:
@@ -57,5 +58,35 @@ def read_scenario(path: FilePath, seed: int | None = None) -> Scenario:
     if seed is not None and seed < 0:
         raise LocbinError(f"--seed must be 0 or more, not {seed}.")
     if not scenario.plan.defines_cells:
-        scenario = replace(scenario, plan=replace(scenario.plan, cell_size_m=DEFAULT_CELL_M))
+        scenario = replace(scenario, plan=scenario.plan.cut_into(DEFAULT_CELL_M))
     return scenario if seed is None else replace(scenario, seed=seed)
+
+
+def _content(path: Path, anchors: Sequence[Sequence[float]]) -> dict[str, Any]:
+    data, suffix = read_small(path, MAX_PLAN_BYTES), path.suffix.lower()
+    if suffix in PICTURE_SUFFIXES:
+        if len(anchors) < 2:
+            raise LocbinError(
+                f"{path}: a picture needs two or three known points, each as --anchor COLUMN,ROW,X,Y."
+            )
+        return {
+            "pictures": [{"file": path.name, "anchors": [{"pixel": a[:2], "at": a[2:]} for a in anchors]}]
+        }
+    if len(anchors):
+        raise LocbinError(
+            f"--anchor places a picture, and {path} is not one. List it under [[pictures]] in a TOML plan."
+        )
+    readers = {".toml": _toml_content, ".geojson": geojson_content, ".json": geojson_content}
+    readers |= dict.fromkeys((".yaml", ".yml"), espresense_content)
+    if suffix not in readers:
+        raise LocbinError(f"{path}: a plan's name must end in {', '.join([*readers, *PICTURE_SUFFIXES])}.")
+    text = text_of(data, str(path), lambda note: log.warning("%s: %s", path, note.partition(";")[0]))
+    with blaming(path):
+        return readers[suffix](text)
+
+
+def _toml_content(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise LocbinError(f"not valid TOML: {error}.") from None

@@ -1,14 +1,15 @@
 """The keys of a plan or scenario, and messages about them. Other plan formats are turned into these."""
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Self, get_args
 
 from pydantic import AfterValidator, BaseModel, Field, ValidationError, model_validator
 
 from locbin._errors import LocbinError, did_you_mean
-from locbin._limits import MAX_COORDINATE_M, MAX_SENSORS
+from locbin._limits import MAX_SENSORS
 from locbin.formats.values import parse_label, parse_name
-from locbin.simulation.scenario import Propagation, Section, SurveyPlan, Targets
+from locbin.simulation.scenario import Metres, Placement, Propagation, Section, SurveyPlan, Sweep, Targets
 from locbin.site.plan import MATERIAL_LOSS_DB
 
 
@@ -20,7 +21,6 @@ def _known_material(name: str) -> str:
     return name.lower()
 
 
-Metres = Annotated[float, Field(ge=-MAX_COORDINATE_M, le=MAX_COORDINATE_M)]
 Point = tuple[Metres, Metres]
 Name = Annotated[str, AfterValidator(parse_name)]
 FloorName = Annotated[str, AfterValidator(parse_label)]
@@ -112,6 +112,8 @@ class Document(Section):
     propagation: Propagation = Propagation()
     survey: SurveyPlan = SurveyPlan()
     targets: Targets = Targets()
+    sweep: Sweep = Sweep()
+    placement: Placement = Placement()
 
 
 def validated(content: Mapping[str, Any], file: str) -> Document:
@@ -121,7 +123,13 @@ def validated(content: Mapping[str, Any], file: str) -> Document:
         # A misspelt key also shows as a missing one, and the misspelling is the cause.
         error = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
     *parents, key = error["loc"] or ("",)
-    if error["type"] == "extra_forbidden":
+    if error["type"] == "literal_error":
+        choices = re.findall("'(.*?)'", error["ctx"]["expected"])
+        parents, cause = (
+            list(error["loc"]),
+            f'it cannot be "{error["input"]}". {did_you_mean(str(error["input"]), choices)}',
+        )
+    elif error["type"] == "extra_forbidden":
         cause = f'there is no key "{key}". {did_you_mean(str(key), _section_at(parents).model_fields)}'
     elif error["type"] == "missing" and isinstance(key, str):
         cause = f'"{key}" is missing.'

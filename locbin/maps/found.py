@@ -9,7 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 from locbin._errors import counted
 from locbin.formats.files import FilePath
 from locbin.maps.site import SiteMap, fill, marker, plot_places, write
-from locbin.maps.style import BLUE, INK, PAPER, SKY, VERMILION, drawing
+from locbin.maps.style import BLUE, INK, PAPER, SKY, VERMILION, drawing, headline
 from locbin.runtime.frame import Fix
 from locbin.runtime.posterior import occupancy
 from locbin.site.places import Places
@@ -45,12 +45,11 @@ def draw_fix(site: SiteMap, fix: Fix, path: FilePath, truth: Places | None = Non
             plot_places(panels, site.sensors.places[np.array(fix.disagreeing)], "x", zorder=8, **DISAGREES)
             entries.append(marker("sensor disagrees", "x", **(DISAGREES | {"markersize": 8})))
         site.legend(figure, entries)
-        figure.suptitle(title_of(site, fix), x=0.03, ha="left", fontsize=12, fontweight="bold")
+        headline(figure, title_of(fix), site.plan.name)
 
 
-def title_of(site: SiteMap, fix: Fix) -> str:
-    where = f"{site.plan.name}, frame" if site.plan.name else "Frame"
-    return f"{where} {fix.frame.label}: {counted(len(fix.targets), 'target')} ({fix.status})"
+def title_of(fix: Fix) -> str:
+    return f"Frame {fix.frame.label}, {counted(len(fix.targets), 'target')} ({fix.status})"
 
 
 def draw_targets(site: SiteMap, panels: dict[str, Axes], fix: Fix) -> list[Artist]:

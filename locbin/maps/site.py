@@ -75,7 +75,7 @@ class SiteMap:
         (rows, columns), (west, south, east, north) = self.grid(layers), self.bounds()
         width = WIDTH_INCHES * (1 if columns == 1 else 1.4)
         aspect = float(np.clip((north - south) / (east - west) + 0.05, 0.25, 0.9))
-        return width, rows * (aspect * (width - 1.0) / columns + 0.2) + 0.8
+        return width, rows * (aspect * (width - 1.0) / columns + 0.2) + 0.8 + 0.9 * (layers > 1)
 
     def panels(self, figure: Figure, layers: int = 1) -> list[dict[str, Axes]]:
         """Draw the site once per layer; each result maps a floor to its axes."""
@@ -168,9 +168,10 @@ class SiteMap:
         """Along the top of a rectangular room, where it hides least; else in its middle."""
         west, south, east, north = shape.bounds
         at, drop = shape.representative_point().coords[0], 0
-        if shape.area > 0.95 * shape.envelope.area:
+        upright = north - south > 4 * (east - west)
+        if shape.area > 0.95 * shape.envelope.area and not upright:
             at, drop = ((west + east) / 2, south if self.plan.y_downwards else north), -9
-        write(axes, name, at, (0, drop), ha="center", color=GREY, zorder=7)
+        write(axes, name, at, (0, drop), ha="center", rotation=90 * upright, color=GREY, zorder=7)
 
     def _draw_sensors(self, axes: Axes, floor: str) -> None:
         places = self.sensors.places
@@ -188,7 +189,7 @@ class SiteMap:
         for i in here if len(here) <= MOST_SENSOR_LABELS else ():
             side = -1 if (places.xy_m[i, 0] > west + 0.75 * (east - west)) != self.plan.x_leftwards else 1
             style = {"ha": "left" if side > 0 else "right", "fontsize": 6.5, "zorder": 8}
-            write(axes, self.sensors.names[i], places.xy_m[i], (6 * side, -0.5), **style)
+            write(axes, self.sensors.names[i], places.xy_m[i], (8 * side, -0.5), **style)
 
     def _frame(self, axes: Axes) -> None:
         """Fix the view, and put a scale bar of a round length under the plan."""

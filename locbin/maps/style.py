@@ -55,3 +55,8 @@ def drawing(path: FilePath, size_inches: tuple[float, float]) -> Iterator[Figure
         yield figure
         with replacing(path) as stream:
             figure.savefig(stream, format=Path(path).suffix.lower()[1:], facecolor="white")
+
+
+def headline(figure: Figure, text: str, site_name: str = "") -> None:
+    title = f"{site_name}: {text[0].lower()}{text[1:]}" if site_name else text
+    figure.suptitle(title, x=0.03, ha="left", fontsize=12, fontweight="bold")

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from locbin._limits import MAX_TARGETS
+from locbin._limits import MAX_COORDINATE_M, MAX_TARGETS
 from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors
 
@@ -16,6 +16,7 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
 
+Metres = Annotated[float, Field(ge=-MAX_COORDINATE_M, le=MAX_COORDINATE_M)]
 Spread = Annotated[float, Field(ge=0, le=50)]
 Level = Annotated[float, Field(ge=-200, le=100)]
 Count = Annotated[int, Field(ge=0, le=MAX_TARGETS)]
@@ -54,6 +55,44 @@ class Targets(Section):
     frames: int = Field(60, ge=1, le=1_000_000)
     speed_m_s: float = Field(1.0, gt=0, le=20)
     frame_s: float = Field(1.0, ge=0.01, le=3600)
+    tolerance: float | None = Field(None, gt=0)
+
+    @property
+    def tolerance_m(self) -> float:
+        """How close is right: the very spot for targets in cells, and about a room's reach otherwise."""
+        return self.tolerance or (0.5 if self.mode == "cells" else 3.0)
+
+
+class Sweep(Section):
+    """A setting that is not listed keeps the scenario's own value."""
+
+    sensors: Annotated[list[Annotated[int, Field(ge=1)]], OneOrMany] = []
+    targets: Annotated[list[Count], OneOrMany] = []
+    noise_db: Annotated[list[Spread], OneOrMany] = []
+    method: Annotated[list[str], OneOrMany] = []
+    runs: int = Field(5, ge=2, le=10_000)
+    frames: int = Field(30, ge=1, le=100_000)
+
+
+class Mount(Section):
+    x: Metres
+    y: Metres
+    z: Metres | None = None
+    floor: str | None = None
+
+
+def _as_mount(value: object) -> object:
+    return dict(zip("xyz", value, strict=False)) if isinstance(value, list) and len(value) <= 3 else value
+
+
+class Placement(Section):
+    mounts: list[Annotated[Mount, BeforeValidator(_as_mount)]] = Field([], max_length=2_000)
+    spacing: float | None = Field(None, gt=0)
+    height: float = Field(2.5, ge=-100, le=100)
+    keep: bool | list[str] = True
+    most: int = Field(40, ge=1, le=500)
+    runs: int = Field(6, ge=2, le=10_000)
+    frames: int = Field(30, ge=1, le=100_000)
 
 
 @dataclass(frozen=True)
@@ -64,3 +103,5 @@ class Scenario:
     propagation: Propagation = field(default_factory=Propagation)
     survey: SurveyPlan = field(default_factory=SurveyPlan)
     targets: Targets = field(default_factory=Targets)
+    sweep: Sweep = field(default_factory=Sweep)
+    placement: Placement = field(default_factory=Placement)

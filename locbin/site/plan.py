@@ -8,6 +8,7 @@ import shapely
 from shapely.geometry.base import BaseGeometry
 
 from locbin._arrays import Floats, Texts
+from locbin._errors import LocbinError
 from locbin.site.places import Places
 
 STOREY_HEIGHT_M = 3.0
@@ -73,6 +74,18 @@ class Plan:
     @property
     def defines_cells(self) -> bool:
         return bool(self.cell_size_m or self.cells_are_rooms)
+
+    def cut_into(self, cells: float | str | None) -> "Plan":
+        """The plan with "rooms" as its cells, or a grid of that many metres; with None, as it is."""
+        if cells is None:
+            return self
+        try:
+            size_m = None if cells == "rooms" else float(cells)
+        except ValueError:
+            size_m = 0.0
+        if size_m is not None and not 0.1 <= size_m <= 1000:
+            raise LocbinError(f'--cells is "rooms" or a size in metres from 0.1, not "{cells}".')
+        return replace(self, cell_size_m=size_m, cells_are_rooms=size_m is None)
 
     def footprint(self, floor: str) -> BaseGeometry:
         """All that the floor covers: its rooms and whatever its walls enclose. It may be empty."""

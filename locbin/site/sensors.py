@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from locbin._arrays import Floats, Ints
+from locbin._errors import LocbinError, did_you_mean
 from locbin.site.places import Places
 
 
@@ -47,6 +48,11 @@ class Sensors:
         """Each sensor's row, under the `name_key` of its name and of its aliases."""
         rows = {name_key(name): i for i, name in enumerate(self.names)}
         return {name_key(alias): rows[name_key(name)] for alias, name in self.aliases.items()} | rows
+
+    def row_of(self, name: str) -> int:
+        if (row := self.index().get(name_key(name))) is None:
+            raise LocbinError(f'the model has no sensor "{name}". {did_you_mean(name, self.names)}')
+        return row
 
     def arranged(self, names: tuple[str, ...]) -> "Sensors":
         """The sensors so named, in that order; one that is not listed here has no position."""

@@ -5,6 +5,7 @@ import numpy as np
 from locbin._arrays import Floats, Ints, to_dbm
 from locbin._errors import counted, some_of
 from locbin.training.dictionary import Columns, Trained
+from locbin.training.weaknesses import look_alikes
 
 
 def summary(trained: Trained) -> list[tuple[str, str]]:
@@ -25,6 +26,11 @@ def summary(trained: Trained) -> list[tuple[str, str]]:
         else "none found"
     )
     lines.append(("noise floor", noise))
+    if len(pairs := look_alikes(trained).pairs):
+        examples = some_of((f"{cells.names[a]} and {cells.names[b]}" for a, b in pairs), 3)
+        lines.append(("look alike", f"{counted(len(pairs), 'pair')} of cells: {examples}"))
+    else:
+        lines.append(("look alike", "no two cells"))
     lines += [("survey", note) for note in trained.notes]
     if unsurveyed := np.array(cells.names)[samples == 0].tolist():
         lines.append(("survey", f"{counted(len(unsurveyed), 'cell')} never surveyed: {some_of(unsurveyed)}"))

@@ -1,0 +1,88 @@
+"""`locbin.sweep` and `locbin.place`."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from locbin._errors import LocbinError, counted
+from locbin._runner import ALL_CORES, Runner
+from locbin.formats.files import FilePath, make_folder
+from locbin.formats.results import write_table
+from locbin.formats.scenario import blaming, read_scenario
+from locbin.formats.tables import sensors_table
+from locbin.maps.charts import draw_curve, draw_sweep
+from locbin.maps.coverage import draw_layout
+from locbin.maps.site import SiteMap
+from locbin.simulation.placement import Placer
+from locbin.simulation.radio import Radio
+from locbin.simulation.sweep import FIGURES, SETTINGS, run_sweep, with_intervals
+from locbin.site.cells import cells_of_plan
+
+
+def sweep(
+    scenario: FilePath,
+    out: FilePath = "sweep",
+    *,
+    seed: int | None = None,
+    jobs: int = ALL_CORES,
+    scheduler: str | None = None,
+) -> pd.DataFrame:
+    """Run the scenario's [sweep], and write runs.csv, summary.csv and two plots into the folder `out`.
+
+    Returns the summary: a row per setting and figure, with its mean and 95% interval.
+    """
+    settings, runner = read_scenario(scenario, seed), Runner(jobs, scheduler)
+    with blaming(scenario):
+        runs = run_sweep(settings, runner)
+    summary, folder = with_intervals(runs, SETTINGS, FIGURES), make_folder(out)
+    write_table(runs.round(6), folder / "runs.csv")
+    write_table(summary.round(6), folder / "summary.csv")
+    draw_sweep(summary, SETTINGS, folder)
+    return summary
+
+
+def place(
+    scenario: FilePath,
+    out: FilePath = "placement",
+    *,
+    sensors: int | None = None,
+    accuracy: float | None = None,
+    seed: int | None = None,
+    jobs: int = ALL_CORES,
+    scheduler: str | None = None,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Choose where `sensors` hang, or the fewest that reach `accuracy`.
+
+    Writes sensors.csv, layout.png, curve.csv and curve.png into the folder `out`, and returns the
+    two tables. If the accuracy is out of reach, it writes the largest layout tried, and raises.
+    """
+    if (sensors is None) == (accuracy is None):
+        raise LocbinError("give either --sensors, such as 8, or --accuracy, such as 0.95.")
+    settings, runner = read_scenario(scenario, seed), Runner(jobs, scheduler)
+    with blaming(scenario):
+        placer = Placer(settings, runner)
+        layout, reached = (
+            (placer.with_size(sensors or 0), True) if accuracy is None else placer.with_accuracy(accuracy)
+        )
+    table, curve, size, folder = (
+        sensors_table(layout.sensors),
+        layout.curve,
+        len(layout.sensors),
+        make_folder(out),
+    )
+    expected = curve[curve["sensors"] == size].set_index("figure")["mean"]
+    write_table(table, folder / "sensors.csv")
+    write_table(curve.round(6), folder / "curve.csv")
+    draw_curve(curve, size, accuracy, folder / "curve.png")
+    cells = cells_of_plan(settings.plan)
+    level_dbm = Radio(replace(settings, sensors=layout.sensors)).planned_dbm(cells.places)
+    title = f"{counted(size, 'sensor')}, {expected['accuracy']:.0%} of simulated frames right"
+    draw_layout(
+        SiteMap(settings.plan, cells, layout.sensors), level_dbm, layout.kept, title, folder / "layout.png"
+    )
+    if not reached:
+        raise LocbinError(
+            f"{scenario}: even {size} sensors reach only {expected['accuracy']:.2f}; they are in {folder}. "
+            "Ask for less, or raise placement.most or targets.tolerance."
+        )
+    return table, curve

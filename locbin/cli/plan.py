@@ -1,0 +1,78 @@
+"""`locbin evaluate`, `locbin sweep` and `locbin place`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import locbin
+from locbin.cli import flags
+from locbin.cli.printing import print_facts, print_rows
+
+
+def evaluate(
+    found: Annotated[Path, Argument(metavar="FOUND", help="A result of `locbin locate`.")],
+    truth: Annotated[Path, Argument(metavar="TRUTH", help="A table of frame,x,y.")],
+    model: Annotated[Path | None, Option(metavar="FILE", help="For its cells and its plan.")] = None,
+    tolerance: Annotated[float, Option(metavar="M", help="A target this close is right.")] = 0.5,
+    cutoff: Annotated[float, Option(metavar="M", help="What a missed or false target costs in OSPA.")] = 5.0,
+    near: Annotated[
+        float, Option(metavar="M", help='Without --model, how far "next to the cell" reaches.')
+    ] = 3.4,
+    cdf: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw the error's CDF and the calibration.")
+    ] = None,
+    map: Annotated[Path | None, Option(metavar="FILE", help="Draw where the errors are.")] = None,
+) -> None:
+    """Score a result against the truth."""
+    figures = locbin.evaluate(
+        found, truth, model=model, tolerance=tolerance, cutoff=cutoff, near=near, cdf=cdf, map=map
+    )
+    remarks = {
+        "exact": f"count right, and each within {tolerance:g} m",
+        "false_positive_rate": "of the targets reported",
+        "false_negative_rate": "of the true targets",
+        "ospa_m": f"cut-off {cutoff:g} m",
+        "calibration_error": "on the model's cells" if model else f"taking {near:g} m for next to the cell",
+    }
+    print_facts(
+        [("frames", f"{figures.pop('frames'):,}")]
+        + [(name, f"{value:.3f}  {remarks.get(name, '')}") for name, value in figures.items()]
+    )
+
+
+def sweep(
+    scenario: flags.ScenarioFile,
+    out: flags.Folder = Path("sweep"),
+    seed: flags.Seed = None,
+    jobs: flags.Jobs = -1,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Simulate a scenario over the settings in its [sweep]."""
+    summary = locbin.sweep(scenario, out, seed=seed, jobs=jobs, scheduler=scheduler)
+    exact = summary[summary["figure"] == "exact"].drop(columns="figure").rename(columns={"mean": "exact"})
+    print_rows(exact.to_dict("records"), list(exact))
+    print(f"\nWrote runs.csv, summary.csv, exact.png and ospa.png in {out}")
+
+
+def place(
+    scenario: flags.ScenarioFile,
+    sensors: Annotated[int | None, Option(metavar="N", help="How many in all.")] = None,
+    accuracy: Annotated[
+        float | None, Option(metavar="SHARE", help="Find the fewest that get this share of frames right.")
+    ] = None,
+    out: flags.Folder = Path("placement"),
+    seed: flags.Seed = None,
+    jobs: flags.Jobs = -1,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Choose how many sensors to mount, and where."""
+    table, curve = locbin.place(
+        scenario, out, sensors=sensors, accuracy=accuracy, seed=seed, jobs=jobs, scheduler=scheduler
+    )
+    print_rows(table.to_dict("records"), list(table))
+    print("\nTo expect, by simulation, with 95% intervals:")
+    curve["value"] = [f"{row.mean:.2f} ({row.low:.2f} to {row.high:.2f})" for row in curve.itertuples()]
+    wide = curve.pivot(index="sensors", columns="figure", values="value").reset_index()
+    print_rows(wide.to_dict("records"), list(wide))
+    print(f"\nWrote sensors.csv, layout.png, curve.csv and curve.png in {out}")

@@ -1,0 +1,108 @@
+"""How many sensors, and where: layouts from the planner, judged in worlds that it has not seen."""
+
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+import pandas as pd
+
+from locbin._errors import LocbinError
+from locbin._feedback import progress
+from locbin._runner import Runner
+from locbin.simulation.mounts import free_mounts, kept_sensors
+from locbin.simulation.planner import Planner
+from locbin.simulation.rehearsal import Rehearsal, in_another_world, rehearse
+from locbin.simulation.scenario import Scenario
+from locbin.simulation.sweep import with_intervals
+from locbin.site.sensors import Sensors
+from locbin.training.layout import sensors_on_plan
+
+CURVE_POINTS = 5
+FIRST_TRY = 4
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The first `kept` sensors were there already. `curve` has a row per number of sensors and figure."""
+
+    sensors: Sensors
+    kept: int
+    curve: pd.DataFrame
+
+
+class Placer:
+    def __init__(self, scenario: Scenario, runner: Runner) -> None:
+        self._scenario, self._runner, self._kept = scenario, runner, kept_sensors(scenario)
+        self._candidates = sensors_on_plan(self._kept + free_mounts(scenario, self._kept), scenario.plan)
+        self._planner = Planner(scenario, self._candidates, len(self._kept))
+        self._layouts: dict[int, Sensors] = {}
+        self._runs: list[tuple[int, float, float]] = []
+        self._fewest = max(len(self._kept), 1)
+
+    def with_size(self, size: int) -> Layout:
+        if size < len(self._kept):
+            raise LocbinError(
+                f"--sensors {size} is fewer than the {len(self._kept)} that it already has. "
+                "Ask for more, or set keep = false under [placement]."
+            )
+        if not 1 <= size <= len(self._candidates):
+            raise LocbinError(
+                f"--sensors must be from 1 to {len(self._candidates)}, the number of mounting points."
+            )
+        self._judge(
+            np.unique(
+                np.linspace(max(self._fewest, size / 3), size, CURVE_POINTS).round().astype(int)
+            ).tolist()
+        )
+        return self._result(size)
+
+    def with_accuracy(self, wanted: float) -> tuple[Layout, bool]:
+        """The fewest sensors that reach it, by doubling and then halving; or the most tried, and False."""
+        if not 0 < wanted <= 1:
+            raise LocbinError(f"--accuracy is a share above 0 and at most 1, such as 0.95, not {wanted:g}.")
+        most = min(max(self._scenario.placement.most, self._fewest), len(self._candidates))
+        too_few, enough = self._fewest - 1, min(max(self._fewest, FIRST_TRY), most)
+        while self._accuracy(enough) < wanted:
+            if enough == most:
+                return self._result(most), False
+            too_few, enough = enough, min(2 * enough, most)
+        while enough - too_few > 1:
+            middle = (too_few + enough) // 2
+            too_few, enough = (too_few, middle) if self._accuracy(middle) >= wanted else (middle, enough)
+        return self._result(enough), True
+
+    def sensors(self, size: int) -> Sensors:
+        if size not in self._layouts:
+            chosen, kept = self._planner.layout(size), len(self._kept)
+            places = self._candidates.places[chosen[kept:]]
+            new = self._candidates[chosen[kept:][np.lexsort((*places.xy_m.T[::-1], places.floor))]]
+            names = (name for number in count(1) if (name := f"s{number}") not in self._kept.index())
+            self._layouts[size] = self._candidates[chosen[:kept]] + replace(
+                new, names=tuple(next(names) for _ in new.names)
+            )
+        return self._layouts[size]
+
+    def _accuracy(self, size: int) -> float:
+        self._judge([size])
+        return float(np.mean([accuracy for sensors, accuracy, _ in self._runs if sensors == size]))
+
+    def _judge(self, sizes: list[int]) -> None:
+        rehearsals = [r for size in sizes for r in trials_of(self._scenario, self.sensors(size))]
+        results = progress(
+            self._runner.map(rehearse, rehearsals), f"judging {sizes[-1]} sensors", len(rehearsals)
+        )
+        for rehearsal, scores in zip(rehearsals, results, strict=True):
+            figures = scores.figures()
+            self._runs.append((len(rehearsal.scenario.sensors), figures["exact"], figures["ospa_m"]))
+
+    def _result(self, size: int) -> Layout:
+        runs = pd.DataFrame(sorted(self._runs), columns=["sensors", "accuracy", "ospa_m"])
+        return Layout(
+            self.sensors(size), len(self._kept), with_intervals(runs, ["sensors"], ["accuracy", "ospa_m"])
+        )
+
+
+def trials_of(scenario: Scenario, sensors: Sensors) -> list[Rehearsal]:
+    targets = scenario.targets.model_copy(update={"frames": scenario.placement.frames})
+    equipped = replace(scenario, sensors=sensors, targets=targets)
+    return [Rehearsal(in_another_world(equipped, run)) for run in range(scenario.placement.runs)]

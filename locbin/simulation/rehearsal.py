@@ -1,0 +1,39 @@
+"""A scenario from end to end: survey, train, locate and score, as a user would."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from locbin.runtime.locator import Locator
+from locbin.runtime.options import Options
+from locbin.simulation.scenario import Scenario
+from locbin.simulation.scores import Scores, Sighting, Yardstick, score
+from locbin.simulation.simulator import Simulator
+from locbin.training.dictionary import Settings
+from locbin.training.trainer import fit
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    scenario: Scenario
+    options: Options = field(default_factory=Options)
+
+
+def in_another_world(scenario: Scenario, run: int) -> Scenario:
+    """The same building with other shadowing and other targets."""
+    return replace(scenario, seed=int(np.random.SeedSequence([scenario.seed, run]).generate_state(1)[0]))
+
+
+def rehearse(rehearsal: Rehearsal) -> Scores:
+    scenario = rehearsal.scenario
+    simulator = Simulator(scenario)
+    trained = fit(simulator.survey(), scenario.sensors, scenario.plan, Settings())
+    recording, locator = simulator.recording(), Locator(trained, rehearsal.options)
+    heard = np.isin(scenario.sensors.names, trained.sensors.names)
+    fixes = (locator.locate(replace(frame, level_dbm=frame.level_dbm[heard])) for frame in recording.frames())
+    crowd = recording.crowd
+    pairs = (
+        (Sighting.of_fix(fix, trained.cells), Sighting.at(crowd.places[crowd.frame == i]))
+        for i, fix in enumerate(fixes)
+    )
+    return score(pairs, Yardstick(scenario.targets.tolerance_m, cells=trained.cells))

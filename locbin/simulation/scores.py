@@ -1,0 +1,144 @@
+"""How far found targets are from true ones."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+from locbin._arrays import Floats, Texts
+from locbin.runtime.frame import Fix
+from locbin.site.cells import Cells
+from locbin.site.places import Places
+
+SAME_CELL_M = 0.5
+CUTOFF_M = 5.0
+# The circle as large as a 2 m cell and its eight neighbours.
+NEXT_CELL_M = 3.4
+PERCENTILES = (50, 75, 90, 95)
+PROBABILITY_BINS = 10
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """The targets of one frame, found or true."""
+
+    places: Places
+    cell: Texts
+    probability: Floats
+
+    @staticmethod
+    def at(places: Places) -> "Sighting":
+        return Sighting(places, np.full(len(places), ""), np.full(len(places), np.nan))
+
+    @staticmethod
+    def of_fix(fix: Fix, cells: Cells) -> "Sighting":
+        targets = fix.targets
+        xy_m = np.array([(target.x_m, target.y_m) for target in targets]).reshape(-1, 2)
+        return Sighting(
+            Places(xy_m, np.array([target.floor for target in targets], dtype=str)),
+            np.array([cells.names[target.cell] for target in targets], dtype=str),
+            np.array([target.probability for target in targets]),
+        )
+
+
+NOBODY = Sighting.at(Places.on("", []))
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """With `cells`, "in or next to the cell" is judged on them; otherwise by `near_m`."""
+
+    tolerance_m: float = SAME_CELL_M
+    cutoff_m: float = CUTOFF_M
+    near_m: float = NEXT_CELL_M
+    cells: Cells | None = None
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A row per frame, per true target (`error_m` is NaN if it was missed), and per reported target."""
+
+    frames: pd.DataFrame
+    truths: pd.DataFrame
+    reports: pd.DataFrame
+
+    def figures(self) -> dict[str, float]:
+        frames, errors_m = self.frames, self.truths["error_m"].dropna()
+        figures = {
+            "exact": frames["exact"].mean(),
+            "count_accuracy": (frames["true"] == frames["found"]).mean(),
+            "false_positive_rate": 1 - frames["matched"].sum() / frames["found"].sum()
+            if frames["found"].any()
+            else 0,
+            "false_negative_rate": 1 - frames["matched"].sum() / frames["true"].sum()
+            if frames["true"].any()
+            else 0,
+            "ospa_m": frames["ospa_m"].mean(),
+            "error_mean_m": errors_m.mean(),
+            **{f"error_p{p}_m": errors_m.quantile(p / 100) for p in PERCENTILES},
+        }
+        if (self.truths["floor"] != "").any():
+            figures["floor_accuracy"] = self.truths["right_floor"].mean()
+        if len(bins := self.reliability()):
+            figures["calibration_error"] = np.average(
+                (bins["stated"] - bins["observed"]).abs(), weights=bins["targets"]
+            )
+        return {name: float(value) for name, value in figures.items()}
+
+    def reliability(self) -> pd.DataFrame:
+        """Per band of stated probability, how often a target was really in or next to the cell."""
+        reports = self.reports.dropna(subset="probability")
+        band = np.minimum(reports["probability"] * PROBABILITY_BINS // 1, PROBABILITY_BINS - 1)
+        return reports.groupby(band).agg(
+            stated=("probability", "mean"), observed=("near", "mean"), targets=("near", "size")
+        )
+
+
+def score(frames: Iterable[tuple[Sighting, Sighting]], yardstick: Yardstick) -> Scores:
+    """Each frame is a pair: what was found, and the truth."""
+    per_frame = []
+    per_truth: list[tuple[object, ...]] = []
+    per_report: list[tuple[float, bool]] = []
+    for found, truth in frames:
+        flat_m = cdist(found.places.xy_m, truth.places.xy_m)
+        floors = found.places.floor[:, None], truth.places.floor
+        same_floor = (floors[0] == floors[1]) | (floors[0] == "") | (floors[1] == "")
+        by_name = np.where((found.cell[:, None] == truth.cell) & (truth.cell != ""), 0, np.inf)
+        apart_m = np.where(same_floor, np.where(np.isnan(flat_m), by_name, flat_m), np.inf)
+        capped, within = np.minimum(apart_m, yardstick.cutoff_m), apart_m <= yardstick.tolerance_m
+        most, fewest = max(apart_m.shape), min(apart_m.shape)
+        ospa_m = (capped[linear_sum_assignment(capped)].sum() + yardstick.cutoff_m * (most - fewest)) / max(
+            most, 1
+        )
+        matched = int(within[linear_sum_assignment(within, maximize=True)].sum())
+        per_frame.append((len(truth.cell), len(found.cell), matched, matched == most, ospa_m))
+        error_m, right_floor = np.full(len(truth.cell), np.nan), np.zeros(len(truth.cell), dtype=bool)
+        pairs = linear_sum_assignment(np.nan_to_num(flat_m) + yardstick.cutoff_m * ~same_floor)
+        error_m[pairs[1]], right_floor[pairs[1]] = flat_m[pairs], same_floor[pairs]
+        per_truth += zip(*truth.places.xy_m.T, truth.places.floor, error_m, right_floor, strict=True)
+        per_report += zip(found.probability, _near(found, truth, apart_m, yardstick), strict=True)
+    return Scores(
+        pd.DataFrame(per_frame, columns=["true", "found", "matched", "exact", "ospa_m"]),
+        pd.DataFrame(per_truth, columns=["x", "y", "floor", "error_m", "right_floor"]).astype(
+            {"error_m": float}
+        ),
+        pd.DataFrame(per_report, columns=["probability", "near"], dtype=float),
+    )
+
+
+def _near(found: Sighting, truth: Sighting, apart_m: Floats, yardstick: Yardstick) -> list[bool]:
+    cells = yardstick.cells
+    if (
+        cells is None
+        or not apart_m.size
+        or np.isinf(apart_m).all()
+        or not (found.places.known.all() and truth.places.known.all())
+    ):
+        return [bool((row <= yardstick.near_m).any()) for row in apart_m]
+    true_cells = cells.holding(truth.places)
+    return [
+        bool(np.isin(true_cells, cells.neighbourhoods[cell]).any()) for cell in cells.holding(found.places)
+    ]

@@ -1,0 +1,81 @@
+"""A scenario over a grid of settings, each in several worlds."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from locbin._errors import LocbinError
+from locbin._feedback import progress
+from locbin._runner import Runner
+from locbin.runtime.options import Options
+from locbin.simulation.mounts import free_mounts, spread_out
+from locbin.simulation.rehearsal import Rehearsal, in_another_world, rehearse
+from locbin.simulation.scenario import Scenario
+from locbin.site.sensors import Sensors
+from locbin.training.layout import sensors_on_plan
+
+SETTINGS = ["sensors", "targets", "noise_db", "method"]
+FIGURES = ["exact", "count_accuracy", "false_positive_rate", "false_negative_rate", "ospa_m"]
+CONFIDENCE = 0.95
+
+
+def run_sweep(scenario: Scenario, runner: Runner) -> pd.DataFrame:
+    """A row per setting and run. Run r of every setting is in the same world."""
+    sweep = scenario.sweep
+    if not (sweep.sensors or sweep.targets or sweep.noise_db or sweep.method):
+        raise LocbinError("there is nothing to sweep. Add [sweep] with sensors, targets, noise_db or method.")
+    counts = sweep.sensors or [len(scenario.sensors)]
+    sensors = _in_spreading_order(scenario, max(counts)) if sweep.sensors else scenario.sensors
+    axes = (
+        counts,
+        sweep.targets or scenario.targets.count,
+        sweep.noise_db or [scenario.propagation.fading_db],
+        sweep.method or ["pop"],
+    )
+    grid = list(dict.fromkeys(product(*axes, range(sweep.runs))))
+    rehearsals = [
+        Rehearsal(
+            replace(
+                in_another_world(scenario, run),
+                sensors=sensors[np.arange(count)],
+                targets=scenario.targets.model_copy(update={"count": [targets], "frames": sweep.frames}),
+                propagation=scenario.propagation.model_copy(update={"fading_db": noise_db}),
+            ),
+            Options(method=method),
+        )
+        for count, targets, noise_db, method, run in grid
+    ]
+    figures = list(progress(runner.map(_figures, rehearsals), "sweeping", len(grid)))
+    return pd.DataFrame(
+        [[*key, *values] for key, values in zip(grid, figures, strict=True)],
+        columns=[*SETTINGS, "run", *FIGURES],
+    )
+
+
+def with_intervals(runs: pd.DataFrame, keys: list[str], figures: list[str]) -> pd.DataFrame:
+    """A row per setting and figure: the mean over runs, and Student's interval for it."""
+    tidy = runs.melt(keys, figures, "figure").groupby([*keys, "figure"], sort=False)["value"]
+    table = tidy.agg(["mean", "sem", "count"]).reset_index()
+    reach = table.pop("sem") * stats.t.ppf((1 + CONFIDENCE) / 2, table["count"] - 1)
+    ceiling = np.where(table["figure"].str.endswith("_m"), np.inf, 1.0)
+    table = table.assign(
+        low=(table["mean"] - reach).clip(lower=0), high=(table["mean"] + reach).clip(upper=ceiling)
+    )
+    return table.assign(runs=table.pop("count")).drop(columns="count", errors="ignore")
+
+
+def _figures(rehearsal: Rehearsal) -> list[float]:
+    figures = rehearse(rehearsal).figures()
+    return [figures[name] for name in FIGURES]
+
+
+def _in_spreading_order(scenario: Scenario, needed: int) -> Sensors:
+    sensors = scenario.sensors
+    if needed > len(sensors):
+        sensors = sensors_on_plan(sensors + free_mounts(scenario, sensors), scenario.plan)
+    if needed > len(sensors):
+        raise LocbinError(f"sweep.sensors asks for {needed}, and there is room for {len(sensors)}.")
+    return sensors[spread_out(sensors, len(scenario.sensors))]
