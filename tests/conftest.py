@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -104,3 +105,11 @@ def scenario_with(tail, name="office.toml", cut="[propagation]"):
 
 def run_process(*words, **options):
     return subprocess.run([*LOCBIN, *map(str, words)], capture_output=True, text=True, timeout=120, **options)
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+    return value

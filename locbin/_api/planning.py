@@ -82,7 +82,8 @@ def place(
     )
     if not reached:
         raise LocbinError(
-            f"{scenario}: even {size} sensors reach only {expected['accuracy']:.2f}; they are in {folder}. "
-            "Ask for less, or raise placement.most or targets.tolerance."
+            f"{scenario}: even {counted(size, 'sensor')} gave an accuracy of only {expected['accuracy']:.2f}. "
+            f"That layout is in {folder}. "
+            "Raise placement.most or targets.tolerance."
         )
     return table, curve

@@ -1,0 +1,127 @@
+import json
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from conftest import ROOT, wait_until
+
+import locbin
+
+TWO_ROOMS = (ROOT / "tests/fixtures/two-rooms.toml").read_text()
+SWEEP = "sweep = { sensors = [2, 6], targets = [1, 2], noise_db = [0.4, 3], runs = 3, frames = 10 }"
+QUICK = "targets = { count = [1, 2] }\n[placement]\nruns = 3\nframes = 12\n"
+
+
+def scenario(tail):
+    Path("scenario.toml").write_text(TWO_ROOMS + tail)
+    return "scenario.toml"
+
+
+def test_a_sweep_writes_tidy_tables_and_plots_and_shows_what_helps(cli):
+    assert cli("sweep", scenario(SWEEP), "--jobs", 1).code == 0
+    runs, summary = pd.read_csv("sweep/runs.csv"), pd.read_csv("sweep/summary.csv")
+    assert len(runs) == 24 and {path.name for path in Path("sweep").glob("*.png")} == {
+        "exact.png",
+        "ospa.png",
+    }
+    assert ((summary["low"] <= summary["mean"]) & (summary["mean"] <= summary["high"])).all()
+    assert (summary["low"] < summary["high"]).any()
+    for setting, helps in (("sensors", True), ("targets", False), ("noise_db", False)):
+        low, high = runs.groupby(setting)["exact"].mean()
+        assert (high > low) == helps
+
+
+@pytest.fixture
+def cluster():
+    distributed = pytest.importorskip("distributed")
+    dask, local = (
+        [sys.executable, "-m", "dask"],
+        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+    )
+    processes = [subprocess.Popen([*dask, "scheduler", "--port", "0", "--scheduler-file", "at.json", *local])]
+    try:
+        wait_until(lambda: Path("at.json").exists() and Path("at.json").read_text().strip().endswith("}"))
+        address = json.loads(Path("at.json").read_text())["address"]
+        for name in "ab":
+            processes.append(
+                subprocess.Popen(
+                    [*dask, "worker", address, "--name", name, "--nthreads", "1", "--no-nanny", *local]
+                )
+            )
+        with distributed.Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=60)
+            yield address, client, processes[1]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_cluster_gives_identical_results_though_a_worker_is_killed_midway(cluster):
+    address, client, doomed = cluster
+    file, killed_while_busy = scenario(SWEEP.replace("runs = 3", "runs = 8")), []
+
+    def progress_of_doomed():
+        states = client.run(
+            lambda dask_worker: (
+                dask_worker.name,
+                dask_worker.state.executed_count,
+                dask_worker.state.executing_count,
+            )
+        )
+        return next(state[1:] for state in states.values() if state[0] == "a")
+
+    def kill_midway():
+        wait_until(lambda: min(progress_of_doomed()) >= 1)
+        doomed.kill()
+        killed_while_busy.append(time.monotonic())
+
+    killer = threading.Thread(target=kill_midway)
+    killer.start()
+    locbin.sweep(file, "cluster", scheduler=address)
+    finished = time.monotonic()
+    killer.join()
+    assert killed_while_busy[0] < finished and len(client.nthreads()) == 1
+    locbin.sweep(file, "local", jobs=1)
+    assert Path("cluster/runs.csv").read_bytes() == Path("local/runs.csv").read_bytes()
+
+
+def test_placing_keeps_the_sensors_that_exist_and_uses_only_allowed_mounts(cli):
+    mounts = [[2, 0.5], [6, 3.5], [4.5, 0.5], [3.5, 3.5]]
+    assert cli("place", scenario(QUICK + f"mounts = {mounts}"), "--sensors", 6, "--jobs", 1).code == 0
+    sensors = pd.read_csv("placement/sensors.csv")
+    assert sensors["sensor"].tolist() == ["a", "b", "c", "d", "s1", "s2"]
+    assert all(spot in mounts for spot in sensors[["x", "y"]][4:].values.tolist())
+    assert set(pd.read_csv("placement/curve.csv")["sensors"]) == {4, 5, 6}
+    assert Path("placement/layout.png").exists() and Path("placement/curve.png").exists()
+    assert len(locbin.train("scenario.toml", sensors="placement/sensors.csv").sensors()) == 6
+
+
+def test_the_planner_spreads_sensors_where_a_cluster_of_mounts_tempts_it():
+    mounts = [[0.3 + i / 100, 0.3] for i in range(20)] + [[7.5, 3.5]]
+    sensors, _ = locbin.place(scenario(QUICK + f"keep = false\nmounts = {mounts}"), sensors=2, jobs=1)
+    assert sensors["x"].max() == 7.5
+
+
+def test_an_accuracy_is_met_by_the_fewest_sensors():
+    sensors, curve = locbin.place(scenario(QUICK + "keep = false"), accuracy=0.9, jobs=1)
+    accuracy = curve[curve["figure"] == "accuracy"].set_index("sensors")["mean"]
+    assert accuracy[len(sensors)] >= 0.9 > accuracy[len(sensors) - 1]
+
+
+@pytest.mark.parametrize(
+    ("tail", "flags", "phrase"),
+    [
+        ("", [], "either --sensors"),
+        ("", ["--sensors", 3], "fewer than the 4"),
+        ("", ["--accuracy", 95], "--accuracy"),
+        ('keep = ["aa"]', ["--sensors", 3], 'Did you mean "a"'),
+        ("keep = false\nmost = 1", ["--accuracy", 1], "even 1 sensor"),
+    ],
+)
+def test_what_cannot_be_placed_is_explained(cli, tail, flags, phrase):
+    cli("place", scenario(QUICK + tail), "--jobs", 1, *flags).failed_with(phrase)
