@@ -110,14 +110,15 @@ def test_pop_returns_the_most_probable_point_of_the_tube(model, readings):
     pairs = np.array(list(combinations(range(85), 2)))
     found = cells_by_frame(model.locate(readings, targets=2))
     for frame in (2, 6, 10):
-        pool = locator.pool("surveyed", readings.iloc[frame, 2:].to_numpy(float))
+        pool = locator.pool(locator.scorers[0], readings.iloc[frame, 2:].to_numpy(float))
         inside = pairs[~pool.tube.violated(pool.scorer.power_mw(pairs)).any(axis=1)]
         assert sorted(names[inside[pool.likelihood.of(inside).argmax()]]) == found[frame]
 
 
 def test_the_compiled_likelihood_is_the_student_t_of_the_docs(model, readings):
     level = readings.iloc[0, 2:].to_numpy(float)
-    likelihood = Locator(model._trained, Options()).pool("surveyed", level).likelihood
+    locator = Locator(model._trained, Options())
+    likelihood = locator.pool(locator.scorers[0], level).likelihood
     columns, members = model._trained.columns[0], [3, 40, 77]
     power, spread = columns.power_mw[:, members], columns.spread_db[:, members]
     scale = np.sqrt(((power * spread) ** 2).sum(axis=1) / power.sum(axis=1) ** 2 + 0.2**2)

@@ -95,6 +95,6 @@ def test_walkers_keep_their_pace_and_cross_no_wall():
 def test_targets_that_stand_anywhere_avoid_no_go_areas():
     scenario = read_scenario(scenario_with('[targets]\nmode = "anywhere"\nframes = 200', "warehouse.toml"))
     xy = Simulator(scenario).recording().crowd.places.xy_m
-    assert (
-        shapely.intersects_xy(scenario.plan.open_area(""), *xy.T).all() and len(np.unique(xy, axis=0)) == len(xy)
-    )
+    assert shapely.intersects_xy(scenario.plan.open_area(""), *xy.T).all() and len(
+        np.unique(xy, axis=0)
+    ) == len(xy)

@@ -3,18 +3,21 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from locbin._errors import LocbinError, counted
 from locbin._feedback import log, progress
+from locbin._runner import Runner
 from locbin.formats.files import FilePath, check_outputs
 from locbin.formats.options import ReadOptions
 from locbin.formats.readings import Readings, open_readings
 from locbin.formats.results import ResultLayout, result_writer
+from locbin.formats.sensors import read_sensors
 from locbin.formats.table import Source
+from locbin.runtime.fingerprints import is_sparse
 from locbin.runtime.frame import Fix
-from locbin.runtime.locator import Locator
 from locbin.runtime.options import Options
+from locbin.runtime.pipeline import FaultLog, Watch, locate_all
 from locbin.training.dictionary import Trained
 
 
@@ -25,6 +28,8 @@ class Request:
     out: FilePath | None = None
     map: FilePath | None = None
     frame: str | None = None
+    sensors: Source | None = None
+    runner: Runner = field(default_factory=lambda: Runner(jobs=1))
 
 
 @contextmanager
@@ -32,12 +37,16 @@ def locating(
     trained: Trained, source: Source, request: Request
 ) -> Iterator[tuple[ResultLayout, Iterator[Fix]]]:
     """The fixes, as they are made. Files appear once all have been taken and the block ends well."""
-    check_outputs([request.out, request.map], [source])
+    check_outputs([request.out, request.map], [source, request.sensors])
     if request.frame is not None and request.map is None:
         raise LocbinError("--frame chooses the frame that --map draws. Add --map found.png.")
+    if request.sensors is not None:
+        trained = replace(
+            trained, sensors=trained.sensors.also_known_as(read_sensors(request.sensors, request.read))
+        )
     with ExitStack() as stack:
         readings = stack.enter_context(open_readings(source, trained, request.read))
-        layout = ResultLayout(trained, readings.has_time, readings.has_tags)
+        layout = ResultLayout(trained, readings.has_time, readings.has_tags, has_gains=request.options.gain)
         takers = []
         if request.out is not None:
             takers.append(stack.enter_context(result_writer(request.out, layout)))
@@ -62,6 +71,19 @@ def locating(
 
 
 def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[Fix]:
-    locator = Locator(trained, request.options, readings.present)
-    frames = readings.frames()
-    yield from map(locator.locate, frames if readings.table.is_stream else progress(frames, "locating"))
+    options, faults = request.options, FaultLog(trained.sensors.names)
+    if not (options.targets or readings.has_tags or options.method == "knn") and is_sparse(trained):
+        log.warning("Most sensors here hear nothing. If each row is one device's scan, pass --targets 1.")
+    if readings.table.is_stream:
+        for fix, found in map(Watch(trained, options, readings.present).locate, readings.frames()):
+            for finding in faults.add(found):
+                log.warning("%s", finding)
+            yield fix
+        return
+    for fix, found in progress(
+        locate_all(trained, options, readings.present, readings.frames(), request.runner), "locating"
+    ):
+        faults.add(found)
+        yield fix
+    for finding in faults.summary():
+        log.warning("%s", finding)

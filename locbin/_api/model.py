@@ -1,15 +1,20 @@
 """`locbin.Model` and `locbin.load`."""
 
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 
 from locbin._arrays import to_dbm
 from locbin._errors import LocbinError
-from locbin.formats.files import FilePath
+from locbin._runner import Runner
+from locbin.formats.files import FilePath, blaming
 from locbin.formats.model_file import load_model, save_model
 from locbin.formats.options import ReadOptions
 from locbin.formats.results import write_table
-from locbin.formats.table import Source
+from locbin.formats.table import Source, name_of
 from locbin.formats.tables import place_columns, sensors_table
 from locbin.runtime.options import Options
 from locbin.training.dictionary import Columns, Trained
@@ -39,10 +44,17 @@ class Model:
         per_cell: int = 1,
         eta: float | None = None,
         coverage: float | None = None,
+        exclude: Iterable[str] = (),
+        offset: Mapping[str, float] | Literal["auto"] | None = None,
+        gain: bool = False,
+        gain_db: float = 0.0,
         out: FilePath | None = None,
         map: FilePath | None = None,
         frame: str | int | None = None,
+        sensors: Source | None = None,
         read: ReadOptions | None = None,
+        jobs: int = 1,
+        scheduler: str | None = None,
     ) -> pd.DataFrame:
         """The result table, one row per target, for a path or a DataFrame.
 
@@ -50,10 +62,32 @@ class Model:
         """
         from locbin._api.locating import Request, locating
 
-        options = Options(targets, method, eta, coverage, per_cell)
-        request = Request(options, read or ReadOptions(), out, map, None if frame is None else str(frame))
+        if isinstance(offset, str) and offset != "auto":
+            raise LocbinError(f'offset is "auto", or a mapping from sensor to dB, not "{offset}".')
+        known = tuple(offset.items()) if isinstance(offset, Mapping) else ()
+        left_out = (exclude,) if isinstance(exclude, str) else tuple(exclude)
+        options = Options(
+            targets, method, eta, coverage, per_cell, gain, gain_db, left_out, known, offset == "auto"
+        )
+        label = None if frame is None else str(frame)
+        request = Request(options, read or ReadOptions(), out, map, label, sensors, Runner(jobs, scheduler))
         with locating(self._trained, readings, request) as (layout, fixes):
             return layout.as_data_frame([row for fix in fixes for row in layout.as_rows(fix)])
+
+    def update(self, survey: Source, *, read: ReadOptions | None = None) -> "Model":
+        """A new model, in which this survey's points replace or join those of the old one."""
+        from locbin.formats.survey import read_survey
+        from locbin.training.update import updated
+
+        trained, read = self._trained, read or ReadOptions()
+        read = replace(
+            read,
+            levels=read.levels or trained.settings.levels,
+            not_heard=(*read.not_heard, *trained.settings.not_heard),
+        )
+        file = read_survey(survey, read, frozenset(trained.sensors.index()))
+        with blaming(name_of(survey, "survey")):
+            return Model(updated(trained, file.survey, file.notes))
 
     def describe(self) -> str:
         """What the model holds, what training found, and where it is weak."""

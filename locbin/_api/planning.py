@@ -6,9 +6,9 @@ import pandas as pd
 
 from locbin._errors import LocbinError, counted
 from locbin._runner import ALL_CORES, Runner
-from locbin.formats.files import FilePath, make_folder
+from locbin.formats.files import FilePath, blaming, make_folder
 from locbin.formats.results import write_table
-from locbin.formats.scenario import blaming, read_scenario
+from locbin.formats.scenario import read_scenario
 from locbin.formats.tables import sensors_table
 from locbin.maps.charts import draw_curve, draw_sweep
 from locbin.maps.coverage import draw_layout
@@ -82,7 +82,7 @@ def place(
     )
     if not reached:
         raise LocbinError(
-            f"{scenario}: even {counted(size, 'sensor')} gave an accuracy of only {expected['accuracy']:.2f}. "
+            f"{scenario}: even {counted(size, 'sensor')} reached only {expected['accuracy']:.2f}. "
             f"That layout is in {folder}. "
             "Raise placement.most or targets.tolerance."
         )

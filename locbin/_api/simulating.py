@@ -6,9 +6,9 @@ import pandas as pd
 
 from locbin._api.training import train
 from locbin.formats import tables
-from locbin.formats.files import FilePath, make_folder
+from locbin.formats.files import FilePath, blaming, make_folder
 from locbin.formats.results import write_table
-from locbin.formats.scenario import blaming, built_in_scenario, read_scenario
+from locbin.formats.scenario import built_in_scenario, read_scenario
 from locbin.simulation.simulator import Simulator
 
 

@@ -6,9 +6,10 @@ from dataclasses import replace
 from locbin._api.model import Model
 from locbin._errors import LocbinError
 from locbin._feedback import log
-from locbin.formats.files import FilePath
+from locbin.formats.dictionary import read_dictionary
+from locbin.formats.files import FilePath, blaming
 from locbin.formats.options import ReadOptions
-from locbin.formats.scenario import blaming, built_in_scenario, is_scenario, read_plan, read_scenario
+from locbin.formats.scenario import built_in_scenario, is_scenario, read_plan, read_scenario
 from locbin.formats.sensors import read_sensors
 from locbin.formats.survey import read_survey
 from locbin.formats.table import Source, name_of
@@ -24,6 +25,7 @@ from locbin.training.trainer import fit
 def train(
     survey: Source | None = None,
     *,
+    dictionary: Source | None = None,
     sensors: Source | None = None,
     plan: FilePath | None = None,
     anchors: Sequence[Sequence[float]] = (),
@@ -34,14 +36,19 @@ def train(
 ) -> Model:
     """Build a model from a survey (a path or a DataFrame), or from a scenario's .toml file.
 
-    With neither, the built-in scenario is simulated. `sensors` lists their positions. `plan` is the
-    floor plan; if it is a picture, `anchors` are its known points, each (column, row, x, y).
+    `dictionary` is a ready-made m×n table to use instead. With none of them, the built-in scenario
+    is simulated. `sensors` lists their positions. `plan` is the floor plan;
+    if it is a picture, `anchors` are its known points, each (column, row, x, y).
     `cells` cuts the plan into "rooms", or a grid of that many metres. The tube holds the true
     answer in a share `coverage` of frames, unless `eta` sets its half-width in dB.
     """
     read = read or ReadOptions()
-    settings = Settings(coverage, eta, levels=read.levels or "dbm")
-    if survey is None:
+    settings = Settings(coverage, eta, levels=read.levels or "dbm", imported=dictionary is not None)
+    if dictionary is not None:
+        if survey is not None:
+            raise LocbinError("give either a survey or --dictionary.")
+        survey = dictionary
+    elif survey is None:
         log.info("No survey given, so the built-in scenario is used: a simulated office.")
         survey = built_in_scenario()
     if plan is None and (len(anchors) or (cells is not None and not is_scenario(survey))):
@@ -54,7 +61,8 @@ def train(
         scenario = read_scenario(survey)
         with blaming(name_of(survey, "survey")):
             return Model(_simulated(scenario, site.plan if site else None, cells, listed, settings))
-    file = read_survey(survey, read, frozenset(listed.index() if listed else ()))
+    names = frozenset(listed.index() if listed else ())
+    file = read_dictionary(survey, read) if settings.imported else read_survey(survey, read, names)
     building = site.plan.cut_into(cells) if site else None
     with blaming(name_of(survey, "survey")):
         return Model(

@@ -19,6 +19,10 @@ Folder = Annotated[Path, Option(metavar="FOLDER", help="Where to write the files
 ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A scenario's .toml file.")]
 Jobs = Annotated[int, Option(metavar="N", help="Processes to use; -1 for all cores.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")]
+Exclude = Annotated[list[str] | None, Option(metavar="SENSOR,…", help="Leave these sensors out.")]
+Offset = Annotated[
+    list[str] | None, Option(metavar="SENSOR=DB|auto", help="Correct a sensor that reads this much too high.")
+]
 Seed = Annotated[int | None, Option(metavar="N", help="In place of the scenario's own.")]
 Columns = Annotated[
     str | None, Option(metavar="A,B,…", help="Names for a table with no header, such as time,sensor,_,rssi.")
@@ -54,3 +58,16 @@ def listed(flag: str, text: str, kind: Callable[[str], Any]) -> list[Any]:
         return [kind(word.strip()) for word in text.split(",")]
     except ValueError:
         raise LocbinError(f'--{flag} takes numbers with commas between them, not "{text}".') from None
+
+
+def names(given: list[str] | None) -> tuple[str, ...]:
+    return tuple(name.strip() for text in given or () for name in text.split(",") if name.strip())
+
+
+def offsets(given: list[str] | None) -> tuple[tuple[tuple[str, float], ...], bool]:
+    """The offsets that are known, and whether to estimate the others."""
+    pairs = [text.rpartition("=") for text in given or () if text != "auto"]
+    try:
+        return tuple((name, float(size_db)) for name, _, size_db in pairs), "auto" in (given or ())
+    except ValueError:
+        raise LocbinError('--offset is "auto", or a sensor and its error in dB, such as door=-4.5.') from None

@@ -24,10 +24,21 @@ def locate(
         str | None, Option(metavar="NAME", help="The frame to draw. Default: the first.")
     ] = None,
     targets: Annotated[int | None, Option(metavar="K", help="How many targets there are, if known.")] = None,
-    method: Annotated[str, Option(metavar="NAME", help="pop, sdp, bp, rwr or promp.")] = "pop",
+    method: Annotated[str, Option(metavar="NAME", help="pop, sdp, bp, rwr, promp or knn.")] = "pop",
     per_cell: Annotated[int, Option(metavar="N", help="How many targets may share a surveyed spot.")] = 1,
     eta: flags.Eta = None,
     coverage: Annotated[float | None, Option(metavar="SHARE", help="In place of the model's own.")] = None,
+    exclude: flags.Exclude = None,
+    offset: flags.Offset = None,
+    gain: Annotated[bool, Option("--gain", help="Fit each transmitter's strength too.")] = False,
+    gain_db: Annotated[
+        float, Option(metavar="DB", help="How much stronger than the survey's all transmitters are.")
+    ] = 0.0,
+    sensors: Annotated[
+        Path | None, Option(metavar="FILE", help="A table of sensor,alias, for readings with other names.")
+    ] = None,
+    jobs: flags.Jobs = 1,
+    scheduler: flags.Scheduler = None,
     columns: flags.Columns = None,
     window: flags.Window = None,
     not_heard: flags.NotHeard = None,
@@ -38,13 +49,17 @@ def locate(
 ) -> None:
     """Find the occupied cells in each frame of readings."""
     from locbin._api.locating import Request, locating
+    from locbin._runner import Runner
     from locbin.formats.model_file import load_model
     from locbin.formats.results import json_line
     from locbin.runtime.options import Options
 
     check_outputs([out, map], [model])
     read = flags.read_options(columns, window, not_heard, levels, encoding, decimal, dates)
-    request = Request(Options(targets, method, eta, coverage, per_cell), read, out, map, frame)
+    options = Options(
+        targets, method, eta, coverage, per_cell, gain, gain_db, flags.names(exclude), *flags.offsets(offset)
+    )
+    request = Request(options, read, out, map, frame, sensors, Runner(jobs, scheduler))
     with locating(load_model(model), readings, request) as (layout, fixes):
         if out:
             deque(fixes, maxlen=0)

@@ -19,6 +19,12 @@ def train(
         Path | None, Argument(metavar="[SURVEY|SCENARIO]", help="A table of levels, or a .toml to simulate.")
     ] = None,
     sensors: Annotated[Path | None, Option(metavar="FILE", help="A table of sensor,x,y.")] = None,
+    dictionary: Annotated[
+        Path | None, Option(metavar="FILE", help="A ready-made m×n table, in place of a survey.")
+    ] = None,
+    update: Annotated[
+        bool, Option("--update", help="Add the survey's cells to the model at --out, or replace them.")
+    ] = False,
     plan: Annotated[
         Path | None,
         Option(metavar="FILE", help="The floor plan: TOML, GeoJSON, ESPresense YAML, or a picture."),
@@ -49,19 +55,27 @@ def train(
     """
     from locbin.training.report import summary
 
-    check_outputs([out], [survey, sensors, plan])
+    check_outputs([out], [survey, dictionary, sensors, plan])
     read = flags.read_options(columns, window, not_heard, levels, encoding, decimal, dates)
     anchors = [flags.listed("anchor", text, float) for text in anchor or ()]
-    model = locbin.train(
-        survey,
-        sensors=sensors,
-        plan=plan,
-        anchors=anchors,
-        cells=cells,
-        coverage=coverage,
-        eta=eta,
-        read=read,
-    )
+    if not update:
+        model = locbin.train(
+            survey,
+            dictionary=dictionary,
+            sensors=sensors,
+            plan=plan,
+            anchors=anchors,
+            cells=cells,
+            coverage=coverage,
+            eta=eta,
+            read=read,
+        )
+    elif survey is None or any((dictionary, sensors, plan, anchors, cells, eta, coverage != 0.99)):
+        raise locbin.LocbinError(
+            "--update takes a survey of some cells, and keeps the model's sensors, plan and η."
+        )
+    else:
+        model = locbin.load(out).update(survey, read=read)
     model.save(out)
     print_facts([*summary(model._trained), ("wrote", str(out))])
 

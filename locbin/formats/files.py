@@ -81,3 +81,12 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
         if error.errno == errno.EPIPE:
             raise
         raise LocbinError(f"{path}: cannot be written: {error.strerror or error}.") from None
+
+
+@contextmanager
+def blaming(file: FilePath) -> Iterator[None]:
+    """Put the file's name before errors that arise from its content."""
+    try:
+        yield
+    except LocbinError as error:
+        raise LocbinError(f"{file}: {error}") from None

@@ -22,6 +22,8 @@ from locbin.training.dictionary import Trained
 
 # A walker moves about one cell in this time.
 WINDOW_S = 1.0
+# A round level this far under all of the survey's is a marker, however seldom it occurs.
+DEEPEST_FADE_DB = 10.0
 MOST_STRANGERS_NAMED = 1_000
 
 
@@ -51,7 +53,7 @@ class Readings:
         self._index = trained.sensors.index()
         self._strangers: dict[str, None] = {}
         settings, weakest_dbm = trained.settings, np.nanmin(trained.survey.level_dbm)
-        far_below = [marker for marker in DOUBTFUL_MARKERS if marker < weakest_dbm - 3]
+        far_below = [marker for marker in DOUBTFUL_MARKERS if marker < weakest_dbm - DEEPEST_FADE_DB]
         not_heard = (*table.options.not_heard, *settings.not_heard, *far_below)
         self._cleaner = LevelCleaner(table.options.levels or settings.levels, not_heard)
         self._is_long = is_long(table.roles)
@@ -104,6 +106,8 @@ class Readings:
 
     def _levels(self, chunk: Chunk, columns: list[int]) -> Floats:
         raw = self.table.numbers(chunk, columns, parse_level)
+        if self.table.rows_read == len(chunk.rows):
+            self._cleaner.learn_marker(raw)
         glitches = np.count_nonzero(self._cleaner.is_glitch(raw))
         level_dbm = self._cleaner.clean(raw)
         if not self.table.is_stream and glitches > max(int(np.isfinite(level_dbm).sum()), 2):
@@ -206,7 +210,7 @@ class Readings:
 
 
 def no_sensor_in_common(names: tuple[str, ...]) -> str:
-    return f"no sensor in common with the model, which has {some_of(names)}."
+    return f"no sensor in common with the model, which has {some_of(names)} (--sensors can list aliases)."
 
 
 @contextmanager

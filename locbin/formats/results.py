@@ -33,6 +33,7 @@ class ResultLayout:
     has_time: bool = False
     has_tags: bool = False
     has_tracks: bool = False
+    has_gains: bool = False
 
     @property
     def columns(self) -> list[str]:
@@ -41,6 +42,7 @@ class ResultLayout:
             "time": self.has_time,
             "target": self.has_tags,
             "track": self.has_tracks,
+            "gain_db": self.has_gains,
         }
         return [*COLUMNS, *(name for name, present in wanted.items() if present), "column", "disagreeing"]
 
@@ -78,6 +80,8 @@ class ResultLayout:
             record["room"] = plan.room_at(target.x_m, target.y_m, target.floor) or None
         if self.has_tracks:
             record["track"] = target.track
+        if self.has_gains:
+            record["gain_db"] = round(target.gain_db, 1)
         return record | {"column": target.column}
 
 

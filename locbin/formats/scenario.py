@@ -1,8 +1,7 @@
 """Reading a scenario or a plan, whatever its format."""
 
 import tomllib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from locbin._errors import LocbinError
 from locbin._feedback import log
 from locbin._limits import MAX_PLAN_BYTES
 from locbin.formats.espresense import espresense_content
-from locbin.formats.files import FilePath, read_small
+from locbin.formats.files import FilePath, blaming, read_small
 from locbin.formats.geojson import geojson_content
 from locbin.formats.plan import build_site
 from locbin.formats.schema import validated
@@ -30,15 +29,6 @@ def built_in_scenario() -> Path:
 
 def is_scenario(source: object) -> bool:
     return isinstance(source, str | Path) and Path(source).suffix.lower() == ".toml"
-
-
-@contextmanager
-def blaming(file: FilePath) -> Iterator[None]:
-    """Put the file's name before errors that arise from its content."""
-    try:
-        yield
-    except LocbinError as error:
-        raise LocbinError(f"{file}: {error}") from None
 
 
 def read_plan(path: FilePath, anchors: Sequence[Sequence[float]] = ()) -> Scenario:

@@ -40,7 +40,9 @@ def _is_header(headings: list[str]) -> bool:
 
 
 SURVEY = Expectation(
-    "survey", _is_header, 'a survey needs columns "x" and "y", or "cell", to say where each row was taken.'
+    "survey",
+    _is_header,
+    'a survey needs columns "x" and "y", or "cell" (for an m×n matrix, use --dictionary).',
 )
 
 

@@ -22,7 +22,7 @@ from locbin.formats.files import FilePath, open_input
 from locbin.formats.options import ReadOptions
 from locbin.formats.roles import roles_of
 from locbin.formats.text import first_bytes, lines_of
-from locbin.formats.values import parse_name, parse_number, parse_time
+from locbin.formats.values import is_number, parse_name, parse_number, parse_time
 
 Source: TypeAlias = FilePath | pd.DataFrame
 T = TypeVar("T")
@@ -246,14 +246,7 @@ def _sheets(table: Table, stream: BinaryIO, expected: Expectation) -> Iterator[s
 
 def _is_data(row: list[str], columns: tuple[str, ...]) -> bool:
     """Whether a row has room for the named columns, and a number, which a header has not."""
-    return len(row) >= len(columns) and any(_is_number(field) for field in row)
-
-
-def _is_number(text: str) -> bool:
-    try:
-        return bool(np.isfinite(parse_number(text, ",")))
-    except ValueError:
-        return False
+    return len(row) >= len(columns) and any(is_number(field) for field in row)
 
 
 def _parse_position(text: str, decimal: str | None) -> float:

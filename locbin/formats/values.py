@@ -52,6 +52,13 @@ def parse_number(text: str, decimal: str | None = None) -> float:
     return number
 
 
+def is_number(text: str) -> bool:
+    try:
+        return isfinite(parse_number(text, ","))
+    except ValueError:
+        return False
+
+
 def parse_level(text: str) -> float:
     """No level runs to thousands, so a single mark in it is the decimal one."""
     if _plain(text) in ("-inf", "-infinity"):

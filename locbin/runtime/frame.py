@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from math import nan
 
-from locbin._arrays import Floats, Ints
+import numpy as np
+
+from locbin._arrays import Bools, Floats, Ints
 
 OK = "ok"
 AMBIGUOUS = "ambiguous"
@@ -31,6 +33,7 @@ class Target:
     floor: str
     probability: float
     column: str
+    gain_db: float = 0.0
     track: int | None = None
 
 
@@ -42,14 +45,28 @@ class Belief:
     weight: Floats
 
 
+NOBODY = Belief(np.empty((1, 0), dtype=np.int32), np.ones(1))
+
+
 @dataclass(frozen=True)
 class Fix:
-    """The answer for one frame. `disagreeing` lists the sensors whose residual exceeds η."""
+    """The answer for one frame.
+
+    `expected_dbm` is what the answer predicts, also for sensors that were not `listening`.
+    `disagreeing` lists those in use that are further than η from it. `evidence` is the log of the
+    posterior summed over all answers.
+    """
 
     frame: Frame
     status: str
     targets: tuple[Target, ...]
-    kind: str
-    residual_db: Floats
-    disagreeing: tuple[int, ...]
     belief: Belief
+    expected_dbm: Floats
+    listening: Bools
+    disagreeing: tuple[int, ...] = ()
+    kind: str = ""
+    evidence: float = 0.0
+
+    @property
+    def residual_db(self) -> Floats:
+        return self.frame.level_dbm - self.expected_dbm

@@ -8,10 +8,13 @@ from dataclasses import dataclass
 from math import lgamma, log, pi
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from locbin._arrays import Bools, Floats, Ints, to_dbm
+from locbin.runtime.gains import at_gains
 from locbin.runtime.scoring import CEILING, LEVEL, SKIP, score_extensions
-from locbin.training.dictionary import INTERPOLATED, SURVEYED, Columns, Hearing
+from locbin.site.places import Places
+from locbin.training.dictionary import INTERPOLATED, SURVEYED, Columns, Trained
 
 
 @dataclass(frozen=True)
@@ -34,9 +37,15 @@ FAINTEST = 1e-12
 
 
 class Scorer:
-    """One kind of column, laid out for scoring."""
+    """One kind of column at one or more gains, laid out for scoring."""
 
-    def __init__(self, columns: Columns, hearing: Hearing) -> None:
+    def __init__(self, trained: Trained, columns: Columns, gains_db: Floats) -> None:
+        self.eta_db, self.gains_db, self._names = (
+            trained.eta_db(columns),
+            gains_db,
+            trained.column_names(columns),
+        )
+        columns, hearing = at_gains(columns, gains_db) if gains_db.any() else columns, trained.hearing
         self.columns, self.hearing, self.shape = columns, hearing, SHAPES[columns.kind]
         scale_mw = np.maximum(columns.power_mw.max(axis=1), hearing.noise_mw)
         power = np.maximum(columns.power_mw / scale_mw[:, None], FAINTEST)
@@ -53,6 +62,16 @@ class Scorer:
         self.log_density_at_zero = (
             lgamma((shape.dof + 1) / 2) - lgamma(shape.dof / 2) - log(shape.dof * pi) / 2
         )
+
+    def label(self, column: int) -> tuple[str, float]:
+        """The column's name in the dictionary, and its gain."""
+        gain, plain = divmod(column, len(self._names))
+        return self._names[plain], float(self.gains_db[gain])
+
+    def nearest(self, places: Places) -> Ints:
+        """For each place, the nearest column on its floor."""
+        elsewhere = 1e9 * (places.floor[:, None] != self.columns.places.floor)
+        return np.asarray(np.nanargmin(cdist(places.xy_m, self.columns.places.xy_m) + elsewhere, axis=1))
 
     def power_mw(self, sets: Ints) -> Floats:
         """Ax for a set of columns, or for each row of sets."""

@@ -80,6 +80,15 @@ def probability_near(belief: Belief, cells: Cells, cell: int) -> float:
     return min(float(belief.weight @ near[belief.cells].any(axis=1)), 1.0)
 
 
+def probability_of_cells(belief: Belief, cells: Ints) -> float:
+    """That just these cells are occupied."""
+    padding = belief.cells.shape[1] - len(cells)
+    if padding < 0:
+        return 0.0
+    wanted = [-1] * padding + sorted(cells.tolist())
+    return float(belief.weight @ (np.sort(belief.cells, axis=1) == wanted).all(axis=1))
+
+
 def probability_of_count(belief: Belief, k: int) -> float:
     return float(belief.weight @ ((belief.cells >= 0).sum(axis=1) == k))
 
@@ -102,21 +111,25 @@ def central_places(choice: Choice) -> Places:
     spots, centres = choice.pool.scorer.spots, choice.pool.scorer.spots[choice.members]
     for _ in range(2):
         _pair(sets, spots, centres)
-        centres = np.array([median_spot(spots[target], weight) for target in sets.T])
-    nearest = [int(np.abs(spots[:, 2] - centre[2]).argmin()) for centre in centres]
-    return Places(centres[:, :2], places.floor[nearest])
+        medians = Places.joined([median_place(places[target], weight) for target in sets.T])
+        storeys = [spots[(places.floor == floor).argmax(), 2] for floor in medians.floor]
+        centres = np.column_stack([medians.xy_m, storeys])
+    return medians
 
 
-def median_spot(spots: Floats, weight: Floats) -> Floats:
-    """Weiszfeld's iteration, on the floor with the most weight. Spots are as `Places.apart` gives them."""
-    storeys, storey_of = np.unique(spots[:, 2], return_inverse=True)
-    storey = int(np.bincount(storey_of, weight).argmax())
-    xy, weight = spots[storey_of == storey, :2], weight[storey_of == storey]
+def median_place(places: Places, weight: Floats, softness_m: float = MEDIAN_SOFTNESS_M) -> Places:
+    """Weiszfeld's iteration, on the floor with the most weight. With infinite softness it is the mean."""
+    floor = places.floor[0]
+    if not (here := places.floor == floor).all():
+        floors, floor_of = np.unique(places.floor, return_inverse=True)
+        floor = floors[np.bincount(floor_of, weight).argmax()]
+        here = places.floor == floor
+    xy, weight = places.xy_m[here], weight[here]
     centre = weight @ xy / weight.sum()
     for _ in range(MEDIAN_ROUNDS):
-        pull = weight / np.sqrt(((xy - centre) ** 2).sum(axis=1) + MEDIAN_SOFTNESS_M**2)
+        pull = weight / np.sqrt(((xy - centre) ** 2).sum(axis=1) / softness_m**2 + 1)
         centre = pull @ xy / pull.sum()
-    return np.append(centre, storeys[storey])
+    return Places.on(str(floor), centre)
 
 
 def _pair(sets: Ints, spots: Floats, centres: Floats) -> None:

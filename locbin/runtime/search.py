@@ -14,6 +14,8 @@ from locbin.training.dictionary import INTERPOLATED, Trained
 # Columns that the exhaustive search may look at, times sensors: a few milliseconds.
 LISTING_BUDGET = 4_000_000
 MOST_LISTED = 8
+# The spread of interpolated columns, for a model that has none to compare with.
+USUAL_BROAD_DB = 3.0
 MOST_IN_A_BEAM = 30
 # From about this many targets, the best sets of one count no longer lead to those of the next.
 A_CROWD = 6
@@ -22,10 +24,22 @@ A_CROWD = 6
 class Search:
     def __init__(self, trained: Trained) -> None:
         broad = trained.of_kind(INTERPOLATED)
-        self._broad_variance_db2 = None if broad is None else np.median(broad.spread_db, axis=1) ** 2
+        self._broad_variance_db2 = np.full(len(trained.sensors), USUAL_BROAD_DB**2)
+        if broad is not None:
+            self._broad_variance_db2 = np.median(broad.spread_db, axis=1) ** 2
 
-    def sharp(self, pool: Pool, count: int | None) -> bool:
-        """Search surveyed columns. True if the answer is too good for broad columns to match."""
+    def run(self, pool: Pool, count: int | None) -> bool:
+        """Fill the pool. True if its answer is too good for broader columns to match."""
+        settled = False
+        if pool.scorer.columns.kind == INTERPOLATED:
+            self._broad(pool, count)
+        else:
+            settled = self._sharp(pool, count)
+        if count:
+            pool.keep_only(count)
+        return settled
+
+    def _sharp(self, pool: Pool, count: int | None) -> bool:
         if _list_tube(pool, count) and self._convincing(pool, count):
             return True
         most = count or min(pool.likelihood.heard, MOST_IN_A_BEAM)
@@ -37,7 +51,7 @@ class Search:
         polish(pool, count)
         return self._convincing(pool, count)
 
-    def broad(self, pool: Pool, count: int | None) -> None:
+    def _broad(self, pool: Pool, count: int | None) -> None:
         # More targets than sensors cannot be told apart.
         grow(pool, count or min(pool.likelihood.heard, MOST_IN_A_BEAM), to_the_end=count is not None)
         polish(pool, count)
@@ -45,8 +59,8 @@ class Search:
     def _convincing(self, pool: Pool, count: int | None) -> bool:
         """Compare with what interpolated columns would score if they too were right."""
         k = count or pool.best_count()
-        if self._broad_variance_db2 is None or k == 0 or k not in pool.groups:
-            return self._broad_variance_db2 is None and k in pool.groups
+        if k == 0 or k not in pool.groups:
+            return False
         rows = pool.tube.rows
         power = pool.scorer.power_by_column_mw[pool.groups[k].sets[0]][:, rows]
         shares = power / (power.sum(axis=0) + pool.scorer.hearing.noise_mw[rows])

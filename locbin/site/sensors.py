@@ -1,6 +1,6 @@
 """The receivers."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -53,6 +53,15 @@ class Sensors:
         if (row := self.index().get(name_key(name))) is None:
             raise LocbinError(f'the model has no sensor "{name}". {did_you_mean(name, self.names)}')
         return row
+
+    def also_known_as(self, listed: "Sensors") -> "Sensors":
+        """These sensors, with the other names that a list gives them."""
+        known, aliases = self.index(), dict(self.aliases)
+        for pair in listed.aliases.items():
+            for new, old in (pair, pair[::-1]):
+                if name_key(old) in known and name_key(new) not in known:
+                    aliases[new] = self.names[known[name_key(old)]]
+        return replace(self, aliases=aliases)
 
     def arranged(self, names: tuple[str, ...]) -> "Sensors":
         """The sensors so named, in that order; one that is not listed here has no position."""

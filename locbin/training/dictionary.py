@@ -75,6 +75,7 @@ class Settings:
     eta_db: float | None = None
     not_heard: tuple[float, ...] = ()
     levels: str = "dbm"
+    imported: bool = False
 
     def __post_init__(self) -> None:
         check_tube_settings(self.coverage, self.eta_db)

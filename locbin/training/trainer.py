@@ -17,6 +17,8 @@ from locbin.training.surveyed import surveyed_columns
 
 # One row per cell shows nothing of how a level varies in time or between transmitters.
 UNSEEN_SPREAD_DB = 3.0
+# A ready-made dictionary is taken to hold means already.
+IMPORTED_SPREAD_DB = 0.7
 # An η that the user sets is taken to be this many standard deviations.
 SPREADS_IN_ETA = 3.3
 FEWEST_POINTS_TO_INTERPOLATE = 4
@@ -51,16 +53,17 @@ def fit(
 
     repeated = (points.windows > 1).mean() >= 0.5
     interpolate = points.places.known.sum() >= FEWEST_POINTS_TO_INTERPOLATE
-    unseen_db = 0.0 if repeated else UNSEEN_SPREAD_DB
+    unseen_db = 0.0 if repeated else IMPORTED_SPREAD_DB if settings.imported else UNSEEN_SPREAD_DB
     if not repeated and settings.eta_db:
         unseen_db = settings.eta_db / SPREADS_IN_ETA
     columns = []
-    if repeated or not interpolate or not points.places.known.all():
+    if repeated or settings.imported or not interpolate or not points.places.known.all():
         columns.append(surveyed_columns(survey, points, level_dbm, hearing, cell_of_point, unseen_db))
     if interpolate:
         site = (plan, sensors, cells, areas)
         columns.append(interpolated_columns(survey, points, level_dbm, hearing, site, unseen_db))
-    found += _thin_survey_notes(points, [cells.names[cell] for cell in cell_of_point], unseen_db)
+    if not settings.imported:
+        found += _thin_survey_notes(points, [cells.names[cell] for cell in cell_of_point], unseen_db)
     return Trained(sensors, plan, cells, survey, hearing, tuple(columns), settings, (*notes, *found))
 
 

@@ -1,0 +1,122 @@
+"""locbin beside its peers, in one run. Needs the `bench` extra, and a Unix for the memory figures.
+
+    python benchmarks/speed.py [CASES]
+
+CASES is the folder of public recordings. Rows that need it are skipped without it.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import Bounds, LinearConstraint, milp
+from sklearn.neighbors import KNeighborsRegressor
+
+import locbin
+from locbin.runtime.tube import Tube
+
+ROOT = Path(__file__).parents[1]
+# Linux carries a parent's peak memory into its child, so commands start from a small go-between.
+MEASURE = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+
+
+def seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    """The best of a few, which leaves out compiling and cold caches."""
+    times = []
+    for _ in range(repeats):
+        start = perf_counter()
+        work()
+        times.append(perf_counter() - start)
+    return min(times)
+
+
+def command(*words: object) -> tuple[float, float]:
+    """Seconds and peak megabytes of a whole `locbin` command."""
+    start = perf_counter()
+    peak = subprocess.check_output(
+        [sys.executable, "-c", MEASURE, sys.executable, "-m", "locbin", *map(str, words)]
+    )
+    return perf_counter() - start, int(peak) / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def against_highs(cases: Path) -> None:
+    model = locbin.train(cases / "office/survey.csv", sensors=cases / "office/sensors.csv")
+    readings, power_mw = pd.read_csv(cases / "office/surveyed.csv"), model.dictionary(milliwatts=True)
+    eta_db, ones = model.sensors()["eta_surveyed_db"].to_numpy(), np.ones(power_mw.shape[1])
+
+    def fewest_targets() -> None:
+        for level_dbm in readings[power_mw.index].to_numpy():
+            A, y = Tube.around(level_dbm, eta_db, 0 * eta_db).scaled(power_mw.to_numpy())
+            milp(ones, integrality=ones, bounds=Bounds(0, 1), constraints=LinearConstraint(A, y - 1, y + 1))
+
+    own, peer = seconds(lambda: model.locate(readings)), seconds(fewest_targets, 1)
+    print(
+        f"office, count unknown: {peer / own:.1f}× as fast as HiGHS ({own / len(readings) * 1e3:.2f} ms a frame)"
+    )
+
+
+def against_nearest_neighbours(cases: Path) -> None:
+    time_s, megabytes = command("train", cases / "uji1/survey.csv.gz", "--out", "uji.locbin")
+    print(f"uji1, training: {time_s:.1f} s, {megabytes:.0f} MB")
+    model, survey = locbin.load("uji.locbin"), pd.read_csv(cases / "uji1/survey.csv.gz")
+    readings = pd.read_csv(cases / "uji1/phone.csv")
+    known, asked = (
+        table.filter(like="WAP").replace(100, -105).to_numpy(float) for table in (survey, readings)
+    )
+    knn = KNeighborsRegressor(5, algorithm="brute", metric="manhattan").fit(known, survey[["x", "y"]])
+    own, peer = (
+        seconds(lambda: model.locate(cases / "uji1/phone.csv", targets=1)),
+        seconds(lambda: knn.predict(asked)),
+    )
+    print(f"uji1, all frames: {peer / own:.1f}× as fast as scikit-learn's 5-NN ({own:.2f} s)")
+
+
+def on_a_big_site() -> None:
+    sensors = ",".join(
+        f'{{name = "s{x}-{y}", x = {x}.3, y = {y}.4, z = 3}}'
+        for x in range(4, 100, 10)
+        for y in range(3, 80, 8)
+    )
+    for mode in ("cells", "anywhere"):
+        site = f'rooms = [{{rectangle = [0, 0, 100, 80]}}]\nsensors = [{sensors}]\n[propagation]\nmodel = "two-slope"\n'
+        Path("big.toml").write_text(
+            f'{site}transmit_dbm = 0\n[targets]\ncount = 10\nframes = 20\nmode = "{mode}"'
+        )
+        *_, readings, truth = locbin.simulate("big.toml", "big")
+        model, start = locbin.train("big.toml"), perf_counter()
+        found = model.locate(readings)
+        each, figures = (perf_counter() - start) / 20, locbin.evaluate(found, truth)
+        print(
+            f"2,000 cells, 100 sensors, 10 targets ({mode}): {each:.2f} of a second a frame; OSPA {figures['ospa_m']:.2f} m"
+        )
+
+
+def with_ten_times_the_frames() -> None:
+    locbin.train().save("office.locbin")
+    readings, runs = pd.read_csv(ROOT / "datasets/readings.csv").drop(columns="frame"), []
+    for copies in (500, 5_000):
+        pd.concat([readings] * copies).to_csv("many.csv", index=False)
+        runs.append(command("locate", "many.csv", "--model", "office.locbin", "--out", "found.csv"))
+    time, memory = np.divide(runs[1], runs[0])
+    print(
+        f"60,000 frames against 6,000: {time:.1f}× the time, {memory:.2f}× the memory ({runs[1][1]:.0f} MB)"
+    )
+
+
+if __name__ == "__main__":
+    recordings = Path(sys.argv[1] if len(sys.argv) > 1 else ROOT.parent / "shared/cases").resolve()
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        if recordings.is_dir():
+            against_highs(recordings)
+            against_nearest_neighbours(recordings)
+        on_a_big_site()
+        with_ten_times_the_frames()

@@ -1,0 +1,67 @@
+"""Laying a few newly surveyed cells over an old survey."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from locbin._errors import LocbinError, counted, some_of
+from locbin.site.places import Places
+from locbin.site.sensors import name_key
+from locbin.training.dictionary import Trained
+from locbin.training.survey import Survey
+from locbin.training.trainer import fit
+
+# A new point this close to an old one is the same spot, measured again.
+SAME_SPOT_M = 0.25
+
+
+def updated(trained: Trained, new: Survey, notes: tuple[str, ...]) -> Trained:
+    old, index = trained.survey, trained.sensors.index()
+    names = tuple(
+        trained.sensors.names[index[name_key(n)]] if name_key(n) in index else n for n in new.sensors
+    )
+    if not set(names) & set(old.sensors) or len(set(names)) < len(names):
+        raise LocbinError(
+            f"its sensors ({some_of(new.sensors)}) do not match the model's ({some_of(old.sensors)})."
+        )
+    if strangers := [name for name in names if name not in old.sensors]:
+        notes += (f"ignored, since a new sensor needs a whole survey: {some_of(strangers)}",)
+    new = replace(new, sensors=names).with_sensors(old.sensors)
+    if new.places.floors == [""] and len(old.places.floors) == 1:
+        new = replace(new, places=Places.on(old.places.floors[0], new.places.xy_m))
+    kept, new, replaced, added = _laid_over(old, new)
+    plan = trained.plan
+    drawn = plan.rooms or plan.walls or plan.no_go or plan.pictures
+    notes += (f"updated: {counted(replaced, 'point')} replaced, {added:,} added",)
+    return fit(Survey.joined([kept, new]), trained.sensors, plan if drawn else None, trained.settings, notes)
+
+
+def _laid_over(old: Survey, new: Survey) -> tuple[Survey, Survey, int, int]:
+    """The old rows that stay, the new rows with what they inherit, and the points replaced and added.
+
+    A new point replaces the old one at its position. Failing that, it replaces the cell of its name,
+    unless that cell has several points and the new one has a position, which then joins them.
+    """
+    old_point, new_point = old.point_of_row(), new.point_of_row()
+    olds = old[np.unique(old_point, return_index=True)[1]]
+    spots = Places.joined([olds.places, new.places]).apart()
+    tree = KDTree(np.nan_to_num(spots[: len(olds)], nan=-1e12))
+    xy_m, floor, cell = new.places.xy_m.copy(), new.places.floor.astype(object), new.cell.astype(object)
+    gone, added = set(), 0
+    for row in np.unique(new_point, return_index=True)[1]:
+        rows, placed = new_point == new_point[row], new.places.known[row]
+        apart_m, nearest = tree.query(spots[len(olds) + row]) if placed else (np.inf, 0)
+        same = np.flatnonzero(np.isin(olds.cell, [cell[row], f"{cell[row]} ({floor[row]})"]))
+        same = same[(olds.places.floor[same] == floor[row]) | (floor[row] == "")]
+        same = (
+            np.array([nearest]) if apart_m <= SAME_SPOT_M else same[: 0 if placed and len(same) > 1 else None]
+        )
+        gone |= set(same.tolist())
+        added += not len(same)
+        if len(same):
+            cell[rows] = olds.cell[same[0]] if not (placed and cell[row]) else cell[row]
+            if not placed:
+                xy_m[rows], floor[rows] = olds.places.xy_m[same[0]], olds.places.floor[same[0]]
+    new = replace(new, places=Places(xy_m, floor.astype(str)), cell=cell.astype(str))
+    return old[~np.isin(old_point, list(gone))], new, len(gone), added
