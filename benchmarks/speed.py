@@ -58,9 +58,7 @@ def against_highs(cases: Path) -> None:
             milp(ones, integrality=ones, bounds=Bounds(0, 1), constraints=LinearConstraint(A, y - 1, y + 1))
 
     own, peer = seconds(lambda: model.locate(readings)), seconds(fewest_targets, 1)
-    print(
-        f"office, count unknown: {peer / own:.1f}× as fast as HiGHS ({own / len(readings) * 1e3:.2f} ms a frame)"
-    )
+    print(f"office, count unknown: {peer / own:.1f}× HiGHS ({own / len(readings) * 1e3:.2f} ms a frame)")
 
 
 def against_nearest_neighbours(cases: Path) -> None:
@@ -86,7 +84,8 @@ def on_a_big_site() -> None:
         for y in range(3, 80, 8)
     )
     for mode in ("cells", "anywhere"):
-        site = f'rooms = [{{rectangle = [0, 0, 100, 80]}}]\nsensors = [{sensors}]\n[propagation]\nmodel = "two-slope"\n'
+        site = f"rooms = [{{rectangle = [0, 0, 100, 80]}}]\nsensors = [{sensors}]\n"
+        site += '[propagation]\nmodel = "two-slope"\n'
         Path("big.toml").write_text(
             f'{site}transmit_dbm = 0\n[targets]\ncount = 10\nframes = 20\nmode = "{mode}"'
         )
@@ -95,7 +94,7 @@ def on_a_big_site() -> None:
         found = model.locate(readings)
         each, figures = (perf_counter() - start) / 20, locbin.evaluate(found, truth)
         print(
-            f"2,000 cells, 100 sensors, 10 targets ({mode}): {each:.2f} of a second a frame; OSPA {figures['ospa_m']:.2f} m"
+            f"2,000 cells, 100 sensors, 10 targets ({mode}): {each:.2f} s a frame; OSPA {figures['ospa_m']:.2f} m"
         )
 
 

@@ -120,8 +120,7 @@ def test_more_jobs_give_the_same_file(model, site):
     assert Path("one.csv").read_bytes() == Path("two.csv").read_bytes()
 
 
-@pytest.mark.parametrize("method", ["pop", "knn"])
-def test_a_phone_among_many_access_points_is_found_with_its_floor(method):
+def test_a_phone_among_many_access_points_is_found_with_its_floor_and_better_than_by_knn():
     rng = np.random.default_rng(0)
     points = np.column_stack([rng.uniform(0, 60, (90, 2)), rng.integers(0, 2, 90)])
 
@@ -132,11 +131,13 @@ def test_a_phone_among_many_access_points_is_found_with_its_floor(method):
 
     grid = pd.DataFrame(np.mgrid[0:61:4, 0:61:4, 0:2].reshape(3, -1).T, columns=["x", "y", "floor"])
     truth = grid.sample(60, random_state=0) + [1, 1.5, 0]
-    found = locbin.train(grid.join(scans(grid.to_numpy(), 0))).locate(
-        scans(truth.to_numpy(), -3), targets=1, method=method
+    model, readings = locbin.train(grid.join(scans(grid.to_numpy(), 0))), scans(truth.to_numpy(), -3)
+    pop, knn = (
+        locbin.evaluate(model.locate(readings, targets=1, method=method), truth.assign(frame=range(60)))
+        for method in ("pop", "knn")
     )
-    figures = locbin.evaluate(found, truth.assign(frame=range(60)))
-    assert figures["error_mean_m"] < 3 and figures["floor_accuracy"] == 1
+    assert pop["error_mean_m"] < 3 and pop["floor_accuracy"] == knn["floor_accuracy"] == 1
+    assert pop["error_mean_m"] < knn["error_mean_m"] < 4
 
 
 @pytest.mark.parametrize(

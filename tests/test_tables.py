@@ -155,7 +155,8 @@ def test_ujiindoorloc_is_read_as_it_is():
     header = "WAP001,WAP002,LONGITUDE,LATITUDE,FLOOR,BUILDINGID,SPACEID,RELATIVEPOSITION,USERID,PHONEID,TIMESTAMP\n"
     survey = survey_of(
         header
-        + "-70,100,-7541.2643,4864920.7782,2,1,106,2,2,23,1371713733\n100,-81,-7536.6,4864934.2,0,1,1,1,1,1,1"
+        + "-70,100,-7541.2643,4864920.7782,2,1,106,2,2,23,1371713733\n"
+        + "100,-81,-7536.6,4864934.2,0,1,1,1,1,1,1"
     ).survey
     assert survey.sensors == ("WAP001", "WAP002") and survey.places.floor.tolist() == ["2", "0"]
     assert survey.places.xy_m[0].tolist() == [-7541.2643, 4864920.7782]

@@ -85,7 +85,7 @@ class Fingerprints:
         if self._plain:
             distance = self._scans.distances(heard, self._strength(level_dbm[None, heard]))[0]
             nearest = np.argpartition(distance, min(NEIGHBOURS, len(distance) - 1))[:NEIGHBOURS]
-            weight = np.bincount(self._point[nearest], 1 / distance[nearest], len(self.places))
+            weight = np.bincount(self._point[nearest], 1 / distance[nearest], len(self.places)).astype(float)
         else:
             readings = self._strength(level_dbm[heard] + np.array(SHIFTS_DB)[:, None])
             own = (self._scans.distances(heard, readings) * np.array(SHIFT_PRICE, np.float32)[:, None]).min(

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from locbin._arrays import Floats
+from locbin._arrays import Bools, Floats
 from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.locator import Locator
 from locbin.training.dictionary import SURVEYED
@@ -24,6 +24,8 @@ SUSPECTS_TRIED = 3
 HARMLESS_DB = 3.0
 # Between survey points, multipath can put one sensor far off at one spot, but not at this many.
 VARIED_SPOTS = 6
+# With fewer spots, a sensor must be off by this many of the widest η.
+AT_ONE_SPOT = 1.5
 # A fit bends towards a faulty sensor, so a fraction of the limit is enough for suspicion.
 SUSPICIOUS = 0.5
 # A sensor that hears only part of the site is expected to report from this far above its limit.
@@ -96,42 +98,48 @@ def _silent(locator: Locator, fixes: list[Fix]) -> list[Fault]:
 
 
 def _worst_fault(locator: Locator, fixes: list[Fix]) -> tuple[Fault, Locator, list[Fix]] | None:
-    suspicion = np.where(locator.listening, _badness(locator, fixes), 0)
     levels = np.array([fix.frame.level_dbm for fix in _occupied(fixes)])
+    span_db = np.nan_to_num(np.fmax.reduce(levels) - np.fmin.reduce(levels))
+    targets_move = bool(np.median(span_db) > 2 * HARMLESS_DB)
+    steady = targets_move & (span_db == 0) & (np.isfinite(levels).sum(axis=0) >= FEWEST_FRAMES)
     # A level that never moves, while the others do, is suspect however well it has been fitted.
-    span_db = np.nan_to_num(np.fmax.reduce(levels) - np.fmin.reduce(levels), nan=np.inf)
-    steady = (span_db == 0) & (np.isfinite(levels).sum(axis=0) >= FEWEST_FRAMES)
-    suspicion[steady & locator.listening & (np.median(span_db) > 2 * HARMLESS_DB)] += SUSPICIOUS
+    suspicion = (_badness(locator, fixes, steady, targets_move) + SUSPICIOUS * steady) * locator.listening
     verdicts = []
     for sensor in np.argsort(-suspicion)[:SUSPECTS_TRIED].tolist():
         if suspicion[sensor] >= SUSPICIOUS:
             without = locator.without(sensor)
             again = [without.locate(fix.frame) for fix in fixes]
-            if len(_occupied(again)) >= FEWEST_FRAMES and _badness(without, again)[sensor] > 1:
+            if (
+                len(_occupied(again)) >= FEWEST_FRAMES
+                and _badness(without, again, steady, targets_move)[sensor] > 1
+            ):
                 verdicts.append((sum(fix.evidence for fix in again), sensor, without, again))
     if not verdicts:
         return None
     _, sensor, without, again = max(verdicts, key=lambda verdict: verdict[0])
-    residual_db = np.array([fix.residual_db[sensor] for fix in _occupied(again)])
-    offset_db = float(np.nanmedian(residual_db))
     if steady[sensor]:
         return Fault(sensor, STUCK, float(np.nanmax(levels[:, sensor]))), without, again
-    lasting = np.nanmedian(np.abs(residual_db - offset_db)) < abs(offset_db) / 3
+    residual_db = np.array([fix.residual_db[sensor] for fix in _occupied(again)])
+    offset_db = float(np.nanmedian(residual_db))
+    lasting = np.nanquantile(np.abs(residual_db - offset_db), 0.8) < abs(offset_db) / 1.5
     return Fault(sensor, OFFSET if lasting else ERRATIC, offset_db), without, again
 
 
-def _badness(locator: Locator, fixes: list[Fix]) -> Floats:
+def _badness(locator: Locator, fixes: list[Fix], steady: Bools, targets_move: bool) -> Floats:
     """Each sensor's median residual, in units of what a sound one stays under."""
-    occupied, trained = _occupied(fixes), locator.trained
-    varied = len({tuple(target.cell for target in fix.targets) for fix in occupied}) >= VARIED_SPOTS
-    limit_db = {}
-    for columns in trained.columns:
-        eta_db = columns.calibration.eta_db(0.99)
-        limit_db[columns.kind] = np.maximum(
-            eta_db / 2 if varied and columns.kind != SURVEYED else eta_db, HARMLESS_DB
+    occupied = _occupied(fixes)
+    eta_db = {c.kind: np.maximum(c.calibration.eta_db(0.99), HARMLESS_DB) for c in locator.trained.columns}
+    residual_db = np.nan_to_num([fix.residual_db for fix in occupied])
+    spots = len({tuple(target.cell for target in fix.targets) for fix in occupied})
+    if not targets_move or spots < VARIED_SPOTS:
+        return np.asarray(
+            np.median(np.abs(residual_db), axis=0) / np.max(list(eta_db.values()), axis=0) / AT_ONE_SPOT
         )
-    sizes = np.array([np.abs(fix.residual_db) / limit_db[fix.kind] for fix in occupied])
-    return np.asarray(np.median(np.nan_to_num(sizes), axis=0))
+    sizes = residual_db / [eta_db[fix.kind] for fix in occupied]
+    # Between survey points η is wide, and errors that keep their sign stand out at half of it.
+    leaning = sizes * [[1 if fix.kind == SURVEYED else 2] for fix in occupied]
+    scattered = np.median(np.abs(np.where(steady, leaning, sizes)), axis=0)
+    return np.asarray(np.maximum(np.abs(np.median(leaning, axis=0)), scattered))
 
 
 def _corrected(whole: Locator, checkup: Checkup) -> Checkup:
