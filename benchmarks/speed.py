@@ -5,6 +5,7 @@
 CASES is the folder of public recordings. Rows that need it are skipped without it.
 """
 
+import logging
 import os
 import subprocess
 import sys
@@ -93,9 +94,7 @@ def on_a_big_site() -> None:
         model, start = locbin.train("big.toml"), perf_counter()
         found = model.locate(readings)
         each, figures = (perf_counter() - start) / 20, locbin.evaluate(found, truth)
-        print(
-            f"2,000 cells, 100 sensors, 10 targets ({mode}): {each:.2f} s a frame; OSPA {figures['ospa_m']:.2f} m"
-        )
+        print(f"2,000 cells, 10 targets ({mode}): {each:.2f} s a frame; OSPA {figures['ospa_m']:.2f} m")
 
 
 def with_ten_times_the_frames() -> None:
@@ -111,6 +110,7 @@ def with_ten_times_the_frames() -> None:
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)
     recordings = Path(sys.argv[1] if len(sys.argv) > 1 else ROOT.parent / "shared/cases").resolve()
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)

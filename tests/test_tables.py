@@ -152,7 +152,8 @@ def test_a_compressed_file_that_unpacks_past_the_limit_is_refused(monkeypatch):
 
 
 def test_ujiindoorloc_is_read_as_it_is():
-    header = "WAP001,WAP002,LONGITUDE,LATITUDE,FLOOR,BUILDINGID,SPACEID,RELATIVEPOSITION,USERID,PHONEID,TIMESTAMP\n"
+    header = "WAP001,WAP002,LONGITUDE,LATITUDE,FLOOR,BUILDINGID,SPACEID,RELATIVEPOSITION,"
+    header += "USERID,PHONEID,TIMESTAMP\n"
     survey = survey_of(
         header
         + "-70,100,-7541.2643,4864920.7782,2,1,106,2,2,23,1371713733\n"

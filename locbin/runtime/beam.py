@@ -1,5 +1,6 @@
 """Searches that follow the posterior and need no tube: a beam over counts, and local moves."""
 
+from collections import Counter
 from itertools import combinations
 
 import numpy as np
@@ -9,8 +10,8 @@ from locbin.runtime.pool import MOST_KEPT, Pool
 
 WIDEST = 300
 NARROWEST = 8
-# Terms of the likelihood spent on one count: some 20 ms. It narrows the beam on a large site.
-TERMS_PER_COUNT = 2e7
+# Terms of the likelihood spent on one count: some 10 ms. It narrows the beam on a large site.
+TERMS_PER_COUNT = 1e7
 # Stop adding targets once the evidence has fallen this far (in nats) below its best.
 PAST_THE_PEAK = 2.0
 # A set this many nats behind the best of its count adds nothing to the sum.
@@ -30,25 +31,37 @@ def grow(pool: Pool, most: int, to_the_end: bool) -> None:
 
 def polish(pool: Pool, count: int | None) -> None:
     """Swap, add, drop and merge targets in the best set until none of that improves it."""
-    visited = set()
+    visits: Counter[tuple[int, ...]] = Counter()
+    # Pairs cost ten times more to move, so a large site gets few rounds of them.
+    pair_rounds = _width(pool) // NARROWEST
     for _ in range(MOST_ROUNDS):
         k = count or pool.best_count()
         if k < 2 or k not in pool.groups:
             return
         best = pool.groups[k].sets[0]
-        if (key := tuple(sorted(best.tolist()))) in visited:
+        visits[key := tuple(sorted(best.tolist()))] += 1
+        if visits[key] == 1:
+            _move_one(pool, best, count)
+        elif visits[key] == 2 and pair_rounds:
+            pair_rounds -= 1
+            _move_two(pool, best)
+        else:
             return
-        visited.add(key)
-        without_one = _without(best, 1)
-        extend(pool, without_one)
-        if count is None:
-            pool.add(without_one)
-            extend(pool, best[None])
-        # Two neighbours may both be wrong: take out pairs, put one back, then another.
-        pairs_out = _without(best, 2)
-        pairs_out = pairs_out[np.argsort(-pool.likelihood.of(pairs_out))[: _width(pool)]]
-        extend(pool, pairs_out)
-        extend(pool, pool.groups[k - 1].sets[: min(_width(pool), 4 * k)])
+
+
+def _move_one(pool: Pool, members: Ints, count: int | None) -> None:
+    without_one = _without(members, 1)
+    extend(pool, without_one)
+    if count is None:
+        pool.add(without_one)
+        extend(pool, members[None])
+
+
+def _move_two(pool: Pool, members: Ints) -> None:
+    """Two neighbours may both be wrong: take out pairs, put one back, then another."""
+    k, pairs_out = len(members), _without(members, 2)
+    extend(pool, pairs_out[np.argsort(-pool.likelihood.of(pairs_out))[: _width(pool)]])
+    extend(pool, pool.groups[k - 1].sets[: min(_width(pool), 4 * k)])
 
 
 def extend(pool: Pool, parents: Ints, at_least: int = 1) -> None:

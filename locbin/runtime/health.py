@@ -25,7 +25,9 @@ HARMLESS_DB = 3.0
 # Between survey points, multipath can put one sensor far off at one spot, but not at this many.
 VARIED_SPOTS = 6
 # With fewer spots, a sensor must be off by this many of the widest η.
-AT_ONE_SPOT = 1.5
+AT_ONE_SPOT = 2.0
+# What a sound sensor may be off by on the whole, in η: one spread. The sample adds 3 more over √spots.
+LASTING_BIAS = 0.33
 # A fit bends towards a faulty sensor, so a fraction of the limit is enough for suspicion.
 SUSPICIOUS = 0.5
 # A sensor that hears only part of the site is expected to report from this far above its limit.
@@ -136,8 +138,9 @@ def _badness(locator: Locator, fixes: list[Fix], steady: Bools, targets_move: bo
             np.median(np.abs(residual_db), axis=0) / np.max(list(eta_db.values()), axis=0) / AT_ONE_SPOT
         )
     sizes = residual_db / [eta_db[fix.kind] for fix in occupied]
-    # Between survey points η is wide, and errors that keep their sign stand out at half of it.
-    leaning = sizes * [[1 if fix.kind == SURVEYED else 2] for fix in occupied]
+    # Between survey points η is wide, and errors that keep their sign stand out well inside it.
+    share_of_eta = LASTING_BIAS + spots**-0.5
+    leaning = sizes / [[1 if fix.kind == SURVEYED else share_of_eta] for fix in occupied]
     scattered = np.median(np.abs(np.where(steady, leaning, sizes)), axis=0)
     return np.asarray(np.maximum(np.abs(np.median(leaning, axis=0)), scattered))
 
