@@ -73,3 +73,15 @@ def test_inspect_names_and_draws_the_cells_that_cannot_be_told_apart(cli, survey
     assert "third strongest" in Path("coverage.svg").read_text()
     assert cli("inspect", "--map", "one.png", "--sensor", "kitchen").code == 0
     cli("inspect", "--map", "one.png", "--sensor", "kitchn").failed_with('Did you mean "kitchen"')
+
+
+def test_files_that_cannot_be_compared_are_refused_unless_the_model_links_them(model):
+    with pytest.raises(locbin.LocbinError, match="no floor alike"):
+        locbin.evaluate(TRUTH.assign(floor="Ground"), TRUTH.assign(floor="ground"))
+    named, placed = (
+        pd.DataFrame({"frame": [0], "cell": ["Corridor 10"]}),
+        pd.DataFrame({"frame": [0], "x": [19], "y": [7]}),
+    )
+    with pytest.raises(locbin.LocbinError, match="only names"):
+        locbin.evaluate(named, placed)
+    assert locbin.evaluate(named, placed, model=model)["exact"] == 1

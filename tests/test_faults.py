@@ -158,3 +158,17 @@ def test_on_the_real_office_no_sensor_is_blamed_and_probability_is_calibrated(of
         locbin.evaluate(found, CASES / f"office/{case}.truth.csv", model=office)["calibration_error"] <= 0.1
     )
     assert not named(caplog)
+
+
+def test_stronger_transmitters_are_noticed_and_gain_is_suggested(model, site, caplog):
+    readings, _ = site
+    model.locate(readings)
+    assert "--gain" not in caplog.text
+    readings[readings.columns[2:]] += 3
+    model.locate(readings[:20])
+    assert "dB stronger than the survey's" in caplog.text and "--gain" in caplog.text
+
+
+def test_an_update_that_lacks_a_sensor_is_refused(model, survey):
+    with pytest.raises(locbin.LocbinError, match="no levels from kitchen"):
+        model.update(survey[:12].drop(columns="kitchen"))

@@ -180,3 +180,11 @@ def test_lattice_says_which_extra_it_needs(monkeypatch):
 def test_the_subset_sum_example_finds_the_invoices(capsys):
     runpy.run_path(ROOT / "examples/subset_sum.py")
     assert capsys.readouterr().out == "ok [2, 3, 7, 11, 19]\n"
+
+
+def test_large_integers_are_checked_exactly_and_single_precision_loosely():
+    weights = [[10**12 + 1, 10**12 + 3, 10**12 + 7]]
+    assert locbin.recover(weights, [10**12 + 7]).x.tolist() == [0, 0, 1]
+    assert locbin.recover(weights, [10**12 + 2]).status == "infeasible"
+    A, _, x = (np.float32(part) for part in gaussian(8, 12, 5))
+    assert locbin.recover(A, A @ x).status == "ok"

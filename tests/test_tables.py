@@ -203,9 +203,10 @@ def test_a_survey_of_packets_heard_by_all_at_once_is_averaged():
 
 @pytest.mark.parametrize("milliwatts", [False, True])
 def test_an_exported_dictionary_can_be_imported(cli, model, milliwatts):
-    model.export("A.csv", milliwatts=milliwatts)
+    model.export("A.csv", milliwatts=milliwatts, positions=milliwatts)
     assert cli("train", "--dictionary", "A.csv").code == 0
     imported = locbin.load("model.locbin")
+    assert imported.cells()["x"].notna().all() == milliwatts
     assert np.allclose(imported.dictionary()[model.dictionary().columns], model.dictionary(), atol=1e-2)
     assert sorted(imported.locate(DATASETS / "readings.csv").query("frame == 2")["cell"]) == [
         "Corridor 3",

@@ -6,9 +6,9 @@ import numpy as np
 import shapely
 
 from locbin._api.model import Model, load
-from locbin._errors import LocbinError, counted
+from locbin._errors import LocbinError, counted, some_of
 from locbin._feedback import log
-from locbin.formats.files import FilePath, check_outputs
+from locbin.formats.files import FilePath, blaming, check_outputs
 from locbin.formats.sightings import read_sightings
 from locbin.formats.table import Source, name_of
 from locbin.simulation.scores import (
@@ -56,10 +56,12 @@ def evaluate(
     if absent := len(true.keys() - reported.keys()):
         log.warning("%s of the truth not in the result, and scored as found empty.", counted(absent, "frame"))
     cells = trained.cells if trained else None
-    pairs = [
-        (_on_floors(reported.get(frame, NOBODY), cells), _on_floors(real, cells))
-        for frame, real in true.items()
-    ]
+    with blaming(f"{name_of(found, 'result')} and {name_of(truth, 'truth')}"):
+        pairs = [
+            (_on_site(reported.get(frame, NOBODY), cells), _on_site(real, cells))
+            for frame, real in true.items()
+        ]
+        _check_comparable(pairs)
     scores = score(pairs, Yardstick(tolerance, cutoff, near, cells))
     if cdf or map:
         from locbin.maps.charts import draw_distribution, draw_error_map
@@ -80,13 +82,37 @@ def evaluate(
     return {"frames": len(true), **scores.figures()}
 
 
-def _on_floors(sighting: Sighting, cells: Cells | None) -> Sighting:
-    """With the floors named as the model names them."""
-    if cells is None or set(sighting.places.floors) <= set(floors := cells.places.floors):
+def _on_site(sighting: Sighting, cells: Cells | None) -> Sighting:
+    """With floors as the model names them, and with the positions of cells that are given by name."""
+    if cells is None:
         return sighting
-    if len(floors) > 1:
-        raise LocbinError(f"the model has floors {', '.join(floors)}, so each target needs one of them.")
-    return replace(sighting, places=Places.on(floors[0], sighting.places.xy_m))
+    xy_m, floor, floors = (
+        sighting.places.xy_m.copy(),
+        sighting.places.floor.astype(object),
+        cells.places.floors,
+    )
+    for i in np.flatnonzero(~sighting.places.known & np.isin(sighting.cell, cells.names)):
+        cell = cells.names.index(sighting.cell[i])
+        xy_m[i], floor[i] = cells.places.xy_m[cell], cells.places.floor[cell]
+    if len(floors) == 1:
+        floor[:] = floors[0]
+    if strange := [name or "(none)" for name in floor if name not in floors]:
+        raise LocbinError(f"a target is on floor {strange[0]}, and the model has floors {some_of(floors)}.")
+    return replace(sighting, places=Places(xy_m, floor.astype(str)))
+
+
+def _check_comparable(pairs: list[tuple[Sighting, Sighting]]) -> None:
+    sides = [Places.joined([pair[side].places for pair in pairs]) for side in (0, 1)]
+    named = [any((pair[side].cell != "").any() for pair in pairs) for side in (0, 1)]
+    if all(map(len, sides)) and not (all(places.known.any() for places in sides) or all(named)):
+        raise LocbinError(
+            "one has only names of cells, and the other only positions. Pass a --model that has both."
+        )
+    floors = [set(places.floors) - {""} for places in sides]
+    if all(floors) and not floors[0] & floors[1]:
+        raise LocbinError(
+            f"they name no floor alike: {some_of(sorted(floors[0]))} against {some_of(sorted(floors[1]))}."
+        )
 
 
 def _outline_of(scores: Scores) -> tuple[Plan, Cells, Sensors]:

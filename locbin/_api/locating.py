@@ -16,8 +16,10 @@ from locbin.formats.sensors import read_sensors
 from locbin.formats.table import Source
 from locbin.runtime.fingerprints import is_sparse
 from locbin.runtime.frame import Fix
+from locbin.runtime.locator import Locator
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import FaultLog, Watch, locate_all
+from locbin.runtime.tracking.tracker import Tracker
 from locbin.training.dictionary import Trained
 
 
@@ -30,6 +32,8 @@ class Request:
     frame: str | None = None
     sensors: Source | None = None
     runner: Runner = field(default_factory=lambda: Runner(jobs=1))
+    track: bool = False
+    smooth: bool = False
 
 
 @contextmanager
@@ -46,7 +50,13 @@ def locating(
         )
     with ExitStack() as stack:
         readings = stack.enter_context(open_readings(source, trained, request.read))
-        layout = ResultLayout(trained, readings.has_time, readings.has_tags, has_gains=request.options.gain)
+        layout = ResultLayout(
+            trained,
+            readings.has_time,
+            readings.has_tags,
+            request.track or request.smooth,
+            request.options.gain,
+        )
         takers = []
         if request.out is not None:
             takers.append(stack.enter_context(result_writer(request.out, layout)))
@@ -57,7 +67,7 @@ def locating(
 
         def fixes() -> Iterator[Fix]:
             statuses: Counter[str] = Counter()
-            for fix in _fixes(trained, readings, request):
+            for fix in _tracked(trained, readings, request):
                 statuses[fix.status] += 1
                 for take in takers:
                     take(fix)
@@ -68,6 +78,20 @@ def locating(
             log.info("%s: %s", counted(statuses.total(), "frame"), tally or "nothing to locate")
 
         yield layout, fixes()
+
+
+def _tracked(trained: Trained, readings: Readings, request: Request) -> Iterator[Fix]:
+    fixes, options = _fixes(trained, readings, request), request.options
+    if not (request.track or request.smooth):
+        return fixes
+    if request.smooth and readings.table.is_stream:
+        raise LocbinError("--smooth needs the future, which a stream does not have. Use --track, or a file.")
+    if not readings.has_time:
+        log.warning("The readings have no time, so frames are taken to be a second apart.")
+    tracker = Tracker(
+        Locator(trained, options, options.listening(trained.sensors, readings.present)), readings.has_tags
+    )
+    return tracker.smooth(fixes) if request.smooth else map(tracker.follow, fixes)
 
 
 def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[Fix]:

@@ -41,6 +41,8 @@ class Model:
         *,
         targets: int | None = None,
         method: str = "pop",
+        track: bool = False,
+        smooth: bool = False,
         per_cell: int = 1,
         eta: float | None = None,
         coverage: float | None = None,
@@ -70,7 +72,9 @@ class Model:
             targets, method, eta, coverage, per_cell, gain, gain_db, left_out, known, offset == "auto"
         )
         label = None if frame is None else str(frame)
-        request = Request(options, read or ReadOptions(), out, map, label, sensors, Runner(jobs, scheduler))
+        request = Request(
+            options, read or ReadOptions(), out, map, label, sensors, Runner(jobs, scheduler), track, smooth
+        )
         with locating(self._trained, readings, request) as (layout, fixes):
             return layout.as_data_frame([row for fix in fixes for row in layout.as_rows(fix)])
 
@@ -144,9 +148,13 @@ class Model:
         sensors = pd.Index(self._trained.sensors.names, name="sensor")
         return pd.DataFrame(values, sensors, self._trained.column_names(columns), copy=True)
 
-    def export(self, path: FilePath, kind: str | None = None, *, milliwatts: bool = False) -> None:
-        """Write `dictionary` as CSV."""
+    def export(
+        self, path: FilePath, kind: str | None = None, *, milliwatts: bool = False, positions: bool = False
+    ) -> None:
+        """Write `dictionary` as CSV; with `positions`, under it the rows x and y."""
         table = self.dictionary(kind, milliwatts=milliwatts)
+        if positions:
+            table.loc["x"], table.loc["y"] = self._columns(kind).places.xy_m.T
         write_table((table if milliwatts else table.round(3)).reset_index(allow_duplicates=True), path)
 
     def _columns(self, kind: str | None) -> Columns:

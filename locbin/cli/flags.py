@@ -66,8 +66,8 @@ def names(given: list[str] | None) -> tuple[str, ...]:
 
 def offsets(given: list[str] | None) -> tuple[tuple[tuple[str, float], ...], bool]:
     """The offsets that are known, and whether to estimate the others."""
-    pairs = [text.rpartition("=") for text in given or () if text != "auto"]
+    pairs = [text.rpartition("=") for text in names(given) if text != "auto"]
     try:
-        return tuple((name, float(size_db)) for name, _, size_db in pairs), "auto" in (given or ())
+        return tuple((name, float(size_db)) for name, _, size_db in pairs), "auto" in names(given)
     except ValueError:
         raise LocbinError('--offset is "auto", or a sensor and its error in dB, such as door=-4.5.') from None

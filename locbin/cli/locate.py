@@ -25,6 +25,8 @@ def locate(
     ] = None,
     targets: Annotated[int | None, Option(metavar="K", help="How many targets there are, if known.")] = None,
     method: Annotated[str, Option(metavar="NAME", help="pop, sdp, bp, rwr, promp or knn.")] = "pop",
+    track: Annotated[bool, Option("--track", help="Follow targets over time, using only the past.")] = False,
+    smooth: Annotated[bool, Option("--smooth", help="Track, using the future too.")] = False,
     per_cell: Annotated[int, Option(metavar="N", help="How many targets may share a surveyed spot.")] = 1,
     eta: flags.Eta = None,
     coverage: Annotated[float | None, Option(metavar="SHARE", help="In place of the model's own.")] = None,
@@ -59,7 +61,7 @@ def locate(
     options = Options(
         targets, method, eta, coverage, per_cell, gain, gain_db, flags.names(exclude), *flags.offsets(offset)
     )
-    request = Request(options, read, out, map, frame, sensors, Runner(jobs, scheduler))
+    request = Request(options, read, out, map, frame, sensors, Runner(jobs, scheduler), track, smooth)
     with locating(load_model(model), readings, request) as (layout, fixes):
         if out:
             deque(fixes, maxlen=0)

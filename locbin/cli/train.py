@@ -89,12 +89,15 @@ def inspect(
         str | None, Option(metavar="surveyed|interpolated", help="Which columns to export.")
     ] = None,
     milliwatts: Annotated[bool, Option("--milliwatts", help="Export A in milliwatts.")] = False,
+    positions: Annotated[bool, Option("--positions", help="Export the rows x and y too.")] = False,
+    named: Annotated[Path | None, Option("--model", hidden=True)] = None,
     map: Annotated[Path | None, Option(metavar="FILE", help="Draw the coverage: .png, .svg or .pdf.")] = None,
     sensor: Annotated[str | None, Option(metavar="NAME", help="Map what this sensor hears instead.")] = None,
 ) -> None:
     """Show what a model holds, and where it is weak."""
     from locbin.training.report import summary
 
+    model = named or model
     check_outputs([export, map], [model])
     if sensor and not map:
         raise locbin.LocbinError("--sensor chooses what --map draws. Add --map coverage.png.")
@@ -102,7 +105,7 @@ def inspect(
     if map:
         loaded.draw_coverage(map, sensor)
     if export:
-        loaded.export(export, kind, milliwatts=milliwatts)
+        loaded.export(export, kind, milliwatts=milliwatts, positions=positions)
     print_facts([*summary(loaded._trained), *(("wrote", str(path)) for path in (export, map) if path)])
     sensors = loaded.sensors().rename(
         columns=lambda name: name.replace("eta_", "η ").removesuffix("_dbm").removesuffix("_db")

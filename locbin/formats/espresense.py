@@ -68,11 +68,16 @@ def _add_floor(floor: Any, content: dict[str, Any]) -> None:
 
 
 def _add_node(node: Any, content: dict[str, Any]) -> None:
-    if not node.get("point"):
+    serves = [floor for floor in content["floors"] if floor["name"] in (node.get("floors") or ())]
+    if (
+        not node.get("point")
+        or not _is_true(node.get("enabled") or "true")
+        or (node.get("floors") and not serves)
+    ):
         return
     x, y, z = (*map(float, node["point"]), 0.0)[:3]
     # A node lists every floor that it serves, and z is absolute. It hangs on the highest below it.
-    floors = [f for f in content["floors"] if f["name"] in (node.get("floors") or ())] or content["floors"]
+    floors = serves or content["floors"]
     below = [floor for floor in floors if (floor["elevation"] or 0) <= z] or floors[:1]
     floor = max(below, key=lambda floor: floor["elevation"] or 0)
     position = {"x": x, "y": y, "z": round(z - (floor["elevation"] or 0), 3), "floor": floor["name"]}

@@ -19,7 +19,7 @@ ROLE_NAMES = {
 }
 # A heading with one of these words is not a sensor's, whatever numbers stand under it.
 _NOT_A_SENSOR = re.compile(
-    r"(notes?|comments?|remarks?|battery|batt|voltage|temperature|temp|humidity|tx_?power|heading|snr)(_.*)?"
+    r"(notes?|comments?|remarks?|battery|batt|voltage|temperature|temp|humidity|tx_?power|heading|snr|noise|rssi@1m)(_.*)?"
     r"|id|index|unnamed_\d+|buildingid|spaceid|relativeposition|userid|phoneid|"
 )
 _UNIT = re.compile(r"\s*[(\[](dbm?|m|s|ms|%|°c|v|utc)[)\]]$", re.IGNORECASE)

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from typing import BinaryIO, cast
@@ -12,6 +13,7 @@ from locbin._limits import MAX_LINE_CHARACTERS, MAX_UNPACKED_BYTES
 
 Note = Callable[[str], None]
 
+_UNDECODED = re.compile("[\udc80-\udcff]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -84,5 +86,5 @@ def _mended(text: str, note: Note) -> str:
         text.encode()
     except UnicodeEncodeError:
         note("not UTF-8, so read as Windows-1252; if names look wrong, pass --encoding")
-        return text.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+        return _UNDECODED.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
     return text

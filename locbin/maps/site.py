@@ -102,7 +102,7 @@ class SiteMap:
             )
         if label:
             colour_bar = axes.figure.colorbar(
-                scale, ax=list(panels.values()), label=label, shrink=0.55, pad=0.01, **bar
+                scale, ax=list(panels.values()), label=label, shrink=0.55, pad=0.01, fraction=0.04, **bar
             )
             colour_bar.outline.set_visible(False)
 
@@ -145,7 +145,7 @@ class SiteMap:
             axes,
             [room.shape for room in rooms],
             facecolors="none",
-            edgecolors="#A9B0B8",
+            edgecolors=GREY,
             linewidths=0.7,
             zorder=3,
         )

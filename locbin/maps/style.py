@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from warnings import catch_warnings, filterwarnings
+from warnings import catch_warnings
 
 import matplotlib
 from matplotlib.figure import Figure
 
 from locbin._errors import LocbinError
+from locbin._feedback import log
 from locbin.formats.files import FilePath, replacing
 
 # Okabe and Ito's palette, which stays distinct under each kind of colour blindness.
@@ -41,9 +42,10 @@ def check_picture_path(path: FilePath, suffixes: tuple[str, ...] = PICTURE_SUFFI
 
 @contextmanager
 def styled() -> Iterator[None]:
-    with matplotlib.rc_context(_SETTINGS), catch_warnings():
-        filterwarnings("ignore", "Glyph .* missing")
+    with matplotlib.rc_context(_SETTINGS), catch_warnings(record=True) as raised:
         yield
+    if any("Glyph" in str(warning.message) for warning in raised):
+        log.warning("The picture's font lacks some letters of the names. An .svg or .html shows them all.")
 
 
 @contextmanager

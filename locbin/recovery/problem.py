@@ -11,18 +11,21 @@ from numpy.typing import ArrayLike
 from locbin._arrays import Floats
 from locbin._errors import LocbinError
 
-# Rounding error that a row may show, relative to the size of its terms.
-TOLERANCE = 1e-11
+DOUBLE = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Find x, each entry one of the rising `letters`, with |Ax − y| ≤ η in every row."""
+    """Find x, each entry one of the rising `letters`, with |Ax − y| ≤ η in every row.
+
+    `rounding` is the relative error of one operation on the data: 0 if they are exact integers.
+    """
 
     A: Floats
     y: Floats
     eta: Floats
     letters: Floats
+    rounding: float = DOUBLE
 
     @classmethod
     def checked(cls, A: ArrayLike, y: ArrayLike, eta: ArrayLike, alphabet: Iterable[float]) -> Self:
@@ -44,12 +47,19 @@ class Problem:
             )
         if len(letters) < 2:
             raise LocbinError("alphabet needs at least two different letters.")
-        return cls(matrix, data.ravel(), np.broadcast_to(width.ravel(), m).copy(), letters)
+        single = any(getattr(given, "dtype", None) == np.float32 for given in (A, y))
+        whole = all((values == values.round()).all() for values in (matrix, data, letters))
+        exact = whole and np.abs(matrix).sum(axis=1).max() * np.abs(letters).max() < 2 ** (
+            24 if single else 53
+        )
+        rounding = 0.0 if exact else float(np.finfo(np.float32).eps) if single else DOUBLE
+        return cls(matrix, data.ravel(), np.broadcast_to(width.ravel(), m).copy(), letters, rounding)
 
     @cached_property
     def allowed(self) -> Floats:
         """η, with room for rounding error."""
-        return np.asarray(self.eta + TOLERANCE * (np.abs(self.A).sum(axis=1) * np.abs(self.letters).max()))
+        terms = np.abs(self.A).sum(axis=1) * np.abs(self.letters).max()
+        return np.asarray(self.eta + self.rounding * (4 + np.sqrt(self.A.shape[1])) * terms)
 
     def holds(self, x: Floats) -> bool:
         """The certificate, for an x made of letters."""
@@ -68,7 +78,13 @@ class Problem:
         largest = np.abs(self.A).max(axis=1)
         largest[largest == 0] = 1.0
         length = largest * np.maximum(np.linalg.norm(self.A / largest[:, None], axis=1), 1.0)
-        return Problem(self.A / length[:, None], self.y / length, self.eta / length, self.letters)
+        return Problem(
+            self.A / length[:, None],
+            self.y / length,
+            self.eta / length,
+            self.letters,
+            max(self.rounding, DOUBLE),
+        )
 
     def binary(self, ordered: bool = True) -> "Problem":
         """The same problem over 0 and 1: each x is the lowest letter plus the steps that are taken.

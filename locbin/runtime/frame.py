@@ -6,6 +6,7 @@ from math import nan
 import numpy as np
 
 from locbin._arrays import Bools, Floats, Ints
+from locbin.site.places import Places
 
 OK = "ok"
 AMBIGUOUS = "ambiguous"
@@ -66,6 +67,11 @@ class Fix:
     disagreeing: tuple[int, ...] = ()
     kind: str = ""
     evidence: float = 0.0
+
+    @property
+    def places(self) -> Places:
+        xy_m = np.array([(target.x_m, target.y_m) for target in self.targets]).reshape(-1, 2)
+        return Places(xy_m, np.array([target.floor for target in self.targets], dtype=str))
 
     @property
     def residual_db(self) -> Floats:

@@ -8,12 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats
+from locbin._arrays import Bools, Floats, to_dbm
 from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.locator import Locator
 from locbin.training.dictionary import SURVEYED
 
 SILENT, STUCK, OFFSET, ERRATIC = "silent", "stuck", "offset", "erratic"
+# No fault of a sensor: all of them read high or low together.
+STRENGTH = "strength"
 
 FEWEST_FRAMES = 5
 # With fewer sensors left, they cannot outvote anyone.
@@ -75,6 +77,7 @@ def check_sensors(locator: Locator, sample: list[Frame]) -> Checkup:
             break
         fault, locator, fixes = found
         faults.append(fault)
+    faults += _other_strength(locator, fixes)
     checkup = Checkup(locator, tuple(faults), no_offset, fixes)
     return _corrected(whole, checkup) if locator.options.correct_offsets else checkup
 
@@ -90,6 +93,28 @@ def _at_common_gain(locator: Locator, fixes: list[Fix]) -> tuple[Locator, list[F
         locator = locator.at_gain(float(np.median(gains_db)) if gains_db else locator.gain_db)
         fixes = [locator.locate(fix.frame) for fix in fixes]
     return locator, fixes
+
+
+def _other_strength(locator: Locator, fixes: list[Fix]) -> list[Fault]:
+    """Notice lone targets whose levels match a surveyed column's, but for a shift that they share."""
+    scorer = locator.scorers[0]
+    if locator.options.gain or scorer.columns.kind != SURVEYED or locator.listening.sum() <= FEWEST_SENSORS:
+        return []
+    if np.mean([fix.kind == SURVEYED and not fix.disagreeing for fix in _occupied(fixes)]) > 0.5:
+        return []
+    shifts_db, column_dbm = [], to_dbm(scorer.power_by_column_mw + locator.trained.hearing.noise_mw)
+    for level_dbm in (locator.levels_dbm(fix.frame) for fix in _occupied(fixes)):
+        heard = np.isfinite(level_dbm)
+        apart_db = (level_dbm - column_dbm)[:, heard]
+        best = apart_db[apart_db.std(axis=1).argmin()]
+        if heard.sum() > FEWEST_SENSORS and (np.abs(best - best.mean()) < scorer.eta_db[heard] / 1.5).all():
+            shifts_db.append(best.mean())
+    shift_db = float(np.median(shifts_db)) if len(shifts_db) > 1 else 0.0
+    return (
+        [Fault(0, STRENGTH, shift_db)]
+        if abs(shift_db) > max(SMALLEST_OFFSET_DB, 2 * np.std(shifts_db or [0]))
+        else []
+    )
 
 
 def _silent(locator: Locator, fixes: list[Fix]) -> list[Fault]:
@@ -157,7 +182,7 @@ def _corrected(whole: Locator, checkup: Checkup) -> Checkup:
         np.ma.filled(abs(offset_db) > np.maximum(3 * error_db, SMALLEST_OFFSET_DB), False) & whole.listening
     )
     faults = [fault for fault in checkup.faults if fault.kind != OFFSET or not clear[fault.sensor]]
-    for fault in faults:
+    for fault in (fault for fault in faults if fault.kind != STRENGTH):
         whole, clear[fault.sensor] = whole.without(fault.sensor), False
     faults += [Fault(int(i), OFFSET, float(offset_db[i]), corrected=True) for i in np.flatnonzero(clear)]
     corrected = Checkup(whole, tuple(faults), np.where(clear, offset_db.filled(0), 0), [])

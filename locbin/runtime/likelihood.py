@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from math import lgamma, log, pi
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from locbin._arrays import Bools, Floats, Ints, to_dbm
@@ -69,9 +70,12 @@ class Scorer:
         return self._names[plain], float(self.gains_db[gain])
 
     def nearest(self, places: Places) -> Ints:
-        """For each place, the nearest column on its floor."""
+        """For each place, the nearest column on its floor that no other takes."""
         elsewhere = 1e9 * (places.floor[:, None] != self.columns.places.floor)
-        return np.asarray(np.nanargmin(cdist(places.xy_m, self.columns.places.xy_m) + elsewhere, axis=1))
+        apart_m = np.nan_to_num(cdist(places.xy_m, self.columns.places.xy_m), nan=1e9) + elsewhere
+        return np.asarray(
+            linear_sum_assignment(apart_m)[1] if len(places) <= len(self.columns) else apart_m.argmin(axis=1)
+        )
 
     def power_mw(self, sets: Ints) -> Floats:
         """Ax for a set of columns, or for each row of sets."""

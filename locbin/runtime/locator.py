@@ -1,5 +1,6 @@
 """The one way to locate: a frame goes in, a fix comes out."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -50,10 +51,13 @@ class Locator:
         if (options.targets or 0) > room:
             raise LocbinError(f"--targets is {options.targets}, and the model has room for {room}.")
 
-    def without(self, sensor: int) -> "Locator":
+    def listening_to(self, listening: Bools) -> "Locator":
         other = copy(self)
-        other.listening = self.listening & (np.arange(len(self.listening)) != sensor)
+        other.listening = listening
         return other
+
+    def without(self, sensor: int) -> "Locator":
+        return self.listening_to(self.listening & (np.arange(len(self.listening)) != sensor))
 
     def at_gain(self, gain_db: float) -> "Locator":
         other = copy(self)
@@ -112,7 +116,13 @@ class Locator:
         return pools
 
     def describe(
-        self, frame: Frame, scorer: Scorer, members: Ints, belief: Belief, places: Places | None
+        self,
+        frame: Frame,
+        scorer: Scorer,
+        members: Ints,
+        belief: Belief,
+        places: Places | None,
+        tracks: Sequence[int] = (),
     ) -> Fix:
         """The fix for a binary point. `places` are the targets' positions, if not those of their columns."""
         cells, columns, noise_mw = self.trained.cells, scorer.columns, self.trained.hearing.noise_mw
@@ -139,7 +149,9 @@ class Locator:
             )
             status = OK if sureness >= SURE else AMBIGUOUS
         expected_dbm = to_dbm(power_mw + noise_mw)
-        targets.sort(key=lambda target: target.cell)
+        if tracks:
+            targets = [replace(target, track=track) for target, track in zip(targets, tracks, strict=True)]
+        targets.sort(key=lambda target: target.track or target.cell)
         return Fix(
             frame, status, tuple(targets), belief, expected_dbm, self.listening, disagreeing, columns.kind
         )

@@ -12,7 +12,7 @@ from locbin._arrays import Bools
 from locbin._runner import Runner
 from locbin._threads import one_thread
 from locbin.runtime.frame import Fix, Frame
-from locbin.runtime.health import ERRATIC, OFFSET, SILENT, STUCK, Checkup, Fault, check_sensors
+from locbin.runtime.health import ERRATIC, OFFSET, SILENT, STRENGTH, STUCK, Checkup, Fault, check_sensors
 from locbin.runtime.locator import Locator
 from locbin.runtime.options import Options
 from locbin.training.dictionary import Trained
@@ -92,6 +92,9 @@ class FaultLog:
 
     def describe(self, fault: Fault, extent: str = "") -> str:
         name, level_db = self.names[fault.sensor], fault.level_db
+        if fault.kind == STRENGTH:
+            way = "stronger" if level_db > 0 else "weaker"
+            return f"The targets seem {abs(level_db):.1f} dB {way} than the survey's{extent}. Pass --gain."
         finding = {
             SILENT: "is silent",
             STUCK: f"is stuck at {level_db:g} dBm",

@@ -36,9 +36,8 @@ class Sighting:
     @staticmethod
     def of_fix(fix: Fix, cells: Cells) -> "Sighting":
         targets = fix.targets
-        xy_m = np.array([(target.x_m, target.y_m) for target in targets]).reshape(-1, 2)
         return Sighting(
-            Places(xy_m, np.array([target.floor for target in targets], dtype=str)),
+            fix.places,
             np.array([cells.names[target.cell] for target in targets], dtype=str),
             np.array([target.probability for target in targets]),
         )

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import shapely
+from scipy.spatial import KDTree
 from shapely.geometry.base import BaseGeometry
 
 from locbin._arrays import Ints
@@ -76,6 +77,27 @@ def check_survey_near(plan: Plan, points: Points) -> list[str]:
     if outside.mean() > 0.5:
         raise LocbinError(f"there are {finding}. Check that both are in metres from the same origin.")
     return [finding]
+
+
+def odd_positions(points: Points, sensors: Sensors) -> list[str]:
+    """Notes on what is more often a slip of units or typing than meant."""
+    placed, mounted = points.places[points.places.known], sensors.places[sensors.places.known]
+    if not len(placed):
+        return ["the cells have no positions, so there will be no maps"]
+    notes, spots = [], np.unique(placed.apart(), axis=0)
+    if shared := len(placed) - len(spots):
+        notes.append(f"{counted(shared, 'cell')} at the very position of another")
+    alone_m = KDTree(placed.xy_m).query(placed.xy_m, k=2)[0][:, 1]
+    if len(placed) > 2 and alone_m.max() > 3 * FAR_OUTSIDE_M + 10 * placed.spacing_m():
+        x, y = placed.xy_m[alone_m.argmax()]
+        notes.append(f"the point ({x:g}, {y:g}) is {alone_m.max():.0f} m from any other: check its units")
+    if len(mounted) > 2 and len(placed) > 2:
+        spans_m = [float(np.ptp(places.xy_m, axis=0).max()) for places in (placed, mounted)]
+        if max(spans_m) > 20 * min(spans_m):
+            notes.append(
+                f"the survey spans {spans_m[0]:.0f} m and the sensors {spans_m[1]:.0f} m: check their units"
+            )
+    return notes
 
 
 def with_cell_names(survey: Survey) -> Survey:

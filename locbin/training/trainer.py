@@ -44,9 +44,7 @@ def fit(
             "Round the positions to a grid."
         )
     found += layout.check_survey_near(plan, points)
-    placed = points.places[points.places.known]
-    if shared := len(placed) - len(np.unique(placed.apart(), axis=0)):
-        found.append(f"{counted(shared, 'cell')} at the very position of another")
+    found += layout.odd_positions(points, sensors)
     areas = layout.floor_areas(plan, points)
     cells, cell_of_point = layout.cut_into_cells(plan, points, areas)
     hearing, level_dbm = find_hearing(points)
@@ -75,6 +73,12 @@ def _heard_sensors(survey: Survey, listed: Sensors | None) -> tuple[Survey, Sens
     if silent := np.array(survey.sensors)[~heard].tolist():
         notes.append(f"{counted(len(silent), 'sensor')} left out, having heard nothing: {some_of(silent)}")
         survey = survey.with_sensors(names)
+    if len(survey) >= 2 * ENOUGH_WINDOWS:
+        steady = np.isfinite(survey.level_dbm).all(axis=0) & (np.ptp(survey.level_dbm, axis=0) == 0)
+        if steady.any():
+            notes.append(
+                f"the same level everywhere, so stuck or no sensor: {some_of(np.array(names)[steady].tolist())}"
+            )
     if listed is None:
         return survey, Sensors.unplaced(names), notes
     sensors = listed.arranged(names)

@@ -1,0 +1,45 @@
+"""OSPA with tracking, as a ratio to that of locating frame by frame, on simulated walkers.
+
+python benchmarks/tracking.py [WORLDS] [SCENARIO]
+"""
+
+import logging
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import locbin
+
+FRAMES = 120
+SCENARIOS = Path(__file__).parents[1] / "scenarios"
+
+
+def ospas_m(building: str, walkers: int, seed: int, folder: Path) -> list[float]:
+    """Frame by frame, tracked and smoothed, each with the count unknown."""
+    scenario = folder / "walk.toml"
+    scenario.write_text(f'{building}[targets]\nmode = "walk"\ncount = {walkers}\nframes = {FRAMES}')
+    survey, _, readings, truth = locbin.simulate(scenario, folder, seed=seed)
+    model = locbin.train(survey, plan=scenario)
+    return [
+        locbin.evaluate(model.locate(readings, **way), truth)["ospa_m"]
+        for way in ({}, {"track": True}, {"smooth": True})
+    ]
+
+
+def main(worlds: str = "6", name: str = "office") -> None:
+    building = (SCENARIOS / f"{name}.toml").read_text().partition("[targets]")[0]
+    for walkers in (2, 3):
+        with tempfile.TemporaryDirectory() as folder:
+            alone, tracked, smoothed = np.mean(
+                [ospas_m(building, walkers, seed, Path(folder)) for seed in range(int(worlds))], axis=0
+            )
+        print(
+            f"{walkers} walkers: OSPA {alone:.2f} m; tracked {tracked / alone:.2f} of it, smoothed {smoothed / alone:.2f}"
+        )
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    main(*sys.argv[1:])

@@ -1,0 +1,1 @@
+"""Following targets over time."""

@@ -1,0 +1,103 @@
+"""The spots that a tracked target can be on, and how it moves between them.
+
+A target's state is a spot and a heading: standing or ambling, or walking in one of eight
+directions. Beliefs are arrays of headings × spots.
+"""
+
+import numpy as np
+from scipy.sparse import block_diag, coo_array, csr_array, diags_array, eye_array, vstack
+from scipy.sparse.csgraph import dijkstra
+
+from locbin._arrays import Floats, Ints
+from locbin.site.paths import walking_graph
+from locbin.site.places import Places
+from locbin.site.plan import Plan
+
+# An indoor walking pace, and how far a second's step strays from it along each axis.
+PACE_M_S = 1.0
+STRAY_WALKING, STRAY_AMBLING = 0.5, 0.6
+DIRECTIONS = 8
+# Chances per second. A walker who does not stop turns by about TURN_RADIANS.
+STOPPING, STARTING, TURN_RADIANS, ANY_TURN = 0.03, 0.02, 0.5, 0.1
+# The chance per second of turning up anywhere: by the stairs, or after a wrong fix.
+JUMP = 1e-4
+# Cells with no position have no neighbours, so every move is a jump.
+JUMP_BETWEEN_NAMES = 0.02
+MOST_STEPS = 30
+SPOTS_AT_ONCE = 500
+
+
+class Ground:
+    def __init__(self, plan: Plan, places: Places, cell: Ints) -> None:
+        self.places, self.cell, self.is_mapped = places, cell, bool(places.known.all())
+        self.uniform = np.full(len(places), 1 / len(places))
+        self._jump, self._step_s = JUMP_BETWEEN_NAMES, 1.0
+        self._move, self._turn = eye_array(len(places), format="csr"), np.ones((1, 1))
+        if self.is_mapped:
+            # On a coarse grid one step must reach the next spot, and so stands for a longer time.
+            stride_m = max(PACE_M_S, places.spacing_m())
+            self._jump, self._step_s = JUMP, stride_m / PACE_M_S
+            self._move, self._turn = _moves(plan, places, stride_m), _turns()
+        self._arrive = self._move.T.tocsr()
+        self._usual_heading = np.linalg.matrix_power(self._turn, 64)[0]
+
+    def with_any_heading(self, belief: Floats) -> Floats:
+        return np.outer(self._usual_heading, belief)
+
+    def later(self, belief: Floats, elapsed_s: float) -> Floats:
+        for share in self._steps(elapsed_s):
+            moved = (self._arrive @ (self._turn.T @ belief).ravel()).reshape(belief.shape)
+            belief = belief + share * (moved - belief)
+        jumped = self._jumped(elapsed_s)
+        return (1 - jumped) * belief / belief.sum() + jumped * self.with_any_heading(self.uniform)
+
+    def earlier(self, evidence: Floats, elapsed_s: float) -> Floats:
+        """What evidence about a later moment says of this one."""
+        anywhere = float(self._usual_heading @ evidence.mean(axis=1))
+        for share in self._steps(elapsed_s):
+            moved = self._turn @ (self._move @ evidence.ravel()).reshape(evidence.shape)
+            evidence = evidence + share * (moved - evidence)
+        jumped = self._jumped(elapsed_s)
+        return (1 - jumped) * evidence + jumped * anywhere
+
+    def _steps(self, elapsed_s: float) -> list[float]:
+        whole, part = divmod(min(elapsed_s / self._step_s, MOST_STEPS), 1)
+        return [1.0] * int(whole) + [part] * (part > 0)
+
+    def _jumped(self, elapsed_s: float) -> float:
+        return float(1 - (1 - self._jump) ** max(elapsed_s, 0.01))
+
+
+def _moves(plan: Plan, places: Places, stride_m: float) -> csr_array:
+    """One step for each heading, from row to column. The way round a wall counts against it."""
+    graph, n = walking_graph(plan, places, 2.3 * places.spacing_m() + 0.5), len(places)
+    batches = np.array_split(np.arange(n), n // SPOTS_AT_ONCE + 1)
+    # One metre is added so that a distance of zero is still stored.
+    reached = (
+        np.nan_to_num(1 + dijkstra(graph, indices=rows, limit=2.6 * stride_m), posinf=0) for rows in batches
+    )
+    walk = vstack([coo_array(batch) for batch in reached], format="coo")
+    step_m = places.xy_m[walk.col] - places.xy_m[walk.row]
+    detour_m = walk.data - 1 - np.linalg.norm(step_m, axis=1)
+    angles = np.arange(DIRECTIONS) * 2 * np.pi / DIRECTIONS
+    headings = [
+        (np.zeros(2), STRAY_AMBLING),
+        *((np.array([np.cos(a), np.sin(a)]), STRAY_WALKING) for a in angles),
+    ]
+    blocks = []
+    for direction, stray in headings:
+        off_m2 = ((step_m - stride_m * direction) ** 2).sum(axis=1) + detour_m**2
+        weight = np.exp(-0.5 * off_m2 / (stray * stride_m) ** 2)
+        kernel = csr_array((weight * (weight > 1e-3), (walk.row, walk.col)), shape=(n, n))
+        kernel.eliminate_zeros()
+        blocks.append(diags_array(1 / kernel.sum(axis=1)) @ kernel)
+    return csr_array(block_diag(blocks))
+
+
+def _turns() -> Floats:
+    """From the row's heading to the column's. Ambling comes first."""
+    angles = np.arange(DIRECTIONS) * 2 * np.pi / DIRECTIONS
+    turning = np.exp(np.cos(angles[:, None] - angles) / TURN_RADIANS**2)
+    turning = (1 - ANY_TURN) * turning / turning.sum(axis=1, keepdims=True) + ANY_TURN / DIRECTIONS
+    standing = np.append(1 - STARTING, np.full(DIRECTIONS, STARTING / DIRECTIONS))
+    return np.vstack([standing, np.column_stack([np.full(DIRECTIONS, STOPPING), (1 - STOPPING) * turning])])
