@@ -36,7 +36,8 @@ def main(worlds: str = "6", name: str = "office") -> None:
                 [ospas_m(building, walkers, seed, Path(folder)) for seed in range(int(worlds))], axis=0
             )
         print(
-            f"{walkers} walkers: OSPA {alone:.2f} m; tracked {tracked / alone:.2f} of it, smoothed {smoothed / alone:.2f}"
+            f"{walkers} walkers: OSPA {alone:.2f} m; "
+            f"tracked {tracked / alone:.2f} of it, smoothed {smoothed / alone:.2f}"
         )
 
 

@@ -76,9 +76,8 @@ def _heard_sensors(survey: Survey, listed: Sensors | None) -> tuple[Survey, Sens
     if len(survey) >= 2 * ENOUGH_WINDOWS:
         steady = np.isfinite(survey.level_dbm).all(axis=0) & (np.ptp(survey.level_dbm, axis=0) == 0)
         if steady.any():
-            notes.append(
-                f"the same level everywhere, so stuck or no sensor: {some_of(np.array(names)[steady].tolist())}"
-            )
+            stuck = some_of(np.array(names)[steady].tolist())
+            notes.append(f"the same level everywhere, so stuck or no sensor: {stuck}")
     if listed is None:
         return survey, Sensors.unplaced(names), notes
     sensors = listed.arranged(names)

@@ -31,7 +31,8 @@ def updated(trained: Trained, new: Survey, notes: tuple[str, ...]) -> Trained:
     unheard = np.isnan(new.level_dbm).all(axis=0) & np.isnan(trained.hearing.limit_dbm)
     if missing := [name for name in np.array(old.sensors)[unheard].tolist() if name not in names]:
         raise LocbinError(
-            f"it has no levels from {some_of(missing)}, which the whole site is in range of. Survey with every sensor."
+            f"it has no levels from {some_of(missing)}, which the whole site is in range of. "
+            "Survey with every sensor."
         )
     if new.places.floors == [""] and len(old.places.floors) == 1:
         new = replace(new, places=Places.on(old.places.floors[0], new.places.xy_m))

@@ -145,4 +145,4 @@ class Filter:
 def evenly_drawn(belief: Floats, number: int) -> Ints:
     """Spots at evenly spaced quantiles of the belief."""
     total = np.cumsum(belief)
-    return np.searchsorted(total, (np.arange(number) + 0.5) / number * total[-1])
+    return np.asarray(np.searchsorted(total, (np.arange(number) + 0.5) / number * total[-1]))

@@ -32,7 +32,8 @@ class Ground:
         self.places, self.cell, self.is_mapped = places, cell, bool(places.known.all())
         self.uniform = np.full(len(places), 1 / len(places))
         self._jump, self._step_s = JUMP_BETWEEN_NAMES, 1.0
-        self._move, self._turn = eye_array(len(places), format="csr"), np.ones((1, 1))
+        self._move = eye_array(len(places), format="csr")
+        self._turn: Floats = np.ones((1, 1))
         if self.is_mapped:
             # On a coarse grid one step must reach the next spot, and so stands for a longer time.
             stride_m = max(PACE_M_S, places.spacing_m())
@@ -49,7 +50,7 @@ class Ground:
             moved = (self._arrive @ (self._turn.T @ belief).ravel()).reshape(belief.shape)
             belief = belief + share * (moved - belief)
         jumped = self._jumped(elapsed_s)
-        return (1 - jumped) * belief / belief.sum() + jumped * self.with_any_heading(self.uniform)
+        return np.asarray((1 - jumped) * belief / belief.sum() + jumped * self.with_any_heading(self.uniform))
 
     def earlier(self, evidence: Floats, elapsed_s: float) -> Floats:
         """What evidence about a later moment says of this one."""
