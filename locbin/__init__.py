@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from locbin._api.experimenting import experiment
     from locbin._api.model import Model, load
     from locbin._api.planning import place, sweep
+    from locbin._api.serving import serve
     from locbin._api.simulating import demo, simulate
     from locbin._api.training import train
     from locbin.formats.options import ReadOptions
@@ -29,6 +30,7 @@ __all__ = [
     "load",
     "place",
     "recover",
+    "serve",
     "simulate",
     "sweep",
     "train",
@@ -43,6 +45,7 @@ _HOMES = {
     "evaluate": "_api.evaluating",
     "place": "_api.planning",
     "sweep": "_api.planning",
+    "serve": "_api.serving",
     "demo": "_api.simulating",
     "simulate": "_api.simulating",
     "ReadOptions": "formats.options",

@@ -1,9 +1,13 @@
+import os
+import shutil
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
@@ -49,6 +53,8 @@ class Run:
 @pytest.fixture(autouse=True)
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for name in ("LOCBIN_TOKEN", "LOCBIN_MQTT_USERNAME", "LOCBIN_MQTT_PASSWORD"):
+        monkeypatch.delenv(name, raising=False)
 
 
 @pytest.fixture
@@ -92,6 +98,20 @@ def readings():
     return pd.read_csv(DATASETS / "readings.csv")
 
 
+@pytest.fixture
+def serve():
+    """`locbin.serve` on a free port, closed after the test."""
+    with ExitStack() as sessions:
+        yield lambda *model, **options: sessions.enter_context(locbin.serve(*model, port=0, **options))
+
+
+@pytest.fixture(scope="session")
+def levels_in(model):
+    """What the sensors hear of one target in each of these cells."""
+    power_mw = model.dictionary(milliwatts=True)
+    return lambda *cells: (10 * np.log10(power_mw[list(cells)].sum(axis=1) + 10**-10.5)).round(2).to_dict()
+
+
 def cells_by_frame(table):
     return {frame: sorted(rows["cell"].dropna()) for frame, rows in table.groupby("frame")}
 
@@ -101,6 +121,13 @@ def scenario_with(tail, name="office.toml", cut="[propagation]"):
     path = Path("scenario.toml")
     path.write_text((SCENARIOS / name).read_text().partition(cut)[0] + tail)
     return path
+
+
+def installed(program):
+    """The path of a system program. Without it a test skips, except where CI has promised it."""
+    if path := shutil.which(program) or shutil.which(program, path="/usr/sbin"):
+        return path
+    (pytest.fail if os.environ.get("LOCBIN_TESTS_NEED_ALL") else pytest.skip)(f"{program} is not installed")
 
 
 def run_process(*words, **options):

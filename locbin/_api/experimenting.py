@@ -54,7 +54,7 @@ def experiment(
         for trial, figures in zip(
             waiting, progress(runner.map(run_trial, waiting), "trials", len(waiting)), strict=True
         ):
-            append([*astuple(trial), *figures])
+            append([[*astuple(trial), *figures]])
             done[key[trial]] = figures
     results = summarise(pd.DataFrame([[*astuple(t), *done[key[t]]] for t in trials], columns=KEYS + FIGURES))
     write_table(results.round(6), folder / "results.csv")

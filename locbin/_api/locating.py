@@ -14,11 +14,12 @@ from locbin.formats.readings import Readings, open_readings
 from locbin.formats.results import ResultLayout, result_writer
 from locbin.formats.sensors import read_sensors
 from locbin.formats.table import Source
+from locbin.runtime.faults import FaultLog
 from locbin.runtime.fingerprints import is_sparse
 from locbin.runtime.frame import Fix
 from locbin.runtime.locator import Locator
 from locbin.runtime.options import Options
-from locbin.runtime.pipeline import FaultLog, Watch, locate_all
+from locbin.runtime.pipeline import Watch, locate_all
 from locbin.runtime.tracking.tracker import Tracker
 from locbin.training.dictionary import Trained
 
@@ -44,10 +45,7 @@ def locating(
     check_outputs([request.out, request.map], [source, request.sensors])
     if request.frame is not None and request.map is None:
         raise LocbinError("--frame chooses the frame that --map draws. Add --map found.png.")
-    if request.sensors is not None:
-        trained = replace(
-            trained, sensors=trained.sensors.also_known_as(read_sensors(request.sensors, request.read))
-        )
+    trained = with_aliases(trained, request.sensors, request.read)
     with ExitStack() as stack:
         readings = stack.enter_context(open_readings(source, trained, request.read))
         layout = ResultLayout(
@@ -63,7 +61,7 @@ def locating(
         if request.map is not None:
             from locbin.maps.writers import map_writer
 
-            takers.append(stack.enter_context(map_writer(request.map, trained, request.frame)))
+            takers.append(stack.enter_context(map_writer(request.map, layout, request.frame)))
 
         def fixes() -> Iterator[Fix]:
             statuses: Counter[str] = Counter()
@@ -78,6 +76,12 @@ def locating(
             log.info("%s: %s", counted(statuses.total(), "frame"), tally or "nothing to locate")
 
         yield layout, fixes()
+
+
+def with_aliases(trained: Trained, sensors: Source | None, read: ReadOptions) -> Trained:
+    if sensors is None:
+        return trained
+    return replace(trained, sensors=trained.sensors.also_known_as(read_sensors(sensors, read)))
 
 
 def _tracked(trained: Trained, readings: Readings, request: Request) -> Iterator[Fix]:
@@ -99,15 +103,12 @@ def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[F
     if not (options.targets or readings.has_tags or options.method == "knn") and is_sparse(trained):
         log.warning("Most sensors here hear nothing. If each row is one device's scan, pass --targets 1.")
     if readings.table.is_stream:
-        for fix, found in map(Watch(trained, options, readings.present).locate, readings.frames()):
-            for finding in faults.add(found):
-                log.warning("%s", finding)
-            yield fix
+        yield from map(Watch(trained, options, readings.present).locate, readings.frames())
         return
-    for fix, found in progress(
+    for fix in progress(
         locate_all(trained, options, readings.present, readings.frames(), request.runner), "locating"
     ):
-        faults.add(found)
+        faults.add(fix.faults)
         yield fix
     for finding in faults.summary():
         log.warning("%s", finding)

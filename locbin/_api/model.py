@@ -1,12 +1,12 @@
 """`locbin.Model` and `locbin.load`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from locbin._api.arguments import Offsets, names_in, offsets_in
 from locbin._arrays import to_dbm
 from locbin._errors import LocbinError
 from locbin._runner import Runner
@@ -47,7 +47,7 @@ class Model:
         eta: float | None = None,
         coverage: float | None = None,
         exclude: Iterable[str] = (),
-        offset: Mapping[str, float] | Literal["auto"] | None = None,
+        offset: Offsets = None,
         gain: bool = False,
         gain_db: float = 0.0,
         out: FilePath | None = None,
@@ -64,12 +64,8 @@ class Model:
         """
         from locbin._api.locating import Request, locating
 
-        if isinstance(offset, str) and offset != "auto":
-            raise LocbinError(f'offset is "auto", or a mapping from sensor to dB, not "{offset}".')
-        known = tuple(offset.items()) if isinstance(offset, Mapping) else ()
-        left_out = (exclude,) if isinstance(exclude, str) else tuple(exclude)
         options = Options(
-            targets, method, eta, coverage, per_cell, gain, gain_db, left_out, known, offset == "auto"
+            targets, method, eta, coverage, per_cell, gain, gain_db, names_in(exclude), *offsets_in(offset)
         )
         label = None if frame is None else str(frame)
         request = Request(

@@ -12,7 +12,7 @@ import typer
 import locbin
 from locbin._errors import LocbinError
 from locbin._feedback import log, show_progress
-from locbin.cli import experiment, locate, plan, simulate, train
+from locbin.cli import experiment, live, locate, plan, simulate, train
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -21,6 +21,7 @@ for command in (
     simulate.demo,
     train.train,
     locate.locate,
+    live.live,
     train.inspect,
     simulate.simulate,
     plan.evaluate,

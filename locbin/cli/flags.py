@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from locbin._api.arguments import Offsets
 from locbin._errors import LocbinError
 from locbin.formats.options import ReadOptions
 
@@ -23,6 +24,22 @@ Exclude = Annotated[list[str] | None, Option(metavar="SENSOR,…", help="Leave t
 Offset = Annotated[
     list[str] | None, Option(metavar="SENSOR=DB|auto", help="Correct a sensor that reads this much too high.")
 ]
+Targets = Annotated[int | None, Option(metavar="K", help="How many targets there are, if known.")]
+Gain = Annotated[bool, Option("--gain", help="Fit each transmitter's strength too.")]
+GainDb = Annotated[
+    float, Option(metavar="DB", help="How much stronger than the survey's all transmitters are.")
+]
+Aliases = Annotated[
+    Path | None, Option(metavar="FILE", help="A table of sensor,alias, for readings with other names.")
+]
+Plan = Annotated[
+    Path | None, Option(metavar="FILE", help="The floor plan: TOML, GeoJSON, ESPresense YAML, or a picture.")
+]
+Anchors = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN,ROW,X,Y", help="A known point of the picture. Give two or three."),
+]
+Cells = Annotated[str | None, Option(metavar="rooms|METRES", help="Cut the plan into its rooms, or a grid.")]
 Seed = Annotated[int | None, Option(metavar="N", help="In place of the scenario's own.")]
 Columns = Annotated[
     str | None, Option(metavar="A,B,…", help="Names for a table with no header, such as time,sensor,_,rssi.")
@@ -64,10 +81,12 @@ def names(given: list[str] | None) -> tuple[str, ...]:
     return tuple(name.strip() for text in given or () for name in text.split(",") if name.strip())
 
 
-def offsets(given: list[str] | None) -> tuple[tuple[tuple[str, float], ...], bool]:
-    """The offsets that are known, and whether to estimate the others."""
-    pairs = [text.rpartition("=") for text in names(given) if text != "auto"]
+def offsets(given: list[str] | None) -> Offsets:
+    if names(given) == ("auto",):
+        return "auto"
     try:
-        return tuple((name, float(size_db)) for name, _, size_db in pairs), "auto" in names(given)
+        return {name: float(size_db) for name, _, size_db in (text.rpartition("=") for text in names(given))}
     except ValueError:
-        raise LocbinError('--offset is "auto", or a sensor and its error in dB, such as door=-4.5.') from None
+        raise LocbinError(
+            '--offset is "auto" alone, or sensors and their errors in dB, such as door=-4.5.'
+        ) from None

@@ -19,11 +19,14 @@ def locate(
     ],
     model: flags.ModelFile = flags.DEFAULT_MODEL,
     out: Annotated[Path | None, Option(metavar="FILE", help="Write the result as .csv or .jsonl.")] = None,
-    map: Annotated[Path | None, Option(metavar="FILE", help="Draw a map: .png, .svg or .pdf.")] = None,
-    frame: Annotated[
-        str | None, Option(metavar="NAME", help="The frame to draw. Default: the first.")
+    map: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw a map: .png, .svg, .pdf, .gif or .html.")
     ] = None,
-    targets: Annotated[int | None, Option(metavar="K", help="How many targets there are, if known.")] = None,
+    frame: Annotated[
+        str | None,
+        Option(metavar="NAME", help="The frame to draw, or the last one of a track, .gif or .html."),
+    ] = None,
+    targets: flags.Targets = None,
     method: Annotated[str, Option(metavar="NAME", help="pop, sdp, bp, rwr, promp or knn.")] = "pop",
     track: Annotated[bool, Option("--track", help="Follow targets over time, using only the past.")] = False,
     smooth: Annotated[bool, Option("--smooth", help="Track, using the future too.")] = False,
@@ -32,13 +35,9 @@ def locate(
     coverage: Annotated[float | None, Option(metavar="SHARE", help="In place of the model's own.")] = None,
     exclude: flags.Exclude = None,
     offset: flags.Offset = None,
-    gain: Annotated[bool, Option("--gain", help="Fit each transmitter's strength too.")] = False,
-    gain_db: Annotated[
-        float, Option(metavar="DB", help="How much stronger than the survey's all transmitters are.")
-    ] = 0.0,
-    sensors: Annotated[
-        Path | None, Option(metavar="FILE", help="A table of sensor,alias, for readings with other names.")
-    ] = None,
+    gain: flags.Gain = False,
+    gain_db: flags.GainDb = 0.0,
+    sensors: flags.Aliases = None,
     jobs: flags.Jobs = 1,
     scheduler: flags.Scheduler = None,
     columns: flags.Columns = None,
@@ -50,6 +49,7 @@ def locate(
     dates: flags.Dates = None,
 ) -> None:
     """Find the occupied cells in each frame of readings."""
+    from locbin._api.arguments import offsets_in
     from locbin._api.locating import Request, locating
     from locbin._runner import Runner
     from locbin.formats.model_file import load_model
@@ -59,7 +59,15 @@ def locate(
     check_outputs([out, map], [model])
     read = flags.read_options(columns, window, not_heard, levels, encoding, decimal, dates)
     options = Options(
-        targets, method, eta, coverage, per_cell, gain, gain_db, flags.names(exclude), *flags.offsets(offset)
+        targets,
+        method,
+        eta,
+        coverage,
+        per_cell,
+        gain,
+        gain_db,
+        flags.names(exclude),
+        *offsets_in(flags.offsets(offset)),
     )
     request = Request(options, read, out, map, frame, sensors, Runner(jobs, scheduler), track, smooth)
     with locating(load_model(model), readings, request) as (layout, fixes):

@@ -25,17 +25,9 @@ def train(
     update: Annotated[
         bool, Option("--update", help="Add the survey's cells to the model at --out, or replace them.")
     ] = False,
-    plan: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="The floor plan: TOML, GeoJSON, ESPresense YAML, or a picture."),
-    ] = None,
-    anchor: Annotated[
-        list[str] | None,
-        Option(metavar="COLUMN,ROW,X,Y", help="A known point of the picture. Give two or three."),
-    ] = None,
-    cells: Annotated[
-        str | None, Option(metavar="rooms|METRES", help="Cut the plan into its rooms, or a grid.")
-    ] = None,
+    plan: flags.Plan = None,
+    anchor: flags.Anchors = None,
+    cells: flags.Cells = None,
     out: Annotated[Path, Option(metavar="FILE", help="Where to write the model.")] = flags.DEFAULT_MODEL,
     coverage: Annotated[
         float, Option(metavar="SHARE", help="How often the tube is to hold the truth.")

@@ -4,7 +4,7 @@ import numpy as np
 
 from locbin._arrays import Floats, to_dbm
 from locbin._limits import MAX_CELLS, MAX_SENSORS
-from locbin.formats.levels import POSITIVE_LEVELS, LevelCleaner
+from locbin.formats.levels import POSITIVE_LEVELS, LevelCleaner, cleaner_for
 from locbin.formats.options import ReadOptions
 from locbin.formats.survey import SurveyFile
 from locbin.formats.table import Expectation, Source, Table, open_table
@@ -49,7 +49,7 @@ def read_dictionary(source: Source, options: ReadOptions) -> SurveyFile:
                     )
                 rows |= {name_key(name): (name, numbers)} if name else {}
     xy_m = np.column_stack([rows.pop(axis, ("", np.full(len(cells), np.nan)))[1] for axis in "xy"])
-    cleaner = LevelCleaner(options.levels or "dbm", tuple(options.not_heard))
+    cleaner = cleaner_for(options)
     level_dbm = _levels_dbm(table, np.array([numbers for _, numbers in rows.values()]).T, cleaner)
     names = tuple(name for name, _ in rows.values())
     survey = Survey(

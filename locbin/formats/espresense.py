@@ -6,6 +6,7 @@ from typing import Any
 import yaml
 
 from locbin._errors import LocbinError
+from locbin.formats.values import parse_name
 
 
 def espresense_content(text: str) -> dict[str, Any]:
@@ -43,6 +44,11 @@ def espresense_content(text: str) -> dict[str, Any]:
     return content
 
 
+def node_id(name: str) -> str:
+    """What a node is called in its MQTT topics, unless it has an id of its own."""
+    return re.sub(r"\W+", "_", parse_name(name).lower()).strip("_")
+
+
 class _Loader(yaml.BaseLoader):
     """Every value stays text, so that a room called "No" or a node 0101 keeps its name."""
 
@@ -52,8 +58,7 @@ def _is_true(value: str | None) -> bool:
 
 
 def _id(entry: Any) -> str:
-    """A node's id is in its MQTT topics. By default it is the name in lower case, with underscores."""
-    return str(entry.get("id") or re.sub(r"\W+", "_", entry["name"].strip().lower()).strip("_"))
+    return str(entry.get("id") or node_id(entry["name"]))
 
 
 def _add_floor(floor: Any, content: dict[str, Any]) -> None:

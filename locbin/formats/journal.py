@@ -1,4 +1,4 @@
-"""A CSV that grows by a row at a time, so that an interruption loses none that was finished."""
+"""A CSV that grows by whole rows, so that an interruption loses none that was finished."""
 
 import csv
 import os
@@ -8,35 +8,35 @@ from pathlib import Path
 from typing import Any
 
 from locbin._errors import LocbinError
+from locbin.formats.files import open_input
 from locbin.formats.results import csv_lines
+
+Append = Callable[[list[list[Any]]], None]
+
+TAIL_BYTES = 2**20
 
 
 def read_journal(path: Path, headings: list[str]) -> list[list[str]]:
     """The whole rows of a journal with these headings; none if there is no such file yet."""
-    if not path.exists():
-        return []
-    rows = list(csv.reader(path.read_bytes().decode(errors="replace").split("\n")[:-1]))
-    if rows and rows[0] != headings:
-        raise LocbinError(f"{path}: this file is there already, with other columns. Choose another place.")
-    return rows[1:]
+    _check_headings(path, headings)
+    lines = path.read_bytes().decode(errors="replace").split("\n")[1:-1] if path.exists() else []
+    return list(csv.reader(line.replace("\r", "").replace("\0", "") for line in lines))
 
 
 @contextmanager
-def appending(
-    path: Path, headings: list[str], durable: bool = False
-) -> Iterator[Callable[[list[Any]], None]]:
-    """A function that adds a row. If `durable`, each row is on the disk before it returns."""
-    read_journal(path, headings)
+def appending(path: Path, headings: list[str], durable: bool = False) -> Iterator[Append]:
+    """A function that adds rows, all or none. If `durable`, they are on the disk before it returns."""
+    _check_headings(path, headings)
     try:
         stream = path.open("a+b", buffering=0)
     except OSError as error:
         raise LocbinError(f"{path}: cannot be written: {error.strerror}.") from None
 
-    def append(row: list[Any]) -> None:
-        line, end = csv_lines([row]), stream.seek(0, os.SEEK_END)
+    def append(rows: list[list[Any]]) -> None:
+        lines, end = csv_lines(rows), stream.seek(0, os.SEEK_END)
         try:
-            while line:
-                line = line[stream.write(line) :]
+            while lines:
+                lines = lines[stream.write(lines) :]
             if durable:
                 os.fsync(stream.fileno())
         except OSError as error:
@@ -44,9 +44,19 @@ def appending(
             raise LocbinError(f"{path}: cannot be written: {error.strerror}.") from None
 
     with stream:
-        stream.seek(0)
-        whole = stream.read().rfind(b"\n") + 1  # A crash may have left half a row.
+        tail = stream.seek(max(stream.seek(0, os.SEEK_END) - TAIL_BYTES, 0))
+        whole = tail + stream.readall().rfind(b"\n") + 1  # A crash may have left half a row.
         stream.truncate(whole)
         if not whole:
-            append(headings)
+            append([headings])
         yield append
+
+
+def _check_headings(path: Path, headings: list[str]) -> None:
+    if not path.exists():
+        return
+    expected = csv_lines([headings])
+    with open_input(path) as stream:
+        first = stream.readline(len(expected) + 5).removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n")
+    if not expected.startswith(first):
+        raise LocbinError(f"{path}: this file is there already, with other columns. Choose another place.")

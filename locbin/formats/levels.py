@@ -7,6 +7,8 @@ import numpy as np
 
 from locbin._arrays import Bools, Floats
 from locbin._errors import counted
+from locbin.formats.options import ReadOptions
+from locbin.training.dictionary import Trained
 
 # No receiver reports these as a level in dBm.
 MARKERS = (100.0, 0.0, 127.0, 255.0, 999.0, -200.0, -255.0, -999.0, -9999.0)
@@ -15,6 +17,8 @@ DOUBTFUL_MARKERS = (-100.0, -105.0, -110.0, -120.0, -127.0, -128.0, -150.0)
 MARKER_SHARE = 0.01
 MARKER_PROMINENCE = 10
 NEAR_DB = 2.0
+# A round level this far under all of the survey's is a marker, however seldom it occurs.
+DEEPEST_FADE_DB = 10.0
 WEAKEST_DB, STRONGEST_DBM, STRONGEST_DB = -200.0, 0.0, 200.0
 
 
@@ -66,6 +70,17 @@ class LevelCleaner:
                 f"{counted(self.glitches, 'impossible level')} dropped, such as {self.worst_glitch:+g} dBm"
             )
         return notes
+
+
+def cleaner_for(options: ReadOptions, trained: Trained | None = None) -> LevelCleaner:
+    """With a model, levels are read as its survey's were."""
+    if trained is None:
+        return LevelCleaner(options.levels or "dbm", tuple(options.not_heard))
+    settings, weakest_dbm = trained.settings, np.nanmin(trained.survey.level_dbm)
+    far_below = [marker for marker in DOUBTFUL_MARKERS if marker < weakest_dbm - DEEPEST_FADE_DB]
+    return LevelCleaner(
+        options.levels or settings.levels, (*options.not_heard, *settings.not_heard, *far_below)
+    )
 
 
 POSITIVE_LEVELS = (

@@ -8,22 +8,20 @@ from math import floor, isnan, nan
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, to_dbm
+from locbin._arrays import Bools, Floats
 from locbin._errors import counted, some_of
-from locbin.formats.levels import DOUBTFUL_MARKERS, POSITIVE_LEVELS, LevelCleaner
+from locbin.formats.levels import POSITIVE_LEVELS, cleaner_for
 from locbin.formats.options import ReadOptions
 from locbin.formats.roles import is_long, is_never_a_sensor, reserved, roles_of, without_unit
 from locbin.formats.table import Chunk, Expectation, Source, Table, open_table
 from locbin.formats.values import parse_label, parse_level
-from locbin.formats.windows import numbered, times_are_scans
+from locbin.formats.windows import Heard, numbered, times_are_scans
 from locbin.runtime.frame import Frame
 from locbin.site.sensors import name_key
 from locbin.training.dictionary import Trained
 
 # A walker moves about one cell in this time.
 WINDOW_S = 1.0
-# A round level this far under all of the survey's is a marker, however seldom it occurs.
-DEEPEST_FADE_DB = 10.0
 MOST_STRANGERS_NAMED = 1_000
 
 
@@ -38,10 +36,8 @@ class _Packet:
 
 @dataclass
 class _Window:
-    """The packets of one frame so far, as summed power and number per sensor."""
-
     first: _Packet
-    heard: dict[int, tuple[float, int]] = field(default_factory=dict)
+    heard: Heard[int] = field(default_factory=Heard)
 
 
 class Readings:
@@ -52,10 +48,7 @@ class Readings:
         self.has_time, self.has_tags = "time" in table.roles, "target" in table.roles
         self._index = trained.sensors.index()
         self._strangers: dict[str, None] = {}
-        settings, weakest_dbm = trained.settings, np.nanmin(trained.survey.level_dbm)
-        far_below = [marker for marker in DOUBTFUL_MARKERS if marker < weakest_dbm - DEEPEST_FADE_DB]
-        not_heard = (*table.options.not_heard, *settings.not_heard, *far_below)
-        self._cleaner = LevelCleaner(table.options.levels or settings.levels, not_heard)
+        self._cleaner = cleaner_for(table.options, trained)
         self._is_long = is_long(table.roles)
         self._columns = {} if self._is_long else self._sensor_columns()
         # Whether the windows of a long file each end before the next begins.
@@ -197,15 +190,12 @@ class Readings:
                 waiting.clear()
             last = key
             window = waiting.setdefault((key, packet.tag), _Window(packet))
-            if packet.sensor >= 0 and not isnan(packet.level_dbm):
-                power_mw, number = window.heard.get(packet.sensor, (0.0, 0))
-                window.heard[packet.sensor] = (power_mw + 10 ** (packet.level_dbm / 10), number + 1)
+            if packet.sensor >= 0:
+                window.heard.add(packet.sensor, packet.level_dbm)
 
     def _frame(self, window: _Window, index: int) -> Frame:
-        level_dbm = np.full(len(self._names), np.nan)
-        level_dbm[list(window.heard)] = to_dbm(
-            [power / number for power, number in window.heard.values()]
-        ).round(9)
+        level_dbm, heard = np.full(len(self._names), np.nan), window.heard.levels_dbm()
+        level_dbm[list(heard)] = list(heard.values())
         return Frame(window.first.frame or str(index), level_dbm, window.first.time_s, window.first.tag)
 
 

@@ -16,6 +16,9 @@ Rows = Iterator[tuple[int, list[str]]]
 
 DELIMITERS = ",;\t| "
 LINES_BEFORE_HEADER = 50
+NOT_A_SCAN = (
+    'not a FIND3 scan, which is one line such as {"t": …, "d": …, "l": …, "s": {"wifi": {"mac": -70}}}.'
+)
 
 
 def delimited_rows(
@@ -87,6 +90,17 @@ def data_frame_rows(table: pd.DataFrame) -> Rows:
         yield number, [str(value) for value in row]
 
 
+def find3_scan(scan: Any) -> tuple[list[str], list[tuple[str, str]]]:
+    """Its time, device and location, and each sensor with its level, all as text."""
+    try:
+        heard = [
+            (sensor, str(level)) for kind in scan["s"].values() for sensor, level in (kind or {}).items()
+        ]
+    except (KeyError, TypeError, AttributeError):
+        raise ValueError(NOT_A_SCAN) from None
+    return ["" if scan.get(key) is None else str(scan[key]) for key in "tdl"], heard
+
+
 def find3_rows(lines: Iterator[str], name: str) -> Rows:
     """FIND3's scans in long form: each is a frame, and its location is the cell."""
     yield 0, ["frame", "time", "target", "cell", "sensor", "rssi"]
@@ -95,16 +109,9 @@ def find3_rows(lines: Iterator[str], name: str) -> Rows:
         if not line.strip():
             continue
         try:
-            scan = json.loads(line)
-            heard = [
-                (sensor, str(level)) for kind in scan["s"].values() for sensor, level in (kind or {}).items()
-            ]
-            context = [str(frame), *("" if scan.get(key) is None else str(scan[key]) for key in "tdl")]
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-            raise LocbinError(
-                f"{name}, line {number}: not a FIND3 scan, which is one line such as "
-                '{"t": …, "d": …, "l": …, "s": {"wifi": {"mac": -70}}}.'
-            ) from None
+            context, heard = find3_scan(json.loads(line))
+        except (ValueError, RecursionError):
+            raise LocbinError(f"{name}, line {number}: {NOT_A_SCAN}") from None
         for sensor, level in heard or [("", "")]:
-            yield number, [*context, sensor, level]
+            yield number, [str(frame), *context, sensor, level]
         frame += 1

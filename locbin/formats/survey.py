@@ -10,7 +10,7 @@ from locbin._errors import counted, some_of
 from locbin._feedback import progress
 from locbin._limits import MAX_SENSORS, MAX_SURVEY_LEVELS
 from locbin.formats import windows
-from locbin.formats.levels import POSITIVE_LEVELS, LevelCleaner
+from locbin.formats.levels import POSITIVE_LEVELS, LevelCleaner, cleaner_for
 from locbin.formats.options import ReadOptions
 from locbin.formats.roles import is_long, is_never_a_sensor, reserved, roles_of, without_unit
 from locbin.formats.table import Chunk, Expectation, Source, Table, open_table
@@ -48,7 +48,7 @@ SURVEY = Expectation(
 
 def read_survey(source: Source, options: ReadOptions, listed: frozenset[str] = frozenset()) -> SurveyFile:
     """`listed` holds the `name_key` of each sensor that the user has named elsewhere."""
-    cleaner = LevelCleaner(options.levels or "dbm", tuple(options.not_heard))
+    cleaner = cleaner_for(options)
     with open_table(source, SURVEY, options) as table:
         table.is_stream = False
         survey = _read_long(table, cleaner) if is_long(table.roles) else _read_wide(table, cleaner, listed)

@@ -1,4 +1,6 @@
-"""The map of one fix."""
+"""The map of one moment."""
+
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -6,68 +8,76 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 
+from locbin._arrays import Floats
 from locbin._errors import counted
 from locbin.formats.files import FilePath
+from locbin.formats.results import Record
+from locbin.maps.board import floor_of
 from locbin.maps.site import SiteMap, fill, marker, plot_places, write
-from locbin.maps.style import BLUE, INK, PAPER, SKY, VERMILION, drawing, headline
-from locbin.runtime.frame import Fix
-from locbin.runtime.posterior import occupancy
-from locbin.site.places import Places
+from locbin.maps.style import BLUE, PAPER, SKY, VERMILION, drawing, headline
 
 # A square-root scale shows a rival of a few per cent, which a linear one would hide.
 PROBABILITY = ScalarMappable(PowerNorm(0.5, 0, 1), LinearSegmentedColormap.from_list("", [PAPER, SKY, BLUE]))
-FAINTEST = 0.001
 MOST_LABELS = 10
-FOUND = {"color": VERMILION, "markersize": 10, "markeredgecolor": "white", "markeredgewidth": 1.3}
-TRUE = {"color": INK, "markersize": 17, "markerfacecolor": "none", "markeredgewidth": 1.2}
+FOUND: dict[str, Any] = {
+    "color": VERMILION,
+    "markersize": 10,
+    "markeredgecolor": "white",
+    "markeredgewidth": 1.3,
+}
 TAG = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": VERMILION, "linewidth": 0.8}
-DISAGREES = {"color": VERMILION, "markersize": 13, "markeredgewidth": 2}
+AT_FAULT = {"color": VERMILION, "markersize": 13, "markeredgewidth": 2}
 
 
-def draw_fix(site: SiteMap, fix: Fix, path: FilePath, truth: Places | None = None) -> None:
+def draw_moment(site: SiteMap, snapshot: Record, path: FilePath) -> None:
     with drawing(path, site.size_inches()) as figure:
         (panels,) = site.panels(figure)
-        probability = occupancy(fix.belief, len(site.cells))
-        shown = np.where(probability > FAINTEST, probability, np.nan)
-        site.shade(
-            panels,
-            shown,
-            PROBABILITY,
-            "probability that the cell is occupied",
-            ticks=[0, 0.01, 0.1, 0.25, 0.5, 1],
-        )
-        draw_targets(site, panels, fix)
-        entries = [marker("target (% in or next to its cell)", "o", **FOUND)]
-        if truth is not None:
-            plot_places(panels, truth, "o", zorder=8, **TRUE)
-            entries.append(marker("true position", "o", **(TRUE | {"markersize": 11})))
-        if fix.disagreeing:
-            plot_places(panels, site.sensors.places[np.array(fix.disagreeing)], "x", zorder=8, **DISAGREES)
-            entries.append(marker("sensor disagrees", "x", **(DISAGREES | {"markersize": 8})))
+        site.colour_cells(panels, probabilities(site, snapshot), PROBABILITY)
+        probability_bar(site, panels)
+        draw_targets(site, panels, snapshot)
+        entries = [target_entry()]
+        if faulty := [site.sensors.names.index(name) for name in snapshot["faults"]]:
+            plot_places(panels, site.sensors.places[np.array(faulty)], "x", zorder=8, **AT_FAULT)
+            entries.append(marker("sensor disagrees or is left out", "x", **(AT_FAULT | {"markersize": 8})))
         site.legend(figure, entries)
-        headline(figure, title_of(fix), site.plan.name)
+        headline(figure, title_of(snapshot), site.plan.name)
 
 
-def title_of(fix: Fix) -> str:
-    return f"Frame {fix.frame.label}, {counted(len(fix.targets), 'target')} ({fix.status})"
+def title_of(snapshot: Record) -> str:
+    return f"Frame {snapshot['frame']}, {counted(len(snapshot['targets']), 'target')} ({snapshot['status']})"
 
 
-def draw_targets(site: SiteMap, panels: dict[str, Axes], fix: Fix) -> list[Artist]:
+def probabilities(site: SiteMap, snapshot: Record) -> Floats:
+    return np.array([snapshot["probability"].get(cell, np.nan) for cell in site.cells.names])
+
+
+def probability_bar(site: SiteMap, panels: dict[str, Axes]) -> None:
+    site.colour_bar(
+        panels, PROBABILITY, "probability that the cell is occupied", ticks=[0, 0.01, 0.1, 0.25, 0.5, 1]
+    )
+
+
+def target_entry() -> Artist:
+    return marker("target (% in or next to its cell)", "o", **FOUND)
+
+
+def placed_targets(snapshot: Record) -> list[Record]:
+    return [target for target in snapshot["targets"] if target["x"] is not None]
+
+
+def name_of(target: Record) -> str:
+    """A device's tag, an anonymous track's number, or nothing."""
+    return str(target["target"] or (f"#{target['track']}" if target.get("track") else ""))
+
+
+def draw_targets(site: SiteMap, panels: dict[str, Axes], snapshot: Record) -> list[Artist]:
     drawn: list[Artist] = []
-    for target in (target for target in fix.targets if np.isfinite(target.x_m)):
-        axes, at = panels[target.floor], (target.x_m, target.y_m)
-        drawn.append(
-            fill(
-                axes,
-                [site.cells.shapes[target.cell]],
-                facecolors="none",
-                edgecolors=VERMILION,
-                linewidths=2.2,
-                zorder=6,
-            )
-        )
-        drawn += axes.plot(*at, "o", zorder=9, **FOUND)  # type: ignore[arg-type]
-        if len(fix.targets) <= MOST_LABELS:
-            label = f"{target.probability:.0%}"
+    for target in placed_targets(snapshot):
+        axes, at = panels[floor_of(target)], (target["x"], target["y"])
+        cell = site.cells.shapes[site.cells.names.index(target["cell"])]
+        drawn.append(fill(axes, [cell], facecolors="none", edgecolors=VERMILION, linewidths=2.2, zorder=6))
+        drawn += axes.plot(*at, "o", zorder=9, **FOUND)
+        if len(snapshot["targets"]) <= MOST_LABELS:
+            label = f"{name_of(target)[:24]} {target['probability']:.0%}".strip()
             drawn.append(write(axes, label, at, (0, -14), ha="center", fontsize=7.5, bbox=TAG, zorder=10))
     return drawn

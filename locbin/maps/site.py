@@ -22,12 +22,11 @@ from shapely.geometry.base import BaseGeometry
 
 from locbin._arrays import Floats
 from locbin._errors import LocbinError
+from locbin.maps.extent import Extent, label_spot, wall_width
 from locbin.maps.style import FAINT, GREY, INK, PAPER
-from locbin.site.cells import Cells
 from locbin.site.geometry import polygons_of
 from locbin.site.places import Places
-from locbin.site.plan import Picture, Plan
-from locbin.site.sensors import Sensors
+from locbin.site.plan import Picture
 
 BACKING = {"boxstyle": "round,pad=0.12", "facecolor": PAPER, "edgecolor": "none", "alpha": 0.95}
 MOST_SENSOR_LABELS = 24
@@ -40,30 +39,13 @@ def marker(label: str, shape: str, **style: Any) -> Line2D:
 
 
 @dataclass(frozen=True)
-class SiteMap:
-    plan: Plan
-    cells: Cells
-    sensors: Sensors
-
+class SiteMap(Extent):
     def __post_init__(self) -> None:
-        if not self.cells.places.known.any():
+        if not self.is_mapped:
             raise LocbinError(
                 "there is nothing to draw: the cells have names and no positions. "
                 "Train with x and y, or with a --plan whose rooms bear the cells' names."
             )
-
-    @property
-    def floors(self) -> list[str]:
-        used = {*self.cells.places.floors, *(room.floor for room in self.plan.rooms)}
-        return [floor for floor in self.plan.floor_names if floor in used]
-
-    def bounds(self) -> Floats:
-        """West, south, east and north of all that is drawn, with a margin."""
-        plan, placed = self.plan, self.sensors.places[self.sensors.places.known]
-        shapes = [*self.cells.shapes, *(area.shape for area in (*plan.rooms, *plan.no_go))]
-        shapes += [wall.course for wall in plan.walls]
-        bounds = shapely.total_bounds([*shapes, *shapely.points(placed.xy_m)])
-        return np.asarray(bounds + np.array([-1, -1, 1, 1]) * 0.03 * (bounds[2:] - bounds[:2]).max())
 
     def grid(self, layers: int = 1) -> tuple[int, int]:
         """Rows and columns of panels."""
@@ -89,22 +71,23 @@ class SiteMap:
     def shade(
         self, panels: dict[str, Axes], values: Floats, scale: ScalarMappable, label: str, **bar: Any
     ) -> None:
+        self.colour_cells(panels, values, scale)
+        self.colour_bar(panels, scale, label, **bar)
+
+    def colour_cells(self, panels: dict[str, Axes], values: Floats, scale: ScalarMappable) -> list[Artist]:
         """Colour each cell by its value; NaN leaves it clear."""
+        drawn = []
         for floor, axes in panels.items():
             shown = np.flatnonzero((self.cells.places.floor == floor) & np.isfinite(values))
             colours = scale.to_rgba(values[shown], alpha=0.7 if self.plan.pictures else 1.0)
-            fill(
-                axes,
-                [self.cells.shapes[cell] for cell in shown],
-                facecolors=colours,
-                edgecolors="none",
-                zorder=2,
-            )
-        if label:
-            colour_bar = axes.figure.colorbar(
-                scale, ax=list(panels.values()), label=label, shrink=0.55, pad=0.01, fraction=0.04, **bar
-            )
-            colour_bar.outline.set_visible(False)
+            shapes = [self.cells.shapes[cell] for cell in shown]
+            drawn.append(fill(axes, shapes, facecolors=colours, edgecolors="none", zorder=2))
+        return drawn
+
+    def colour_bar(self, panels: dict[str, Axes], scale: ScalarMappable, label: str, **bar: Any) -> None:
+        axes = list(panels.values())
+        style: dict[str, Any] = {"shrink": 0.55, "pad": 0.01, "fraction": 0.04} | bar
+        axes[0].figure.colorbar(scale, ax=axes, label=label, **style).outline.set_visible(False)
 
     def legend(self, figure: Figure, entries: Sequence[Artist]) -> None:
         own: list[Artist] = []
@@ -127,9 +110,8 @@ class SiteMap:
         pictures = [picture for picture in plan.pictures if picture.floor == floor]
         for picture in pictures:
             _draw_picture(axes, picture)
-        ground = plan.footprint(floor)
-        ground = shapely.union_all(shapely.buffer(cells, 1e-3)) if ground.is_empty else ground
         if not pictures:
+            ground = self.ground(floor)
             fill(axes, [ground], facecolors=PAPER, edgecolors="none", zorder=1)
             fill(axes, [ground], facecolors="none", edgecolors=GREY, linewidths=1.2, zorder=4)
         fill(
@@ -153,25 +135,19 @@ class SiteMap:
         fill(axes, blocked, facecolors=FAINT, edgecolors=GREY, linewidths=0.5, hatch="////", zorder=3)
         for wall in (wall for wall in plan.walls if wall.floor == floor):
             lines = [shapely.get_coordinates(part) for part in shapely.get_parts(wall.shape)]
-            width = float(np.clip(0.9 + wall.loss_db / 4, 1, 3.5))
             axes.add_collection(
-                LineCollection(lines, colors=INK, linewidths=width, capstyle="projecting", zorder=5)
+                LineCollection(
+                    lines, colors=INK, linewidths=wall_width(wall), capstyle="projecting", zorder=5
+                )
             )
         for room in rooms:
-            self._label_room(axes, room.name, room.shape)
+            at, along_the_top, upright = label_spot(room.shape, plan)
+            style = {"ha": "center", "rotation": 90 * upright, "color": GREY, "zorder": 7}
+            write(axes, room.name, at, (0, -9 * along_the_top), **style)
         self._draw_sensors(axes, floor)
         self._frame(axes)
         if len(self.floors) > 1:
             axes.set_title(f"floor {floor}", loc="left", color=GREY)
-
-    def _label_room(self, axes: Axes, name: str, shape: BaseGeometry) -> None:
-        """Along the top of a rectangular room, where it hides least; else in its middle."""
-        west, south, east, north = shape.bounds
-        at, drop = shape.representative_point().coords[0], 0
-        upright = north - south > 4 * (east - west)
-        if shape.area > 0.95 * shape.envelope.area and not upright:
-            at, drop = ((west + east) / 2, south if self.plan.y_downwards else north), -9
-        write(axes, name, at, (0, drop), ha="center", rotation=90 * upright, color=GREY, zorder=7)
 
     def _draw_sensors(self, axes: Axes, floor: str) -> None:
         places = self.sensors.places

@@ -8,6 +8,7 @@ from warnings import catch_warnings
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from locbin._errors import LocbinError
 from locbin._feedback import log
@@ -59,6 +60,6 @@ def drawing(path: FilePath, size_inches: tuple[float, float]) -> Iterator[Figure
             figure.savefig(stream, format=Path(path).suffix.lower()[1:], facecolor="white")
 
 
-def headline(figure: Figure, text: str, site_name: str = "") -> None:
+def headline(figure: Figure, text: str, site_name: str = "") -> Text:
     title = f"{site_name}: {text[0].lower()}{text[1:]}" if site_name else text
-    figure.suptitle(title, x=0.03, ha="left", fontsize=12, fontweight="bold")
+    return figure.suptitle(title, x=0.03, ha="left", fontsize=12, fontweight="bold")

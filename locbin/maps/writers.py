@@ -2,34 +2,63 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
-from locbin._errors import LocbinError
+from locbin._errors import LocbinError, counted
 from locbin._feedback import log
-from locbin.formats.files import FilePath
-from locbin.maps.found import draw_fix
+from locbin.formats.files import FilePath, replacing
+from locbin.formats.results import ResultLayout
+from locbin.maps.board import Film
+from locbin.maps.extent import Extent
+from locbin.maps.found import draw_moment
+from locbin.maps.page import page_of
 from locbin.maps.site import SiteMap
-from locbin.maps.style import check_picture_path
+from locbin.maps.style import PICTURE_SUFFIXES, check_picture_path
+from locbin.maps.tracks import animate, draw_tracks
 from locbin.runtime.frame import Fix
-from locbin.training.dictionary import Trained
+
+# More would make a file too large to open or to send.
+MOST_MOMENTS, MOST_IN_A_GIF = 4_000, 400
 
 
 @contextmanager
-def map_writer(path: FilePath, trained: Trained, frame: str | None) -> Iterator[Callable[[Fix], object]]:
-    """A function that takes each fix. The map is drawn when the block ends."""
-    check_picture_path(path)
-    site = SiteMap(trained.plan, trained.cells, trained.sensors)
-    chosen: list[Fix] = []
+def map_writer(path: FilePath, layout: ResultLayout, frame: str | None) -> Iterator[Callable[[Fix], object]]:
+    """A function that takes each fix. The map is drawn when the block ends.
+
+    A still picture without tracks shows `frame` or the first. All others show the run up to `frame`.
+    """
+    check_picture_path(path, (*PICTURE_SUFFIXES, ".gif", ".html"))
+    suffix, trained = Path(path).suffix.lower(), layout.trained
+    site = (Extent if suffix == ".html" else SiteMap)(trained.plan, trained.cells, trained.sensors)
+    is_one_frame = suffix in PICTURE_SUFFIXES and not layout.has_tracks
+    film = Film(layout, 2 if is_one_frame else MOST_IN_A_GIF if suffix == ".gif" else MOST_MOMENTS)
     ends: list[str] = []
+    last, reached = frame, False
 
     def take(fix: Fix) -> None:
-        ends[1:] = [fix.frame.label]
-        if not chosen and frame in (None, fix.frame.label):
-            chosen.append(fix)
+        nonlocal last, reached
+        ends[1:] = [label := fix.frame.label]
+        last = label if is_one_frame and last is None else last
+        # Several tagged devices may share a frame.
+        if label == last or not (reached or is_one_frame):
+            film.add(fix)
+            reached = label == last
 
     yield take
-    if not chosen:
+    if not film.moments or (frame is not None and not reached):
         run = f"They run from {ends[0]} to {ends[-1]}." if ends else "There are none."
         raise LocbinError(f'--frame: the readings have no frame "{frame or 0}". {run}')
-    draw_fix(site, chosen[0], path)
-    hint = " (--frame picks another)" if frame is None and len(ends) > 1 else ""
-    log.info("Drew frame %s in %s%s", chosen[0].frame.label, path, hint)
+    snapshots = film.snapshots()
+    if not isinstance(site, SiteMap):
+        with replacing(path) as stream:
+            stream.write(page_of(site, film.rooms.names, snapshots))
+    elif is_one_frame:
+        draw_moment(site, snapshots[-1], path)
+    else:
+        (animate if suffix == ".gif" else draw_tracks)(site, snapshots, path)
+    if is_one_frame:
+        hint = " (--frame picks another)" if frame is None and len(ends) > 1 else ""
+        log.info("Drew frame %s in %s%s", last, path, hint)
+    else:
+        thinned = f" (one in {film.stride})" * (film.stride > 1)
+        log.info("Drew %s%s in %s", counted(len(snapshots), "moment"), thinned, path)

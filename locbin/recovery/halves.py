@@ -19,7 +19,7 @@ def meet_in_the_middle(problem: Problem) -> Estimate | None:
         return None
     left, right = _sums(problem.A[:, :half], letters), _sums(problem.A[:, half:], letters) - problem.y
     # Sort on the row that is narrowest for its reach; only pairs within it need a full check.
-    row = int(np.argmax(np.abs(problem.A).sum(axis=1) / np.maximum(problem.allowed, 1e-300)))
+    row = int(np.argmax(np.abs(problem.A).sum(axis=1) / np.maximum(problem.allowed, 1e-200)))
     order = np.argsort(right[:, row])
     first = np.searchsorted(right[order, row], -left[:, row] - problem.allowed[row], "left")
     ends = np.cumsum(

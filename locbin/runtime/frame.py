@@ -6,6 +6,7 @@ from math import nan
 import numpy as np
 
 from locbin._arrays import Bools, Floats, Ints
+from locbin.runtime.faults import Fault
 from locbin.site.places import Places
 
 OK = "ok"
@@ -55,7 +56,7 @@ class Fix:
 
     `expected_dbm` is what the answer predicts, also for sensors that were not `listening`.
     `disagreeing` lists those in use that are further than η from it. `evidence` is the log of the
-    posterior summed over all answers.
+    posterior summed over all answers. `faults` are those found in the frames around this one.
     """
 
     frame: Frame
@@ -67,6 +68,7 @@ class Fix:
     disagreeing: tuple[int, ...] = ()
     kind: str = ""
     evidence: float = 0.0
+    faults: tuple[Fault, ...] = ()
 
     @property
     def places(self) -> Places:

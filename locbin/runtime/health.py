@@ -9,13 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from locbin._arrays import Bools, Floats, to_dbm
+from locbin.runtime.faults import ERRATIC, OFFSET, SILENT, STRENGTH, STUCK, Fault
 from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.locator import Locator
 from locbin.training.dictionary import SURVEYED
-
-SILENT, STUCK, OFFSET, ERRATIC = "silent", "stuck", "offset", "erratic"
-# No fault of a sensor: all of them read high or low together.
-STRENGTH = "strength"
 
 FEWEST_FRAMES = 5
 # With fewer sensors left, they cannot outvote anyone.
@@ -35,16 +32,6 @@ SUSPICIOUS = 0.5
 # A sensor that hears only part of the site is expected to report from this far above its limit.
 WITHIN_RANGE_DB = 10.0
 SMALLEST_OFFSET_DB = 1.0
-
-
-@dataclass(frozen=True)
-class Fault:
-    """`level_db` is where a stuck sensor stands, or how much too high one with an offset reads."""
-
-    sensor: int
-    kind: str
-    level_db: float = 0.0
-    corrected: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The cells that a site is cut into."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from locbin._errors import LocbinError
 from locbin._limits import MAX_CELLS
 from locbin.site.geometry import polygons_of
 from locbin.site.places import Places
-from locbin.site.plan import Plan
+from locbin.site.plan import Area, Plan
 
 # A clipped piece of grid smaller than this share of a whole cell joins its neighbour.
 SLIVER_SHARE = 0.3
@@ -71,14 +71,16 @@ def cells_of_plan(plan: Plan) -> Cells:
             )
         # Small rooms first: one that lies inside another keeps its own cells.
         rooms = sorted((room for room in plan.rooms if room.floor == floor), key=lambda room: room.shape.area)
-        for label, shape in [*((room.name, room.shape) for room in rooms), (f"{floor} open".strip(), free)]:
+        for label, shape in [
+            *((plan.label_of(room), room.shape) for room in rooms),
+            (f"{floor} open".strip(), free),
+        ]:
             area = shapely.MultiPolygon(polygons_of(shape.intersection(free)))
             free = free.difference(shape)
             if area.area < 0.01:
                 continue
             pieces = _grid_pieces(area, plan.cell_size_m) if plan.cell_size_m else [area]
-            unique = f"{label} ({floor})" if sum(room.name == label for room in plan.rooms) > 1 else label
-            names += [unique] if len(pieces) == 1 else [f"{unique} {i + 1}" for i in range(len(pieces))]
+            names += [label] if len(pieces) == 1 else [f"{label} {i + 1}" for i in range(len(pieces))]
             shapes += pieces
             floors += [floor] * len(pieces)
     if not shapes:
@@ -86,6 +88,15 @@ def cells_of_plan(plan: Plan) -> Cells:
     inside = [s.centroid if s.contains(s.centroid) else s.representative_point() for s in shapes]
     places = Places(shapely.get_coordinates(inside).round(2), np.array(floors, dtype=str))
     return Cells(tuple(names), tuple(shapes), places)
+
+
+def cells_to_survey(plan: Plan) -> Cells:
+    """The plan's cells. On a floor that has only a picture, they cover the picture."""
+    if not (plan.rooms or plan.walls or plan.pictures):
+        return Cells((), (), Places.on("", []))
+    bare = [picture for picture in plan.pictures if plan.footprint(picture.floor).is_empty]
+    sheets = [Area("spot", picture.floor, picture.outline()) for picture in bare]
+    return cells_of_plan(replace(plan, rooms=(*plan.rooms, *sheets)))
 
 
 def cells_around(points: Places, names: Texts, areas: dict[str, BaseGeometry]) -> Cells:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from io import BytesIO
 
 import numpy as np
 import shapely
@@ -50,6 +51,18 @@ class Picture:
     floor: str
     data: bytes
     to_metres: Floats
+
+    @property
+    def size_pixels(self) -> tuple[int, int]:
+        from PIL import Image
+
+        return Image.open(BytesIO(self.data)).size
+
+    def outline(self) -> BaseGeometry:
+        width, height = self.size_pixels
+        return shapely.Polygon(
+            [self.to_metres @ [*corner, 1] for corner in ((0, 0), (width, 0), (width, height), (0, height))]
+        )
 
 
 @dataclass(frozen=True)
@@ -106,6 +119,11 @@ class Plan:
         holding = [self.rooms[i] for i in self._room_tree.query(shapely.Point(x_m, y_m), "dwithin", 0.01)]
         on_floor = [room for room in holding if room.floor == floor]
         return min(on_floor, key=lambda room: room.shape.area).name if on_floor else ""
+
+    def label_of(self, room: Area) -> str:
+        """A name such as "corridor" may recur on each floor."""
+        recurs = sum(other.name == room.name for other in self.rooms) > 1
+        return f"{room.name} ({room.floor})" if recurs else room.name
 
     def elevations_m(self, floors: Texts) -> Floats:
         elevation = {floor.name: floor.elevation_m for floor in self.floors}

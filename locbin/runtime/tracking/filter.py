@@ -51,8 +51,7 @@ class Filter:
     def __init__(self, ground: Ground, ids: Iterator[int]) -> None:
         self.tracks: list[Track] = []
         self._ground, self._ids = ground, ids
-        self._anywhere = ground.with_any_heading(ground.uniform)
-        self._newcomer = Track(0, self._anywhere, ground.uniform, ARRIVAL)
+        self._newcomer = Track(0, self._ground.anywhere, ground.uniform, ARRIVAL)
         self._rng = np.random.default_rng(0)
         self._noise, self._frames = 1.0, 1
 
@@ -75,8 +74,8 @@ class Filter:
                 Track(next(self._ids), self._ground.with_any_heading(belief), self._ground.uniform)
             )
 
-    def predict(self, elapsed_s: float) -> None:
-        for track in (*self.tracks, self._newcomer):
+    def predict(self, elapsed_s: float, count_is_known: bool) -> None:
+        for track in self.tracks if count_is_known else (*self.tracks, self._newcomer):
             track.state, track.message = self._ground.later(track.state, elapsed_s), self._ground.uniform
 
     def pin(self, places: Places) -> None:
@@ -110,7 +109,7 @@ class Filter:
             return
         newcomer, waiting = self._newcomer, np.logaddexp(self._newcomer.odds, ARRIVAL)
         fresh = np.exp(ARRIVAL - waiting)
-        newcomer.state = (1 - fresh) * newcomer.state + fresh * self._anywhere
+        newcomer.state = (1 - fresh) * newcomer.state + fresh * self._ground.anywhere
         newcomer.odds = waiting + self._hear(newcomer, likelihood, draws)
         # One change a frame: of two tracks on one target, each looks needless beside the other.
         weakest = min(self.tracks, key=lambda track: track.odds, default=None)
@@ -120,7 +119,7 @@ class Filter:
                 track.odds = max(track.odds, CONFIRMED)
         elif newcomer.odds > CONFIRMED and len(self.tracks) < likelihood.heard:
             self.tracks.append(Track(next(self._ids), newcomer.state, newcomer.message, newcomer.odds))
-            self._newcomer = Track(0, self._anywhere, self._ground.uniform, ARRIVAL)
+            self._newcomer = Track(0, self._ground.anywhere, self._ground.uniform, ARRIVAL)
 
     def _hear(self, track: Track, likelihood: Likelihood, others: Ints) -> float:
         """Update the track's belief. Returns how much the reading speaks for its being there."""

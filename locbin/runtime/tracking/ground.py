@@ -41,6 +41,7 @@ class Ground:
             self._move, self._turn = _moves(plan, places, stride_m), _turns()
         self._arrive = self._move.T.tocsr()
         self._usual_heading = np.linalg.matrix_power(self._turn, 64)[0]
+        self.anywhere = self.with_any_heading(self.uniform)
 
     def with_any_heading(self, belief: Floats) -> Floats:
         return np.outer(self._usual_heading, belief)
@@ -50,16 +51,16 @@ class Ground:
             moved = (self._arrive @ (self._turn.T @ belief).ravel()).reshape(belief.shape)
             belief = belief + share * (moved - belief)
         jumped = self._jumped(elapsed_s)
-        return np.asarray((1 - jumped) * belief / belief.sum() + jumped * self.with_any_heading(self.uniform))
+        return np.asarray((1 - jumped) * belief / belief.sum() + jumped * self.anywhere)
 
     def earlier(self, evidence: Floats, elapsed_s: float) -> Floats:
         """What evidence about a later moment says of this one."""
-        anywhere = float(self._usual_heading @ evidence.mean(axis=1))
+        after_a_jump = float((self.anywhere * evidence).sum())
         for share in self._steps(elapsed_s):
             moved = self._turn @ (self._move @ evidence.ravel()).reshape(evidence.shape)
             evidence = evidence + share * (moved - evidence)
         jumped = self._jumped(elapsed_s)
-        return (1 - jumped) * evidence + jumped * anywhere
+        return (1 - jumped) * evidence + jumped * after_a_jump
 
     def _steps(self, elapsed_s: float) -> list[float]:
         whole, part = divmod(min(elapsed_s / self._step_s, MOST_STEPS), 1)

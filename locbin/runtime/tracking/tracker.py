@@ -1,15 +1,15 @@
 """Turning frame-by-frame fixes into tracks, from the past alone or with the future too."""
 
-from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import count
 from math import isnan
-from typing import TypeVar
 
 import numpy as np
 
 from locbin._arrays import Floats
+from locbin._limits import MAX_DEVICES
+from locbin._recent import Recent
 from locbin.runtime.frame import OK, Belief, Fix
 from locbin.runtime.likelihood import Likelihood
 from locbin.runtime.locator import Locator
@@ -20,16 +20,12 @@ from locbin.runtime.tracking.rooms import Rooms, Stay
 from locbin.site.places import Places
 from locbin.training.dictionary import SURVEYED
 
-Key = TypeVar("Key")
-Value = TypeVar("Value")
-
 # After a pause this long, a walker may be anywhere in most buildings.
 GAP_S = 20.0
 # Frames without a time are taken to be this far apart.
 FRAME_S = 1.0
 # The anonymous tracks end after this long with nobody heard, which is more than a lost packet.
 SILENCE_S = 3.0
-MOST_REMEMBERED = 2_000
 # Smoothing works through this many frames at a time, and keeps the last of them for the next round.
 SMOOTHED_AT_ONCE, LOOK_AHEAD = 600, 300
 ANSWERS_DRAWN = 200
@@ -55,7 +51,7 @@ class _Follower:
 
 class Tracker:
     def __init__(self, locator: Locator, tagged: bool) -> None:
-        """`tagged` says that all frames are of single devices."""
+        """`tagged` says that the frames are mostly of single devices."""
         self._locator, self._scorer, trained = locator, locator.scorer_between_points, locator.trained
         self._by_scans = locator.options.method == "knn" or (
             locator.is_sparse and (tagged or locator.options.targets == 1)
@@ -63,8 +59,8 @@ class Tracker:
         spots = locator.fingerprints if self._by_scans else self._scorer.columns
         self._ground = Ground(trained.plan, spots.places, spots.cell)
         self._rooms, self._ids = Rooms(trained.plan, self._ground), count(1)
-        self._followers: OrderedDict[str, _Follower] = OrderedDict()
-        self._stays: OrderedDict[int, Stay] = OrderedDict()
+        self._followers: Recent[str, _Follower] = Recent(MAX_DEVICES + 1)
+        self._stays: Recent[int, Stay] = Recent(2 * MAX_DEVICES)
 
     def follow(self, fix: Fix) -> Fix:
         """The fix in the light of those before it."""
@@ -80,8 +76,13 @@ class Tracker:
                 del steps[:-LOOK_AHEAD]
         yield from map(self._report, self._smoothed(steps))
 
+    def forget(self, tag: str) -> None:
+        self._followers.pop(tag, None)
+
     def _advance(self, fix: Fix) -> _Step:
         frame, follower = fix.frame, self._followers.get(fix.frame.tag)
+        if self._by_scans and self._locator.count_in(frame) != 1:
+            return _Step(fix, FRAME_S, [], pinned=False)  # A sum is like none of the survey's scans.
         elapsed_s = (
             FRAME_S
             if follower is None or isnan(frame.time_s - follower.time_s)
@@ -90,13 +91,13 @@ class Tracker:
         longest_silence_s = GAP_S if frame.tag else SILENCE_S
         if follower is None or not 0 <= elapsed_s <= GAP_S or follower.silent_s >= longest_silence_s:
             follower, elapsed_s = _Follower(Filter(self._ground, self._ids), frame.time_s), FRAME_S
-        _remember(self._followers, frame.tag, follower)
+        self._followers[frame.tag] = follower
         follower.time_s, follower.silent_s = (
             frame.time_s,
             0.0 if fix.targets else follower.silent_s + elapsed_s,
         )
         tracks = follower.filter
-        tracks.predict(elapsed_s)
+        tracks.predict(elapsed_s, self._locator.count_in(frame) is not None)
         pinned = self._ground.is_mapped and fix.kind == SURVEYED and fix.status == OK and not self._by_scans
         if pinned:
             tracks.pin(fix.places)
@@ -143,15 +144,13 @@ class Tracker:
 
     def _report(self, step: _Step) -> Fix:
         fix, ground = step.fix, self._ground
-        if not fix.targets:
+        if not (fix.targets and step.tracks):
             return fix
-        if step.pinned or not step.tracks:
+        if step.pinned:
             for track in step.tracks:
                 self._stays.pop(track.id, None)
-            ids = [track.id for track in step.tracks] or [None] * len(fix.targets)  # type: ignore[list-item]
-            return replace(
-                fix, targets=tuple(replace(t, track=i) for t, i in zip(fix.targets, ids, strict=True))
-            )
+            paired = zip(fix.targets, step.tracks, strict=True)
+            return replace(fix, targets=tuple(replace(target, track=track.id) for target, track in paired))
         shuffle = np.random.default_rng(0).permutation
         drawn = np.column_stack(
             [shuffle(ground.cell[evenly_drawn(track.belief, ANSWERS_DRAWN)]) for track in step.tracks]
@@ -166,8 +165,9 @@ class Tracker:
         else:
             members = self._scorer.nearest(places)
         locator = self._locator.listening_to(fix.listening)
-        return locator.describe(
-            fix.frame, self._scorer, members, belief, places, [track.id for track in step.tracks]
+        ids = [track.id for track in step.tracks]
+        return replace(
+            locator.describe(fix.frame, self._scorer, members, belief, places, ids), faults=fix.faults
         )
 
     def _settle(self, track: Track, elapsed_s: float) -> tuple[Stay, Places | None]:
@@ -176,13 +176,5 @@ class Tracker:
             likely = track.belief > 1e-4 * track.belief.max()
             place = median_place(self._ground.places[likely], track.belief[likely], SOFTNESS_M)
         stay = self._rooms.settle(self._stays.get(track.id), track.belief, place, elapsed_s)
-        _remember(self._stays, track.id, stay)
+        self._stays[track.id] = stay
         return stay, None if place is None else self._rooms.held_in(stay, place)
-
-
-def _remember(memory: OrderedDict[Key, Value], key: Key, value: Value) -> None:
-    """Devices that rotate their addresses would otherwise fill the memory."""
-    memory[key] = value
-    memory.move_to_end(key)
-    if len(memory) > MOST_REMEMBERED:
-        memory.popitem(last=False)

@@ -1,0 +1,131 @@
+"""`locbin.serve`."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from importlib.util import find_spec
+
+from locbin._api.arguments import Offsets, names_in, offsets_in
+from locbin._api.locating import with_aliases
+from locbin._api.model import Model, load
+from locbin._api.training import train
+from locbin._errors import LocbinError
+from locbin.formats.files import FilePath, blaming, check_outputs
+from locbin.formats.options import ReadOptions
+from locbin.formats.scenario import DEFAULT_CELL_M, built_in_scenario, read_plan, read_scenario
+from locbin.formats.sensors import read_sensors
+from locbin.formats.table import Source
+from locbin.live.session import Session
+from locbin.maps.extent import Extent
+from locbin.runtime.options import Options
+from locbin.site.cells import cells_to_survey
+from locbin.site.plan import Plan
+from locbin.site.sensors import Sensors
+from locbin.training.dictionary import Trained
+
+
+def serve(
+    model: Model | FilePath | None = None,
+    *,
+    mqtt: str | None = None,
+    replay: Source | None = None,
+    demo: bool = False,
+    record: FilePath | None = None,
+    log: FilePath | None = None,
+    devices: Iterable[str] = (),
+    hold: float = 15.0,
+    speed: float = 1.0,
+    host: str = "127.0.0.1",
+    port: int = 8642,
+    cert: FilePath | None = None,
+    key: FilePath | None = None,
+    mqtt_ca: FilePath | None = None,
+    topic: str = "locbin",
+    plan: FilePath | None = None,
+    anchors: Sequence[Sequence[float]] = (),
+    cells: float | str | None = None,
+    sensors: Source | None = None,
+    targets: int | None = None,
+    eta: float | None = None,
+    exclude: Iterable[str] = (),
+    offset: Offsets = None,
+    gain: bool = False,
+    gain_db: float = 0.0,
+    read: ReadOptions | None = None,
+) -> Session:
+    """Start `locbin live` in threads of its own, with its flags as arguments. `record` is the survey's path.
+
+    The result has `url`, `state()`, `wait()` and `close()`, and is a context manager.
+    """
+    if missing := [name for name in ("paho", "starlette", "uvicorn") if find_spec(name) is None]:
+        raise LocbinError(
+            f'live needs {missing[0]}, which is in an extra. In the project\'s folder: pip install ".[live]"'
+        )
+    from locbin.live.assembly import Assembly, Network
+
+    read = read or ReadOptions()
+    options = Options(targets, "pop", eta, None, 1, gain, gain_db, names_in(exclude), *offsets_in(offset))
+    for_a_survey = plan is not None or len(anchors) or cells is not None
+    for wrong, message in (
+        (
+            demo and (for_a_survey or model is not None or replay is not None),
+            "--demo brings its own site and readings.",
+        ),
+        (
+            record is None and for_a_survey,
+            "--plan, --anchor and --cells are for --record. A model has its own.",
+        ),
+        (
+            record is not None and (replay is not None or log is not None),
+            "--record goes with neither --replay nor --log.",
+        ),
+        (plan is None and for_a_survey, "--anchor and --cells need a --plan."),
+        (plan is not None and model is not None, "--record takes its map from either --plan or --model."),
+        (mqtt is None and mqtt_ca is not None, "--mqtt-ca needs a broker, given by --mqtt."),
+        (not 0.5 <= hold <= 86_400, f"--hold is in seconds, from 0.5 to a day, not {hold:g}."),
+        (not 0.01 <= speed <= 1e6, f"--speed is a factor from 0.01 up, not {speed:g}."),
+    ):
+        if wrong:
+            raise LocbinError(message)
+    check_outputs([record, log], [model, replay, plan, sensors])
+    with ExitStack() as resources:
+        live = Assembly(
+            Network(host, port, cert, key, mqtt, mqtt_ca, topic), names_in(devices), read, resources
+        )
+        scenario = read_scenario(built_in_scenario()) if demo else None
+        if scenario and record is None:
+            model = train(built_in_scenario())
+        trained = None
+        if model is not None:
+            trained = with_aliases(
+                (model if isinstance(model, Model) else load(model))._trained, sensors, read
+            )
+        if record is not None:
+            site = _site(trained, built_in_scenario() if demo else plan, anchors, cells, sensors, read)
+            return live.recording(site, trained, record, scenario)
+        if trained is None:
+            raise LocbinError("there is no model. Give one, or try demo=True.")
+        return live.locating(trained, options, hold, log, replay, scenario, speed)
+
+
+def _site(
+    trained: Trained | None,
+    plan: FilePath | None,
+    anchors: Sequence[Sequence[float]],
+    cells: float | str | None,
+    sensors: Source | None,
+    read: ReadOptions,
+) -> Extent:
+    """What a survey is taken on: a model's map, a plan, or nothing at all."""
+    if trained:
+        return Extent(trained.plan, trained.cells, trained.sensors)
+    site = None if plan is None else read_plan(plan, anchors)
+    listed = (
+        read_sensors(sensors, read) if sensors is not None else site.sensors if site else Sensors.unplaced(())
+    )
+    building = (site.plan if site else Plan()).cut_into(cells)
+    with blaming(plan or ""):
+        return Extent(
+            building,
+            cells_to_survey(building if building.defines_cells else building.cut_into(DEFAULT_CELL_M)),
+            listed,
+        )

@@ -1,0 +1,112 @@
+"""`locbin live`."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import locbin
+from locbin.cli import flags
+
+
+def live(
+    survey: Annotated[
+        Path | None, Argument(metavar="[SURVEY]", help="Where --record writes. Default: survey.csv.")
+    ] = None,
+    model: Annotated[Path | None, Option(metavar="FILE", help="Default: model.locbin.")] = None,
+    mqtt: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A broker: HOST, mqtt://HOST:PORT, or mqtts:// for TLS.")
+    ] = None,
+    replay: Annotated[
+        Path | None, Option(metavar="FILE", help="Play these readings at their own pace.")
+    ] = None,
+    demo: Annotated[bool, Option("--demo", help="Simulate an office; needs no hardware.")] = False,
+    record: Annotated[bool, Option("--record", help="Take a survey, by clicking cells on the map.")] = False,
+    log: Annotated[Path | None, Option(metavar="FILE", help="Add each frame to this CSV.")] = None,
+    device: Annotated[
+        list[str] | None, Option(metavar="TAG,…", help="Only these devices; each appears in Home Assistant.")
+    ] = None,
+    hold: Annotated[float, Option(metavar="SECONDS", help="How long a sensor's last level stands.")] = 15.0,
+    speed: Annotated[float, Option(metavar="FACTOR", help="How much faster to replay.")] = 1.0,
+    host: Annotated[
+        str, Option(metavar="ADDRESS", help="Any but loopback needs LOCBIN_TOKEN.")
+    ] = "127.0.0.1",
+    port: Annotated[int, Option(metavar="N", help="The page's port; 0 for any that is free.")] = 8642,
+    cert: Annotated[
+        Path | None, Option(metavar="FILE", help="Serve HTTPS with this PEM certificate.")
+    ] = None,
+    key: Annotated[Path | None, Option(metavar="FILE", help="The certificate's private key.")] = None,
+    mqtt_ca: Annotated[
+        Path | None, Option(metavar="FILE", help="The authority that signed the broker's certificate.")
+    ] = None,
+    topic: Annotated[str, Option(metavar="PREFIX", help="The start of locbin's own topics.")] = "locbin",
+    plan: flags.Plan = None,
+    anchor: flags.Anchors = None,
+    cells: flags.Cells = None,
+    sensors: flags.Aliases = None,
+    targets: flags.Targets = None,
+    eta: flags.Eta = None,
+    exclude: flags.Exclude = None,
+    offset: flags.Offset = None,
+    gain: flags.Gain = False,
+    gain_db: flags.GainDb = 0.0,
+    columns: flags.Columns = None,
+    window: flags.Window = None,
+    not_heard: flags.NotHeard = None,
+    levels: flags.Levels = None,
+    encoding: flags.Encoding = None,
+    decimal: flags.Decimal = None,
+    dates: flags.Dates = None,
+) -> None:
+    """Locate readings as they arrive, and show them in a browser.
+
+    They come by MQTT, by HTTP POST, or from a file. A broker's credentials are read from
+    LOCBIN_MQTT_USERNAME and LOCBIN_MQTT_PASSWORD.
+    """
+    if survey and not record:
+        raise locbin.LocbinError(
+            f"to play {survey}, pass --replay {survey}. To write a survey to it, add --record."
+        )
+    if not (model or demo or plan) and flags.DEFAULT_MODEL.exists():
+        model = flags.DEFAULT_MODEL
+    elif not (model or demo or plan or record):
+        raise locbin.LocbinError(f"{flags.DEFAULT_MODEL}: there is no such file. Train one, or try --demo.")
+    if record and not (demo or plan):
+        print(f"The map is that of {model}." if model else "With no --plan, cells are typed in by name.")
+    survey = (survey or Path("demo-survey.csv" if demo else "survey.csv")) if record else None
+    session = locbin.serve(
+        model,
+        mqtt=mqtt,
+        replay=replay,
+        demo=demo,
+        record=survey,
+        log=log,
+        devices=flags.names(device),
+        hold=hold,
+        speed=speed,
+        host=host,
+        port=port,
+        cert=cert,
+        key=key,
+        mqtt_ca=mqtt_ca,
+        topic=topic,
+        plan=plan,
+        anchors=[flags.listed("anchor", text, float) for text in anchor or ()],
+        cells=cells,
+        sensors=sensors,
+        targets=targets,
+        eta=eta,
+        exclude=flags.names(exclude),
+        offset=flags.offsets(offset),
+        gain=gain,
+        gain_db=gain_db,
+        read=flags.read_options(columns, window, not_heard, levels, encoding, decimal, dates),
+    )
+    with session, suppress(KeyboardInterrupt):
+        print(f"Open {session.url} in a browser. Ctrl-C stops.", flush=True)
+        session.wait()
+    counts = session.state()["input"]["counts"]
+    print("; ".join(f"{what.replace('_', ' ')}: {number:,}" for what, number in counts.items()))
+    if survey:
+        print(f"The survey is in {survey}. Next: locbin train {survey}{f' --plan {plan}' if plan else ''}")

@@ -1,0 +1,150 @@
+"""Wiring inputs, the engine or the recorder, and outputs into a session."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from threading import Event
+
+from locbin._errors import LocbinError
+from locbin._feedback import log
+from locbin.formats import survey
+from locbin.formats.files import FilePath
+from locbin.formats.levels import cleaner_for
+from locbin.formats.logs import readings_log, survey_log
+from locbin.formats.options import ReadOptions
+from locbin.formats.readings import Readings, open_readings
+from locbin.formats.results import Record
+from locbin.formats.table import Source
+from locbin.formats.topics import Topics
+from locbin.live import feeds
+from locbin.live.broker import Broker
+from locbin.live.engine import Engine
+from locbin.live.intake import Intake, Tally
+from locbin.live.publisher import Publisher
+from locbin.live.recorder import Recorder
+from locbin.live.routes import application
+from locbin.live.server import Server
+from locbin.live.session import Job, Session
+from locbin.maps.extent import Extent
+from locbin.maps.page import page_of
+from locbin.runtime.frame import Frame
+from locbin.runtime.options import Options
+from locbin.simulation.scenario import Scenario
+from locbin.site.sensors import name_key
+from locbin.training.dictionary import Trained
+
+DEMO_WINDOW_S = 1.0
+
+
+@dataclass(frozen=True)
+class Network:
+    host: str
+    port: int
+    cert: FilePath | None
+    key: FilePath | None
+    mqtt: str | None
+    mqtt_ca: FilePath | None
+    topic: str
+
+
+class Assembly:
+    """Whatever is opened goes into `resources`, which the session takes over once it has started."""
+
+    def __init__(
+        self, network: Network, devices: tuple[str, ...], read: ReadOptions, resources: ExitStack
+    ) -> None:
+        self._network, self._devices, self._read, self._resources = network, devices, read, resources
+        self._server = Server(network.host, network.port, network.cert, network.key)
+        resources.callback(self._server.close)
+        self._tally = Tally()
+        self._jobs: list[Job] = []
+
+    def locating(
+        self,
+        trained: Trained,
+        options: Options,
+        hold_s: float,
+        log_path: FilePath | None,
+        replay: Source | None,
+        demo: Scenario | None,
+        speed: float,
+    ) -> Session:
+        engine = Engine(trained, options, hold_s, self._tally)
+        intake = Intake(
+            trained.sensors, cleaner_for(self._read, trained), self._devices, engine.hear, self._tally
+        )
+        self._jobs.append(partial(engine.run, intake))
+        if demo:
+            self._jobs.append(partial(feeds.replay, feeds.endless_walk(demo), speed, engine.replay))
+        if replay is not None:
+            readings = self._resources.enter_context(open_readings(replay, trained, self._read))
+            engine.listen_to(readings.present)
+            self._jobs.append(partial(self._replay, readings, speed, engine.replay))
+        topics = Topics(self._network.topic, engine.board.rooms.names)
+        if broker := self._broker(topics, intake):
+            publisher = Publisher(broker.publish, topics, engine.board, self._devices)
+            broker.announce = publisher.announce
+            engine.on_fix = publisher.tell
+            self._resources.enter_context(broker.connected())
+        if log_path is not None:
+            write = self._resources.enter_context(readings_log(Path(log_path), trained.sensors.names))
+            engine.on_frame = partial(self._log, write)
+        page = page_of(Extent(trained.plan, trained.cells, trained.sensors), engine.board.rooms.names)
+        return self._started(page, engine.board.snapshot, intake, None)
+
+    def recording(
+        self, site: Extent, trained: Trained | None, path: FilePath, demo: Scenario | None
+    ) -> Session:
+        window_s = self._read.window or (DEMO_WINDOW_S if demo else survey.WINDOW_S)
+        recorder = Recorder(
+            self._resources.enter_context(survey_log(Path(path), site.cells)), window_s, self._tally
+        )
+        intake = Intake(
+            site.sensors, cleaner_for(self._read, trained), self._devices, recorder.hear, self._tally
+        )
+        self._jobs.append(recorder.run)
+        if demo:
+            self._jobs.append(partial(feeds.carry_beacon, demo, recorder, intake))
+        if broker := self._broker(Topics(self._network.topic, ()), intake):
+            self._resources.enter_context(broker.connected())
+        return self._started(page_of(site, []), recorder.state, intake, recorder)
+
+    def _broker(self, topics: Topics, intake: Intake) -> Broker | None:
+        network = self._network
+        return None if network.mqtt is None else Broker(network.mqtt, network.mqtt_ca, topics, intake)
+
+    def _started(
+        self, page: bytes, shown: Callable[[], Record], intake: Intake, recorder: Recorder | None
+    ) -> Session:
+        started = time.time()
+
+        def state() -> Record:
+            now = shown()
+            faults = now["faults"] | dict.fromkeys(intake.offline, "is offline")
+            return now | {"faults": faults, "input": self._tally.record(), "started": started}
+
+        self._jobs.append(self._server.runner(application(page, state, intake, recorder, self._server.token)))
+        return Session(self._server.url, state, self._jobs, self._resources.pop_all())
+
+    def _replay(
+        self, readings: Readings, speed: float, deliver: Callable[[Frame], None], stop: Event
+    ) -> None:
+        wanted = {"", *map(name_key, self._devices)}
+        frames = (frame for frame in readings.frames() if not self._devices or name_key(frame.tag) in wanted)
+        feeds.replay(frames, speed, deliver, stop)
+        for note in readings.notes():
+            log.warning("%s: %s", readings.table.name, note)
+        if not stop.is_set():
+            self._tally.note("replay", f"The replay of {Path(readings.table.name).name} has ended.")
+
+    def _log(self, write: Callable[[Frame], None], frame: Frame) -> None:
+        """A full disk does not stop the locating."""
+        try:
+            write(frame)
+        except LocbinError as error:
+            self._tally.alarm("log", f"Nothing is being logged. {error}")
+        else:
+            self._tally.alarm("log", None)

@@ -1,0 +1,67 @@
+"""Which requests the server answers."""
+
+from base64 import b64decode
+from contextlib import suppress
+from hmac import compare_digest
+from ipaddress import ip_address
+from urllib.parse import urlsplit
+
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+
+from locbin._limits import MAX_MESSAGE_BYTES
+
+
+def is_loopback(host: str) -> bool:
+    with suppress(ValueError):
+        return ip_address(host).is_loopback
+    return host.lower() == "localhost"
+
+
+def admit(request: Request, token: str | None) -> None:
+    headers = request.headers
+    host = headers.get("host", "")
+    # Browsers name the page behind a request, which others cannot forge. Following a link is harmless.
+    from_elsewhere = headers.get("sec-fetch-site") in ("cross-site", "same-site") and (
+        request.method != "GET" or headers.get("sec-fetch-mode") != "navigate"
+    )
+    if from_elsewhere or headers.get("origin") not in (None, f"http://{host}", f"https://{host}"):
+        raise HTTPException(403, "Requests from other web origins are refused.")
+    if token is None:
+        # Another site's name may have been pointed at this machine, which would make it the same origin.
+        if not is_loopback(_without_port(host)):
+            raise HTTPException(403, "Without a token, only a loopback name such as localhost is served.")
+    elif not any(compare_digest(offer, token.encode()) for offer in _offered_tokens(request)):
+        challenge = {"WWW-Authenticate": 'Basic realm="locbin", charset="UTF-8"'}
+        raise HTTPException(
+            401, "This needs the token: as a bearer, as the password, or as ?token=.", challenge
+        )
+
+
+async def body_of(request: Request) -> bytes:
+    """Refused as soon as it is known to be too large."""
+    declared, body = request.headers.get("content-length", ""), b""
+    if not (declared.isdecimal() and int(declared) > MAX_MESSAGE_BYTES):
+        async for chunk in request.stream():
+            if len(body := body + chunk) > MAX_MESSAGE_BYTES:
+                break
+        else:
+            return body
+    raise HTTPException(413, f"The body is over {MAX_MESSAGE_BYTES // 2**10} KiB.", {"Connection": "close"})
+
+
+def _without_port(host: str) -> str:
+    with suppress(ValueError):
+        return urlsplit(f"//{host}").hostname or ""
+    return ""
+
+
+def _offered_tokens(request: Request) -> list[bytes]:
+    offers = [request.query_params.get("token", "").encode()]
+    scheme, _, credentials = request.headers.get("authorization", "").partition(" ")
+    if scheme.lower() == "bearer":
+        offers.append(credentials.strip().encode("latin-1"))
+    elif scheme.lower() == "basic":
+        with suppress(ValueError):
+            offers.append(b64decode(credentials).partition(b":")[2])
+    return offers

@@ -1,0 +1,135 @@
+"""From reports, which come when they will, to frames, which the solver takes when it can.
+
+Its size is bounded whatever comes: single levels are averaged while they wait, and of whole frames
+that have waited too long, only a device's newest is kept.
+"""
+
+import time
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import count
+from math import nan
+from threading import Condition
+
+import numpy as np
+
+from locbin._limits import MAX_DEVICES
+from locbin.formats.windows import Heard
+from locbin.live.intake import Tally
+from locbin.runtime.frame import Frame
+
+# Long enough for all sensors to report one transmission, and short enough to answer within a second.
+GATHER_S = 0.4
+LATE_S = 0.5
+MOST_WAITING = 2_000
+
+
+@dataclass
+class _Batch:
+    """The reports that will make one frame."""
+
+    tag: str
+    due: float
+    whole: bool
+    time_s: float = nan
+    reports: int = 0
+    heard: Heard[int] = field(default_factory=Heard)
+
+
+@dataclass
+class _Device:
+    """`held` is each sensor's last level, and when it came."""
+
+    seen: float = 0.0
+    time_s: float = nan
+    held: dict[int, tuple[float, float]] = field(default_factory=dict)
+    gathering: _Batch | None = None
+    waiting: int = 0
+
+
+class Inbox:
+    """A sensor's level stands for `hold_s`. After that long without any, its device gets an empty frame."""
+
+    def __init__(
+        self, sensors: int, hold_s: float, tally: Tally, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._sensors, self._hold_s, self._tally, self._clock = sensors, hold_s, tally, clock
+        self._devices: OrderedDict[str, _Device] = OrderedDict()
+        self._gathering: deque[_Batch] = deque()
+        self._whole: deque[_Batch] = deque()
+        self._changed, self._labels = Condition(), count()
+
+    def put(self, tag: str, levels: dict[int, float], whole: bool, time_s: float) -> None:
+        with self._changed:
+            if tag not in self._devices and tag and len(self._devices) >= MAX_DEVICES:
+                self._tally.count("turned_away")
+                self._tally.note("full", f"Over {MAX_DEVICES:,} devices at once. Name yours with --device.")
+                return
+            now, device = self._clock(), self._devices.setdefault(tag, _Device())
+            self._devices.move_to_end(tag)
+            batch = None if whole else device.gathering
+            if batch is None:
+                batch = self._opened(device, _Batch(tag, now + (0 if whole else GATHER_S), whole))
+            device.seen, batch.time_s, batch.reports = now, time_s, batch.reports + 1
+            for sensor, level_dbm in levels.items():
+                batch.heard.add(sensor, level_dbm)
+
+    def take(self, patience_s: float) -> tuple[Frame, int] | None:
+        """The frame that has been due longest, and how many reports it holds: none if its device has left."""
+        with self._changed:
+            if (taken := self._due(self._clock())) is None:
+                next_s = self._gathering[0].due - self._clock() if self._gathering else patience_s
+                self._changed.wait(min(next_s, patience_s))
+            return taken or self._due(self._clock())
+
+    def _opened(self, device: _Device, batch: _Batch) -> _Batch:
+        device.waiting += 1
+        if batch.whole:
+            self._whole.append(batch)
+            if len(self._whole) > MOST_WAITING:
+                self._skip()
+        else:
+            self._gathering.append(batch)
+            device.gathering = batch
+        self._changed.notify()
+        return batch
+
+    def _skip(self) -> None:
+        self._devices[self._whole.popleft().tag].waiting -= 1
+        self._tally.count("skipped_to_keep_up")
+
+    def _due(self, now: float) -> tuple[Frame, int] | None:
+        oldest = next(iter(self._devices), None)
+        if (
+            oldest is not None
+            and now - (device := self._devices[oldest]).seen > self._hold_s
+            and not device.waiting
+        ):
+            del self._devices[oldest]
+            return self._frame(oldest, {}, device.time_s + self._hold_s), 0
+        while (
+            self._whole
+            and now - self._whole[0].due > LATE_S
+            and self._devices[self._whole[0].tag].waiting > 1
+        ):
+            self._skip()
+        queues = [queue for queue in (self._whole, self._gathering) if queue and queue[0].due <= now]
+        if not queues:
+            return None
+        batch = min(queues, key=lambda queue: queue[0].due).popleft()
+        device = self._devices[batch.tag]
+        device.waiting, device.time_s = device.waiting - 1, batch.time_s
+        if batch.whole:
+            device.held = {}
+        else:
+            device.gathering = None
+        device.held = {sensor: held for sensor, held in device.held.items() if now - held[1] <= self._hold_s}
+        device.held |= {sensor: (level_dbm, now) for sensor, level_dbm in batch.heard.levels_dbm().items()}
+        return self._frame(batch.tag, device.held, batch.time_s), batch.reports
+
+    def _frame(self, tag: str, held: dict[int, tuple[float, float]], time_s: float) -> Frame:
+        """Rounded as the log has it, so that the log gives the same answers."""
+        level_dbm = np.full(self._sensors, np.nan)
+        level_dbm[list(held)] = [round(level, 2) for level, _ in held.values()]
+        return Frame(str(next(self._labels)), level_dbm, round(time_s, 3), tag)

@@ -1,0 +1,133 @@
+"""Taking a survey: the levels of one transmitter go to a file, under the cell that it stands in."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import isnan
+from threading import Event, Lock
+
+from locbin._errors import LocbinError
+from locbin._limits import MAX_DEVICES, MAX_SENSORS
+from locbin._recent import Recent
+from locbin.formats.logs import SurveyLog
+from locbin.formats.messages import Report
+from locbin.formats.results import Record
+from locbin.formats.windows import Heard
+from locbin.live.intake import Tally
+
+# Enough for a mean, a spread and a part held out. It stops by itself, so that the walk on is not recorded.
+WINDOWS_PER_STAY = 6
+TICK_S = 0.05
+# Phones scan about once in this time.
+REMEMBERED_S = 60.0
+MOST_OFFERED = 40
+
+
+@dataclass
+class _Stay:
+    cell: str
+    tag: str
+    opened: float
+    windows: int = 0
+    samples: int = 0
+    heard: Heard[str] = field(default_factory=Heard)
+
+
+class Recorder:
+    def __init__(
+        self, survey: SurveyLog, window_s: float, tally: Tally, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._survey, self._window_s, self._tally, self._clock = survey, window_s, tally, clock
+        self._lock = Lock()
+        self._stay: _Stay | None = None
+        self._finished: str | None = None
+        self._tag: str | None = None
+        # Each with when it was last heard, and how strongly.
+        self._transmitters: Recent[str, tuple[float, float]] = Recent(MAX_DEVICES)
+        self._sensors: Recent[str, tuple[float, float]] = Recent(MAX_SENSORS)
+
+    @property
+    def cell(self) -> str | None:
+        return stay.cell if (stay := self._stay) else None
+
+    def hear(self, report: Report) -> None:
+        levels = {sensor: level for sensor, level in report.levels.items() if not isnan(level)}
+        if not levels:
+            return
+        with self._lock:
+            self._transmitters[report.tag] = (self._clock(), max(levels.values()))
+            if self._tag in (None, report.tag):
+                self._sensors.update({sensor: (self._clock(), level) for sensor, level in levels.items()})
+            if report.cell:
+                self._write(report.cell, levels)
+            elif (stay := self._stay) and stay.tag == report.tag and len(stay.heard) < MAX_SENSORS:
+                stay.samples += len(levels)
+                for sensor, level_dbm in levels.items():
+                    stay.heard.add(sensor, level_dbm)
+
+    def move_to(self, cell: str | None, tag: str | None = None) -> None:
+        """Record in this cell, or with None stop. The tag may be left out if it cannot be mistaken."""
+        with self._lock:
+            if cell is not None:
+                cell, self._tag = self._survey.cell_called(cell), self._chosen(tag)
+            # A shorter window may lack a sensor only because its turn had not come.
+            if self._stay and self._clock() - self._stay.opened >= self._window_s / 2:
+                self._close_window(self._stay)
+            self._stay = None if cell is None else _Stay(cell, self._tag or "", self._clock())
+            self._finished = None
+
+    def tick(self) -> None:
+        with self._lock:
+            if (stay := self._stay) and self._clock() - stay.opened >= self._window_s:
+                self._close_window(stay)
+                if stay.windows >= WINDOWS_PER_STAY:
+                    self._stay, self._finished = None, stay.cell
+
+    def run(self, stop: Event) -> None:
+        while not stop.wait(TICK_S):
+            self.tick()
+        self.move_to(None)
+
+    def state(self) -> Record:
+        with self._lock:
+            stay, transmitters = self._stay, self._lately(self._transmitters)
+            under_way = (self._clock() - stay.opened) / self._window_s if stay and stay.heard else 0
+            survey = {
+                "file": self._survey.name,
+                "cell": self.cell,
+                "finished": self._finished,
+                "samples": stay.samples if stay else 0,
+                "taken": stay.windows if stay else 0,
+                "wanted": WINDOWS_PER_STAY,
+                "progress": round((stay.windows + under_way) / WINDOWS_PER_STAY, 3) if stay else 0,
+                "windows": Counter(self._survey.windows),
+                "transmitters": sorted(transmitters, key=lambda tag: -transmitters[tag])[:MOST_OFFERED],
+            }
+            levels = {sensor: round(level) for sensor, level in self._lately(self._sensors).items()}
+        return {"survey": survey, "levels": levels, "faults": {}}
+
+    def _chosen(self, tag: str | None) -> str:
+        heard = list(self._lately(self._transmitters))
+        if tag is None and self._tag is None and len(heard) != 1:
+            raise LocbinError(
+                "Choose the transmitter first." if heard else "No transmitter has been heard yet."
+            )
+        return next(choice for choice in (tag, self._tag, *heard) if choice is not None)
+
+    def _close_window(self, stay: _Stay) -> None:
+        if stay.heard and self._write(stay.cell, stay.heard.levels_dbm()):
+            stay.windows += 1
+        stay.heard, stay.opened = Heard(), self._clock()
+
+    def _write(self, cell: str, levels: dict[str, float]) -> bool:
+        try:
+            self._survey.add(cell, time.time(), levels)
+        except LocbinError as error:
+            self._tally.alarm("survey", f"Nothing is being recorded. {error}")
+            return False
+        self._tally.alarm("survey", None)
+        return True
+
+    def _lately(self, memory: Recent[str, tuple[float, float]]) -> dict[str, float]:
+        return {name: level for name, (at, level) in memory.items() if self._clock() - at < REMEMBERED_S}

@@ -1,0 +1,84 @@
+"""What the server does with each path."""
+
+import time
+from collections.abc import Awaitable, Callable
+
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, Response
+from starlette.routing import Route
+
+from locbin._errors import LocbinError
+from locbin.formats.messages import Message, parse_order, parse_rows, parse_scan
+from locbin.formats.results import Record
+from locbin.live.guard import admit, body_of
+from locbin.live.intake import Intake
+from locbin.live.recorder import Recorder
+
+HEADERS = {
+    "Cache-Control": "no-store",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "X-Frame-Options": "SAMEORIGIN",
+}
+
+
+def application(
+    page: bytes, state: Callable[[], Record], intake: Intake, recorder: Recorder | None, token: str | None
+) -> Starlette:
+    def take(path: str, parse: Callable[[bytes], list[Message]]) -> Route:
+        def respond(body: bytes) -> Response:
+            intake.take(path, lambda: parse(body))
+            return _verdict("accepted")
+
+        return route("POST", path, respond)
+
+    def record(body: bytes) -> Response:
+        if recorder is None:
+            raise HTTPException(409, "Nothing is being recorded. Start locbin live with --record.")
+        recorder.move_to(*parse_order(body))
+        return _verdict("accepted")
+
+    def route(method: str, path: str, respond: Callable[[bytes], Response]) -> Route:
+        return Route(path, _guarded(respond, token), methods=[method])
+
+    routes = [
+        route("GET", "/", lambda _: HTMLResponse(page)),
+        route("GET", "/api/state", lambda _: JSONResponse(state())),
+        take("/api/readings", parse_rows),
+        route("POST", "/api/record", record),
+        # FIND3's scanners post to the first, and may ask the others beforehand.
+        take("/data", parse_scan),
+        route("GET", "/ping", lambda _: PlainTextResponse("pong")),
+        route("GET", "/now", lambda _: PlainTextResponse(f"{1000 * time.time():.0f}")),
+    ]
+    return Starlette(
+        routes=routes,
+        exception_handlers=dict.fromkeys((HTTPException, LocbinError, ClientDisconnect), _refusal),
+    )
+
+
+def _guarded(
+    respond: Callable[[bytes], Response], token: str | None
+) -> Callable[[Request], Awaitable[Response]]:
+    async def endpoint(request: Request) -> Response:
+        admit(request, token)
+        response = await run_in_threadpool(respond, await body_of(request))
+        response.headers.update(HEADERS)
+        return response
+
+    return endpoint
+
+
+def _verdict(message: str, status: int = 200) -> Response:
+    """In the form that FIND3's clients expect."""
+    return JSONResponse({"success": status == 200, "message": message}, status)
+
+
+async def _refusal(_: Request, error: Exception) -> Response:
+    refusal = error if isinstance(error, HTTPException) else HTTPException(400, str(error))
+    response = _verdict(refusal.detail, refusal.status_code)
+    response.headers.update({**HEADERS, **(refusal.headers or {})})
+    return response

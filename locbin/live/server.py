@@ -1,0 +1,89 @@
+"""The listening socket, and the web server on it."""
+
+import errno
+import os
+import socket
+import ssl
+from collections.abc import Callable
+from threading import Event, Thread
+
+import uvicorn
+from starlette.applications import Starlette
+
+from locbin._errors import LocbinError
+from locbin.formats.files import FilePath
+from locbin.live.guard import is_loopback
+
+TOKEN = "LOCBIN_TOKEN"
+SHORTEST_TOKEN = 12
+MOST_CONNECTIONS = 500
+
+
+class Server:
+    """Takes its port at once, so that a mistake shows before any slow work."""
+
+    def __init__(self, host: str, port: int, cert: FilePath | None, key: FilePath | None) -> None:
+        self.token, self._cert, self._key = os.environ.get(TOKEN) or None, cert, key
+        if self.token is None and not is_loopback(host):
+            raise LocbinError(
+                f"others can reach {host or 'that address'}, so it needs a token. "
+                f"Put a secret in the environment as {TOKEN}."
+            )
+        if self.token is not None and len(self.token) < SHORTEST_TOKEN:
+            raise LocbinError(f"{TOKEN} must have at least {SHORTEST_TOKEN} characters.")
+        _check_certificate(cert, key)
+        try:
+            self._socket = socket.create_server(
+                (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+            )
+        except (OSError, OverflowError, TypeError) as error:
+            taken = getattr(error, "errno", None) == errno.EADDRINUSE
+            cause = (
+                "it is in use"
+                if taken
+                else str(getattr(error, "strerror", error)).partition(" (")[0].rstrip(".")
+            )
+            flag = "--port" if taken else "--host or --port"
+            raise LocbinError(
+                f"cannot listen on {host} at port {port}: {cause}. Choose another {flag}."
+            ) from None
+        name = socket.gethostname() if host in ("", "0.0.0.0", "::") else f"[{host}]" if ":" in host else host
+        self.url = f"{'https' if cert else 'http'}://{name}:{self._socket.getsockname()[1]}/"
+
+    def runner(self, app: Starlette) -> Callable[[Event], None]:
+        # No access log: a query may hold the token.
+        config = uvicorn.Config(
+            app,
+            log_config=None,
+            log_level="error",
+            access_log=False,
+            server_header=False,
+            lifespan="off",
+            ws="none",
+            limit_concurrency=MOST_CONNECTIONS,
+            timeout_graceful_shutdown=2,
+            ssl_certfile=self._cert,
+            ssl_keyfile=self._key,
+        )
+        server = uvicorn.Server(config)
+
+        def run(stop: Event) -> None:
+            Thread(target=lambda: setattr(server, "should_exit", stop.wait()), daemon=True).start()
+            server.run([self._socket])
+
+        return run
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+def _check_certificate(cert: FilePath | None, key: FilePath | None) -> None:
+    if cert is None and key is not None:
+        raise LocbinError("--key needs the --cert that goes with it.")
+    try:
+        if cert is not None:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(cert, key, password="")
+    except OSError as error:
+        raise LocbinError(
+            f"{cert}: not a PEM certificate with an unencrypted --key: {error.strerror}."
+        ) from None

@@ -1,0 +1,58 @@
+"""A running `live`: its threads, and their ending together."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from threading import Event, Thread
+from typing import Self
+
+from locbin.formats.results import Record
+
+Job = Callable[[Event], None]
+
+# A job that is blocked on its input, such as a pipe, is left behind after this long.
+LAST_WORDS_S = 10.0
+
+
+class Session:
+    """Use it in a `with` block, or call `close`. `url` is the page's address."""
+
+    def __init__(self, url: str, state: Callable[[], Record], jobs: list[Job], resources: ExitStack) -> None:
+        self.url, self._state, self._resources = url, state, resources
+        self._stop = Event()
+        self._failure: Exception | None = None
+        self._threads = [Thread(target=self._run, args=[job], daemon=True) for job in jobs]
+        for thread in self._threads:
+            thread.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def state(self) -> Record:
+        """What the page shows now, as `GET /api/state` gives it."""
+        return self._state()
+
+    def wait(self) -> None:
+        """Block until `close` is called, or raise the error that ended the session."""
+        while not self._stop.wait(0.2):  # On Windows, Ctrl-C does not end a wait without a limit.
+            pass
+        self.close()
+
+    def close(self) -> None:
+        """Stop, and finish the files. Raises the error that ended the session, if one did."""
+        self._stop.set()
+        for thread in self._threads:
+            thread.join(LAST_WORDS_S)
+        self._resources.close()
+        failure, self._failure = self._failure, None
+        if failure:
+            raise failure
+
+    def _run(self, job: Job) -> None:
+        try:
+            job(self._stop)
+        except Exception as error:
+            self._failure = self._failure or error
+            self._stop.set()

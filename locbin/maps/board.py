@@ -1,0 +1,148 @@
+"""The site at one moment: the latest fix of each device and of the anonymous sum, put together."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from math import isfinite
+from threading import Lock
+
+import numpy as np
+
+from locbin._limits import MAX_DEVICES
+from locbin._recent import Recent
+from locbin.formats.results import Record, ResultLayout
+from locbin.runtime.faults import STRENGTH
+from locbin.runtime.frame import Fix
+from locbin.runtime.posterior import occupancy
+from locbin.runtime.tracking.tracker import GAP_S
+
+FAINTEST = 0.001
+
+
+def floor_of(target: Record) -> str:
+    return "" if target["floor"] is None else str(target["floor"])
+
+
+class CountedRooms:
+    """What targets are counted in: the plan's rooms, or cells that are known by name alone."""
+
+    def __init__(self, layout: ResultLayout) -> None:
+        plan, cells = layout.trained.plan, layout.trained.cells
+        self._are_cells = not cells.places.known.any()
+        self._labels = {(room.name, room.floor): plan.label_of(room) for room in plan.rooms}
+        self.names = list(cells.names if self._are_cells else dict.fromkeys(self._labels.values()))
+
+    def of(self, target: Record) -> str | None:
+        room = (target.get("room") or "", floor_of(target))
+        return target["cell"] if self._are_cells else self._labels.get(room)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A fix, with its record as in a result and each target's room."""
+
+    fix: Fix
+    record: Record
+    rooms: list[str | None]
+    cell_names: tuple[str, ...]
+
+    @cached_property
+    def probability(self) -> dict[str, float]:
+        share = occupancy(self.fix.belief, len(self.cell_names))
+        return {self.cell_names[cell]: float(share[cell]) for cell in np.flatnonzero(share > FAINTEST)}
+
+
+class Board:
+    def __init__(self, layout: ResultLayout) -> None:
+        self.layout, self.rooms = layout, CountedRooms(layout)
+        self._entries: Recent[str, Entry] = Recent(MAX_DEVICES + 1)
+        self._last: Entry | None = None
+        self._lock = Lock()
+
+    def add(self, fix: Fix) -> Entry:
+        record = self.layout.as_object(fix)
+        rooms = [self.rooms.of(target) for target in record["targets"]]
+        self._last = entry = Entry(fix, record, rooms, self.layout.trained.cells.names)
+        with self._lock:
+            if fix.targets:
+                self._entries[fix.frame.tag] = entry
+            else:
+                self._entries.pop(fix.frame.tag, None)
+        return entry
+
+    def drop_stale(self, time_s: float) -> None:
+        """A file does not say when a device leaves."""
+        for frame in (entry.fix.frame for entry in self.entries()):
+            if abs(time_s - frame.time_s) > GAP_S:
+                del self._entries[frame.tag]
+
+    def entries(self) -> list[Entry]:
+        with self._lock:
+            return list(self._entries.values())
+
+    def snapshot(self) -> Record:
+        """All that a map shows of the moment."""
+        entries, last = self.entries(), self._last
+        vacant: dict[str, float] = {}
+        for entry in entries:
+            for cell, probability in entry.probability.items():
+                vacant[cell] = vacant.get(cell, 1.0) * (1 - probability)
+        return {
+            **{key: last.record.get(key) if last else None for key in ("frame", "time", "status")},
+            "targets": [
+                target | {"room": room, "target": entry.fix.frame.tag or None, "status": entry.fix.status}
+                for entry in entries
+                for target, room in zip(entry.record["targets"], entry.rooms, strict=True)
+            ],
+            "probability": {cell: round(1 - share, 3) for cell, share in vacant.items()},
+            "rooms": Counter(room for entry in entries for room in entry.rooms if room is not None),
+            **self._sensors([entry.fix for entry in entries], last.fix if last else None),
+        }
+
+    def _sensors(self, fixes: list[Fix], last: Fix | None) -> Record:
+        """Each sensor's strongest level, and what is wrong with those that are not sound."""
+        if last is None:
+            return {"levels": {}, "faults": {}}
+        names = self.layout.trained.sensors.names
+        level_dbm = np.fmax.reduce([fix.frame.level_dbm for fix in (*fixes, last)]).tolist()
+        against = Counter(sensor for fix in fixes for sensor in fix.disagreeing)
+        faults = {i: "disagrees with the answer" for i, number in against.items() if 2 * number > len(fixes)}
+        faults |= dict.fromkeys(np.flatnonzero(~last.listening).tolist(), "is not in use")
+        faults |= {fault.sensor: fault.finding for fault in last.faults if fault.kind != STRENGTH}
+        return {
+            "levels": {
+                name: round(level) for name, level in zip(names, level_dbm, strict=True) if isfinite(level)
+            },
+            "faults": {names[sensor]: finding for sensor, finding in faults.items()},
+        }
+
+
+class Film:
+    """Snapshots of a run, one per moment. A long run is thinned evenly to at most `most` of them."""
+
+    def __init__(self, layout: ResultLayout, most: int) -> None:
+        self._board, self._most = Board(layout), most
+        self.rooms = self._board.rooms
+        self._kept: list[Record] = []
+        self._time_s: float | None = None
+        self.moments, self.stride = 0, 1
+
+    def add(self, fix: Fix) -> None:
+        time_s = fix.frame.time_s
+        # Devices that were heard at the same time belong to one moment.
+        if self._time_s is None or not (fix.frame.tag and time_s == self._time_s):
+            if self.moments and (self.moments - 1) % self.stride == 0:
+                self._keep()
+            self._board.drop_stale(time_s)
+            self.moments += 1
+        self._board.add(fix)
+        self._time_s = time_s
+
+    def snapshots(self) -> list[Record]:
+        """The last is always that of the latest fix."""
+        return [*self._kept, self._board.snapshot()]
+
+    def _keep(self) -> None:
+        self._kept.append(self._board.snapshot())
+        if len(self._kept) >= self._most:
+            self._kept, self.stride = self._kept[::2], 2 * self.stride

@@ -1,0 +1,54 @@
+// Recording a survey: a tap on a cell starts it there.
+const ANONYMOUS = "the summed level";
+let surveying = null;
+
+function startSurvey(record) {
+  const begin = (cell) => record({ cell, target: byId("device").selectedOptions[0]?.dataset.target });
+  document.body.classList.add("recording");
+  byId("rooms-title").textContent = "Windows recorded";
+  show("cell-names", site.cells.map((cell) => html("option", { value: cell.name })));
+  if (!floor) byId("cell-name").placeholder = "the cell's name";
+  view.onTap = ({ dataset: { cell } }) => cell !== undefined && begin(cell === surveying ? null : cell);
+  byId("stop").onclick = () => begin(null);
+  byId("by-name").onsubmit = (event) => {
+    event.preventDefault();
+    begin(byId("cell-name").value);
+  };
+}
+
+function showSurvey({ survey }) {
+  const { cell, windows, wanted } = survey, done = Object.keys(windows);
+  surveying = cell;
+  byId("summary").textContent = `${counted(done.length, "cell")} recorded in ${survey.file}`;
+  byId("instruction").textContent = instructionFor(survey);
+  byId("progress").value = survey.progress;
+  byId("stop").disabled = cell === null;
+  listCounts(done.reverse(), windows);
+  listTransmitters(survey);
+  if (!floor) return;
+  drawShading(Object.entries(windows).map(([name, number]) => [name, Math.min(number / wanted, 1) ** 2]));
+  const here = site.cells.filter((other) => other.at && other.floor === floor.name);
+  const current = here.filter((other) => other.name === cell);
+  show("detected", current.map(({ d }) => svg("path", { d })));
+  show("targets", current.map(({ at }) => pin(at, "spot", svg("circle", { r: 6, fill: COLOURS[0] }))));
+  // One path holds all the dots to stand on, as there may be thousands.
+  show("trails", [svg("path", { d: here.map(({ at }) => `M${at.join(" ")}h0`).join(""), stroke: "#66707a", "stroke-width": 4 })]);
+}
+
+function instructionFor({ cell, finished, samples, wanted, taken }) {
+  if (cell !== null) return `Recording ${cell}: ${counted(samples, "sample")}, ${taken} of ${wanted} windows. Keep still.`;
+  const how = floor ? "Put the transmitter on a cell's dot, and tap that cell." : "Put the transmitter in a cell, and type its name.";
+  return finished === null ? how : `${finished} is done. Move on. ${how}`;
+}
+
+// Options are only added and removed, so that a menu that is open stays as it is.
+function listTransmitters({ transmitters }) {
+  const menu = byId("device"), options = [...menu.options];
+  for (const option of options) {
+    if (!option.selected && !transmitters.includes(option.dataset.target)) option.remove();
+  }
+  if (transmitters.length > 1 && !options.length) menu.append(html("option", {}, "choose one"));
+  for (const target of transmitters.filter((name) => !options.some((option) => option.dataset.target === name))) {
+    menu.append(html("option", { "data-target": target }, target || ANONYMOUS));
+  }
+}

@@ -1,0 +1,149 @@
+"""Tracks, as one picture or as an animation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from PIL import Image
+
+from locbin._errors import counted
+from locbin._feedback import progress
+from locbin.formats.files import FilePath, replacing
+from locbin.formats.results import Record
+from locbin.maps import found
+from locbin.maps.board import floor_of
+from locbin.maps.site import SiteMap, marker, write
+from locbin.maps.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, VERMILION, drawing, headline, styled
+
+# Blue comes last, as the shading is blue.
+COLOURS = (VERMILION, GREEN, PURPLE, ORANGE, INK, BLUE)
+MOST_LABELS = 20
+TRAIL_SNAPSHOTS = 15
+GIF_DPI = 90
+GIF_FRAME_MS = 160
+START = {"markersize": 7, "markerfacecolor": "white", "markeredgewidth": 1.6}
+END = {"markersize": 10, "markeredgecolor": "white", "markeredgewidth": 1.3}
+
+
+@dataclass
+class Leg:
+    """A track's way on one floor."""
+
+    name: str
+    colour: str
+    floor: str
+    xy_m: list[tuple[float, float]] = field(default_factory=list)
+
+
+class Colours(dict[str, str]):
+    """A colour for each name, in order of appearance."""
+
+    def __missing__(self, name: str) -> str:
+        return self.setdefault(name, COLOURS[len(self) % len(COLOURS)])
+
+
+def draw_tracks(site: SiteMap, snapshots: list[Record], path: FilePath) -> None:
+    legs = _legs(snapshots, Colours())
+    with drawing(path, site.size_inches()) as figure:
+        (panels,) = site.panels(figure)
+        _draw_legs(panels, legs)
+        for leg in legs:
+            axes = panels[leg.floor]
+            axes.plot(*leg.xy_m[0], "o", color=leg.colour, zorder=8, **START)  # type: ignore[arg-type]
+            axes.plot(*leg.xy_m[-1], "o", color=leg.colour, zorder=9, **END)  # type: ignore[arg-type]
+            if len(legs) <= MOST_LABELS:
+                tag = found.TAG | {"edgecolor": leg.colour}
+                write(
+                    axes,
+                    leg.name[:24],
+                    leg.xy_m[-1],
+                    (0, -14),
+                    ha="center",
+                    fontsize=7.5,
+                    bbox=tag,
+                    zorder=10,
+                )
+        ends = [marker("start", "o", color=GREY, **START), marker("end", "o", color=GREY, **END)]
+        site.legend(figure, [_track_entry(), *ends])
+        span = f"Frames {snapshots[0]['frame']} to {snapshots[-1]['frame']}"
+        headline(figure, f"{span}, {counted(len({leg.name for leg in legs}), 'track')}", site.plan.name)
+
+
+def animate(site: SiteMap, snapshots: list[Record], path: FilePath) -> None:
+    with styled(), replacing(path) as stream:
+        pictures = _pictures(site, snapshots)
+        next(pictures).save(
+            stream, "GIF", save_all=True, append_images=pictures, duration=GIF_FRAME_MS, loop=0
+        )
+
+
+def _pictures(site: SiteMap, snapshots: list[Record]) -> Iterator[Image.Image]:
+    """The building is drawn once, as two sheets: the shading goes between them, and the targets on top."""
+    figure = Figure(figsize=site.size_inches(), dpi=GIF_DPI, layout="constrained")
+    canvas, colours = FigureCanvasAgg(figure), Colours()
+    (panels,) = site.panels(figure)
+    found.probability_bar(site, panels)
+    has_tracks = any(target.get("track") for snapshot in snapshots for target in snapshot["targets"])
+    site.legend(figure, [found.target_entry(), *[_track_entry()] * has_tracks])
+    headline(figure, found.title_of(snapshots[0]), site.plan.name).set_alpha(0)
+    above = [
+        a for axes in panels.values() for a in (*axes.collections, *axes.lines, *axes.texts) if a.zorder > 2
+    ]
+
+    def sheet(artists: list[Artist]) -> Image.Image:
+        renderer = canvas.get_renderer()  # type: ignore[no-untyped-call]
+        renderer.clear()
+        for artist in sorted(artists, key=lambda artist: artist.zorder):
+            artist.draw(renderer)
+        return Image.fromarray(np.array(renderer.buffer_rgba()))
+
+    for artist in above:
+        artist.set_animated(True)
+    canvas.draw()  # type: ignore[no-untyped-call]
+    ground, building = Image.fromarray(np.array(canvas.buffer_rgba())), sheet(above)  # type: ignore[no-untyped-call]
+    figure.set_layout_engine("none")
+    for index in progress(range(len(snapshots)), "drawing", len(snapshots)):
+        snapshot, recent = snapshots[index], snapshots[max(index - TRAIL_SNAPSHOTS, 0) : index + 1]
+        present = {found.name_of(target) for target in snapshot["targets"]}
+        shading = site.colour_cells(panels, found.probabilities(site, snapshot), found.PROBABILITY)
+        moving = _draw_legs(panels, [leg for leg in _legs(recent, colours) if leg.name in present])
+        moving += found.draw_targets(site, panels, snapshot)
+        title = headline(figure, found.title_of(snapshot), site.plan.name)
+        title.set_alpha(1)
+        picture = ground.copy()
+        for layer in (sheet(shading), building, sheet([*moving, title])):
+            picture.alpha_composite(layer)
+        for artist in (*shading, *moving):
+            artist.remove()
+        yield picture.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
+
+
+def _legs(snapshots: list[Record], colours: Colours) -> list[Leg]:
+    legs: list[Leg] = []
+    latest: dict[int, Leg] = {}
+    for target in (t for snapshot in snapshots for t in found.placed_targets(snapshot) if t.get("track")):
+        leg, name = latest.get(target["track"]), found.name_of(target)
+        if leg is None or leg.floor != floor_of(target):
+            leg = latest[target["track"]] = Leg(name, colours[name], floor_of(target))
+            legs.append(leg)
+        leg.xy_m.append((target["x"], target["y"]))
+    return legs
+
+
+def _draw_legs(panels: dict[str, Axes], legs: list[Leg]) -> list[Artist]:
+    return [
+        line
+        for leg in legs
+        for line in panels[leg.floor].plot(
+            *np.array(leg.xy_m).T, color=leg.colour, linewidth=1.8, alpha=0.85, zorder=6
+        )
+    ]
+
+
+def _track_entry() -> Artist:
+    return Line2D([], [], color=COLOURS[0], linewidth=1.8, label="track")

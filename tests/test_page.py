@@ -1,0 +1,188 @@
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from conftest import SCENARIOS, installed, scenario_with, wait_until
+from network import request
+from PIL import Image
+from playwright.sync_api import expect, sync_playwright
+
+import locbin
+
+ODD_ROOM = '<b>&"'
+ODD_SENSOR = "</script><i>$data"
+PHONE = {"viewport": {"width": 375, "height": 720}, "has_touch": True, "is_mobile": True}
+
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = installed("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def visit(browser, request):
+    """Opens a page, and holds that it raises no error and asks nothing of any other address."""
+    pages, problems = [], []
+
+    def open_page(address, **options):
+        url = address if "://" in address else Path(address).resolve().as_uri()
+        own = url.partition("?")[0]
+        page = browser.new_page(offline="://" not in address, **options)
+        page.on("pageerror", lambda error: problems.append(error))
+        page.on("console", lambda line: "Content Security" in line.text and problems.append(line.text))
+        page.on("request", lambda asked: asked.url.startswith((own, "data:")) or problems.append(asked.url))
+        pages.append(page)
+        page.goto(url)
+        return page
+
+    yield open_page
+    for page in pages:
+        if folder := os.environ.get("LOCBIN_TESTS_SCREENSHOTS"):
+            page.screenshot(path=Path(folder) / f"{request.node.name[5:45]}.png")
+        page.close()
+    assert problems == []
+
+
+@pytest.fixture(scope="module")
+def odd_office(tmp_path_factory):
+    plan = tmp_path_factory.mktemp("odd") / "odd.toml"
+    text = (SCENARIOS / "office.toml").read_text().replace('"Kitchen"', f"'{ODD_ROOM}'")
+    plan.write_text(text.replace('"kitchen"', f"'{ODD_SENSOR}'").replace('"Corridor"', '"constructor"'))
+    return locbin.train(plan)
+
+
+def rows(page, name):
+    return {
+        row[0]: row[1]
+        for row in page.locator(f"#{name}-list li").evaluate_all(
+            "rows => rows.map(row => [...row.querySelectorAll('span')].map(span => span.textContent))"
+        )
+    }
+
+
+def middle(page, selector):
+    box = page.evaluate(
+        "selector => document.querySelector(selector).getBoundingClientRect().toJSON()", selector
+    )
+    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+
+def cell(name):
+    return f"#cells [data-cell='{name}']"
+
+
+def test_a_file_stands_alone_shows_names_as_text_and_moves_through_time(odd_office, visit):
+    levels = odd_office.dictionary().T.loc[
+        [f"{ODD_ROOM} 2", f"{ODD_ROOM} 5", f"{ODD_ROOM} 7", "constructor 11"]
+    ]
+    odd_office.locate(levels.assign(time=range(4)).drop(columns="hall-1"), track=True, map="map.html")
+    page = visit("map.html")
+    assert rows(page, "room")[ODD_ROOM] == "1" and rows(page, "room")["constructor"] == "0"
+    assert ODD_ROOM in page.locator("#labels text").all_text_contents()
+    assert (
+        rows(page, "sensor")[ODD_SENSOR].endswith("dBm") and rows(page, "sensor")["hall-1"] == "is not in use"
+    )
+    assert page.locator("b, li span i").count() == 0
+    assert middle(page, "#targets circle") == pytest.approx(middle(page, cell(f"{ODD_ROOM} 2")), abs=1)
+    page.click("#play")
+    expect(page.locator("#summary")).to_contain_text("frame 3")
+    assert rows(page, "room")["constructor"] == "1"
+    page.fill("#slider", "2")
+    for layer in ("#detected path", "#shading path"):
+        assert middle(page, layer) == pytest.approx(middle(page, cell(f"{ODD_ROOM} 7")), abs=1)
+    assert page.get_attribute("#trails path", "d").count("L") == 2
+    page.uncheck("#show-shading")
+    assert page.locator("#shading path").count() == 0
+
+
+def test_north_is_up_and_the_map_pans_zooms_and_fits_again(model, readings, visit):
+    model.locate(readings, map="map.html")
+    page = visit("map.html")
+    expect(page.locator("#scale")).to_contain_text(" m")
+    start, boardroom = middle(page, cell("Open office 11")), middle(page, cell("Boardroom 1"))
+    assert boardroom[0] < start[0] and boardroom[1] < start[1]
+    page.mouse.move(*start)
+    page.mouse.down()
+    page.mouse.move(start[0] + 60, start[1] - 40, steps=2)
+    page.mouse.up()
+    moved = middle(page, cell("Open office 11"))
+    assert moved == pytest.approx((start[0] + 60, start[1] - 40), abs=1)
+    page.mouse.wheel(0, -400)
+    wait_until(lambda: moved[0] - middle(page, cell("Boardroom 1"))[0] > 1.5 * (start[0] - boardroom[0]))
+    assert middle(page, cell("Open office 11")) == pytest.approx(moved, abs=2)
+    page.click("#zoom-fit")
+    assert middle(page, cell("Open office 11")) == pytest.approx(start, abs=1)
+
+
+def test_on_a_phone_it_fits_switches_floors_and_pinches(visit):
+    clinic = locbin.train(scenario_with("", "two-storey.toml"))
+    clinic.locate(clinic.dictionary().T.loc[["Records 1"]], map="map.html")
+    page = visit("map.html", **PHONE)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    assert page.locator("#targets circle").count() == page.locator(cell("Records 1")).count() == 0
+    page.get_by_role("button", name="floor 1 (1)").tap()
+    assert middle(page, "#targets circle") == pytest.approx(middle(page, cell("Records 1")), abs=1)
+    width, (x, y) = page.locator(cell("Records 1")).bounding_box()["width"], middle(page, "#map")
+    fingers = page.context.new_cdp_session(page)
+    for kind, reach in (("touchStart", 30), ("touchMove", 60)):
+        points = [{"x": x + side * reach, "y": y, "id": side + 1} for side in (-1, 1)]
+        fingers.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+    wait_until(
+        lambda: page.locator(cell("Records 1")).bounding_box()["width"] == pytest.approx(2 * width, rel=0.15)
+    )
+
+
+def test_a_picture_lies_under_the_cells_even_millions_of_metres_from_the_origin(survey, readings, visit):
+    east, north = 500_000, 4_800_000
+    Image.new("RGB", (261, 141), "wheat").save("plan.png")
+    anchors = [(0, 140, east, north), (260, 140, east + 26, north)]
+    far = locbin.train(survey.assign(x=survey.x + east, y=survey.y + north), plan="plan.png", anchors=anchors)
+    target = far.locate(readings[1:2], map="map.html").iloc[0]
+    page = visit("map.html")
+    expect(page.locator("#scale")).to_contain_text(" m")
+    box = page.locator("#ground image").bounding_box()
+    expected = (
+        box["x"] + box["width"] * (target.x - east) / 26,
+        box["y"] + box["height"] * (1 - (target.y - north) / 14),
+    )
+    assert middle(page, "#targets circle") == pytest.approx(expected, abs=2)
+
+
+def test_cells_without_positions_are_shown_as_a_list(survey, readings, visit):
+    locbin.train(survey.drop(columns=["x", "y"])).locate(readings[1:2], map="map.html")
+    page = visit("map.html")
+    assert rows(page, "room")["Corridor 10"] == "1" and not page.is_visible("#map")
+
+
+def test_the_live_page_follows_the_server_and_says_when_it_is_gone(serve, odd_office, visit, monkeypatch):
+    monkeypatch.setenv("LOCBIN_TOKEN", "a-token-for-the-tests")
+    session, query = serve(odd_office), "?token=a-token-for-the-tests"
+    page = visit(session.url + query)
+    expect(page.locator("#summary")).to_have_text("waiting for readings")
+    for number in (2, 5):
+        row = odd_office.dictionary()[f"{ODD_ROOM} {number}"].to_dict() | {"target": "<img src=x>"}
+        request(session.url, f"/api/readings{query}", row)
+        expect(page.locator("#target-list")).to_contain_text(f"<img src=x> {ODD_ROOM} {number}")
+    assert rows(page, "room")[ODD_ROOM] == "1" and rows(page, "input")["messages"] == "2"
+    assert page.get_attribute("#trails path", "d").count("L") == 1
+    assert page.locator("b, img").count() == 0 and not page.is_visible("#slider")
+    session.close()
+    expect(page.locator("#alarm")).to_contain_text("No answer")
+
+
+def test_a_survey_is_taken_by_tapping_cells(serve, visit):
+    session = serve(demo=True, record="survey.csv", read=locbin.ReadOptions(window=0.3))
+    page = visit(session.url, **PHONE)
+    expect(page.locator("#device")).to_contain_text("beacon")
+    page.touchscreen.tap(*middle(page, cell("Kitchen 5")))
+    expect(page.locator("#instruction")).to_contain_text("Kitchen 5 is done")
+    page.touchscreen.tap(*middle(page, cell("Workshop 5")))
+    expect(page.locator("#room-list")).to_contain_text("Workshop 5")
+    assert rows(page, "room")["Kitchen 5"] == "6"
+    kitchen = pd.read_csv("survey.csv").query("sensor == 'kitchen'").groupby("cell")["rssi"].mean()
+    assert kitchen["Kitchen 5"] > kitchen["Workshop 5"] + 5

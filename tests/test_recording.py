@@ -1,0 +1,96 @@
+import subprocess
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from conftest import LOCBIN, SCENARIOS, wait_until
+from network import request
+from PIL import Image
+
+import locbin
+from locbin.live.recorder import WINDOWS_PER_STAY
+
+OFFICE = SCENARIOS / "office.toml"
+QUICK = locbin.ReadOptions(window=0.05)
+
+
+def survey_of(url):
+    return request(url, "/api/state")[1]["survey"]
+
+
+def stay(url, cell, row, until=lambda survey: survey["finished"], **order):
+    request(url, "/api/readings", row)
+    assert request(url, "/api/record", {"cell": cell, **order})[0] == 200
+    return wait_until(
+        lambda: request(url, "/api/readings", row) and until(survey := survey_of(url)) and survey
+    )
+
+
+def test_a_recorded_survey_trains_a_model_that_finds_its_cells(serve, levels_in):
+    cells = ["Kitchen 2", "Office A 3", "Reception 5", "Boardroom 7"]
+    with serve(record="survey.csv", plan=OFFICE, read=QUICK) as session:
+        for cell in cells:
+            stay(session.url, cell, levels_in(cell))
+        assert survey_of(session.url)["windows"] == dict.fromkeys(cells, WINDOWS_PER_STAY)
+    found = locbin.train("survey.csv", plan=OFFICE).locate(pd.DataFrame([levels_in(*cells[:2])]))
+    assert sorted(found["cell"]) == cells[:2]
+
+
+def test_only_the_chosen_transmitter_is_recorded_and_only_during_a_stay(serve):
+    url = serve(record="survey.csv", plan=OFFICE, read=QUICK).url
+    assert "No transmitter" in request(url, "/api/record", {"cell": "Kitchen 2"})[1]["message"]
+    rows = [{"target": "beacon", "kitchen": -50, "new sensor": -70}, {"target": "phone", "kitchen": -90}]
+    request(url, "/api/readings", rows)
+    assert "Choose the transmitter" in request(url, "/api/record", {"cell": "Kitchen 2"})[1]["message"]
+    assert (
+        "Did you mean" in request(url, "/api/record", {"cell": "Kitchn 2", "target": "beacon"})[1]["message"]
+    )
+    stay(url, "kitchen 2", rows, target="beacon")
+    request(url, "/api/readings", {"target": "beacon", "kitchen": -30})
+    request(url, "/api/record", {"cell": None})
+    written = pd.read_csv("survey.csv")[["cell", "x", "y", "sensor", "rssi"]].drop_duplicates()
+    assert written.to_numpy().tolist() == [
+        ["Kitchen 2", 23, 1, "kitchen", -50],
+        ["Kitchen 2", 23, 1, "new sensor", -70],
+    ]
+
+
+def test_a_crash_loses_no_finished_window_and_the_survey_goes_on_from_there(serve, levels_in):
+    command = [*LOCBIN, "live", "--record", "--plan", OFFICE, "--port", "0", "--window", "0.2"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            url = process.stdout.readline().split()[1]
+            shown = stay(
+                url,
+                "Kitchen 2",
+                levels_in("Kitchen 2"),
+                until=lambda s: s["windows"].get("Kitchen 2", 0) >= 2,
+            )
+        finally:
+            process.kill()
+    with Path("survey.csv").open("a") as file:
+        file.write("99,1790000000,Kitchen 2,23.0,1.0,,kitchen,-5")
+    url = serve(record="survey.csv", plan=OFFICE, read=QUICK).url
+    assert (kept := survey_of(url)["windows"]["Kitchen 2"]) >= shown["windows"]["Kitchen 2"]
+    stay(url, "Office A 3", levels_in("Office A 3"))
+    sizes = pd.read_csv("survey.csv").groupby("frame").size()
+    assert sizes.tolist() == [13] * (kept + WINDOWS_PER_STAY)
+
+
+def test_with_no_plan_cells_are_names_and_find3s_learning_scans_record_themselves(serve):
+    url = serve(record="survey.csv", read=QUICK).url
+    stay(url, "=attic", {"target": "phone", "aa:01": -80, "aa:02": -40})
+    for level in (-40, -41, -42):
+        request(url, "/data", {"d": "phone", "l": "porch", "s": {"wifi": {"aa:01": level, "aa:02": -80}}})
+    assert ",'=attic," in Path("survey.csv").read_text()
+    cells = locbin.train("survey.csv").cells()
+    assert dict(zip(cells["cell"], cells["samples"], strict=True)) == {"=attic": WINDOWS_PER_STAY, "porch": 3}
+
+
+def test_a_bare_picture_is_covered_with_cells(serve):
+    Image.new("RGB", (100, 60), "white").save("plan.png")
+    url = serve(
+        record="survey.csv", plan="plan.png", anchors=[(0, 60, 0, 0), (100, 60, 10, 0)], read=QUICK
+    ).url
+    stay(url, "spot 15", {"door": -60})
+    assert pd.read_csv("survey.csv").loc[0, ["x", "y"]].tolist() == pytest.approx([9, 5])
