@@ -212,7 +212,7 @@ def test_a_file_with_other_columns_is_never_added_to(serve, model):
 
 def test_a_log_and_a_recorded_survey_of_the_first_release_are_read():
     fixtures = ROOT / "tests" / "fixtures"
-    model = locbin.train(fixtures / "recorded-1.csv", plan=fixtures / "two-rooms.toml")
+    model = locbin.train(fixtures / "recorded-1.csv", plan=fixtures / "two-rooms.toml", cells="rooms")
     found = model.locate(fixtures / "log-1.csv")
     assert found["room"].fillna("").tolist() == [*model.cells()["cell"], ""]
 

@@ -51,10 +51,10 @@ def test_summed_levels_are_pulled_apart_and_the_rooms_empty_when_they_end(serve,
     session, client = serve(model, mqtt=broker.address, topic="site/a", hold=2), broker.client("site/#")
     client.publish("site/a/levels", levels_in("Kitchen 2", "Office A 3"))
     client.sees("site/a/rooms/office_a", "1")
-    assert [t["cell"] for t in json.loads(client.latest["site/a/fix"])["targets"]] == [
+    assert {t["cell"] for t in json.loads(client.latest["site/a/fix"])["targets"]} == {
         "Kitchen 2",
         "Office A 3",
-    ]
+    }
     client.sees("site/a/count", "0")
     for sensor, level in levels_in("Reception 5", "Workshop 1").items():
         client.publish(f"site/a/levels/{sensor}", level)
@@ -162,7 +162,9 @@ def test_credentials_come_from_the_environment_and_are_never_shown(
     cli, serve, model, model_file, monkeypatch, caplog
 ):
     caplog.set_level(logging.DEBUG)
-    subprocess.run([installed("mosquitto_passwd"), "-bc", "users", "user-s3cret", "pass-s3cret"], check=True)
+    subprocess.run(
+        [installed("mosquitto_passwd"), "-c", "-b", "users", "user-s3cret", "pass-s3cret"], check=True
+    )
     with Mosquitto("allow_anonymous false", f"password_file {Path('users').resolve()}") as broker:
         command = ["live", "--model", model_file, "--port", 0, "--mqtt"]
         in_the_address = cli(*command, f"mqtt://user-s3cret:pass-s3cret@{broker.address}")

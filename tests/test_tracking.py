@@ -109,10 +109,11 @@ def test_a_target_in_a_doorway_does_not_flicker(model, doorway):
     assert (tracked != tracked.shift())[1:].sum() <= 2
 
 
-def test_cells_known_by_name_alone_are_tracked_too(survey, levels_in):
-    readings = pd.DataFrame([levels_in(cell) for cell in ["Kitchen 2"] * 4 + ["Office A 3"] * 4])
+def test_among_cells_known_by_name_a_stray_frame_is_ignored_and_a_move_followed(survey, levels_in):
+    cells = ["Kitchen 2"] * 3 + ["Workshop 1"] + ["Kitchen 2"] * 3 + ["Office A 3"] * 8
+    readings = pd.DataFrame(map(levels_in, cells))
     found = locbin.train(survey.drop(columns=["x", "y"])).locate(readings.assign(target="keys"), track=True)
-    assert found["cell"].tolist() == ["Kitchen 2"] * 4 + ["Office A 3"] * 4
+    assert set(found["cell"][:7]) == {"Kitchen 2"} and set(found["cell"][-3:]) == {"Office A 3"}
 
 
 def test_the_map_draws_each_track_and_a_gif_moves(model):

@@ -12,7 +12,8 @@ from locbin.site.places import Places
 from locbin.site.plan import Plan
 
 # A room's probability is averaged over this long, and must then be this many times the last room's.
-MEMORY_S = 3.0
+# Without positions nothing else shows a move, so the memory is shorter.
+MEMORY_S, MEMORY_BETWEEN_NAMES_S = 10.0, 3.0
 CONVINCING = 4.0
 # A position this far from the last room has plainly left it.
 PLAINLY_OUT_M = 1.0
@@ -32,7 +33,7 @@ class Rooms:
 
     def __init__(self, plan: Plan, ground: Ground) -> None:
         self._plan, self._number = plan, {(room.name, room.floor): i for i, room in enumerate(plan.rooms)}
-        self._of_spot = ground.cell
+        self._of_spot, self._memory_s = ground.cell, MEMORY_S if ground.is_mapped else MEMORY_BETWEEN_NAMES_S
         if ground.is_mapped:
             self._of_spot = np.array(
                 [self._room_of(ground.places[i : i + 1]) for i in range(len(ground.places))]
@@ -43,7 +44,7 @@ class Rooms:
         seen = int(now.argmax()) if place is None else self._room_of(place)
         if stay is None:
             return Stay(seen, now)
-        lately = now + exp(-elapsed_s / MEMORY_S) * (stay.lately - now)
+        lately = now + exp(-elapsed_s / self._memory_s) * (stay.lately - now)
         convinced = lately[seen] > CONVINCING * lately[stay.room]
         return Stay(
             seen if convinced or (place is not None and self._has_left(stay.room, place)) else stay.room,
