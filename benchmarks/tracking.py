@@ -12,15 +12,14 @@ import numpy as np
 
 import locbin
 
-FRAMES = 120
+# The tracker was tuned on lower seeds.
+FIRST_SEED = 1_000
 SCENARIOS = Path(__file__).parents[1] / "scenarios"
 
 
-def ospas_m(building: str, walkers: int, seed: int, folder: Path) -> list[float]:
+def ospas_m(scenario: Path, walkers: int, seed: int, folder: Path) -> list[float]:
     """Frame by frame, tracked and smoothed, each with the count unknown."""
-    scenario = folder / "walk.toml"
-    scenario.write_text(f'{building}[targets]\nmode = "walk"\ncount = {walkers}\nframes = {FRAMES}')
-    survey, _, readings, truth = locbin.simulate(scenario, folder, seed=seed)
+    survey, _, readings, truth = locbin.simulate(scenario, folder, seed=seed, walk=walkers)
     model = locbin.train(survey, plan=scenario)
     return [
         locbin.evaluate(model.locate(readings, **way), truth)["ospa_m"]
@@ -28,12 +27,12 @@ def ospas_m(building: str, walkers: int, seed: int, folder: Path) -> list[float]
     ]
 
 
-def main(worlds: str = "6", name: str = "office") -> None:
-    building = (SCENARIOS / f"{name}.toml").read_text().partition("[targets]")[0]
+def main(worlds: str = "10", name: str = "office") -> None:
+    scenario, seeds = SCENARIOS / f"{name}.toml", range(FIRST_SEED, FIRST_SEED + int(worlds))
     for walkers in (2, 3):
         with tempfile.TemporaryDirectory() as folder:
             alone, tracked, smoothed = np.mean(
-                [ospas_m(building, walkers, seed, Path(folder)) for seed in range(int(worlds))], axis=0
+                [ospas_m(scenario, walkers, seed, Path(folder)) for seed in seeds], axis=0
             )
         print(
             f"{walkers} walkers: OSPA {alone:.2f} m; "

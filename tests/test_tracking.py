@@ -6,7 +6,7 @@ from threading import Timer
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import CASES, DATASETS, LOCBIN, SCENARIOS, run_process, scenario_with
+from conftest import CASES, DATASETS, LOCBIN, SCENARIOS, run_process
 from PIL import Image
 
 import locbin
@@ -37,8 +37,8 @@ ALONG_THE_CORRIDOR = np.linspace((1.5, 7), (24.5, 7), 24)
 
 
 def test_tracking_beats_single_frames_and_smoothing_beats_tracking():
-    scenario = scenario_with('[targets]\nmode = "walk"\ncount = 2\nframes = 80')
-    survey, _, readings, truth = locbin.simulate(scenario, "site", seed=11)
+    scenario = SCENARIOS / "office.toml"
+    survey, _, readings, truth = locbin.simulate(scenario, "site", seed=11, walk=2)
     model = locbin.train(survey, plan=scenario)
     alone, tracked, smoothed = (
         locbin.evaluate(model.locate(readings, **way), truth)["ospa_m"]

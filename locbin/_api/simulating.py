@@ -1,23 +1,36 @@
 """`locbin.simulate` and `locbin.demo`."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 from locbin._api.training import train
+from locbin._errors import LocbinError
+from locbin._limits import MAX_TARGETS
 from locbin.formats import tables
 from locbin.formats.files import FilePath, blaming, make_folder
 from locbin.formats.results import write_table
 from locbin.formats.scenario import built_in_scenario, read_scenario
+from locbin.simulation.scenario import Targets
 from locbin.simulation.simulator import Simulator
 
+WALK_FRAMES = 120
 
-def simulate(scenario: FilePath, out: FilePath, *, seed: int | None = None) -> list[Path]:
+
+def simulate(
+    scenario: FilePath, out: FilePath, *, seed: int | None = None, walk: int | None = None
+) -> list[Path]:
     """Write survey.csv, sensors.csv, readings.csv and readings.truth.csv into the folder `out`.
 
-    The same seed gives the same bytes. The default is the scenario's own.
+    The same seed gives the same bytes. The default is the scenario's own. With `walk`, that many targets
+    walk for two minutes, in place of the scenario's.
     """
     settings = read_scenario(scenario, seed)
+    if walk is not None:
+        if not 1 <= walk <= MAX_TARGETS:
+            raise LocbinError(f"--walk is a number of targets from 1 to {MAX_TARGETS}, not {walk}.")
+        settings = replace(settings, targets=Targets(count=[walk], mode="walk", frames=WALK_FRAMES))
     with blaming(scenario):
         simulator = Simulator(settings)
         survey, recording = simulator.survey(), simulator.recording()

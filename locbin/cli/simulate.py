@@ -1,6 +1,9 @@
 """`locbin demo` and `locbin simulate`."""
 
 from pathlib import Path
+from typing import Annotated
+
+from typer import Option
 
 import locbin
 from locbin.cli import flags
@@ -18,7 +21,14 @@ def demo(out: flags.Folder = Path("locbin-demo")) -> None:
     print(f"  locbin locate {out / 'readings.csv'} --model {out / 'model.locbin'} --map found.png --frame 3")
 
 
-def simulate(scenario: flags.ScenarioFile, out: flags.Folder, seed: flags.Seed = None) -> None:
+def simulate(
+    scenario: flags.ScenarioFile,
+    out: flags.Folder,
+    seed: flags.Seed = None,
+    walk: Annotated[
+        int | None, Option(metavar="K", help="K walkers, in place of the scenario's targets.")
+    ] = None,
+) -> None:
     """Write a scenario's survey, sensors, readings and truth."""
-    for path in locbin.simulate(scenario, out, seed=seed):
+    for path in locbin.simulate(scenario, out, seed=seed, walk=walk):
         print(f"Wrote {path}")
