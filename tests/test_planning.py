@@ -10,6 +10,7 @@ import pytest
 from conftest import ROOT, wait_until
 
 import locbin
+from locbin.simulation.sweep import with_intervals
 
 TWO_ROOMS = (ROOT / "tests/fixtures/two-rooms.toml").read_text()
 SWEEP = "sweep = { sensors = [2, 6], targets = [1, 2], noise_db = [0.4, 3], runs = 3, frames = 10 }"
@@ -125,3 +126,9 @@ def test_an_accuracy_is_met_by_the_fewest_sensors():
 )
 def test_what_cannot_be_placed_is_explained(cli, tail, flags, phrase):
     cli("place", scenario(QUICK + tail), "--jobs", 1, *flags).failed_with(phrase)
+
+
+def test_runs_that_all_agree_still_leave_an_interval():
+    runs = pd.DataFrame({"sensors": 8, "exact": [1.0] * 4, "ospa_m": [1.0, 2.0, 3.0, 4.0]})
+    table = with_intervals(runs, ["sensors"], ["exact", "ospa_m"], frames=5)
+    assert table[["low", "high"]].to_numpy().round(2).tolist() == [[0.84, 1], [0.45, 4.55]]

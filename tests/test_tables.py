@@ -45,6 +45,9 @@ VARIANTS = {
     },
     "milliseconds": CLEAN.replace("0,hall", "0000,hall").replace("0,den", "0000,den"),
     "iso": ISO,
+    "row of units": CLEAN.replace("café\n", "café\ns,,m,m,dBm,(dBm)\n"),
+    "row of means": CLEAN + "Average,all,2.5,2.25,-63,-67.5\n",
+    "code fence": f"```csv\n{CLEAN}```\n",
     "header again": CLEAN.replace("1700000020", CLEAN.splitlines()[0] + "\n1700000020"),
 }
 
@@ -238,3 +241,9 @@ def test_the_real_packet_logs_train_and_are_located(cli):
     log, found = pd.read_csv(office / "walk-raw.mbd", header=None), pd.read_csv("found.csv")
     truth = log.groupby(log[0] // 1)[[4, 5]].mean().loc[found["time"]]
     assert len(found) > 50 and np.hypot(*(found[["x", "y"]].to_numpy() - truth.to_numpy()).T).mean() < 3
+
+
+def test_a_dictionary_may_have_its_sensors_in_any_column_and_remarks_beside_them():
+    Path("A.csv").write_text("hall,Sensor,den,Remarks\n-71,door,-55,checked\n-60,desk,-80,\n")
+    table = locbin.train(dictionary="A.csv").dictionary().round()
+    assert table.to_dict() == {"hall": {"door": -71, "desk": -60}, "den": {"door": -55, "desk": -80}}

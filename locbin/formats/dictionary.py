@@ -3,9 +3,11 @@
 import numpy as np
 
 from locbin._arrays import Floats, to_dbm
+from locbin._errors import some_of
 from locbin._limits import MAX_CELLS, MAX_SENSORS
 from locbin.formats.levels import POSITIVE_LEVELS, LevelCleaner, cleaner_for
 from locbin.formats.options import ReadOptions
+from locbin.formats.roles import is_never_a_sensor
 from locbin.formats.survey import SurveyFile
 from locbin.formats.table import Expectation, Source, Table, open_table
 from locbin.formats.values import is_number, parse_level, parse_name
@@ -32,13 +34,21 @@ def read_dictionary(source: Source, options: ReadOptions) -> SurveyFile:
     """Values are dBm, or milliwatts if all lie from 0 to 1. Rows called x and y give the cells' positions."""
     rows: dict[str, tuple[str, Floats]] = {}
     with open_table(source, DICTIONARY, options) as table:
-        cells = table.headings[1:]
-        if len(cells) > MAX_CELLS or "" in cells:
+        names_in = table.roles.get("sensor", 0)
+        # An unnamed column among the levels is a mistake, and one of remarks is not.
+        prose = [
+            i for i, name in enumerate(table.headings) if name and i != names_in and is_never_a_sensor(name)
+        ]
+        columns = [i for i in range(len(table.headings)) if i != names_in and i not in prose]
+        cells = [table.headings[i] for i in columns]
+        if prose:
+            table.note(f"not taken for cells: {some_of(table.headings[i] for i in prose)}")
+        if len(cells) > MAX_CELLS or "" in cells or not cells:
             raise table.error(f"each cell needs a name in the header, and the limit is {MAX_CELLS:,} cells.")
         for chunk in table.chunks():
-            values = table.numbers(chunk, list(range(1, len(cells) + 1)), parse_level)
+            values = table.numbers(chunk, columns, parse_level)
             for line, row, numbers in zip(chunk.lines, chunk.rows, values, strict=True):
-                name = parse_name(row[0])
+                name = parse_name(row[names_in])
                 if (
                     name_key(name) in rows
                     or len(rows) > MAX_SENSORS

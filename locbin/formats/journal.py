@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from locbin._errors import LocbinError
+from locbin._feedback import log
 from locbin.formats.files import open_input
 from locbin.formats.results import csv_lines
 
@@ -44,8 +45,11 @@ def appending(path: Path, headings: list[str], durable: bool = False) -> Iterato
             raise LocbinError(f"{path}: cannot be written: {error.strerror}.") from None
 
     with stream:
-        tail = stream.seek(max(stream.seek(0, os.SEEK_END) - TAIL_BYTES, 0))
-        whole = tail + stream.readall().rfind(b"\n") + 1  # A crash may have left half a row.
+        start = stream.seek(max(stream.seek(0, os.SEEK_END) - TAIL_BYTES, 0))
+        tail = stream.readall()
+        whole = start + tail.rfind(b"\n") + 1
+        if unfinished := tail[whole - start :].decode(errors="replace"):
+            log.warning("%s: dropped a last line with no end, as a crash leaves: %s", path, unfinished[:200])
         stream.truncate(whole)
         if not whole:
             append([headings])

@@ -22,7 +22,14 @@ _NOT_A_SENSOR = re.compile(
     r"(notes?|comments?|remarks?|battery|batt|voltage|temperature|temp|humidity|tx_?power|heading|snr|noise|rssi@1m)(_.*)?"
     r"|id|index|unnamed_\d+|buildingid|spaceid|relativeposition|userid|phoneid|"
 )
-_UNIT = re.compile(r"\s*[(\[](dbm?|m|s|ms|%|°c|v|utc)[)\]]$", re.IGNORECASE)
+_UNITS = "dbm?|m|s|ms|%|°c|v|utc"
+_UNIT = re.compile(rf"\s*[(\[]({_UNITS})[)\]]$", re.IGNORECASE)
+_UNIT_ALONE = re.compile(rf"\s*([(\[].*[)\]]|{_UNITS}|-|)\s*", re.IGNORECASE)
+SUMMARY_ROWS = frozenset({"total", "totals", "grand total", "sum", "average", "mean"})
+
+
+def is_row_of_units(row: list[str]) -> bool:
+    return all(map(_UNIT_ALONE.fullmatch, row)) and any(map(str.isalpha, "".join(row)))
 
 
 def without_unit(heading: str) -> str:

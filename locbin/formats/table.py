@@ -20,7 +20,7 @@ from locbin._limits import MAX_COORDINATE_M, MAX_SENSORS
 from locbin.formats import rows as sources
 from locbin.formats.files import FilePath, open_input
 from locbin.formats.options import ReadOptions
-from locbin.formats.roles import roles_of
+from locbin.formats.roles import SUMMARY_ROWS, is_row_of_units, roles_of
 from locbin.formats.text import first_bytes, lines_of
 from locbin.formats.values import is_number, parse_name, parse_number, parse_time
 
@@ -135,17 +135,20 @@ class Table:
 
     def _data_rows(self) -> sources.Rows:
         width = len(self.headings)
-        for line, row in self._rows:
+        for number, (line, row) in enumerate(self._rows):
             first = row[0].strip() if row else ""
             if not first and len(row) != width and not "".join(row).strip():
                 continue
-            if first.startswith("#") and len(row) < width and not "".join(row[1:]).strip():
+            if first.startswith(("#", "```")) and len(row) < width and not "".join(row[1:]).strip():
                 continue
             if (
                 first.lstrip("\ufeff") == self.headings[0]
                 and [parse_name(f) for f in row[:width]] == self.headings
             ):
                 self.tally("skipped: the header again")
+                continue
+            if first.casefold().rstrip(":") in SUMMARY_ROWS or (number == 0 and is_row_of_units(row)):
+                self.tally("skipped: units or totals")
                 continue
             if len(row) < width:
                 self.tally("shorter than the header, read as ending in blanks", self._unit == "line")

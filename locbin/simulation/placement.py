@@ -98,7 +98,9 @@ class Placer:
     def _result(self, size: int) -> Layout:
         runs = pd.DataFrame(sorted(self._runs), columns=["sensors", "accuracy", "ospa_m"])
         return Layout(
-            self.sensors(size), len(self._kept), with_intervals(runs, ["sensors"], ["accuracy", "ospa_m"])
+            self.sensors(size),
+            len(self._kept),
+            with_intervals(runs, ["sensors"], ["accuracy", "ospa_m"], self._scenario.placement.frames),
         )
 
 

@@ -55,16 +55,26 @@ def run_sweep(scenario: Scenario, runner: Runner) -> pd.DataFrame:
     )
 
 
-def with_intervals(runs: pd.DataFrame, keys: list[str], figures: list[str]) -> pd.DataFrame:
-    """A row per setting and figure: the mean over runs, and Student's interval for it."""
+def with_intervals(runs: pd.DataFrame, keys: list[str], figures: list[str], frames: int) -> pd.DataFrame:
+    """A row per setting and figure: the mean over runs, and Student's interval for it.
+
+    Runs of a few `frames` may all agree by chance, so a share's interval is never narrower than Wilson's.
+    """
     tidy = runs.melt(keys, figures, "figure").groupby([*keys, "figure"], sort=False)["value"]
     table = tidy.agg(["mean", "sem", "count"]).reset_index()
     reach = table.pop("sem") * stats.t.ppf((1 + CONFIDENCE) / 2, table["count"] - 1)
-    ceiling = np.where(table["figure"].str.endswith("_m"), np.inf, 1.0)
-    table = table.assign(
-        low=(table["mean"] - reach).clip(lower=0), high=(table["mean"] + reach).clip(upper=ceiling)
-    )
-    return table.assign(runs=table.pop("count")).drop(columns="count", errors="ignore")
+    mean, is_share = table["mean"], ~table["figure"].str.endswith("_m")
+    low, high = _wilson(mean.where(is_share), table["count"] * frames)
+    table["low"] = np.fmin(mean - reach, low).clip(lower=0)
+    table["high"] = np.fmax(mean + reach, high).clip(upper=np.where(is_share, 1.0, np.inf))
+    table["runs"] = table.pop("count")
+    return table
+
+
+def _wilson(share: pd.Series, trials: pd.Series) -> tuple[pd.Series, pd.Series]:
+    pull = stats.norm.ppf((1 + CONFIDENCE) / 2) ** 2 / trials
+    centre, reach = share + pull / 2, np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    return np.minimum((centre - reach) / (1 + pull), share), np.maximum((centre + reach) / (1 + pull), share)
 
 
 def _figures(rehearsal: Rehearsal) -> list[float]:
