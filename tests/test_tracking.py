@@ -13,6 +13,7 @@ import locbin
 from locbin.formats.scenario import read_scenario
 from locbin.maps import writers
 from locbin.runtime.tracking.ground import Ground
+from locbin.runtime.tracking.untangling import untangled
 from locbin.simulation.radio import Radio
 from locbin.site.places import Places
 
@@ -163,3 +164,10 @@ def test_a_stream_cannot_be_smoothed(model_file):
         "locate", "-", "--smooth", "--model", model_file, input=(DATASETS / "readings.csv").read_text()
     )
     assert run.returncode == 1 and "--track" in run.stderr
+
+
+def test_two_beliefs_that_are_each_on_either_target_are_given_one_each():
+    line = np.arange(4.0)[:, None]
+    first, second = untangled(np.array([0.4, 0, 0, 0.6]), np.array([0.6, 0, 0, 0.4]), line)
+    # The first is at the near end only if both are.
+    assert first == pytest.approx([0.24, 0, 0, 0.76]) and second == pytest.approx([0.76, 0, 0, 0.24])

@@ -6,6 +6,7 @@ its likelihood averaged over where the others may be. One more, tentative track 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations
 from math import log
 
 import numpy as np
@@ -16,6 +17,7 @@ from locbin._arrays import Floats, Ints
 from locbin.runtime.likelihood import Likelihood
 from locbin.runtime.pool import log_sum
 from locbin.runtime.tracking.ground import Ground
+from locbin.runtime.tracking.untangling import untangled
 from locbin.site.places import Places
 
 DRAWS = 384
@@ -105,8 +107,12 @@ class Filter:
             track.odds = min(track.odds, SURVIVAL) + self._hear(
                 track, likelihood, np.delete(draws, i, axis=1)
             )
-        if count_is_known:
-            return
+        if not count_is_known:
+            self._begin_or_end(likelihood, draws)
+        for a, b in combinations(self.tracks, 2) if self._ground.is_mapped else ():
+            a.state, b.state = untangled(a.state, b.state, self._ground.coordinates)
+
+    def _begin_or_end(self, likelihood: Likelihood, draws: Ints) -> None:
         newcomer, waiting = self._newcomer, np.logaddexp(self._newcomer.odds, ARRIVAL)
         fresh = np.exp(ARRIVAL - waiting)
         newcomer.state = (1 - fresh) * newcomer.state + fresh * self._ground.anywhere

@@ -4,6 +4,8 @@ A target's state is a spot and a heading: standing or ambling, or walking in one
 directions. Beliefs are arrays of headings × spots.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.sparse import block_diag, coo_array, csr_array, diags_array, eye_array, vstack
 from scipy.sparse.csgraph import dijkstra
@@ -17,12 +19,16 @@ from locbin.site.plan import Plan
 PACE_M_S = 1.0
 STRAY_WALKING, STRAY_AMBLING = 0.5, 0.6
 DIRECTIONS = 8
+ANGLES = np.arange(DIRECTIONS) * 2 * np.pi / DIRECTIONS
+HEADINGS = np.vstack([[0, 0], np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])])
 # Chances per second. A walker who does not stop turns by about TURN_RADIANS.
 STOPPING, STARTING, TURN_RADIANS, ANY_TURN = 0.03, 0.02, 0.5, 0.1
 # The chance per second of turning up anywhere: by the stairs, or after a wrong fix.
 JUMP = 1e-4
 # Cells with no position have no neighbours, so every move is a jump.
 JUMP_BETWEEN_NAMES = 0.02
+# In telling tracks apart, a heading counts as this much way, so that two who pass keep their numbers.
+HEADING_M, OTHER_FLOOR_M = 2.0, 30.0
 MOST_STEPS = 30
 SPOTS_AT_ONCE = 500
 
@@ -42,6 +48,15 @@ class Ground:
         self._arrive = self._move.T.tocsr()
         self._usual_heading = np.linalg.matrix_power(self._turn, 64)[0]
         self.anywhere = self.with_any_heading(self.uniform)
+
+    @cached_property
+    def coordinates(self) -> Floats:
+        """A point for each state of a mapped ground, such that like states are near."""
+        storey = np.unique(self.places.floor, return_inverse=True)[1]
+        spots = np.column_stack([self.places.xy_m - self.places.xy_m.mean(axis=0), OTHER_FLOOR_M * storey])
+        return np.hstack(
+            [np.tile(spots, (len(HEADINGS), 1)), np.repeat(HEADING_M * HEADINGS, len(spots), axis=0)]
+        )
 
     def with_any_heading(self, belief: Floats) -> Floats:
         return np.outer(self._usual_heading, belief)
@@ -81,13 +96,9 @@ def _moves(plan: Plan, places: Places, stride_m: float) -> csr_array:
     walk = vstack([coo_array(batch) for batch in reached], format="coo")
     step_m = places.xy_m[walk.col] - places.xy_m[walk.row]
     detour_m = walk.data - 1 - np.linalg.norm(step_m, axis=1)
-    angles = np.arange(DIRECTIONS) * 2 * np.pi / DIRECTIONS
-    headings = [
-        (np.zeros(2), STRAY_AMBLING),
-        *((np.array([np.cos(a), np.sin(a)]), STRAY_WALKING) for a in angles),
-    ]
     blocks = []
-    for direction, stray in headings:
+    for direction in HEADINGS:
+        stray = STRAY_WALKING if direction.any() else STRAY_AMBLING
         off_m2 = ((step_m - stride_m * direction) ** 2).sum(axis=1) + detour_m**2
         weight = np.exp(-0.5 * off_m2 / (stray * stride_m) ** 2)
         kernel = csr_array((weight * (weight > 1e-3), (walk.row, walk.col)), shape=(n, n))
@@ -98,8 +109,7 @@ def _moves(plan: Plan, places: Places, stride_m: float) -> csr_array:
 
 def _turns() -> Floats:
     """From the row's heading to the column's. Ambling comes first."""
-    angles = np.arange(DIRECTIONS) * 2 * np.pi / DIRECTIONS
-    turning = np.exp(np.cos(angles[:, None] - angles) / TURN_RADIANS**2)
+    turning = np.exp(np.cos(ANGLES[:, None] - ANGLES) / TURN_RADIANS**2)
     turning = (1 - ANY_TURN) * turning / turning.sum(axis=1, keepdims=True) + ANY_TURN / DIRECTIONS
     standing = np.append(1 - STARTING, np.full(DIRECTIONS, STARTING / DIRECTIONS))
     return np.vstack([standing, np.column_stack([np.full(DIRECTIONS, STOPPING), (1 - STOPPING) * turning])])

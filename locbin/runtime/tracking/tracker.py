@@ -47,6 +47,7 @@ class _Follower:
     filter: Filter
     time_s: float
     silent_s: float = 0.0
+    was_on_survey_points: bool = True
 
 
 class Tracker:
@@ -98,7 +99,10 @@ class Tracker:
         )
         tracks = follower.filter
         tracks.predict(elapsed_s, self._locator.count_in(frame) is not None)
-        pinned = self._ground.is_mapped and fix.kind == SURVEYED and fix.status == OK and not self._by_scans
+        is_sure = self._ground.is_mapped and fix.kind == SURVEYED and fix.status == OK and not self._by_scans
+        # Walkers match some set of surveyed columns now and then, by chance. That changes no count.
+        pinned = is_sure and (follower.was_on_survey_points or len(fix.targets) == len(tracks.tracks))
+        follower.was_on_survey_points = fix.kind == SURVEYED or not fix.targets
         if pinned:
             tracks.pin(fix.places)
         elif fix.targets:
