@@ -19,8 +19,8 @@ import locbin
 from locbin._limits import MAX_DEVICES, MAX_MESSAGE_BYTES
 from locbin.formats.messages import parse_order, parse_rows, parse_scan, parse_topic
 from locbin.live import feeds
-from locbin.live.inbox import GATHER_S, MOST_WAITING, Inbox
-from locbin.live.intake import Tally
+from locbin.live.inbox import FIRST_ROUND_S, GATHER_S, MOST_WAITING, Inbox
+from locbin.live.tally import Tally
 from locbin.runtime.frame import Frame
 
 TOKEN = "a-token-for-the-tests"
@@ -75,6 +75,33 @@ def test_a_malformed_post_is_told_why_and_none_of_it_is_taken(serve, model, path
     assert status == 400 and not answer["success"] and cause in answer["message"]
     session.close()
     assert counts(session) == {"messages": 1, "malformed": 1}
+
+
+def test_a_sender_is_told_what_was_of_no_use_and_that_is_no_empty_room(serve, model, levels_in):
+    session = serve(model)
+    request(session.url, "/api/readings", levels_in("Kitchen 2"))
+    assert "not in the model: kitchn" in request(session.url, "/api/readings", {"kitchn": -61})[1]["message"]
+    assert "+61 dBm" in request(session.url, "/api/readings", {"kitchen": 61})[1]["message"]
+    request(session.url, "/api/readings", levels_in("Office B 1") | {"target": "last"})
+    wait_until(lambda: "Office B 1" in cells_shown(session))
+    assert cells_shown(session) == ["Kitchen 2", "Office B 1"]
+
+
+def test_devices_that_most_working_sensors_do_not_hear_are_outside(serve, model, levels_in):
+    session, faint = serve(model), {"kitchen": -85, "hall-3": -85}
+    keys = levels_in("Boardroom 6") | {"target": "keys"}
+    request(session.url, "/api/readings", [keys, *(faint | {"target": f"phone {i}"} for i in range(40))])
+    wait_until(lambda: counts(session).get("fixes") == 41)
+    assert cells_shown(session) == ["Boardroom 6"] and counts(session)["taken_to_be_outside"] == 40
+    assert session.state()["faults"] == {}
+
+
+def test_a_silent_sensor_is_named_and_is_sound_again_with_its_first_level(serve, model, levels_in):
+    session, levels = serve(model), levels_in("Kitchen 2")
+    request(session.url, "/api/readings", [levels | {"hall-2": None, "target": str(i)} for i in range(25)])
+    wait_until(lambda: session.state()["faults"] == {"hall-2": "is silent, and is left out"})
+    request(session.url, "/api/readings", levels)
+    wait_until(lambda: session.state()["faults"] == {})
 
 
 JSON = st.recursive(
@@ -228,9 +255,9 @@ def test_a_replay_keeps_the_files_pace_but_not_its_long_pauses(monkeypatch):
     waits = []
     stop = type("Stop", (), {"wait": staticmethod(waits.append)})
     monkeypatch.setattr(time, "monotonic", lambda: 0.0)
-    frames = [Frame("", np.zeros(1), time_s) for time_s in (100, 101, 105, 105, 9000, np.nan)]
+    frames = [Frame("", np.zeros(1), time_s) for time_s in (100, 101, 100.5, 105, 105, 9000, np.nan)]
     feeds.replay(frames, 2.0, lambda frame: None, stop)
-    assert waits == [0, 0.5, 2.5, 2.5, 3.5, 4]
+    assert waits == [0, 0.5, 0.5, 2.5, 2.5, 3.5, 4]
 
 
 def test_a_bad_row_in_a_replay_ends_the_command_with_its_place(cli, model_file):
@@ -272,12 +299,23 @@ def test_levels_are_averaged_as_power_held_for_a_while_and_then_the_device_leave
     assert drained(inbox, 0) == []
     ((frame, reports),) = drained(inbox, GATHER_S)
     np.testing.assert_equal((frame.level_dbm, reports), ([-62.6, -50, np.nan], 3))
-    for wait_s, expected in ((10, [-62.6, -50, -80]), (10, [np.nan, np.nan, -80])):
+    for wait_s, expected in ((5, [-62.6, -50, -80]), (5, [-62.6, -50, -80]), (5, [np.nan, np.nan, -80])):
         inbox.clock.now += wait_s
         inbox.put("keys", {2: -80.0}, False, inbox.clock.now)
         np.testing.assert_equal(drained(inbox, GATHER_S)[0][0].level_dbm, expected)
     ((frame, reports),) = drained(inbox, 16)
     assert (frame.tag, reports) == ("keys", 0) and np.isnan(frame.level_dbm).all()
+
+
+def test_a_newcomers_first_frame_waits_for_a_round_of_the_sensors(inbox):
+    for sensor in (0, 1):
+        for tag in ("all", "twice", "few"):
+            inbox.put(tag, {sensor: -60.0}, False, 0.0)
+        assert drained(inbox, 2) == []
+    inbox.put("all", {2: -60.0}, False, 0.0)
+    inbox.put("twice", {0: -60.0}, False, 0.0)
+    assert [frame.tag for frame, _ in drained(inbox, 0)] == ["all", "twice"]
+    assert [frame.tag for frame, _ in drained(inbox, 2)] == ["few"]
 
 
 def test_input_that_outruns_the_solver_is_merged_or_skipped_and_counted(inbox):
@@ -296,7 +334,7 @@ def test_input_that_outruns_the_solver_is_merged_or_skipped_and_counted(inbox):
 def test_rotating_addresses_cannot_crowd_out_known_devices_and_are_forgotten(inbox):
     for tag in ("keys", *map(str, range(3 * MAX_DEVICES)), "keys"):
         inbox.put(tag, {0: -60.0}, False, 0.0)
-    taken = {frame.tag: reports for frame, reports in drained(inbox, 1)}
+    taken = {frame.tag: reports for frame, reports in drained(inbox, FIRST_ROUND_S)}
     assert len(taken) == MAX_DEVICES and taken["keys"] == 2
     assert inbox.counts()["turned_away"] == 2 * MAX_DEVICES + 1
     assert len(drained(inbox, 20)) == MAX_DEVICES

@@ -124,6 +124,8 @@ def test_on_a_phone_it_fits_switches_floors_and_pinches(visit):
     clinic.locate(clinic.dictionary().T.loc[["Records 1"]], map="map.html")
     page = visit("map.html", **PHONE)
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    assert page.locator("#targets circle").count() == 1
+    page.get_by_role("button", name="floor 0").tap()
     assert page.locator("#targets circle").count() == page.locator(cell("Records 1")).count() == 0
     page.get_by_role("button", name="floor 1 (1)").tap()
     assert middle(page, "#targets circle") == pytest.approx(middle(page, cell("Records 1")), abs=1)
@@ -167,7 +169,7 @@ def test_the_live_page_follows_the_server_and_says_when_it_is_gone(serve, odd_of
     for number in (2, 5):
         row = odd_office.dictionary()[f"{ODD_ROOM} {number}"].to_dict() | {"target": "<img src=x>"}
         request(session.url, f"/api/readings{query}", row)
-        expect(page.locator("#target-list")).to_contain_text(f"<img src=x> {ODD_ROOM} {number}")
+        expect(page.locator("#target-list")).to_contain_text(f"<img src=x>: {ODD_ROOM} {number}")
     assert rows(page, "room")[ODD_ROOM] == "1" and rows(page, "input")["messages"] == "2"
     assert page.get_attribute("#trails path", "d").count("L") == 1
     assert page.locator("b, img").count() == 0 and not page.is_visible("#slider")

@@ -1,3 +1,4 @@
+import shlex
 import subprocess
 from pathlib import Path
 
@@ -80,8 +81,8 @@ def test_a_crash_loses_no_finished_window_and_the_survey_goes_on_from_there(serv
 def test_with_no_plan_cells_are_names_and_find3s_learning_scans_record_themselves(serve):
     url = serve(record="survey.csv", read=QUICK).url
     stay(url, "=attic", {"target": "phone", "aa:01": -80, "aa:02": -40})
-    for level in (-40, -41, -42):
-        request(url, "/data", {"d": "phone", "l": "porch", "s": {"wifi": {"aa:01": level, "aa:02": -80}}})
+    for level, name in ((-40, "porch"), (-41, "Porch"), (-42, "porch ")):
+        request(url, "/data", {"d": "phone", "l": name, "s": {"wifi": {"aa:01": level, "aa:02": -80}}})
     assert ",'=attic," in Path("survey.csv").read_text()
     cells = locbin.train("survey.csv").cells()
     assert dict(zip(cells["cell"], cells["samples"], strict=True)) == {"=attic": WINDOWS_PER_STAY, "porch": 3}
@@ -94,3 +95,29 @@ def test_a_bare_picture_is_covered_with_cells(serve):
     ).url
     stay(url, "spot 15", {"door": -60})
     assert pd.read_csv("survey.csv").loc[0, ["x", "y"]].tolist() == pytest.approx([9, 5])
+
+
+def test_mistakes_that_would_waste_a_survey_are_pointed_out(serve):
+    session = serve(record="survey.csv", plan=OFFICE, read=QUICK)
+    assert (
+        "not among the site's sensors: kitchn"
+        in request(session.url, "/api/readings", {"kitchn": -60})[1]["message"]
+    )
+    scan = {"d": "phone", "l": "garden", "s": {"wifi": {"kitchen": -70}}}
+    assert 'no cell "garden"' in request(session.url, "/data", scan)[1]["message"]
+    request(session.url, "/api/record", {"cell": "Kitchen 2", "target": "nobody"})
+    wait_until(lambda: "Nothing is heard of nobody" in str(session.state()["input"]["alarms"]))
+
+
+def test_the_command_that_it_suggests_next_keeps_the_cells_that_were_tapped(cli):
+    Path("my plan.toml").write_text('rooms = [{ name = "Hall", rectangle = [0, 0, 8, 4] }]')
+    command = [*LOCBIN, "live", "--record", "--plan", "my plan.toml", "--port", "0", "--window", "0.05"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            url = process.stdout.readline().split()[1]
+            for cell, level in (("Hall 1", -50), ("Hall 3", -60), ("Hall 8", -70)):
+                stay(url, cell, {"a": level, "b": -120 - level})
+        finally:
+            process.terminate()
+        suggested = shlex.split(process.stdout.read().partition("Next: locbin ")[2])
+    assert cli(*suggested).code == 0 and len(locbin.load("model.locbin").cells()) == 8

@@ -114,7 +114,7 @@ def test_among_cells_known_by_name_a_stray_frame_is_ignored_and_a_move_followed(
     cells = ["Kitchen 2"] * 3 + ["Workshop 1"] + ["Kitchen 2"] * 3 + ["Office A 3"] * 8
     readings = pd.DataFrame(map(levels_in, cells))
     found = locbin.train(survey.drop(columns=["x", "y"])).locate(readings.assign(target="keys"), track=True)
-    assert set(found["cell"][:7]) == {"Kitchen 2"} and set(found["cell"][-3:]) == {"Office A 3"}
+    assert set(found["cell"][:7]) == {"Kitchen 2"} and set(found["cell"][8:]) == {"Office A 3"}
 
 
 def test_the_map_draws_each_track_and_a_gif_moves(model):

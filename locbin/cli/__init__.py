@@ -15,7 +15,11 @@ from locbin._feedback import log, show_progress
 from locbin.cli import experiment, live, locate, plan, simulate, train
 
 app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
     simulate.demo,

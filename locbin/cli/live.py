@@ -1,5 +1,6 @@
 """`locbin live`."""
 
+import shlex
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -12,7 +13,8 @@ from locbin.cli import flags
 
 def live(
     survey: Annotated[
-        Path | None, Argument(metavar="[SURVEY]", help="Where --record writes. Default: survey.csv.")
+        Path | None,
+        Argument(metavar="SURVEY", help="Where --record writes. Default: survey.csv, or demo-survey.csv."),
     ] = None,
     model: Annotated[Path | None, Option(metavar="FILE", help="Default: model.locbin.")] = None,
     mqtt: Annotated[
@@ -75,6 +77,7 @@ def live(
     if record and not (demo or plan):
         print(f"The map is that of {model}." if model else "With no --plan, cells are typed in by name.")
     survey = (survey or Path("demo-survey.csv" if demo else "survey.csv")) if record else None
+    anchors = [flags.listed("anchor", text, float) for text in anchor or ()]
     session = locbin.serve(
         model,
         mqtt=mqtt,
@@ -92,7 +95,7 @@ def live(
         mqtt_ca=mqtt_ca,
         topic=topic,
         plan=plan,
-        anchors=[flags.listed("anchor", text, float) for text in anchor or ()],
+        anchors=anchors,
         cells=cells,
         sensors=sensors,
         targets=targets,
@@ -108,5 +111,18 @@ def live(
         session.wait()
     counts = session.state()["input"]["counts"]
     print("; ".join(f"{what.replace('_', ' ')}: {number:,}" for what, number in counts.items()))
-    if survey:
-        print(f"The survey is in {survey}. Next: locbin train {survey}{f' --plan {plan}' if plan else ''}")
+    if survey and session.state()["survey"]["windows"]:
+        words = ["locbin", "train", str(survey), *(["--sensors", str(sensors)] if sensors else [])]
+        words += _plan_flags(plan, anchors, cells) if plan else []
+        print(f"The survey is in {survey}. Next: {shlex.join(words)}")
+
+
+def _plan_flags(path: Path, anchors: list[list[float]], cells: str | None) -> list[str]:
+    """Those with which training has the cells that were on the map."""
+    from locbin.formats.scenario import DEFAULT_CELL_M, read_plan
+
+    plan, words = read_plan(path, anchors).plan, ["--plan", str(path)]
+    words += [f"--anchor={','.join(f'{number:.12g}' for number in anchor)}" for anchor in anchors]
+    if (plan.rooms or plan.walls) and (cells or not plan.defines_cells):
+        words += ["--cells", cells or f"{DEFAULT_CELL_M:g}"]
+    return words

@@ -16,7 +16,7 @@ MOST_PAIRS_SHOWN = 20
 
 def train(
     survey: Annotated[
-        Path | None, Argument(metavar="[SURVEY|SCENARIO]", help="A table of levels, or a .toml to simulate.")
+        Path | None, Argument(metavar="SURVEY|SCENARIO", help="A table of levels, or a .toml to simulate.")
     ] = None,
     sensors: Annotated[Path | None, Option(metavar="FILE", help="A table of sensor,x,y.")] = None,
     dictionary: Annotated[
@@ -73,7 +73,7 @@ def train(
 
 
 def inspect(
-    model: Annotated[Path, Argument(metavar="[MODEL]", help="The model's file.")] = flags.DEFAULT_MODEL,
+    model: Annotated[Path, Argument(metavar="MODEL", help="The model's file.")] = flags.DEFAULT_MODEL,
     export: Annotated[
         Path | None, Option(metavar="FILE", help="Write the dictionary A as CSV, in dBm.")
     ] = None,

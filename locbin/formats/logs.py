@@ -35,19 +35,22 @@ class SurveyLog:
         rows = [row for row in read_journal(path, SURVEY_HEADINGS) if len(row) > 2 and row[0].isdecimal()]
         cell_of_frame = {int(row[0]): parse_name(row[2]) for row in rows}
         self.windows, self._frame = Counter(cell_of_frame.values()), max(cell_of_frame, default=-1) + 1
+        self._spellings = {name_key(name): name for name in (*self.windows, *cells.names)}
+
+    def is_off_the_map(self, name: str) -> bool:
+        return bool(self._numbers) and name_key(name) not in self._numbers
 
     def cell_called(self, name: str) -> str:
         """With no plan, any name will do."""
-        if name_key(name) in self._numbers:
-            return self._cells.names[self._numbers[name_key(name)]]
-        if self._numbers:
+        if self.is_off_the_map(name):
             raise LocbinError(f'The map has no cell "{name}". {did_you_mean(name, self._cells.names)}')
-        return name
+        return self._spellings.get(name_key(name), name)
 
     def add(self, cell: str, time_s: float, levels: dict[str, float]) -> None:
+        cell = self._spellings.setdefault(name_key(cell), cell)
         place: list[object] = [None, None, None]
         if (number := self._numbers.get(name_key(cell))) is not None:
-            cell, places = self._cells.names[number], self._cells.places
+            places = self._cells.places
             place = [*map(_blank, places.xy_m[number].tolist()), str(places.floor[number])]
         start = [self._frame, round(time_s, 3), cell, *place]
         self._append([[*start, sensor, round(level_dbm, 2)] for sensor, level_dbm in levels.items()])

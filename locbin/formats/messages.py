@@ -85,8 +85,8 @@ def _row(row: dict[str, Any]) -> Report:
     tag = "" if tag in (None, "") else _name(tag)
     if is_long(roles):
         return Report(tag, {_name(values[roles["sensor"]]): _level(values[roles["rssi"]])}, whole=False)
-    if "rssi" in roles:
-        raise LocbinError('"rssi" needs a "sensor" beside it.')
+    if "rssi" in roles or "sensor" in row:
+        raise LocbinError('"sensor" and "rssi" go together, and one of them is missing.')
     sensors = [key for key in row if not (reserved(key) or is_never_a_sensor(key))]
     if not sensors:
         raise LocbinError('there is no level in it. Expected a row such as {"door": -61, "desk": -74}.')

@@ -22,12 +22,13 @@ from locbin.formats.topics import Topics
 from locbin.live import feeds
 from locbin.live.broker import Broker
 from locbin.live.engine import Engine
-from locbin.live.intake import Intake, Tally
+from locbin.live.intake import Intake
 from locbin.live.publisher import Publisher
 from locbin.live.recorder import Recorder
 from locbin.live.routes import application
 from locbin.live.server import Server
 from locbin.live.session import Job, Session
+from locbin.live.tally import Tally
 from locbin.maps.extent import Extent
 from locbin.maps.page import page_of
 from locbin.runtime.frame import Frame
@@ -100,7 +101,10 @@ class Assembly:
     ) -> Session:
         window_s = self._read.window or (DEMO_WINDOW_S if demo else survey.WINDOW_S)
         recorder = Recorder(
-            self._resources.enter_context(survey_log(Path(path), site.cells)), window_s, self._tally
+            self._resources.enter_context(survey_log(Path(path), site.cells)),
+            site.sensors.names,
+            window_s,
+            self._tally,
         )
         intake = Intake(
             site.sensors, cleaner_for(self._read, trained), self._devices, recorder.hear, self._tally
@@ -123,7 +127,7 @@ class Assembly:
 
         def state() -> Record:
             now = shown()
-            faults = now["faults"] | dict.fromkeys(intake.offline, "is offline")
+            faults = now["faults"] | {name: "is offline" for name, up in intake.presence.items() if not up}
             return now | {"faults": faults, "input": self._tally.record(), "started": started}
 
         self._jobs.append(self._server.runner(application(page, state, intake, recorder, self._server.token)))

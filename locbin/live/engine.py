@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from math import isnan
 from threading import Event
 
@@ -11,8 +12,10 @@ from locbin._arrays import Bools
 from locbin._errors import some_of
 from locbin.formats.messages import Report
 from locbin.formats.results import ResultLayout
+from locbin.live.bystanders import Bystanders
 from locbin.live.inbox import Inbox
-from locbin.live.intake import Intake, Tally
+from locbin.live.intake import Intake
+from locbin.live.tally import Tally
 from locbin.maps.board import Board, Entry
 from locbin.runtime.frame import Frame
 from locbin.runtime.options import Options
@@ -36,25 +39,25 @@ class Engine:
         self._rows = {name: row for row, name in enumerate(self._names)}
         self._watch = Watch(trained, options)
         self._tracker = Tracker(self._watch.locator, tagged=True)
-        self._wanted = self._watch.locator.listening
+        self._wanted, self._online = self._watch.locator.listening, np.zeros(len(self._names), dtype=bool)
+        self._bystanders = Bystanders(trained, hold_s)
         # The searches are compiled or loaded now, and not while readings wait.
         for tag in ("tag", "") if not self._watch.locator.is_sparse else ("tag",):
             self._watch.locator.locate(Frame("", trained.survey.level_dbm[0].astype(float) + 3, tag=tag))
 
     def listen_to(self, present: Bools) -> None:
         self._wanted = self._wanted & present
-        self._watch.listen_to(self._wanted)
 
-    def hear(self, report: Report) -> None:
+    def hear(self, report: Report) -> str | None:
         levels = {self._rows[name]: level for name, level in report.levels.items() if name in self._rows}
-        if len(levels) < len(report.levels):
-            strangers = some_of(name for name in report.levels if name not in self._rows)
-            self._tally.count("of_unknown_sensors", len(report.levels) - len(levels))
-            self._tally.note(
-                "sensor", f"Ignored, as not in the model: {strangers} (--sensors can list aliases)."
-            )
         if levels or not report.levels:
             self.inbox.put(report.tag, levels, report.whole, time.time())
+        if not (strangers := [name for name in report.levels if name not in self._rows]):
+            return None
+        self._tally.count("of_unknown_sensors", len(strangers))
+        return self._tally.note(
+            "sensor", f"Ignored, as not in the model: {some_of(strangers)} (--sensors can list aliases)."
+        )
 
     def replay(self, frame: Frame) -> None:
         levels = {row: level for row, level in enumerate(frame.level_dbm.tolist()) if not isnan(level)}
@@ -62,17 +65,30 @@ class Engine:
         self.inbox.put(frame.tag, levels, True, frame.time_s)
 
     def run(self, intake: Intake, stop: Event) -> None:
-        offline: frozenset[str] = frozenset()
+        presence = None
         while not stop.is_set():
-            if not (taken := self.inbox.take(PATIENCE_S)):
-                continue
-            if offline != (offline := intake.offline.intersection(self._names)):
-                # The silence of a node that is down says nothing about where a target is.
-                self._watch.listen_to(self._wanted & ~np.isin(self._names, list(offline)))
-            frame, reports = taken
-            self.on_frame(frame)
-            entry = self.board.add(self._tracker.follow(self._watch.locate(frame)))
-            if not reports:
-                self._tracker.forget(frame.tag)
-            self.on_fix(entry, reports)
-            self._tally.count("fixes")
+            if taken := self.inbox.take(PATIENCE_S):
+                if presence is not intake.presence:
+                    self._heed(presence := intake.presence)
+                self._answer(*taken)
+
+    def _heed(self, presence: dict[str, bool]) -> None:
+        """The silence of a node that is down says nothing about where a target is."""
+        self._online = np.array([presence.get(name, False) for name in self._names])
+        listening = self._wanted & np.array([presence.get(name, True) for name in self._names])
+        if (listening != self._watch.locator.listening).any():
+            self._watch.listen_to(listening)
+
+    def _answer(self, frame: Frame, reports: int) -> None:
+        self.on_frame(frame)
+        if self._bystanders.is_one(frame, self._watch.locator.listening, self._online):
+            self._tally.count("taken_to_be_outside")
+            self._tally.note(
+                "outside", f'Devices that few sensors hear, such as "{frame.tag}", are taken to be outside.'
+            )
+            frame = replace(frame, level_dbm=np.full(len(self._names), np.nan))
+        entry = self.board.add(self._tracker.follow(self._watch.locate(frame)))
+        if not reports:
+            self._tracker.forget(frame.tag)
+        self.on_fix(entry, reports)
+        self._tally.count("fixes")

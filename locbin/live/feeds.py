@@ -28,8 +28,10 @@ def replay(frames: Iterable[Frame], speed: float, deliver: Callable[[Frame], Non
     due, last_s = time.monotonic(), None
     for frame in frames:
         time_s = frame.time_s if not isnan(frame.time_s) else 0.0 if last_s is None else last_s + FRAME_S
-        step_s = 0.0 if last_s is None else max(time_s - last_s, 0.0)
-        due, last_s = due + (PAUSE_S if step_s > GAP_S else step_s) / speed, time_s
+        step_s = 0.0 if last_s is None else time_s - last_s
+        # Devices' frames may be a little out of order, and the clock does not go back for them.
+        if not -GAP_S <= step_s < 0:
+            due, last_s = due + (PAUSE_S if abs(step_s) > GAP_S else step_s) / speed, time_s
         if stop.wait(due - time.monotonic()):
             return
         deliver(replace(frame, time_s=time_s))

@@ -8,19 +8,23 @@ import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import count
-from math import nan
+from itertools import count, islice
+from math import inf, nan
+from operator import attrgetter
 from threading import Condition
 
 import numpy as np
 
 from locbin._limits import MAX_DEVICES
 from locbin.formats.windows import Heard
-from locbin.live.intake import Tally
+from locbin.live.tally import Tally
 from locbin.runtime.frame import Frame
 
 # Long enough for all sensors to report one transmission, and short enough to answer within a second.
 GATHER_S = 0.4
+# A newcomer heard by one or two sensors would be put in the wrong room. Its first frame waits until all
+# have reported, or one has twice, or for a little over the five seconds that ESPresense's nodes take.
+FIRST_ROUND_S = 6.0
 LATE_S = 0.5
 MOST_WAITING = 2_000
 
@@ -30,8 +34,8 @@ class _Batch:
     """The reports that will make one frame."""
 
     tag: str
+    opened: float
     due: float
-    whole: bool
     time_s: float = nan
     reports: int = 0
     heard: Heard[int] = field(default_factory=Heard)
@@ -41,10 +45,9 @@ class _Batch:
 class _Device:
     """`held` is each sensor's last level, and when it came."""
 
-    seen: float = 0.0
+    seen: float = -inf
     time_s: float = nan
     held: dict[int, tuple[float, float]] = field(default_factory=dict)
-    gathering: _Batch | None = None
     waiting: int = 0
 
 
@@ -56,7 +59,7 @@ class Inbox:
     ) -> None:
         self._sensors, self._hold_s, self._tally, self._clock = sensors, hold_s, tally, clock
         self._devices: OrderedDict[str, _Device] = OrderedDict()
-        self._gathering: deque[_Batch] = deque()
+        self._gathering: dict[str, _Batch] = {}
         self._whole: deque[_Batch] = deque()
         self._changed, self._labels = Condition(), count()
 
@@ -68,62 +71,62 @@ class Inbox:
                 return
             now, device = self._clock(), self._devices.setdefault(tag, _Device())
             self._devices.move_to_end(tag)
-            batch = None if whole else device.gathering
-            if batch is None:
-                batch = self._opened(device, _Batch(tag, now + (0 if whole else GATHER_S), whole))
+            batch = self._queued(device, _Batch(tag, now, now)) if whole else self._gatherer(device, tag, now)
             device.seen, batch.time_s, batch.reports = now, time_s, batch.reports + 1
+            repeats = any(sensor in batch.heard for sensor in levels)
             for sensor, level_dbm in levels.items():
                 batch.heard.add(sensor, level_dbm)
+            if repeats or len(batch.heard) == self._sensors:
+                batch.due = min(batch.due, batch.opened + GATHER_S)
+            if batch.due <= now:
+                self._changed.notify()
 
     def take(self, patience_s: float) -> tuple[Frame, int] | None:
         """The frame that has been due longest, and how many reports it holds: none if its device has left."""
         with self._changed:
             if (taken := self._due(self._clock())) is None:
-                next_s = self._gathering[0].due - self._clock() if self._gathering else patience_s
-                self._changed.wait(min(next_s, patience_s))
+                self._changed.wait(
+                    min([patience_s, *(b.due - self._clock() for b in self._gathering.values())])
+                )
             return taken or self._due(self._clock())
 
-    def _opened(self, device: _Device, batch: _Batch) -> _Batch:
+    def _queued(self, device: _Device, batch: _Batch) -> _Batch:
         device.waiting += 1
-        if batch.whole:
-            self._whole.append(batch)
-            if len(self._whole) > MOST_WAITING:
-                self._skip()
-        else:
-            self._gathering.append(batch)
-            device.gathering = batch
-        self._changed.notify()
+        self._whole.append(batch)
+        if len(self._whole) > MOST_WAITING:
+            self._skip()
         return batch
+
+    def _gatherer(self, device: _Device, tag: str, now: float) -> _Batch:
+        if tag not in self._gathering:
+            device.waiting += 1
+            is_new = now - device.seen > self._hold_s / 2
+            wait_s = min(FIRST_ROUND_S, self._hold_s) if is_new else GATHER_S
+            self._gathering[tag] = _Batch(tag, now, now + wait_s)
+        return self._gathering[tag]
 
     def _skip(self) -> None:
         self._devices[self._whole.popleft().tag].waiting -= 1
         self._tally.count("skipped_to_keep_up")
 
     def _due(self, now: float) -> tuple[Frame, int] | None:
-        oldest = next(iter(self._devices), None)
-        if (
-            oldest is not None
-            and now - (device := self._devices[oldest]).seen > self._hold_s
-            and not device.waiting
-        ):
-            del self._devices[oldest]
-            return self._frame(oldest, {}, device.time_s + self._hold_s), 0
-        while (
-            self._whole
-            and now - self._whole[0].due > LATE_S
-            and self._devices[self._whole[0].tag].waiting > 1
-        ):
+        for tag, device in islice(self._devices.items(), 1):
+            if now - device.seen > self._hold_s and not device.waiting:
+                del self._devices[tag]
+                return self._frame(tag, {}, device.time_s + self._hold_s), 0
+        whole = self._whole
+        while whole and now - whole[0].due > LATE_S and self._devices[whole[0].tag].waiting > 1:
             self._skip()
-        queues = [queue for queue in (self._whole, self._gathering) if queue and queue[0].due <= now]
-        if not queues:
+        batch = min([*islice(whole, 1), *self._gathering.values()], key=attrgetter("due"), default=None)
+        if batch is None or batch.due > now:
             return None
-        batch = min(queues, key=lambda queue: queue[0].due).popleft()
         device = self._devices[batch.tag]
-        device.waiting, device.time_s = device.waiting - 1, batch.time_s
-        if batch.whole:
+        if whole and batch is whole[0]:
+            whole.popleft()
             device.held = {}
         else:
-            device.gathering = None
+            del self._gathering[batch.tag]
+        device.waiting, device.time_s = device.waiting - 1, batch.time_s
         device.held = {sensor: held for sensor, held in device.held.items() if now - held[1] <= self._hold_s}
         device.held |= {sensor: (level_dbm, now) for sensor, level_dbm in batch.heard.levels_dbm().items()}
         return self._frame(batch.tag, device.held, batch.time_s), batch.reports

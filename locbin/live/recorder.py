@@ -1,20 +1,19 @@
 """Taking a survey: the levels of one transmitter go to a file, under the cell that it stands in."""
 
 import time
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import isnan
 from threading import Event, Lock
 
-from locbin._errors import LocbinError
+from locbin._errors import LocbinError, some_of
 from locbin._limits import MAX_DEVICES, MAX_SENSORS
 from locbin._recent import Recent
 from locbin.formats.logs import SurveyLog
 from locbin.formats.messages import Report
 from locbin.formats.results import Record
 from locbin.formats.windows import Heard
-from locbin.live.intake import Tally
+from locbin.live.tally import Tally
 
 # Enough for a mean, a spread and a part held out. It stops by itself, so that the walk on is not recorded.
 WINDOWS_PER_STAY = 6
@@ -36,10 +35,15 @@ class _Stay:
 
 class Recorder:
     def __init__(
-        self, survey: SurveyLog, window_s: float, tally: Tally, clock: Callable[[], float] = time.monotonic
+        self,
+        survey: SurveyLog,
+        listed: tuple[str, ...],
+        window_s: float,
+        tally: Tally,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._survey, self._window_s, self._tally, self._clock = survey, window_s, tally, clock
-        self._lock = Lock()
+        self._listed, self._lock = frozenset(listed), Lock()
         self._stay: _Stay | None = None
         self._finished: str | None = None
         self._tag: str | None = None
@@ -51,10 +55,10 @@ class Recorder:
     def cell(self) -> str | None:
         return stay.cell if (stay := self._stay) else None
 
-    def hear(self, report: Report) -> None:
+    def hear(self, report: Report) -> str | None:
         levels = {sensor: level for sensor, level in report.levels.items() if not isnan(level)}
         if not levels:
-            return
+            return None
         with self._lock:
             self._transmitters[report.tag] = (self._clock(), max(levels.values()))
             if self._tag in (None, report.tag):
@@ -65,6 +69,15 @@ class Recorder:
                 stay.samples += len(levels)
                 for sensor, level_dbm in levels.items():
                     stay.heard.add(sensor, level_dbm)
+        if report.cell and self._survey.is_off_the_map(report.cell):
+            return self._tally.note(
+                "cell", f'The map has no cell "{report.cell}". It is recorded by name alone.'
+            )
+        if self._listed and (strangers := [sensor for sensor in levels if sensor not in self._listed]):
+            return self._tally.note(
+                "sensor", f"Recorded, though not among the site's sensors: {some_of(strangers)}."
+            )
+        return None
 
     def move_to(self, cell: str | None, tag: str | None = None) -> None:
         """Record in this cell, or with None stop. The tag may be left out if it cannot be mistaken."""
@@ -76,6 +89,7 @@ class Recorder:
                 self._close_window(self._stay)
             self._stay = None if cell is None else _Stay(cell, self._tag or "", self._clock())
             self._finished = None
+            self._tally.alarm("transmitter", None)
 
     def tick(self) -> None:
         with self._lock:
@@ -101,7 +115,7 @@ class Recorder:
                 "taken": stay.windows if stay else 0,
                 "wanted": WINDOWS_PER_STAY,
                 "progress": round((stay.windows + under_way) / WINDOWS_PER_STAY, 3) if stay else 0,
-                "windows": Counter(self._survey.windows),
+                "windows": dict(self._survey.windows),
                 "transmitters": sorted(transmitters, key=lambda tag: -transmitters[tag])[:MOST_OFFERED],
             }
             levels = {sensor: round(level) for sensor, level in self._lately(self._sensors).items()}
@@ -116,6 +130,8 @@ class Recorder:
         return next(choice for choice in (tag, self._tag, *heard) if choice is not None)
 
     def _close_window(self, stay: _Stay) -> None:
+        silence = f"Nothing is heard of {stay.tag or 'the summed level'}. Is that the right transmitter?"
+        self._tally.alarm("transmitter", None if stay.samples else silence)
         if stay.heard and self._write(stay.cell, stay.heard.levels_dbm()):
             stay.windows += 1
         stay.heard, stay.opened = Heard(), self._clock()

@@ -17,6 +17,7 @@ from locbin.live.guard import admit, body_of
 from locbin.live.intake import Intake
 from locbin.live.recorder import Recorder
 
+MOST_REMARKS = 5
 HEADERS = {
     "Cache-Control": "no-store",
     "Referrer-Policy": "same-origin",
@@ -30,8 +31,8 @@ def application(
 ) -> Starlette:
     def take(path: str, parse: Callable[[bytes], list[Message]]) -> Route:
         def respond(body: bytes) -> Response:
-            intake.take(path, lambda: parse(body))
-            return _verdict("accepted")
+            remarks = intake.take(path, lambda: parse(body))
+            return _verdict(" ".join(remarks[:MOST_REMARKS]) or "accepted")
 
         return route("POST", path, respond)
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from math import isfinite
+from math import isfinite, nan
 from threading import Lock
 
 import numpy as np
@@ -17,6 +17,7 @@ from locbin.runtime.posterior import occupancy
 from locbin.runtime.tracking.tracker import GAP_S
 
 FAINTEST = 0.001
+OUT_OF_ORDER_S = 2.0
 
 
 def floor_of(target: Record) -> str:
@@ -95,7 +96,7 @@ class Board:
                 for target, room in zip(entry.record["targets"], entry.rooms, strict=True)
             ],
             "probability": {cell: round(1 - share, 3) for cell, share in vacant.items()},
-            "rooms": Counter(room for entry in entries for room in entry.rooms if room is not None),
+            "rooms": dict(Counter(room for entry in entries for room in entry.rooms if room is not None)),
             **self._sensors([entry.fix for entry in entries], last.fix if last else None),
         }
 
@@ -124,25 +125,27 @@ class Film:
         self._board, self._most = Board(layout), most
         self.rooms = self._board.rooms
         self._kept: list[Record] = []
-        self._time_s: float | None = None
+        self._time_s = nan
         self.moments, self.stride = 0, 1
 
     def add(self, fix: Fix) -> None:
         time_s = fix.frame.time_s
-        # Devices that were heard at the same time belong to one moment.
-        if self._time_s is None or not (fix.frame.tag and time_s == self._time_s):
+        # A device that was heard just before the others, or with them, belongs to their moment.
+        if not (fix.frame.tag and 0 <= self._time_s - time_s <= OUT_OF_ORDER_S):
             if self.moments and (self.moments - 1) % self.stride == 0:
                 self._keep()
             self._board.drop_stale(time_s)
-            self.moments += 1
+            self.moments, self._time_s = self.moments + 1, time_s
         self._board.add(fix)
-        self._time_s = time_s
 
     def snapshots(self) -> list[Record]:
         """The last is always that of the latest fix."""
-        return [*self._kept, self._board.snapshot()]
+        return [*self._kept, self._snapshot()]
 
     def _keep(self) -> None:
-        self._kept.append(self._board.snapshot())
+        self._kept.append(self._snapshot())
         if len(self._kept) >= self._most:
             self._kept, self.stride = self._kept[::2], 2 * self.stride
+
+    def _snapshot(self) -> Record:
+        return self._board.snapshot() | {"time": self._time_s if isfinite(self._time_s) else None}

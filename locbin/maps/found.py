@@ -1,5 +1,6 @@
 """The map of one moment."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -70,13 +71,19 @@ def name_of(target: Record) -> str:
     return str(target["target"] or (f"#{target['track']}" if target.get("track") else ""))
 
 
-def draw_targets(site: SiteMap, panels: dict[str, Axes], snapshot: Record) -> list[Artist]:
+def draw_targets(
+    site: SiteMap,
+    panels: dict[str, Axes],
+    snapshot: Record,
+    colour_of: Callable[[str], str] = lambda name: VERMILION,
+) -> list[Artist]:
     drawn: list[Artist] = []
     for target in placed_targets(snapshot):
         axes, at = panels[floor_of(target)], (target["x"], target["y"])
         cell = site.cells.shapes[site.cells.names.index(target["cell"])]
         drawn.append(fill(axes, [cell], facecolors="none", edgecolors=VERMILION, linewidths=2.2, zorder=6))
-        drawn += axes.plot(*at, "o", zorder=9, **FOUND)
+        style: dict[str, Any] = FOUND | {"color": colour_of(name_of(target))}
+        drawn += axes.plot(*at, "o", zorder=9, **style)
         if len(snapshot["targets"]) <= MOST_LABELS:
             label = f"{name_of(target)[:24]} {target['probability']:.0%}".strip()
             drawn.append(write(axes, label, at, (0, -14), ha="center", fontsize=7.5, bbox=TAG, zorder=10))

@@ -112,7 +112,7 @@ def _pictures(site: SiteMap, snapshots: list[Record]) -> Iterator[Image.Image]:
         present = {found.name_of(target) for target in snapshot["targets"]}
         shading = site.colour_cells(panels, found.probabilities(site, snapshot), found.PROBABILITY)
         moving = _draw_legs(panels, [leg for leg in _legs(recent, colours) if leg.name in present])
-        moving += found.draw_targets(site, panels, snapshot)
+        moving += found.draw_targets(site, panels, snapshot, colours.__getitem__)
         title = headline(figure, found.title_of(snapshot), site.plan.name)
         title.set_alpha(1)
         picture = ground.copy()

@@ -46,6 +46,20 @@ class Checkup:
     def locate(self, frame: Frame) -> Fix:
         return self.locator.locate(replace(frame, level_dbm=frame.level_dbm - self.offset_db))
 
+    def having_heard(self, frames: list[Frame]) -> "Checkup":
+        """A sensor that was silent in the sample, and is not in these frames, is sound."""
+        back = [
+            fault
+            for fault in self.faults
+            if fault.kind == SILENT and any(np.isfinite(frame.level_dbm[fault.sensor]) for frame in frames)
+        ]
+        if not back:
+            return self
+        listening = self.locator.listening.copy()
+        listening[[fault.sensor for fault in back]] = True
+        faults = tuple(fault for fault in self.faults if fault not in back)
+        return replace(self, locator=self.locator.listening_to(listening), faults=faults)
+
 
 def check_sensors(locator: Locator, sample: list[Frame]) -> Checkup:
     fixes = [locator.locate(frame) for frame in sample]

@@ -59,17 +59,21 @@ class Watch:
     def locate(self, frame: Frame) -> Fix:
         frame = _less_offsets(frame, self.locator)
         with one_thread():
-            if self._until_check == 0:
-                self._checkup = check_sensors(
-                    self.locator, [self._latest[i] for i in _sample(len(self._latest))]
-                )
-                self._until_check = BLOCK
-            self._latest.append(frame)
-            self._until_check -= 1
+            if np.isfinite(frame.level_dbm).any():
+                self._check(frame)
             fix = replace(self._checkup.locate(frame), faults=self._checkup.faults)
         for finding in self._faults.add(fix.faults):
             log.warning("%s", finding)
         return fix
+
+    def _check(self, frame: Frame) -> None:
+        if self._until_check == 0:
+            latest = list(self._latest)
+            checkup = check_sensors(self.locator, [latest[i] for i in _sample(len(latest))])
+            self._checkup, self._until_check = checkup.having_heard(latest), BLOCK
+        self._checkup = self._checkup.having_heard([frame])
+        self._latest.append(frame)
+        self._until_check -= 1
 
 
 def _locator(trained: Trained, options: Options, present: Bools | None) -> Locator:

@@ -154,7 +154,9 @@ class Plan:
     def distances_outside_m(self, places: Places) -> Floats:
         """How far each place is from the building; 0 inside it, and where either is unknown."""
         building = shapely.union_all([self.footprint(floor) for floor in self.floor_names])
-        return np.asarray(np.nan_to_num(shapely.distance(building, shapely.points(places.xy_m))))
+        outside_m = np.zeros(len(places))
+        outside_m[places.known] = shapely.distance(building, shapely.points(places.xy_m[places.known]))
+        return np.nan_to_num(outside_m)
 
     @cached_property
     def _room_tree(self) -> shapely.STRtree:

@@ -17,7 +17,8 @@ function listTargets(state) {
   showList("target-list", targets, (target) => {
     const dot = html("i", { class: "dot" }), doubt = target.status === "ok" ? "" : `${target.status}, `;
     dot.style.background = colourOf(target);
-    return row("", `${nameOf(target)} ${target.cell}`.trim(), doubt + percent(target.probability), dot);
+    const place = target.cell + (site.floors.length > 1 ? `, floor ${floorOf(target)}` : "");
+    return row("", nameOf(target) ? `${nameOf(target)}: ${place}` : place, doubt + percent(target.probability), dot);
   });
   if (!targets.length) show("target-list", [row("idle", "nobody", "")]);
 }

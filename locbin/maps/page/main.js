@@ -22,7 +22,9 @@ function showTargets(state) {
   byId("summary").textContent = frame === null ? "waiting for readings" : parts.join(" · ");
   listTargets(state);
   listCounts(site.rooms, state.rooms);
-  if (floor) drawMoment(history);
+  if (!floor) return;
+  followTargets(targets);
+  drawMoment(history);
 }
 
 function startFilm() {

@@ -1,7 +1,7 @@
 // The floor that is shown, and one moment on it.
-const TRAIL_MOMENTS = 30, MOST_TARGET_LABELS = 15, PIXELS_PER_LETTER = 6.5, PIXELS_PER_SENSOR_LABEL = 130;
+const TRAIL_MOMENTS = 30, MOST_PERCENTAGES = 8, MOST_TARGET_LABELS = 60, PIXELS_PER_LETTER = 6.5, PIXELS_PER_SENSOR_LABEL = 130;
 const cellsByName = new Map(site.cells.map((cell) => [cell.name, cell]));
-let floor = site.floors[0], roomLabels = [], sensorPins = [];
+let floor = site.floors[0], floorIsChosen = false, roomLabels = [], sensorPins = [];
 
 const onSheet = (target) => [target.x, target.y].map((metres, i) => site.flip[i] * (metres - site.origin[i]));
 const isHere = (target) => target.x !== null && floorOf(target) === floor.name;
@@ -27,7 +27,10 @@ function drawFloor() {
   });
   sensorPins = site.sensors.filter((sensor) => sensor.at && [floor.name, ""].includes(sensor.floor)).map((sensor) => {
     const shape = svg("path", { d: "M0 -7L7 5H-7Z" }, tooltip(sensor.name));
-    return [sensor, pin(sensor.at, "sensor", shape, svg("text", { y: 17 }, sensor.name))];
+    // Near the edge, a name runs inwards.
+    const across = sensor.at[0] / site.size[0];
+    const [anchor, x] = across < 0.12 ? ["start", -7] : across > 0.88 ? ["end", 7] : ["middle", 0];
+    return [sensor, pin(sensor.at, "sensor", shape, svg("text", { x, y: 17, "text-anchor": anchor }, sensor.name))];
   });
   show("labels", [...roomLabels, ...sensorPins].map(([, node]) => node));
   thinLabels();
@@ -64,7 +67,8 @@ function drawMoment(history) {
   show("targets", targets.map((target) => {
     const label = `${nameOf(target)} ${percent(target.probability)}`.trim();
     const dot = svg("circle", { r: 8, fill: colourOf(target) }, tooltip(`${label}: ${target.cell} (${target.status})`));
-    const text = targets.length <= MOST_TARGET_LABELS ? [svg("text", { y: 23 }, label)] : [];
+    const shown = targets.length <= MOST_PERCENTAGES ? label : nameOf(target).slice(0, 16);
+    const text = targets.length <= MOST_TARGET_LABELS ? [svg("text", { y: 23 }, shown)] : [];
     return pin(onSheet(target), `target ${target.status}`, dot, ...text);
   }));
 }
@@ -85,12 +89,19 @@ function startFloors(redraw) {
   show("floors", site.floors.length < 2 ? [] : site.floors.map((other) => {
     const button = html("button");
     button.onclick = () => {
-      floor = other;
+      [floor, floorIsChosen] = [other, true];
       drawFloor();
       redraw();
     };
     return button;
   }));
+  drawFloor();
+}
+
+// Until the user picks a floor, an empty one gives way to one with somebody on it.
+function followTargets(targets) {
+  if (floorIsChosen || !targets.length || targets.some(isHere)) return;
+  floor = site.floors.find((other) => other.name === floorOf(targets[0])) ?? floor;
   drawFloor();
 }
 

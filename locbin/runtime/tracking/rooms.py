@@ -12,11 +12,12 @@ from locbin.site.places import Places
 from locbin.site.plan import Plan
 
 # A room's probability is averaged over this long, and must then be this many times the last room's.
-# Without positions nothing else shows a move, so the memory is shorter.
-MEMORY_S, MEMORY_BETWEEN_NAMES_S = 10.0, 3.0
+MEMORY_S = 10.0
 CONVINCING = 4.0
 # A position this far from the last room has plainly left it.
 PLAINLY_OUT_M = 1.0
+# So has one whose last room is less probable than this, twice running.
+RULED_OUT = 0.01
 INSIDE_M = 0.05
 
 
@@ -26,6 +27,7 @@ class Stay:
 
     room: int
     lately: Floats = field(repr=False)
+    is_ruled_out: bool = False
 
 
 class Rooms:
@@ -33,7 +35,7 @@ class Rooms:
 
     def __init__(self, plan: Plan, ground: Ground) -> None:
         self._plan, self._number = plan, {(room.name, room.floor): i for i, room in enumerate(plan.rooms)}
-        self._of_spot, self._memory_s = ground.cell, MEMORY_S if ground.is_mapped else MEMORY_BETWEEN_NAMES_S
+        self._of_spot = ground.cell
         if ground.is_mapped:
             self._of_spot = np.array(
                 [self._room_of(ground.places[i : i + 1]) for i in range(len(ground.places))]
@@ -44,12 +46,16 @@ class Rooms:
         seen = int(now.argmax()) if place is None else self._room_of(place)
         if stay is None:
             return Stay(seen, now)
-        lately = now + exp(-elapsed_s / self._memory_s) * (stay.lately - now)
-        convinced = lately[seen] > CONVINCING * lately[stay.room]
-        return Stay(
-            seen if convinced or (place is not None and self._has_left(stay.room, place)) else stay.room,
-            lately,
+        lately = now + exp(-elapsed_s / MEMORY_S) * (stay.lately - now)
+        is_ruled_out = bool(now[stay.room] < RULED_OUT)
+        moves = (
+            lately[seen] > CONVINCING * lately[stay.room]
+            or (is_ruled_out and stay.is_ruled_out)
+            or (place is not None and self._has_left(stay.room, place))
         )
+        if moves and seen != stay.room:
+            return Stay(seen, now)  # What spoke for the old room must not call the target back.
+        return Stay(stay.room, lately, is_ruled_out)
 
     def held_in(self, stay: Stay, place: Places) -> Places:
         """The place, or the nearest one in the room that it has not yet left."""
