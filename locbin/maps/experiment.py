@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import NullFormatter
 
 from locbin.maps.style import drawing
 
@@ -38,7 +39,10 @@ def draw_experiment(results: pd.DataFrame, methods: list[str], folder: Path) -> 
                 axes.set_ylabel("" if methods.index(method) else "ones k")
                 axes.set_xticks(range(grid.shape[1]), grid.columns)
                 axes.set_yticks(range(grid.shape[0]), grid.index)
-            figure.colorbar(image, ax=panels, label=label, pad=0.015)
+            # The usual labels of a logarithmic scale are mathematics, which `styled` turns off.
+            figure.colorbar(
+                image, ax=panels, label=label, pad=0.015, format="%g"
+            ).minorformatter = NullFormatter()
             figure.suptitle(
                 f"{label.capitalize()}: n = {results['n'].iloc[0]}, {results['runs'].min()} runs each"
             )

@@ -60,6 +60,9 @@ def drawing(path: FilePath, size_inches: tuple[float, float]) -> Iterator[Figure
             figure.savefig(stream, format=Path(path).suffix.lower()[1:], facecolor="white")
 
 
+def of_site(text: str, site_name: str) -> str:
+    return f"{site_name}: {text[0].lower()}{text[1:]}" if site_name else text
+
+
 def headline(figure: Figure, text: str, site_name: str = "") -> Text:
-    title = f"{site_name}: {text[0].lower()}{text[1:]}" if site_name else text
-    return figure.suptitle(title, x=0.03, ha="left", fontsize=12, fontweight="bold")
+    return figure.suptitle(of_site(text, site_name), x=0.03, ha="left", fontsize=12, fontweight="bold")

@@ -18,7 +18,19 @@ from locbin.formats.results import Record
 from locbin.maps import found
 from locbin.maps.board import floor_of
 from locbin.maps.site import SiteMap, marker, write
-from locbin.maps.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, VERMILION, drawing, headline, styled
+from locbin.maps.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    PURPLE,
+    VERMILION,
+    drawing,
+    headline,
+    of_site,
+    styled,
+)
 
 # Blue comes last, as the shading is blue.
 COLOURS = (VERMILION, GREEN, PURPLE, ORANGE, INK, BLUE)
@@ -90,7 +102,8 @@ def _pictures(site: SiteMap, snapshots: list[Record]) -> Iterator[Image.Image]:
     found.probability_bar(site, panels)
     has_tracks = any(target.get("track") for snapshot in snapshots for target in snapshot["targets"])
     site.legend(figure, [found.target_entry(), *[_track_entry()] * has_tracks])
-    headline(figure, found.title_of(snapshots[0]), site.plan.name).set_alpha(0)
+    title = headline(figure, found.title_of(snapshots[0]), site.plan.name)
+    title.set_alpha(0)
     above = [
         a for axes in panels.values() for a in (*axes.collections, *axes.lines, *axes.texts) if a.zorder > 2
     ]
@@ -113,8 +126,7 @@ def _pictures(site: SiteMap, snapshots: list[Record]) -> Iterator[Image.Image]:
         shading = site.colour_cells(panels, found.probabilities(site, snapshot), found.PROBABILITY)
         moving = _draw_legs(panels, [leg for leg in _legs(recent, colours) if leg.name in present])
         moving += found.draw_targets(site, panels, snapshot, colours.__getitem__)
-        title = headline(figure, found.title_of(snapshot), site.plan.name)
-        title.set_alpha(1)
+        title.set(text=of_site(found.title_of(snapshot), site.plan.name), alpha=1)
         picture = ground.copy()
         for layer in (sheet(shading), building, sheet([*moving, title])):
             picture.alpha_composite(layer)

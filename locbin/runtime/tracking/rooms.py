@@ -17,7 +17,7 @@ CONVINCING = 4.0
 # A position this far from the last room has plainly left it.
 PLAINLY_OUT_M = 1.0
 # So has one whose last room is less probable than this, twice running.
-RULED_OUT = 0.01
+RULED_OUT = 0.001
 INSIDE_M = 0.05
 
 
