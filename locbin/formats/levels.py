@@ -39,6 +39,10 @@ class LevelCleaner:
             found |= raw == marker
         return found
 
+    def is_plain(self, raw: float) -> bool:
+        """A quick test that most levels pass, and that no marker or glitch does."""
+        return self.scale == "dbm" and WEAKEST_DB < raw < STRONGEST_DBM and raw not in self.not_heard
+
     def is_glitch(self, raw: Floats) -> Bools:
         level = -raw if self.scale == "negated" else raw
         strongest = STRONGEST_DB if self.scale == "db" else STRONGEST_DBM

@@ -22,9 +22,9 @@ from locbin.runtime.frame import Frame
 
 # Long enough for all sensors to report one transmission, and short enough to answer within a second.
 GATHER_S = 0.4
-# A newcomer heard by one or two sensors would be put in the wrong room. Its first frame waits until all
+# A newcomer heard by one or two sensors would be put in the wrong room. Its first frame waits until most
 # have reported, or one has twice, or for a little over the five seconds that ESPresense's nodes take.
-FIRST_ROUND_S = 6.0
+FIRST_ROUND_S, ENOUGH_SENSORS = 6.0, 2 / 3
 LATE_S = 0.5
 MOST_WAITING = 2_000
 
@@ -76,7 +76,7 @@ class Inbox:
             repeats = any(sensor in batch.heard for sensor in levels)
             for sensor, level_dbm in levels.items():
                 batch.heard.add(sensor, level_dbm)
-            if repeats or len(batch.heard) == self._sensors:
+            if repeats or len(batch.heard) > ENOUGH_SENSORS * self._sensors:
                 batch.due = min(batch.due, batch.opened + GATHER_S)
             if batch.due <= now:
                 self._changed.notify()

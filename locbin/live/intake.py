@@ -62,23 +62,28 @@ class Intake:
                     "device", f'Passing over devices other than {wanted}, such as "{message.tag}".'
                 )
             ]
-        raw = np.array(list(message.levels.values()), dtype=float)
-        glitch, remarks = self._cleaner.is_glitch(raw), list[str | None]()
-        if glitch.any():
-            self.tally.count("impossible_levels", int(glitch.sum()))
-            remarks.append(
-                self.tally.note(
-                    "glitch", f"Dropped an impossible level, {raw[glitch][0]:+g} dBm. See --levels."
-                )
-            )
-            if glitch.all():
-                return remarks
-        names = map(self._named, compress(message.levels, ~glitch))
-        levels = dict(zip(names, self._cleaner.clean(raw[~glitch]).tolist(), strict=True))
+        levels, remark = self._cleaned(message.levels)
+        if remark and not levels:
+            return [remark]
+        levels = {self._named(sensor): level_dbm for sensor, level_dbm in levels.items()}
         for sensor in (sensor for sensor in levels if self.presence.get(sensor) is False):
             self._note_presence(sensor, online=True)
         tag = self._devices.get(name_key(message.tag), message.tag)
-        return [*remarks, self._deliver(replace(message, tag=tag, levels=levels))]
+        return [remark, self._deliver(replace(message, tag=tag, levels=levels))]
+
+    def _cleaned(self, levels: dict[str, float]) -> tuple[dict[str, float], str | None]:
+        """Markers become NaN. Glitches are dropped, with a remark."""
+        if all(map(self._cleaner.is_plain, levels.values())):
+            return levels, None
+        raw = np.array(list(levels.values()))
+        glitch = self._cleaner.is_glitch(raw)
+        kept = dict(zip(compress(levels, ~glitch), self._cleaner.clean(raw[~glitch]).tolist(), strict=True))
+        if not glitch.any():
+            return kept, None
+        self.tally.count("impossible_levels", int(glitch.sum()))
+        return kept, self.tally.note(
+            "glitch", f"Dropped an impossible level, {raw[glitch][0]:+g} dBm. See --levels."
+        )
 
     def _named(self, sensor: str) -> str:
         return self._names.get(name_key(sensor), sensor)
