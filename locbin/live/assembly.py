@@ -79,6 +79,7 @@ class Assembly:
         )
         self._jobs.append(partial(engine.run, intake))
         if demo:
+            self._tally.note("demo", "These readings are simulated: the summed levels of two walkers.")
             self._jobs.append(partial(feeds.replay, feeds.endless_walk(demo), speed, engine.replay))
         if replay is not None:
             readings = self._resources.enter_context(open_readings(replay, trained, self._read))

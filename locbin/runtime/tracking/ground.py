@@ -79,7 +79,7 @@ class Ground:
 
     def _steps(self, elapsed_s: float) -> list[float]:
         whole, part = divmod(min(elapsed_s / self._step_s, MOST_STEPS), 1)
-        return [1.0] * int(whole) + [part] * (part > 0)
+        return [1.0] * int(whole) + ([part] if part else [])
 
     def _jumped(self, elapsed_s: float) -> float:
         return float(1 - (1 - self._jump) ** max(elapsed_s, 0.01))
