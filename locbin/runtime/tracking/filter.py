@@ -26,6 +26,8 @@ DRAWS = 384
 NOISE_MEMORY = 20
 # Multipath errors persist from frame to frame, and would soon add up to a ghost if fully believed.
 TRUST_IN_COUNT = 0.5
+# Log odds that a track pays each frame: a ghost where no sensor hears well is never contradicted.
+TOLL = 0.4
 # Log odds, per frame, of someone arriving and of a track going on; and those that settle either.
 ARRIVAL, SURVIVAL, CONFIRMED, ENDED = -5.0, 5.0, 1.0, -1.0
 # How far off a single frame's fix may be, as the start of a track.
@@ -134,7 +136,7 @@ class Filter:
         log_message = scores.max() + np.log(np.exp(scores - scores.max()).sum(axis=0) + 1e-300)
         with_it = log_sum(log_message + np.log(track.belief + 1e-300))
         self.weigh(track, log_message)
-        return TRUST_IN_COUNT * (with_it - log_sum(likelihood.of(others)))
+        return TRUST_IN_COUNT * (with_it - log_sum(likelihood.of(others))) - TOLL
 
     def _in_cell(self, cell: int) -> Floats:
         weight = (self._ground.cell == cell) + LOOSE_GUESS * self._ground.uniform
