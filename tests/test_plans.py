@@ -180,7 +180,7 @@ def test_the_real_offices_sensors_are_drawn_on_its_pictures_red_dots(cli, monkey
         office / "plan.png",
         *anchors,
     )
-    silence = pd.DataFrame({"sensor10": [np.nan]})
+    silence = pd.DataFrame(np.nan, index=[0], columns=locbin.load("model.locbin").dictionary().index)
 
     def blobs(is_ours, least):
         locbin.load("model.locbin").locate(silence, map="map.png")
