@@ -155,6 +155,7 @@ def test_however_the_command_ends_it_is_known_to_be_offline(model_file, broker, 
         finally:
             process.send_signal(ending)
         client.sees("locbin/status", "offline")
+        process.communicate(timeout=60)  # Its last line must not meet a closed pipe.
     assert process.returncode == (0 if ending == signal.SIGTERM else -ending)
 
 
