@@ -71,11 +71,7 @@ def evaluate(
         for path in filter(None, (cdf, map)):
             check_picture_path(path)
         if map:
-            site = (
-                SiteMap(trained.plan, trained.cells, trained.sensors)
-                if trained
-                else SiteMap(*_outline_of(scores))
-            )
+            site = SiteMap.of(trained) if trained else SiteMap(*_outline_of(scores))
             draw_error_map(site, scores, map)
         if cdf:
             draw_distribution(scores, cdf)

@@ -99,12 +99,13 @@ def _tracked(trained: Trained, readings: Readings, request: Request) -> Iterator
 
 
 def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[Fix]:
-    options, faults = request.options, FaultLog(trained.sensors.names)
+    options = request.options
     if not (options.targets or readings.has_tags or options.method == "knn") and is_sparse(trained):
         log.warning("Most sensors here hear nothing. If each row is one device's scan, pass --targets 1.")
     if readings.table.is_stream:
         yield from map(Watch(trained, options, readings.present).locate, readings.frames())
         return
+    faults = FaultLog(trained.sensors.names)
     for fix in progress(
         locate_all(trained, options, readings.present, readings.frames(), request.runner), "locating"
     ):

@@ -128,7 +128,7 @@ class Model:
         from locbin.maps.site import SiteMap
 
         trained = self._trained
-        site, level_dbm = SiteMap(trained.plan, trained.cells, trained.sensors), cell_levels_dbm(trained)
+        site, level_dbm = SiteMap.of(trained), cell_levels_dbm(trained)
         if sensor is None:
             coverage.draw_coverage(site, level_dbm, look_alikes(trained), path)
         else:

@@ -117,7 +117,7 @@ def _site(
 ) -> Extent:
     """What a survey is taken on: a model's map, a plan, or nothing at all."""
     if trained:
-        return Extent(trained.plan, trained.cells, trained.sensors)
+        return Extent.of(trained)
     site = None if plan is None else read_plan(plan, anchors)
     listed = (
         read_sensors(sensors, read) if sensors is not None else site.sensors if site else Sensors.unplaced(())

@@ -77,6 +77,10 @@ def listed(flag: str, text: str, kind: Callable[[str], Any]) -> list[Any]:
         raise LocbinError(f'--{flag} takes numbers with commas between them, not "{text}".') from None
 
 
+def anchors(given: list[str] | None) -> list[list[float]]:
+    return [listed("anchor", text, float) for text in given or ()]
+
+
 def names(given: list[str] | None) -> tuple[str, ...]:
     return tuple(name.strip() for text in given or () for name in text.split(",") if name.strip())
 

@@ -77,7 +77,7 @@ def live(
     if record and not (demo or plan):
         print(f"The map is that of {model}." if model else "With no --plan, cells are typed in by name.")
     survey = (survey or Path("demo-survey.csv" if demo else "survey.csv")) if record else None
-    anchors = [flags.listed("anchor", text, float) for text in anchor or ()]
+    anchors = flags.anchors(anchor)
     session = locbin.serve(
         model,
         mqtt=mqtt,
@@ -109,9 +109,10 @@ def live(
     with session, suppress(KeyboardInterrupt):
         print(f"Open {session.url} in a browser. Ctrl-C stops.", flush=True)
         session.wait()
-    counts = session.state()["input"]["counts"]
+    state = session.state()
+    counts = state["input"]["counts"]
     print("; ".join(f"{what.replace('_', ' ')}: {number:,}" for what, number in counts.items()))
-    if survey and session.state()["survey"]["windows"]:
+    if survey and state["survey"]["windows"]:
         words = ["locbin", "train", str(survey), *(["--sensors", str(sensors)] if sensors else [])]
         words += _plan_flags(plan, anchors, cells) if plan else []
         print(f"The survey is in {survey}. Next: {shlex.join(words)}")

@@ -49,7 +49,7 @@ def train(
 
     check_outputs([out], [survey, dictionary, sensors, plan])
     read = flags.read_options(columns, window, not_heard, levels, encoding, decimal, dates)
-    anchors = [flags.listed("anchor", text, float) for text in anchor or ()]
+    anchors = flags.anchors(anchor)
     if not update:
         model = locbin.train(
             survey,

@@ -94,7 +94,7 @@ class Assembly:
         if log_path is not None:
             write = self._resources.enter_context(readings_log(Path(log_path), trained.sensors.names))
             engine.on_frame = partial(self._log, write)
-        page = page_of(Extent(trained.plan, trained.cells, trained.sensors), engine.board.rooms.names)
+        page = page_of(Extent.of(trained), engine.board.rooms.names)
         return self._started(page, engine.board.snapshot, intake, None)
 
     def recording(

@@ -1,6 +1,7 @@
 """What pictures and the page agree on about a site: its floors, its bounds, and where labels go."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import shapely
@@ -10,6 +11,7 @@ from locbin._arrays import Floats
 from locbin.site.cells import Cells
 from locbin.site.plan import Plan, Wall
 from locbin.site.sensors import Sensors
+from locbin.training.dictionary import Trained
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,10 @@ class Extent:
     plan: Plan
     cells: Cells
     sensors: Sensors
+
+    @classmethod
+    def of(cls, trained: Trained) -> Self:
+        return cls(trained.plan, trained.cells, trained.sensors)
 
     @property
     def is_mapped(self) -> bool:

@@ -26,7 +26,7 @@ FOUND: dict[str, Any] = {
     "markeredgecolor": "white",
     "markeredgewidth": 1.3,
 }
-TAG = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": VERMILION, "linewidth": 0.8}
+TAG = {"boxstyle": "round,pad=0.2", "facecolor": "white", "linewidth": 0.8}
 AT_FAULT = {"color": VERMILION, "markersize": 13, "markeredgewidth": 2}
 
 
@@ -86,5 +86,12 @@ def draw_targets(
         drawn += axes.plot(*at, "o", zorder=9, **style)
         if len(snapshot["targets"]) <= MOST_LABELS:
             label = f"{name_of(target)[:24]} {target['probability']:.0%}".strip()
-            drawn.append(write(axes, label, at, (0, -14), ha="center", fontsize=7.5, bbox=TAG, zorder=10))
+            drawn.append(write_tag(axes, label, at))
     return drawn
+
+
+def write_tag(axes: Axes, text: str, at: tuple[float, float], colour: str = VERMILION) -> Artist:
+    """The boxed label under a target."""
+    return write(
+        axes, text, at, (0, -14), ha="center", fontsize=7.5, bbox=TAG | {"edgecolor": colour}, zorder=10
+    )

@@ -17,7 +17,7 @@ from locbin.formats.files import FilePath, replacing
 from locbin.formats.results import Record
 from locbin.maps import found
 from locbin.maps.board import floor_of
-from locbin.maps.site import SiteMap, marker, write
+from locbin.maps.site import SiteMap, marker
 from locbin.maps.style import (
     BLUE,
     GREEN,
@@ -69,17 +69,7 @@ def draw_tracks(site: SiteMap, snapshots: list[Record], path: FilePath) -> None:
             axes.plot(*leg.xy_m[0], "o", color=leg.colour, zorder=8, **START)  # type: ignore[arg-type]
             axes.plot(*leg.xy_m[-1], "o", color=leg.colour, zorder=9, **END)  # type: ignore[arg-type]
             if len(legs) <= MOST_LABELS:
-                tag = found.TAG | {"edgecolor": leg.colour}
-                write(
-                    axes,
-                    leg.name[:24],
-                    leg.xy_m[-1],
-                    (0, -14),
-                    ha="center",
-                    fontsize=7.5,
-                    bbox=tag,
-                    zorder=10,
-                )
+                found.write_tag(axes, leg.name[:24], leg.xy_m[-1], leg.colour)
         ends = [marker("start", "o", color=GREY, **START), marker("end", "o", color=GREY, **END)]
         site.legend(figure, [_track_entry(), *ends])
         span = f"Frames {snapshots[0]['frame']} to {snapshots[-1]['frame']}"

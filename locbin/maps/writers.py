@@ -29,7 +29,7 @@ def map_writer(path: FilePath, layout: ResultLayout, frame: str | None) -> Itera
     """
     check_picture_path(path, (*PICTURE_SUFFIXES, ".gif", ".html"))
     suffix, trained = Path(path).suffix.lower(), layout.trained
-    site = (Extent if suffix == ".html" else SiteMap)(trained.plan, trained.cells, trained.sensors)
+    site = (Extent if suffix == ".html" else SiteMap).of(trained)
     is_one_frame = suffix in PICTURE_SUFFIXES and not layout.has_tracks
     film = Film(layout, 2 if is_one_frame else MOST_IN_A_GIF if suffix == ".gif" else MOST_MOMENTS)
     ends: list[str] = []

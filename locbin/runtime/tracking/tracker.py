@@ -175,10 +175,10 @@ class Tracker:
         )
 
     def _settle(self, track: Track, elapsed_s: float) -> tuple[Stay, Places | None]:
-        place = None
+        place, belief = None, track.belief
         if self._ground.is_mapped:
-            likely = track.belief > 1e-4 * track.belief.max()
-            place = median_place(self._ground.places[likely], track.belief[likely], SOFTNESS_M)
-        stay = self._rooms.settle(self._stays.get(track.id), track.belief, place, elapsed_s)
+            likely = belief > 1e-4 * belief.max()
+            place = median_place(self._ground.places[likely], belief[likely], SOFTNESS_M)
+        stay = self._rooms.settle(self._stays.get(track.id), belief, place, elapsed_s)
         self._stays[track.id] = stay
         return stay, None if place is None else self._rooms.held_in(stay, place)
