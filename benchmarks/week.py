@@ -24,6 +24,7 @@ from paho.mqtt.client import topic_matches_sub
 
 import locbin
 from locbin.formats.decoder import Decoder
+from locbin.formats.model_file import ModelFile
 from locbin.formats.plans.companion import read_companion
 from locbin.formats.wire.topics import AWAY, Topics
 from locbin.live.devices import Devices
@@ -164,6 +165,7 @@ class Service:
         locbin.train(no_survey=True, plan=folder / "config.yaml").save(self._model)
 
     def start(self) -> None:
+        file = ModelFile(self._model)
         trained, companion = locbin.load(self._model)._trained, self._companion
         options, timers = Options(track=True), Timers(companion.hold_s, companion.away_s)
         self.diagnostics = diagnostics = Diagnostics()
@@ -172,7 +174,7 @@ class Service:
         self.intake = Intake(decoder, Devices(companion.devices), engine.hear, diagnostics, True)
         self.topics = Topics("locbin", rooms.names)
         self.publisher = Publisher(self._publish, self.topics, rooms, self.intake, timers.away_s, self._clock)
-        self.learning = Learning(trained, options, self._model, timers.hold_s, diagnostics, self._clock)
+        self.learning = Learning(trained, options, file, timers.hold_s, diagnostics, self._clock)
         engine.on_frame, engine.on_fix, engine.on_lesson = (
             self._ask_peer,
             self.publisher.tell,

@@ -11,7 +11,7 @@ from locbin._errors import LocbinError
 from locbin._runner import Runner
 from locbin._spelling import public, respelt
 from locbin.formats.files import FilePath, blaming
-from locbin.formats.model_file import load_model, save_model
+from locbin.formats.model_file import ModelFile, load_model, save_model
 from locbin.formats.tables.exports import place_columns, sensors_table
 from locbin.formats.tables.options import ReadOptions
 from locbin.formats.tables.reader import Source, name_of
@@ -33,6 +33,7 @@ class Model:
 
     def __init__(self, trained: Trained) -> None:
         self._trained = trained
+        self._file: ModelFile | None = None
 
     def __repr__(self) -> str:
         return f"<locbin.Model: {len(self._trained.sensors)} sensors, {len(self._trained.cells)} cells>"
@@ -42,8 +43,14 @@ class Model:
         """Write the model as one file.
 
         path: the file. One that is there already stays whole until the new one is complete.
+
+        If this model stems from that file, and another writer has changed it since, both are kept: this one
+        goes beside it, and a `LocbinError` names the two.
         """
-        save_model(self._trained, path)
+        if self._file and self._file.is_at(path):
+            self._file.save(self._trained)
+        else:
+            save_model(self._trained, path)
 
     @public
     def locate(
@@ -125,7 +132,7 @@ class Model:
         )
         file = read_survey(survey, read, trained.sensors.index(), Origin.of_model(trained.plan.projection))
         with blaming(name_of(survey, "survey")):
-            return Model(updated(trained, file.survey, file.notes))
+            return self._successor(updated(trained, file.survey, file.notes))
 
     @public
     def learn(
@@ -149,7 +156,9 @@ class Model:
         """
         from locbin._api.learning import learn
 
-        return Model(learn(self._trained, readings, sensors, targets, reset, read or ReadOptions())[0])
+        return self._successor(
+            learn(self._trained, readings, sensors, targets, reset, read or ReadOptions())[0]
+        )
 
     @public
     def describe(self) -> str:
@@ -243,6 +252,11 @@ class Model:
             table.loc["x"], table.loc["y"] = self._columns(kind).places.xy_m.T
         write_table((table if milliwatts else table.round(3)).reset_index(allow_duplicates=True), path)
 
+    def _successor(self, trained: Trained) -> "Model":
+        model = Model(trained)
+        model._file = self._file
+        return model
+
     def _columns(self, kind: str | None) -> Columns:
         columns = self._trained.columns[0] if kind is None else self._trained.of_kind(kind)
         if columns is None:
@@ -257,4 +271,7 @@ def load(path: FilePath) -> Model:
 
     path: a file that `Model.save` or `locbin train` wrote, in this release or an earlier one.
     """
-    return Model(load_model(path))
+    file = ModelFile(path)
+    model = Model(load_model(path))
+    model._file = file
+    return model

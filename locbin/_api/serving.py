@@ -5,7 +5,6 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
-from itertools import count, filterfalse
 from pathlib import Path
 
 from locbin._api.locating import with_aliases
@@ -15,7 +14,7 @@ from locbin._errors import LocbinError
 from locbin._feedback import log as feedback
 from locbin._spelling import public
 from locbin.formats.files import FilePath, blaming, check_outputs
-from locbin.formats.model_file import save_model
+from locbin.formats.model_file import ModelFile
 from locbin.formats.plans.companion import Companion, Patterns, read_companion
 from locbin.formats.plans.scenario import built_in_scenario, read_scenario
 from locbin.formats.tables.options import ReadOptions
@@ -158,8 +157,9 @@ def serve(
     ):
         if wrong:
             raise LocbinError(message)
-    kept = model if learns and not isinstance(model, Model) else None
-    check_outputs([record, log, kept], [None if learns else model, replay, plan, config, sensors])
+    kept_at = model if learns and not isinstance(model, Model) else None
+    check_outputs([record, log, kept_at], [None if learns else model, replay, plan, config, sensors])
+    kept = None if kept_at is None else ModelFile(kept_at)
     if config is not None and mqtt is None and replay is None:
         feedback.warning(
             "%s names no broker, so readings can come only by HTTP. Give one with --mqtt.", config
@@ -198,7 +198,7 @@ def _on_its_plan(
     model: Model | FilePath | None,
     build: Callable[..., Model],
     cells: float | str | None,
-    kept: FilePath | None,
+    kept: ModelFile | None,
 ) -> Trained:
     """The model from geometry; or the one that there is, brought up to date with the plan."""
     if model is None or not (isinstance(model, Model) or Path(model).exists()):
@@ -213,12 +213,10 @@ def _on_its_plan(
                 return replace(old, sensors=old.sensors.also_known_as(fresh.sensors))
         trained, copy = changed, ""
         if kept is not None:
-            names = (Path(kept).with_suffix(f".{number}.locbin") for number in count(1))
-            save_model(old, earlier := next(filterfalse(Path.exists, names)))
-            copy = f" The old one is now {earlier}."
+            copy = f" The old one is now {kept.save_beside(old)}."
         feedback.warning("The plan or its sensors have changed, so the model is built anew on them.%s", copy)
     if kept is not None:
-        save_model(trained, kept)
+        kept.save(trained)
     return trained
 
 

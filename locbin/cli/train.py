@@ -102,8 +102,9 @@ def learn(
 
     out = out or model
     check_outputs([out], [readings, sensors])
-    trained, report = learning.learn(locbin.load(model)._trained, readings, sensors, targets, reset, read)
-    locbin.Model(trained).save(out)
+    loaded = locbin.load(model)
+    trained, report = learning.learn(loaded._trained, readings, sensors, targets, reset, read)
+    loaded._successor(trained).save(out)
     print_facts([*report, *learning_summary(trained), ("wrote", str(out))])
 
 

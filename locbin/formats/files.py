@@ -4,7 +4,8 @@ import errno
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -12,6 +13,9 @@ from typing import BinaryIO
 from locbin._errors import LocbinError
 
 FilePath = str | os.PathLike[str]
+
+# A lock is held for a moment, so one that stays this long was left by a crash.
+ABANDONED_S = 5.0
 
 
 def open_input(path: FilePath) -> BinaryIO:
@@ -57,8 +61,8 @@ def make_folder(path: FilePath) -> Path:
 
 
 @contextmanager
-def replacing(path: FilePath) -> Iterator[BinaryIO]:
-    """A stream whose bytes take the file's place only if the block ends well."""
+def replacing(path: FilePath, move: Callable[[Path, Path], object] = Path.replace) -> Iterator[BinaryIO]:
+    """A stream whose bytes take the file's place, by `move(draft, file)`, only if the block ends well."""
     named = Path(path)
     target = named.resolve()
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
@@ -74,13 +78,30 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
                 os.fsync(stream.fileno())
             if target.exists():
                 shutil.copymode(target, draft)
-            draft.replace(target)
+            move(draft, target)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
         if error.errno == errno.EPIPE:
             raise
         raise LocbinError(f"{path}: cannot be written: {error.strerror or error}.") from None
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """One thread or process at a time. The lock is a file beside this one, which works on every system."""
+    lock = path.with_name(f".{path.name[:100]}.lock")
+    deadline = time.monotonic() + ABANDONED_S
+    while time.monotonic() < deadline:
+        try:
+            lock.touch(exist_ok=False)
+            break
+        except (FileExistsError, PermissionError):  # Windows gives the latter while a file is being deleted.
+            time.sleep(0.01)
+    try:
+        yield
+    finally:
+        lock.unlink(missing_ok=True)
 
 
 @contextmanager

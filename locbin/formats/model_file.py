@@ -1,13 +1,20 @@
 """The model file: a zip of one JSON document and the .npy arrays that it refers to."""
 
 import json
+import os
+import shutil
 import zipfile
-from typing import BinaryIO
+from collections.abc import Callable
+from hashlib import file_digest
+from io import BufferedReader
+from itertools import count, filterfalse
+from pathlib import Path
+from typing import BinaryIO, cast
 
 from locbin._errors import LocbinError
 from locbin._limits import MAX_UNPACKED_BYTES
 from locbin.formats import model_schema as schema
-from locbin.formats.files import FilePath, open_input, replacing
+from locbin.formats.files import FilePath, locked, open_input, replacing
 from locbin.formats.model_parts import ZIP_ERRORS, Archive, DamageError, NewerError, damaged_if, expect
 from locbin.model.consistency import InconsistentError, check_consistent
 from locbin.model.trained import Trained
@@ -15,8 +22,78 @@ from locbin.model.trained import Trained
 DOCUMENT = "model.json"
 
 
+class ModelFile:
+    """A file that others may write too. It is replaced only while it holds what was last read or saved here.
+
+    Whatever else it holds stays, and the model that was to be saved goes beside it.
+    """
+
+    def __init__(self, path: FilePath) -> None:
+        """Make this before reading the file, so that no change can slip in between."""
+        self.path = Path(path).absolute()
+        self._digest = _digest_of(self.path)
+
+    def is_at(self, path: FilePath) -> bool:
+        try:
+            return self.path.samefile(path)
+        except OSError:
+            return self.path == Path(path).absolute()
+
+    def save(self, trained: Trained) -> None:
+        _write(trained, self.path, self._replace_if_unchanged)
+
+    def save_beside(self, trained: Trained) -> Path:
+        """Under the first free name of model.1.locbin, model.2.locbin and so on."""
+        beside = ModelFile(self._free_name())
+        beside.save(trained)
+        return beside.path
+
+    def _replace_if_unchanged(self, draft: Path, target: Path) -> None:
+        digest = _digest_of(draft)
+        with locked(target):
+            if _digest_of(target) not in (self._digest, digest, None):
+                beside = self._free_name()
+                shutil.move(draft, beside)
+                error = ChangedError(
+                    f"{self.path} has changed since it was read, so it stays as it is. This model is saved "
+                    f"as {beside}. Run again to go on from the first, or put the second in its place."
+                )
+                error.kept = ModelFile(beside)
+                raise error
+            draft.replace(target)
+            self._digest = digest
+
+    def _free_name(self) -> Path:
+        names = (self.path.with_suffix(f".{number}.locbin") for number in count(1))
+        return next(filterfalse(Path.exists, names))
+
+
+class ChangedError(LocbinError):
+    """`kept` is where the model went instead."""
+
+    kept: ModelFile
+
+
+def _digest_of(path: Path) -> bytes | None:
+    """None if there is no file to lose."""
+    if not os.path.isfile(path):  # noqa: PTH113  `Path.is_file` raises for a folder that is shut.
+        return None
+    with open_input(path) as stream:
+        return file_digest(cast(BufferedReader, stream), "sha256").digest()
+
+
 def save_model(trained: Trained, path: FilePath) -> None:
-    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as members:
+    """Replace whatever is there."""
+    _write(trained, path, _replace)
+
+
+def _replace(draft: Path, target: Path) -> None:
+    with locked(target):
+        draft.replace(target)
+
+
+def _write(trained: Trained, path: FilePath, move: Callable[[Path, Path], None]) -> None:
+    with replacing(path, move) as stream, zipfile.ZipFile(stream, "w") as members:
         archive = Archive(members, schema.FORMAT_VERSION)
         model = schema.MODEL.store(trained, "model", archive)
         document = {"format": "locbin", "version": archive.version, "model": model}

@@ -14,8 +14,7 @@ from locbin._errors import LocbinError, did_you_mean
 from locbin._feedback import log
 from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
-from locbin.formats.files import FilePath
-from locbin.formats.model_file import save_model
+from locbin.formats.model_file import ChangedError, ModelFile
 from locbin.formats.tables.results import Record
 from locbin.formats.tables.windows import Heard
 from locbin.formats.wire.messages import Report
@@ -41,19 +40,19 @@ TICK_S = 0.1
 
 
 class Learning:
-    """`on_model` gets each better model. It is also saved to `path`, if there is one."""
+    """`on_model` gets each better model. It is also saved to `file`, if there is one."""
 
     def __init__(
         self,
         trained: Trained,
         options: Options,
-        path: FilePath | None,
+        file: ModelFile | None,
         hold_s: float,
         diagnostics: Diagnostics,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.on_model: Callable[[Trained], None] = lambda trained: None
-        self._trained, self._path, self._hold_s = trained, path, hold_s
+        self._trained, self._file, self._hold_s = trained, file, hold_s
         self._diagnostics, self._clock = diagnostics, clock
         self._offset_db = np.where(
             options.listening(trained.sensors), options.offsets_db(trained.sensors), np.nan
@@ -173,9 +172,17 @@ class Learning:
     def _adopt(self, trained: Trained) -> None:
         self.on_model(trained)
         try:
-            if self._path is not None:
-                save_model(trained, self._path)
-                self._saved = time.time()
+            self._save(trained)
         finally:
             self._trained, self._progress = trained, asdict(progress_of(trained))
         self._diagnostics.alarm("learning", None)
+
+    def _save(self, trained: Trained) -> None:
+        if self._file is None:
+            return
+        try:
+            self._file.save(trained)
+        except ChangedError as error:
+            self._file = error.kept
+            self._diagnostics.alarm("model", f"{error} Until then, all that is learnt goes to the second.")
+        self._saved = time.time()

@@ -14,6 +14,7 @@ from locbin._api.serving import HOLD_S, _timers
 from locbin.formats.plans.companion import read_companion
 from locbin.learning.learner import Learner
 from locbin.live import learning
+from locbin.live.kept_model import on_the_plan
 
 FLAT = FIXTURES / "flat.yaml"
 MOUNTS = np.array([[0.2, 2], [6, 3.8], [11.8, 2]])
@@ -224,3 +225,51 @@ def test_flags_override_the_files_timeouts_and_a_hold_alone_is_also_the_time_to_
         (15, 300),
         (10, 10),
     ]
+
+
+def tap(session, cell):
+    samples = session.state()["learning"]["samples"]
+    room_of(session, heard_in(cell.split()[0]))
+    assert request(session.url, "/api/here", {"cell": cell, "target": "phone"})[0] == 200
+    wait_until(lambda: session.state()["learning"]["samples"] > samples)
+
+
+def cells_surveyed(path):
+    return locbin.load(path).cells().query("samples > 0")["cell"].tolist()
+
+
+def test_a_model_that_is_trained_while_live_learns_stays_and_the_page_names_both_files(serve, cli):
+    with serve(plan=FLAT, learn=True) as session:
+        assert cli("train", FIXTURES / "flat.csv", "--plan", FLAT, "--out", "model.locbin").code == 0
+        trained = Path("model.locbin").read_bytes()
+        tap(session, "Sleep 1")
+        tap(session, "Galley 1")
+        (alarm,) = session.state()["input"]["alarms"]
+    assert "model.locbin has changed" in alarm and "model.1.locbin" in alarm
+    assert Path("model.locbin").read_bytes() == trained
+    assert cells_surveyed("model.1.locbin") == ["Galley 1", "Sleep 1"]
+    assert sorted(path.name for path in Path().iterdir()) == ["model.1.locbin", "model.locbin"]
+
+
+def test_two_of_live_on_one_file_each_keep_their_taps(serve):
+    with serve(plan=FLAT, learn=True) as first, serve(plan=FLAT, learn=True) as second:
+        tap(first, "Sleep 1")
+        tap(second, "Galley 1")
+        tap(first, "Sleep 2")
+        assert not first.state()["input"]["alarms"] and second.state()["input"]["alarms"]
+    assert cells_surveyed("model.locbin") == ["Sleep 1", "Sleep 2"]
+    assert cells_surveyed("model.1.locbin") == ["Galley 1"]
+
+
+def test_a_model_that_is_trained_while_live_follows_an_edited_plan_stays(monkeypatch):
+    def while_another_trains(old, fresh):
+        flat().save("model.locbin")
+        return on_the_plan(old, fresh)
+
+    monkeypatch.setattr("locbin._api.serving.on_the_plan", while_another_trains)
+    locbin.train(no_survey=True, plan=FLAT).save("model.locbin")
+    config = config_with("", ("name: Sleep, points", "name: Den, points"))
+    with pytest.raises(locbin.LocbinError, match=r"model\.locbin has changed.*model\.2\.locbin"):
+        locbin.serve(config=config, port=0).close()
+    assert cells_surveyed("model.locbin")
+    assert "Den 1" in locbin.load("model.2.locbin").cells()["cell"].tolist()
