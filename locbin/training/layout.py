@@ -16,6 +16,7 @@ from locbin.site.geometry import survey_outline
 from locbin.site.places import Places
 from locbin.site.plan import STOREY_HEIGHT_M, Floor, Plan
 from locbin.site.sensors import Names, Sensors, name_key
+from locbin.site.storeys import from_the_bottom_up
 
 # Sensors hang on outside walls and in neighbouring rooms. Further off is a slip of units or sign.
 FAR_OUTSIDE_M = 10.0
@@ -45,7 +46,7 @@ def agree_on_floors(survey: Survey, sensors: Sensors, plan: Plan | None) -> tupl
 
 
 def floors_named(names: list[str]) -> tuple[Floor, ...]:
-    ordered = sorted(names, key=lambda name: (len(name), name))
+    ordered = from_the_bottom_up(names)
     return tuple(Floor(name, STOREY_HEIGHT_M * i) for i, name in enumerate(ordered))
 
 

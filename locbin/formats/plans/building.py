@@ -13,6 +13,7 @@ from locbin.formats.plans.schema import AreaEntry, Built, Document, PictureEntry
 from locbin.site.places import Places
 from locbin.site.plan import MATERIAL_LOSS_DB, STOREY_HEIGHT_M, Area, Floor, Plan, Wall
 from locbin.site.sensors import Sensors, name_key
+from locbin.site.storeys import from_the_bottom_up, storeys_of
 from locbin.training.layout import check_sensors_near
 
 # Two rooms' edges this close are one wall.
@@ -70,7 +71,7 @@ def build_site(document: Document, folder: Path) -> tuple[Plan, Sensors]:
 
 
 def _floors(document: Document) -> tuple[Floor, ...]:
-    """The floors as listed, or else as the other entries mention them."""
+    """The floors as listed, or else as the other entries mention them. So they stack, unless names tell."""
     named = [(floor.name, floor.elevation) for floor in document.floors]
     if not named:
         entries: list[Built | PictureEntry] = [
@@ -83,11 +84,14 @@ def _floors(document: Document) -> tuple[Floor, ...]:
         if all(name.removeprefix("-").isdecimal() for name in mentioned):
             mentioned.sort(key=int)
         named = [(name, None) for name in mentioned or [""]]
-    _check_distinct([name for name, _ in named], "floor")
+    names = [name for name, _ in named]
+    _check_distinct(names, "floor")
+    names_tell = len(set(storeys_of(names).values())) == len(names) and all(z is None for _, z in named)
+    stacked = from_the_bottom_up(names) if names_tell else names
     titles = {floor.name: floor.title for floor in document.floors}
     return tuple(
-        Floor(name, STOREY_HEIGHT_M * i if z is None else z, titles.get(name, ""))
-        for i, (name, z) in enumerate(named)
+        Floor(name, STOREY_HEIGHT_M * stacked.index(name) if z is None else z, titles.get(name, ""))
+        for name, z in named
     )
 
 

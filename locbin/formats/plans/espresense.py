@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+import numpy as np
 import yaml
 
 from locbin._errors import LocbinError, did_you_mean
@@ -32,13 +33,21 @@ def espresense_content(text: str) -> dict[str, Any]:
     content: dict[str, Any] = {"floors": [], "rooms": [], "sensors": []}
     place = "floors"
     try:
-        # A floor without rooms, such as "outside", has nothing to locate in, unless all are so.
-        for floor in [floor for floor in config["floors"] if floor.get("rooms")] or config["floors"]:
+        drawn = [floor for floor in config["floors"] if floor.get("rooms")] or config["floors"]
+        bare = []
+        for floor in config["floors"]:
             place = f'floor "{_id(floor)}"'
-            _add_floor(floor, content)
+            if floor in drawn:
+                _add_floor(floor, content)
+            elif _is_a_storey(floor, drawn):
+                _add_floor(floor, content)
+                bare.append(_id(floor))
         for number, node in enumerate(config.get("nodes") or [], 1):
             place = f"node {number}"
-            _add_node(node, content, [_id(floor) for floor in config["floors"]])
+            _add_node(node, content, [_id(floor) for floor in config["floors"]], bare)
+        unused = set(bare) - {sensor["floor"] for sensor in content["sensors"]}
+        content["floors"] = [floor for floor in content["floors"] if floor["name"] not in unused]
+        content["rooms"] = [room for room in content["rooms"] if room["floor"] not in unused]
         place, flips = "map", config.get("map") or {}
         # The companion draws on a screen whose y runs down, so its default flip gives the usual y up.
         content["map"] = {
@@ -65,6 +74,19 @@ def _id(entry: Any) -> str:
     return str(entry.get("id") or snake_case(entry["name"]))
 
 
+def _is_a_storey(bare: Any, drawn: list[Any]) -> bool:
+    """Whether a floor without rooms has bounds of its own. Those of "outside" take in the house."""
+    if not bare.get("bounds"):
+        return False
+    low, high = np.sort(np.array(bare["bounds"][:2], float), axis=0)
+    for floor in drawn:
+        corners = [point[:2] for room in floor["rooms"] for point in room["points"]]
+        middle = np.array(floor.get("bounds") or corners, float).mean(axis=0)
+        if all(a < at < b for a, at, b in zip(low, middle, high, strict=False)):
+            return False
+    return True
+
+
 def _add_floor(floor: Any, content: dict[str, Any]) -> None:
     name, bounds = _id(floor), floor.get("bounds")
     elevation = float(bounds[0][2]) if bounds and len(bounds[0]) > 2 else None
@@ -76,7 +98,7 @@ def _add_floor(floor: Any, content: dict[str, Any]) -> None:
         content["rooms"].append({"name": name, "floor": name, "rectangle": [*bounds[0][:2], *bounds[1][:2]]})
 
 
-def _add_node(node: Any, content: dict[str, Any], all_floors: list[str]) -> None:
+def _add_node(node: Any, content: dict[str, Any], all_floors: list[str], bare: list[str]) -> None:
     if not (node.get("point") and all(is_true(node.get(key) or "true") for key in ("enabled", "stationary"))):
         return
     name = node.get("id") or node_id(node["name"]) or _id(node)
@@ -88,11 +110,15 @@ def _add_node(node: Any, content: dict[str, Any], all_floors: list[str]) -> None
         hint = did_you_mean(unknown, all_floors)
         log.warning('Node "%s" is on the unknown floor "%s"%s. %s', name, unknown, outcome, hint)
     if listed and not serves:
+        if known := [listed[key] for key in listed if key in map(name_key, all_floors)]:
+            log.warning(
+                'Node "%s" is left out, as its floor "%s" has no rooms. Draw one there.', name, known[0]
+            )
         return
     x, y, z = (*map(float, node["point"]), 0.0)[:3]
     # A node lists every floor that it serves, and z is absolute. It hangs on the highest below it.
     floors = serves or content["floors"]
     below = [floor for floor in floors if (floor["elevation"] or 0) <= z] or floors[:1]
-    floor = max(below, key=lambda floor: floor["elevation"] or 0)
+    floor = max(below, key=lambda floor: (floor["elevation"] or 0, floor["name"] not in bare))
     position = {"x": x, "y": y, "z": round(z - (floor["elevation"] or 0), 3), "floor": floor["name"]}
     content["sensors"].append({"name": name, "alias": node.get("name"), **position})
