@@ -23,7 +23,9 @@ _UNKEPT: list[str] = []
 
 
 def compiled(function: Function) -> Function:
-    dispatcher: Any = numba.njit(fastmath=_FAST, error_model="numpy", nogil=True)(function)
+    # Without `forceinline`, a helper exists twice, alone and within its caller, and the two round apart.
+    # Which of them runs would depend on whether the caller was just compiled or came from the cache.
+    dispatcher: Any = numba.njit(fastmath=_FAST, error_model="numpy", nogil=True, forceinline=True)(function)
     try:
         dispatcher._cache = _Cache(function)
     except RuntimeError:  # Nowhere to write the cache, as in a read-only container.

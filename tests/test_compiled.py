@@ -100,3 +100,26 @@ def test_with_nowhere_to_keep_the_loops_they_run_and_the_user_is_told_of_a_way_o
     assert run.stdout == "1\n" and "NUMBA_CACHE_DIR" in run.stderr
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(Path("kept").resolve()))
     assert "NUMBA_CACHE_DIR" not in python(once).stderr and list(Path("kept").rglob("*.nbc"))
+
+
+def test_a_loop_gives_the_same_digits_freshly_compiled_as_from_the_cache():
+    Path("locbin/sums.py").write_text("""
+import numpy as np
+from locbin._compiled import compiled
+@compiled
+def helper(v, w):
+    sums = np.zeros(len(v))
+    for k in range(len(v)):
+        for i in range(k):
+            sums[k] += v[i] / w[k] + v[k] * w[i] * v[i]
+        total = 0.0
+        for i in range(k):
+            total += v[i] * w[i]
+        sums[k] += total
+    return sums
+@compiled
+def loop(v, w): return helper(v, w)
+print(loop(*np.random.default_rng(0).random((2, 999))).tolist())
+""")
+    fresh, cached = (python("import locbin.sums").stdout.split() for _ in range(2))
+    assert fresh == cached
