@@ -1,4 +1,4 @@
-"""What a program can rely on, read off the package. `released.json` holds the same of the release."""
+"""What a program can rely on, read off the package. Each JSON file holds the same of a release."""
 
 import inspect
 

@@ -1,6 +1,7 @@
 """Programs written against a release keep working, and what it stored still opens."""
 
 import json
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -11,38 +12,96 @@ from surface import flags, signatures
 
 import locbin
 
-RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))}
+LEARNT = FIXTURES / "learnt-2.locbin"
 TWO_FLOORS = FIXTURES / "two-floors-1.locbin"
 FIRST_COLUMNS = ["frame", "status", "cell", "x", "y", "floor", "probability", "room"]
+LATER_COLUMNS = ["column", "disagreeing", "radius", "count_probability"]
 
 
-def test_every_released_name_is_still_public():
-    assert set(RELEASED["names"]) <= set(locbin.__all__)
+def each_of(part):
+    return [(release, name) for release, surface in RELEASES.items() for name in surface[part]]
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
-def test_a_released_call_still_binds_and_means_the_same(name):
-    then, now = RELEASED["signatures"][name], signatures()[name]
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_name_is_still_public(release):
+    assert set(RELEASES[release]["names"]) <= set(locbin.__all__)
+
+
+@pytest.mark.parametrize(("release", "name"), each_of("signatures"))
+def test_a_released_call_still_binds_and_means_the_same(release, name):
+    then, now = RELEASES[release]["signatures"][name], signatures()[name]
     by_place = [parameter for parameter in then if parameter[1] != "KEYWORD_ONLY"]
     assert [p for p in now if p[1] != "KEYWORD_ONLY"][: len(by_place)] == by_place
     assert not [parameter for parameter in then if parameter not in now]
     assert not [p for p in now if p not in then and p[2] is None and not p[1].startswith("VAR")]
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_a_released_command_keeps_its_flags_and_requires_no_new_one(command):
-    then, now = RELEASED["flags"][command], flags()[command]
+@pytest.mark.parametrize(("release", "command"), each_of("flags"))
+def test_a_released_command_keeps_its_flags_and_requires_no_new_one(release, command):
+    then, now = RELEASES[release]["flags"][command], flags()[command]
     assert {flag: now.get(flag) for flag in then} == then
     assert not [flag for flag, (_, _, required) in now.items() if required and flag not in then]
 
 
 def test_result_columns_keep_their_names_and_places():
     model, readings = locbin.load(TWO_FLOORS), pd.read_csv(FIXTURES / "two-floors.csv")
-    plain = [*FIRST_COLUMNS, "column", "disagreeing"]
+    plain = [*FIRST_COLUMNS, *LATER_COLUMNS]
     assert list(model.locate(readings))[: len(plain)] == plain
-    fullest = [*FIRST_COLUMNS, "time", "target", "track", "gain_db", "column", "disagreeing"]
+    fullest = [*FIRST_COLUMNS, "time", "target", "track", "gain_db", *LATER_COLUMNS]
     found = model.locate(readings.assign(time=0, target="keys"), track=True, gain=True)
     assert list(found)[: len(fullest)] == fullest
+
+
+def test_degrees_keep_their_places_in_a_result():
+    sensors = pd.DataFrame({"sensor": list("abc"), "lon": [4.4, 4.4001, 4.4], "lat": [51.2, 51.2, 51.2001]})
+    found = locbin.train(no_survey=True, sensors=sensors).locate(
+        pd.DataFrame([{"a": -50, "b": -60, "c": -60}])
+    )
+    released = [*FIRST_COLUMNS[:-1], *LATER_COLUMNS, "lon", "lat"]
+    assert list(found)[: len(released)] == released
+
+
+@pytest.mark.parametrize("is_saved_again", [False, True])
+def test_a_stored_model_that_has_learnt_opens_whole_and_locates(is_saved_again):
+    """Made by 332cd67: two rooms were surveyed, then "b" read 6 dB higher and "d" was moved."""
+    model = locbin.load(LEARNT)
+    if is_saved_again:
+        model.save("again.locbin")
+        model = locbin.load("again.locbin")
+    for kind, columns, mean_dbm in (("surveyed", 32, -59.438675), ("interpolated", 128, -59.479973)):
+        assert model.dictionary(kind).shape == (6, columns)
+        assert model.dictionary(kind).to_numpy().mean() == pytest.approx(mean_dbm)
+    assert model.cells()["samples"].tolist() == [6] * 32
+    learnt = model._trained.learnt
+    assert (learnt.frames, learnt.places, learnt.devices, len(learnt.nodes)) == (300, 12, 1, 128)
+    assert [sums.sum() for sums in learnt.heard.arrays] == pytest.approx([71.913198, -4273.6702, 259254.53])
+    assert [sums.sum() for sums in learnt.links.arrays] == pytest.approx([2, -124, 7888])
+    assert learnt.weakest_dbm == pytest.approx(-77.6088)
+    assert learnt.drift_db.tolist() == pytest.approx([0, 5.900238, 0, 0, 0, 0])
+    assert learnt.moved_from.xy_m[learnt.moved_from.known].tolist() == [[7.8, 3.8]]
+    assert model.sensors().set_index("sensor").loc["d", ["x", "y"]].tolist() == [6, 2]
+    law = model._trained.path_loss
+    fitted = [law.level_dbm, law.exponent, law.wall_share, law.floor_db, law.scatter_db, law.offset_db[1]]
+    assert fitted == pytest.approx([-45.815253, 2.200665, 0.811502, 10, 3.097359, 5.790264])
+    assert law.applies.sum(axis=1).tolist() == [0, 0, 0, 128, 0, 0]
+    assert model.locate(FIXTURES / "learnt.csv", targets=1)["room"].tolist() == [
+        "West",
+        "West",
+        "East",
+        "East",
+    ]
+
+
+def test_a_stored_model_goes_on_learning_and_can_forget_it():
+    model = locbin.load(LEARNT)
+    readings = pd.read_csv(FIXTURES / "learnt.csv")
+    assert model.learn(readings, targets=1).locate(readings, targets=1)["room"].tolist()[::3] == [
+        "West",
+        "East",
+    ]
+    sensors = model.learn(reset=True).sensors().set_index("sensor")
+    assert sensors.loc["d", ["x", "y"]].tolist() == [7.8, 3.8]
 
 
 def test_a_stored_model_with_a_picture_and_two_floors_opens_whole():
@@ -70,6 +129,29 @@ def test_released_routes_answer(serve):
     released = {"frame", "time", "status", "targets", "probability", "rooms", "levels", "faults", "input"}
     assert released <= set(state)
     assert {"cell", "x", "y", "floor", "probability", "room", "track", "target"} <= set(state["targets"][0])
+    assert {"count_probability", "started"} <= set(state)
+    assert {"radius", "status", "count_probability"} <= set(state["targets"][0])
+    assert {"counts", "notes", "alarms"} <= set(state["input"])
+
+
+def test_released_routes_of_learning_answer(serve):
+    session = serve(shutil.copy(LEARNT, "model.locbin"), learn=True)
+    row = pd.read_csv(FIXTURES / "learnt.csv").iloc[0].to_dict()
+    request(session.url, "/api/readings", row | {"target": "keys"})
+    wait_until(lambda: request(session.url, "/api/here", {"cell": "West 1", "target": "keys"})[0] == 200)
+    assert request(session.url, "/api/undo", {})[0] == 200
+    released = {
+        "frames",
+        "places",
+        "devices",
+        "links",
+        "visited",
+        "unvisited",
+        "samples",
+        "undoable",
+        "saved",
+    }
+    assert released <= set(request(session.url, "/api/state")[1]["learning"])
 
 
 def test_released_topics_and_entities_are_published(serve):
@@ -90,11 +172,14 @@ def test_released_topics_and_entities_are_published(serve):
             client.sees(f"locbin/{topic}", payload)
         for topic in ("locbin/fix", "locbin/devices/phone_a_043864b2"):
             assert {"frame", "status", "time", "targets", "reports"} <= set(json.loads(client.latest[topic]))
+        attributes = json.loads(client.latest["locbin/devices/phone_a_043864b2/attributes"])
+        assert {"target", "name", "room", "floor", "x", "y", "radius", "status"} <= set(attributes)
         for component, key in (
             ("sensor", "count"),
             ("sensor", "count_kitchen"),
             ("binary_sensor", "occupancy_kitchen"),
             ("sensor", "room_phone_a_043864b2"),
+            ("device_tracker", "tracker_phone_a_043864b2"),
         ):
             entity = json.loads(client.latest[f"homeassistant/{component}/locbin/{key}/config"])
             assert entity["unique_id"] == f"locbin_{key}"
