@@ -1,8 +1,8 @@
 import json
+import os
 import subprocess
 import sys
-import threading
-import time
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -55,7 +55,7 @@ def cluster():
             )
         with distributed.Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=60)
-            yield address, client, processes[1]
+            yield address, client
     finally:
         for process in processes:
             process.kill()
@@ -63,30 +63,25 @@ def cluster():
 
 
 def test_a_cluster_gives_identical_results_though_a_worker_is_killed_midway(cluster):
-    address, client, doomed = cluster
-    file, killed_while_busy = scenario(SWEEP.replace("runs = 3", "runs = 8")), []
+    from distributed import WorkerPlugin
 
-    def progress_of_doomed():
-        states = client.run(
-            lambda dask_worker: (
-                dask_worker.name,
-                dask_worker.state.executed_count,
-                dask_worker.state.executing_count,
-            )
-        )
-        return next(state[1:] for state in states.values() if state[0] == "a")
+    class Crash(WorkerPlugin):
+        """Kills the first worker that has finished a task and begins another, however slow the machine."""
 
-    def kill_midway():
-        wait_until(lambda: min(progress_of_doomed()) >= 1)
-        doomed.kill()
-        killed_while_busy.append(time.monotonic())
+        def setup(self, worker):
+            self.worker = worker
 
-    killer = threading.Thread(target=kill_midway)
-    killer.start()
+        def transition(self, key, start, finish, **_):
+            if finish == "executing" and self.worker.state.executed_count:
+                with suppress(FileExistsError):
+                    Path("killed while busy").touch(exist_ok=False)
+                    os._exit(1)
+
+    address, client = cluster
+    file = scenario(SWEEP.replace("runs = 3", "runs = 8"))
+    client.register_plugin(Crash())
     locbin.sweep(file, "cluster", scheduler=address)
-    finished = time.monotonic()
-    killer.join()
-    assert killed_while_busy[0] < finished and len(client.nthreads()) == 1
+    assert Path("killed while busy").exists() and len(client.nthreads()) == 1
     locbin.sweep(file, "local", jobs=1)
     assert Path("cluster/runs.csv").read_bytes() == Path("local/runs.csv").read_bytes()
 
