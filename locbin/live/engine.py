@@ -93,9 +93,10 @@ class Engine:
 
     def step(self, intake: Intake, patience_s: float) -> bool:
         """Answer the next frame, if one falls due in that time."""
-        if self._models:
+        taken = self.inbox.take(patience_s)
+        if self._models:  # After the wait, since a model may have come during it.
             self._pipeline.use(self._models.pop())
-        if taken := self.inbox.take(patience_s):
+        if taken:
             if self._presence is not intake.presence:
                 self._presence = intake.presence
                 self._heed(self._presence)
