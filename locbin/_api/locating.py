@@ -16,7 +16,7 @@ from locbin.formats.tables.results import ResultLayout, result_writer
 from locbin.formats.tables.sensors import read_sensors
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Fix
-from locbin.runtime.health.faults import FaultLog
+from locbin.runtime.health.findings import Findings
 from locbin.runtime.options import Options
 from locbin.runtime.phantoms import Phantoms
 from locbin.runtime.pipeline import Pipeline
@@ -90,7 +90,7 @@ def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[F
         log.warning("--method knn takes every frame to be of one target, and does not check that.")
     if options.pace != Options.pace and not options.follows:
         log.warning("--pace has no effect without --track.")
-    pipeline, faults = Pipeline(trained, options), FaultLog(trained.sensors.names)
+    pipeline, faults = Pipeline(trained, options), Findings(trained.sensors.names)
     pipeline.listen_to(readings.present)
     phantoms = Phantoms(trained)
     if is_stream:
@@ -100,7 +100,7 @@ def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[F
     for fix in fixes:
         if hint := phantoms.hint(fix):
             log.warning("%s", hint)
-        news = faults.add(fix.faults, fix.strength_db)
+        news = faults.add(fix)
         for finding in news if is_stream else ():
             log.warning("%s", finding)
         yield fix
@@ -110,7 +110,7 @@ def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[F
         f'"{tag}" {db:+.0f} dB' for tag, db in pipeline.gains.known_db().items() if tag and abs(db) >= 3
     ]:
         log.info("Allowed for devices that are stronger or weaker than the model's: %s.", some_of(gains))
-    if outside := pipeline.bystanders.frames:
+    if outside := pipeline.reception.outside:
         log.warning(
             "%s taken to be from outside: few sensors hear them, and faintly.", counted(outside, "frame")
         )

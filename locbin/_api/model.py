@@ -272,6 +272,11 @@ def load(path: FilePath) -> Model:
     path: a file that `Model.save` or `locbin train` wrote, in this release or an earlier one.
     """
     file = ModelFile(path)
-    model = Model(load_model(path))
+    trained = load_model(path)
+    if trained.validation is None:  # An earlier release made no check, and the model holds its survey.
+        from locbin.training.trainer import validated
+
+        trained = validated(trained)
+    model = Model(trained)
     model._file = file
     return model

@@ -98,6 +98,7 @@ def learn(
 ) -> None:
     """Improve a model from readings that have no positions."""
     from locbin._api import learning
+    from locbin.model.expectation import expectation
     from locbin.model.summary import learning_summary
 
     out = out or model
@@ -105,7 +106,7 @@ def learn(
     loaded = locbin.load(model)
     trained, report = learning.learn(loaded._trained, readings, sensors, targets, reset, read)
     loaded._successor(trained).save(out)
-    print_facts([*report, *learning_summary(trained), ("wrote", str(out))])
+    print_facts([*report, *learning_summary(trained), *expectation(trained), ("wrote", str(out))])
 
 
 def inspect(

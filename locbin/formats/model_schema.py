@@ -30,13 +30,14 @@ from locbin.model.sensor_limits import Hearing
 from locbin.model.settings import Settings
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
+from locbin.model.validation import Confusion, Kernel, Tuning, Validation
 from locbin.site.cells import Cells
 from locbin.site.places import Places
 from locbin.site.plan import Area, Floor, Picture, Plan, Wall
 from locbin.site.projection import Projection
 from locbin.site.sensors import Sensors
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _with_levels_as_sent(model: dict[str, Any]) -> dict[str, Any]:
@@ -104,6 +105,26 @@ LEARNT = Part(
     places=WHOLE,
     devices=WHOLE,
     weakest_dbm=Maybe(NUMBER),
+    unseen_scatter_db=Field(NUMBER, since=3),
+)
+TUNING = Part(
+    Tuning,
+    map_power=NUMBER,
+    fingerprint_power=NUMBER,
+    gain_spread_db=NUMBER,
+    kernel=Maybe(Part(Kernel, width_db=NUMBER, flip=NUMBER)),
+    gain_error_db=NUMBER,
+)
+VALIDATION = Part(
+    Validation,
+    frames=WHOLE,
+    blocks=WHOLE,
+    right=Maybe(NUMBER),
+    right_floor=Maybe(NUMBER),
+    mean_error_m=Maybe(NUMBER),
+    median_error_m=Maybe(NUMBER),
+    stretches=ARRAY,
+    confusions=Many(Part(Confusion, place=TEXT, other=TEXT, share=NUMBER)),
 )
 MODEL = Part(
     Trained,
@@ -118,4 +139,6 @@ MODEL = Part(
     redundancy=Field(NUMBER, since=2),
     path_loss=Field(Maybe(PATH_LOSS), since=2),
     learnt=Field(Maybe(LEARNT), since=2),
+    tuning=Field(TUNING, since=3),
+    validation=Field(Maybe(VALIDATION), since=3),
 )

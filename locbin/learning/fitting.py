@@ -3,13 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.spatial import KDTree
+from scipy.special import logsumexp
 
-from locbin._arrays import Bools, Floats, to_dbm
-from locbin.learning.placing import Device, Field, Walks
+from locbin._arrays import Bools, Floats
+from locbin.learning.placing import Device, Walks
+from locbin.model.detection import detection
 from locbin.model.learnt import Learnt, Sums
+from locbin.model.occupancy import log_prior
 from locbin.model.promise import area_m2
 from locbin.model.trained import Trained
+from locbin.runtime.measurement.radio_map import RadioMap
+from locbin.runtime.search.likelihood import SHAPES
 from locbin.site.places import Places
 from locbin.training.overlay import USUAL_SCATTER_DB, Overlay, where_the_law_applies
 
@@ -44,25 +50,45 @@ class Fitter:
         column = grid.places.nearest_to(learnt.nodes) if learnt.nodes.known.all() else np.arange(len(grid))
         self.applies = where_the_law_applies(trained, learnt)
         self._by_law: Bools = self.applies[:, column]
-        before_db = trained.learnt.drift_db[:, None] if trained.learnt else 0.0
-        self._surveyed_dbm = to_dbm(grid.power_mw[:, column]) - before_db
+        # Stays have their noise floors taken off.
+        no_floors = replace(trained.hearing, noise_mw=np.zeros(len(trained.sensors)))
+        chance, level_dbm = detection(replace(trained, hearing=no_floors), grid)
+        self._chance = np.where(self._by_law, np.nan, chance[:, column])
+        self._dof = SHAPES[grid.kind].dof
+        self._surveyed_dbm = level_dbm[:, column] - trained.drift_db[:, None]
         self._surveyed_db2 = grid.spread_db[:, column] ** 2 + 1
         self.overlay = Overlay(trained, learnt) if self.applies.any() or learnt.nodes.known.all() else None
-        self.walks, self.budget = Walks(learnt.nodes), max(FEWEST_PLACES, area_m2(trained) / PLACE_M2)
+        self.walks = Walks(learnt.nodes, log_prior(trained, learnt.nodes))
+        self.budget = max(FEWEST_PLACES, area_m2(trained) / PLACE_M2)
         self._scatter_db = trained.path_loss.scatter_db if trained.path_loss else USUAL_SCATTER_DB
 
-    def field(self, learnt: Learnt) -> Field:
+    def radio_map(self, learnt: Learnt) -> RadioMap:
         mean_dbm, variance_db2 = self._surveyed_dbm + learnt.drift_db[:, None], self._surveyed_db2
         if self.overlay and self._by_law.any():
             law_dbm, unsure_db2 = self.overlay.fit(learnt, self._scatter_db).predict(self.overlay.nodes)
             self._scatter_db = self.overlay.scatter_db(learnt, law_dbm)
             mean_dbm = np.where(self._by_law, law_dbm, mean_dbm)
             variance_db2 = np.where(self._by_law, unsure_db2 + self._scatter_db**2, variance_db2)
-        return Field(mean_dbm, variance_db2, -np.inf if learnt.weakest_dbm is None else learnt.weakest_dbm)
+        return RadioMap(mean_dbm, variance_db2, self._chance, self._dof)
 
-    def with_sums(self, before: Learnt, devices: list[Device]) -> Learnt:
-        """What was learnt before, and these devices' stays as they are placed now."""
-        new = sum((device.sums() for device in devices), Sums.none(*before.heard.weight.shape))
+    def unseen_scatter_db(self, radio_map: RadioMap, devices: list[Device]) -> float:
+        """The scatter about the law that makes these stays, which it was not fitted to, most probable."""
+        if not self._by_law.any():
+            return 0.0
+
+        def loss(scatter_db: float) -> float:
+            variance_db2 = radio_map.variance_db2 + self._by_law * (scatter_db**2 - self._scatter_db**2)
+            trial = RadioMap(radio_map.level_dbm, variance_db2, self._chance, self._dof)
+            return -sum(float(d.weight @ logsumexp(d.fit(trial).log_likelihood, axis=1)) for d in devices)
+
+        bounds = self._scatter_db, 4 * self._scatter_db
+        return float(minimize_scalar(loss, bounds=bounds, options={"xatol": 0.1}).x)
+
+    def refitted(self, before: Learnt, devices: list[Device], radio_map: RadioMap) -> Learnt:
+        """One round: what was learnt before, and these devices' stays as this map places them."""
+        for device in devices:
+            device.place(radio_map, self.walks)
+        new = sum((device.sums(radio_map) for device in devices), Sums.none(*before.heard.weight.shape))
         heard = self._within_budget(before.heard + self._within_budget(new))
         heard = heard.at_most(MOST_SHARES * self.budget / len(before.nodes))
         return replace(before, heard=heard, drift_db=self._drift(heard)[0])

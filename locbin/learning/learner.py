@@ -2,8 +2,6 @@
 
 from collections import Counter
 from dataclasses import replace
-from itertools import groupby
-from operator import attrgetter
 
 import numpy as np
 
@@ -15,28 +13,33 @@ from locbin.learning.fitting import Fitter, nodes_for
 from locbin.learning.moves import moved, with_listed
 from locbin.learning.noise_floors import noise_floors_mw
 from locbin.learning.noticing import noticed
-from locbin.learning.placing import Device, Field
+from locbin.learning.placing import Device
 from locbin.learning.stays import Stay, Stays
 from locbin.model.learnt import Learnt, Sums
 from locbin.model.trained import Trained
-from locbin.runtime.bystanders import Bystanders
 from locbin.runtime.device_gains import DeviceGains
 from locbin.runtime.frame import UNEXPLAINED, Frame
+from locbin.runtime.health.screening import screened
+from locbin.runtime.health.states import SensorStates
 from locbin.runtime.locator import Locator
+from locbin.runtime.measurement.blend import Blend
+from locbin.runtime.measurement.radio_map import RadioMap
+from locbin.runtime.measurement.reception import Reception
 from locbin.runtime.options import Options
 from locbin.site.sensors import Sensors, name_key
-from locbin.training.overlay import overlaid
+from locbin.training.blocks import FOLDS
+from locbin.training.overlay import USUAL_SCATTER_DB, overlaid
 from locbin.training.update import with_survey
 
 # Stays are held until there are this many. They are then placed for good, and only their sums are kept.
 WINDOW = 3_000
-FIRST_ROUNDS, LATER_ROUNDS = 16, 1
+FIRST_ROUNDS = 15
 # A device's gain cannot be told from its position unless it is seen at this many places.
 FEWEST_PLACES = 4
 # A device this much weaker than the strongest, or whose misfit is this many times the usual, is next door.
 NEXT_DOOR_DB, NEXT_DOOR_MISFIT = 16.0, 2.5
-# A sensor whose levels vary by less than this share of the others' is stuck.
-STUCK = 0.1
+# Stays are held out in runs of this many, one run in each fold's turn.
+RUN = 10
 SURELY_ONE, MOST_UNTAGGED_TRIED = 0.85, 400
 FEWEST_HEARD = 2
 # A link is the mean of about this many of its latest levels.
@@ -55,12 +58,12 @@ class Learner:
     def __init__(self, trained: Trained, listed: Sensors | None = None, one_target: bool = False) -> None:
         self._one_target, self._stays, self._pending = one_target, Stays(), Counter[str]()
         self.passed_over, self.unusable = Counter[str](), set[int]()
-        if trained.learnt is None and trained.path_loss is None and not trained.is_sparse:
-            trained = with_survey(trained, trained.survey)  # An older model has no law under a thin survey.
         self._before = trained.learnt or Learnt.nothing(len(trained.sensors), nodes_for(trained))
         if listed is not None:
             trained, self._before = with_listed(trained, self._before, listed)
         self._links, self._windows = self._before.links, 0
+        self._sensors = SensorStates(trained, Options())
+        self._reception = Reception(trained)
         self.rebase(trained)
 
     def add(self, frame: Frame) -> None:
@@ -74,7 +77,7 @@ class Learner:
             self._add_link(sender, frame)
         elif np.count_nonzero(frame.level_dbm > self._clear_dbm) < min(FEWEST_HEARD, len(self._clear_dbm)):
             self.passed_over["heard by too few sensors"] += 1
-        elif frame.tag and self._bystanders.is_one(frame, self._everyone):
+        elif self._is_from_outside(frame):
             self.passed_over["from outside"] += 1
         else:
             self._stays.add(frame)
@@ -98,11 +101,15 @@ class Learner:
         """Go on from this model, as when its survey was changed or a sensor moved."""
         self._sender_of: Recent[str, int | None] = Recent(MAX_DEVICES)
         self.trained, self._fitter = trained, Fitter(trained, self._before)
-        self._senders, self._bystanders = trained.sensors.index(), Bystanders(trained)
-        self._everyone, self._clear_dbm = (
-            np.ones(len(trained.sensors), bool),
-            to_dbm(2 * trained.hearing.noise_mw),
-        )
+        self._senders = trained.sensors.index()
+        self._clear_dbm = to_dbm(2 * trained.hearing.noise_mw)
+        self._sensors.use(trained)
+        self._reception.use(trained)
+
+    def _is_from_outside(self, frame: Frame) -> bool:
+        self._sensors.hear(frame)
+        heard = self._reception.of(frame, self._sensors.listening, self._sensors.working)
+        return bool(np.isnan(heard.level_dbm).all())
 
     def _add_link(self, sender: int, frame: Frame) -> None:
         """A sensor does not hear itself, and that gap says nothing."""
@@ -114,7 +121,7 @@ class Learner:
 
     def _fitted(self, may_notice: bool = True) -> Learnt:
         self._pending = Counter()
-        seen_mw = noise_floors_mw(self._stays, len(self._everyone)) * self._fitter.applies.all(axis=1)
+        seen_mw = noise_floors_mw(self._stays, len(self._clear_dbm)) * self._fitter.applies.all(axis=1)
         before = replace(
             self._before, links=self._links, noise_mw=np.where(seen_mw > 0, seen_mw, self._before.noise_mw)
         )
@@ -125,75 +132,81 @@ class Learner:
             return before
         weakest_dbm = float(np.nanquantile(np.vstack([device.level_dbm for device in devices]), 0.002))
         before = replace(before, weakest_dbm=min(weakest_dbm, before.weakest_dbm or np.inf))
-        field = self._fitter.field(before)
+        radio_map = self._fitter.radio_map(before)
         for device in devices:
-            device.guess_gain(field)
+            device.limit_dbm = min(
+                weakest_dbm, self.trained.limit_dbm if len(self.trained.survey) else np.inf
+            )
+            device.guess_gain(radio_map)
             for _ in range(2):
-                device.place(field, None)
+                device.place(radio_map, None)
         devices = self._without_neighbours(devices)
         for _ in range(MOST_MOVES if may_notice else 0):
             overlay, trained = self._fitter.overlay, self.trained
-            if not (overlay and (moves := noticed(trained, overlay.building, before.nodes, field, devices))):
+            if not (
+                overlay and (moves := noticed(trained, overlay.building, before.nodes, radio_map, devices))
+            ):
                 break
             for move in moves:
                 self._before = moved(trained, self._before, *move)[1]
                 trained, before = moved(trained, before, *move)
             self._links = before.links
             self.rebase(trained)
-            field = self._fitter.field(before)
-        return self._maximised(before, devices, field)
+            radio_map = self._fitter.radio_map(before)
+        return self._maximised(before, devices, radio_map)
 
-    def _maximised(self, before: Learnt, devices: list[Device], field: Field) -> Learnt:
+    def _maximised(self, before: Learnt, devices: list[Device], radio_map: RadioMap) -> Learnt:
+        """Some stays join only in the last round, so that they can first show how far the law holds."""
         places = np.array([device.weight.sum() for device in devices])
         known = before.heard.weight.sum(axis=1)
-        learnt, rounds = (
-            before,
-            FIRST_ROUNDS
-            if known[np.isfinite(devices[0].level_dbm).any(axis=0)].min() < self._fitter.budget / 3
-            else LATER_ROUNDS,
-        )
-        for step in range(rounds):
-            field = self._fitter.field(learnt) if step else field
+        if not (len(self.trained.survey) or known.any()):  # The first devices set the model's level.
+            usual_db = float(np.average([device.gain_db for device in devices], weights=places))
+            radio_map = radio_map.with_levels(radio_map.level_dbm + usual_db)
             for device in devices:
-                device.place(field, self._fitter.walks)
-            if not (
-                step or len(self.trained.survey) or known.any()
-            ):  # The first devices set the model's level.
-                usual_db = float(np.average([device.gain_db for device in devices], weights=places))
-                for device in devices:
-                    device.gain_db -= usual_db
-            learnt = self._fitter.with_sums(before, devices)
+                device.gain_db -= usual_db
+        is_held = [np.arange(len(device.weight)) // RUN % FOLDS == 1 for device in devices]
+        seen = [device.only(~held) for device, held in zip(devices, is_held, strict=True)]
+        is_new = known[np.isfinite(devices[0].level_dbm).any(axis=0)].min() < self._fitter.budget / 3
+        for _ in range(FIRST_ROUNDS * is_new):
+            radio_map = self._fitter.radio_map(self._fitter.refitted(before, seen, radio_map))
+        for device, fitted in zip(devices, seen, strict=True):
+            device.gain_db = fitted.gain_db
+        unseen = [device.only(held) for device, held in zip(devices, is_held, strict=True) if held.any()]
+        scatter_db = self._fitter.unseen_scatter_db(radio_map, unseen) if unseen else USUAL_SCATTER_DB
+        learnt = self._fitter.refitted(before, devices, radio_map)
+        # This log counts beside the earlier ones by its share of the places.
+        share = places.sum() / (places.sum() + min(before.places, self._fitter.budget))
+        earlier_db = before.unseen_scatter_db or scatter_db
         return replace(
             learnt,
             frames=before.frames + sum(device.frames for device in devices),
             places=before.places + round(places.sum()),
             devices=max(before.devices, len(devices)),
+            unseen_scatter_db=float(earlier_db + share * (scatter_db - earlier_db)),
         )
 
     def _moving_devices(self, noise_mw: Floats) -> list[Device]:
-        stays = sorted(
-            self._of_one_target([s for s in self._stays if (s.level_dbm > to_dbm(2 * noise_mw)).any()]),
-            key=attrgetter("tag"),
-        )
-        if not stays:
-            return []
-        usable, devices = self._usable_sensors(stays), []
-        for _, own in groupby(stays, attrgetter("tag")):
-            device = Device(list(own), usable, noise_mw)
+        stays = self._of_one_target([s for s in self._stays if (s.level_dbm > to_dbm(2 * noise_mw)).any()])
+        tags = np.array([stay.tag for stay in stays], dtype=object)
+        is_sound = self._sound_sensors(stays)
+        devices = []
+        for tag in sorted(set(tags)):
+            own = np.flatnonzero(tags == tag)
+            device = Device([stays[i] for i in own], is_sound[own], noise_mw)
             if device.weight.sum() >= FEWEST_PLACES and np.isfinite(device.level_dbm).any():
                 devices.append(device)
             else:
                 self._pending["of devices that hardly moved"] += device.frames
         return devices
 
-    def _usable_sensors(self, stays: list[Stay]) -> Bools:
+    def _sound_sensors(self, stays: list[Stay]) -> Bools:
         """A dead sensor's silence is no sign of distance, and a stuck one's level is none of nearness."""
-        levels = np.ma.masked_invalid([stay.level_dbm for stay in stays])
-        spread_db = levels.std(axis=0).filled(0)
-        is_stuck = (spread_db < STUCK * np.median(spread_db)) & (levels.count(axis=0) >= FEWEST_PLACES)
-        usable = np.asarray((levels.count(axis=0) > 0) & ~is_stuck)
-        self.unusable = set(np.flatnonzero(~usable).tolist())
-        return usable
+        # A mean of equal levels may differ from them in the last digit.
+        frames = [Frame("", stay.level_dbm.round(6), stay.start_s, stay.tag) for stay in stays]
+        is_sound, faults = screened(frames, self.trained, Blend(self.trained))
+        is_sound &= np.isfinite([frame.level_dbm for frame in frames]).any(axis=0)
+        self.unusable = {*faults, *np.flatnonzero(~is_sound.any(axis=0)).tolist()} if stays else set()
+        return is_sound
 
     def _of_one_target(self, stays: list[Stay]) -> list[Stay]:
         untagged = [] if self._one_target else [stay for stay in stays if not stay.tag]
@@ -202,7 +215,7 @@ class Learner:
         locator, sure = Locator(self.trained, Options()), []
         gains = DeviceGains(locator)
         for stay in untagged[:: len(untagged) // MOST_UNTAGGED_TRIED + 1]:
-            fix = locator.locate(gains.applied(Frame("", stay.level_dbm), locator.listening))
+            fix = locator.locate(gains.applied(Frame("", stay.level_dbm), locator))
             if len(fix.targets) == 1 and fix.count_probability >= SURELY_ONE and fix.status != UNEXPLAINED:
                 sure.append(replace(stay, after_s=np.nan))
         self._pending["untagged, and not surely of one target"] += sum(s.frames for s in untagged) - sum(

@@ -26,16 +26,12 @@ def with_listed(trained: Trained, learnt: Learnt, listed: Sensors) -> tuple[Trai
         return trained, learnt
     placed = sensors_on_plan(placed, trained.plan)
     new = placed[np.flatnonzero([name_key(name) not in rows for name in placed.names])]
-    if len(new) and (trained.is_sparse or not learnt.nodes.known.all()):
+    if len(new) and not learnt.nodes.known.all():
         raise LocbinError(
-            f"this model matches a survey, so a new sensor ({some_of(new.names)}) needs a new one."
+            f"the cells have no positions, so a new sensor ({some_of(new.names)}) needs a new survey."
         )
     for i, name in enumerate(placed.names):
-        if (
-            (row := rows.get(name_key(name))) is not None
-            and learnt.nodes.known.all()
-            and not trained.is_sparse
-        ):
+        if (row := rows.get(name_key(name))) is not None and learnt.nodes.known.all():
             was, now = trained.sensors.places[row : row + 1], placed.places[i : i + 1]
             if was.known[0] and (
                 was.floor[0] != now.floor[0] or np.linalg.norm(was.xy_m - now.xy_m) > MOVED_M

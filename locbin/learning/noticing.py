@@ -1,15 +1,15 @@
 """Noticing, from the readings alone, that a sensor was moved or that two have traded places."""
 
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from locbin._arrays import Floats
-from locbin.learning.placing import Device, Field
+from locbin.learning.placing import Device
 from locbin.model.promise import far_m
 from locbin.model.trained import Trained
+from locbin.runtime.measurement.radio_map import RadioMap
 from locbin.site.places import Places
 from locbin.site.sensors import Sensors
 from locbin.training.path_loss import USUAL, Building
@@ -27,29 +27,28 @@ Moves = list[tuple[int, Places]]
 
 
 def noticed(
-    trained: Trained, building: Building, nodes: Places, field: Field, devices: list[Device]
+    trained: Trained, building: Building, nodes: Places, radio_map: RadioMap, devices: list[Device]
 ) -> Moves:
     """The one change that explains the readings best, if any does clearly: each sensor with its new place."""
     at, stays = trained.sensors.places, sum(len(device.weight) for device in devices)
     if at.known.sum() < FEWEST_SENSORS or sum(device.weight.sum() for device in devices) < FEWEST_PLACES:
         return []
-    devices = [device.thinned(stays // MOST_STAYS + 1) for device in devices]
+    devices = [device.only(slice(None, None, stays // MOST_STAYS + 1)) for device in devices]
     weight, law = np.concatenate([device.weight for device in devices]), trained.path_loss
     terms = np.array([0, law.exponent, law.wall_share, law.floor_db, 0]) if law else USUAL
     here_dbm, placed = building.paths(nodes).terms @ terms, np.flatnonzero(at.known).tolist()
 
     def evidence(rows_dbm: dict[int, Floats]) -> float:
         """Per place, with these sensors' levels changed."""
-        changed = replace(
-            field, mean_dbm=np.array([rows_dbm.get(i, row) for i, row in enumerate(field.mean_dbm)])
-        )
-        logs = np.vstack([device.log_likelihood(changed) for device in devices])
+        level_dbm = np.array([rows_dbm.get(i, row) for i, row in enumerate(radio_map.level_dbm)])
+        changed = radio_map.with_levels(level_dbm)
+        logs = np.vstack([device.fit(changed).log_likelihood for device in devices])
         return float(weight @ logsumexp(logs, axis=1) / weight.sum())
 
     findings: list[tuple[float, Moves]] = [(evidence({}) + NATS_A_PLACE, [])]
-    own_db = (field.mean_dbm - here_dbm).mean(axis=1)
+    own_db = (radio_map.level_dbm - here_dbm).mean(axis=1)
     for a, b in combinations(placed if len(placed) <= MOST_SENSORS_PAIRED else [], 2):
-        rows_dbm = {i: field.mean_dbm[j] + own_db[i] - own_db[j] for i, j in ((a, b), (b, a))}
+        rows_dbm = {i: radio_map.level_dbm[j] + own_db[i] - own_db[j] for i, j in ((a, b), (b, a))}
         findings.append((evidence(rows_dbm), [(a, at[b : b + 1]), (b, at[a : a + 1])]))
     mounts = nodes[:: len(nodes) // MOST_MOUNTS + 1]
     trial = Sensors(("",) * len(mounts), mounts, np.full(len(mounts), MOUNT_HEIGHT_M))
@@ -57,7 +56,9 @@ def noticed(
     doubt = 0.0 if trained.knows_its_level else GEOMETRY_ALONE
     least_move_m = far_m(trained)
     for sensor in placed:
-        misfit_db2, offset_db = _misfits(sensor, np.vstack([here_dbm[sensor], elsewhere_dbm]), field, devices)
+        misfit_db2, offset_db = _misfits(
+            sensor, np.vstack([here_dbm[sensor], elsewhere_dbm]), radio_map, devices
+        )
         best = int(misfit_db2[1:].argmin())
         is_far = (
             np.linalg.norm(mounts.xy_m[best] - at.xy_m[sensor]) > least_move_m
@@ -69,14 +70,16 @@ def noticed(
     return max(findings, key=lambda finding: finding[0])[1]
 
 
-def _misfits(sensor: int, laws_dbm: Floats, field: Field, devices: list[Device]) -> tuple[Floats, Floats]:
+def _misfits(
+    sensor: int, laws_dbm: Floats, radio_map: RadioMap, devices: list[Device]
+) -> tuple[Floats, Floats]:
     """The variance and mean of its residuals under each law, with the stays placed by the others."""
     level_dbm = np.concatenate([device.level_dbm[:, sensor] - device.gain_db for device in devices])
     weight = np.concatenate([device.weight for device in devices]) * np.isfinite(level_dbm)
     if np.count_nonzero(weight) < FEWEST_PLACES:
         return np.ones(len(laws_dbm)), np.zeros(len(laws_dbm))
-    others = np.arange(len(field.mean_dbm)) != sensor
-    posterior = softmax(np.vstack([device.log_likelihood(field, others) for device in devices]), axis=1)
+    others = np.arange(len(radio_map.level_dbm)) != sensor
+    posterior = softmax(np.vstack([device.fit(radio_map, others).tempered for device in devices]), axis=1)
     off_db = np.nan_to_num(level_dbm)[:, None] - posterior @ laws_dbm.T
     mean_db = weight @ off_db / weight.sum()
     return weight @ (off_db - mean_db) ** 2 / weight.sum(), mean_db

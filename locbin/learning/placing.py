@@ -1,16 +1,17 @@
 """Where a device's stays were, softly: the E step of expectation maximisation."""
 
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr, softmax
 
-from locbin._arrays import Bools, Floats, to_dbm, to_mw
+from locbin._arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin.learning.stays import Stay, weights_of
+from locbin.model.detection import LOST
 from locbin.model.learnt import Sums
+from locbin.runtime.measurement.radio_map import Fit, RadioMap
 from locbin.site.places import Places
 
 # How far a device gets in a second, as a spread. The reaches of its steps double from the first.
@@ -18,14 +19,13 @@ PACE_M_S, REACHES_M = 0.8, (0.7, 1.4, 2.8, 5.6)
 JUMP = 0.01
 # Stays that follow sooner than this share their shadowing, and count for as much less.
 INDEPENDENT_S = 5.0
-# The share of frames in which a sensor misses a device that is well in range.
-LOST = 0.1
 
 
 class Walks:
-    """How a device may move between the nodes in a given time."""
+    """Where among the nodes a device may be, and how it may move between them in a given time."""
 
-    def __init__(self, nodes: Places) -> None:
+    def __init__(self, nodes: Places, log_prior: Floats) -> None:
+        self.log_prior = log_prior
         self._nodes = nodes
 
     @cached_property
@@ -52,87 +52,75 @@ class Walks:
         return np.asarray(posterior / posterior.sum(axis=1, keepdims=True))
 
 
-@dataclass(frozen=True)
-class Field:
-    """What each sensor should hear from each node (m×n), and the level under which it hears nothing."""
-
-    mean_dbm: Floats
-    variance_db2: Floats
-    limit_dbm: float
-
-
 class Device:
-    """One device's stays, with its gain and where each stay is believed to be."""
+    """One device's stays, with its gain and where each stay is believed to be.
 
-    def __init__(self, stays: list[Stay], usable: Bools, noise_mw: Floats) -> None:
-        self.tag, self.frames = stays[0].tag, sum(stay.frames for stay in stays)
+    `is_sound` says where each sensor worked (stays × sensors). None reports a level under `limit_dbm`.
+    """
+
+    def __init__(self, stays: list[Stay], is_sound: Bools, noise_mw: Floats) -> None:
+        self.frames = sum(stay.frames for stay in stays)
         signal_mw = to_mw([stay.level_dbm for stay in stays]) - noise_mw
-        self.level_dbm = np.where(usable & (signal_mw > noise_mw / 2), to_dbm(signal_mw), np.nan)
-        self._heard, self._after_s = (
-            np.isfinite(self.level_dbm) * 1.0,
-            np.array([stay.after_s for stay in stays]),
-        )
-        self._missed = (1 - self._heard) * usable
+        self.level_dbm = np.where(is_sound & (signal_mw > noise_mw / 2), to_dbm(signal_mw), np.nan)
         self.weight = weights_of(self.level_dbm, float(np.median([stay.reach_db for stay in stays])))
-        self.gain_db, self.misfit = 0.0, 0.0
+        self.gain_db = 0.0
+        self.limit_dbm = -np.inf
+        self.misfit = 0.0
         self.posterior: Floats = np.empty((len(stays), 0))
+        self._is_sound = is_sound
+        self._after_s = np.array([stay.after_s for stay in stays])
 
-    def thinned(self, step: int) -> "Device":
+    def only(self, stays: Ints | Bools | slice) -> "Device":
         other = copy(self)
-        other.level_dbm, other.weight = self.level_dbm[::step], self.weight[::step]
-        other._heard, other._missed = self._heard[::step], self._missed[::step]
+        other.level_dbm = self.level_dbm[stays]
+        other.weight = self.weight[stays]
+        other._is_sound = self._is_sound[stays]
+        other._after_s = self._after_s[stays]
         return other
 
-    def guess_gain(self, field: Field) -> None:
+    def guess_gain(self, radio_map: RadioMap) -> None:
         """From its mean level, as if it had been everywhere."""
-        heard = self.weight @ self._heard
-        self.gain_db = (
-            float((self.weight @ np.nan_to_num(self.level_dbm)).sum() - heard @ field.mean_dbm.mean(axis=1))
-            / heard.sum()
-        )
+        heard = self.weight @ np.isfinite(self.level_dbm)
+        total_db = (self.weight @ np.nan_to_num(self.level_dbm)).sum()
+        self.gain_db = float((total_db - heard @ radio_map.level_dbm.mean(axis=1)) / heard.sum())
 
-    def log_likelihood(self, field: Field, sensors: Bools | bool = True) -> Floats:
+    def fit(self, radio_map: RadioMap, sensors: Bools | bool = True) -> Fit:
         """Stays × nodes."""
-        level_db, precision, heard = (
-            self._centred(field) * sensors,
-            1 / field.variance_db2,
-            self._heard * sensors,
-        )
-        mean_db = field.mean_dbm - field.mean_dbm.mean()
-        squares = (
-            level_db**2 @ precision
-            - 2 * level_db @ (mean_db * precision)
-            + heard @ (mean_db**2 * precision - np.log(precision))
-        )
-        unheard = ndtr((field.limit_dbm - self.gain_db - field.mean_dbm) * np.sqrt(precision))
-        return np.asarray(self._missed * sensors @ np.log(LOST + (1 - LOST) * unheard) - squares / 2)
+        level_dbm = self.level_dbm - self.gain_db
+        return radio_map.fit(level_dbm, self._is_sound & sensors, self.limit_dbm - self.gain_db, 0.0)
 
-    def place(self, field: Field, walks: Walks | None) -> None:
+    def place(self, radio_map: RadioMap, walks: Walks | None) -> None:
         """Find the stays' posteriors, and then the gain that fits them best."""
-        logs = self.log_likelihood(field)
+        logs = self.fit(radio_map).tempered
         if walks:
+            logs += walks.log_prior
             logs *= np.clip(np.nan_to_num(self._after_s / INDEPENDENT_S, nan=1.0), 0.2, 1)[:, None]
-        likelihood = np.exp(logs - logs.max(axis=1, keepdims=True))
-        self.posterior = (
-            walks.smoothed(likelihood, self._after_s)
-            if walks
-            else likelihood / likelihood.sum(axis=1, keepdims=True)
-        )
-        off_db = (
-            self._centred(field) + field.mean_dbm.mean() - self.posterior @ field.mean_dbm.T
-        ) * self._heard
-        levels = (self.weight @ self._heard).sum()
+        likelihood = softmax(logs, axis=1)
+        self.posterior = walks.smoothed(likelihood, self._after_s) if walks else likelihood
+        off_db = np.nan_to_num(self.level_dbm - self.gain_db - self.posterior @ radio_map.level_dbm.T)
+        levels = (self.weight @ np.isfinite(self.level_dbm)).sum()
+        squares = off_db**2 / (self.posterior @ radio_map.variance_db2.T)
         self.gain_db += float((self.weight @ off_db).sum() / levels)
-        self.misfit = float(
-            (self.weight @ (off_db**2 / (self.posterior @ field.variance_db2.T))).sum() / levels
-        )
+        self.misfit = float((self.weight @ squares).sum() / levels)
 
-    def sums(self) -> Sums:
-        level_dbm, weighed = (
-            np.nan_to_num(self.level_dbm - self.gain_db),
-            self.posterior * self.weight[:, None],
-        )
-        return Sums(self._heard.T @ weighed, level_dbm.T @ weighed, (level_dbm**2).T @ weighed)
+    def sums(self, radio_map: RadioMap) -> Sums:
+        heard = np.isfinite(self.level_dbm)
+        level_dbm = np.nan_to_num(self.level_dbm - self.gain_db)
+        weighed = self.posterior * self.weight[:, None]
+        levels = Sums(heard.T @ weighed, level_dbm.T @ weighed, (level_dbm**2).T @ weighed)
+        return levels + self._of_a_silence(radio_map) * ((self._is_sound & ~heard).T @ weighed)
 
-    def _centred(self, field: Field) -> Floats:
-        return np.asarray(np.nan_to_num(self.level_dbm - self.gain_db - field.mean_dbm.mean()))
+    def _of_a_silence(self, radio_map: RadioMap) -> Sums:
+        """Unless its packet was lost, a silence is a level under the limit: a truncated normal.
+
+        Were it left out, only the lucky levels from far off would count, and the law would come out flat.
+        """
+        mean_dbm = radio_map.level_dbm.astype(float)
+        spread_db = np.sqrt(radio_map.variance_db2)
+        margin = (self.limit_dbm - self.gain_db - mean_dbm) / spread_db
+        mills_ratio = np.exp(-(margin**2) / 2 - log_ndtr(margin)) / np.sqrt(2 * np.pi)
+        level_dbm = mean_dbm - spread_db * mills_ratio
+        variance_db2 = radio_map.variance_db2 * (1 - mills_ratio * (margin + mills_ratio))
+        under = ndtr(margin)
+        weight = np.isnan(radio_map.chance) * under / (LOST + (1 - LOST) * under)
+        return Sums(np.ones_like(weight), level_dbm, level_dbm**2 + variance_db2) * weight

@@ -20,7 +20,7 @@ from locbin.live.inbox import Inbox, Timers
 from locbin.live.intake import Intake
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Fix, Frame
-from locbin.runtime.health.faults import FaultLog
+from locbin.runtime.health.findings import Findings
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
 
@@ -54,7 +54,7 @@ class Engine:
         self._models: deque[Trained] = deque(maxlen=1)
         self._names, self._diagnostics = trained.sensors.names, diagnostics
         self._rows = {name: row for row, name in enumerate(self._names)}
-        self._pipeline, self._faults = Pipeline(trained, options), FaultLog(self._names)
+        self._pipeline, self._faults = Pipeline(trained, options), Findings(self._names)
         self._present = np.ones(len(self._names), dtype=bool)
         level_dbm = to_dbm(trained.columns[-1].power_mw[:, :2].sum(axis=1))
         self._pipeline.warm_up(Frame("", level_dbm, tag=tag) for tag in ("tag", "")[: 2 - trained.is_sparse])
@@ -112,14 +112,14 @@ class Engine:
 
     def _answer(self, frame: Frame, reports: int) -> None:
         self.on_frame(frame)
-        outside = self._pipeline.bystanders.frames
+        outside = self._pipeline.reception.outside
         fix = self._pipeline.locate(frame)
-        if self._pipeline.bystanders.frames > outside:
+        if self._pipeline.reception.outside > outside:
             self._diagnostics.count("taken_to_be_outside")
             self._diagnostics.note(
                 "outside", f'Devices that few sensors hear, such as "{frame.tag}", are taken to be outside.'
             )
-        for finding in self._faults.add(fix.faults, fix.strength_db):
+        for finding in self._faults.add(fix):
             log.warning("%s", finding)
         entry = self.site_state.add(fix)
         if not reports:

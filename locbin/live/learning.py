@@ -25,6 +25,7 @@ from locbin.model.progress import progress_of
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Fix, Frame
+from locbin.runtime.health.faults import OFFSET
 from locbin.runtime.options import Options
 from locbin.site.sensors import name_key
 from locbin.training.update import with_survey
@@ -73,14 +74,19 @@ class Learning:
         self._queues, self._work = Lock(), Lock()
 
     def hear(self, fix: Fix, gain_db: float) -> None:
-        """A sensor that is at fault teaches nothing."""
+        """A sensor that is at fault teaches nothing, unless its fault is an offset that can be learnt."""
         frame = fix.frame
         is_surely_one = self._one_target or (len(fix.targets) == 1 and fix.count_probability >= SURELY_ONE)
         if not (fix.targets and (frame.tag or is_surely_one)):
             return
-        level_dbm = np.where(fix.listening, frame.level_dbm - self._offset_db, np.nan)
+        is_usable = fix.listening.copy()
+        is_usable[[fault.sensor for fault in fix.faults if fault.kind == OFFSET]] = True
+        level_dbm = np.where(is_usable, frame.level_dbm - self._offset_db, np.nan)
+        # A tap joins the survey, and is put on its footing.
+        as_surveyed_dbm = level_dbm - gain_db - self._trained.drift_db
+        as_surveyed_dbm[[fault.sensor for fault in fix.faults]] = np.nan
         with self._queues:
-            self._latest[frame.tag] = level_dbm - gain_db, self._clock()
+            self._latest[frame.tag] = as_surveyed_dbm, self._clock()
             if not abs(frame.time_s - self._taken_s.get(frame.tag, np.nan)) < FRESH_S:
                 self._taken_s[frame.tag] = frame.time_s
                 self._frames.append(Frame(frame.label, level_dbm, frame.time_s, frame.tag))

@@ -42,7 +42,7 @@ class Rest:
         off_db = level_dbm - self._mean_dbm if self.fixes else np.full(len(level_dbm), np.nan)
         both = np.isfinite(off_db)
         # A device has also moved if a single sensor still hears it, and that was not its loudest.
-        is_lost = fix.stands and both.any() and not both[np.nanargmax(self._mean_dbm)]
+        is_lost = fix.frame.is_lone and both.any() and not both[np.nanargmax(self._mean_dbm)]
         if is_lost or not both.any() or np.mean(off_db[both] ** 2) > MOVED_DB**2:
             self.fixes, self.shares, self._mean_dbm, self._time_s = 1.0, shares, level_dbm, time_s
             return

@@ -45,6 +45,16 @@ def check_consistent(trained: Trained) -> None:
         _array(columns.cell, (n,), "i", "cells of columns")
         _require(n > 0 and columns.cell.min() >= 0 and columns.cell.max() < len(cells), "cells of columns")
         _require(set(columns.places.floors) <= set(cells.places.floors), "floors of columns")
+    tuning, validation = trained.tuning, trained.validation
+    _require(min(tuning.map_power, tuning.fingerprint_power, tuning.gain_spread_db) >= 0, "tuning")
+    _require(not tuning.kernel or (tuning.kernel.width_db > 0 and 0 < tuning.kernel.flip < 1), "tuning")
+    _require(len(survey) or not tuning.fingerprint_power, "tuning")
+    if validation:
+        _amounts(validation.stretches, (validation.stretches.size,), "held-out errors")
+        is_mapped = validation.mean_error_m is not None
+        figures = (validation.median_error_m, validation.right_floor) if is_mapped else (validation.right,)
+        _require(None not in figures and is_mapped == bool(validation.stretches.size), "held-out errors")
+        _require(is_mapped or validation.median_error_m is None, "held-out errors")
     if law := trained.path_loss:
         _array(law.applies, trained.columns[-1].power_mw.shape, "b", "path loss")
         _array(law.offset_db, (m,), "f", "path loss")

@@ -66,7 +66,8 @@ class Learnt:
     `heard` is over the `nodes` of a coarse grid, with each device's gain taken off; `links` is over the
     sending sensors. `drift_db` is how much higher than in the survey each sensor now reads. `moved_from` is
     where a sensor hung before it was moved, or NaN. `weakest_dbm` is the weakest level that any reported, and
-    `noise_mw` holds the noise floors that were seen, or 0.
+    `noise_mw` holds the noise floors that were seen, or 0. `unseen_scatter_db` is how far from the law
+    the levels lay of stays that it had not been fitted to.
     """
 
     nodes: Places
@@ -79,6 +80,7 @@ class Learnt:
     places: int = 0
     devices: int = 0
     weakest_dbm: float | None = None
+    unseen_scatter_db: float = 0.0
 
     @staticmethod
     def nothing(m: int, nodes: Places) -> "Learnt":

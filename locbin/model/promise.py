@@ -1,6 +1,6 @@
 """What the status `ok` promises at a site: the count is right, and no target is far from its position."""
 
-from math import sqrt
+from math import log, sqrt
 
 import shapely
 
@@ -8,15 +8,37 @@ from locbin.model.trained import Trained
 
 # The least probability of an `ok` answer. Most have far more, so that together they hold nine times in ten.
 SURE = 0.85
+# The most that an answer is believed where the model is known not to hold.
+UNSURE = 0.5
+# A model fits badly where the residuals' variance is this many times what it claims.
+BAD_FIT = 2.0
 # Far is about the distance between neighbouring sensors, which is what limits any fix. It is at least the
 # width of a small room, and a few sensors do not make all of a site near.
 SHARE_OF_SPACING, LEAST_FAR_M, FEWEST_SENSORS = 0.85, 3.0, 9
+# Many access points are no measure of how close a fix can be, so far is also this many usual errors.
+USUAL_ERRORS_FAR = 2.5
 
 
 def area_m2(trained: Trained) -> float:
     return float(shapely.area(trained.cells.shapes).sum())
 
 
+def sensor_spacing_m(trained: Trained) -> float:
+    return sqrt(area_m2(trained) / max(len(trained.sensors), FEWEST_SENSORS))
+
+
 def far_m(trained: Trained) -> float:
-    spacing_m = sqrt(area_m2(trained) / max(len(trained.sensors), FEWEST_SENSORS))
-    return max(SHARE_OF_SPACING * spacing_m, LEAST_FAR_M)
+    usual_m = (trained.validation and trained.validation.median_error_m) or 0.0
+    width_m = sqrt(area_m2(trained) / len(trained.cells.places.floors))
+    by_errors_m = min(USUAL_ERRORS_FAR * usual_m, width_m / 2)
+    return max(SHARE_OF_SPACING * sensor_spacing_m(trained), LEAST_FAR_M, by_errors_m)
+
+
+def ranging_error_m(trained: Trained) -> float:
+    """How far the scatter about the law of path loss moves a distance of one spacing of the sensors.
+
+    What the law does not know of, such as a corridor, bends all levels at once, so more sensors do not help.
+    """
+    law = trained.path_loss
+    assert law is not None
+    return sensor_spacing_m(trained) * log(10) * law.scatter_db / (10 * max(law.exponent, 1.0))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from locbin._arrays import Floats
+from locbin._arrays import Floats, to_dbm
 
 
 @dataclass(frozen=True)
@@ -15,3 +15,7 @@ class Hearing:
 
     noise_mw: Floats
     limit_dbm: Floats
+
+    @property
+    def floor_dbm(self) -> Floats:
+        return to_dbm(self.noise_mw)

@@ -5,6 +5,7 @@ import numpy as np
 from locbin._arrays import Floats, Ints, to_dbm
 from locbin._errors import counted, some_of
 from locbin.model.columns import INTERPOLATED, Columns
+from locbin.model.expectation import expectation
 from locbin.model.progress import progress_of
 from locbin.model.promise import far_m
 from locbin.model.trained import Trained
@@ -34,11 +35,9 @@ def summary(trained: Trained) -> list[tuple[str, str]]:
         else "none found"
     )
     lines.append(("noise floor", noise))
+    lines += expectation(trained)
     if cells.places.known.any():
-        scans = ", or for scans up to three times their usual error" * trained.is_sparse
-        lines.append(
-            ("ok means", f"the count is right, and each target is within {far_m(trained):.1f} m{scans}")
-        )
+        lines.append(("ok means", f"the count is right, and each target is within {far_m(trained):.1f} m"))
     if len(pairs := look_alikes(trained).pairs):
         examples = some_of((f"{cells.names[a]} and {cells.names[b]}" for a, b in pairs), 3)
         lines.append(("look alike", f"{counted(len(pairs), 'pair')} of cells: {examples}"))

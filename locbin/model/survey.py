@@ -8,6 +8,9 @@ import pandas as pd
 from locbin._arrays import Bools, Floats, Ints, Texts
 from locbin.site.places import Places
 
+# A working sensor does not give the very same level this often.
+ROWS_TO_VARY = 10
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -40,6 +43,13 @@ class Survey:
         return Survey(
             self.sensors, self.level_dbm[rows], self.places[rows], self.cell[rows], self.time_s[rows]
         )
+
+    @property
+    def unchanging(self) -> Bools:
+        """The sensors that give one and the same level in all of some rows from several places."""
+        if len(self) < ROWS_TO_VARY or not self.point_of_row().any():
+            return np.zeros(len(self.sensors), bool)
+        return np.asarray(np.ptp(self.level_dbm, axis=0) == 0)
 
     def with_sensors(self, names: tuple[str, ...]) -> "Survey":
         """The same rows for these sensors; one that the survey lacks heard nothing."""

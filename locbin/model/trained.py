@@ -5,15 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from locbin._arrays import Floats, Ints, to_dbm
+from locbin._arrays import Bools, Floats, Ints, to_dbm
 from locbin.model.columns import SURVEYED, Columns
 from locbin.model.learnt import Learnt, PathLoss
 from locbin.model.sensor_limits import Hearing
 from locbin.model.settings import Settings
-from locbin.model.survey import Survey
+from locbin.model.survey import Points, Survey, summarise
+from locbin.model.validation import Tuning, Validation
 from locbin.site.cells import Cells
 from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors
+
+# Where BLE and Wi-Fi receivers stop reporting.
+USUAL_LIMIT_DBM = -95.0
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,8 @@ class Trained:
     """A site, its survey, and the dictionary made from them.
 
     Log-likelihoods are divided by `redundancy`, which is above 1 where sensors err together. There is a
-    `path_loss` if some of the dictionary rests on geometry. The survey may have no rows.
+    `path_loss` if some of the dictionary rests on geometry. The survey may have no rows, and
+    there is a `validation` if it has enough to hold some out.
     """
 
     sensors: Sensors
@@ -35,18 +40,65 @@ class Trained:
     redundancy: float = 1.0
     path_loss: PathLoss | None = None
     learnt: Learnt | None = None
+    tuning: Tuning = Tuning()
+    validation: Validation | None = None
+
+    @cached_property
+    def points(self) -> Points:
+        return summarise(self.survey)
 
     @cached_property
     def is_sparse(self) -> bool:
         """Whether most sensors hear nothing of a target, as with a phone that scans for Wi-Fi."""
-        return self.path_loss is None and bool(np.isfinite(self.survey.level_dbm).mean() < 0.5)
+        return self.has_fingerprints and bool(np.isfinite(self.survey.level_dbm).mean() < 0.5)
+
+    @cached_property
+    def has_fingerprints(self) -> bool:
+        """Whether the survey reaches every spot, so that a reading can be compared with its frames."""
+        return len(self.survey) > 0 and not self.by_law(self.columns[-1])[~self.unsurveyed].any()
+
+    @cached_property
+    def is_sharp(self) -> bool:
+        """Whether a target on a surveyed spot can be told from one a step away."""
+        first, last = (np.median(c.calibration.eta_db(self.settings.coverage)) for c in self._kinds)
+        return bool(2 * first < last) and not self.is_sparse
+
+    @cached_property
+    def unsurveyed(self) -> Bools:
+        """The sensors that the survey knows nothing of, or only from where they hung before."""
+        is_moved = self.learnt.moved_from.known if self.learnt else False
+        return np.asarray(~np.isfinite(self.survey.level_dbm).any(axis=0) | is_moved)
+
+    @property
+    def drift_db(self) -> Floats:
+        """How much higher than in the survey each sensor now reads."""
+        return self.learnt.drift_db if self.learnt else np.zeros(len(self.sensors))
+
+    @cached_property
+    def limit_dbm(self) -> float:
+        """The weakest level that the sensors are known to report."""
+        learnt_dbm = self.learnt and self.learnt.weakest_dbm
+        surveyed_dbm = float(np.nanmin(self.survey.level_dbm, initial=np.inf))
+        if learnt_dbm is not None:
+            return min(learnt_dbm, surveyed_dbm)
+        return min(USUAL_LIMIT_DBM, surveyed_dbm)
+
+    def by_law(self, columns: Columns) -> Bools:
+        """The entries (m×n) that come from the law of path loss."""
+        if self.path_loss and columns.kind != SURVEYED:
+            return self.path_loss.applies
+        return np.broadcast_to(self.unsurveyed[:, None], columns.power_mw.shape)
+
+    @property
+    def _kinds(self) -> tuple[Columns, Columns]:
+        return self.columns[0], self.columns[-1]
 
     @cached_property
     def weakest_dbm(self) -> Floats:
         """Per sensor, the least that a transmitter like the survey's gives from anywhere on the site."""
         surveyed_dbm = np.fmin.reduce(self.survey.level_dbm, initial=np.nan).astype(float)
         if self.path_loss is None:
-            return np.asarray(surveyed_dbm + (self.learnt.drift_db if self.learnt else 0))
+            return np.asarray(surveyed_dbm + self.drift_db)
         grid = self.columns[-1]
         return np.asarray(np.fmin(surveyed_dbm, (to_dbm(grid.power_mw) - 2 * grid.spread_db).min(axis=1)))
 

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from locbin._arrays import Floats, Ints
 from locbin._compiled import compiled
 from locbin.site.places import Places
+from locbin.site.plan import Plan
 
 # The share of the time that a target lies within its radius.
 WITHIN = 0.9
@@ -16,19 +17,24 @@ MEDIAN_ROUNDS = 8
 
 
 class Spots(NamedTuple):
-    """Where targets can be. `at` is x, y and the floor's number (n×3), with NaN for a cell's name alone."""
+    """Where targets can be. `at` is x, y and the floor's number (n×3), with NaN for a cell's name alone.
+
+    `room` numbers the plan's rooms, with -1 for none. A cell with a name alone is a room of its own.
+    """
 
     at: Floats
     cell: Ints
+    room: Ints
 
     @staticmethod
-    def of(places: Places, cell: Ints, floors: list[str]) -> "Spots":
-        number = {name: i for i, name in enumerate(floors)}
+    def of(places: Places, cell: Ints, plan: Plan) -> "Spots":
+        number = {name: i for i, name in enumerate(plan.floor_names)}
         storey = [number[name] for name in places.floor.tolist()]
-        return Spots(np.column_stack([places.xy_m, storey]), cell.astype(np.int64))
+        room = np.where(places.known, plan.rooms_holding(places), len(plan.rooms) + cell)
+        return Spots(np.column_stack([places.xy_m, storey]), cell.astype(np.int64), room)
 
     def picked(self, which: Ints) -> "Spots":
-        return Spots(self.at[which], self.cell[which])
+        return Spots(self.at[which], self.cell[which], self.room[which])
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,24 @@ class Belief:
     spots: Spots
     members: Ints
     weight: Floats
+
+    @staticmethod
+    def of_one(spots: Spots, weight: Floats) -> "Belief":
+        """One target, over the spots that matter."""
+        likely = np.flatnonzero(weight > 1e-4 * weight.max())
+        return Belief(spots, likely[:, None], weight[likely] / weight[likely].sum())
+
+    def in_room(self, room: int) -> float:
+        """The probability that this room holds a target; NaN for no room."""
+        if room < 0:
+            return np.nan
+        is_there = (self.spots.room[self.members] == room) & (self.members >= 0)
+        return min(float(self.weight @ is_there.any(axis=1)), 1.0)
+
+    def radius_m(self, reported: Spots) -> float:
+        """Around one target's position, as `sureness` has it."""
+        off_m = np.linalg.norm(self.spots.at[self.members[:, 0], :2] - reported.at[0, :2], axis=1)
+        return _quantile(off_m, self.weight, np.arange(len(off_m)), WITHIN)
 
     def counts(self) -> dict[int, float]:
         """The probability of each number of targets."""
@@ -72,7 +96,8 @@ class Belief:
         return _centres(self.members, self.weight, self.spots.at, start, softness_m)
 
 
-NOBODY = Belief(Spots(np.empty((0, 3)), np.empty(0, np.int64)), np.empty((1, 0), np.int64), np.ones(1))
+_NOWHERE = Spots(np.empty((0, 3)), np.empty(0, np.int64), np.empty(0, np.int64))
+NOBODY = Belief(_NOWHERE, np.empty((1, 0), np.int64), np.ones(1))
 
 
 class Sureness(NamedTuple):
@@ -86,7 +111,8 @@ class Sureness(NamedTuple):
 
 def sureness(belief: Belief, reported: Spots, far_m: float, touching: tuple[Ints, Ints]) -> Sureness:
     """`touching` lists each cell's neighbourhood, as the starts and the entries of a sparse matrix's rows."""
-    return Sureness(*_sureness(belief.members, belief.weight, *belief.spots, *reported, far_m, *touching))
+    answers = belief.members, belief.weight, belief.spots.at, belief.spots.cell
+    return Sureness(*_sureness(*answers, reported.at, reported.cell, far_m, *touching))
 
 
 @compiled

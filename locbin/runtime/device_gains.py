@@ -13,9 +13,9 @@ import numpy as np
 from locbin._arrays import Bools, Floats, to_dbm
 from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
-from locbin.model.columns import SURVEYED, Columns
 from locbin.runtime.frame import Frame
 from locbin.runtime.locator import Locator
+from locbin.runtime.measurement.interface import GainEvidence
 
 STEP_DB = 0.25
 GAINS_DB = np.arange(-128, 128, STEP_DB)
@@ -26,18 +26,12 @@ PRIORS = {True: ((0.6, 1.0), (0.4, 8.0)), False: ((0.95, 10.0), (0.05, 50.0))}
 CHANGE, CHANGE_DB = 0.003, 6.0
 # A frame is from a new place once its levels are this far from those before it, and this much later.
 SAME_PLACE_DB, NEW_PLACE_DB, NEW_PLACE_S = 2.0, 4.5, 20.0
-DEGREES_OF_FREEDOM = 10
-# Between survey points, a place may be this much louder or quieter at all sensors than the model has it.
-PLACE_DB = 2.0
-MOST_COLUMNS = 1_000
 # A smaller gain is left at 0, where surveyed columns fit best.
 NEGLIGIBLE_DB = 0.6
 # Several targets look like one that is this much stronger, give or take twice as much.
 SUM_DB = 2.0
 # After a pause this long, an untagged target may well be another.
 ANOTHER_S = 65.0
-# The gain of a phone that scans is an average over about this many scans.
-SCANS_REMEMBERED = 20
 
 
 def _bell(gains_db: Floats, spread_db: float) -> Floats:
@@ -56,41 +50,18 @@ class _Device:
     lately_dbm: Floats
     time_s: float
     gain_db: float = 0.0
-    scans: int = 0
 
 
-class GainEvidence:
-    """The likelihood of each gain for one target's levels, summed over one kind of column."""
-
-    def __init__(self, columns: Columns, noise_mw: Floats) -> None:
-        kept = slice(None, None, len(columns) // MOST_COLUMNS + 1)
-        self.level_dbm = to_dbm(columns.power_mw[:, kept] + noise_mw[:, None]).T
-        self._precision = 1 / (
-            columns.spread_db[:, kept].T ** 2 + (0.04 if columns.kind == SURVEYED else 1.0)
-        )
-        self._shared_db2 = 0.0 if columns.kind == SURVEYED else PLACE_DB**2
-        self._log_precision = np.log(self._precision)
-
-    def of(self, level_dbm: Floats, heard: Bools) -> tuple[Floats, float]:
-        """The likelihood, and the log of the factor that was taken out of it."""
-        precision, off_db, m = (
-            self._precision[:, heard],
-            level_dbm[heard] - self.level_dbm[:, heard],
-            heard.sum(),
-        )
-        total, pulled = precision.sum(axis=1), precision * off_db
-        gain_db = pulled.sum(axis=1) / total
-        misfit = np.maximum((pulled * off_db).sum(axis=1) - total * gain_db**2, 0) / DEGREES_OF_FREEDOM
-        logs = (
-            self._log_precision @ heard - np.log(total) - (DEGREES_OF_FREEDOM + m - 1) * np.log1p(misfit)
-        ) / 2
-        weight = np.exp(logs - logs.max())
-        variance_db2 = (1 + misfit) * DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM + m - 1) / total
-        bins = np.clip(np.rint((gain_db - GAINS_DB[0]) / STEP_DB), 0, len(GAINS_DB) - 1).astype(int)
-        spread_db = float(np.sqrt(weight @ variance_db2 / weight.sum() + self._shared_db2))
-        return _blurred(
-            np.bincount(bins, weight / len(weight), len(GAINS_DB)).astype(float), spread_db
-        ), float(logs.max())
+def _likelihood(kinds: list[GainEvidence]) -> Floats:
+    """Of each gain, summed over the spots of each kind of column."""
+    top = max(kind.log_likelihood.max() for kind in kinds)
+    total = np.zeros(len(GAINS_DB))
+    for kind in kinds:
+        weight = np.exp(kind.log_likelihood.astype(float) - top) / len(kind.gain_db) + 1e-300
+        bins = np.clip(np.rint((kind.gain_db - GAINS_DB[0]) / STEP_DB), 0, len(GAINS_DB) - 1).astype(int)
+        spread_db = float(np.sqrt(weight @ kind.variance_db2 / weight.sum()))
+        total += _blurred(np.bincount(bins, weight, len(GAINS_DB)).astype(float), spread_db)
+    return total
 
 
 class DeviceGains:
@@ -98,45 +69,46 @@ class DeviceGains:
 
     def __init__(self, locator: Locator) -> None:
         self._devices: Recent[str, _Device] = Recent(2 * MAX_DEVICES)
-        self._is_off, self._kinds = (
-            locator.options.gain or bool(locator.options.gain_db),
-            list[GainEvidence](),
-        )
+        self._given_db = locator.options.gain_db
+        self._level_dbm = np.nan
         self.use(locator)
 
     def use(self, locator: Locator) -> None:
         """Gains are relative to the model, so they move by as much as its levels have."""
-        self._locator, trained, before = locator, locator.trained, self._kinds
-        self._kinds = [GainEvidence(columns, trained.hearing.noise_mw) for columns in trained.columns]
+        trained = locator.trained
         parts = PRIORS[trained.knows_its_level]
         self._prior = np.sum([share * _bell(GAINS_DB, spread_db) for share, spread_db in parts], axis=0)
+        self._least_db = max(NEGLIGIBLE_DB, 0.0 if trained.is_sharp else trained.tuning.gain_error_db)
         self._clear_dbm = to_dbm(2 * trained.hearing.noise_mw)
-        if before:
-            shift_db = float(before[-1].level_dbm.mean() - self._kinds[-1].level_dbm.mean())
-            for device in self._devices.values():
-                device.belief = _blurred(np.roll(device.belief, round(shift_db / STEP_DB)), 0.5)
-                device.gain_db += shift_db
+        before_dbm = self._level_dbm
+        self._level_dbm = float(to_dbm(trained.columns[-1].power_mw).mean())
+        shift_db = before_dbm - self._level_dbm
+        for device in self._devices.values():
+            device.belief = _blurred(np.roll(device.belief, round(shift_db / STEP_DB)), 0.5)
+            device.gain_db += shift_db
 
     def known_db(self) -> dict[str, float]:
         return {tag: device.gain_db for tag, device in self._devices.items()}
 
     def of(self, tag: str) -> float:
         device = self._devices.get(tag)
-        return device.gain_db if device else self._locator.options.gain_db
+        return device.gain_db if device else self._given_db
 
-    def applied(self, frame: Frame, listening: Bools) -> Frame:
+    def applies_to(self, frame: Frame, locator: Locator) -> bool:
+        if locator.options.gain or locator.options.gain_db:
+            return False
+        return locator.count_in(frame) == 1 or not locator.trained.knows_its_level
+
+    def applied(self, frame: Frame, locator: Locator) -> Frame:
         """The frame with its device's gain.
 
         Untagged frames that are each of one target count as one device.
         """
-        locator, trained = self._locator, self._locator.trained
-        is_one = locator.count_in(frame) == 1
-        if self._is_off or not (
-            frame.tag or not trained.knows_its_level or (is_one and not locator.matches_scans(frame))
-        ):
+        if not self.applies_to(frame, locator):
             return frame
-        level_dbm = np.where(listening, frame.level_dbm - locator.offset_db, np.nan)
-        heard = level_dbm > self._clear_dbm
+        trained = locator.trained
+        reading = locator.reading(frame)
+        heard = reading.level_dbm > self._clear_dbm
         device = self._devices.get(frame.tag)
         if device and not frame.tag and len(trained.survey) and abs(frame.time_s - device.time_s) > ANOTHER_S:
             device = None
@@ -145,19 +117,20 @@ class DeviceGains:
         self._devices[frame.tag] = device = device or _Device(
             self._prior, np.full(len(heard), np.nan), np.nan
         )
-        if locator.matches_scans(frame):
-            return replace(frame, gain_db=self._among_scans(device, level_dbm, listening))
-        self._weigh(device, level_dbm, heard, frame.time_s)
+        likelihood = _likelihood(locator.measurement.explain_gain(reading))
+        self._weigh(device, reading.level_dbm, heard, frame.time_s, likelihood)
         total = np.cumsum(device.belief)
         low_db, gain_db, high_db = GAINS_DB[
             np.searchsorted(total, total[-1] * np.array([0.16, 0.5, 0.84]))
         ].tolist()
-        device.gain_db, spread_db = gain_db * (abs(gain_db) > NEGLIGIBLE_DB), (high_db - low_db) / 2
-        if not is_one:
+        device.gain_db, spread_db = gain_db * (abs(gain_db) > self._least_db), (high_db - low_db) / 2
+        if locator.count_in(frame) != 1:
             return replace(frame, gain_db=gain_db - SUM_DB, gain_spread_db=max(spread_db, 2 * SUM_DB))
         return replace(frame, gain_db=device.gain_db, gain_spread_db=spread_db)
 
-    def _weigh(self, device: _Device, level_dbm: Floats, heard: Bools, time_s: float) -> None:
+    def _weigh(
+        self, device: _Device, level_dbm: Floats, heard: Bools, time_s: float, likelihood: Floats
+    ) -> None:
         moved_db = (level_dbm - device.lately_dbm)[heard & np.isfinite(device.lately_dbm)]
         novelty, belief = 1.0, device.belief
         if len(moved_db):
@@ -172,20 +145,7 @@ class DeviceGains:
             if len(moved_db) > 3 and abs(shift_db) > max(3 * moved_db.std(), SAME_PLACE_DB):
                 belief = belief * 0.1 + _blurred(np.roll(belief, round(shift_db / STEP_DB)), 0.5)
                 device.lately_dbm, novelty = device.lately_dbm + shift_db, 1.0
-        parts = [kind.of(level_dbm, heard) for kind in self._kinds]
-        top = max(scale for _, scale in parts)
-        likelihood = np.sum([part * np.exp(scale - top) for part, scale in parts], axis=0)
-        belief = belief * (likelihood / likelihood.max() + 1e-6) ** (
-            novelty / self._locator.trained.redundancy
-        )
+        belief = belief * (likelihood / likelihood.max() + 1e-6) ** novelty
         device.belief, device.time_s = belief / belief.sum(), time_s
         lately_dbm = np.where(np.isnan(device.lately_dbm), level_dbm, device.lately_dbm)
         device.lately_dbm = np.where(heard, lately_dbm + 0.3 * (level_dbm - lately_dbm), lately_dbm)
-
-    def _among_scans(self, device: _Device, level_dbm: Floats, listening: Bools) -> float:
-        if not isnan(
-            shift_db := self._locator.listening_to(listening).matcher.shift_db(level_dbm - device.gain_db)
-        ):
-            device.scans = min(device.scans + 1, SCANS_REMEMBERED)
-            device.gain_db += shift_db / (device.scans / 2 + 1)
-        return device.gain_db

@@ -8,6 +8,7 @@ import numpy as np
 from locbin._arrays import Bools, Floats
 from locbin.runtime.belief import Belief
 from locbin.runtime.health.faults import Fault
+from locbin.runtime.measurement.interface import Evidence
 from locbin.site.places import Places
 
 OK = "ok"
@@ -20,7 +21,8 @@ UNEXPLAINED = "unexplained"
 class Frame:
     """One level per sensor of the model, NaN where there is none. `tag` names a single device.
 
-    The pipeline fills in how much stronger than the model's its transmitters are, and how unsure that is.
+    The pipeline fills in how much stronger than the model's its transmitters are, and how unsure that is;
+    and whether one sensor alone has heard this device for some time.
     """
 
     label: str
@@ -29,6 +31,7 @@ class Frame:
     tag: str = ""
     gain_db: float = 0.0
     gain_spread_db: float = 0.0
+    is_lone: bool = False
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Target:
     """`probability` is that of a target in or next to `cell`; `column` names its column of A.
 
     The target lies within `radius_m` of its position nine times in ten. That is NaN without a position.
+    `room_probability` is that of a target in its room, or in its cell if that has a name alone.
     """
 
     cell: int
@@ -47,6 +51,7 @@ class Target:
     gain_db: float = 0.0
     track: int | None = None
     radius_m: float = nan
+    room_probability: float = nan
 
 
 @dataclass
@@ -54,10 +59,11 @@ class Fix:
     """The answer for one frame.
 
     `expected_dbm` is what the answer predicts, also for sensors that were not `listening`.
-    `disagreeing` lists those in use that are further than η from it. `evidence` is the log of the
-    posterior summed over all answers. `faults` are those found in the frames before this one, and
-    `strength_db` is how much stronger than the survey's their transmitters seemed, if clearly so.
-    A fix that `stands` is not moved by tracking.
+    `disagreeing` lists those in use that are further than η from it. `log_evidence` is the log of
+    the posterior summed over all answers. `faults` are those known when it was made, and `strength_db` is
+    how much stronger than the survey's the transmitters seemed, if clearly so. `evidence` is the measurement
+    model's for one target, and `surprise` is −log P(silent) per sensor, if any was. `fits_badly` is
+    said of a model with no survey to check it, whose latest residuals were larger than it claims.
     """
 
     frame: Frame
@@ -68,11 +74,13 @@ class Fix:
     listening: Bools
     disagreeing: tuple[int, ...] = ()
     kind: str = ""
-    evidence: float = 0.0
+    log_evidence: float = 0.0
     faults: tuple[Fault, ...] = ()
     count_probability: float = 1.0
     strength_db: float = 0.0
-    stands: bool = False
+    fits_badly: bool = False
+    evidence: Evidence | None = None
+    surprise: Floats | None = None
 
     @property
     def places(self) -> Places:

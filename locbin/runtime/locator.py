@@ -5,19 +5,22 @@ from copy import copy
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
-from locbin._arrays import Bools, Floats, to_dbm, to_mw
+from locbin._arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin._errors import LocbinError
 from locbin.model.columns import SURVEYED
+from locbin.model.promise import UNSURE
 from locbin.model.trained import Trained
 from locbin.runtime.belief import NOBODY, Belief, Spots
 from locbin.runtime.frame import EMPTY, Fix, Frame
+from locbin.runtime.measurement.blend import measurement_model
+from locbin.runtime.measurement.interface import Reading
 from locbin.runtime.options import Options
-from locbin.runtime.scans.matcher import Matcher
 from locbin.runtime.search import posterior
-from locbin.runtime.search.gains import free_gains_db
+from locbin.runtime.search.gains import REACH_DB, free_gains_db
 from locbin.runtime.search.likelihood import Likelihood, Scorer
-from locbin.runtime.search.pool import Pool
+from locbin.runtime.search.pool import Pool, log_sum
 from locbin.runtime.search.strategy import Search
 from locbin.runtime.search.tube import Tube
 from locbin.runtime.verdict import Answer, Judge, status_of
@@ -32,78 +35,95 @@ STANDS_OUT = 0.1
 # Where targets are seldom on survey points, a few sensors match some set of them by chance. It then needs
 # this many nats more.
 OFF_THE_POINTS = 4.0
-# Among hundreds of access points, some have always been moved or replaced.
-DISAGREEING_SCANS = 0.25
 
 
 class Locator:
     """A model made ready to locate.
 
-    `listening` marks the sensors in use, `offset_db` says how much too high each reads, and `gain_db` how
-    much stronger than the survey's all transmitters are. `on_points` says that targets are often where the
-    survey stood.
+    `listening` marks the sensors in use, `offset_db` says how much too high each reads, and `limit_dbm` under
+    what they report nothing. `gain_db` says how much stronger than the survey's all transmitters are, and
+    `on_points` that targets are often where the survey stood. A model that `fits_badly` is never sure.
     """
 
     def __init__(self, trained: Trained, options: Options) -> None:
-        self.trained, self.options = _with_tube_options(trained, options), options
-        self.listening, self.offset_db = (
-            options.listening(trained.sensors),
-            options.offsets_db(trained.sensors),
-        )
-        self.is_sparse, self.judge, self._search = trained.is_sparse, Judge(trained), Search(trained)
+        if options.method == "knn" and not len(trained.survey):
+            raise LocbinError('method "knn" compares with a survey, and this model has none. Use "pop".')
+        self.trained = _with_tube_options(trained, options)
+        self.options = options
+        self.listening = options.listening(trained.sensors)
+        self.offset_db = options.offsets_db(trained.sensors)
+        self.limit_dbm = trained.limit_dbm
         self.on_points = True
-        self._matchers: dict[bytes, Matcher] = {}
+        self.fits_badly = False
+        self.judge = Judge(trained)
+        self.measurement = measurement_model(trained, options.method)
+        self._search = Search(trained)
+        # The measurement model's spots are the broadest columns, which a cell with no position is not among.
+        self._has_spots_to_search = trained.is_sharp or not _alike_in_kind(trained)
         self._lay_out(options.gain_db)
         noise_mw = trained.hearing.noise_mw
         weakest_dbm = trained.weakest_dbm - UNDER_THE_SURVEY_DB + min(self.gain_db, 0)
         self._quiet_dbm = np.where(noise_mw > 0, to_dbm(noise_mw) + AT_THE_FLOOR_DB, weakest_dbm)
         self._has_floor = bool(noise_mw.any())
-        if options.method == "knn" and not len(trained.survey):
-            raise LocbinError('method "knn" compares with a survey, and this model has none. Use "pop".')
         room = max(len(columns) for columns in trained.columns) * options.per_cell
         if (options.targets or 0) > room:
             raise LocbinError(f"--targets is {options.targets}, and the model has room for {room}.")
 
-    def listening_to(self, listening: Bools) -> "Locator":
+    def with_sensors(self, listening: Bools, offset_db: Floats, limit_dbm: float) -> "Locator":
+        """This one, unless something differs."""
+        is_same = listening.tobytes() == self.listening.tobytes() and limit_dbm == self.limit_dbm
+        if is_same and offset_db.tobytes() == self.offset_db.tobytes():
+            return self
         other = copy(self)
         other.listening = listening
+        other.offset_db = offset_db
+        other.limit_dbm = limit_dbm
         return other
 
     def without(self, sensor: int) -> "Locator":
-        return self.listening_to(self.listening & (np.arange(len(self.listening)) != sensor))
+        others = np.arange(len(self.listening)) != sensor
+        return self.with_sensors(self.listening & others, self.offset_db, self.limit_dbm)
 
-    def with_offsets(self, offset_db: Floats) -> "Locator":
-        other = copy(self)
-        other.offset_db = offset_db
-        return other
-
-    def expecting(self, on_points: bool) -> "Locator":
+    def expecting(self, on_points: bool, fits_badly: bool) -> "Locator":
+        if (on_points, fits_badly) == (self.on_points, self.fits_badly):
+            return self
         other = copy(self)
         other.on_points = on_points
+        other.fits_badly = fits_badly
         return other
 
     def at_gain(self, gain_db: float) -> "Locator":
+        if gain_db == self.gain_db:
+            return self
         other = copy(self)
         other._lay_out(gain_db)
         return other
 
     def locate(self, frame: Frame) -> Fix:
+        """The search counts targets, and finds those on surveyed spots. One elsewhere is then placed."""
         level_dbm = self.levels_dbm(frame)
         if not (level_dbm > self._quiet_dbm).any():
             return Fix(frame, EMPTY, (), NOBODY, np.full(len(level_dbm), np.nan), self.listening)
-        if self.matches_scans(frame):
-            return self._match(frame, level_dbm)
-        fix = self.describe(frame, self._solve(frame, level_dbm), level_dbm)
-        if self.is_sparse and len(fix.targets) == 1 and self.options.method == "pop":
-            return self._match(frame, level_dbm, fix.count_probability)
-        return fix
+        method = self.options.method
+        may_be_on_a_spot = self._has_spots_to_search and not frame.is_lone
+        if method == "knn" or (method == "pop" and self.count_in(frame) == 1 and not may_be_on_a_spot):
+            return self.describe(frame, self._place_one(frame), level_dbm)
+        answer = self._solve(frame, level_dbm)
+        is_on_a_spot = may_be_on_a_spot and answer.at is None and answer.scorer.columns.kind == SURVEYED
+        if method != "pop" or len(answer.members) != 1 or is_on_a_spot:
+            return self.describe(frame, answer, level_dbm)
+        placed = replace(self._place_one(frame), log_evidence=answer.log_evidence)
+        return self.describe(frame, placed, level_dbm, answer.belief.counts()[1])
 
     def count_in(self, frame: Frame) -> int | None:
         return 1 if frame.tag or self.options.method == "knn" else self.options.targets
 
-    def matches_scans(self, frame: Frame) -> bool:
-        method = self.options.method
-        return method == "knn" or (method == "pop" and self.is_sparse and self.count_in(frame) == 1)
+    def reading(self, frame: Frame) -> Reading:
+        """The frame for the measurement model, whose own transmitter is the survey's."""
+        gain_db = frame.gain_db + self.gain_db
+        level_dbm = self._amplified(self.levels_dbm(frame), -self.gain_db)
+        spread_db = REACH_DB / 2 if self.options.gain else frame.gain_spread_db
+        return Reading(level_dbm, self.listening, self.limit_dbm - gain_db, spread_db, frame.is_lone)
 
     def levels_dbm(self, frame: Frame) -> Floats:
         """The frame as the model's own sensors would have heard the model's own transmitter."""
@@ -140,21 +160,18 @@ class Locator:
 
         `of_count` is the count's probability, for a belief that has only that count.
         """
-        scorer, reported = answer.scorer, self.judge.reported(answer)
-        sure = self.judge.sureness(answer.belief, reported)
-        if answer.by_scans and answer.at is not None:
-            sure = self.matcher.calibrated(sure, answer.belief, answer.at)
-        elif self.is_sparse and answer.at is not None:
-            sure = self.matcher.no_surer_than_a_scan(sure)
-        if not (self.trained.knows_its_level or self.count_in(frame)):
-            # One strong target looks much like two weak ones.
-            sure = sure._replace(right=min(sure.right, 0.5))
+        scorer = answer.scorer
+        reported = self.judge.reported(answer)
+        sure = self.judge.sureness(answer, reported)
+        # Until the model has heard a transmitter, one strong target looks much like two weak ones.
+        if self.fits_badly or not (self.trained.knows_its_level or self.count_in(frame)):
+            sure = sure._replace(right=min(sure.right, UNSURE))
         if of_count is not None:
             sure = sure._replace(of_count=of_count, right=sure.right * of_count)
         expected_dbm = to_dbm(scorer.power_mw(answer.members) + scorer.hearing.noise_mw)
         off_db = np.abs(np.maximum(level_dbm, scorer.floor_dbm) - expected_dbm)
         disagreeing = tuple((off_db > scorer.eta_db).nonzero()[0].tolist())
-        allowed = DISAGREEING_SCANS * np.isfinite(level_dbm).sum() if answer.by_scans else 0
+        allowed = answer.evidence.tolerated if answer.evidence else 0
         return Fix(
             frame,
             status_of(len(answer.members), len(disagreeing) <= allowed, sure),
@@ -164,16 +181,19 @@ class Locator:
             self.listening,
             disagreeing,
             scorer.columns.kind,
-            answer.evidence,
+            answer.log_evidence,
             count_probability=sure.of_count,
+            fits_badly=self.fits_badly,
+            evidence=answer.evidence,
+            surprise=self._surprise(answer, level_dbm),
         )
 
-    @property
-    def matcher(self) -> Matcher:
-        if (key := self.listening.tobytes()) not in self._matchers:
-            self._matchers.clear()
-            self._matchers[key] = Matcher(self.trained, self.listening, self.options.method == "knn")
-        return self._matchers[key]
+    def _surprise(self, answer: Answer, level_dbm: Floats) -> Floats | None:
+        if not (len(answer.members) and (np.isnan(level_dbm) & self.listening).any()):
+            return None
+        if answer.evidence:
+            return answer.evidence.surprise
+        return self.measurement.surprise_at(self.scorer_between_points.like(answer.scorer, answer.members))
 
     @property
     def scorer_between_points(self) -> Scorer:
@@ -218,17 +238,27 @@ class Locator:
             return Answer(scorer, choice.members, belief, belief.centres(at, MEDIAN_SOFTNESS_M), evidence)
         return Answer(scorer, choice.members, belief, None, evidence)
 
-    def _match(self, frame: Frame, level_dbm: Floats, of_count: float = 1.0) -> Fix:
-        """Place one target by the survey's scans. Its binary point is the column nearest to that place."""
-        matcher = self.matcher
-        belief, at = matcher.answer(matcher.weights(level_dbm - self.gain_db))
-        if at is None:
-            scorer, cell = self.scorers[0], belief.occupancy(len(self.trained.cells)).argmax()
-            answer = Answer(scorer, np.flatnonzero(scorer.spots.cell == cell)[:1], belief, by_scans=True)
-        else:
-            scorer = self.scorer_between_points
-            answer = Answer(scorer, scorer.nearest(at), belief, at, by_scans=True)
-        return self.describe(frame, answer, level_dbm, of_count)
+    def _place_one(self, frame: Frame) -> Answer:
+        """The binary point is the likeliest column in the tube, and the position the belief's median."""
+        evidence = self.measurement.explain(self.reading(frame))
+        logs = evidence.log_likelihood
+        scorer = self.scorer_between_points
+        belief = Belief.of_one(scorer.spots, softmax(logs))
+        at = None
+        if scorer.columns.places.known.all():
+            at = belief.centres(scorer.spots.at[:1], self.measurement.softness_m)
+        member = np.array([logs.argmax()])
+        if self.options.gain:
+            scorer, member = self._at_its_own_gain(int(member[0]), frame)
+        elif at is not None:
+            tube = Tube.around(self.levels_dbm(frame), scorer.eta_db, self.trained.hearing.noise_mw)
+            member = posterior.best_in_tube(logs, tube, scorer)
+        return Answer(scorer, member, belief, at, log_sum(logs) - np.log(len(logs)), evidence)
+
+    def _at_its_own_gain(self, column: int, frame: Frame) -> tuple[Scorer, Ints]:
+        scorer = self.scorers[-1]
+        copies = np.arange(column, len(scorer.columns), len(self.trained.columns[-1]))[:, None]
+        return scorer, copies[Likelihood(scorer, self.levels_dbm(frame), self.listening).of(copies).argmax()]
 
     def _lay_out(self, gain_db: float) -> None:
         self.gain_db, self.scorers = gain_db, []
@@ -240,6 +270,10 @@ class Locator:
         self._spots = Spots(
             *map(np.concatenate, zip(*(scorer.spots for scorer in self.scorers), strict=True))
         )
+
+
+def _alike_in_kind(trained: Trained) -> bool:
+    return len({bool(columns.places.known.all()) for columns in trained.columns}) == 1
 
 
 def _with_tube_options(trained: Trained, options: Options) -> Trained:

@@ -8,131 +8,132 @@ from itertools import chain, islice
 import numpy as np
 
 from locbin._arrays import Bools
-from locbin._limits import MAX_DEVICES
-from locbin._recent import Recent
 from locbin._runner import Runner
 from locbin._threads import one_thread
 from locbin.model.trained import Trained
-from locbin.runtime.bystanders import Bystanders
 from locbin.runtime.device_gains import DeviceGains
 from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.health.monitor import Monitor
+from locbin.runtime.health.states import SensorStates
 from locbin.runtime.locator import Locator
-from locbin.runtime.lone_sensor import LoneSensor
+from locbin.runtime.measurement.reception import Reception
 from locbin.runtime.options import Options
 from locbin.runtime.tracking.tracker import Tracker
 
-# A tracked frame that repeats the last one this closely, on average and at each sensor, is not searched
-# again.
+# A tracked sum that repeats the last one this closely, on average and at each sensor, is not searched again.
 REPEAT_DB, MOST_REPEAT_DB = 0.8, 2.5
 FRAMES_PER_TASK = 100
 # Most faults are there from the start, and work done ahead of finding them would be wasted.
 FRAMES_AT_FIRST, FRAMES_AHEAD = 50, 3_200
 
+Located = tuple[Fix, Locator]
+
 
 class Pipeline:
-    """Owns the locator, the devices' gains, the watch on the sensors' health, and the tracker.
+    """Owns the sensors' states, the devices' gains, the locator and the tracker.
 
     A fix depends on its frame and those before it. Only smoothing looks ahead.
     """
 
     def __init__(self, trained: Trained, options: Options) -> None:
-        self.options, self._plain = options, Locator(trained, options)
-        self._monitor, self.bystanders = Monitor(self._plain), Bystanders(trained)
-        self._lone = LoneSensor()
+        self.options = options
+        self.sensors = SensorStates(trained, options)
+        self.reception = Reception(trained)
+        self._monitor = Monitor(Locator(trained, options), self.sensors)
+        self.gains = DeviceGains(self._monitor.locator)
         self._tracker = Tracker() if options.follows else None
-        self._last_located: Recent[str, tuple[Locator, Fix]] = Recent(MAX_DEVICES + 1)
-        self._listening, self.gains = self._plain.listening, DeviceGains(self._plain)
+        self._last_sum: Located | None = None
 
     def listen_to(self, present: Bools, online: Bools | None = None) -> None:
         """Go on with these sensors alone. Those `online` have said that they work."""
-        listening = self._plain.listening & present
-        if online is not None:
-            self.bystanders.online = online
-        if (listening != self._listening).any():
-            self._listening, self._monitor = listening, Monitor(self._plain.listening_to(listening))
+        self.sensors.listen_to(present, online)
 
     def use(self, trained: Trained) -> None:
         """Go on with another model of the same sensors.
 
-        Devices keep their gains, and tracks go on if they can.
+        Sensors keep their faults and devices their gains, and tracks go on if they can.
         """
-        before, self._plain = self._plain.scorer_between_points, Locator(trained, self.options)
-        self._monitor = Monitor(self._plain.listening_to(self._listening))
-        online, self.bystanders = self.bystanders.online, Bystanders(trained)
-        self.bystanders.online = online
-        self.gains.use(self._plain)
-        if self._tracker and not np.array_equal(
-            before.spots.at, self._plain.scorer_between_points.spots.at, True
-        ):
+        before = self._monitor.locator.scorer_between_points.spots.at
+        self.sensors.use(trained)
+        self.reception.use(trained)
+        self._monitor.use(Locator(trained, self.options))
+        self.gains.use(self._monitor.locator)
+        now = self._monitor.locator.scorer_between_points.spots.at
+        if self._tracker and not np.array_equal(before, now, equal_nan=True):
             self._tracker.start_afresh()
 
     def warm_up(self, frames: Iterable[Frame]) -> None:
         """Compile or load the searches now, and not while readings wait."""
         for frame in frames:
-            self._plain.locate(frame)
+            self._monitor.locator.locate(frame)
 
     def locate(self, frame: Frame) -> Fix:
         with one_thread():
-            fix = self._checked(self._prepared(frame), None)
-            return self._tracker.follow(fix, self._monitor.locator) if self._tracker else fix
+            fix, locator = self._step(frame, None)
+            return self._tracker.follow(fix, locator) if self._tracker else fix
 
     def locate_all(self, frames: Iterable[Frame], runner: Runner) -> Iterator[Fix]:
         """What `locate` gives for each frame in turn, worked out in blocks and perhaps on several cores."""
         fixes = self._in_blocks(iter(frames), runner)
         if self._tracker is None:
             return (fix for fix, _ in fixes)
-        return (
-            self._tracker.smooth(fixes)
-            if self.options.smooth
-            else (self._tracker.follow(*pair) for pair in fixes)
-        )
+        if self.options.smooth:
+            return self._tracker.smooth(fixes)
+        return (self._tracker.follow(*pair) for pair in fixes)
 
     def forget(self, tag: str) -> None:
-        self._last_located.pop(tag, None)
+        if not tag:
+            self._last_sum = None
         if self._tracker:
             self._tracker.forget(tag)
 
-    def _prepared(self, frame: Frame) -> Frame:
-        if frame.tag and self.bystanders.is_one(frame, self._listening):
-            return replace(frame, level_dbm=np.full(len(self._listening), np.nan))
-        return self.gains.applied(frame, self._listening)
-
-    def _checked(self, frame: Frame, ahead: tuple[Locator, Fix] | None) -> Fix:
-        """A fix that was made `ahead` stands if the sensors' health has not changed since."""
-        locator = self._monitor.locator_for(frame)
-        last = self._last_located.get(frame.tag)
-        if last and last[0] is locator and _repeats(frame, last[1].frame):
-            fix = replace(last[1], frame=frame)
+    def _step(self, heard: Frame, ahead: Located | None) -> Located:
+        """A fix that was made `ahead` stands if neither the frame nor the sensors have changed since."""
+        is_new_scene = self.sensors.hear(heard)
+        locator = self._monitor.locator
+        frame = self.reception.of(heard, locator.listening, self.sensors.working)
+        frame = self.gains.applied(frame, locator)
+        last = self._last_sum
+        if last and last[1] is locator and _repeats(frame, last[0].frame):
+            fix = replace(last[0], frame=frame)
         else:
-            fix = ahead[1] if ahead and ahead[0] is locator else locator.locate(frame)
-            if self._tracker and fix.targets:
-                self._last_located[frame.tag] = locator, fix
-        return self._lone.fix_for(fix, locator, self._listening) or self._monitor.observe(fix)
+            fix = ahead[0] if ahead and ahead[1] is locator and frame is heard else locator.locate(frame)
+            if self._tracker and fix.targets and locator.count_in(frame) != 1:
+                self._last_sum = fix, locator
+        fix.faults = tuple(self.sensors.faults.values())
+        fix.strength_db = self._monitor.strength_db
+        if fix.surprise is not None:
+            self.sensors.weigh_silence(fix.surprise * np.isnan(frame.level_dbm))
+        if is_new_scene:
+            self._monitor.observe(fix)
+        return fix, locator
 
-    def _in_blocks(self, frames: Iterator[Frame], runner: Runner) -> Iterator[tuple[Fix, Locator]]:
+    def _in_blocks(self, frames: Iterator[Frame], runner: Runner) -> Iterator[Located]:
         size = FRAMES_AT_FIRST
-        while block := [self._prepared(frame) for frame in islice(frames, size)]:
-            ahead: list[tuple[Locator, Fix] | None] = [None] * len(block)
-            if size == FRAMES_AHEAD:
-                locator = self._monitor.locator
-                tasks = [block[i : i + FRAMES_PER_TASK] for i in range(0, len(block), FRAMES_PER_TASK)]
-                ahead = [(locator, fix) for fix in chain(*runner.map(partial(_locate_each, locator), tasks))]
+        while block := list(islice(frames, size)):
+            ahead = self._ahead(block, runner) if size == FRAMES_AHEAD else {}
             with one_thread():
-                done = [
-                    (self._checked(*pair), self._monitor.locator) for pair in zip(block, ahead, strict=True)
-                ]
+                done = [self._step(frame, ahead.get(i)) for i, frame in enumerate(block)]
             yield from done
             size = FRAMES_AT_FIRST if runner.is_serial else FRAMES_AHEAD
 
+    def _ahead(self, block: list[Frame], runner: Runner) -> dict[int, Located]:
+        """The sums, by their place in the block. One target is quick, and has to wait for its gain."""
+        locator = self._monitor.locator
+        sums = {i: frame for i, frame in enumerate(block) if not self.gains.applies_to(frame, locator)}
+        frames = list(sums.values())
+        tasks = [frames[i : i + FRAMES_PER_TASK] for i in range(0, len(frames), FRAMES_PER_TASK)]
+        fixes = chain(*runner.map(partial(_locate_each, locator), tasks))
+        return {i: (fix, locator) for i, fix in zip(sums, fixes, strict=True)}
+
 
 def _repeats(frame: Frame, before: Frame) -> bool:
+    if frame.tag or frame.gain_db != before.gain_db:
+        return False
     off_db = np.abs(frame.level_dbm - before.level_dbm)
-    off_db, heard = (
-        off_db[np.isfinite(off_db)],
-        np.isfinite([frame.level_dbm, before.level_dbm]).sum(axis=1).max(),
-    )
-    is_whole = len(off_db) >= max(heard - 1, heard * 0.8) and frame.gain_db == before.gain_db
+    off_db = off_db[np.isfinite(off_db)]
+    heard = np.isfinite([frame.level_dbm, before.level_dbm]).sum(axis=1).max()
+    is_whole = len(off_db) >= max(heard - 1, heard * 0.8)
     return bool(is_whole and off_db.mean() < REPEAT_DB and off_db.max() < MOST_REPEAT_DB)
 
 

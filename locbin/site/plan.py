@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from locbin._arrays import Floats, Texts
+from locbin._arrays import Floats, Ints, Texts
 from locbin._errors import LocbinError
 from locbin.site.places import Places
 from locbin.site.projection import Projection
@@ -128,6 +128,19 @@ class Plan:
         holding = [self.rooms[i] for i in self._room_tree.query(shapely.Point(x_m, y_m), "dwithin", 0.01)]
         on_floor = [room for room in holding if room.floor == floor]
         return min(on_floor, key=lambda room: room.shape.area).name if on_floor else ""
+
+    def rooms_holding(self, places: Places) -> Ints:
+        """For each place, the number of the room that `room_at` names, or -1."""
+        found = np.full(len(places), -1)
+        if not self.rooms:
+            return found
+        first = {(room.name, room.floor): i for i, room in reversed(list(enumerate(self.rooms)))}
+        place, number = self._room_tree.query(shapely.points(places.xy_m), "dwithin", 0.01)
+        pairs = sorted(zip(place, number, strict=True), key=lambda pair: -self.rooms[pair[1]].shape.area)
+        for i, room in ((i, self.rooms[n]) for i, n in pairs):
+            if room.floor == places.floor[i]:
+                found[i] = first[room.name, room.floor]
+        return found
 
     def label_of(self, room: Area) -> str:
         """A name such as "corridor" may recur on each floor."""

@@ -5,7 +5,7 @@ import pandas as pd
 
 from locbin._arrays import Floats
 from locbin.model.calibration import Calibration
-from locbin.model.survey import Survey
+from locbin.model.survey import ROWS_TO_VARY, Points, Survey
 
 HELD_OUT_SHARE = 0.25
 # Keeps η above zero on a survey without noise; it is the error of rounding to whole decibels.
@@ -26,6 +26,24 @@ def later_block_residuals_db(survey: Survey) -> Floats:
     later = (rank >= np.floor(windows * (1 - HELD_OUT_SHARE))) & (windows > 1)
     earlier = pd.DataFrame(survey.level_dbm[order[~later]]).groupby(point[~later]).mean().to_numpy()
     return np.asarray(survey.level_dbm[order[later]] - earlier[point[later]])
+
+
+def redundancy_of(points: Points, calibration: Calibration) -> float:
+    """How many sensors it takes to say what one would alone. A sum's log-likelihood is divided by it.
+
+    Two radios in one box err together. They show it by differing less, from point to point, than either errs.
+    """
+    heard = np.isfinite(points.mean_dbm).astype(float)
+    level_db = np.nan_to_num(points.mean_dbm - np.nanmean(points.mean_dbm))
+    shared = heard @ heard.T
+    totals = level_db @ heard.T
+    squares = level_db**2 @ heard.T
+    mean_db = (totals - totals.T) / np.maximum(shared, 1)
+    variance_db2 = (squares + squares.T - 2 * level_db @ level_db.T) / np.maximum(shared, 1) - mean_db**2
+    is_twin = (variance_db2 < (calibration.spread_db / 2) ** 2) & (
+        shared >= max(ROWS_TO_VARY, len(points) / 2)
+    )
+    return float(np.maximum(is_twin.sum(axis=1), 1).mean())
 
 
 def calibrate(residual_db: Floats, unseen_db: float = 0.0) -> Calibration:

@@ -40,8 +40,8 @@ def interpolated_columns(
     hearing: Hearing,
     site: tuple[Plan, Sensors, Cells, dict[str, BaseGeometry]],
     unseen_db: float,
-) -> tuple[Columns, Floats]:
-    """Fit each floor on its own. Also returns the errors from leaving out one point at a time."""
+) -> Columns:
+    """Fit each floor on its own. The tube is set by the errors from leaving out one point at a time."""
     plan, sensors, cells, areas = site
     step_m = float(np.clip(points.places.spacing_m() / 2, FINEST_STEP_M, GRID_STEP_M))
     step_m = max(step_m, np.sqrt(sum(area.area for area in areas.values()) / MOST_COLUMNS))
@@ -62,9 +62,7 @@ def interpolated_columns(
     residual_db = survey.level_dbm - left_out_dbm.T.astype(np.float32)[survey.point_of_row()]
     power_mw = to_mw(np.hstack([fit.mean_db for fit in fits]))
     calibration = calibrate(residual_db, unseen_db)
-    return Columns(
-        INTERPOLATED, power_mw, np.sqrt(variance), grid, cells.holding(grid), calibration
-    ), residual_db
+    return Columns(INTERPOLATED, power_mw, np.sqrt(variance), grid, cells.holding(grid), calibration)
 
 
 def around_points(surveyed: Columns) -> Columns:

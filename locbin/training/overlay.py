@@ -23,9 +23,8 @@ SCATTER_LEVELS = 30
 # A sensor sends from a wall or a shelf, where no target is, so a link says less than a survey point.
 LINK_ERROR_DB = 6.0
 MOST_POINTS = 400
-# Where BLE and Wi-Fi receivers stop reporting. A sensor that hears the whole site this far above has no
-# limit.
-USUAL_LIMIT_DBM, WELL_ABOVE_DB = -95.0, 8.0
+# A sensor that hears the whole site this far above the weakest level has no limit.
+WELL_ABOVE_DB = 8.0
 # A weight under this adds nothing but work.
 NEGLIGIBLE = 1e-3
 
@@ -71,7 +70,8 @@ class Overlay:
         """About these means at the nodes."""
         weight, total_db, squares_db2 = learnt.heard.arrays
         misfit_db2 = (squares_db2 - 2 * mean_dbm * total_db + weight * mean_dbm**2).sum()
-        return sqrt((misfit_db2 + SCATTER_LEVELS * USUAL_SCATTER_DB**2) / (weight.sum() + SCATTER_LEVELS))
+        variance_db2 = (misfit_db2 + SCATTER_LEVELS * USUAL_SCATTER_DB**2) / (weight.sum() + SCATTER_LEVELS)
+        return max(sqrt(variance_db2), learnt.unseen_scatter_db)
 
     def _survey_samples(self, is_moved: Bools) -> list[Samples]:
         survey, noise_mw = self._trained.survey, self._trained.hearing.noise_mw[:, None]
@@ -92,7 +92,7 @@ class Overlay:
 
 def overlaid(trained: Trained, applies: Bools, learnt: Learnt | None = None) -> Trained:
     """The model with the sensors' drift, and with the law where it `applies` among interpolated columns."""
-    before_db = trained.learnt.drift_db if trained.learnt else 0.0
+    before_db = trained.drift_db
     drift = to_mw((learnt.drift_db if learnt else np.zeros(len(trained.sensors))) - before_db)[:, None]
     trained = replace(
         trained,
@@ -113,7 +113,7 @@ def overlaid(trained: Trained, applies: Bools, learnt: Learnt | None = None) -> 
             fit,
             overlay.building.paths(c.places),
             scatter_db,
-            applies if c is grid else _unsurveyed(trained),
+            applies if c is grid else trained.unsurveyed[:, None],
         )
         for c in trained.columns
     ]
@@ -129,13 +129,7 @@ def where_the_law_applies(trained: Trained, learnt: Learnt) -> Bools:
     before = (
         trained.path_loss.applies if trained.path_loss else np.zeros(trained.columns[-1].power_mw.shape, bool)
     )
-    return before | _unsurveyed(replace(trained, learnt=learnt))
-
-
-def _unsurveyed(trained: Trained) -> Bools:
-    """The sensors (m×1) that the survey knows nothing of, or only from where they hung before."""
-    is_moved = trained.learnt.moved_from.known if trained.learnt else False
-    return np.asarray(~np.isfinite(trained.survey.level_dbm).any(axis=0) | is_moved)[:, None]
+    return before | replace(trained, learnt=learnt).unsurveyed[:, None]
 
 
 def _with_law(columns: Columns, fit: Fit, paths: Paths, scatter_db: float, applies: Bools) -> Columns:
@@ -157,9 +151,8 @@ def _with_law(columns: Columns, fit: Fit, paths: Paths, scatter_db: float, appli
 
 def _hearing(trained: Trained, grid: Columns, applies: Bools) -> Hearing:
     """A sensor that no survey covers is out of range wherever the law puts it near the weakest level seen."""
-    level_dbm, learnt = trained.survey.level_dbm, trained.learnt
-    limit_dbm = learnt.weakest_dbm if learnt and learnt.weakest_dbm is not None else USUAL_LIMIT_DBM
-    limit_dbm = min(limit_dbm, float(np.nanmin(level_dbm, initial=np.inf)))
+    learnt = trained.learnt
+    limit_dbm = trained.limit_dbm
     is_limited = to_dbm(grid.power_mw.min(axis=1)) < limit_dbm + WELL_ABOVE_DB
     by_law = np.where(is_limited, limit_dbm, np.nan)
     limits_dbm = np.where(applies.all(axis=1), by_law, trained.hearing.limit_dbm)

@@ -21,8 +21,8 @@ def usual_variance_db2(points: Points) -> float:
 
 def surveyed_columns(
     survey: Survey, points: Points, level_dbm: Floats, hearing: Hearing, cell: Ints, unseen_db: float
-) -> tuple[Columns, Floats]:
-    """Each point's mean level, with its variance pulled halfway to the site's median; and held-out errors."""
+) -> Columns:
+    """Each point's mean level, with its variance pulled halfway to the site's median."""
     usual = max(usual_variance_db2(points), LEAST_SPREAD_DB**2)
     variance = (np.nan_to_num(points.variance_db2, nan=usual) + usual) / 2
     # The mean is itself an estimate.
@@ -31,6 +31,4 @@ def surveyed_columns(
     total_mw, noise_mw = to_mw(level_dbm), hearing.noise_mw[:, None]
     power_mw = np.maximum(total_mw - noise_mw, FAINTEST_SHARE * noise_mw)
     residual_db, spread_db = later_block_residuals_db(survey), np.sqrt(variance) * total_mw / power_mw
-    return Columns(
-        SURVEYED, power_mw, spread_db, points.places, cell, calibrate(residual_db, unseen_db)
-    ), residual_db
+    return Columns(SURVEYED, power_mw, spread_db, points.places, cell, calibrate(residual_db, unseen_db))

@@ -9,6 +9,7 @@ from shapely.geometry.base import BaseGeometry
 
 from locbin._errors import LocbinError, counted, some_of
 from locbin._limits import MAX_CELLS
+from locbin._threads import one_thread
 from locbin.model.columns import INTERPOLATED, Columns
 from locbin.model.settings import Settings
 from locbin.model.survey import Points, Survey, summarise
@@ -17,10 +18,11 @@ from locbin.site.geometry import survey_outline
 from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors
 from locbin.training import layout
+from locbin.training.calibration import redundancy_of
 from locbin.training.geometry import around_sensors, blank_columns
 from locbin.training.interpolated import around_points, interpolated_columns
 from locbin.training.overlay import overlaid
-from locbin.training.redundancy import redundancy_of
+from locbin.training.self_check import checked
 from locbin.training.sensor_limits import find_hearing
 from locbin.training.surveyed import surveyed_columns
 
@@ -46,10 +48,31 @@ def fit(
     notes: tuple[str, ...] = (),
     keep_sensors: bool = False,
 ) -> Trained:
-    """Build the dictionary. `notes` tell what reading the survey found; training adds its own."""
-    survey, sensors, found = _heard_sensors(survey, sensors, keep_sensors)
+    """Build the dictionary and check it. `notes` tell what reading the survey found, and get more."""
+    with one_thread():
+        survey, sensors, found = _heard_sensors(survey, sensors, keep_sensors)
+        return validated(_built(survey, sensors, plan, settings, (*notes, *found)))
+
+
+def validated(trained: Trained) -> Trained:
+    """The model, checked on its own survey."""
+    if trained.unsurveyed.all():
+        return trained
+
+    def train_on(survey: Survey) -> Trained:
+        known = np.flatnonzero(np.isfinite(survey.level_dbm).any(axis=0) & ~trained.unsurveyed)
+        sensors = trained.sensors[known]
+        return _built(survey.with_sensors(sensors.names), sensors, trained.plan, trained.settings)
+
+    with one_thread():
+        return checked(trained, train_on)
+
+
+def _built(
+    survey: Survey, sensors: Sensors, plan: Plan | None, settings: Settings, notes: tuple[str, ...] = ()
+) -> Trained:
     survey, sensors, plan = layout.agree_on_floors(survey, sensors, plan)
-    found += layout.check_sensors_near(plan, sensors)
+    found = layout.check_sensors_near(plan, sensors)
     survey = layout.with_cell_names(survey)
     points = summarise(survey)
     if len(points) > MAX_CELLS:
@@ -89,16 +112,11 @@ def fit(
         site = (plan, sensors, cells, alone)
         columns.append(interpolated_columns(survey, points, level_dbm, hearing, site, unseen_db))
     elif not (interpolate or settings.imported) and repeated and np.isfinite(survey.level_dbm).mean() >= 0.5:
-        columns.append((around_points(columns[0][0]), np.empty((0, len(sensors)))))
+        columns.append(around_points(columns[0]))
     if not settings.imported:
         found += _thin_survey_notes(points, [cells.names[cell] for cell in cell_of_point], unseen_db)
-    trained = Trained(
-        sensors, plan, cells, survey, hearing, tuple(c for c, _ in columns), settings, (*notes, *found)
-    )
-    if not trained.is_sparse:  # Scans are checked as they are matched.
-        trained = replace(
-            trained, redundancy=max((redundancy_of(trained, *kind) for kind in columns), default=1.0)
-        )
+    trained = Trained(sensors, plan, cells, survey, hearing, tuple(columns), settings, (*notes, *found))
+    trained = replace(trained, redundancy=redundancy_of(points, trained.columns[-1].calibration))
     if not (has_law or (interpolate and np.isnan(survey.level_dbm).all(axis=0).any())):
         return trained
     return _with_law(trained, {floor: area for floor, area in areas.items() if floor not in alone}, points)
@@ -146,11 +164,8 @@ def _heard_sensors(survey: Survey, listed: Sensors | None, keep: bool) -> tuple[
     if silent := np.array(survey.sensors)[~heard].tolist():
         notes.append(f"{counted(len(silent), 'sensor')} left out, having heard nothing: {some_of(silent)}")
         survey = survey.with_sensors(names)
-    if len(survey) >= 2 * ENOUGH_WINDOWS:
-        steady = np.isfinite(survey.level_dbm).all(axis=0) & (np.ptp(survey.level_dbm, axis=0) == 0)
-        if steady.any():
-            stuck = some_of(np.array(names)[steady].tolist())
-            notes.append(f"the same level everywhere, so stuck or no sensor: {stuck}")
+    if stuck := np.array(names)[survey.unchanging].tolist():
+        notes.append(f"the same level everywhere, so stuck or no sensor: {some_of(stuck)}")
     if listed is None:
         return survey, Sensors.unplaced(names), notes
     sensors = listed.arranged(names)

@@ -5,16 +5,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from locbin._arrays import to_dbm
+from locbin._arrays import Bools, to_dbm
 from locbin._errors import LocbinError, counted, some_of
 from locbin.model.learnt import Learnt, Sums
-from locbin.model.survey import Survey
+from locbin.model.survey import Survey, summarise
 from locbin.model.trained import Trained
 from locbin.site.places import Places
 from locbin.site.plan import Plan
 from locbin.site.sensors import name_key
 from locbin.training.geometry import from_geometry
 from locbin.training.overlay import overlaid, where_the_law_applies
+from locbin.training.resurvey import sound_levels, with_drift_settled, with_moves_settled
 from locbin.training.trainer import fit
 
 # A new point this close to an old one is the same spot, measured again.
@@ -24,6 +25,7 @@ SAME_TRANSMITTER_DB = 3.0
 
 
 def updated(trained: Trained, new: Survey, notes: tuple[str, ...]) -> Trained:
+    trained = with_drift_settled(trained)
     old, index = trained.survey, trained.sensors.index()
     names = tuple(
         trained.sensors.names[index[name_key(n)]] if name_key(n) in index else n for n in new.sensors
@@ -43,10 +45,10 @@ def updated(trained: Trained, new: Survey, notes: tuple[str, ...]) -> Trained:
         )
     if new.places.floors == [""] and len(trained.plan.floors) == 1:
         new = replace(new, places=Places.on(trained.plan.floor_names[0], new.places.xy_m))
-    kept, new, replaced, added = (
-        _laid_over(old, new) if len(old) else (old, new, 0, int(new.point_of_row().max()) + 1)
-    )
-    notes += (f"updated: {counted(replaced, 'point')} replaced, {added:,} added",)
+    is_sound, faults = sound_levels(trained, new)
+    kept, new, replaced, added = _laid_over(old, new, is_sound)
+    trained, kept, moves = with_moves_settled(trained, kept, new)
+    notes += (f"updated: {counted(replaced, 'point')} replaced, {added:,} added", *faults, *moves)
     return with_survey(replace(trained, notes=notes), Survey.joined([kept, new]))
 
 
@@ -83,12 +85,17 @@ def _at_the_surveys_level(trained: Trained, learnt: Learnt, survey: Survey) -> L
     return replace(learnt, heard=heard) if abs(gain_db) > SAME_TRANSMITTER_DB else learnt
 
 
-def _laid_over(old: Survey, new: Survey) -> tuple[Survey, Survey, int, int]:
+def _laid_over(old: Survey, new: Survey, is_sound: Bools) -> tuple[Survey, Survey, int, int]:
     """The old rows that stay, the new rows with what they inherit, and the points replaced and added.
 
     A new point replaces the old one at its position. Failing that, it replaces the cell of its name,
-    unless that cell has several points and the new one has a position, which then joins them.
+    unless that cell has several points and the new one has a position, which then joins them. Where a sensor
+    was not sound, a point keeps the level that it had.
     """
+    level_dbm = np.where(is_sound, new.level_dbm, np.float32(np.nan))
+    if not len(old):
+        return old, replace(new, level_dbm=level_dbm), 0, int(new.point_of_row().max()) + 1
+    old_dbm = summarise(old).mean_dbm
     old_point, new_point = old.point_of_row(), new.point_of_row()
     olds = old[np.unique(old_point, return_index=True)[1]]
     spots = Places.joined([olds.places, new.places]).apart()
@@ -106,8 +113,9 @@ def _laid_over(old: Survey, new: Survey) -> tuple[Survey, Survey, int, int]:
         gone |= set(same.tolist())
         added += not len(same)
         if len(same):
+            level_dbm[rows] = np.where(is_sound[rows], level_dbm[rows], old_dbm[:, same[0]])
             cell[rows] = olds.cell[same[0]] if not (placed and cell[row]) else cell[row]
             if not placed:
                 xy_m[rows], floor[rows] = olds.places.xy_m[same[0]], olds.places.floor[same[0]]
-    new = replace(new, places=Places(xy_m, floor.astype(str)), cell=cell.astype(str))
+    new = replace(new, level_dbm=level_dbm, places=Places(xy_m, floor.astype(str)), cell=cell.astype(str))
     return old[~np.isin(old_point, list(gone))], new, len(gone), added

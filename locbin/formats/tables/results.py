@@ -27,7 +27,9 @@ LAST_COLUMNS = ("column", "disagreeing", "radius", "count_probability")
 DEGREES = ("lon", "lat")
 # About a millimetre, as x and y have.
 DEGREE_DIGITS = 8
-ALWAYS_NUMBERS = frozenset({"x", "y", "probability", "radius", "count_probability", *DEGREES})
+ALWAYS_NUMBERS = frozenset(
+    {"x", "y", "probability", "radius", "count_probability", "room_probability", *DEGREES}
+)
 REMEMBERED_POSITIONS = 20_000
 JSON_SUFFIXES = (".jsonl", ".ndjson")
 NOT_CSV = (".json", ".xlsx", ".xls", ".gz", ".png", ".svg", ".pdf", ".html", ".gif", ".locbin")
@@ -58,6 +60,7 @@ class ResultLayout:
             *(name for name, present in wanted.items() if present),
             *LAST_COLUMNS,
             *degrees,
+            "room_probability",
         ]
 
     def as_object(self, fix: Fix) -> Record:
@@ -109,6 +112,7 @@ class ResultLayout:
             record |= {
                 name: _finite(value, DEGREE_DIGITS) for name, value in zip(DEGREES, lon_lat, strict=True)
             }
+        record["room_probability"] = _finite(target.room_probability, 3)
         return record
 
 

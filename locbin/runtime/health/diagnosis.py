@@ -11,18 +11,16 @@ import numpy as np
 
 from locbin._arrays import Floats, to_dbm
 from locbin.model.columns import SURVEYED
+from locbin.model.settings import DEFAULT_COVERAGE
 from locbin.runtime.frame import Fix
-from locbin.runtime.health.faults import ERRATIC, OFFSET, STUCK, Fault
+from locbin.runtime.health.faults import ERRATIC, OFFSET, Fault
+from locbin.runtime.health.states import HARMLESS_DB
 from locbin.runtime.locator import Locator
 
 FEWEST_PLACES = 6
 # With fewer sensors left, they cannot outvote anyone.
 FEWEST_SENSORS = 5
 SUSPECTS_TRIED = 3
-# A level that has not moved over this many of the latest fixes, while the others have, is stuck.
-STUCK_FOR = 10
-# A sensor that is off by less does little harm.
-HARMLESS_DB = 3.0
 # What a sound sensor may be off by on the whole, in η: one spread. The sample adds 3 more over √places.
 LASTING_BIAS = 0.33
 # A fit bends towards a faulty sensor, so a fraction of the limit is enough for suspicion.
@@ -36,36 +34,29 @@ SAME_LEVEL_DB = 1.0
 
 @dataclass(frozen=True)
 class Finding:
-    """A fault, with the locator that leaves the sensor out and the sample as that locates it."""
+    """A fault, with the sample as it is located without that sensor."""
 
     fault: Fault
-    locator: Locator
     fixes: list[Fix]
 
 
 class Sample:
     """Fixes with targets, as arrays of fixes × sensors."""
 
-    def __init__(self, locator: Locator, fixes: list[Fix], eta_db: dict[str, Floats]) -> None:
-        self._locator, self._eta_db, self.fixes = locator, eta_db, [fix for fix in fixes if fix.targets]
+    def __init__(self, locator: Locator, fixes: list[Fix]) -> None:
+        self._locator = locator
+        self.fixes = [fix for fix in fixes if fix.targets]
         shape = (len(self.fixes), len(locator.listening))
         self._level_dbm = np.reshape([fix.frame.level_dbm for fix in self.fixes], shape)
         self.residual_db = self._level_dbm - np.reshape([fix.expected_dbm for fix in self.fixes], shape)
-        self._sizes = np.nan_to_num(self.residual_db) / np.reshape(
-            [eta_db[f.kind] for f in self.fixes], shape
-        )
+        # Whatever tube the user has chosen, sensors are judged by the usual one.
+        eta_db = {c.kind: c.calibration.eta_db(DEFAULT_COVERAGE) for c in locator.trained.columns}
+        limit_db = np.maximum(np.reshape([eta_db[fix.kind] for fix in self.fixes], shape), HARMLESS_DB)
+        self._sizes = np.nan_to_num(self.residual_db) / limit_db
         self._is_between = np.array([fix.kind != SURVEYED for fix in self.fixes])
-        self._lately_dbm = lately_dbm = self._level_dbm[-STUCK_FOR:]
-        span_db = np.nan_to_num(
-            np.fmax.reduce(lately_dbm, initial=np.nan) - np.fmin.reduce(lately_dbm, initial=np.nan)
-        )
-        heard_enough = np.isfinite(lately_dbm).sum(axis=0) >= FEWEST_PLACES
-        self._steady = (span_db == 0) & heard_enough & (np.median(span_db) > 2 * HARMLESS_DB)
 
     def suspects(self) -> list[int]:
-        """A level that never moves, while the others do, is suspect however well it has been fitted."""
-        suspicion = self._badness(slice(None), slice(None), len(self.fixes)) + SUSPICIOUS * self._steady
-        suspicion *= self._locator.listening
+        suspicion = self._badness(slice(None), slice(None), len(self.fixes)) * self._locator.listening
         return [i for i in np.argsort(-suspicion)[:SUSPECTS_TRIED].tolist() if suspicion[i] >= SUSPICIOUS]
 
     def badness(self, sensor: int) -> float | None:
@@ -86,8 +77,7 @@ class Sample:
             if not any(
                 cell == loudest.cell
                 or np.hypot(*(xy_m - other_m))
-                < reach_m
-                * (3 if abs(level_dbm - other_dbm) < SAME_LEVEL_DB and not self._steady[sensor] else 1)
+                < reach_m * (3 if abs(level_dbm - other_dbm) < SAME_LEVEL_DB else 1)
                 for cell, other_m, other_dbm in places
             ):
                 places.append((loudest.cell, xy_m, level_dbm))
@@ -95,8 +85,6 @@ class Sample:
         return kept
 
     def fault_of(self, sensor: int) -> Fault:
-        if self._steady[sensor]:
-            return Fault(sensor, STUCK, float(np.nanmax(self._lately_dbm[:, sensor])))
         residual_db = self.residual_db[:, sensor]
         offset_db = float(np.nanmedian(residual_db))
         lasting = np.nanquantile(np.abs(residual_db - offset_db), 0.8) < abs(offset_db) / 1.5
@@ -106,19 +94,21 @@ class Sample:
         verdicts = []
         for sensor in suspects:
             without = self._locator.without(sensor)
-            again = Sample(without, [without.locate(fix.frame) for fix in self.fixes], self._eta_db)
+            again = Sample(without, [without.locate(fix.frame) for fix in self.fixes])
             if (again.badness(sensor) or 0) > 1 and np.median(np.abs(again._sizes)) < OTHERS_AGREE:
-                finding = Finding(again.fault_of(sensor), without, again.fixes)
-                verdicts.append((sum(fix.evidence for fix in again.fixes), finding))
+                finding = Finding(again.fault_of(sensor), again.fixes)
+                verdicts.append((sum(fix.log_evidence for fix in again.fixes), finding))
         return max(verdicts, key=lambda verdict: verdict[0])[1] if verdicts else None
 
     def clear_offsets_db(self) -> Floats:
-        """How much too high each sensor reads, where that is beyond doubt; elsewhere 0."""
+        """How much higher than the others each sensor reads, where that is beyond doubt; elsewhere 0."""
         offset_db = np.zeros(self.residual_db.shape[1])
-        for sensor in np.flatnonzero(np.isfinite(self.residual_db).any(axis=0)).tolist():
-            if abs(np.nanmedian(self.residual_db[:, sensor])) <= SMALLEST_OFFSET_DB:
+        # What all sensors share in a frame is the transmitter's gain.
+        own_db = self.residual_db - np.nanmedian(self.residual_db, axis=1, keepdims=True)
+        for sensor in np.flatnonzero(np.isfinite(own_db).any(axis=0)).tolist():
+            if abs(np.nanmedian(own_db[:, sensor])) <= SMALLEST_OFFSET_DB:
                 continue
-            residual_db = self.residual_db[self.at_distinct_places(sensor), sensor]
+            residual_db = own_db[self.at_distinct_places(sensor), sensor]
             middle_db = np.median(residual_db)
             # The standard error of a median is about 1.9 median deviations over √n.
             error_db = 1.9 * np.median(np.abs(residual_db - middle_db)) / np.sqrt(len(residual_db))
@@ -149,5 +139,5 @@ class Sample:
         sizes = self._sizes[rows][:, sensors]
         # Between survey points η is wide, and errors that keep their sign stand out well inside it.
         leaning = sizes / np.where(self._is_between[rows], LASTING_BIAS + places**-0.5, 1)[:, None]
-        scattered = np.median(np.abs(np.where(self._steady[sensors], leaning, sizes)), axis=0)
+        scattered = np.median(np.abs(sizes), axis=0)
         return np.asarray(np.maximum(np.abs(np.median(leaning, axis=0)), scattered))

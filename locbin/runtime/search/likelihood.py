@@ -59,9 +59,9 @@ class Scorer:
         variance = columns.spread_db**2
         self.moments = np.ascontiguousarray([power, power**2 * variance, power * variance], dtype=np.float32)
         self.noise = np.maximum(hearing.noise_mw / scale_mw, FAINTEST).astype(np.float32)
-        self.scale_dbm, self.floor_dbm = to_dbm(scale_mw), to_dbm(hearing.noise_mw)
+        self.scale_dbm, self.floor_dbm = to_dbm(scale_mw), hearing.floor_dbm
         self.power_by_column_mw = np.ascontiguousarray(columns.power_mw.T, dtype=float)
-        self.spots = Spots.of(columns.places, columns.cell, trained.plan.floor_names)
+        self.spots = Spots.of(columns.places, columns.cell, trained.plan)
         shape = self.shape
         self.parameters = np.array(
             [shape.dof, shape.constant_db**2, shape.skew, shape.shared_gain_db**2, 1 / trained.redundancy],
@@ -83,6 +83,13 @@ class Scorer:
         return np.asarray(
             linear_sum_assignment(apart_m)[1] if len(at) <= len(self.columns) else apart_m.argmin(axis=1)
         )
+
+    def like(self, other: "Scorer", members: Ints) -> Ints:
+        """For another scorer's columns, the nearest of these, or one in the same cell."""
+        at = other.spots.at[members]
+        if np.isfinite(at).all():
+            return self.nearest(at)
+        return np.asarray((other.spots.cell[members, None] == self.spots.cell).argmax(axis=1))
 
     def power_mw(self, sets: Ints) -> Floats:
         """Ax for a set of columns, or for each row of sets."""

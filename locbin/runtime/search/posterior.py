@@ -5,9 +5,11 @@ from math import log
 
 import numpy as np
 
-from locbin._arrays import Ints
+from locbin._arrays import Floats, Ints
 from locbin.runtime.belief import Belief, Spots
+from locbin.runtime.search.likelihood import Scorer
 from locbin.runtime.search.pool import Group, Pool, log_sum
+from locbin.runtime.search.tube import Tube
 
 # A point of the tube does not count as an explanation if the best guess outside is this many
 # times as probable: one faulty sensor is then likelier than the ghosts that would cover for it.
@@ -48,6 +50,13 @@ def choose(pools: list[Pool]) -> Choice:
                 choice = Choice(pool, group, group.sets[first], float(group.log_posterior[first]))
                 to_beat = evidence
     return choice
+
+
+def best_in_tube(log_likelihood: Floats, tube: Tube, scorer: Scorer) -> Ints:
+    """For one target: the likeliest column in the tube, or the likeliest of all if that outvotes it."""
+    credible = np.flatnonzero(log_likelihood > log_likelihood.max() - log(OUTVOTED))
+    ranked = credible[np.argsort(-log_likelihood[credible])][:SETS_TRIED_IN_TUBE, None]
+    return np.asarray(ranked[tube.violated(scorer.power_mw(ranked)).any(axis=1).argmin()])
 
 
 def belief_of(pools: list[Pool], firsts: list[int], spots: Spots) -> tuple[Belief, float]:

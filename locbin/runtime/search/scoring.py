@@ -31,7 +31,7 @@ def _reinterpret(_: Any, value: Any) -> Any:
 
 
 @inlined
-def _log(value: Any) -> Any:
+def fast_log(value: Any) -> Any:
     """ln to 1e-6. The library's would keep the loop from being vectorised."""
     bits = _reinterpret(value)
     exponent = i32(i32(bits - i32(0x3F3504F3)) >> i32(23))  # The constant is the bits of √½.
@@ -96,7 +96,7 @@ def score_extensions(
                     for j in range(n):
                         inverse = f32(1) / (base + power[j])
                         variance = (base_square + square[j]) * inverse * inverse
-                        residual = f32(-4.3429448) * _log(inverse) - observed
+                        residual = f32(-4.3429448) * fast_log(inverse) - observed
                         residual += skew * ((base_linear + linear[j]) * inverse - variance)
                         variance += constant
                         variances[j] *= variance
@@ -107,18 +107,18 @@ def score_extensions(
                         stiffness[j] += weight * signal
                 else:
                     for j in range(n):
-                        excess = max(f32(4.3429448) * _log(base + power[j]) - observed, f32(0))
+                        excess = max(f32(4.3429448) * fast_log(base + power[j]) - observed, f32(0))
                         tails[j] *= f32(1) + excess * excess / (dof * f32(CEILING_VARIANCE_DB2))
                 factors += 1
             if factors == FACTORS_PER_LOG or i == sensors - 1:
                 factors = 0
                 for j in range(n):
-                    score[j] -= f32(0.5) * (_log(variances[j]) + (dof + f32(1)) * _log(tails[j]))
+                    score[j] -= f32(0.5) * (fast_log(variances[j]) + (dof + f32(1)) * fast_log(tails[j]))
                     variances[j], tails[j] = f32(1), f32(1)
         for j in range(n):
             # A gain that all sensors share, integrated out under its Gaussian prior.
             spent = f32(1) + gain * stiffness[j]
-            score[j] += f32(0.5) * (gain * pull[j] * pull[j] / spent - _log(spent))
+            score[j] += f32(0.5) * (gain * pull[j] * pull[j] / spent - fast_log(spent))
             score[j] *= shape[4]
             pull[j], stiffness[j] = f32(0), f32(0)
     return scores

@@ -66,7 +66,7 @@ class Follower:
             self._filter, elapsed_s = Filter(self.terrain.ground, self._ids), FRAME_S
         self._silent_s = 0.0 if fix.targets else self._silent_s + elapsed_s
         step = Step(fix, locator, self.terrain, elapsed_s)
-        pinned = self._is_pinned(fix, locator) or fix.stands
+        pinned = self._is_pinned(fix, locator)
         if self._stories and (pinned or (fix.targets and self._is_astir(self._stories.stories[0]))):
             self._set_off(self._stories)
         # A count that stories have built up is worth more than a newer model's positions.
@@ -89,7 +89,8 @@ class Follower:
         elif fix.targets:
             self._walk(step, level_dbm)
         is_calm = steadiness.alike >= RESTING_FRAMES or steadiness.alike * elapsed_s >= RESTING_S
-        if not (pinned or self.terrain.by_scans) and (
+        # One target needs no account of who came and went.
+        if not (pinned or locator.count_in(frame) == 1) and (
             is_calm if fix.targets else not is_counted and self._is_vacant()
         ):
             return self._told(step, self._settle(step))
@@ -127,9 +128,7 @@ class Follower:
     def _is_pinned(self, fix: Fix, locator: Locator) -> bool:
         """Other targets match some set of surveyed columns now and then, by chance. That changes no count."""
         was_on_points, self._was_on_points = self._was_on_points, fix.kind == SURVEYED or not fix.targets
-        if self.terrain.by_scans or not (
-            self.terrain.ground.is_mapped and fix.kind == SURVEYED and fix.status == OK
-        ):
+        if not (self.terrain.ground.is_mapped and fix.kind == SURVEYED and fix.status == OK):
             return False
         is_expected = was_on_points and locator.on_points
         agrees = self._stories is None and len(fix.targets) == len(self._filter.tracks)
@@ -150,10 +149,9 @@ class Follower:
         fix, locator, tracks = step.fix, step.locator, self._filter
         if self._is_vacant():
             tracks.start(fix.places, [target.cell for target in fix.targets])
-        if self.terrain.by_scans:
-            tracks.weigh(
-                tracks.tracks[0], np.log(locator.matcher.weights(level_dbm - locator.gain_db) + 1e-12)
-            )
+        if locator.count_in(fix.frame) == 1:
+            evidence = fix.evidence or locator.measurement.explain(locator.reading(fix.frame))
+            tracks.weigh(tracks.tracks[0], evidence.log_likelihood)
             return
         spreads = (fix.residual_db / locator.scorer_between_points.columns.calibration.spread_db)[
             np.isfinite(level_dbm)

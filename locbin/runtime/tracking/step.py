@@ -14,13 +14,12 @@ from locbin.runtime.tracking.visits import Atlas
 
 
 class Terrain:
-    """The ground, as interpolated columns or the survey's scans lay it out, and its rooms."""
+    """The ground, as the broadest columns lay it out, and its rooms."""
 
-    def __init__(self, locator: Locator, by_scans: bool) -> None:
+    def __init__(self, locator: Locator) -> None:
         scorer, plan = locator.scorer_between_points, locator.trained.plan
-        self.by_scans, self.spots = by_scans, locator.matcher.spots if by_scans else scorer.spots
-        places = locator.matcher.places if by_scans else scorer.columns.places
-        self.ground = Ground(plan, places, self.spots.cell, locator.options.pace)
+        self.spots = scorer.spots
+        self.ground = Ground(plan, scorer.columns.places, self.spots.cell, locator.options.pace)
         self.rooms = Rooms(plan, self.ground)
         self._atlas: Atlas | None = None
 

@@ -32,7 +32,7 @@ class Tracker:
     """Each fix comes with the locator that made it."""
 
     def __init__(self) -> None:
-        self._terrains: dict[bool, Terrain] = {}
+        self._terrain: Terrain | None = None
         self._ids, self._numbering = count(1), Numbering()
         self._followers: Recent[str, Follower] = Recent(MAX_DEVICES + 1)
         self._stays: Recent[int, Stay] = Recent(2 * MAX_DEVICES)
@@ -53,16 +53,16 @@ class Tracker:
         yield from map(self._report, smoothed(steps))
 
     def start_afresh(self) -> None:
-        for memory in (self._terrains, self._followers, self._stays):
-            memory.clear()
+        self._terrain = None
+        self._followers.clear()
+        self._stays.clear()
 
     def forget(self, tag: str) -> None:
         self._followers.pop(tag, None)
 
     def _advance(self, fix: Fix, locator: Locator) -> Step:
-        if (by_scans := locator.matches_scans(fix.frame)) not in self._terrains:
-            self._terrains[by_scans] = Terrain(locator, by_scans)
-        follower = self._followers.get(fix.frame.tag) or Follower(self._terrains[by_scans], self._ids)
+        self._terrain = self._terrain or Terrain(locator)
+        follower = self._followers.get(fix.frame.tag) or Follower(self._terrain, self._ids)
         self._followers[fix.frame.tag] = follower
         return follower.advance(fix, locator)
 
@@ -101,27 +101,25 @@ class Tracker:
             step.fix,
             step.locator.trained.unlearnt_share,
         )
-        if lasting and len(beliefs) == len(fix.targets) == 1 and not terrain.by_scans:
+        if lasting and len(beliefs) == len(fix.targets) == 1:
             # What the model has wrong is wrong in every frame, and no track averages it away.
             beliefs = [(1 - lasting) * beliefs[0] + lasting * fix.belief.marginals(1, terrain.spots)[0]]
         shuffled = zip(beliefs, _SHUFFLES, strict=False)
         drawn = np.column_stack([evenly_drawn(belief, ANSWERS_DRAWN)[order] for belief, order in shuffled])
         belief = Belief(terrain.spots, drawn, np.full(ANSWERS_DRAWN, 1 / ANSWERS_DRAWN))
         settled = [self._settle(number, own, step) for number, own in step.beliefs]
+        evidence = fix.evidence if len(beliefs) == 1 else None
         if not terrain.ground.is_mapped:
             members = np.array([(scorer.spots.cell == stay.room).argmax() for stay, _ in settled])
-            return Answer(scorer, members, belief, by_scans=terrain.by_scans)
+            return Answer(scorer, members, belief, evidence=evidence)
         at = np.vstack([place for _, place in settled])
-        return Answer(scorer, scorer.nearest(at), belief, at, by_scans=terrain.by_scans)
+        return Answer(scorer, scorer.nearest(at), belief, at, evidence=evidence)
 
     def _settle(self, number: int, belief: Floats, step: Step) -> tuple[Stay, Floats]:
         terrain, at, place = step.terrain, step.terrain.spots.at[:1], None
         if terrain.ground.is_mapped:
-            likely, softness_m = (
-                np.flatnonzero(belief > 1e-4 * belief.max()),
-                SOFTNESS * max(terrain.ground.spacing_m, 1.0),
-            )
-            at = Belief(terrain.spots, likely[:, None], belief[likely]).centres(at, softness_m)
+            softness_m = SOFTNESS * max(terrain.ground.spacing_m, 1.0)
+            at = Belief.of_one(terrain.spots, belief).centres(at, softness_m)
             place = step.locator.judge.places(at)
         stay = terrain.rooms.settle(self._stays.get(number), belief, place, step.elapsed_s)
         self._stays[number] = stay

@@ -1,0 +1,46 @@
+"""What to expect of a site, in words."""
+
+from locbin._errors import counted, some_of
+from locbin.model.promise import BAD_FIT, ranging_error_m
+from locbin.model.trained import Trained
+from locbin.model.validation import Validation
+
+# How far levels scatter about the law of path loss on most sites, with nothing learnt.
+USUAL_SPREAD_DB = 5.0
+
+
+def expectation(trained: Trained) -> list[tuple[str, str]]:
+    """The first number is the mean error in metres, or without positions the percentage of cells right."""
+    validation = trained.validation
+    if validation is None:
+        return [("expect", _unchecked(trained))]
+    rows = f"{counted(validation.frames, 'row')} in {counted(validation.blocks, 'block')}"
+    lines = [("expect", f"{_figures(trained, validation)} (one target; {rows} of the survey, held out)")]
+    if validation.confusions:
+        pairs = (f"{pair.place} and {pair.other} ({pair.share:.0%})" for pair in validation.confusions)
+        lines.append(("confused", some_of(pairs)))
+    return lines
+
+
+def _figures(trained: Trained, validation: Validation) -> str:
+    if validation.mean_error_m is None:
+        return f"{validation.right:.0%} of readings in the right cell"
+    figures = [f"{validation.mean_error_m:.1f} m off on average"]
+    if validation.right is not None:
+        figures.append(f"the right room in {validation.right:.0%}")
+    if len(trained.survey.places.floors) > 1:
+        figures.append(f"the right floor in {validation.right_floor:.0%}")
+    return ", ".join(figures)
+
+
+def _unchecked(trained: Trained) -> str:
+    if trained.path_loss is None:
+        return "no figure, since the survey is too small to hold any of it out"
+    text = f"{ranging_error_m(trained):.1f} m off on average, roughly. No survey has checked that"
+    scatter_db = trained.path_loss.scatter_db
+    if scatter_db**2 > BAD_FIT * USUAL_SPREAD_DB**2:
+        text += (
+            f". The model fits badly: levels lie {scatter_db:.0f} dB from it. Check the sensors' positions, "
+            "draw the walls, or survey some points"
+        )
+    return text

@@ -1,0 +1,58 @@
+"""What held-out blocks of a survey chose, and how well they were then located."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from locbin._arrays import Floats
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """How alike two frames are: a Gaussian of `width_db` per sensor, where heard and unheard may `flip`."""
+
+    width_db: float
+    flip: float
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """One target's likelihood is radio map^`map_power` × fingerprints^`fingerprint_power`.
+
+    With no `kernel`, fingerprints are compared by the Sørensen distance. `gain_spread_db` is how much all
+    levels of a frame move together, and `gain_error_db` how much of a lasting shift the place alone can
+    explain. The defaults are for a site that has nothing to hold out.
+    """
+
+    map_power: float = 1.0
+    fingerprint_power: float = 0.0
+    gain_spread_db: float = 1.0
+    kernel: Kernel | None = None
+    gain_error_db: float = 0.0
+
+
+@dataclass(frozen=True)
+class Confusion:
+    """The `share` of the held-out frames from two places that were put in the other one."""
+
+    place: str
+    other: str
+    share: float
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The outcome for `frames` rows in `blocks` blocks, each located by a model that lacked its block.
+
+    `right` is the share in the right room, or cell if cells have no positions. `stretches` are the sorted
+    errors, each over hypot(the belief's own radius, `median_error_m`).
+    """
+
+    frames: int
+    blocks: int
+    right: float | None = None
+    right_floor: float | None = None
+    mean_error_m: float | None = None
+    median_error_m: float | None = None
+    stretches: Floats = field(default_factory=lambda: np.empty(0))
+    confusions: tuple[Confusion, ...] = ()

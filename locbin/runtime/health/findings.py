@@ -1,0 +1,73 @@
+"""What a run has found to be wrong, in words."""
+
+from collections import Counter
+
+from locbin._errors import counted, some_of
+from locbin.runtime.frame import Fix
+from locbin.runtime.health.faults import OFFSET, SILENT, Fault
+
+BAD_FIT = (
+    "The model fits these readings badly, so answers are wide and not `ok`. Check the sensors' positions, "
+    "and run `locbin learn` on the readings."
+)
+
+
+class Findings:
+    """For each sensor, for the transmitters' strength and for the model's fit, the latest word."""
+
+    def __init__(self, names: tuple[str, ...]) -> None:
+        self._names = names
+        self._frames = 0
+        self._faults: dict[int, Fault] = {}
+        self._current: set[tuple[int, str, bool]] = set()
+        self._frames_of = Counter[int]()
+        self._strength_db = 0.0
+        self._badly_fitted = 0
+
+    def add(self, fix: Fix) -> list[str]:
+        """Count one frame's findings, and describe those that are new, or have come back."""
+        now = {(fault.sensor, fault.kind, fault.corrected): fault for fault in fix.faults}
+        news = [self._of_sensor(fault) for key, fault in now.items() if key not in self._current]
+        self._current = set(now)
+        self._frames += 1
+        self._faults |= {fault.sensor: fault for fault in fix.faults}
+        self._frames_of.update(fault.sensor for fault in fix.faults)
+        if fix.strength_db and not self._strength_db:
+            news.append(_of_strength(fix.strength_db))
+        self._strength_db = fix.strength_db or self._strength_db
+        if fix.fits_badly and not self._badly_fitted:
+            news.append(BAD_FIT)
+        self._badly_fitted += fix.fits_badly
+        return news
+
+    def summary(self) -> list[str]:
+        faults = list(self._faults.values())
+        silent = [self._names[fault.sensor] for fault in faults if fault.kind == SILENT]
+        lines = []
+        # Access points come and go by the dozen.
+        if len(silent) > 3:
+            faults = [fault for fault in faults if fault.kind != SILENT]
+            lines.append(
+                f"{counted(len(silent), 'sensor')} fell silent, and were left out: {some_of(silent)}."
+            )
+        lines += [self._of_sensor(fault, self._extent(self._frames_of[fault.sensor])) for fault in faults]
+        if self._strength_db:
+            lines.append(_of_strength(self._strength_db))
+        if self._badly_fitted:
+            lines.append(f"{BAD_FIT} That held{self._extent(self._badly_fitted)}.")
+        return lines
+
+    def _extent(self, frames: int) -> str:
+        return f" in {frames:,} of {self._frames:,} frames"
+
+    def _of_sensor(self, fault: Fault, extent: str = "") -> str:
+        name = self._names[fault.sensor]
+        sentence = f'Sensor "{name}" {fault.finding}{extent}.'
+        if fault.kind == OFFSET and not fault.corrected:
+            sentence += f" To correct it, pass --offset {name}={fault.level_db:.1f} or --offset auto."
+        return sentence
+
+
+def _of_strength(strength_db: float) -> str:
+    way = "stronger" if strength_db > 0 else "weaker"
+    return f"The targets seem {abs(strength_db):.1f} dB {way} than the survey's. Pass --gain."

@@ -1,0 +1,1 @@
+"""How probable one target's reading is at each spot of the site. Private."""

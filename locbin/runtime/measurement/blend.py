@@ -1,0 +1,159 @@
+"""A site's measurement model: the radio map and the fingerprints, as a product of experts.
+
+    log L = a · log L(radio map) / max(misfit, 1) + b · log L(fingerprints)
+
+Held-out blocks choose a and b. A model whose residuals are larger than it claims is widened by that ratio.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import softmax
+
+from locbin._arrays import Bools, Floats, Ints
+from locbin.model.detection import LOST, smoother
+from locbin.model.occupancy import log_prior
+from locbin.model.promise import UNSURE
+from locbin.model.trained import Trained
+from locbin.model.validation import Kernel
+from locbin.runtime.measurement.fingerprints import Fingerprints
+from locbin.runtime.measurement.interface import (
+    ANY_GAIN_DB,
+    Evidence,
+    GainEvidence,
+    MeasurementModel,
+    Reading,
+)
+from locbin.runtime.measurement.radio_map import Fit, RadioMap
+
+# Between survey points, a place may be this much louder or quieter at all sensors than the map has it.
+PLACE_DB = 2.0
+# Among hundreds of access points, some have always been moved or replaced.
+DISAGREEING_SCANS = 0.25
+# A position is like a mean within this many spacings of the survey, and like a median beyond.
+SOFT_SPACINGS = 3.0
+# No spot is less like a reading than this share of the likest, so that the radio map has a say everywhere.
+UNLIKE = 1e-9
+
+
+def measurement_model(trained: Trained, method: str) -> MeasurementModel:
+    return NearestNeighbours(trained) if method == "knn" else Blend(trained)
+
+
+class Blend:
+    def __init__(self, trained: Trained) -> None:
+        self._trained = trained
+        self._map = RadioMap.of(trained, trained.columns[-1])
+        self._log_prior = log_prior(trained, trained.columns[-1].places)
+        self._floor_dbm = trained.hearing.floor_dbm
+        self.softness_m = SOFT_SPACINGS * trained.columns[-1].places.spacing_m()
+
+    def explain(self, reading: Reading) -> Evidence:
+        tuning = self._trained.tuning
+        if self._is_cut_off(reading):
+            return self._nearest_sensor(reading)
+        evidence = self.by_radio_map(reading, tuning.gain_spread_db)
+        logs = tuning.map_power * evidence.log_likelihood + self._log_prior
+        if tuning.fingerprint_power:
+            logs += tuning.fingerprint_power * self.by_fingerprints(reading, [tuning.kernel])[0]
+        return evidence._replace(log_likelihood=logs)
+
+    def explain_gain(self, reading: Reading) -> list[GainEvidence]:
+        fit = self._fit(self._map, reading, ANY_GAIN_DB)
+        power = self._trained.tuning.map_power * fit.power
+        variance_db2 = fit.gain_variance_db2 / power + PLACE_DB**2
+        kinds = [GainEvidence(fit.log_likelihood * power + self._log_prior, fit.gain_db, variance_db2)]
+        if self._trained.is_sharp:
+            fit = self._fit(self._sharp_map, reading, ANY_GAIN_DB)
+            kinds.append(GainEvidence(fit.log_likelihood * power, fit.gain_db, fit.gain_variance_db2))
+        return kinds
+
+    def surprise_at(self, spots: Ints) -> Floats:
+        missed = self._map.missed(spots, self._trained.limit_dbm).prod(axis=1)
+        return np.asarray(-np.log(np.maximum(missed, LOST)))
+
+    def by_radio_map(self, reading: Reading, gain_spread_db: float) -> Evidence:
+        fit = self._fit(self._map, reading, float(np.hypot(gain_spread_db, reading.gain_spread_db)))
+        heard = np.isfinite(reading.level_dbm)
+        misfit = float(fit.misfit)
+        logs = fit.tempered
+        return Evidence(
+            logs,
+            misfit,
+            self._surprise(reading, logs, fit.gain_db),
+            tolerated=DISAGREEING_SCANS * heard.sum() * self._trained.is_sparse,
+            widening=float(fit.widening),
+        )
+
+    def by_fingerprints(self, reading: Reading, kernels: list[Kernel | None]) -> Floats:
+        """Kernels × spots."""
+        logs = self._fingerprints.log_likelihoods(reading.level_dbm, reading.listening, kernels)
+        top = logs.max(axis=1, keepdims=True)
+        return np.asarray(np.log(np.exp(logs - top) @ self._to_spots + UNLIKE))
+
+    def _fit(self, radio_map: RadioMap, reading: Reading, gain_spread_db: float) -> Fit:
+        level_dbm = np.maximum(reading.level_dbm, self._floor_dbm)
+        fit = radio_map.fit(level_dbm[None], reading.listening[None], reading.limit_dbm, gain_spread_db)
+        return Fit(*(part[0] for part in fit))
+
+    def _surprise(self, reading: Reading, logs: Floats, gain_db: Floats) -> Floats:
+        """1 / P(silent | the rest) is the posterior mean of 1 / P(silent | spot)."""
+        silent: Bools = np.isnan(reading.level_dbm) & reading.listening
+        if not silent.any() or np.isnan(reading.level_dbm).all():
+            return np.zeros(len(silent))
+        weight = softmax(logs)
+        likely = np.flatnonzero(weight > 1e-3 * weight.max())
+        # The law may be far off at its weak end, so a sensor is missed only among the louder half.
+        missed = self._map.missed(likely, np.nanmedian(reading.level_dbm) - gain_db[likely])
+        return np.asarray(np.log((weight[likely] / missed).sum(axis=1) / weight[likely].sum()) * silent)
+
+    def _is_cut_off(self, reading: Reading) -> bool:
+        """Whether one sensor hears a device that others should hear too, wherever it is."""
+        if not reading.is_lone:
+            return False
+        silent = np.isnan(reading.level_dbm) & reading.listening
+        missed = self._map.missed(np.arange(self._map.level_dbm.shape[1]), self._trained.limit_dbm)
+        return bool(missed[silent].prod(axis=0).max() < 2 * LOST) and not self._trained.is_sparse
+
+    def _nearest_sensor(self, reading: Reading) -> Evidence:
+        """Receivers such as ESPresense's keep quiet past a distance that the user sets.
+
+        One level then allows a whole ring of places, and a pocket moves the ring. What is left to go on is
+        that every other sensor has less.
+        """
+        cut_off = replace(reading, limit_dbm=float(np.nanmax(reading.level_dbm)))
+        logs = self._fit(self._censored_map, cut_off, ANY_GAIN_DB).log_likelihood.astype(float)
+        return Evidence(logs, np.nan, np.zeros(len(reading.level_dbm)), tolerated=1, trust=UNSURE)
+
+    @cached_property
+    def _sharp_map(self) -> RadioMap:
+        return RadioMap.of(self._trained, self._trained.columns[0])
+
+    @cached_property
+    def _censored_map(self) -> RadioMap:
+        return self._map.censored()
+
+    @cached_property
+    def _fingerprints(self) -> Fingerprints:
+        return Fingerprints(self._trained)
+
+    @cached_property
+    def _to_spots(self) -> csr_array:
+        return smoother(self._trained.columns[-1].places, self._trained.points.places, spacings=0.5)
+
+
+class NearestNeighbours(Blend):
+    """The usual baseline: the weighted mean of the survey's most similar frames."""
+
+    def __init__(self, trained: Trained) -> None:
+        super().__init__(trained)
+        self.softness_m = np.inf
+        points, spots = trained.points.places, trained.columns[-1].places
+        self._spot = np.arange(len(points)) if len(spots) == len(points) else spots.nearest_to(points)
+
+    def explain(self, reading: Reading) -> Evidence:
+        weight = self._fingerprints.nearest(reading.level_dbm, reading.listening)
+        weight = np.bincount(self._spot, weight, len(self._trained.columns[-1])) + np.finfo(float).tiny
+        return super().by_radio_map(reading, 0.0)._replace(log_likelihood=np.log(weight))

@@ -1,0 +1,129 @@
+"""Fingerprinting: a survey point is as likely as its own frames are like the reading.
+
+The Gaussian kernel makes a point a mixture of its frames, as in kernel density estimation:
+
+    k(y, f) = ∏ both heard N(yᵢ; fᵢ, width²) · ∏ heard by one alone flip
+
+The Sørensen distance, Σ|a − b| / Σ(a + b) on strengths above the weakest level, lets strong signals count
+for more. That suits scans of many access points, whose weak levels come and go with the phone.
+"""
+
+from math import log, pi
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from locbin._arrays import Bools, Floats, Ints
+from locbin._compiled import compiled
+from locbin.model.trained import Trained
+from locbin.model.validation import Kernel
+
+# Another device may read this much higher or lower.
+SHIFTS_DB = (0.0, -4.0, 4.0)
+# A frame's weight falls as this power of its Sørensen distance. Held-out blocks then temper it.
+SHARPNESS = 12.0
+NEIGHBOURS = 5
+
+
+class Fingerprints:
+    """The survey's frames, as the sensors would hear them today. Results are per point of the survey."""
+
+    def __init__(self, trained: Trained) -> None:
+        survey = trained.survey
+        self._point = survey.point_of_row()
+        self._frames = np.bincount(self._point)
+        self._usable = ~trained.unsurveyed
+        frame, sensor = np.nonzero(np.isfinite(survey.level_dbm) & self._usable)
+        level_dbm = survey.level_dbm[frame, sensor] + trained.drift_db[sensor]
+        self._weakest_dbm = float(np.quantile(level_dbm, 0.001)) - 3
+        self._range_db = float(level_dbm.max()) - self._weakest_dbm
+        # Stored by sensor, so that a reading touches only the frames that share a sensor with it.
+        number = csc_array((np.arange(1, len(frame) + 1), (frame, sensor)), shape=survey.level_dbm.shape)
+        self._starts = number.indptr.astype(np.int64)
+        self._frame = number.indices.astype(np.int64)
+        self._level_dbm = level_dbm[number.data - 1].astype(np.float32)
+        self._strengths = {power: self._strength(self._level_dbm, power) for power in (2.0, np.e)}
+        self._totals: dict[tuple[bytes, float], Floats] = {}
+
+    def log_likelihoods(self, level_dbm: Floats, listening: Bools, kernels: list[Kernel | None]) -> Floats:
+        """Kernels × points. None stands for the Sørensen distance."""
+        listening = listening & self._usable
+        heard = np.flatnonzero(np.isfinite(level_dbm) & listening)
+        if any(kernels):
+            squares_db2, shared = _differences(
+                self._starts, self._frame, self._level_dbm, heard, level_dbm[heard], len(self._point)
+            )
+            stray = len(heard) - shared
+            flips = stray + self._total(listening, 0.0) - shared
+        rows = []
+        for kernel in kernels:
+            if kernel is None:
+                distance = self._sorensen(level_dbm, heard, listening, 2.0, SHIFTS_DB)
+                rows.append(self._summed(-SHARPNESS * np.log(distance)) - np.log(self._frames))
+            else:
+                logs = -0.5 * (squares_db2 / kernel.width_db**2 + shared * log(2 * pi * kernel.width_db**2))
+                # A level that the frame lacks could have been any.
+                logs += flips * log(kernel.flip / (1 - kernel.flip)) - stray * log(self._range_db)
+                rows.append(self._summed(logs))
+        return np.array(rows)
+
+    def nearest(self, level_dbm: Floats, listening: Bools) -> Floats:
+        """The weights of weighted k-nearest-neighbours, with the distance that is usual for it."""
+        listening = listening & self._usable
+        heard = np.flatnonzero(np.isfinite(level_dbm) & listening)
+        distance = self._sorensen(level_dbm, heard, listening, np.e, (0.0,))
+        nearest = np.argpartition(distance, min(NEIGHBOURS, len(distance) - 1))[:NEIGHBOURS]
+        return np.bincount(self._point[nearest], 1 / distance[nearest], len(self._frames)).astype(float)
+
+    def _summed(self, logs: Floats) -> Floats:
+        """The log of each point's sum over its frames."""
+        top = np.full(len(self._frames), -np.inf, logs.dtype)
+        np.maximum.at(top, self._point, logs)
+        return np.asarray(top + np.log(np.bincount(self._point, np.exp(logs - top[self._point]))))
+
+    def _sorensen(
+        self, level_dbm: Floats, heard: Ints, listening: Bools, power: float, shifts_db: tuple[float, ...]
+    ) -> Floats:
+        """To each frame, under the shift that brings it nearest."""
+        own = self._strength(level_dbm[heard] + np.array(shifts_db)[:, None], power)
+        overlap = _overlaps(self._starts, self._frame, self._strengths[power], heard, own, len(self._point))
+        both = self._total(listening, power) + own.sum(axis=1)[:, None] + np.float32(1e-9)
+        return np.asarray(np.maximum(1 - 2 * (overlap / both).max(axis=0), 1e-3))
+
+    def _strength(self, level_dbm: Floats, power: float) -> Floats:
+        return np.ascontiguousarray(np.maximum(level_dbm - self._weakest_dbm, 0) ** power, np.float32)
+
+    def _total(self, listening: Bools, power: float) -> Floats:
+        """Each frame's summed strength at these sensors. At the power 0 that counts them."""
+        key = listening.tobytes(), power
+        if key not in self._totals:
+            kept = np.repeat(listening, np.diff(self._starts))
+            total = np.bincount(self._frame, self._strength(self._level_dbm, power) * kept, len(self._point))
+            self._totals = {old: value for old, value in self._totals.items() if old[0] == key[0]}
+            self._totals[key] = total.astype(np.float32)
+        return self._totals[key]
+
+
+@compiled
+def _overlaps(starts: Ints, frame: Ints, strength: Floats, heard: Ints, own: Floats, frames: int) -> Floats:
+    """Σ min(reading, frame) over sensors, for each row of `own`."""
+    overlap = np.zeros((len(own), frames), np.float32)
+    for row in range(len(own)):
+        for h in range(len(heard)):
+            for entry in range(starts[heard[h]], starts[heard[h] + 1]):
+                overlap[row, frame[entry]] += min(strength[entry], own[row, h])
+    return overlap
+
+
+@compiled
+def _differences(
+    starts: Ints, frame: Ints, level_dbm: Floats, heard: Ints, own_dbm: Floats, frames: int
+) -> tuple[Floats, Floats]:
+    """Σ (reading − frame)² over the sensors that both have, and their number."""
+    squares_db2 = np.zeros(frames, np.float32)
+    shared = np.zeros(frames, np.float32)
+    for h in range(len(heard)):
+        for entry in range(starts[heard[h]], starts[heard[h] + 1]):
+            squares_db2[frame[entry]] += (level_dbm[entry] - own_dbm[h]) ** 2
+            shared[frame[entry]] += 1
+    return squares_db2, shared

@@ -1,0 +1,64 @@
+"""All that the locator, the tracker and the learner know of a measurement model."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from locbin._arrays import Bools, Floats, Ints
+
+# A spread that allows any gain, even that of a receiver with a scale of its own.
+ANY_GAIN_DB = 100.0
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A level or a silence per sensor, as the model's own transmitter would have given it.
+
+    A level is NaN for silence, which is evidence only where the sensor is `listening`. Nothing under
+    `limit_dbm` is reported. The gain that was taken off may be wrong by `gain_spread_db`. A reading that
+    `is_lone` is of a device that one sensor alone has heard for some time.
+    """
+
+    level_dbm: Floats
+    listening: Bools
+    limit_dbm: float
+    gain_spread_db: float = 0.0
+    is_lone: bool = False
+
+
+class Evidence(NamedTuple):
+    """What a reading says.
+
+    `log_likelihood` is per spot. `misfit` is the variance of the residuals at the best spot, over what the
+    model claims, and `widening` how much wider its spreads should be for that. `surprise` is
+    −log P(silent | the rest) for each silent sensor. The answer may be outside the tube at `tolerated`
+    sensors, and is right with a probability of `trust` at most.
+    """
+
+    log_likelihood: Floats
+    misfit: float
+    surprise: Floats
+    tolerated: float = 0.0
+    trust: float = 1.0
+    widening: float = 1.0
+
+
+class GainEvidence(NamedTuple):
+    """Per spot: the log-likelihood under the gain that fits best there, that gain, and its variance."""
+
+    log_likelihood: Floats
+    gain_db: Floats
+    variance_db2: Floats
+
+
+class MeasurementModel(Protocol):
+    """Its spots are the model's broadest columns. A position is like a mean within `softness_m`."""
+
+    softness_m: float
+
+    def explain(self, reading: Reading) -> Evidence: ...
+
+    def explain_gain(self, reading: Reading) -> list[GainEvidence]:
+        """For each kind of column that the target may be on."""
+
+    def surprise_at(self, spots: Ints) -> Floats:
+        """Per sensor, −log P(silent) with a target on each of these spots."""

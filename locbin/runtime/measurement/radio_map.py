@@ -1,0 +1,195 @@
+"""The radio map: for each sensor i and spot j, a level μ, a spread σ and a chance p of being heard.
+
+    P(reading | j) = ∫ N(g; 0, s²) ∏ heard pᵢⱼ · t((yᵢ − μᵢⱼ − g) / σᵢⱼ) / σᵢⱼ  ∏ silent (1 − pᵢⱼ) dg
+
+for a gain g that all sensors share, and Student's t. Where no survey gives p, a silence is a level under the
+limit, or a lost packet, as in the Tobit model: 1 − p = LOST + (1 − LOST) Φ((limit − μ − g) / σ).
+There the upper tail is Gaussian too, since what the law does not know of, such as a wall, only takes away.
+"""
+
+from math import lgamma, log, pi
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import ndtr
+
+from locbin._arrays import Bools, Floats, Ints
+from locbin._compiled import compiled
+from locbin.model.columns import Columns
+from locbin.model.detection import LOST, detection
+from locbin.model.trained import Trained
+from locbin.runtime.search.likelihood import SHAPES
+from locbin.runtime.search.scoring import fast_exp, fast_log
+
+f32 = np.float32
+# Sensors err together, so however many hear a target, they say about as much as this many would alone.
+USUAL_SENSORS = 10
+
+
+class Fit(NamedTuple):
+    """Per reading and spot (r×n): the log-likelihood, and the gain with its variance.
+
+    Per reading: `misfit` is the variance of the residuals over what the map claims, and `widening` how much
+    wider its spreads should be. `power` tempers the likelihood by that, and by the number of sensors.
+    """
+
+    log_likelihood: Floats
+    gain_db: Floats
+    gain_variance_db2: Floats
+    misfit: Floats
+    widening: Floats
+    power: Floats
+
+    @property
+    def tempered(self) -> Floats:
+        return self.log_likelihood * self.power[..., None]
+
+
+class RadioMap:
+    """All arrays are m×n. `chance` may be NaN. `signal` is the share of a level that is not noise floor."""
+
+    def __init__(
+        self,
+        level_dbm: Floats,
+        variance_db2: Floats,
+        chance: Floats,
+        dof: float,
+        signal: Floats | float = 1.0,
+    ) -> None:
+        self.level_dbm = np.ascontiguousarray(level_dbm, f32)
+        self.variance_db2 = np.ascontiguousarray(variance_db2, f32)
+        self.chance = chance
+        self.dof = dof
+        self._signal = np.ascontiguousarray(np.broadcast_to(signal, level_dbm.shape), f32)
+        self._is_censored = np.ascontiguousarray(np.isnan(chance))
+        self._has_censored = self._is_censored.any(axis=1)
+        self._log_missed = np.ascontiguousarray(np.nan_to_num(np.log1p(-chance)), f32)
+        self._log_all_missed = self._log_missed.sum(axis=0, dtype=float).astype(f32)
+        log_density = lgamma((dof + 1) / 2) - lgamma(dof / 2) - log(dof * pi) / 2
+        log_odds = np.nan_to_num(np.log(chance)) - self._log_missed
+        self._log_heard = np.ascontiguousarray(log_odds + log_density - np.log(self.variance_db2) / 2, f32)
+
+    @classmethod
+    def of(cls, trained: Trained, columns: Columns) -> Self:
+        shape = SHAPES[columns.kind]
+        power_mw = columns.power_mw.astype(f32)
+        total_mw = power_mw + trained.hearing.noise_mw[:, None].astype(f32)
+        signal = power_mw / np.maximum(total_mw, np.finfo(f32).tiny)
+        variance_db2 = (signal * columns.spread_db.astype(f32)) ** 2 + f32(shape.constant_db**2)
+        chance, level_dbm = detection(trained, columns)
+        return cls(level_dbm, variance_db2, chance, shape.dof, signal)
+
+    def with_levels(self, level_dbm: Floats) -> "RadioMap":
+        return RadioMap(level_dbm, self.variance_db2, self.chance, self.dof, self._signal)
+
+    def censored(self) -> "RadioMap":
+        """The same map, in which every silence is a level under the limit."""
+        unknown = np.full_like(self.chance, np.nan)
+        return RadioMap(self.level_dbm, self.variance_db2, unknown, self.dof, self._signal)
+
+    def fit(self, level_dbm: Floats, listening: Bools, limit_dbm: float, gain_spread_db: float) -> Fit:
+        """`level_dbm` and `listening` are readings × sensors."""
+        logs, gain_db, gain_variance_db2, squares = _fit(
+            np.ascontiguousarray(level_dbm, f32),
+            np.ascontiguousarray(listening),
+            f32(limit_dbm),
+            f32(max(gain_spread_db, 1e-3) ** 2),
+            f32(self.dof),
+            self.level_dbm,
+            self.variance_db2,
+            self._signal,
+            self._log_heard,
+            self._log_missed,
+            self._log_all_missed,
+            self._is_censored,
+            self._has_censored,
+        )
+        heard = np.maximum((np.isfinite(level_dbm) & listening).sum(axis=1), 1)
+        at_best = squares[np.arange(len(logs)), logs.argmax(axis=1)]
+        # Two coordinates have been fitted.
+        misfit = at_best / np.maximum(heard - 2, 1)
+        # The map's claim counts for as many sensors as Student's t has degrees of freedom.
+        wider = np.maximum((at_best + self.dof) / (heard + self.dof), 1.0)
+        power = np.minimum(USUAL_SENSORS / heard, 1.0) / wider
+        return Fit(logs, gain_db, gain_variance_db2, misfit, np.sqrt(wider), power)
+
+    def missed(self, spots: Ints, limit_dbm: Floats | float) -> Floats:
+        """The chance of silence at these spots (m×s), each with its own limit or all with one."""
+        missed = 1 - self.chance[:, spots]
+        if self._has_censored.any():
+            under = ndtr((limit_dbm - self.level_dbm[:, spots]) / np.sqrt(self.variance_db2[:, spots]))
+            missed = np.where(np.isnan(missed), LOST + (1 - LOST) * under, missed)
+        return missed
+
+
+@compiled
+def _fit(
+    level_dbm: Floats,
+    listening: Bools,
+    limit_dbm: float,
+    prior_db2: float,
+    dof: float,
+    mean_dbm: Floats,
+    variance_db2: Floats,
+    signal: Floats,
+    log_heard: Floats,
+    log_missed: Floats,
+    log_all_missed: Floats,
+    is_censored: Bools,
+    has_censored: Bools,
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The gain is found by reweighted least squares, and integrated out by Laplace's method."""
+    m, n = mean_dbm.shape
+    shape = (len(level_dbm), n)
+    all_logs = np.empty(shape, f32)
+    all_gains = np.zeros(shape, f32)
+    all_variances = np.empty(shape, f32)
+    all_squares = np.zeros(shape, f32)
+    pull = np.empty(n, f32)
+    precision = np.empty(n, f32)
+    for row in range(len(level_dbm)):
+        logs = all_logs[row]
+        gain = all_gains[row]
+        squares = all_squares[row]
+        for step in range(3):
+            # The first step is Gaussian, since the gain may be far off. Later ones outvote a wild sensor.
+            tail = f32(step > 0) / dof
+            pull[:] = 0
+            precision[:] = f32(1) / prior_db2
+            for i in range(m):
+                level = level_dbm[row, i]
+                if listening[row, i] and np.isfinite(level):
+                    for j in range(n):
+                        off = level - mean_dbm[i, j]
+                        residual = off - signal[i, j] * gain[j]
+                        heavy = f32(0) if is_censored[i, j] and residual > 0 else tail
+                        weight = signal[i, j] / (variance_db2[i, j] + heavy * residual * residual)
+                        pull[j] += weight * off
+                        precision[j] += weight * signal[i, j]
+            for j in range(n):
+                gain[j] = pull[j] / precision[j]
+        for j in range(n):
+            all_variances[row, j] = f32(1) / precision[j]
+            price = gain[j] * gain[j] / prior_db2 + fast_log(prior_db2 * precision[j])
+            logs[j] = log_all_missed[j] - f32(0.5) * price
+        for i in range(m):
+            level = level_dbm[row, i]
+            if not listening[row, i]:
+                for j in range(n):
+                    logs[j] -= log_missed[i, j]
+            elif np.isfinite(level):
+                for j in range(n):
+                    residual = level - mean_dbm[i, j] - signal[i, j] * gain[j]
+                    square = residual * residual / variance_db2[i, j]
+                    tails = (dof + f32(1)) * fast_log(f32(1) + square / dof)
+                    tails = square if is_censored[i, j] and residual > 0 else tails
+                    logs[j] += log_heard[i, j] - f32(0.5) * tails
+                    squares[j] += tails
+            elif has_censored[i]:
+                for j in range(n):
+                    margin = (limit_dbm - mean_dbm[i, j] - gain[j]) / np.sqrt(variance_db2[i, j])
+                    # The logistic curve is within 0.01 of Φ, and vectorises.
+                    rest = fast_exp(f32(-1.702) * abs(margin))
+                    under = (f32(1) if margin > 0 else rest) / (f32(1) + rest)
+                    logs[j] += is_censored[i, j] * fast_log(f32(LOST) + f32(1 - LOST) * under)
+    return all_logs, all_gains, all_variances, all_squares

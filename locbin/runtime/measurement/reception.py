@@ -1,0 +1,81 @@
+"""What a device's recent frames show and one cannot: that it is outside, or within reach of one sensor."""
+
+from dataclasses import dataclass, replace
+from math import inf, isnan
+
+import numpy as np
+
+from locbin._arrays import Bools, to_dbm
+from locbin._limits import MAX_DEVICES
+from locbin._recent import Recent
+from locbin.model.trained import Trained
+from locbin.runtime.frame import Frame
+
+FEWEST_WITNESSES = 3
+# A device is faint where it is this far under what the nearest sensor hears from anywhere inside.
+POCKET_DB = 8.0
+# A device keeps its side until its level is this far on the other, so that one at the edge does not flap.
+HYSTERESIS_DB = 4.0
+# Lost packets make lone frames too. So there must be this many in a row over this long, unless the others
+# have not heard the device for a long time.
+LONE_FRAMES, LONE_S, LONG_AGO_S = 3, 10.0, 90.0
+
+
+@dataclass
+class _History:
+    """`sensor` alone has heard the device for `frames` frames, or is -1. Another last did at `other_s`."""
+
+    was_outside: bool | None = None
+    sensor: int = -1
+    frames: int = 0
+    other_s: float = -inf
+    last_s: float = -inf
+
+
+class Reception:
+    """`outside` counts the frames that were taken to be from outside the site."""
+
+    def __init__(self, trained: Trained) -> None:
+        self.outside = 0
+        self._histories: Recent[str, _History] = Recent(MAX_DEVICES)
+        self.use(trained)
+
+    def use(self, trained: Trained) -> None:
+        self._hears_everywhere = np.isnan(trained.hearing.limit_dbm)
+        level_dbm = to_dbm(trained.columns[-1].power_mw)
+        self._faint_dbm = np.minimum(np.median(level_dbm, axis=1), level_dbm.max(axis=0).min() - POCKET_DB)
+
+    def of(self, frame: Frame, listening: Bools, working: Bools) -> Frame:
+        """The frame as the site hears it, which for a device outside is not at all."""
+        heard = np.isfinite(frame.level_dbm) & listening
+        if not (frame.tag and heard.any()):
+            return frame
+        history = self._histories.get(frame.tag) or _History()
+        self._histories[frame.tag] = history
+        history.was_outside = self._is_outside(frame, heard, listening & working, history.was_outside)
+        if history.was_outside:
+            self.outside += 1
+            return replace(frame, level_dbm=np.full(len(heard), np.nan))
+        return replace(frame, is_lone=True) if _is_lone(history, heard, frame.time_s) else frame
+
+    def _is_outside(self, frame: Frame, heard: Bools, working: Bools, was_outside: bool | None) -> bool:
+        """A witness hears the whole site and is known to work. Most must be silent, and all levels faint."""
+        witnesses = heard[self._hears_everywhere & working]
+        leaning_db = {None: 0.0, True: HYSTERESIS_DB, False: -HYSTERESIS_DB}[was_outside]
+        return bool(
+            len(witnesses) >= FEWEST_WITNESSES
+            and witnesses.mean() < 0.5
+            and (frame.level_dbm - self._faint_dbm)[heard].max() < leaning_db
+        )
+
+
+def _is_lone(history: _History, heard: Bools, time_s: float) -> bool:
+    sensor = int(heard.argmax()) if heard.sum() == 1 else -1
+    if sensor != history.sensor:
+        history.sensor = sensor
+        history.frames = 0
+        history.other_s = history.last_s
+    history.frames += 1
+    history.last_s = time_s
+    alone_s = inf if isnan(time_s) else abs(time_s - history.other_s)
+    return sensor >= 0 and (alone_s >= LONG_AGO_S or (history.frames >= LONE_FRAMES and alone_s >= LONE_S))

@@ -1,0 +1,125 @@
+"""A site checks itself: blocks of its survey are held out, and located by models that lack them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from locbin._arrays import Floats, Ints
+from locbin._feedback import progress
+from locbin.model.promise import far_m
+from locbin.model.survey import Survey
+from locbin.model.trained import Trained
+from locbin.model.validation import Kernel
+from locbin.runtime.belief import WITHIN
+from locbin.runtime.frame import Fix, Frame
+from locbin.runtime.locator import Locator
+from locbin.runtime.measurement.blend import Blend
+from locbin.runtime.measurement.interface import Reading
+from locbin.runtime.options import Options
+from locbin.site.places import Places
+from locbin.training.blocks import FOLDS, blocks_of
+from locbin.training.outcome import outcome_of
+from locbin.training.tuning import GAIN_SPREADS_DB, KERNELS, Trials, tuned
+
+# Fewer blocks say too little of the errors. With more, another fold is not worth its training.
+FEWEST_BLOCKS, ENOUGH_BLOCKS = 9, 200
+# So many frames are compared with every spot; fewer if that would make more than this many pairs.
+MOST_FRAMES, MOST_PAIRS = 1_000, 1_500_000
+
+
+@dataclass(frozen=True)
+class Fold:
+    """A model, rows that it lacks, and each row's block."""
+
+    trained: Trained
+    held: Survey
+    block: Ints
+
+    @property
+    def frames(self) -> list[Frame]:
+        held = self.held.with_sensors(self.trained.sensors.names)
+        return [Frame("", level_dbm.astype(float)) for level_dbm in held.level_dbm]
+
+
+def checked(trained: Trained, train_on: Callable[[Survey], Trained]) -> Trained:
+    """The model with the tuning that its held-out blocks choose, and with how well they were found."""
+    folds = _folds(trained, train_on)
+    if not folds:
+        return trained
+    held = Survey.joined([fold.held for fold in folds])
+    blocks = len(np.unique(np.concatenate([fold.block for fold in folds])))
+    is_mapped = bool(trained.survey.places.known.all() and trained.columns[-1].places.known.all())
+    kernels: list[Kernel | None] = [None] if is_mapped else [None, *KERNELS]
+    if not all(model.has_fingerprints for model in (trained, *(fold.trained for fold in folds))):
+        kernels = []
+    trials = [_trials(fold, kernels, is_mapped) for fold in progress(folds, "comparing models")]
+    tuning = tuned(trials, blocks, np.inf if is_mapped else 1.0)
+    fixes, seeming_db = [], []
+    for fold in progress(folds, "locating held-out blocks"):
+        locator = Locator(replace(fold.trained, tuning=tuning), Options(targets=1))
+        fixes += map(locator.locate, fold.frames)
+        seeming_db += _seeming_gains_db(fold, locator)
+    tuning = replace(tuning, gain_error_db=float(np.quantile(np.abs(seeming_db), WITHIN)))
+    return replace(trained, tuning=tuning, validation=outcome_of(trained, held, fixes, blocks))
+
+
+def _folds(trained: Trained, train_on: Callable[[Survey], Trained]) -> list[Fold]:
+    survey = trained.survey
+    block = blocks_of(survey)
+    blocks = len(np.unique(block[block >= 0]))
+    if blocks < FEWEST_BLOCKS:
+        return []
+    wanted = min(-(-ENOUGH_BLOCKS * FOLDS // blocks), FOLDS)
+    frames = min(MOST_FRAMES, MOST_PAIRS // len(trained.columns[-1])) // wanted
+    folds = []
+    for number in progress(range(wanted), "holding out blocks"):
+        is_held = (block >= 0) & (block % FOLDS == number)
+        rest = survey[~is_held]
+        # What the rest has never heard, on a floor that it has never seen, is no fair test.
+        is_shared = (
+            np.isfinite(survey.level_dbm) & np.isfinite(rest.level_dbm).any(axis=0) & ~trained.unsurveyed
+        )
+        is_known = is_shared.any(axis=1) & np.isin(survey.places.floor, rest.places.floors)
+        rows = np.flatnonzero(is_held & is_known)
+        if len(rows):
+            rows = np.sort(np.random.default_rng(number).permutation(rows)[:frames])
+            folds.append(Fold(train_on(rest), survey[rows], block[rows]))
+    return folds
+
+
+def _trials(fold: Fold, kernels: list[Kernel | None], is_mapped: bool) -> Trials:
+    blend = Blend(fold.trained)
+    everyone = np.ones(len(fold.trained.sensors), bool)
+    readings = [Reading(frame.level_dbm, everyone, fold.trained.limit_dbm) for frame in fold.frames]
+    by_map = {
+        spread_db: np.array([blend.by_radio_map(r, spread_db).log_likelihood for r in readings], np.float32)
+        for spread_db in GAIN_SPREADS_DB
+    }
+    by_kernel = np.array([blend.by_fingerprints(r, kernels) for r in readings if kernels], np.float32)
+    by_fingerprints = {kernel: np.ascontiguousarray(by_kernel[:, i]) for i, kernel in enumerate(kernels)}
+    weight = np.bincount(fold.block)[fold.block] ** -0.5
+    return Trials(by_map, by_fingerprints, *_coordinates(fold, is_mapped), weight)
+
+
+def _coordinates(fold: Fold, is_mapped: bool) -> tuple[Floats, Floats]:
+    """Of the spots and of the truth, in spacings of the spots. Another floor is far."""
+    trained = fold.trained
+    columns = trained.columns[-1]
+    if is_mapped:
+        places = Places.joined([columns.places, fold.held.places])
+        storey = np.unique(places.floor, return_inverse=True)[1]
+        coordinates = np.column_stack([places.xy_m, storey * far_m(trained)]) / columns.places.spacing_m()
+    else:
+        names = np.append(np.array(trained.cells.names)[columns.cell], fold.held.cell)
+        coordinates = np.outer(np.unique(names, return_inverse=True)[1], np.ones(3))
+    return coordinates[: len(columns)], coordinates[len(columns) :]
+
+
+def _seeming_gains_db(fold: Fold, locator: Locator) -> list[float]:
+    """Per block, how much stronger than itself the survey's transmitter seems."""
+    fits = [locator.measurement.explain_gain(locator.reading(frame))[0] for frame in fold.frames]
+    gains_db = pd.Series([softmax(fit.log_likelihood) @ fit.gain_db for fit in fits])
+    return list(gains_db.groupby(fold.block).median())
