@@ -113,7 +113,6 @@ TUNING = Part(
     fingerprint_power=NUMBER,
     gain_spread_db=NUMBER,
     kernel=Maybe(Part(Kernel, width_db=NUMBER, flip=NUMBER)),
-    gain_error_db=NUMBER,
 )
 VALIDATION = Part(
     Validation,

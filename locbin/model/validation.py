@@ -20,15 +20,13 @@ class Tuning:
     """One target's likelihood is radio map^`map_power` × fingerprints^`fingerprint_power`.
 
     With no `kernel`, fingerprints are compared by the Sørensen distance. `gain_spread_db` is how much all
-    levels of a frame move together, and `gain_error_db` how much of a lasting shift the place alone can
-    explain. The defaults are for a site that has nothing to hold out.
+    levels of a frame move together. The defaults are for a site that has nothing to hold out.
     """
 
     map_power: float = 1.0
     fingerprint_power: float = 0.0
     gain_spread_db: float = 1.0
     kernel: Kernel | None = None
-    gain_error_db: float = 0.0
 
 
 @dataclass(frozen=True)

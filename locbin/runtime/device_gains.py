@@ -78,7 +78,6 @@ class DeviceGains:
         trained = locator.trained
         parts = PRIORS[trained.knows_its_level]
         self._prior = np.sum([share * _bell(GAINS_DB, spread_db) for share, spread_db in parts], axis=0)
-        self._least_db = max(NEGLIGIBLE_DB, 0.0 if trained.is_sharp else trained.tuning.gain_error_db)
         self._clear_dbm = to_dbm(2 * trained.hearing.noise_mw)
         before_dbm = self._level_dbm
         self._level_dbm = float(to_dbm(trained.columns[-1].power_mw).mean())
@@ -123,7 +122,7 @@ class DeviceGains:
         low_db, gain_db, high_db = GAINS_DB[
             np.searchsorted(total, total[-1] * np.array([0.16, 0.5, 0.84]))
         ].tolist()
-        device.gain_db, spread_db = gain_db * (abs(gain_db) > self._least_db), (high_db - low_db) / 2
+        device.gain_db, spread_db = gain_db * (abs(gain_db) > NEGLIGIBLE_DB), (high_db - low_db) / 2
         if locator.count_in(frame) != 1:
             return replace(frame, gain_db=gain_db - SUM_DB, gain_spread_db=max(spread_db, 2 * SUM_DB))
         return replace(frame, gain_db=device.gain_db, gain_spread_db=spread_db)

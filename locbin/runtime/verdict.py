@@ -105,7 +105,7 @@ class Judge:
         near = np.searchsorted(stretches, self.far_m / sure.radius_m[0]) / (len(stretches) + 1)
         on_floor = belief.weight @ (belief.spots.at[belief.members[:, 0], 2] == reported.at[0, 2])
         stretch = stretches[min(int(WITHIN_HELD_OUT * (len(stretches) + 1)), len(stretches) - 1)]
-        return sure._replace(right=float(on_floor * near), radius_m=sure.radius_m * stretch)
+        return sure._replace(right=min(sure.right, float(on_floor * near)), radius_m=sure.radius_m * stretch)
 
 
 def status_of(targets: int, is_explained: bool, sure: Sureness) -> str:

@@ -4,20 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
-from scipy.special import softmax
 
 from locbin._arrays import Floats, Ints
 from locbin._feedback import progress
 from locbin.model.promise import far_m
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
-from locbin.model.validation import Kernel
-from locbin.runtime.belief import WITHIN
+from locbin.model.validation import Kernel, Tuning
 from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.blend import Blend
 from locbin.runtime.measurement.interface import Reading
+from locbin.runtime.measurement.radio_map import USUAL_SENSORS
 from locbin.runtime.options import Options
 from locbin.site.places import Places
 from locbin.training.blocks import FOLDS, blocks_of
@@ -52,17 +50,12 @@ def checked(trained: Trained, train_on: Callable[[Survey], Trained]) -> Trained:
     held = Survey.joined([fold.held for fold in folds])
     blocks = len(np.unique(np.concatenate([fold.block for fold in folds])))
     is_mapped = bool(trained.survey.places.known.all() and trained.columns[-1].places.known.all())
-    kernels: list[Kernel | None] = [None] if is_mapped else [None, *KERNELS]
-    if not all(model.has_fingerprints for model in (trained, *(fold.trained for fold in folds))):
-        kernels = []
+    kernels = _kernels([trained, *(fold.trained for fold in folds)], is_mapped)
     trials = [_trials(fold, kernels, is_mapped) for fold in progress(folds, "comparing models")]
-    tuning = tuned(trials, blocks, np.inf if is_mapped else 1.0)
-    fixes, seeming_db = [], []
-    for fold in progress(folds, "locating held-out blocks"):
-        locator = Locator(replace(fold.trained, tuning=tuning), Options(targets=1))
-        fixes += map(locator.locate, fold.frames)
-        seeming_db += _seeming_gains_db(fold, locator)
-    tuning = replace(tuning, gain_error_db=float(np.quantile(np.abs(seeming_db), WITHIN)))
+    # Both experts see the same reading, so together they count once. A cell known from few rows counts less.
+    rows = np.median(trained.points.windows)
+    tuning = tuned(trials, blocks, most_power=1.0 if is_mapped else float(rows / (rows + 2)))
+    fixes = [fix for fold in progress(folds, "locating held-out blocks") for fix in _located(fold, tuning)]
     return replace(trained, tuning=tuning, validation=outcome_of(trained, held, fixes, blocks))
 
 
@@ -90,6 +83,17 @@ def _folds(trained: Trained, train_on: Callable[[Survey], Trained]) -> list[Fold
     return folds
 
 
+def _kernels(models: list[Trained], is_mapped: bool) -> list[Kernel | None]:
+    """The ways to compare fingerprints that are worth trying. None is the Sørensen distance."""
+    if not all(model.has_fingerprints for model in models):
+        return []
+    if is_mapped:
+        return [None]
+    # Among few levels it has nothing to average over, and takes a chance match for certain.
+    heard = np.median(np.isfinite(models[0].survey.level_dbm).sum(axis=1))
+    return [None, *KERNELS] if heard >= USUAL_SENSORS else [*KERNELS]
+
+
 def _trials(fold: Fold, kernels: list[Kernel | None], is_mapped: bool) -> Trials:
     blend = Blend(fold.trained)
     everyone = np.ones(len(fold.trained.sensors), bool)
@@ -101,7 +105,9 @@ def _trials(fold: Fold, kernels: list[Kernel | None], is_mapped: bool) -> Trials
     by_kernel = np.array([blend.by_fingerprints(r, kernels) for r in readings if kernels], np.float32)
     by_fingerprints = {kernel: np.ascontiguousarray(by_kernel[:, i]) for i, kernel in enumerate(kernels)}
     weight = np.bincount(fold.block)[fold.block] ** -0.5
-    return Trials(by_map, by_fingerprints, *_coordinates(fold, is_mapped), weight)
+    return Trials(
+        by_map, by_fingerprints, *_coordinates(fold, is_mapped), np.inf if is_mapped else 1.0, weight
+    )
 
 
 def _coordinates(fold: Fold, is_mapped: bool) -> tuple[Floats, Floats]:
@@ -118,8 +124,6 @@ def _coordinates(fold: Fold, is_mapped: bool) -> tuple[Floats, Floats]:
     return coordinates[: len(columns)], coordinates[len(columns) :]
 
 
-def _seeming_gains_db(fold: Fold, locator: Locator) -> list[float]:
-    """Per block, how much stronger than itself the survey's transmitter seems."""
-    fits = [locator.measurement.explain_gain(locator.reading(frame))[0] for frame in fold.frames]
-    gains_db = pd.Series([softmax(fit.log_likelihood) @ fit.gain_db for fit in fits])
-    return list(gains_db.groupby(fold.block).median())
+def _located(fold: Fold, tuning: Tuning) -> list[Fix]:
+    locator = Locator(replace(fold.trained, tuning=tuning), Options(targets=1))
+    return [locator.locate(frame) for frame in fold.frames]

@@ -116,7 +116,8 @@ def _built(
     if not settings.imported:
         found += _thin_survey_notes(points, [cells.names[cell] for cell in cell_of_point], unseen_db)
     trained = Trained(sensors, plan, cells, survey, hearing, tuple(columns), settings, (*notes, *found))
-    trained = replace(trained, redundancy=redundancy_of(points, trained.columns[-1].calibration))
+    if columns:
+        trained = replace(trained, redundancy=redundancy_of(points, columns[-1].calibration))
     if not (has_law or (interpolate and np.isnan(survey.level_dbm).all(axis=0).any())):
         return trained
     return _with_law(trained, {floor: area for floor, area in areas.items() if floor not in alone}, points)

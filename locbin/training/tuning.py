@@ -9,6 +9,7 @@ names alone the distance is 0 or 1, which makes it the Brier score.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import product
 from math import log
 from operator import itemgetter
 
@@ -31,44 +32,40 @@ DRAWS = 48
 class Trials:
     """Held-out frames of one fold, with their log-likelihoods (frames × spots) under each candidate.
 
-    `spots` and `truth` are coordinates. `weight` keeps a long block from outvoting the others.
+    `spots` and `truth` are coordinates, and no distance counts as more than `farthest`. `weight` keeps a long
+    block from outvoting the others.
     """
 
     by_map: dict[float, Floats]
     by_fingerprints: dict[Kernel | None, Floats]
     spots: Floats
     truth: Floats
+    farthest: float
     weight: Floats
 
 
-def tuned(folds: list[Trials], blocks: int, farthest: float) -> Tuning:
-    """No distance counts as more than `farthest`."""
+def tuned(folds: list[Trials], blocks: int, most_power: float) -> Tuning:
+    """The two powers add up to `most_power` at most."""
     kernels = list(folds[0].by_fingerprints)
     # Two experts share the say. The radio map has less among named cells, since a room is not one Gaussian.
     usual_powers = (0.25, 0.75) if any(kernels) else (0.5, 0.5) if kernels else (1.0, 0.0)
-    usual = [
-        Tuning(*usual_powers, spread_db, kernel)
-        for spread_db in GAIN_SPREADS_DB
-        for kernel in kernels or [None]
-    ]
-    return min((_with_best_powers(tuning, folds, blocks, farthest) for tuning in usual), key=itemgetter(0))[1]
+    candidates = [Tuning(*usual_powers, *choice) for choice in product(GAIN_SPREADS_DB, kernels or [None])]
+    best = [_with_best_powers(usual, folds, blocks, most_power) for usual in candidates]
+    return min(best, key=itemgetter(0))[1]
 
 
-def _with_best_powers(
-    usual: Tuning, folds: list[Trials], blocks: int, farthest: float
-) -> tuple[float, Tuning]:
+def _with_best_powers(usual: Tuning, folds: list[Trials], blocks: int, most: float) -> tuple[float, Tuning]:
     def tuning_at(steps: tuple[int, int]) -> Tuning:
         """A step is a factor of √2."""
-        return replace(
-            usual,
-            map_power=usual.map_power * 2 ** (steps[0] / 2),
-            fingerprint_power=usual.fingerprint_power * 2 ** (steps[1] / 2),
-        )
+        map_power = usual.map_power * 2 ** (steps[0] / 2)
+        fingerprint_power = usual.fingerprint_power * 2 ** (steps[1] / 2)
+        share = min(most / (map_power + fingerprint_power), 1.0)
+        return replace(usual, map_power=share * map_power, fingerprint_power=share * fingerprint_power)
 
     @cache
     def loss(steps: tuple[int, int]) -> float:
         # The next block may be missed, however well the others were found.
-        score = _mean_score(folds, tuning_at(steps), farthest) + 1 / blocks
+        score = _mean_score(folds, tuning_at(steps)) + 1 / blocks
         strayed = sum((step * log(2) / 2) ** 2 for step in steps)
         return log(score) + (ANOTHER_DAY + 0.5 / blocks) * strayed / 2
 
@@ -89,13 +86,13 @@ def _descended(loss: Callable[[tuple[int, int]], float]) -> tuple[float, tuple[i
     return loss(here), here
 
 
-def _mean_score(folds: list[Trials], tuning: Tuning, farthest: float) -> float:
+def _mean_score(folds: list[Trials], tuning: Tuning) -> float:
     total = 0.0
     for fold in folds:
         logs = np.float32(tuning.map_power) * fold.by_map[tuning.gain_spread_db]
         if tuning.fingerprint_power:
             logs += np.float32(tuning.fingerprint_power) * fold.by_fingerprints[tuning.kernel]
-        total += fold.weight @ energy_scores(logs, fold.spots, fold.truth, farthest)
+        total += fold.weight @ energy_scores(logs, fold.spots, fold.truth, fold.farthest)
     return float(total / sum(fold.weight.sum() for fold in folds))
 
 

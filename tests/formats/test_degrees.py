@@ -54,7 +54,7 @@ def test_a_model_keeps_its_projection_through_saving_updating_and_learning():
     model = model.learn(sensors=placed(SENSORS_M[3:], sensor="d")).learn(reset=True)
     assert np.allclose(model.sensors()[["x", "y"]][:3], SENSORS_M[:3] - 1, atol=0.01)
     found = model.locate(survey([[6, 2], [12, 8]]), targets=1)
-    assert list(found)[-3:] == ["count_probability", "lon", "lat"]
+    assert list(found)[-4:-1] == ["count_probability", "lon", "lat"]
     assert np.allclose(found[["lon", "lat"]][::3], degrees([[6, 2], [12, 8]]), rtol=0, atol=2e-6)
 
 

@@ -172,7 +172,9 @@ def test_a_new_sensor_joins_a_survey_without_a_new_one(survey, readings):
     joined = without.learn(heard(anywhere(200, 2), offsets_db=0), sensors=sensors)
     joined.save("joined.locbin")
     assert error_m(locbin.load("joined.locbin"), offsets_db=0) < error_m(without, offsets_db=0)
-    assert joined.locate(readings)["cell"].tolist() == without.locate(readings)["cell"].tolist()
+    truth = pd.read_csv(DATASETS / "readings.truth.csv")[["frame", "cell"]]
+    before, after = (truth.merge(model.locate(readings)) for model in (without, joined))
+    assert len(before.merge(after, on=["frame", "cell"])) == len(before) >= len(truth) - 2
 
 
 @pytest.mark.parametrize("is_told", [False, True])

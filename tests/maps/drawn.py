@@ -19,6 +19,8 @@ def draw_two_walkers(path, model, radii_m, tracks=False, status="ok", of_count=1
             targets = tuple(
                 Target(cells[i], *spots[i], "", 0.9, "", track=i + 1, radius_m=radii_m[i]) for i in range(2)
             )
-            belief = Belief(Spots(np.zeros((len(cells), 3)), cells, cells), np.arange(len(cells))[None], np.ones(1))
+            belief = Belief(
+                Spots(np.zeros((len(cells), 3)), cells, cells), np.arange(len(cells))[None], np.ones(1)
+            )
             frame = Frame(str(step), levels, step)
             take(Fix(frame, status, targets, belief, levels, levels < 0, count_probability=of_count))

@@ -51,7 +51,7 @@ def test_a_fault_that_sets_in_later_is_left_out_only_then(model, site, caplog):
     readings = pd.concat([site[0]] * 5, ignore_index=True)[:200].drop(columns="frame")
     readings.loc[100:, "hall-2"] = -45
     model.locate(readings)
-    assert named(caplog) == ['Sensor "hall-2" is stuck at -45 dBm, and is left out in 82 of 200 frames.']
+    assert named(caplog) == ['Sensor "hall-2" is stuck at -45 dBm, and is left out in 91 of 200 frames.']
 
 
 def test_an_excluded_sensor_has_no_say(model, readings):

@@ -61,13 +61,16 @@ class Blend:
         return evidence._replace(log_likelihood=logs)
 
     def explain_gain(self, reading: Reading) -> list[GainEvidence]:
+        tuning = self._trained.tuning
         fit = self._fit(self._map, reading, ANY_GAIN_DB)
-        power = self._trained.tuning.map_power * fit.power
+        power = tuning.map_power * fit.power
         variance_db2 = fit.gain_variance_db2 / power + PLACE_DB**2
         kinds = [GainEvidence(fit.log_likelihood * power + self._log_prior, fit.gain_db, variance_db2)]
         if self._trained.is_sharp:
             fit = self._fit(self._sharp_map, reading, ANY_GAIN_DB)
             kinds.append(GainEvidence(fit.log_likelihood * power, fit.gain_db, fit.gain_variance_db2))
+        elif tuning.kernel:  # The corners of a room differ from its mean, and that is no gain.
+            kinds = [self._fingerprints.gains(reading.level_dbm, reading.listening, tuning.kernel)]
         return kinds
 
     def surprise_at(self, spots: Ints) -> Floats:

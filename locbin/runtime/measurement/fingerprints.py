@@ -9,6 +9,7 @@ for more. That suits scans of many access points, whose weak levels come and go 
 """
 
 from math import log, pi
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -17,12 +18,23 @@ from locbin._arrays import Bools, Floats, Ints
 from locbin._compiled import compiled
 from locbin.model.trained import Trained
 from locbin.model.validation import Kernel
+from locbin.runtime.measurement.interface import GainEvidence
 
 # Another device may read this much higher or lower.
 SHIFTS_DB = (0.0, -4.0, 4.0)
 # A frame's weight falls as this power of its Sørensen distance. Held-out blocks then temper it.
 SHARPNESS = 12.0
 NEIGHBOURS = 5
+
+
+class _Differences(NamedTuple):
+    """From a reading to each frame. Sensors are `shared`, in the reading alone (`stray`), or `missed` by it."""
+
+    total_db: Floats
+    squares_db2: Floats
+    shared: Floats
+    stray: Floats
+    missed: Floats
 
 
 class Fingerprints:
@@ -49,23 +61,29 @@ class Fingerprints:
         """Kernels × points. None stands for the Sørensen distance."""
         listening = listening & self._usable
         heard = np.flatnonzero(np.isfinite(level_dbm) & listening)
-        if any(kernels):
-            squares_db2, shared = _differences(
-                self._starts, self._frame, self._level_dbm, heard, level_dbm[heard], len(self._point)
-            )
-            stray = len(heard) - shared
-            flips = stray + self._total(listening, 0.0) - shared
+        differences = self._differences(level_dbm, heard, listening) if any(kernels) else None
         rows = []
         for kernel in kernels:
             if kernel is None:
                 distance = self._sorensen(level_dbm, heard, listening, 2.0, SHIFTS_DB)
                 rows.append(self._summed(-SHARPNESS * np.log(distance)) - np.log(self._frames))
             else:
-                logs = -0.5 * (squares_db2 / kernel.width_db**2 + shared * log(2 * pi * kernel.width_db**2))
-                # A level that the frame lacks could have been any.
-                logs += flips * log(kernel.flip / (1 - kernel.flip)) - stray * log(self._range_db)
-                rows.append(self._summed(logs))
+                assert differences is not None
+                rows.append(self._summed(self._gaussian(differences, kernel)))
         return np.array(rows)
+
+    def gains(self, level_dbm: Floats, listening: Bools, kernel: Kernel) -> GainEvidence:
+        """Per frame of the survey that shares a sensor with the reading."""
+        listening = listening & self._usable
+        differences = self._differences(
+            level_dbm, np.flatnonzero(np.isfinite(level_dbm) & listening), listening
+        )
+        shared = np.maximum(differences.shared, 1)
+        gain_db = differences.total_db / shared
+        rest = differences._replace(squares_db2=differences.squares_db2 - shared * gain_db**2)
+        variance_db2 = kernel.width_db**2 / shared
+        logs = self._gaussian(rest, kernel) + np.log(variance_db2) / 2 - 1e4 * (differences.shared == 0)
+        return GainEvidence(logs, gain_db, variance_db2)
 
     def nearest(self, level_dbm: Floats, listening: Bools) -> Floats:
         """The weights of weighted k-nearest-neighbours, with the distance that is usual for it."""
@@ -74,6 +92,22 @@ class Fingerprints:
         distance = self._sorensen(level_dbm, heard, listening, np.e, (0.0,))
         nearest = np.argpartition(distance, min(NEIGHBOURS, len(distance) - 1))[:NEIGHBOURS]
         return np.bincount(self._point[nearest], 1 / distance[nearest], len(self._frames)).astype(float)
+
+    def _differences(self, level_dbm: Floats, heard: Ints, listening: Bools) -> _Differences:
+        total_db, squares_db2, shared = _summed_differences(
+            self._starts, self._frame, self._level_dbm, heard, level_dbm[heard], len(self._point)
+        )
+        missed = self._total(listening, 0.0) - shared
+        return _Differences(total_db, squares_db2, shared, len(heard) - shared, missed)
+
+    def _gaussian(self, differences: _Differences, kernel: Kernel) -> Floats:
+        variance_db2 = kernel.width_db**2
+        logs = -0.5 * (
+            differences.squares_db2 / variance_db2 + differences.shared * log(2 * pi * variance_db2)
+        )
+        logs += (differences.stray + differences.missed) * log(kernel.flip / (1 - kernel.flip))
+        # A level that the frame lacks could have been any.
+        return np.asarray(logs - differences.stray * log(self._range_db))
 
     def _summed(self, logs: Floats) -> Floats:
         """The log of each point's sum over its frames."""
@@ -116,14 +150,17 @@ def _overlaps(starts: Ints, frame: Ints, strength: Floats, heard: Ints, own: Flo
 
 
 @compiled
-def _differences(
+def _summed_differences(
     starts: Ints, frame: Ints, level_dbm: Floats, heard: Ints, own_dbm: Floats, frames: int
-) -> tuple[Floats, Floats]:
-    """Σ (reading − frame)² over the sensors that both have, and their number."""
+) -> tuple[Floats, Floats, Floats]:
+    """Σ (reading − frame) and its squares over the sensors that both have, and their number."""
+    total_db = np.zeros(frames, np.float32)
     squares_db2 = np.zeros(frames, np.float32)
     shared = np.zeros(frames, np.float32)
     for h in range(len(heard)):
         for entry in range(starts[heard[h]], starts[heard[h] + 1]):
-            squares_db2[frame[entry]] += (level_dbm[entry] - own_dbm[h]) ** 2
+            off_db = own_dbm[h] - level_dbm[entry]
+            total_db[frame[entry]] += off_db
+            squares_db2[frame[entry]] += off_db**2
             shared[frame[entry]] += 1
-    return squares_db2, shared
+    return total_db, squares_db2, shared

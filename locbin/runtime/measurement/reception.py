@@ -70,6 +70,8 @@ class Reception:
 
 
 def _is_lone(history: _History, heard: Bools, time_s: float) -> bool:
+    if isnan(time_s):  # Frames without a time are a second apart.
+        time_s = max(history.last_s, 0.0) + 1
     sensor = int(heard.argmax()) if heard.sum() == 1 else -1
     if sensor != history.sensor:
         history.sensor = sensor
@@ -77,5 +79,5 @@ def _is_lone(history: _History, heard: Bools, time_s: float) -> bool:
         history.other_s = history.last_s
     history.frames += 1
     history.last_s = time_s
-    alone_s = inf if isnan(time_s) else abs(time_s - history.other_s)
+    alone_s = abs(time_s - history.other_s)
     return sensor >= 0 and (alone_s >= LONG_AGO_S or (history.frames >= LONE_FRAMES and alone_s >= LONE_S))
