@@ -122,5 +122,5 @@ class Device:
         level_dbm = mean_dbm - spread_db * mills_ratio
         variance_db2 = radio_map.variance_db2 * (1 - mills_ratio * (margin + mills_ratio))
         under = ndtr(margin)
-        weight = np.isnan(radio_map.chance) * under / (LOST + (1 - LOST) * under)
+        weight: Floats = np.isnan(radio_map.chance) * under / (LOST + (1 - LOST) * under)
         return Sums(np.ones_like(weight), level_dbm, level_dbm**2 + variance_db2) * weight

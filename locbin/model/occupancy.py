@@ -14,7 +14,7 @@ def log_prior(trained: Trained, spots: Places) -> Floats:
     """
     plan, sensors = trained.plan, trained.sensors.places
     logs = np.zeros(len(spots))
-    drawn = {part.floor for part in (*plan.rooms, *plan.pictures)}
+    drawn = {room.floor for room in plan.rooms} | {picture.floor for picture in plan.pictures}
     drawn |= {wall.floor for wall in plan.walls if not wall.shape.is_empty}
     for floor in set(spots.floors) - drawn - set(trained.survey.places.floors):
         mounts = sensors[sensors.known & (sensors.floor == floor)]

@@ -77,7 +77,7 @@ class Trained:
     @cached_property
     def limit_dbm(self) -> float:
         """The weakest level that the sensors are known to report."""
-        learnt_dbm = self.learnt and self.learnt.weakest_dbm
+        learnt_dbm = self.learnt.weakest_dbm if self.learnt else None
         surveyed_dbm = float(np.nanmin(self.survey.level_dbm, initial=np.inf))
         if learnt_dbm is not None:
             return min(learnt_dbm, surveyed_dbm)

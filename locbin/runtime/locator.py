@@ -110,7 +110,8 @@ class Locator:
             return self.describe(frame, self._place_one(frame), level_dbm)
         answer = self._solve(frame, level_dbm)
         is_on_a_spot = may_be_on_a_spot and answer.at is None and answer.scorer.columns.kind == SURVEYED
-        if method != "pop" or len(answer.members) != 1 or is_on_a_spot:
+        is_one = method == "pop" and len(answer.members) == 1 and not is_on_a_spot
+        if not (is_one and (self.count_in(frame) or self.measurement.knows_more(self.reading(frame)))):
             return self.describe(frame, answer, level_dbm)
         placed = replace(self._place_one(frame), log_evidence=answer.log_evidence)
         return self.describe(frame, placed, level_dbm, answer.belief.counts()[1])
@@ -123,7 +124,7 @@ class Locator:
         gain_db = frame.gain_db + self.gain_db
         level_dbm = self._amplified(self.levels_dbm(frame), -self.gain_db)
         spread_db = REACH_DB / 2 if self.options.gain else frame.gain_spread_db
-        return Reading(level_dbm, self.listening, self.limit_dbm - gain_db, spread_db, frame.is_lone)
+        return Reading(level_dbm, self.listening, self.limit_dbm - gain_db, gain_db, spread_db, frame.is_lone)
 
     def levels_dbm(self, frame: Frame) -> Floats:
         """The frame as the model's own sensors would have heard the model's own transmitter."""
@@ -162,7 +163,7 @@ class Locator:
         """
         scorer = answer.scorer
         reported = self.judge.reported(answer)
-        sure = self.judge.sureness(answer, reported)
+        sure = self.judge.sureness(answer, reported, is_tracked=bool(tracks))
         # Until the model has heard a transmitter, one strong target looks much like two weak ones.
         if self.fits_badly or not (self.trained.knows_its_level or self.count_in(frame)):
             sure = sure._replace(right=min(sure.right, UNSURE))

@@ -82,6 +82,7 @@ class Pipeline:
         return (self._tracker.follow(*pair) for pair in fixes)
 
     def forget(self, tag: str) -> None:
+        self.reception.forget(tag)
         if not tag:
             self._last_sum = None
         if self._tracker:

@@ -55,13 +55,16 @@ class Judge:
         places = self.places(answer.at)
         return Spots(answer.at, self._trained.cells.holding(places), self._trained.plan.rooms_holding(places))
 
-    def sureness(self, answer: Answer, reported: Spots) -> Sureness:
+    def sureness(self, answer: Answer, reported: Spots, is_tracked: bool) -> Sureness:
         """The belief's own, as far as held-out frames bore it out."""
         evidence, validation = answer.evidence, self._trained.validation
         if answer.at is None:
             sure = self._widened(answer, reported, ON_A_POINT_M, self.far_m)
         elif evidence and validation and validation.median_error_m is not None:
-            sure = self._stretched(answer, reported, validation.stretches, validation.median_error_m)
+            # A track has counted the same errors many times, so its radius is never narrowed.
+            narrowing = min(_usual_stretch(validation.stretches), 1.0) if is_tracked else 1.0
+            stretches = validation.stretches / max(narrowing, 1e-6)
+            sure = self._stretched(answer, reported, stretches, validation.median_error_m)
         elif evidence:
             unseen_m = self._unseen_m * evidence.widening
             sure = self._widened(answer, reported, unseen_m, sqrt(max(self.far_m**2 - unseen_m**2, 0.0)))
@@ -104,8 +107,13 @@ class Judge:
         sure = self._widened(answer, reported, usual_m, self.far_m)
         near = np.searchsorted(stretches, self.far_m / sure.radius_m[0]) / (len(stretches) + 1)
         on_floor = belief.weight @ (belief.spots.at[belief.members[:, 0], 2] == reported.at[0, 2])
-        stretch = stretches[min(int(WITHIN_HELD_OUT * (len(stretches) + 1)), len(stretches) - 1)]
-        return sure._replace(right=min(sure.right, float(on_floor * near)), radius_m=sure.radius_m * stretch)
+        return sure._replace(
+            right=min(sure.right, float(on_floor * near)), radius_m=sure.radius_m * _usual_stretch(stretches)
+        )
+
+
+def _usual_stretch(stretches: Floats) -> float:
+    return float(stretches[min(int(WITHIN_HELD_OUT * (len(stretches) + 1)), len(stretches) - 1)])
 
 
 def status_of(targets: int, is_explained: bool, sure: Sureness) -> str:

@@ -24,8 +24,9 @@ def outcome_of(trained: Trained, held: Survey, fixes: list[Fix], blocks: int) ->
     found = Places.joined([fix.places for fix in fixes])
     if not (found.known.all() and held.places.known.all()):
         names = np.array([trained.cells.names[fix.targets[0].cell] for fix in fixes])
-        right = float(np.mean(names == held.cell))
-        return Validation(len(fixes), blocks, right, confusions=_confusions(held.cell, names))
+        return Validation(
+            len(fixes), blocks, float(np.mean(names == held.cell)), confusions=_confusions(held.cell, names)
+        )
     error_m = np.linalg.norm(found.xy_m - held.places.xy_m, axis=1)
     median_m = float(np.median(error_m))
     radius_m = np.array([fix.belief.radius_m(_position(trained, fix)) for fix in fixes])

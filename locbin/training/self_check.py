@@ -54,7 +54,7 @@ def checked(trained: Trained, train_on: Callable[[Survey], Trained]) -> Trained:
     trials = [_trials(fold, kernels, is_mapped) for fold in progress(folds, "comparing models")]
     # Both experts see the same reading, so together they count once. A cell known from few rows counts less.
     rows = np.median(trained.points.windows)
-    tuning = tuned(trials, blocks, most_power=1.0 if is_mapped else float(rows / (rows + 2)))
+    tuning = tuned(trials, blocks, most_power=1.0 if is_mapped else float(rows / (rows + 3)))
     fixes = [fix for fold in progress(folds, "locating held-out blocks") for fix in _located(fold, tuning)]
     return replace(trained, tuning=tuning, validation=outcome_of(trained, held, fixes, blocks))
 

@@ -92,7 +92,7 @@ def _mean_score(folds: list[Trials], tuning: Tuning) -> float:
         logs = np.float32(tuning.map_power) * fold.by_map[tuning.gain_spread_db]
         if tuning.fingerprint_power:
             logs += np.float32(tuning.fingerprint_power) * fold.by_fingerprints[tuning.kernel]
-        total += fold.weight @ energy_scores(logs, fold.spots, fold.truth, fold.farthest)
+        total += float(fold.weight @ energy_scores(logs, fold.spots, fold.truth, fold.farthest))
     return float(total / sum(fold.weight.sum() for fold in folds))
 
 

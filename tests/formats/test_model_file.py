@@ -11,6 +11,7 @@ from conftest import DATASETS, FIXTURES, SCENARIOS
 
 import locbin
 from locbin.formats import model_schema as schema
+from locbin.formats.model_file import load_model, save_model
 from locbin.formats.model_parts import NUMBER, Field, Part
 from locbin.formats.model_schema import FORMAT_VERSION
 
@@ -114,9 +115,9 @@ def test_an_old_file_opens_after_a_renaming_an_addition_and_a_migration(monkeypa
     monkeypatch.setitem(floor.fields, "loss_db", Field(NUMBER, since=FORMAT_VERSION + 1))
     monkeypatch.setitem(schema.MIGRATIONS, FORMAT_VERSION + 1, in_feet)
     monkeypatch.setattr(schema, "FORMAT_VERSION", FORMAT_VERSION + 1)
-    locbin.load(FIXTURES / "two-floors-1.locbin").save("new.locbin")
+    save_model(load_model(FIXTURES / "two-floors-1.locbin"), "new.locbin")
     for path in (FIXTURES / "two-floors-1.locbin", "new.locbin"):
-        assert locbin.load(path)._trained.plan.floors[1] == Storey("upper", 2.8 / 0.3048, 10.0)
+        assert load_model(path).plan.floors[1] == Storey("upper", 2.8 / 0.3048, 10.0)
 
 
 def test_an_unknown_field_asks_for_an_upgrade_and_a_missing_one_is_damage(cli, model_file):

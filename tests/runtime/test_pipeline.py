@@ -59,8 +59,9 @@ def test_an_offline_sensor_has_no_say_among_scans():
     rows = [{"cell": "hall", "a": -40, "b": -70}, {"cell": "shed", "b": -60}, {"cell": "yard", "c": -50}]
     survey = pd.DataFrame([*rows, {"cell": "loft", "d": -50, "e": -60}] * 8)
     trained = locbin.train(survey)._trained
-    pipeline, frame = Pipeline(trained, Options(targets=1)), Frame("", np.array([np.nan, -70, *[np.nan] * 3]))
-    cells = [pipeline.locate(frame).targets[0].cell]
-    pipeline.listen_to(np.array([False, True, True, True, True]))
-    cells.append(pipeline.locate(frame).targets[0].cell)
+    frame, cells = Frame("", np.array([np.nan, -70, *[np.nan] * 3])), []
+    for is_online in (True, False):
+        pipeline = Pipeline(trained, Options(targets=1))
+        pipeline.listen_to(np.array([is_online, True, True, True, True]))
+        cells.append(pipeline.locate(frame).targets[0].cell)
     assert [trained.cells.names[cell] for cell in cells] == ["shed", "hall"]

@@ -61,7 +61,7 @@ class SensorStates:
     @property
     def working(self) -> Bools:
         """Those that say so, or have just heard somebody."""
-        return self._online | (np.abs(self._now_s - self._heard_s) <= WORKING_S)
+        return np.asarray(self._online | (np.abs(self._now_s - self._heard_s) <= WORKING_S))
 
     @property
     def offset_db(self) -> Floats:

@@ -34,6 +34,8 @@ PLACE_DB = 2.0
 DISAGREEING_SCANS = 0.25
 # A position is like a mean within this many spacings of the survey, and like a median beyond.
 SOFT_SPACINGS = 3.0
+# Maps are made for devices this much weaker than the survey's, in steps of about a level's spread.
+WEAKER_DB = (4.0, 8.0, 12.0)
 # No spot is less like a reading than this share of the likest, so that the radio map has a say everywhere.
 UNLIKE = 1e-9
 
@@ -54,6 +56,7 @@ class Blend:
         tuning = self._trained.tuning
         if self._is_cut_off(reading):
             return self._nearest_sensor(reading)
+        reading = self._as_surveyed(reading)
         evidence = self.by_radio_map(reading, tuning.gain_spread_db)
         logs = tuning.map_power * evidence.log_likelihood + self._log_prior
         if tuning.fingerprint_power:
@@ -62,23 +65,32 @@ class Blend:
 
     def explain_gain(self, reading: Reading) -> list[GainEvidence]:
         tuning = self._trained.tuning
-        fit = self._fit(self._map, reading, ANY_GAIN_DB)
+        if tuning.kernel and not self._trained.is_sharp:  # A room's corners differ from its mean, by no gain.
+            return [self._fingerprints.gains(reading.level_dbm, reading.listening, tuning.kernel)]
+        # Each map speaks for the gains that it was made for.
+        fits = [self._fit(radio_map, reading, ANY_GAIN_DB) for radio_map in self._maps]
+        fit = fits[0]
+        logs = np.choose(self._step_for(fit.gain_db), [each.log_likelihood for each in fits])
         power = tuning.map_power * fit.power
         variance_db2 = fit.gain_variance_db2 / power + PLACE_DB**2
-        kinds = [GainEvidence(fit.log_likelihood * power + self._log_prior, fit.gain_db, variance_db2)]
+        kinds = [GainEvidence(logs * power + self._log_prior, fit.gain_db, variance_db2)]
         if self._trained.is_sharp:
             fit = self._fit(self._sharp_map, reading, ANY_GAIN_DB)
             kinds.append(GainEvidence(fit.log_likelihood * power, fit.gain_db, fit.gain_variance_db2))
-        elif tuning.kernel:  # The corners of a room differ from its mean, and that is no gain.
-            kinds = [self._fingerprints.gains(reading.level_dbm, reading.listening, tuning.kernel)]
         return kinds
+
+    def knows_more(self, reading: Reading) -> bool:
+        validation = self._trained.validation
+        is_surveyed_grid = validation is not None and validation.mean_error_m is not None
+        return bool(np.isnan(reading.level_dbm[reading.listening]).any()) or not is_surveyed_grid
 
     def surprise_at(self, spots: Ints) -> Floats:
         missed = self._map.missed(spots, self._trained.limit_dbm).prod(axis=1)
         return np.asarray(-np.log(np.maximum(missed, LOST)))
 
     def by_radio_map(self, reading: Reading, gain_spread_db: float) -> Evidence:
-        fit = self._fit(self._map, reading, float(np.hypot(gain_spread_db, reading.gain_spread_db)))
+        radio_map = self._maps[self._step_for(np.array(reading.gain_db))] if reading.gain_db else self._map
+        fit = self._fit(radio_map, reading, float(np.hypot(gain_spread_db, reading.gain_spread_db)))
         heard = np.isfinite(reading.level_dbm)
         misfit = float(fit.misfit)
         logs = fit.tempered
@@ -95,6 +107,16 @@ class Blend:
         logs = self._fingerprints.log_likelihoods(reading.level_dbm, reading.listening, kernels)
         top = logs.max(axis=1, keepdims=True)
         return np.asarray(np.log(np.exp(logs - top) @ self._to_spots + UNLIKE))
+
+    def _as_surveyed(self, reading: Reading) -> Reading:
+        """A stronger device is heard where the survey's transmitter would not have been."""
+        is_under = reading.level_dbm < self._trained.hearing.limit_dbm
+        if reading.gain_db <= 0 or (is_under | np.isnan(reading.level_dbm)).all():
+            return reading
+        return replace(reading, level_dbm=np.where(is_under, np.nan, reading.level_dbm))
+
+    def _step_for(self, gain_db: Floats) -> Ints:
+        return np.clip(np.rint(-gain_db / WEAKER_DB[0]), 0, len(self._maps) - 1).astype(int)
 
     def _fit(self, radio_map: RadioMap, reading: Reading, gain_spread_db: float) -> Fit:
         level_dbm = np.maximum(reading.level_dbm, self._floor_dbm)
@@ -129,6 +151,14 @@ class Blend:
         cut_off = replace(reading, limit_dbm=float(np.nanmax(reading.level_dbm)))
         logs = self._fit(self._censored_map, cut_off, ANY_GAIN_DB).log_likelihood.astype(float)
         return Evidence(logs, np.nan, np.zeros(len(reading.level_dbm)), tolerated=1, trust=UNSURE)
+
+    @cached_property
+    def _maps(self) -> list[RadioMap]:
+        """For the survey's transmitter, and then for ever weaker ones, if those would be heard less."""
+        limit_dbm = self._trained.hearing.limit_dbm
+        if np.isnan(limit_dbm).all() or not self._trained.has_fingerprints:
+            return [self._map]
+        return [self._map, *(self._map.weaker(by_db, limit_dbm) for by_db in WEAKER_DB)]
 
     @cached_property
     def _sharp_map(self) -> RadioMap:

@@ -28,7 +28,7 @@ NEIGHBOURS = 5
 
 
 class _Differences(NamedTuple):
-    """From a reading to each frame. Sensors are `shared`, in the reading alone (`stray`), or `missed` by it."""
+    """From a reading to each frame. A sensor is `shared`, or the reading has it `stray` or `missed`."""
 
     total_db: Floats
     squares_db2: Floats

@@ -14,13 +14,14 @@ class Reading:
     """A level or a silence per sensor, as the model's own transmitter would have given it.
 
     A level is NaN for silence, which is evidence only where the sensor is `listening`. Nothing under
-    `limit_dbm` is reported. The gain that was taken off may be wrong by `gain_spread_db`. A reading that
+    `limit_dbm` is reported. The `gain_db` that was taken off may be wrong by `gain_spread_db`. A reading that
     `is_lone` is of a device that one sensor alone has heard for some time.
     """
 
     level_dbm: Floats
     listening: Bools
     limit_dbm: float
+    gain_db: float = 0.0
     gain_spread_db: float = 0.0
     is_lone: bool = False
 
@@ -59,6 +60,9 @@ class MeasurementModel(Protocol):
 
     def explain_gain(self, reading: Reading) -> list[GainEvidence]:
         """For each kind of column that the target may be on."""
+
+    def knows_more(self, reading: Reading) -> bool:
+        """Whether it would place one target better than the search for sums, which compares levels alone."""
 
     def surprise_at(self, spots: Ints) -> Floats:
         """Per sensor, −log P(silent) with a target on each of these spots."""

@@ -11,12 +11,12 @@ from math import lgamma, log, pi
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from locbin._arrays import Bools, Floats, Ints
 from locbin._compiled import compiled
 from locbin.model.columns import Columns
-from locbin.model.detection import LOST, detection
+from locbin.model.detection import LOST, STRAY, detection
 from locbin.model.trained import Trained
 from locbin.runtime.search.likelihood import SHAPES
 from locbin.runtime.search.scoring import fast_exp, fast_log
@@ -62,7 +62,7 @@ class RadioMap:
         self.dof = dof
         self._signal = np.ascontiguousarray(np.broadcast_to(signal, level_dbm.shape), f32)
         self._is_censored = np.ascontiguousarray(np.isnan(chance))
-        self._has_censored = self._is_censored.any(axis=1)
+        self._has_censored = np.asarray(self._is_censored.any(axis=1))
         self._log_missed = np.ascontiguousarray(np.nan_to_num(np.log1p(-chance)), f32)
         self._log_all_missed = self._log_missed.sum(axis=0, dtype=float).astype(f32)
         log_density = lgamma((dof + 1) / 2) - lgamma(dof / 2) - log(dof * pi) / 2
@@ -81,6 +81,15 @@ class RadioMap:
 
     def with_levels(self, level_dbm: Floats) -> "RadioMap":
         return RadioMap(level_dbm, self.variance_db2, self.chance, self.dof, self._signal)
+
+    def weaker(self, by_db: float, limit_dbm: Floats) -> "RadioMap":
+        """The same levels, for a transmitter that is heard less often as it nears the limit sooner."""
+        above_db = np.nan_to_num(self.level_dbm - limit_dbm[:, None], nan=np.inf)
+        before, after = (
+            log_ndtr((above_db - loss_db) / np.sqrt(self.variance_db2)) for loss_db in (0.0, by_db)
+        )
+        chance = np.maximum(self.chance * np.exp(after - before), f32(STRAY))
+        return RadioMap(self.level_dbm, self.variance_db2, chance, self.dof, self._signal)
 
     def censored(self) -> "RadioMap":
         """The same map, in which every silence is a level under the limit."""
@@ -126,9 +135,9 @@ class RadioMap:
 def _fit(
     level_dbm: Floats,
     listening: Bools,
-    limit_dbm: float,
-    prior_db2: float,
-    dof: float,
+    limit_dbm: np.float32,
+    prior_db2: np.float32,
+    dof: np.float32,
     mean_dbm: Floats,
     variance_db2: Floats,
     signal: Floats,

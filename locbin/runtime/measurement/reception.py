@@ -45,6 +45,9 @@ class Reception:
         level_dbm = to_dbm(trained.columns[-1].power_mw)
         self._faint_dbm = np.minimum(np.median(level_dbm, axis=1), level_dbm.max(axis=0).min() - POCKET_DB)
 
+    def forget(self, tag: str) -> None:
+        self._histories.pop(tag, None)
+
     def of(self, frame: Frame, listening: Bools, working: Bools) -> Frame:
         """The frame as the site hears it, which for a device outside is not at all."""
         heard = np.isfinite(frame.level_dbm) & listening
