@@ -124,6 +124,7 @@ VALIDATION = Part(
     median_error_m=Maybe(NUMBER),
     stretches=ARRAY,
     confusions=Many(Part(Confusion, place=TEXT, other=TEXT, share=NUMBER)),
+    misfit=NUMBER,
 )
 MODEL = Part(
     Trained,

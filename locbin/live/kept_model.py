@@ -8,6 +8,7 @@ from locbin._arrays import Bools, Ints
 from locbin._errors import LocbinError, some_of
 from locbin.formats.decoder import UNKNOWN, Decoder
 from locbin.formats.tables.options import ReadOptions
+from locbin.learning.fitting import nodes_for
 from locbin.model.learnt import Learnt, Sums
 from locbin.model.trained import Trained
 from locbin.site.places import Places
@@ -27,7 +28,7 @@ def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
             f"this model is of another site, with the sensors {some_of(old.names)}. "
             "Name a new file with --model."
         )
-    stays = _hang_as_before(kept, listed, rows)
+    stays = _hang_as_before(kept, listed, rows) & np.isin(old.places.floor[rows], fresh.plan.floor_names)
     if stays.all() and len(rows) == old.places.known.sum() and _drawing(kept.plan) == _drawing(fresh.plan):
         return None
     # A surveyed sensor that never had a position cannot have been taken off the plan.
@@ -46,7 +47,13 @@ def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
     has_same_outline = kept.plan.floor_names == fresh.plan.floor_names and all(
         kept.plan.open_area(floor).equals(fresh.plan.open_area(floor)) for floor in fresh.plan.floor_names
     )
-    learnt = _of_these(kept.learnt, rows, stays) if kept.learnt and has_same_outline else None
+    learnt = _of_these(kept.learnt, rows, stays) if kept.learnt else None
+    if learnt and not (has_same_outline and learnt.nodes.known.all()):
+        learnt = _of_the_sensors_alone(learnt, fresh)
+    # A sensor that was found to have moved stays there, unless the plan now has it somewhere else.
+    for sensor in np.flatnonzero(learnt.moved_from.known).tolist() if learnt else ():
+        now = old.places[rows[sensor : sensor + 1]]
+        sensors = replace(sensors, places=sensors.places.with_one(sensor, now))
     settings = kept.settings if len(survey) else fresh.settings
     return with_survey(
         replace(fresh, sensors=sensors, survey=survey, settings=settings, learnt=learnt), survey
@@ -72,13 +79,22 @@ def _drawing(plan: Plan) -> object:
 
 
 def _of_these(learnt: Learnt, rows: Ints, stays: Bools) -> Learnt:
-    """A sensor that is new or has moved begins again."""
-    stays = stays & ~learnt.moved_from.known[rows]
+    """A sensor that is new, or that the plan has moved, begins again."""
+    moved_from = learnt.moved_from[rows]
     return replace(
         learnt,
         heard=Sums(*(array[rows] for array in learnt.heard.arrays)) * stays[:, None],
         links=Sums(*(array[np.ix_(rows, rows)] for array in learnt.links.arrays)) * np.outer(stays, stays),
         drift_db=learnt.drift_db[rows] * stays,
         noise_mw=learnt.noise_mw[rows] * stays,
-        moved_from=Places.on("", np.full((len(rows), 2), np.nan)),
+        moved_from=Places(np.where(stays[:, None], moved_from.xy_m, np.nan), moved_from.floor),
     )
+
+
+def _of_the_sensors_alone(learnt: Learnt, fresh: Trained) -> Learnt | None:
+    """Sums by place do not fit a new outline. A sensor's drift and its move still hold."""
+    is_moved = learnt.moved_from.known
+    if not (learnt.drift_db.any() or is_moved.any()):
+        return None
+    nothing = Learnt.nothing(len(learnt.drift_db), nodes_for(fresh))
+    return replace(nothing, drift_db=learnt.drift_db, moved_from=learnt.moved_from)

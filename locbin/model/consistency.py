@@ -51,6 +51,7 @@ def check_consistent(trained: Trained) -> None:
     _require(len(survey) or not tuning.fingerprint_power, "tuning")
     if validation:
         _amounts(validation.stretches, (validation.stretches.size,), "held-out errors")
+        _require(validation.misfit > 0, "held-out errors")
         is_mapped = validation.mean_error_m is not None
         figures = (validation.median_error_m, validation.right_floor) if is_mapped else (validation.right,)
         _require(None not in figures and is_mapped == bool(validation.stretches.size), "held-out errors")

@@ -24,7 +24,9 @@ def expectation(trained: Trained) -> list[tuple[str, str]]:
 
 def _figures(trained: Trained, validation: Validation) -> str:
     if validation.mean_error_m is None:
-        return f"{validation.right:.0%} of readings in the right cell"
+        return (
+            f"{validation.right:.0%} of readings in the right {'room' if trained.surveys_rooms else 'cell'}"
+        )
     figures = [f"{validation.mean_error_m:.1f} m off on average"]
     if validation.right is not None:
         figures.append(f"the right room in {validation.right:.0%}")

@@ -10,8 +10,9 @@ from locbin.model.trained import Trained
 SURE = 0.85
 # The most that an answer is believed where the model is known not to hold.
 UNSURE = 0.5
-# A model fits badly where the residuals' variance is this many times what it claims.
-BAD_FIT = 2.0
+# A model fits badly where the residuals' variance is this many times what it claims, or what it was
+# for held-out rows.
+BAD_FIT = 1.5
 # Far is about the distance between neighbouring sensors, which is what limits any fix. It is at least the
 # width of a small room, and a few sensors do not make all of a site near.
 SHARE_OF_SPACING, LEAST_FAR_M, FEWEST_SENSORS = 0.85, 3.0, 9

@@ -14,7 +14,7 @@ from locbin.model.survey import Points, Survey, summarise
 from locbin.model.validation import Tuning, Validation
 from locbin.site.cells import Cells
 from locbin.site.plan import Plan
-from locbin.site.sensors import Sensors
+from locbin.site.sensors import Sensors, name_key
 
 # Where BLE and Wi-Fi receivers stop reporting.
 USUAL_LIMIT_DBM = -95.0
@@ -55,7 +55,27 @@ class Trained:
     @cached_property
     def has_fingerprints(self) -> bool:
         """Whether the survey reaches every spot, so that a reading can be compared with its frames."""
-        return len(self.survey) > 0 and not self.by_law(self.columns[-1])[~self.unsurveyed].any()
+        if not len(self.survey):
+            return False
+        return self.surveys_rooms or not self.by_law(self.columns[-1])[~self.unsurveyed].any()
+
+    @cached_property
+    def surveys_rooms(self) -> bool:
+        """Whether each row names a room of the plan, and was taken anywhere in it."""
+        if not (len(self.survey) and self.plan.rooms and self.survey.places.known.all()):
+            return False
+        rooms = [self.plan.rooms[number] for number in self.plan.rooms_holding(self.points.places)]
+        is_named_so = (
+            name_key(cell) in (name_key(room.name), name_key(self.plan.label_of(room)))
+            for cell, room in zip(self.points.cell.tolist(), rooms, strict=True)
+        )
+        return len(set(self.points.cell)) == len(self.points) > 1 and all(is_named_so)
+
+    @property
+    def surveys_positions(self) -> bool:
+        """Whether the survey says where each row was taken, and not just in which cell."""
+        is_placed = self.survey.places.known.all() and self.columns[-1].places.known.all()
+        return bool(is_placed) and not self.surveys_rooms
 
     @cached_property
     def is_sharp(self) -> bool:

@@ -43,7 +43,8 @@ class Validation:
     """The outcome for `frames` rows in `blocks` blocks, each located by a model that lacked its block.
 
     `right` is the share in the right room, or cell if cells have no positions. `stretches` are the sorted
-    errors, each over hypot(the belief's own radius, `median_error_m`).
+    errors, each over hypot(the belief's own radius, `median_error_m`). `misfit` is the usual variance of
+    the residuals, over what the radio map claims.
     """
 
     frames: int
@@ -54,3 +55,4 @@ class Validation:
     median_error_m: float | None = None
     stretches: Floats = field(default_factory=lambda: np.empty(0))
     confusions: tuple[Confusion, ...] = ()
+    misfit: float = 1.0

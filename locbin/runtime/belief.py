@@ -58,9 +58,9 @@ class Belief:
         is_there = (self.spots.room[self.members] == room) & (self.members >= 0)
         return min(float(self.weight @ is_there.any(axis=1)), 1.0)
 
-    def radius_m(self, reported: Spots) -> float:
+    def radius_m(self, xy_m: Floats) -> float:
         """Around one target's position, as `sureness` has it."""
-        off_m = np.linalg.norm(self.spots.at[self.members[:, 0], :2] - reported.at[0, :2], axis=1)
+        off_m = np.linalg.norm(self.spots.at[self.members[:, 0], :2] - xy_m, axis=1)
         return _quantile(off_m, self.weight, np.arange(len(off_m)), WITHIN)
 
     def counts(self) -> dict[int, float]:

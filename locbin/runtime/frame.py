@@ -62,8 +62,8 @@ class Fix:
     `disagreeing` lists those in use that are further than η from it. `log_evidence` is the log of
     the posterior summed over all answers. `faults` are those known when it was made, and `strength_db` is
     how much stronger than the survey's the transmitters seemed, if clearly so. `evidence` is the measurement
-    model's for one target, and `surprise` is −log P(silent) per sensor, if any was. `fits_badly` is
-    said of a model with no survey to check it, whose latest residuals were larger than it claims.
+    model's for one target, and `surprise` is −log P(silent) per sensor, if any was. `fits_badly` says that
+    recent residuals were far larger than the model claims.
     """
 
     frame: Frame

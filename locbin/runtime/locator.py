@@ -42,7 +42,8 @@ class Locator:
 
     `listening` marks the sensors in use, `offset_db` says how much too high each reads, and `limit_dbm` under
     what they report nothing. `gain_db` says how much stronger than the survey's all transmitters are, and
-    `on_points` that targets are often where the survey stood. A model that `fits_badly` is never sure.
+    `on_points` that targets are often where the survey stood. `misfit` is that of recent frames,
+    once there have been enough.
     """
 
     def __init__(self, trained: Trained, options: Options) -> None:
@@ -54,7 +55,7 @@ class Locator:
         self.offset_db = options.offsets_db(trained.sensors)
         self.limit_dbm = trained.limit_dbm
         self.on_points = True
-        self.fits_badly = False
+        self.misfit: float | None = None
         self.judge = Judge(trained)
         self.measurement = measurement_model(trained, options.method)
         self._search = Search(trained)
@@ -84,12 +85,12 @@ class Locator:
         others = np.arange(len(self.listening)) != sensor
         return self.with_sensors(self.listening & others, self.offset_db, self.limit_dbm)
 
-    def expecting(self, on_points: bool, fits_badly: bool) -> "Locator":
-        if (on_points, fits_badly) == (self.on_points, self.fits_badly):
+    def expecting(self, on_points: bool, misfit: float | None) -> "Locator":
+        if (on_points, misfit) == (self.on_points, self.misfit):
             return self
         other = copy(self)
         other.on_points = on_points
-        other.fits_badly = fits_badly
+        other.misfit = misfit
         return other
 
     def at_gain(self, gain_db: float) -> "Locator":
@@ -163,9 +164,9 @@ class Locator:
         """
         scorer = answer.scorer
         reported = self.judge.reported(answer)
-        sure = self.judge.sureness(answer, reported, is_tracked=bool(tracks))
+        sure = self.judge.sureness(answer, reported, self.misfit, is_tracked=bool(tracks))
         # Until the model has heard a transmitter, one strong target looks much like two weak ones.
-        if self.fits_badly or not (self.trained.knows_its_level or self.count_in(frame)):
+        if not (self.trained.knows_its_level or self.count_in(frame)):
             sure = sure._replace(right=min(sure.right, UNSURE))
         if of_count is not None:
             sure = sure._replace(of_count=of_count, right=sure.right * of_count)
@@ -184,7 +185,7 @@ class Locator:
             scorer.columns.kind,
             answer.log_evidence,
             count_probability=sure.of_count,
-            fits_badly=self.fits_badly,
+            fits_badly=self.misfit is not None and self.judge.fits_badly(self.misfit),
             evidence=answer.evidence,
             surprise=self._surprise(answer, level_dbm),
         )

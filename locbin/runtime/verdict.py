@@ -7,9 +7,10 @@ from math import sqrt
 import numpy as np
 
 from locbin._arrays import Floats, Ints
-from locbin.model.promise import SURE, far_m, ranging_error_m
+from locbin.model.promise import BAD_FIT, SURE, UNSURE, far_m, ranging_error_m
 from locbin.model.trained import Trained
-from locbin.runtime.belief import Belief, Spots, Sureness, sureness
+from locbin.model.validation import Validation
+from locbin.runtime.belief import WITHIN, Belief, Spots, Sureness, sureness
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, OK, UNEXPLAINED, Target
 from locbin.runtime.measurement.interface import Evidence
 from locbin.runtime.search.likelihood import Scorer
@@ -18,8 +19,6 @@ from locbin.site.places import Places
 # What no spread of levels shows is added to each radius in quadrature. Survey points are placed by hand.
 # Between them, bodies, aerials and moved furniture bend all levels together, as a step aside would.
 ON_A_POINT_M, BETWEEN_POINTS_M = 0.4, 1.6
-# Held-out rows share the survey's day and device, so the radius takes in a few more than nine in ten of them.
-WITHIN_HELD_OUT = 0.92
 
 
 @dataclass(frozen=True)
@@ -55,26 +54,31 @@ class Judge:
         places = self.places(answer.at)
         return Spots(answer.at, self._trained.cells.holding(places), self._trained.plan.rooms_holding(places))
 
-    def sureness(self, answer: Answer, reported: Spots, is_tracked: bool) -> Sureness:
-        """The belief's own, as far as held-out frames bore it out."""
+    def sureness(self, answer: Answer, reported: Spots, misfit: float | None, is_tracked: bool) -> Sureness:
+        """The belief's own, as far as held-out frames bore it out. `misfit` is that of recent frames."""
         evidence, validation = answer.evidence, self._trained.validation
         if answer.at is None:
             sure = self._widened(answer, reported, ON_A_POINT_M, self.far_m)
-        elif evidence and validation and validation.median_error_m is not None:
-            # A track has counted the same errors many times, so its radius is never narrowed.
-            narrowing = min(_usual_stretch(validation.stretches), 1.0) if is_tracked else 1.0
-            stretches = validation.stretches / max(narrowing, 1e-6)
-            sure = self._stretched(answer, reported, stretches, validation.median_error_m)
-        elif evidence:
-            unseen_m = self._unseen_m * evidence.widening
-            sure = self._widened(answer, reported, unseen_m, sqrt(max(self.far_m**2 - unseen_m**2, 0.0)))
-        elif (
-            self._trained.is_sparse
-        ):  # A sum's likelihood knows nothing of how phones differ in what they hear.
-            sure = self._widened(answer, reported, self.far_m, 0.0)
+        elif evidence is None:
+            # A sum's likelihood knows nothing of how phones differ in what they hear.
+            unseen_m, within_m = (
+                (self.far_m, 0.0) if self._trained.is_sparse else (BETWEEN_POINTS_M, self.far_m)
+            )
+            sure = self._widened(answer, reported, unseen_m, within_m)
         else:
-            sure = self._widened(answer, reported, BETWEEN_POINTS_M, self.far_m)
+            misfit = evidence.misfit if misfit is None else misfit
+            if validation and validation.median_error_m is not None:
+                sure = self._stretched(answer, reported, validation, self._excess(misfit), is_tracked)
+            else:
+                unseen_m = self._unseen_m * evidence.widening * self._excess(misfit)
+                sure = self._widened(answer, reported, unseen_m, sqrt(max(self.far_m**2 - unseen_m**2, 0.0)))
+            if self.fits_badly(misfit):
+                sure = sure._replace(right=min(sure.right, UNSURE))
         return sure._replace(right=min(sure.right, evidence.trust)) if evidence else sure
+
+    def fits_badly(self, misfit: float) -> bool:
+        """No answer is then `ok`. With a survey, a little excess is usual on another day, and only widens."""
+        return self._excess(misfit) ** 2 > (BAD_FIT if self._trained.validation else 1.0)
 
     def targets(
         self, answer: Answer, reported: Spots, sure: Sureness, gain_db: float, tracks: Sequence[int] = ()
@@ -101,19 +105,26 @@ class Judge:
         sure = sureness(answer.belief, reported, within_m, self._touching)
         return sure._replace(radius_m=np.hypot(sure.radius_m, unseen_m))
 
-    def _stretched(self, answer: Answer, reported: Spots, stretches: Floats, usual_m: float) -> Sureness:
+    def _excess(self, misfit: float) -> float:
+        """How much to widen. Held-out rows speak only for readings that fit about as well as they did."""
+        validation = self._trained.validation
+        if not (self._trained.surveys_positions and misfit >= 0):
+            return 1.0
+        return sqrt(max(misfit / BAD_FIT / (validation.misfit if validation else 1.0), 1.0))
+
+    def _stretched(
+        self, answer: Answer, reported: Spots, validation: Validation, excess: float, is_tracked: bool
+    ) -> Sureness:
         """Split-conformal: an error is its scale times a stretch, as it was for the held-out frames."""
-        belief = answer.belief
-        sure = self._widened(answer, reported, usual_m, self.far_m)
-        near = np.searchsorted(stretches, self.far_m / sure.radius_m[0]) / (len(stretches) + 1)
+        belief, stretches = answer.belief, validation.stretches
+        sure = self._widened(answer, reported, validation.median_error_m or 0.0, self.far_m)
+        stretch = float(stretches[min(int(WITHIN * (len(stretches) + 1)), len(stretches) - 1)])
+        # A track has counted the same errors many times, so its radius is never narrowed.
+        widening = excess / (min(stretch, 1.0) if is_tracked and stretch else 1.0)
+        scale_m = sure.radius_m * widening
+        near = np.searchsorted(stretches * scale_m[0], self.far_m) / (len(stretches) + 1)
         on_floor = belief.weight @ (belief.spots.at[belief.members[:, 0], 2] == reported.at[0, 2])
-        return sure._replace(
-            right=min(sure.right, float(on_floor * near)), radius_m=sure.radius_m * _usual_stretch(stretches)
-        )
-
-
-def _usual_stretch(stretches: Floats) -> float:
-    return float(stretches[min(int(WITHIN_HELD_OUT * (len(stretches) + 1)), len(stretches) - 1)])
+        return sure._replace(right=min(sure.right, float(on_floor * near)), radius_m=scale_m * stretch)
 
 
 def status_of(targets: int, is_explained: bool, sure: Sureness) -> str:

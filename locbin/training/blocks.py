@@ -15,11 +15,11 @@ FOLDS = 5
 BLOCK_M, BLOCK_S = 3.0, 60.0
 
 
-def blocks_of(survey: Survey) -> Ints:
+def blocks_of(survey: Survey, has_positions: bool) -> Ints:
     """Each row's block, or -1 for one that is never held out. Block b belongs to fold b mod FOLDS."""
     point = survey.point_of_row()
     order = np.argsort(survey.time_s, kind="stable")
-    if not survey.places.known.all():
+    if not has_positions:
         return _parts_of_each_cell(point, order)
     if np.isfinite(survey.time_s).all() and np.ptp(survey.time_s) > FOLDS * BLOCK_S:
         start_s = pd.Series(survey.time_s).groupby(point).transform("min").to_numpy()

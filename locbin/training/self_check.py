@@ -19,7 +19,7 @@ from locbin.runtime.measurement.radio_map import USUAL_SENSORS
 from locbin.runtime.options import Options
 from locbin.site.places import Places
 from locbin.training.blocks import FOLDS, blocks_of
-from locbin.training.outcome import outcome_of
+from locbin.training.outcome import names_of, outcome_of, true_names
 from locbin.training.tuning import GAIN_SPREADS_DB, KERNELS, Trials, tuned
 
 # Fewer blocks say too little of the errors. With more, another fold is not worth its training.
@@ -49,7 +49,7 @@ def checked(trained: Trained, train_on: Callable[[Survey], Trained]) -> Trained:
         return trained
     held = Survey.joined([fold.held for fold in folds])
     blocks = len(np.unique(np.concatenate([fold.block for fold in folds])))
-    is_mapped = bool(trained.survey.places.known.all() and trained.columns[-1].places.known.all())
+    is_mapped = trained.surveys_positions
     kernels = _kernels([trained, *(fold.trained for fold in folds)], is_mapped)
     trials = [_trials(fold, kernels, is_mapped) for fold in progress(folds, "comparing models")]
     # Both experts see the same reading, so together they count once. A cell known from few rows counts less.
@@ -61,7 +61,7 @@ def checked(trained: Trained, train_on: Callable[[Survey], Trained]) -> Trained:
 
 def _folds(trained: Trained, train_on: Callable[[Survey], Trained]) -> list[Fold]:
     survey = trained.survey
-    block = blocks_of(survey)
+    block = blocks_of(survey, trained.surveys_positions)
     blocks = len(np.unique(block[block >= 0]))
     if blocks < FEWEST_BLOCKS:
         return []
@@ -119,7 +119,7 @@ def _coordinates(fold: Fold, is_mapped: bool) -> tuple[Floats, Floats]:
         storey = np.unique(places.floor, return_inverse=True)[1]
         coordinates = np.column_stack([places.xy_m, storey * far_m(trained)]) / columns.places.spacing_m()
     else:
-        names = np.append(np.array(trained.cells.names)[columns.cell], fold.held.cell)
+        names = np.append(names_of(trained, columns.places, columns.cell), true_names(trained, fold.held))
         coordinates = np.outer(np.unique(names, return_inverse=True)[1], np.ones(3))
     return coordinates[: len(columns)], coordinates[len(columns) :]
 

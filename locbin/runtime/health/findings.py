@@ -7,8 +7,8 @@ from locbin.runtime.frame import Fix
 from locbin.runtime.health.faults import OFFSET, SILENT, Fault
 
 BAD_FIT = (
-    "The model fits these readings badly, so answers are wide and not `ok`. Check the sensors' positions, "
-    "and run `locbin learn` on the readings."
+    "The model fits these readings badly, so radii are wider and answers are not `ok`. "
+    "Check the sensors' positions, run `locbin learn` on the readings, or survey again."
 )
 
 

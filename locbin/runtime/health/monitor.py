@@ -5,7 +5,6 @@ from collections import deque
 import numpy as np
 
 from locbin.model.columns import SURVEYED
-from locbin.model.promise import BAD_FIT
 from locbin.runtime.frame import Fix
 from locbin.runtime.health.diagnosis import FEWEST_PLACES, FEWEST_SENSORS, SUSPICIOUS, Sample
 from locbin.runtime.health.faults import ERRATIC, OFFSET, STUCK, Fault
@@ -42,9 +41,7 @@ class Monitor:
 
     def use(self, locator: Locator) -> None:
         """The sample was located with another model, and begins again."""
-        self._locator = locator.expecting(self._locator.on_points, fits_badly=False).at_gain(
-            self._locator.gain_db
-        )
+        self._locator = locator.expecting(self._locator.on_points, misfit=None).at_gain(self._locator.gain_db)
         self._scenes.clear()
 
     def observe(self, fix: Fix) -> None:
@@ -64,7 +61,7 @@ class Monitor:
     def _check(self) -> None:
         options, trained = self._locator.options, self._locator.trained
         on_points = 2 * sum(fix.kind == SURVEYED for fix in self._scenes) >= len(self._scenes)
-        self._locator = self._locator.expecting(on_points or len(trained.columns) == 1, self._fits_badly())
+        self._locator = self._locator.expecting(on_points or len(trained.columns) == 1, self._misfit())
         # The baselines' own misses would be blamed on sensors, and so would the differences between phones.
         if options.method != "pop" or trained.is_sparse:
             return
@@ -82,11 +79,9 @@ class Monitor:
         if trained.is_sharp and not options.gain:
             self.strength_db = self._sample().other_strength_db()
 
-    def _fits_badly(self) -> bool:
-        """Where a survey was held out, its errors have set the radius already."""
-        trained = self._locator.trained
+    def _misfit(self) -> float | None:
         misfits = [fix.evidence.misfit for fix in self._scenes if fix.evidence and fix.evidence.misfit >= 0]
-        return bool(trained.path_loss and not trained.validation and misfits and np.median(misfits) > BAD_FIT)
+        return float(np.median(misfits)) if len(misfits) >= FEWEST_PLACES else None
 
     def _sample(self) -> Sample:
         return Sample(self.locator, list(self._scenes))

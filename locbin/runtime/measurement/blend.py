@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from locbin._arrays import Bools, Floats, Ints
-from locbin.model.detection import LOST, smoother
+from locbin.model.detection import LOST, STRAY, smoother
 from locbin.model.occupancy import log_prior
 from locbin.model.promise import UNSURE
 from locbin.model.trained import Trained
@@ -110,13 +110,13 @@ class Blend:
 
     def _as_surveyed(self, reading: Reading) -> Reading:
         """A stronger device is heard where the survey's transmitter would not have been."""
-        is_under = reading.level_dbm < self._trained.hearing.limit_dbm
-        if reading.gain_db <= 0 or (is_under | np.isnan(reading.level_dbm)).all():
+        if reading.gain_db <= 0 or not self._trained.has_fingerprints:
             return reading
-        return replace(reading, level_dbm=np.where(is_under, np.nan, reading.level_dbm))
+        level_dbm = np.where(reading.level_dbm < self._trained.hearing.limit_dbm, np.nan, reading.level_dbm)
+        return replace(reading, level_dbm=level_dbm) if np.isfinite(level_dbm).any() else reading
 
     def _step_for(self, gain_db: Floats) -> Ints:
-        return np.clip(np.rint(-gain_db / WEAKER_DB[0]), 0, len(self._maps) - 1).astype(int)
+        return np.asarray(np.clip(np.rint(-gain_db / WEAKER_DB[0]), 0, len(self._maps) - 1), int)
 
     def _fit(self, radio_map: RadioMap, reading: Reading, gain_spread_db: float) -> Fit:
         level_dbm = np.maximum(reading.level_dbm, self._floor_dbm)
@@ -136,11 +136,11 @@ class Blend:
 
     def _is_cut_off(self, reading: Reading) -> bool:
         """Whether one sensor hears a device that others should hear too, wherever it is."""
-        if not reading.is_lone:
+        if not reading.is_lone or self._survey_has_lone_frames:
             return False
         silent = np.isnan(reading.level_dbm) & reading.listening
         missed = self._map.missed(np.arange(self._map.level_dbm.shape[1]), self._trained.limit_dbm)
-        return bool(missed[silent].prod(axis=0).max() < 2 * LOST) and not self._trained.is_sparse
+        return bool(missed[silent].prod(axis=0).max() < 2 * LOST)
 
     def _nearest_sensor(self, reading: Reading) -> Evidence:
         """Receivers such as ESPresense's keep quiet past a distance that the user sets.
@@ -151,6 +151,11 @@ class Blend:
         cut_off = replace(reading, limit_dbm=float(np.nanmax(reading.level_dbm)))
         logs = self._fit(self._censored_map, cut_off, ANY_GAIN_DB).log_likelihood.astype(float)
         return Evidence(logs, np.nan, np.zeros(len(reading.level_dbm)), tolerated=1, trust=UNSURE)
+
+    @cached_property
+    def _survey_has_lone_frames(self) -> bool:
+        heard = np.isfinite(self._trained.survey.level_dbm).sum(axis=1)
+        return self._trained.is_sparse or np.count_nonzero(heard == 1) > STRAY * len(heard)
 
     @cached_property
     def _maps(self) -> list[RadioMap]:
@@ -174,7 +179,16 @@ class Blend:
 
     @cached_property
     def _to_spots(self) -> csr_array:
-        return smoother(self._trained.columns[-1].places, self._trained.points.places, spacings=0.5)
+        """Shares each point of the survey among the spots around it, or among those of its room."""
+        trained = self._trained
+        points, spots = trained.points.places, trained.columns[-1].places
+        if not trained.surveys_rooms:
+            return smoother(spots, points, spacings=0.5)
+        is_inside = trained.plan.rooms_holding(points)[:, None] == trained.plan.rooms_holding(spots)
+        # A room that was never surveyed may be as like a reading as the others are on average.
+        share = is_inside + ~is_inside.any(axis=0) / len(points) / len(trained.plan.rooms)
+        room = trained.plan.rooms_holding(spots) + 1
+        return csr_array(share / np.bincount(room)[room])
 
 
 class NearestNeighbours(Blend):

@@ -1,0 +1,195 @@
+"""One target's likelihood, against its formula and against the truth."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import CASES, FIXTURES, SCENARIOS, needs_cases, scenario_with
+from scipy import stats
+from scipy.special import logsumexp
+
+import locbin
+from locbin.model.detection import LOST
+from locbin.model.validation import Kernel
+from locbin.runtime.measurement.fingerprints import Fingerprints
+from locbin.runtime.measurement.radio_map import RadioMap
+
+LEVELS_DBM = np.array([[-60.0, -75, -88], [-80, -62, -70], [-90, -84, -66]])
+VARIANCES_DB2 = np.array([[4.0, 9, 16], [9, 4, 9], [16, 9, 4]])
+EVERYONE = np.ones((1, 3), bool)
+
+
+def off_m(found, truth):
+    return np.hypot(found["x"] - truth["x"].to_numpy(), found["y"] - truth["y"].to_numpy())
+
+
+def test_the_radio_map_is_students_t_times_the_chance_of_being_heard():
+    chance = np.array([[0.9, 0.8, 0.3], [0.6, 0.9, 0.9], [0.1, 0.4, 0.9]])
+    reading = np.array([-63, -77, np.nan])
+    density = stats.t.pdf(reading[:2, None], 10, LEVELS_DBM[:2], np.sqrt(VARIANCES_DB2[:2]))
+    heard = np.log(chance[:2] * density).sum(axis=0)
+    radio_map = RadioMap(LEVELS_DBM, VARIANCES_DB2, chance, dof=10)
+    with_silence = radio_map.fit(reading[None], EVERYONE, -95, 0).log_likelihood[0]
+    without = radio_map.fit(reading[None], np.array([[True, True, False]]), -95, 0).log_likelihood[0]
+    assert with_silence == pytest.approx(heard + np.log(1 - chance[2]), abs=0.01)
+    assert without == pytest.approx(heard, abs=0.01)
+
+
+def test_with_no_survey_a_silence_is_a_level_under_the_limit_or_a_lost_packet():
+    radio_map = RadioMap(LEVELS_DBM, VARIANCES_DB2, np.full((3, 3), np.nan), dof=10)
+    reading = np.array([[-63, -77, np.nan]])
+    with_silence = radio_map.fit(reading, EVERYONE, -86, 0).log_likelihood[0]
+    without = radio_map.fit(reading, np.array([[True, True, False]]), -86, 0).log_likelihood[0]
+    under = stats.norm.cdf(-86, LEVELS_DBM[2], np.sqrt(VARIANCES_DB2[2]))
+    assert np.exp(with_silence - without) == pytest.approx(LOST + (1 - LOST) * under, abs=0.01)
+
+
+def test_the_gain_is_integrated_out():
+    reading, gains_db = LEVELS_DBM[:, 1] + [4, 5, 3], np.linspace(-30, 30, 1201)
+    density = stats.t.logpdf(reading - gains_db[:, None], 10, LEVELS_DBM[:, 1], np.sqrt(VARIANCES_DB2[:, 1]))
+    integral = logsumexp(density.sum(axis=1) + stats.norm.logpdf(gains_db, 0, 4)) + np.log(0.05)
+    fit = RadioMap(LEVELS_DBM, VARIANCES_DB2, np.full((3, 3), 0.9), 10).fit(reading[None], EVERYONE, -95, 4)
+    assert fit.log_likelihood[0, 1] == pytest.approx(integral + 3 * np.log(0.9), abs=0.1)
+    assert fit.gain_db[0, 1] == pytest.approx(3.7, abs=0.2)
+
+
+def test_a_cell_is_the_mixture_of_its_frames():
+    rows = [("den", -60, -80), ("den", -70, np.nan), ("shed", -66, -71), ("shed", -64, -73)]
+    prints = Fingerprints(locbin.train(pd.DataFrame(rows, columns=["cell", "a", "b"]))._trained)
+    den, shed = prints.log_likelihoods(np.array([-68, np.nan]), np.ones(2, bool), [Kernel(3.0, 0.2)])[0]
+    bell = stats.norm(-68, 3).pdf
+    assert np.exp([den, shed]) == pytest.approx(
+        [bell(-60) / 4 + bell(-70), (bell(-66) + bell(-64)) / 4], 1e-4
+    )
+
+
+def test_a_few_stray_packets_in_the_survey_do_not_turn_silence_off(caplog):
+    model, readings = locbin.train(FIXTURES / "silence.survey.csv"), pd.read_csv(FIXTURES / "silence.csv")
+    assert model.locate(readings)["cell"].tolist() == ["den"] * 60 and "Sensor" not in caplog.text
+    uncounted = model.locate(readings.drop(columns="target"))
+    assert (uncounted["cell"] == "den").sum() == 60 and set(uncounted.query("status == 'ok'")["cell"]) <= {
+        "den"
+    }
+
+
+def two_cornered_rooms(rows, seed):
+    """The hall's two ends lie on either side of the den, so that their means are the same."""
+    rng = np.random.default_rng(seed)
+    corners = np.array([[-50, -80], [-80, -50], [-65, -65], [-66, -69], [-62, -62]])
+    corner = rng.integers(5, size=rows)
+    levels = pd.DataFrame(rng.normal(corners[corner], 2.5), columns=["a", "b"])
+    return levels, np.array(["hall", "hall", "den", "den", "nook"])[corner]
+
+
+def test_a_room_is_not_one_gaussian_and_its_probability_is_calibrated():
+    (survey, rooms), (readings, truth) = two_cornered_rooms(500, 0), two_cornered_rooms(1500, 1)
+    found = locbin.train(survey.assign(cell=rooms)).locate(readings, targets=1)
+    found["right"] = found["cell"] == truth
+    assert found["right"][truth == "hall"].mean() > 0.99 and found["right"].mean() > 0.85
+    bins = found.groupby(pd.cut(found["room_probability"], [0, 0.7, 0.95, 1]), observed=False)
+    assert bins.size().min() > 100
+    assert bins["right"].mean().tolist() == pytest.approx(bins["room_probability"].mean().tolist(), abs=0.08)
+
+
+def test_the_probability_of_a_room_on_a_plan_is_calibrated(model):
+    scenario = scenario_with('[targets]\ncount = 1\nmode = "anywhere"\nframes = 500')
+    *_, readings, truth = map(pd.read_csv, locbin.simulate(scenario, "site"))
+    found = model.locate(readings, targets=1)
+    found["right"] = found["room"] == [
+        model._trained.plan.room_at(x, y, "") for x, y in truth[["x", "y"]].values
+    ]
+    doubtful, sure = found.query("room_probability < 0.9"), found.query("room_probability >= 0.9")
+    assert list(found)[-2] == "room_probability" and len(doubtful) > 50
+    assert doubtful["right"].mean() == pytest.approx(doubtful["room_probability"].mean(), abs=0.1)
+    assert sure["right"].mean() == pytest.approx(sure["room_probability"].mean(), abs=0.04)
+
+
+@pytest.mark.parametrize("has_sensors", [False, True])
+def test_a_survey_by_room_is_a_mixture_on_a_plan_too(has_sensors):
+    def walked(rows, seed):
+        rng = np.random.default_rng(seed)
+        x = rng.uniform(0, 12, rows)
+        # A mirror-like wall makes the far end of the flat sound like its middle.
+        apart_m = np.abs(np.where(x > 10.5, x - 8.5, x)[:, None] - [0.2, 6, 11.8]) + 1
+        level_dbm = rng.normal(-55 - 25 * np.log10(apart_m), 1) - 12 * (x > 10.5)[:, None] * [1, 0, 0]
+        rooms = np.array(["Parlour", "Galley", "Sleep"])[(x // 4).astype(int)]
+        return pd.DataFrame(level_dbm, columns=["parlour", "galley", "sleep"]), rooms
+
+    (survey, rooms), (readings, truth) = walked(400, 0), walked(200, 1)
+    unplaced = None if has_sensors else pd.DataFrame({"sensor": list(survey), "alias": ["p", "g", "s"]})
+    model = locbin.train(survey.assign(cell=rooms), plan=FIXTURES / "flat.yaml", sensors=unplaced)
+    assert (model.locate(readings, targets=1)["room"] == truth).mean() > 0.93
+    assert "of readings in the right room" in model.describe()
+
+
+ACCESS_POINTS = np.random.default_rng(0).uniform(0, 50, (40, 2))
+
+
+def scans(xy_m, gain_db=0.0):
+    level_dbm = -40 - 30 * np.log10(1 + np.linalg.norm(xy_m[:, None] - ACCESS_POINTS, axis=2)) + gain_db
+    level_dbm += np.random.default_rng(1).normal(0, 3, level_dbm.shape)
+    return pd.DataFrame(np.where(level_dbm < -80, np.nan, level_dbm.round())).add_prefix("ap")
+
+
+@pytest.fixture(scope="module")
+def hall():
+    grid = pd.DataFrame(np.mgrid[0:51:4, 0:51:4].reshape(2, -1).T, columns=["x", "y"])
+    return locbin.train(grid.join(scans(grid.to_numpy())))
+
+
+@pytest.mark.parametrize(("gain_db", "most_m"), [(0, 2.4), (-9, 3.6), (9, 3.2)])
+def test_a_phone_that_hears_fewer_or_more_access_points_than_the_surveys_is_found(hall, gain_db, most_m):
+    truth = pd.DataFrame(np.random.default_rng(2).uniform(2, 48, (80, 2)), columns=["x", "y"])
+    found = hall.locate(scans(truth.to_numpy(), gain_db).assign(target="phone"))
+    assert off_m(found, truth).mean() < most_m and (off_m(found, truth) < found["radius"]).mean() > 0.75
+
+
+def test_access_points_that_are_gone_are_named_in_one_line_and_left_out(hall, caplog):
+    truth = pd.DataFrame(np.random.default_rng(2).uniform(2, 48, (400, 2)), columns=["x", "y"])
+    readings = scans(truth.to_numpy())
+    readings.iloc[:, :12] = np.nan
+    found = hall.locate(readings, targets=1)
+    assert caplog.text.count("12 sensors fell silent") == 1 and "Sensor" not in caplog.text
+    assert off_m(found, truth)[200:].mean() < 2.8
+
+
+def corridor(frames, exponent=3.5, seed=0):
+    """Sensors along an L-shaped corridor, which nothing draws, and a walker in it."""
+    rng = np.random.default_rng(seed)
+
+    def along(way_m):
+        return np.column_stack([np.minimum(way_m, 40), np.maximum(way_m - 40, 0)])
+
+    mounts_m, xy_m = along(np.arange(0, 81, 8)), along(rng.uniform(0, 80, frames))
+    level_dbm = -45 - 10 * exponent * np.log10(1 + np.linalg.norm(xy_m[:, None] - mounts_m, axis=2))
+    level_dbm += rng.normal(0, 5, level_dbm.shape)
+    readings = pd.DataFrame(np.where(level_dbm < -90, np.nan, level_dbm)).add_prefix("s")
+    sensors = pd.DataFrame(mounts_m, columns=["x", "y"]).assign(sensor=list(readings))
+    return sensors, readings.assign(target="badge"), pd.DataFrame(xy_m, columns=["x", "y"])
+
+
+def test_with_no_plan_a_target_is_looked_for_near_the_sensors_and_none_is_blamed_for_its_range(caplog):
+    sensors, readings, truth = corridor(150)
+    found = locbin.train(no_survey=True, sensors=sensors).locate(readings)
+    assert off_m(found, truth).mean() < 3.5 and "silent" not in caplog.text
+
+
+def test_with_no_survey_a_model_that_fits_badly_says_so_widens_and_is_not_ok(caplog):
+    *_, sensors, readings, _ = map(
+        pd.read_csv,
+        locbin.simulate(scenario_with('[targets]\ncount = 1\nmode = "anywhere"\nframes = 60'), "s"),
+    )
+    plan = SCENARIOS / "office.toml"
+    sound = locbin.train(no_survey=True, plan=plan, sensors=sensors).locate(readings, targets=1)
+    assert "fits" not in caplog.text and (sound["status"] == "ok").mean() > 0.5
+    muddled = sensors.assign(sensor=np.random.default_rng(0).permutation(sensors["sensor"]))
+    found = locbin.train(no_survey=True, plan=plan, sensors=muddled).locate(readings, targets=1)
+    assert caplog.text.count("fits these readings badly") == 1
+    assert "ok" not in set(found["status"][6:]) and found["radius"].mean() > 1.5 * sound["radius"].mean()
+
+
+@needs_cases
+@pytest.mark.parametrize(("site", "least"), [("sphere", 0.9), ("passive", 0.93)])
+def test_in_a_real_house_the_room_is_right_and_its_probability_honest(site, least):
+    found = locbin.train(CASES / site / "survey.csv").locate(CASES / site / "later.csv")
+    is_right = found["cell"] == pd.read_csv(CASES / site / "later.truth.csv")["cell"]
+    assert is_right.mean() >= least and is_right[found["room_probability"] > 0.85].mean() > 0.9
