@@ -91,7 +91,8 @@ class Model:
         exclude: the names of sensors to leave out.
         offset: the dB by which sensors read too high, such as {"door": -4.5}, or "auto" to estimate them.
         gain: also estimate each transmitter's strength, for those that differ from the survey's.
-        gain_db: how many dB stronger than the survey's transmitter all of them are.
+        gain_db: how many dB stronger than the survey's transmitter all of them are. The default, 0, leaves
+            each device's own strength to be estimated.
         pace: how fast tracked targets move, in metres a second: 1 on foot, 5 by bicycle.
         coverage: set `eta` so that the true cells fit in this share of frames. The default is the model's
             own.
@@ -162,7 +163,7 @@ class Model:
 
     @public
     def describe(self) -> str:
-        """What the model holds, what training found, and where it is weak."""
+        """What the model holds, what accuracy to expect of it, and where it is weak."""
         return "\n".join(f"{label}: {respelt(text)}" for label, text in summary(self._trained))
 
     def sensors(self) -> pd.DataFrame:

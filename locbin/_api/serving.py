@@ -106,7 +106,8 @@ def serve(
     exclude: the names of sensors to leave out.
     offset: the dB by which sensors read too high, such as {"door": -4.5}, or "auto" to estimate them.
     gain: also estimate each transmitter's strength, for those that differ from the survey's.
-    gain_db: how many dB stronger than the survey's transmitter all of them are.
+    gain_db: how many dB stronger than the survey's transmitter all of them are. The default, 0, leaves each
+        device's own strength to be estimated.
     pace: how fast tracked targets move, in metres a second: 1 on foot, 5 by bicycle.
     read: a `ReadOptions`, for a table that needs help to be read.
 

@@ -99,7 +99,10 @@ def locating(
     ] = None,
     gain: Annotated[bool, Option("--gain", help="Fit each transmitter's strength too.")] = False,
     gain_db: Annotated[
-        float, Option(metavar="DB", help="How much stronger than the survey's all transmitters are.")
+        float,
+        Option(
+            metavar="DB", help="How much stronger than the survey's all transmitters are. 0 changes nothing."
+        ),
     ] = 0.0,
     pace: Annotated[
         float, Option(metavar="M/S", help="How fast tracked targets move: 1 on foot, 5 by bicycle.")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from locbin._arrays import Floats, Ints
 from locbin._feedback import progress
@@ -67,6 +68,7 @@ def _folds(trained: Trained, train_on: Callable[[Survey], Trained]) -> list[Fold
         return []
     wanted = min(-(-ENOUGH_BLOCKS * FOLDS // blocks), FOLDS)
     frames = min(MOST_FRAMES, MOST_PAIRS // len(trained.columns[-1])) // wanted
+    point = survey.point_of_row()
     folds = []
     for number in progress(range(wanted), "holding out blocks"):
         is_held = (block >= 0) & (block % FOLDS == number)
@@ -78,7 +80,10 @@ def _folds(trained: Trained, train_on: Callable[[Survey], Trained]) -> list[Fold
         is_known = is_shared.any(axis=1) & np.isin(survey.places.floor, rest.places.floors)
         rows = np.flatnonzero(is_held & is_known)
         if len(rows):
-            rows = np.sort(np.random.default_rng(number).permutation(rows)[:frames])
+            rows = np.random.default_rng(number).permutation(rows)
+            if trained.surveys_positions:  # One point's rows are much alike, so two will do.
+                rows = rows[pd.Series(rows).groupby(point[rows]).cumcount().to_numpy() < 2]
+            rows = np.sort(rows[:frames])
             folds.append(Fold(train_on(rest), survey[rows], block[rows]))
     return folds
 

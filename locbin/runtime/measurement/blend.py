@@ -155,7 +155,7 @@ class Blend:
     @cached_property
     def _survey_has_lone_frames(self) -> bool:
         heard = np.isfinite(self._trained.survey.level_dbm).sum(axis=1)
-        return self._trained.is_sparse or np.count_nonzero(heard == 1) > STRAY * len(heard)
+        return self._trained.is_sparse or bool(np.count_nonzero(heard == 1) > STRAY * len(heard))
 
     @cached_property
     def _maps(self) -> list[RadioMap]:
