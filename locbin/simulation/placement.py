@@ -88,7 +88,8 @@ class Placer:
         return float(np.mean([accuracy for sensors, accuracy, _ in self._runs if sensors == size]))
 
     def _judge(self, sizes: list[int]) -> None:
-        rehearsals = [r for size in sizes for r in trials_of(self._scenario, self.sensors(size))]
+        trials = [trial for size in sizes for trial in trials_of(self._scenario, self.sensors(size))]
+        rehearsals = [replace(trial, is_checked=False) for trial in trials]
         results = progress(
             self._runner.map(rehearse, rehearsals), f"judging {sizes[-1]} sensors", len(rehearsals)
         )

@@ -15,8 +15,11 @@ from locbin.training.trainer import fit
 
 @dataclass(frozen=True)
 class Rehearsal:
+    """Only a model that `is_checked` is tuned on held-out blocks, which is most of the work of training."""
+
     scenario: Scenario
     options: Options = field(default_factory=Options)
+    is_checked: bool = True
 
 
 def in_another_world(scenario: Scenario, run: int) -> Scenario:
@@ -27,7 +30,9 @@ def in_another_world(scenario: Scenario, run: int) -> Scenario:
 def rehearse(rehearsal: Rehearsal) -> Scores:
     scenario = rehearsal.scenario
     simulator = Simulator(scenario)
-    trained = fit(simulator.survey(), scenario.sensors, scenario.plan, Settings())
+    trained = fit(
+        simulator.survey(), scenario.sensors, scenario.plan, Settings(), is_checked=rehearsal.is_checked
+    )
     recording, pipeline = simulator.recording(), Pipeline(trained, rehearsal.options)
     heard = np.isin(scenario.sensors.names, trained.sensors.names)
     fixes = (

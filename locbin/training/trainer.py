@@ -47,11 +47,13 @@ def fit(
     settings: Settings,
     notes: tuple[str, ...] = (),
     keep_sensors: bool = False,
+    is_checked: bool = True,
 ) -> Trained:
     """Build the dictionary and check it. `notes` tell what reading the survey found, and get more."""
     with one_thread():
         survey, sensors, found = _heard_sensors(survey, sensors, keep_sensors)
-        return validated(_built(survey, sensors, plan, settings, (*notes, *found)))
+        trained = _built(survey, sensors, plan, settings, (*notes, *found))
+    return validated(trained) if is_checked else trained
 
 
 def validated(trained: Trained) -> Trained:
