@@ -1,5 +1,7 @@
 """One target's likelihood, against its formula and against the truth."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -193,3 +195,62 @@ def test_in_a_real_house_the_room_is_right_and_its_probability_honest(site, leas
     found = locbin.train(CASES / site / "survey.csv").locate(CASES / site / "later.csv")
     is_right = found["cell"] == pd.read_csv(CASES / site / "later.truth.csv")["cell"]
     assert is_right.mean() >= least and is_right[found["room_probability"] > 0.85].mean() > 0.9
+
+
+def test_by_geometry_a_level_that_is_too_loud_is_believed_and_one_too_faint_may_be_a_wall():
+    radio_map = RadioMap(LEVELS_DBM, VARIANCES_DB2, np.full((3, 3), np.nan), dof=10)
+    loud, faint = radio_map.fit(LEVELS_DBM[:, 0] + [[12, 0, 0], [-12, 0, 0]], EVERYONE.repeat(2, 0), -99, 0)[
+        0
+    ]
+    assert faint[0] - loud[0] == pytest.approx(36 / 2 - 5.5 * np.log1p(36 / 10), abs=0.01)
+
+
+def test_a_reading_counts_for_ten_sensors_at_most_and_for_less_if_it_fits_badly():
+    radio_map = RadioMap(np.full((40, 1), -70.0), np.ones((40, 1)), np.full((40, 1), 0.9), dof=10)
+    readings = -70 + np.outer([0.5, 4], [1, -1] * 20)
+    well, badly = radio_map.fit(readings, np.ones((2, 40), bool), -99, 0).power
+    assert well == pytest.approx(10 / 40) and badly < well / 5
+
+
+def test_a_weaker_device_is_found_among_rooms_that_are_not_one_gaussian():
+    (survey, rooms), (readings, truth) = two_cornered_rooms(500, 0), two_cornered_rooms(300, 1)
+    found = locbin.train(survey.assign(cell=rooms)).locate((readings - 7).assign(target="old phone"))
+    assert (found["cell"] == truth)[50:].mean() > 0.83
+
+
+def test_where_the_survey_had_a_lone_sensor_too_its_level_still_tells_the_room():
+    def visits(seed):
+        rng = np.random.default_rng(seed)
+        levels = {"porch": (-60, np.nan), "cellar": (-80, np.nan), "den": (-55, -60), "loft": (-75, -50)}
+        rows = pd.DataFrame(levels, ["a", "b"]).T.loc[np.repeat(list(levels), 60)]
+        return (rows + rng.normal(0, 3, rows.shape)).reset_index(names="cell").assign(time=range(240))
+
+    sensors = pd.DataFrame({"sensor": ["a", "b"], "x": [1, 11], "y": 2})
+    rooms = ["porch", "cellar", "den", "loft"]
+    boxes = [
+        f'{{ name = "{room}", rectangle = [{3 * i}, 0, {3 * i + 3}, 4] }}' for i, room in enumerate(rooms)
+    ]
+    Path("plan.toml").write_text(f"rooms = [{', '.join(boxes)}]")
+    later = visits(1)
+    found = locbin.train(visits(0), plan="plan.toml", sensors=sensors).locate(later.assign(target="fob"))
+    assert (found["room"] == later["cell"]).mean() > 0.95
+
+
+def test_a_scan_is_not_unexplained_for_one_access_point_that_was_moved(hall):
+    readings = scans(np.random.default_rng(2).uniform(2, 48, (30, 2))).assign(ap0=np.linspace(-45, -40, 30))
+    found = hall.locate(readings, targets=1)
+    assert found["disagreeing"].notna().mean() > 0.5 and (found["status"] == "unexplained").mean() < 0.2
+
+
+def test_a_sensor_that_hears_half_the_time_is_not_blamed_for_a_long_silence(caplog):
+    survey = pd.DataFrame(np.random.default_rng(0).normal(-70, 3, (200, 3)), columns=list("abc"))
+    survey = survey.assign(cell=["den"] * 100 + ["shed"] * 100, c=survey["c"][::2] - 20)
+    locbin.train(survey).locate(survey.assign(c=np.nan, target="fob"))
+    assert "Sensor" not in caplog.text
+
+
+@needs_cases
+def test_in_a_real_house_a_receiver_that_failed_is_named_and_does_not_empty_its_room(caplog):
+    found = locbin.train(CASES / "sphere/survey.csv").locate(CASES / "sphere/outage.csv", track=True)
+    assert (found["cell"] == pd.read_csv(CASES / "sphere/outage.truth.csv")["cell"]).mean() > 0.68
+    assert 'Sensor "Lounge_AP" is silent' in caplog.text

@@ -273,3 +273,21 @@ def test_a_file_and_a_stream_agree_through_faults_of_a_tagged_device(surveyed):
     surveyed.locate(log, offset="auto", out="found.jsonl")
     stream = run_process("locate", "-", "--offset", "auto", input=log.to_csv(index=False))
     assert stream.stdout == Path("found.jsonl").read_text() and stream.stderr.count("Sensor") >= 3
+
+
+def test_a_level_that_is_held_for_a_resting_device_is_not_stuck_while_another_device_moves(surveyed):
+    site, pipeline = Site(), Pipeline(surveyed._trained, Options())
+    resting_dbm = site.heard([0]).to_numpy(float)[0]
+    for walker_dbm in site.log(12).assign(a=np.nan)[NAMES].to_numpy(float):
+        pipeline.locate(Frame("", walker_dbm, tag="walker"))
+        assert not pipeline.locate(Frame("", resting_dbm, tag="keys")).faults
+
+
+def test_a_move_and_a_drift_outlast_a_new_outline_of_the_plan(surveyed):
+    history = History(surveyed, seed=0)
+    history.drift()
+    history.move()
+    history.site.width_m += 1
+    history.edit_the_plan()
+    history.check("the plan was edited")
+    assert np.allclose(history.model.sensors()[["x", "y"]], history.site.mounts_m)
