@@ -156,6 +156,17 @@ def test_each_failure_is_named_however_many_there_were_before(surveyed):
     assert [line.split('"')[1] for line in said] == [*"abcjj"]
 
 
+@pytest.mark.parametrize("mended", range(24, 34, 3))
+def test_a_sensor_that_sticks_from_the_start_is_named_once_and_not_blamed_after_it_is_mended(
+    surveyed, mended
+):
+    log, findings = Site().log(60), Findings(tuple(NAMES))
+    log[NAMES] += np.random.default_rng(0).normal(0, 1.5, (60, len(NAMES)))  # A step off the surveyed spots.
+    log.loc[:mended, "j"] = -40
+    said = [line for fix in play(Pipeline(surveyed._trained, Options()), log) for line in findings.add(fix)]
+    assert said == ['Sensor "j" is stuck at -40 dBm, and is left out.']
+
+
 def test_with_only_three_sensors_a_stuck_one_is_named_and_one_that_clips_is_not(caplog):
     site = Site()
     survey, log = (table.drop(columns=NAMES[3:]) for table in (site.survey(), site.log()))

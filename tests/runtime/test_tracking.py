@@ -52,6 +52,7 @@ def test_a_real_walker_is_tracked_to_within_a_metre_and_a_half(office):
     found = office.locate(CASES / "office/walks.csv", track=True, targets=1)
     truth = pd.read_csv(CASES / "office/walks.truth.csv")
     assert np.linalg.norm(found[["x", "y"]].to_numpy() - truth[["x", "y"]].to_numpy(), axis=1).mean() < 1.5
+    assert locbin.evaluate(found, truth)["radius_coverage"] > 0.87
 
 
 def test_tracking_uses_only_the_past_and_smoothing_the_future_too(model):
