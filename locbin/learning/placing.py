@@ -100,8 +100,10 @@ class Device:
         off_db = np.nan_to_num(self.level_dbm - self.gain_db - self.posterior @ radio_map.level_dbm.T)
         levels = (self.weight @ np.isfinite(self.level_dbm)).sum()
         squares = off_db**2 / (self.posterior @ radio_map.variance_db2.T)
-        self.gain_db += float((self.weight @ off_db).sum() / levels)
         self.misfit = float((self.weight @ squares).sum() / levels)
+        # Silences count here as they do in the map. Otherwise gain and map would drift apart without end.
+        sums = self.sums(radio_map)
+        self.gain_db += float((sums.total_db - sums.weight * radio_map.level_dbm).sum() / sums.weight.sum())
 
     def sums(self, radio_map: RadioMap) -> Sums:
         heard = np.isfinite(self.level_dbm)

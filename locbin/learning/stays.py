@@ -73,9 +73,15 @@ class Stays(list[Stay]):
 
 
 def weights_of(level_dbm: Floats, reach_db: float) -> Floats:
-    """For one device's stays (s×m): each counts once, shared with the others that look like it."""
+    """For one device's stays (s×m): each counts once, shared with the others that look like it.
+
+    Two look alike as far as the same sensors heard them, and at the same levels.
+    """
     heard = np.isfinite(level_dbm).astype(np.float32)
     centred = np.nan_to_num(level_dbm - np.nanmean(level_dbm)).astype(np.float32)
+    both = heard @ heard.T
+    either = heard.sum(axis=1) + heard.sum(axis=1, keepdims=True) - both
     squares = centred**2 @ heard.T
-    apart_db2 = (squares + squares.T - 2 * centred @ centred.T) / np.maximum(heard @ heard.T, 1)
-    return np.asarray(1 / np.exp(-0.5 * apart_db2 / reach_db**2).sum(axis=1), dtype=float)
+    apart_db2 = (squares + squares.T - 2 * centred @ centred.T) / np.maximum(both, 1)
+    likeness = np.exp(-0.5 * apart_db2 / reach_db**2) * both / np.maximum(either, 1)
+    return np.asarray(1 / np.maximum(likeness.sum(axis=1), 1), dtype=float)
