@@ -17,12 +17,11 @@ from locbin.model.trained import Trained
 from locbin.runtime.measurement.radio_map import RadioMap
 from locbin.runtime.search.likelihood import SHAPES
 from locbin.site.places import Places
-from locbin.training.overlay import USUAL_SCATTER_DB, Overlay, where_the_law_applies
+from locbin.training.interpolated import USUAL_SCATTER_DB
+from locbin.training.overlay import MOST_POINTS, Overlay, where_the_law_applies
 
-MOST_NODES = 400
-# However long a log is, it shows only so many independent places: one in this many square metres, and at
-# least this number. No node may hold more than this many times its even share of them.
-PLACE_M2, FEWEST_PLACES, MOST_SHARES = 3.0, 120, 3.0
+# However long a log is, it counts as no more than this many places, so that newer readings can replace it.
+MOST_PLACES = 120
 # A survey's sensor is taken to have drifted only beyond this, and beyond this many standard errors.
 LEAST_DRIFT_DB, STANDARD_ERRORS = 2.0, 4.0
 
@@ -30,13 +29,13 @@ LEAST_DRIFT_DB, STANDARD_ERRORS = 2.0, 4.0
 def nodes_for(trained: Trained) -> Places:
     """The model's broadest columns, thinned to a number that keeps learning quick."""
     places = trained.columns[-1].places
-    if not places.known.all() or len(places) <= MOST_NODES:
+    if not places.known.all() or len(places) <= MOST_POINTS:
         return places
-    size_m = np.sqrt(area_m2(trained) / MOST_NODES)
+    size_m = np.sqrt(area_m2(trained) / MOST_POINTS)
     spots = places.apart()
     while True:
         _, square = np.unique(np.floor(spots / size_m), axis=0, return_inverse=True)
-        if square.max() < MOST_NODES:
+        if square.max() < MOST_POINTS:
             centres = np.column_stack([np.bincount(square, axis) / np.bincount(square) for axis in spots.T])
             return places[np.unique(KDTree(spots).query(centres)[1])]
         size_m *= 1.05
@@ -59,7 +58,6 @@ class Fitter:
         self._surveyed_db2 = grid.spread_db[:, column] ** 2 + 1
         self.overlay = Overlay(trained, learnt) if self.applies.any() or learnt.nodes.known.all() else None
         self.walks = Walks(learnt.nodes, log_prior(trained, learnt.nodes))
-        self.budget = max(FEWEST_PLACES, area_m2(trained) / PLACE_M2)
         self._scatter_db = trained.path_loss.scatter_db if trained.path_loss else USUAL_SCATTER_DB
 
     def radio_map(self, learnt: Learnt) -> RadioMap:
@@ -89,8 +87,7 @@ class Fitter:
         for device in devices:
             device.place(radio_map, self.walks)
         new = sum((device.sums(radio_map) for device in devices), Sums.none(*before.heard.weight.shape))
-        heard = self._within_budget(before.heard + self._within_budget(new))
-        heard = heard.at_most(MOST_SHARES * self.budget / len(before.nodes))
+        heard = _within_budget(before.heard + _within_budget(new))
         return replace(before, heard=heard, drift_db=self._drift(heard)[0])
 
     def with_clear_drift(self, learnt: Learnt) -> Learnt:
@@ -98,10 +95,6 @@ class Fitter:
         drift_db, error_db = self._drift(learnt.heard)
         is_clear = np.abs(drift_db) > np.maximum(LEAST_DRIFT_DB, STANDARD_ERRORS * error_db)
         return replace(learnt, drift_db=drift_db * is_clear)
-
-    def _within_budget(self, sums: Sums) -> Sums:
-        share: Floats = self.budget / np.maximum(sums.weight.sum(axis=1, keepdims=True), self.budget)
-        return sums * share
 
     def _drift(self, heard: Sums) -> tuple[Floats, Floats]:
         """Each surveyed sensor's mean residual against the others', and its standard error."""
@@ -111,3 +104,8 @@ class Fitter:
         is_known = total > 1
         drift_db = (off_db - np.median(off_db[is_known])) * is_known if is_known.sum() > 2 else 0 * off_db
         return drift_db, USUAL_SCATTER_DB / np.sqrt(total)
+
+
+def _within_budget(sums: Sums) -> Sums:
+    share: Floats = MOST_PLACES / np.maximum(sums.weight.sum(axis=1, keepdims=True), MOST_PLACES)
+    return sums * share

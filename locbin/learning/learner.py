@@ -9,7 +9,7 @@ from locbin._arrays import Bools, Floats, to_dbm
 from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
 from locbin._threads import one_thread
-from locbin.learning.fitting import Fitter, nodes_for
+from locbin.learning.fitting import MOST_PLACES, Fitter, nodes_for
 from locbin.learning.moves import moved, with_listed
 from locbin.learning.noise_floors import noise_floors_mw
 from locbin.learning.noticing import noticed
@@ -28,7 +28,8 @@ from locbin.runtime.measurement.reception import Reception
 from locbin.runtime.options import Options
 from locbin.site.sensors import Sensors, name_key
 from locbin.training.blocks import FOLDS
-from locbin.training.overlay import USUAL_SCATTER_DB, overlaid
+from locbin.training.interpolated import USUAL_SCATTER_DB
+from locbin.training.overlay import overlaid
 from locbin.training.update import with_survey
 
 # Stays are held until there are this many. They are then placed for good, and only their sums are kept.
@@ -36,11 +37,12 @@ WINDOW = 3_000
 FIRST_ROUNDS = 15
 # A device's gain cannot be told from its position unless it is seen at this many places.
 FEWEST_PLACES = 4
-# A device this much weaker than the strongest, or whose misfit is this many times the usual, is next door.
-NEXT_DOOR_DB, NEXT_DOOR_MISFIT = 16.0, 2.5
+# A device whose misfit is this many times the usual is next door.
+NEXT_DOOR_MISFIT = 2.5
 # Stays are held out in runs of this many, one run in each fold's turn.
 RUN = 10
 SURELY_ONE, MOST_UNTAGGED_TRIED = 0.85, 400
+# One sensor's level fits a whole ring of places, and would only bear out the law as it stands.
 FEWEST_HEARD = 2
 # A link is the mean of about this many of its latest levels.
 LINK_MEMORY = 200
@@ -166,7 +168,7 @@ class Learner:
                 device.gain_db -= usual_db
         is_held = [np.arange(len(device.weight)) // RUN % FOLDS == 1 for device in devices]
         seen = [device.only(~held) for device, held in zip(devices, is_held, strict=True)]
-        is_new = known[np.isfinite(devices[0].level_dbm).any(axis=0)].min() < self._fitter.budget / 3
+        is_new = known[np.isfinite(devices[0].level_dbm).any(axis=0)].min() < MOST_PLACES / 3
         for _ in range(FIRST_ROUNDS * is_new):
             radio_map = self._fitter.radio_map(self._fitter.refitted(before, seen, radio_map))
         for device, fitted in zip(devices, seen, strict=True):
@@ -175,7 +177,7 @@ class Learner:
         scatter_db = self._fitter.unseen_scatter_db(radio_map, unseen) if unseen else USUAL_SCATTER_DB
         learnt = self._fitter.refitted(before, devices, radio_map)
         # This log counts beside the earlier ones by its share of the places.
-        share = places.sum() / (places.sum() + min(before.places, self._fitter.budget))
+        share = places.sum() / (places.sum() + min(before.places, MOST_PLACES))
         earlier_db = before.unseen_scatter_db or scatter_db
         return replace(
             learnt,
@@ -224,18 +226,10 @@ class Learner:
         return [stay for stay in stays if stay.tag] + sure
 
     def _without_neighbours(self, devices: list[Device]) -> list[Device]:
-        strongest_db, usual = (
-            max(device.gain_db for device in devices),
-            min(device.misfit for device in devices),
-        )
-        kept = [
-            d
-            for d in devices
-            if d.gain_db > strongest_db - NEXT_DOOR_DB and d.misfit < NEXT_DOOR_MISFIT * max(usual, 1)
-        ]
-        self._pending["of devices that seem to be next door"] += sum(
-            d.frames for d in devices if d not in kept
-        )
+        usual = max(min(device.misfit for device in devices), 1)
+        kept = [device for device in devices if device.misfit < NEXT_DOOR_MISFIT * usual]
+        next_door = [device for device in devices if device not in kept]
+        self._pending["of devices that seem to be next door"] += sum(device.frames for device in next_door)
         return kept or devices
 
 

@@ -38,8 +38,16 @@ class Stay:
 
     @property
     def level_dbm(self) -> Floats:
-        """A sensor that heard it only now and then is at the edge of its range."""
-        return np.where(3 * self.heard >= self.frames, self.total_db / np.maximum(self.heard, 1), np.nan)
+        return np.where(self.heard > 0, self.total_db / np.maximum(self.heard, 1), np.nan)
+
+    def apart_db(self, frame: Frame) -> float:
+        """Root mean square. A frame heard mostly by other sensors is elsewhere, even if the rest agree."""
+        heard = np.isfinite(frame.level_dbm)
+        both = heard & (self.heard > 0)
+        if 2 * both.sum() <= heard.sum():
+            return np.inf
+        off_db = frame.level_dbm[both] - self.total_db[both] / self.heard[both]
+        return float(off_db @ off_db / len(off_db)) ** 0.5
 
 
 class Stays(list[Stay]):
@@ -48,28 +56,23 @@ class Stays(list[Stay]):
 
     def add(self, frame: Frame) -> None:
         heard = np.isfinite(frame.level_dbm)
-        level_dbm, stay = np.where(heard, frame.level_dbm, 0.0), self._latest.get(frame.tag)
-        if stay is not None:
-            both = heard & (stay.heard > 0)
-            off_db = level_dbm[both] - stay.total_db[both] / stay.heard[both]
-            step_db = (off_db @ off_db / len(off_db)) ** 0.5 if len(off_db) else np.inf
-            stay.step_db += 0.1 if step_db > stay.step_db else -0.1
-            if step_db < stay.reach_db or 0 <= frame.time_s - stay.start_s < SHORTEST_S:
-                stay.total_db, stay.heard = stay.total_db + level_dbm, stay.heard + heard
-                stay.frames, stay.end_s = stay.frames + 1, frame.time_s
+        level_dbm = np.where(heard, frame.level_dbm, 0.0)
+        last = self._latest.get(frame.tag)
+        stay = Stay(frame.tag, level_dbm, heard * 1.0, np.nan, frame.time_s, frame.time_s)
+        if last is not None:
+            step_db = last.apart_db(frame)
+            last.step_db += 0.1 if step_db > last.step_db else -0.1
+            if step_db < last.reach_db or 0 <= frame.time_s - last.start_s < SHORTEST_S:
+                last.total_db += level_dbm
+                last.heard += heard
+                last.frames += 1
+                last.end_s = frame.time_s
                 return
-        after_s = frame.time_s - max(stay.start_s, stay.end_s - SHORTEST_S) if stay else np.nan
-        after_s = after_s if after_s >= 0 else np.nan
-        self._latest[frame.tag] = Stay(
-            frame.tag,
-            level_dbm,
-            heard * 1.0,
-            after_s,
-            frame.time_s,
-            frame.time_s,
-            stay.step_db if stay else 0.0,
-        )
-        self.append(self._latest[frame.tag])
+            after_s = frame.time_s - max(last.start_s, last.end_s - SHORTEST_S)
+            stay.after_s = after_s if after_s >= 0 else np.nan
+            stay.step_db = last.step_db
+        self._latest[frame.tag] = stay
+        self.append(stay)
 
 
 def weights_of(level_dbm: Floats, reach_db: float) -> Floats:

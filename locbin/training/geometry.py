@@ -18,12 +18,12 @@ from locbin.site.geometry import grid_within
 from locbin.site.places import Places
 from locbin.site.plan import Plan, Wall
 from locbin.site.sensors import Sensors
-from locbin.training.interpolated import MOST_COLUMNS
+from locbin.training.interpolated import COARSEST_STEP_M, FINEST_STEP_M, MOST_COLUMNS
 from locbin.training.layout import floors_named, sensors_on_plan
 from locbin.training.overlay import overlaid
 
 # The law is smooth, so a grid of about this many columns is fine enough.
-USUAL_COLUMNS, FINEST_STEP_M, COARSEST_STEP_M = 600, 0.5, 1.0
+USUAL_COLUMNS = 600
 MOST_DEFAULT_CELLS = 2_000
 # With no outline, the site reaches past the outermost sensors by this share of their span, and a metre at
 # least.

@@ -20,7 +20,7 @@ from locbin.training.gaussian_process import Prediction, fit_kernel, predict
 from locbin.training.surveyed import usual_variance_db2
 from locbin.training.trend import fit_trend
 
-GRID_STEP_M = 1.0
+COARSEST_STEP_M = 1.0
 FINEST_STEP_M = 0.5
 # With no plan, the grid reaches about an arm's length past the outermost survey points.
 RIM_M = 0.6
@@ -29,8 +29,8 @@ MOST_COLUMNS = 4_000
 MOST_POINTS_PER_FLOOR = 2_500
 # How well a level can be told from the noise floor; a signal under the floor is known no better.
 LEVEL_ERROR_DB = 0.3
-# How much multipath and a metre or two of distance change a level.
-A_STEP_AWAY_DB = 3.5
+# How much multipath and fading change a level, from that a step away or from a smooth law.
+USUAL_SCATTER_DB = 3.5
 
 
 def interpolated_columns(
@@ -43,7 +43,7 @@ def interpolated_columns(
 ) -> Columns:
     """Fit each floor on its own. The tube is set by the errors from leaving out one point at a time."""
     plan, sensors, cells, areas = site
-    step_m = float(np.clip(points.places.spacing_m() / 2, FINEST_STEP_M, GRID_STEP_M))
+    step_m = float(np.clip(points.places.spacing_m() / 2, FINEST_STEP_M, COARSEST_STEP_M))
     step_m = max(step_m, np.sqrt(sum(area.area for area in areas.values()) / MOST_COLUMNS))
     grids, fits = [], []
     left_out_dbm = np.full(level_dbm.shape, np.nan)
@@ -67,11 +67,11 @@ def interpolated_columns(
 
 def around_points(surveyed: Columns) -> Columns:
     """With nothing to interpolate between: a target that is in a cell, and not on its surveyed spot."""
-    calibration = replace(surveyed.calibration, unseen_db=A_STEP_AWAY_DB)
+    calibration = replace(surveyed.calibration, unseen_db=USUAL_SCATTER_DB)
     return replace(
         surveyed,
         kind=INTERPOLATED,
-        spread_db=np.hypot(surveyed.spread_db, A_STEP_AWAY_DB),
+        spread_db=np.hypot(surveyed.spread_db, USUAL_SCATTER_DB),
         calibration=calibration,
     )
 

@@ -13,15 +13,14 @@ from locbin.model.promise import area_m2
 from locbin.model.sensor_limits import Hearing
 from locbin.model.survey import summarise
 from locbin.model.trained import Trained
-from locbin.training.interpolated import thinned
+from locbin.training.interpolated import USUAL_SCATTER_DB, thinned
 from locbin.training.path_loss import Building, Fit, Paths, Samples
 
-# Multipath and fading about the smooth law. With the prior's offsets and field, levels scatter by 5 dB.
-USUAL_SCATTER_DB = 3.5
-# That guess counts for as many levels as this.
+# The usual scatter counts for this many levels, so that a few places do not settle it.
 SCATTER_LEVELS = 30
 # A sensor sends from a wall or a shelf, where no target is, so a link says less than a survey point.
 LINK_ERROR_DB = 6.0
+# The law is fitted at no more than this many points, since that costs their cube.
 MOST_POINTS = 400
 # A sensor that hears the whole site this far above the weakest level has no limit.
 WELL_ABOVE_DB = 8.0
@@ -50,21 +49,11 @@ class Overlay:
             replace(part, level_dbm=part.level_dbm + learnt.drift_db[:, None]) for part in self._survey
         ]
         parts = [*drifted, Samples(self.nodes, heard.mean_dbm, error_db2)]
-        fit = Fit(self.building, Samples.joined(parts))
         is_link = (learnt.links.weight > 0) & self._senders.places.known
-        # Each sender has a gain of its own, which its links show once the law is known.
-        for _ in range(2 * is_link.any()):
-            off_db = np.where(
-                is_link, learnt.links.mean_dbm - self._senders.terms @ fit.terms - fit.offset_db[:, None], 0
-            )
-            gain_db = (off_db - is_link * off_db.sum() / is_link.sum()).sum(axis=0) / (
-                is_link.sum(axis=0) + 2
-            )
-            links = Samples(
-                self._senders, learnt.links.mean_dbm - gain_db, np.where(is_link, LINK_ERROR_DB**2, np.inf)
-            )
-            fit = Fit(self.building, Samples.joined([*parts, links]))
-        return fit
+        if is_link.any():
+            link_db2 = np.where(is_link, LINK_ERROR_DB**2, np.inf)
+            parts.append(Samples(self._senders, learnt.links.mean_dbm, link_db2))
+        return Fit(self.building, Samples.joined(parts))
 
     def scatter_db(self, learnt: Learnt, mean_dbm: Floats) -> float:
         """About these means at the nodes."""

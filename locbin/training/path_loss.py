@@ -1,6 +1,6 @@
 """The law of path loss as a belief: it starts from the building, and every kind of sample sharpens it.
 
-The law's terms are shared by all sensors. Each sensor adds an offset, a slope and a smooth field of its own,
+The law's terms are shared by all sensors. Each sensor adds an offset and a smooth field of its own,
 as a Gaussian process. With no sample at all, the result is the prior.
 """
 
@@ -21,7 +21,9 @@ from locbin.site.sensors import Sensors
 USUAL = np.array([-58.0, 2.0, 1.0, 10.0, 0.0])
 USUAL_SPREAD = np.array([30.0, 0.6, 0.67, 4.0, 6.0])
 OUTLINE_LOSS_DB = 3.0
-OFFSET_DB2, SLOPE_VARIANCE, FIELD_DB2 = 9.0, 0.05, 4.0
+# Receivers differ by about 3 dB, and furniture shades a part of a site by about 2.
+OFFSET_DB2 = 9.0
+FIELD_DB2 = 4.0
 # The field's length, as a share of the site's width.
 FIELD_SHARE = 0.2
 # Levels stop rising this close to a sensor.
@@ -99,14 +101,13 @@ class Fit:
         self._building, self._samples, paths = building, samples, samples.paths
         # With no distance to go by, the field has to carry all that a sensor's level does.
         self._field_db2 = np.where(building.sensors.places.known, FIELD_DB2, 15 * FIELD_DB2)
-        self._usual_falloff = -10 * np.log10(building.width_m / 2)
         field, self._solved = building.field(paths.places, paths.places), []
         precision, pull = np.diag(USUAL_SPREAD**-2), USUAL / USUAL_SPREAD**2
         for sensor, (terms, level_dbm, error_db2) in enumerate(
             zip(paths.terms, samples.level_dbm, samples.error_db2, strict=True)
         ):
             used = np.flatnonzero(np.isfinite(error_db2))
-            covariance = self._between(sensor, terms[used], terms[used], field[np.ix_(used, used)])
+            covariance = self._between(sensor, field[np.ix_(used, used)])
             factor = (
                 cho_factor(covariance + np.diag(error_db2[used]), check_finite=False) if len(used) else None
             )
@@ -129,10 +130,9 @@ class Fit:
         field, mean_dbm = self._building.field(paths.places, known.places), paths.terms @ self.terms
         variance_db2, unexplained = np.empty_like(mean_dbm), paths.terms.copy()
         for i, (used, factor, weighed) in enumerate(self._solved):
-            falloff = paths.terms[i, :, 1] - self._usual_falloff
-            variance_db2[i] = OFFSET_DB2 + SLOPE_VARIANCE * falloff**2 + self._field_db2[i]
+            variance_db2[i] = OFFSET_DB2 + self._field_db2[i]
             if factor:
-                across = self._between(i, paths.terms[i], known.terms[i, used], field[:, used])
+                across = self._between(i, field[:, used])
                 mean_dbm[i] += across @ self._weights[i]
                 variance_db2[i] -= (solve_triangular(factor[0], across.T, "T", check_finite=False) ** 2).sum(
                     axis=0
@@ -143,9 +143,8 @@ class Fit:
         unexplained[:, :, 1] -= unexplained[:, :, 1].mean(axis=0)
         return mean_dbm, variance_db2 + ((unexplained @ self._covariance) * unexplained).sum(axis=2)
 
-    def _between(self, sensor: int, here: Floats, there: Floats, field: Floats) -> Floats:
-        slope = np.outer(here[:, 1] - self._usual_falloff, there[:, 1] - self._usual_falloff)
-        return np.asarray(OFFSET_DB2 + SLOPE_VARIANCE * slope + self._field_db2[sensor] * field)
+    def _between(self, sensor: int, field: Floats) -> Floats:
+        return np.asarray(OFFSET_DB2 + self._field_db2[sensor] * field)
 
 
 def _with_outlines_as_walls(plan: Plan) -> Plan:

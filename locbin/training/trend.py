@@ -9,9 +9,8 @@ from locbin.site.places import Places
 from locbin.site.plan import Plan
 from locbin.site.propagation import distances_m, wall_loss_db
 from locbin.site.sensors import Sensors
+from locbin.training.path_loss import NEAR_FIELD_M
 
-# The trend levels off within one of these distances of a sensor; the best fit chooses.
-NEAR_FIELDS_M = (0.1, 0.5, 1.0, 2.0)
 # Coefficients are (level, path-loss exponent, share of the plan's wall loss). Each sensor's are
 # drawn towards the site's: the weights are 3 dB of scatter over how far sensors differ, squared.
 FIRST_GUESS = (0.0, 2.0, 1.0)
@@ -26,37 +25,29 @@ class Trend:
 
     plan: Plan
     sensors: Sensors
-    near_field_m: float
     coefficients: Floats
 
     def signal_dbm(self, places: Places) -> Floats:
-        distance, walls = _paths(self.plan, self.sensors, places)
-        return _predict(_features(distance, walls, self.near_field_m), self.coefficients)
+        return _predict(_features(self.plan, self.sensors, places), self.coefficients)
 
 
 def fit_trend(plan: Plan, sensors: Sensors, places: Places, level_dbm: Floats, noise_mw: Floats) -> Trend:
-    distance, walls = _paths(plan, sensors, places)
-    choices = NEAR_FIELDS_M if sensors.places.known.any() else NEAR_FIELDS_M[:1]
-    fits = {near: _fit(_features(distance, walls, near), level_dbm, noise_mw[:, None]) for near in choices}
-    best = min(fits, key=lambda near: fits[near][1])
-    return Trend(plan, sensors, best, fits[best][0])
+    features = _features(plan, sensors, places)
+    return Trend(plan, sensors, _fit(features, level_dbm, noise_mw[:, None]))
 
 
-def _paths(plan: Plan, sensors: Sensors, places: Places) -> tuple[Floats, Floats]:
-    return distances_m(plan, sensors, places), wall_loss_db(plan, sensors, places)
-
-
-def _features(distance_m: Floats, walls_db: Floats, near_field_m: float) -> Floats:
-    falloff = np.nan_to_num(-10 * np.log10(np.hypot(distance_m, near_field_m)))
-    return np.stack([np.ones_like(falloff), falloff, -walls_db], axis=-1)
+def _features(plan: Plan, sensors: Sensors, places: Places) -> Floats:
+    distance_m = np.hypot(distances_m(plan, sensors, places), NEAR_FIELD_M)
+    falloff = np.nan_to_num(-10 * np.log10(distance_m))
+    return np.stack([np.ones_like(falloff), falloff, -wall_loss_db(plan, sensors, places)], axis=-1)
 
 
 def _predict(features: Floats, coefficients: Floats) -> Floats:
     return np.asarray((features @ coefficients[:, :, None])[..., 0])
 
 
-def _fit(features: Floats, level_dbm: Floats, noise_mw: Floats) -> tuple[Floats, float]:
-    """Gauss-Newton for all sensors at once. Returns the coefficients and their squared error."""
+def _fit(features: Floats, level_dbm: Floats, noise_mw: Floats) -> Floats:
+    """The coefficients, by Gauss-Newton for all sensors at once."""
     coefficients = np.tile(FIRST_GUESS, (len(level_dbm), 1))
     coefficients[:, 0] = (level_dbm - _predict(features, coefficients)).mean(axis=1)
     placed = features[:, :, 1].any(axis=1)
@@ -71,4 +62,4 @@ def _fit(features: Floats, level_dbm: Floats, noise_mw: Floats) -> tuple[Floats,
         coefficients += step * LARGEST_STEP_DB / np.maximum(moved_db, LARGEST_STEP_DB)
         if moved_db.max() < 0.01:
             break
-    return coefficients, float((residual**2).sum())
+    return coefficients

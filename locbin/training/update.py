@@ -20,8 +20,6 @@ from locbin.training.trainer import fit
 
 # A new point this close to an old one is the same spot, measured again.
 SAME_SPOT_M = 0.25
-# One spot's multipath can shift its mean level by this much.
-SAME_TRANSMITTER_DB = 3.0
 
 
 def updated(trained: Trained, new: Survey, notes: tuple[str, ...]) -> Trained:
@@ -82,7 +80,7 @@ def _at_the_surveys_level(trained: Trained, learnt: Learnt, survey: Survey) -> L
     heard = Sums(
         weight, total_db + gain_db * weight, squares_db2 + gain_db * (2 * total_db + gain_db * weight)
     )
-    return replace(learnt, heard=heard) if abs(gain_db) > SAME_TRANSMITTER_DB else learnt
+    return replace(learnt, heard=heard)
 
 
 def _laid_over(old: Survey, new: Survey, is_sound: Bools) -> tuple[Survey, Survey, int, int]:
