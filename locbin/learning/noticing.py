@@ -15,12 +15,10 @@ from locbin.site.sensors import Sensors
 from locbin.training.path_loss import USUAL, Building
 
 FEWEST_PLACES, FEWEST_SENSORS = 25, 5
-# Another position must cut the sensor's own misfit by this share. Any change must also make the readings as a
-# whole this many nats a place more probable.
-BETTER_BY, NATS_A_PLACE = 0.4, 0.5
-# Furniture that geometry knows nothing of can look like a move. Against geometry alone, one needs this much
-# more.
-GEOMETRY_ALONE = 1.0
+# Another position must cut the sensor's own misfit by this share.
+BETTER_BY = 0.4
+# Any change must make the readings this many nats a place more probable. Furniture can give half as much.
+NATS_A_PLACE = 1.0
 MOST_STAYS, MOST_MOUNTS, MOST_SENSORS_PAIRED, MOUNT_HEIGHT_M = 300, 200, 24, 2.0
 
 Moves = list[tuple[int, Places]]
@@ -53,7 +51,6 @@ def noticed(
     mounts = nodes[:: len(nodes) // MOST_MOUNTS + 1]
     trial = Sensors(("",) * len(mounts), mounts, np.full(len(mounts), MOUNT_HEIGHT_M))
     elsewhere_dbm = Building(trained.plan, trial, building.width_m).paths(nodes).terms @ terms
-    doubt = 0.0 if trained.knows_its_level else GEOMETRY_ALONE
     least_move_m = far_m(trained)
     for sensor in placed:
         misfit_db2, offset_db = _misfits(
@@ -66,7 +63,7 @@ def noticed(
         )
         if is_far and misfit_db2[best + 1] < (1 - BETTER_BY) * misfit_db2[0]:
             there_dbm = elsewhere_dbm[best] + offset_db[best + 1]
-            findings.append((evidence({sensor: there_dbm}) - doubt, [(sensor, mounts[best : best + 1])]))
+            findings.append((evidence({sensor: there_dbm}), [(sensor, mounts[best : best + 1])]))
     return max(findings, key=lambda finding: finding[0])[1]
 
 
