@@ -47,7 +47,7 @@ class Stay:
         if 2 * both.sum() <= heard.sum():
             return np.inf
         off_db = frame.level_dbm[both] - self.total_db[both] / self.heard[both]
-        return float(off_db @ off_db / len(off_db)) ** 0.5
+        return float(np.sqrt(off_db @ off_db / len(off_db)))
 
 
 class Stays(list[Stay]):
