@@ -30,8 +30,6 @@ UNDER_THE_SURVEY_DB = 6.0
 # A level this close to the noise floor is the floor.
 AT_THE_FLOOR_DB = 0.5
 MEDIAN_SOFTNESS_M = 1.0
-# Surveyed columns stand for their own positions, unless the best set holds under this share of its count.
-STANDS_OUT = 0.1
 # Where targets are seldom on survey points, a few sensors match some set of them by chance. It then needs
 # this many nats more.
 OFF_THE_POINTS = 4.0
@@ -110,7 +108,7 @@ class Locator:
         if method == "knn" or (method == "pop" and self.count_in(frame) == 1 and not may_be_on_a_spot):
             return self.describe(frame, self._place_one(frame), level_dbm)
         answer = self._solve(frame, level_dbm)
-        is_on_a_spot = may_be_on_a_spot and answer.at is None and answer.scorer.columns.kind == SURVEYED
+        is_on_a_spot = may_be_on_a_spot and answer.scorer.columns.kind == SURVEYED
         is_one = method == "pop" and len(answer.members) == 1 and not is_on_a_spot
         if not (is_one and (self.count_in(frame) or self.measurement.knows_more(self.reading(frame)))):
             return self.describe(frame, answer, level_dbm)
@@ -217,8 +215,7 @@ class Locator:
             if listing and by_default and not pools:
                 weight = np.exp(listing.log_posterior - listing.log_posterior.max())
                 belief = Belief(scorer.spots, listing.sets, weight / weight.sum())
-                if weight.sum() < 1 / STANDS_OUT:
-                    return Answer(scorer, listing.members, belief, None, listing.evidence)
+                return Answer(scorer, listing.members, belief, None, listing.evidence)
             if listing:
                 pool.add(listing.members[None])
             settled = self._search.run(pool, count)
@@ -235,8 +232,7 @@ class Locator:
             choice = solve(pools, self.options.method, count)
         belief, evidence = posterior.belief_of(pools, firsts, self._spots)
         scorer, at = choice.pool.scorer, choice.pool.scorer.spots.at[choice.members]
-        is_between = scorer.columns.kind != SURVEYED or choice.group.best_share < STANDS_OUT
-        if by_default and is_between and len(at) and np.isfinite(at).all():
+        if by_default and scorer.columns.kind != SURVEYED and len(at) and np.isfinite(at).all():
             return Answer(scorer, choice.members, belief, belief.centres(at, MEDIAN_SOFTNESS_M), evidence)
         return Answer(scorer, choice.members, belief, None, evidence)
 

@@ -1,8 +1,9 @@
 """What a device's history shows: its gain, that it is outside, and that one sensor alone hears it."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from conftest import SCENARIOS
+from conftest import SCENARIOS, scenario_with
 
 import locbin
 from locbin.formats.plans.scenario import read_scenario
@@ -22,16 +23,16 @@ ALL = np.ones(WALK_DBM.shape[1], bool)
 class Receiver:
     """Gives frames their gains, as the pipeline does."""
 
-    def __init__(self, model, **options):
-        self.locator = Locator(model._trained, Options(**options))
+    def __init__(self, model):
+        self.locator = Locator(model._trained, Options())
         self.gains = DeviceGains(self.locator)
         self.time_s = 0.0
 
-    def hear(self, levels_dbm, every_s=20.0, tag="keys"):
+    def hear(self, levels_dbm, every_s=20.0):
         """The last frame."""
         for level_dbm in levels_dbm:
             self.time_s += every_s
-            frame = self.gains.applied(Frame("", level_dbm, self.time_s, tag), self.locator)
+            frame = self.gains.applied(Frame("", level_dbm, self.time_s, "keys"), self.locator)
         return frame
 
 
@@ -61,12 +62,18 @@ def test_a_device_that_is_pocketed_at_rest_has_its_new_gain_at_once(model):
     assert receiver.hear([WALK_DBM[20] - 9], every_s=1).gain_db == pytest.approx(-9, abs=1.5)
 
 
-@pytest.mark.parametrize(("tag", "is_kept"), [("keys", True), ("", False)])
-def test_a_gain_outlasts_a_pause_only_under_a_tag(model, tag, is_kept):
-    receiver = Receiver(model, targets=1)
-    receiver.hear(WALK_DBM[:20] - 8, tag=tag)
-    after = receiver.hear(WALK_DBM[20:21] - 8, every_s=3_600, tag=tag)
-    assert (after.gain_spread_db <= 0.5) == is_kept
+def test_a_tagged_device_like_the_surveys_is_found_on_its_surveyed_spots(model):
+    scenario = scenario_with("[targets]\ncount = 1\nframes = 60")
+    *_, readings, truth = locbin.simulate(scenario, "site")
+    found = model.locate(pd.read_csv(readings).assign(target="keys"))
+    assert locbin.evaluate(found, truth)["exact"] >= 0.98
+
+
+def test_with_no_survey_the_power_of_a_sum_is_not_taken_for_one_strong_target():
+    model = locbin.train(no_survey=True, plan=SCENARIOS / "office.toml")
+    pairs_dbm = 10 * np.log10(10 ** (WALK_DBM[:30] / 10) + 10 ** (WALK_DBM[30:] / 10))
+    found = model.locate(pd.DataFrame(pairs_dbm, columns=RADIO.scenario.sensors.names))
+    assert (found.groupby("frame").size() == 2).mean() >= 0.6
 
 
 def test_a_gain_moves_with_the_level_of_a_new_model(model, survey):

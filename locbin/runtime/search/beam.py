@@ -7,7 +7,7 @@ import numpy as np
 
 from locbin._arrays import Ints
 from locbin.model.columns import INTERPOLATED, SURVEYED
-from locbin.runtime.search.pool import MOST_KEPT, Pool
+from locbin.runtime.search.pool import MOST_KEPT, NEGLIGIBLE_NATS, Pool
 
 # A sharp column fits a sum only beside its fellows, so the right parents rank low. Broad ones are forgiving.
 WIDEST = {SURVEYED: 300, INTERPOLATED: 16}
@@ -16,8 +16,6 @@ NARROWEST = 8
 TERMS_PER_COUNT = 1e7
 # Stop adding targets once the evidence has fallen this far (in nats) below its best.
 PAST_THE_PEAK = 2.0
-# A set this many nats behind the best of its count adds nothing to the sum.
-NEGLIGIBLE = 15.0
 MOST_ROUNDS = 40
 
 
@@ -78,7 +76,7 @@ def extend(pool: Pool, parents: Ints, at_least: int = 1) -> None:
         return
     # A set turns up once for each of its parents.
     copies = min(parents.shape[1] + 1, 2)
-    chosen = np.flatnonzero(flat > flat.max() - NEGLIGIBLE)
+    chosen = np.flatnonzero(flat > flat.max() - NEGLIGIBLE_NATS)
     if len(chosen) > copies * MOST_KEPT and parents.shape[1]:
         chosen = chosen[np.argpartition(-flat[chosen], copies * MOST_KEPT)[: copies * MOST_KEPT]]
     elif len(chosen) < copies * at_least:

@@ -9,7 +9,6 @@ from locbin.runtime.search.pool import Pool
 
 ROUNDS = 20
 WIDTH = 400
-GUESSES_KEPT = 100
 # Least variances of a site, each tried in turn.
 SOFTNESS = (0.003, 0.02)
 # Errors are Gaussian, and the largest over all sensors stays within η: so η is this many spreads.
@@ -32,7 +31,7 @@ def guess_crowd(pool: Pool, count: int | None) -> None:
     prior = np.clip(expected / len(possible), 1e-3, 0.5) ** letters
     for softness in SOFTNESS:
         sites = Sites.from_prior(letters, np.tile(prior[:, None] / prior.sum(), len(possible)))
-        guesses = search_tree(system, propagate(system, sites, ROUNDS, softness), WIDTH)[:GUESSES_KEPT]
+        guesses = search_tree(system, propagate(system, sites, ROUNDS, softness), WIDTH)
         counts = guesses.sum(axis=1)
         for k in np.unique(counts[counts > 0]):
             pool.add(np.array([np.repeat(possible, guess) for guess in guesses[counts == k]]))

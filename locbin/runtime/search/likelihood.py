@@ -5,7 +5,7 @@ The heavy tails let one faulty sensor be outvoted.
 """
 
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import lgamma, log, pi
 
 import numpy as np
@@ -35,8 +35,6 @@ SHAPES = {
     SURVEYED: ErrorShape(dof=4, constant_db=0.2, skew=0.0, shared_gain_db=0.0),
     INTERPOLATED: ErrorShape(dof=10, constant_db=1.0, skew=log(10) / 20, shared_gain_db=1.0),
 }
-# With one row per cell, each level may have been caught in a fade, and far outliers are common.
-DOF_OF_SINGLE_ROWS = 4
 # Relative to a sensor's strongest column; its square must fit single precision.
 FAINTEST = 1e-12
 
@@ -52,8 +50,6 @@ class Scorer:
         )
         columns, hearing = at_gains(columns, gains_db) if gains_db.any() else columns, trained.hearing
         self.columns, self.hearing, self.shape = columns, hearing, SHAPES[columns.kind]
-        if columns.calibration.unseen_db:
-            self.shape = replace(self.shape, dof=DOF_OF_SINGLE_ROWS)
         scale_mw = np.maximum(columns.power_mw.max(axis=1), hearing.noise_mw)
         power = np.maximum(columns.power_mw / scale_mw[:, None], FAINTEST)
         variance = columns.spread_db**2

@@ -13,6 +13,8 @@ from locbin.runtime.search.tube import Tube
 
 # Sets of two or more that are kept per count. Sampling stands in for the rest.
 MOST_KEPT = 300
+# A set this far behind the best of its count adds nothing to the sum, or to the belief.
+NEGLIGIBLE_NATS = 12.0
 # With broad columns, it takes this many sensors to resolve a target. Beyond that, further targets fit about
 # as well as none, so each must earn this many nats.
 SENSORS_PER_TARGET, FEWEST_RESOLVED, UNRESOLVED = 4, 3, 0.7

@@ -8,23 +8,19 @@ import numpy as np
 from locbin._arrays import Floats, Ints
 from locbin.runtime.belief import Belief, Spots
 from locbin.runtime.search.likelihood import Scorer
-from locbin.runtime.search.pool import Group, Pool, log_sum
+from locbin.runtime.search.pool import MOST_KEPT, NEGLIGIBLE_NATS, Pool, log_sum
 from locbin.runtime.search.tube import Tube
 
 # A point of the tube does not count as an explanation if the best guess outside is this many
 # times as probable: one faulty sensor is then likelier than the ghosts that would cover for it.
 OUTVOTED = 100.0
-# Answers this many nats behind the best of their count are left out of the belief.
-NEGLIGIBLE = 12.0
-SETS_TRIED_IN_TUBE = 500
 
 
 @dataclass(frozen=True)
 class Choice:
-    """A set of columns, the group it comes from, and the pool that holds both."""
+    """A set of columns, and the pool that holds it."""
 
     pool: Pool
-    group: Group
     members: Ints
     log_posterior: float
 
@@ -36,18 +32,18 @@ def choose(pools: list[Pool]) -> Choice:
     """
     ranked = sorted(((g, p) for p in pools for g in p.groups.values()), key=lambda pair: -pair[0].evidence)
     group, pool = ranked[0]
-    choice = Choice(pool, group, group.sets[0], float(group.log_posterior[0]))
+    choice = Choice(pool, group.sets[0], float(group.log_posterior[0]))
     to_beat = group.evidence - log(OUTVOTED)
     for group, pool in ranked:
         if group.evidence <= to_beat:
             break
-        broken = pool.tube.violated(pool.scorer.power_mw(group.sets[:SETS_TRIED_IN_TUBE]))
+        broken = pool.tube.violated(pool.scorer.power_mw(group.sets[:MOST_KEPT]))
         outside = np.flatnonzero(broken.any(axis=1))
         if len(outside) < len(broken):
             evidence = log_sum(np.delete(group.log_posterior, outside)) if len(outside) else group.evidence
             first = int(broken.any(axis=1).argmin())
             if evidence > to_beat:
-                choice = Choice(pool, group, group.sets[first], float(group.log_posterior[first]))
+                choice = Choice(pool, group.sets[first], float(group.log_posterior[first]))
                 to_beat = evidence
     return choice
 
@@ -55,7 +51,7 @@ def choose(pools: list[Pool]) -> Choice:
 def best_in_tube(log_likelihood: Floats, tube: Tube, scorer: Scorer) -> Ints:
     """For one target: the likeliest column in the tube, or the likeliest of all if that outvotes it."""
     credible = np.flatnonzero(log_likelihood > log_likelihood.max() - log(OUTVOTED))
-    ranked = credible[np.argsort(-log_likelihood[credible])][:SETS_TRIED_IN_TUBE, None]
+    ranked = credible[np.argsort(-log_likelihood[credible])][:MOST_KEPT, None]
     return np.asarray(ranked[tube.violated(scorer.power_mw(ranked)).any(axis=1).argmin()])
 
 
@@ -66,7 +62,7 @@ def belief_of(pools: list[Pool], firsts: list[int], spots: Spots) -> tuple[Belie
     ]
     total = log_sum(np.array([group.evidence for _, group in groups]))
     # The count that a baseline method answers with may be improbable, and still needs a radius.
-    kept = [(first, group, group.log_posterior > group.evidence - NEGLIGIBLE) for first, group in groups]
+    kept = [(first, group, group.log_posterior > group.evidence - NEGLIGIBLE_NATS) for first, group in groups]
     logs = np.concatenate([group.log_posterior[rows] for _, group, rows in kept])
     members, start = np.full((len(logs), max(group.sets.shape[1] for _, group in groups)), -1), 0
     for first, group, rows in kept:

@@ -38,4 +38,4 @@ def _solve_one(pool: Pool, method: str, count: int | None) -> Choice:
         members = possible[np.argsort(-slots, kind="stable")[: count or 1] // pool.per_cell]
     pool.add(members[None])
     log_posterior = float(pool.likelihood.of(members[None])[0]) + pool.log_prior(len(members))
-    return Choice(pool, pool.groups[len(members)], members, log_posterior)
+    return Choice(pool, members, log_posterior)
