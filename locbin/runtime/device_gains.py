@@ -26,6 +26,8 @@ PRIORS = {True: ((0.6, 1.0), (0.4, 8.0)), False: ((0.95, 10.0), (0.05, 50.0))}
 CHANGE, CHANGE_DB = 0.003, 6.0
 # A frame is from a new place once its levels are this far from those before it, and this much later.
 SAME_PLACE_DB, NEW_PLACE_DB, NEW_PLACE_S = 2.0, 4.5, 20.0
+# A smaller gain is left at 0: it is likelier the error of the map than the device's own.
+NEGLIGIBLE_DB = 0.6
 # Several targets look like one that is this much stronger, give or take twice as much.
 SUM_DB = 2.0
 
@@ -115,11 +117,11 @@ class DeviceGains:
         low_db, gain_db, high_db = GAINS_DB[
             np.searchsorted(total, total[-1] * np.array([0.16, 0.5, 0.84]))
         ].tolist()
-        device.gain_db = gain_db
+        device.gain_db = gain_db if abs(gain_db) > NEGLIGIBLE_DB else 0.0
         spread_db = (high_db - low_db) / 2
         if locator.count_in(frame) != 1:
             return replace(frame, gain_db=gain_db - SUM_DB, gain_spread_db=max(spread_db, 2 * SUM_DB))
-        return replace(frame, gain_db=gain_db, gain_spread_db=spread_db)
+        return replace(frame, gain_db=device.gain_db, gain_spread_db=spread_db)
 
     def _weigh(
         self, device: _Device, level_dbm: Floats, heard: Bools, time_s: float, likelihood: Floats

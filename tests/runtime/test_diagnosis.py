@@ -49,10 +49,11 @@ def test_a_sensor_comes_back_once_it_agrees_with_the_others_again(model, on_spot
     assert faults[29] == {KITCHEN: OFFSET} and faults[-1] == {}
 
 
-def test_a_sensor_that_comes_unstuck_is_not_blamed_for_its_old_levels(model, on_spots):
-    on_spots[:37, KITCHEN] = -40
-    faults = faults_by_frame(model, on_spots)
-    assert faults[36] == {KITCHEN: STUCK} and not any(faults[37:])
+def test_a_sensor_that_comes_unstuck_is_not_blamed_for_its_old_levels(model):
+    levels_dbm = anywhere(40)
+    levels_dbm[:14, KITCHEN] = -40
+    faults = faults_by_frame(model, levels_dbm)
+    assert faults[13] == {KITCHEN: STUCK} and not any(faults[14:])
 
 
 def test_an_offset_inside_the_tube_is_named_when_it_lasts_between_survey_points(model):
@@ -66,12 +67,12 @@ def test_sensors_that_all_disagree_blame_nobody(model):
     assert not any(faults_by_frame(model, levels_dbm))
 
 
-def test_a_suspect_that_was_cleared_is_not_tried_at_every_check(model, monkeypatch):
-    levels_dbm = anywhere(200)
-    levels_dbm[:, KITCHEN] -= 3
-    trials = calls_of(monkeypatch, Locator, "without")
-    faults_by_frame(model, levels_dbm)
-    assert 0 < len(trials) <= 10, len(trials)
+def test_a_free_gain_that_holds_still_is_not_centred_again(model, on_spots, monkeypatch):
+    searches = calls_of(monkeypatch, Locator, "locate")
+    pipeline = Pipeline(model._trained, Options(targets=1, gain=True))
+    for level_dbm in on_spots[:50] + np.random.default_rng(0).normal(0, 0.2, on_spots[:50].shape):
+        pipeline.locate(Frame("", level_dbm))
+    assert len(searches) == 50
 
 
 def test_exact_matches_cost_no_check_of_the_sensors(model, on_spots, monkeypatch):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import SCENARIOS, scenario_with
+from conftest import SCENARIOS
 
 import locbin
 from locbin.formats.plans.scenario import read_scenario
@@ -39,7 +39,7 @@ class Receiver:
 def test_a_long_rest_on_one_spot_does_not_make_a_gain_sure(model):
     resting = Receiver(model).hear([WALK_DBM[0] - 8] * 30)
     walking = Receiver(model).hear(WALK_DBM[:30] - 8)
-    assert resting.gain_spread_db >= 2 * walking.gain_spread_db > 0
+    assert resting.gain_spread_db > 1 > walking.gain_spread_db
 
 
 def test_a_burst_of_fading_packets_does_not_make_a_gain_sure(model):
@@ -62,11 +62,11 @@ def test_a_device_that_is_pocketed_at_rest_has_its_new_gain_at_once(model):
     assert receiver.hear([WALK_DBM[20] - 9], every_s=1).gain_db == pytest.approx(-9, abs=1.5)
 
 
-def test_a_tagged_device_like_the_surveys_is_found_on_its_surveyed_spots(model):
-    scenario = scenario_with("[targets]\ncount = 1\nframes = 60")
-    *_, readings, truth = locbin.simulate(scenario, "site")
-    found = model.locate(pd.read_csv(readings).assign(target="keys"))
-    assert locbin.evaluate(found, truth)["exact"] >= 0.98
+def test_a_device_like_the_surveys_is_seldom_given_a_gain(model):
+    receiver = Receiver(model)
+    receiver.hear(WALK_DBM[:20])
+    gains_db = [receiver.hear([level_dbm]).gain_db for level_dbm in WALK_DBM[20:]]
+    assert gains_db.count(0) >= 0.8 * len(gains_db)
 
 
 def test_with_no_survey_the_power_of_a_sum_is_not_taken_for_one_strong_target():

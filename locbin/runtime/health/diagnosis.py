@@ -55,7 +55,7 @@ class Sample:
         self._sizes = np.nan_to_num(self.residual_db) / limit_db
         self._is_between = np.array([fix.kind != SURVEYED for fix in self.fixes])
 
-    def suspects(self) -> list[int]:
+    def _suspects(self) -> list[int]:
         suspicion = self._badness(slice(None), slice(None), len(self.fixes)) * self._locator.listening
         return [i for i in np.argsort(-suspicion)[:SUSPECTS_TRIED].tolist() if suspicion[i] >= SUSPICIOUS]
 
@@ -90,9 +90,9 @@ class Sample:
         lasting = np.nanquantile(np.abs(residual_db - offset_db), 0.8) < abs(offset_db) / 1.5
         return Fault(sensor, OFFSET if lasting else ERRATIC, offset_db)
 
-    def worst_fault(self, suspects: list[int]) -> Finding | None:
+    def worst_fault(self) -> Finding | None:
         verdicts = []
-        for sensor in suspects:
+        for sensor in self._suspects():
             without = self._locator.without(sensor)
             again = Sample(without, [without.locate(fix.frame) for fix in self.fixes])
             if (again.badness(sensor) or 0) > 1 and np.median(np.abs(again._sizes)) < OTHERS_AGREE:

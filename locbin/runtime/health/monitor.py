@@ -13,9 +13,6 @@ from locbin.runtime.locator import Locator
 
 # The latest scenes are the sample, which is checked each time that half of it is new.
 SCENES_KEPT = 20
-# Locating the sample again is dear, so a suspect that was cleared is left in peace for this many scenes.
-# After a check with too little to go on, it is tried again soon.
-PEACE = 200
 # With a free gain, the search is centred anew when the targets' usual gain is this far off.
 OFF_CENTRE_DB = 0.2
 
@@ -30,7 +27,6 @@ class Monitor:
         self._scenes: deque[Fix] = deque(maxlen=SCENES_KEPT)
         self._seen = 0
         self._next_check = FEWEST_PLACES
-        self._peace_until = np.zeros(len(locator.listening), dtype=int)
 
     @property
     def locator(self) -> Locator:
@@ -107,15 +103,8 @@ class Monitor:
 
     def _find_faults(self) -> None:
         while self.locator.listening.sum() > FEWEST_SENSORS:
-            sample = self._sample()
-            suspects = [
-                sensor
-                for sensor in sample.suspects()
-                if self._seen >= self._peace_until[sensor] or (sample.badness(sensor) or 0) > 1
-            ]
-            found = sample.worst_fault(suspects)
+            found = self._sample().worst_fault()
             if found is None:
-                self._peace_until[suspects] = self._seen + (PEACE if self._seen > SCENES_KEPT else 0)
                 return
             self._states.blame(found.fault)
             self._scenes = deque(found.fixes, SCENES_KEPT)

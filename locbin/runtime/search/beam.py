@@ -1,6 +1,5 @@
 """Searches that follow the posterior and need no tube: a beam over counts, and local moves."""
 
-from collections import Counter
 from itertools import combinations
 
 import numpy as np
@@ -16,7 +15,6 @@ NARROWEST = 8
 TERMS_PER_COUNT = 1e7
 # Stop adding targets once the evidence has fallen this far (in nats) below its best.
 PAST_THE_PEAK = 2.0
-MOST_ROUNDS = 40
 
 
 def grow(pool: Pool, most: int, to_the_end: bool) -> None:
@@ -30,39 +28,22 @@ def grow(pool: Pool, most: int, to_the_end: bool) -> None:
 
 
 def polish(pool: Pool, count: int | None) -> None:
-    """Swap, add, drop and merge targets in the best set until none of that improves it."""
-    visits: Counter[tuple[int, ...]] = Counter()
-    # Pairs cost ten times more to move, so a large site gets few rounds of them.
-    # Among broad columns sampling moves them, and an unlikely kind is not worth it.
-    pair_rounds = _width(pool) // NARROWEST * (pool.scorer.columns.kind == SURVEYED and not pool.handicap)
-    for _ in range(MOST_ROUNDS):
+    """Swap, add and drop targets in the best set until none of that improves it."""
+    visited: set[tuple[int, ...]] = set()
+    while True:
         k = count or pool.best_count()
         if k < 2 or k not in pool.groups:
             return
         best = pool.groups[k].sets[0]
-        visits[key := tuple(sorted(best.tolist()))] += 1
-        if visits[key] == 1:
-            _move_one(pool, best, count)
-        elif visits[key] == 2 and pair_rounds:
-            pair_rounds -= 1
-            _move_two(pool, best)
-        else:
+        key = tuple(sorted(best.tolist()))
+        if key in visited:
             return
-
-
-def _move_one(pool: Pool, members: Ints, count: int | None) -> None:
-    without_one = _without(members, 1)
-    extend(pool, without_one)
-    if count is None:
-        pool.add(without_one)
-        extend(pool, members[None])
-
-
-def _move_two(pool: Pool, members: Ints) -> None:
-    """Two neighbours may both be wrong: take out pairs, put one back, then another."""
-    k, pairs_out = len(members), _without(members, 2)
-    extend(pool, pairs_out[np.argsort(-pool.likelihood.of(pairs_out))[: _width(pool)]])
-    extend(pool, pool.groups[k - 1].sets[: min(_width(pool), 4 * k)])
+        visited.add(key)
+        without_one = np.array(list(combinations(best, k - 1)))
+        extend(pool, without_one)
+        if count is None:
+            pool.add(without_one)
+            extend(pool, best[None])
 
 
 def extend(pool: Pool, parents: Ints, at_least: int = 1) -> None:
@@ -88,8 +69,3 @@ def extend(pool: Pool, parents: Ints, at_least: int = 1) -> None:
 def _width(pool: Pool) -> int:
     affordable = int(TERMS_PER_COUNT / pool.scorer.moments[0].size)
     return min(max(affordable, NARROWEST), WIDEST[pool.scorer.columns.kind])
-
-
-def _without(members: Ints, dropped: int) -> Ints:
-    kept = list(combinations(members.tolist(), len(members) - dropped))
-    return np.array(kept, dtype=int).reshape(len(kept), len(members) - dropped)

@@ -9,8 +9,8 @@ from locbin.runtime.search.pool import Pool
 
 ROUNDS = 20
 WIDTH = 400
-# Least variances of a site, each tried in turn.
-SOFTNESS = (0.003, 0.02)
+# The least variance of a site.
+SOFTNESS = 0.003
 # Errors are Gaussian, and the largest over all sensors stays within η: so η is this many spreads.
 SPREADS_IN_ETA = 3.5
 
@@ -29,9 +29,8 @@ def guess_crowd(pool: Pool, count: int | None) -> None:
     letters = np.arange(pool.per_cell + 1.0)
     system = System.of(Problem(A, y, eta, letters), SPREADS_IN_ETA)
     prior = np.clip(expected / len(possible), 1e-3, 0.5) ** letters
-    for softness in SOFTNESS:
-        sites = Sites.from_prior(letters, np.tile(prior[:, None] / prior.sum(), len(possible)))
-        guesses = search_tree(system, propagate(system, sites, ROUNDS, softness), WIDTH)
-        counts = guesses.sum(axis=1)
-        for k in np.unique(counts[counts > 0]):
-            pool.add(np.array([np.repeat(possible, guess) for guess in guesses[counts == k]]))
+    sites = Sites.from_prior(letters, np.tile(prior[:, None] / prior.sum(), len(possible)))
+    guesses = search_tree(system, propagate(system, sites, ROUNDS, SOFTNESS), WIDTH)
+    counts = guesses.sum(axis=1)
+    for k in np.unique(counts[counts > 0]):
+        pool.add(np.array([np.repeat(possible, guess) for guess in guesses[counts == k]]))

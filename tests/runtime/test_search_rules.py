@@ -1,0 +1,172 @@
+"""What the search believes of a reading, and the work that it spares itself."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import SCENARIOS, cells_by_frame
+
+import locbin
+from locbin.formats.plans.scenario import read_scenario
+from locbin.runtime.frame import Frame
+from locbin.runtime.locator import Locator
+from locbin.runtime.options import Options
+from locbin.runtime.phantoms import Phantoms
+from locbin.runtime.pipeline import Pipeline
+from locbin.runtime.search.beam import polish
+from locbin.runtime.search.likelihood import Likelihood
+from locbin.runtime.search.strategy import Search
+from locbin.simulation.radio import Radio
+from locbin.site.places import Places
+
+RADIO = Radio(read_scenario(SCENARIOS / "office.toml"))
+NAMES = list(RADIO.scenario.sensors.names)
+ALL = np.ones(len(NAMES), bool)
+
+
+def sums_dbm(frames, targets):
+    xy_m = np.random.default_rng(0).uniform((1, 1), (25, 13), (frames * targets, 2))
+    power_mw = 10 ** (RADIO.later_dbm(Places.on("", xy_m)).T / 10)
+    return 10 * np.log10(power_mw.reshape(frames, targets, -1).sum(axis=1))
+
+
+def calls_of(monkeypatch, owner, name):
+    calls = []
+    original = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments: calls.append(arguments) or original(*arguments))
+    return calls
+
+
+@pytest.fixture(scope="module")
+def locator(model):
+    return Locator(model._trained, Options())
+
+
+def test_one_wild_level_is_outvoted_and_not_covered_by_ghosts(model, levels_in):
+    levels = levels_in("Reception 5", "Workshop 1")
+    levels["board-1"] += 5
+    found = model.locate(pd.DataFrame([levels]))
+    assert cells_by_frame(found) == {0: ["Reception 5", "Workshop 1"]}
+    assert set(found["status"]) == {"unexplained"}
+
+
+def test_a_sum_between_survey_points_is_expected_above_the_sum_of_its_medians(locator):
+    scorer = locator.scorer_between_points
+    pair = np.array([[100, 101]])
+    medians_dbm = 10 * np.log10(scorer.power_mw(pair[0]) + scorer.hearing.noise_mw)
+    above, below = (Likelihood(scorer, medians_dbm + db, ALL).of(pair)[0] for db in (2, -2))
+    assert above > below + 0.1
+
+
+def test_an_error_that_all_sensors_share_costs_less_than_errors_of_their_own(locator):
+    scorer = locator.scorer_between_points
+    one = np.array([[100]])
+    level_dbm = 10 * np.log10(scorer.power_mw(one[0]) + scorer.hearing.noise_mw)
+    shared, own = (
+        Likelihood(scorer, level_dbm + db, ALL).of(one)[0] for db in (3, np.resize([3, -3], len(ALL)))
+    )
+    assert shared > own + 1
+
+
+def test_a_silent_sensor_speaks_against_targets_beside_it():
+    rows = [{"cell": "hall", "a": -40, "b": -60}, {"cell": "shed", "b": -60}, {"cell": "yard", "c": -50}]
+    model = locbin.train(pd.DataFrame(rows * 8))
+    found = model.locate(pd.DataFrame([{"a": np.nan, "b": -60, "c": -50}]))
+    assert cells_by_frame(found) == {0: ["shed", "yard"]} and found["probability"].min() > 0.6
+
+
+def test_few_sensors_do_not_make_a_crowd_of_three_targets(model):
+    locator = Locator(model._trained, Options(exclude=NAMES[1::2]))
+    fixes = [locator.locate(Frame("", level_dbm)) for level_dbm in sums_dbm(30, 3)]
+    of_more = [sum(p for k, p in fix.belief.counts().items() if k > 4) for fix in fixes]
+    assert np.mean(of_more) < 0.04
+
+
+def test_three_targets_are_counted_though_the_beam_holds_few_of_their_sets(locator):
+    counts = [len(locator.locate(Frame("", level_dbm)).targets) for level_dbm in sums_dbm(30, 3)]
+    assert np.mean(counts) == pytest.approx(3, abs=0.25)
+
+
+def test_levels_far_under_all_that_the_survey_heard_are_nobody(model, locator):
+    assert locator.locate(Frame("", model._trained.weakest_dbm - 10)).status == "empty"
+
+
+def test_one_target_is_found_in_a_cell_that_has_no_position_among_cells_that_have(survey):
+    rows = survey.groupby("cell").head(1)[:30].reset_index(drop=True)
+    rows.loc[5, ["x", "y"]] = np.nan
+    found = locbin.train(rows).locate(rows.loc[[5], NAMES], targets=1)
+    assert found["cell"].tolist() == [rows["cell"][5]]
+
+
+def test_a_set_with_a_wrong_target_and_one_missing_is_polished_to_the_truth(locator):
+    scorer = locator.scorers[0]
+    truth = np.array([3, 40, 70])
+    pool = locator.pool(scorer, 10 * np.log10(scorer.power_mw(truth) + scorer.hearing.noise_mw))
+    pool.add(np.array([[3, 41]]))
+    polish(pool, None)
+    assert sorted(pool.groups[pool.best_count()].sets[0]) == truth.tolist()
+
+
+def test_a_close_match_on_surveyed_spots_ends_the_search(locator, levels_in, monkeypatch):
+    beams = calls_of(monkeypatch, Search, "run")
+    level_dbm = np.array(list(levels_in("Reception 5", "Workshop 1").values()))
+    assert len(locator.locate(Frame("", level_dbm)).targets) == 2 and not beams
+
+
+def test_a_wide_tube_does_not_put_targets_on_surveyed_spots(model):
+    locator = Locator(model._trained, Options(eta=10, targets=1))
+    kinds = {locator.locate(Frame("", level_dbm)).kind for level_dbm in sums_dbm(10, 1)}
+    assert kinds == {"interpolated"}
+
+
+def test_with_no_survey_one_device_is_placed_with_no_search(monkeypatch):
+    model = locbin.train(no_survey=True, plan=SCENARIOS / "office.toml")
+    beams = calls_of(monkeypatch, Search, "run")
+    fix = Locator(model._trained, Options()).locate(Frame("", sums_dbm(1, 1)[0], tag="keys"))
+    assert len(fix.targets) == 1 and not beams
+
+
+def test_a_tracked_sum_is_searched_again_only_when_it_changes(model, monkeypatch):
+    searches = calls_of(monkeypatch, Locator, "locate")
+    pipeline = Pipeline(model._trained, Options(track=True))
+    level_dbm = sums_dbm(1, 2)[0]
+    one_sensor_db = 4 * (np.arange(len(ALL)) == 0)
+    counts = []
+    for moved_db in (0, 0.3, -0.3, one_sensor_db, one_sensor_db + 1.5):
+        pipeline.locate(Frame("", level_dbm + moved_db))
+        counts.append(len(searches))
+    assert counts == [1, 1, 1, 2, 3]
+
+
+class CountingRunner:
+    """Stands for several cores."""
+
+    is_serial = False
+    frames = 0
+
+    def map(self, work, tasks):
+        self.frames += sum(map(len, tasks))
+        return map(work, tasks)
+
+
+def test_sums_are_shared_out_among_cores_and_not_searched_twice(model, levels_in, monkeypatch):
+    searches = calls_of(monkeypatch, Locator, "locate")
+    frames = [Frame("", np.array(list(levels_in("Reception 5", "Workshop 1").values())))] * 200
+    runner = CountingRunner()
+    fixes = list(Pipeline(model._trained, Options()).locate_all(frames, runner))
+    assert runner.frames > 100 and len(searches) == len(fixes) == 200
+
+
+def test_second_targets_that_one_could_explain_get_the_hint(model, locator):
+    fixes = [locator.locate(Frame("", level_dbm + 2)) for level_dbm in sums_dbm(60, 1)]
+    phantoms = Phantoms(model._trained)
+    assert sum(phantoms.hint(fix) is not None for fix in fixes) == 1
+
+
+@pytest.mark.parametrize(("heard", "hints"), [("ab", 1), ("abcd", 0)])
+def test_sure_pairs_get_the_hint_only_if_no_more_sensors_hear_them_than_hear_a_scan(heard, hints):
+    rows = [{"cell": first + second, first: -50, second: -50} for first, second in ("ax", "by", "cd")]
+    trained = locbin.train(pd.DataFrame(rows * 8))._trained
+    level_dbm = np.where(np.isin(trained.sensors.names, list(heard)), -50, np.nan)
+    fix = Locator(trained, Options(targets=2)).locate(Frame("", level_dbm))
+    phantoms = Phantoms(trained)
+    assert sum(phantoms.hint(fix) is not None for _ in range(20)) == hints
