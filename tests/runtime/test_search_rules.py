@@ -12,7 +12,7 @@ from locbin.runtime.locator import Locator
 from locbin.runtime.options import Options
 from locbin.runtime.phantoms import Phantoms
 from locbin.runtime.pipeline import Pipeline
-from locbin.runtime.search.beam import polish
+from locbin.runtime.search import strategy
 from locbin.runtime.search.likelihood import Likelihood
 from locbin.runtime.search.strategy import Search
 from locbin.simulation.radio import Radio
@@ -97,13 +97,21 @@ def test_one_target_is_found_in_a_cell_that_has_no_position_among_cells_that_hav
     assert found["cell"].tolist() == [rows["cell"][5]]
 
 
-def test_a_set_with_a_wrong_target_and_one_missing_is_polished_to_the_truth(locator):
+def test_ten_targets_on_surveyed_spots_are_found_beyond_the_reach_of_the_beam(model, levels_in):
+    rng = np.random.default_rng(0)
+    crowds = [sorted(rng.choice(model.dictionary().columns, 10, replace=False)) for _ in range(5)]
+    found = model.locate(pd.DataFrame([levels_in(*cells) for cells in crowds]))
+    assert list(cells_by_frame(found).values()) == crowds
+
+
+def test_a_crowd_guessed_with_one_target_wrong_is_polished(locator, monkeypatch):
     scorer = locator.scorers[0]
-    truth = np.array([3, 40, 70])
-    pool = locator.pool(scorer, 10 * np.log10(scorer.power_mw(truth) + scorer.hearing.noise_mw))
-    pool.add(np.array([[3, 41]]))
-    polish(pool, None)
-    assert sorted(pool.groups[pool.best_count()].sets[0]) == truth.tolist()
+    truth = np.arange(3, 83, 8)
+    guess = np.array([[4, *truth[1:]]])
+    monkeypatch.setattr(strategy, "guess_crowd", lambda pool, _: pool.add(guess))
+    level_dbm = 10 * np.log10(scorer.power_mw(truth) + scorer.hearing.noise_mw)
+    fix = locator.locate(Frame("", level_dbm))
+    assert sorted(target.cell for target in fix.targets) == sorted(scorer.columns.cell[truth])
 
 
 def test_a_close_match_on_surveyed_spots_ends_the_search(locator, levels_in, monkeypatch):
