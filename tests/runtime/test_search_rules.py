@@ -104,7 +104,8 @@ def test_ten_targets_on_surveyed_spots_are_found_beyond_the_reach_of_the_beam(mo
     assert list(cells_by_frame(found).values()) == crowds
 
 
-def test_a_crowd_guessed_with_one_target_wrong_is_polished(locator, monkeypatch):
+def test_a_crowd_guessed_with_one_target_wrong_is_polished(model, monkeypatch):
+    locator = Locator(model._trained, Options(targets=10))
     scorer = locator.scorers[0]
     truth = np.arange(3, 83, 8)
     guess = np.array([[4, *truth[1:]]])
