@@ -28,7 +28,9 @@ def find_hearing(points: Points) -> tuple[Hearing, Floats]:
     was_off = np.isnan(mean) & (nearby_dbm > limit_dbm + WELL_IN_RANGE_DB)
     out_of_range = np.isnan(mean) & ~was_off
     filled = np.where(was_off, nearby_dbm, np.where(out_of_range, limit_dbm - BELOW_LIMIT_DB, mean))
-    limited = np.asarray(out_of_range.any(axis=1))
+    # A stray packet from a point does not bring it within range.
+    is_stray = (2 * points.heard < points.windows) & (mean < limit_dbm + WELL_IN_RANGE_DB)
+    limited = np.asarray((out_of_range | is_stray).any(axis=1))
     return Hearing(_noise_mw(filled, ~limited), np.where(limited, limit_dbm, np.nan)), filled
 
 

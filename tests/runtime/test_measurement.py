@@ -78,6 +78,7 @@ def test_by_the_sorensen_distance_a_scan_that_is_a_little_louder_is_still_the_sa
 def test_a_few_stray_packets_in_the_survey_do_not_turn_silence_off(caplog):
     model, readings = locbin.train(FIXTURES / "silence.survey.csv"), pd.read_csv(FIXTURES / "silence.csv")
     assert model.locate(readings)["cell"].tolist() == ["den"] * 60 and "Sensor" not in caplog.text
+    assert np.isfinite(model._trained.hearing.limit_dbm).tolist() == [False, True, False]
     uncounted = model.locate(readings.drop(columns="target"))
     assert (uncounted["cell"] == "den").sum() == 60 and set(uncounted.query("status == 'ok'")["cell"]) <= {
         "den"

@@ -164,7 +164,7 @@ def test_a_sensor_that_sticks_from_the_start_is_named_once_and_not_blamed_after_
     log[NAMES] += np.random.default_rng(0).normal(0, 1.5, (60, len(NAMES)))  # A step off the surveyed spots.
     log.loc[:mended, "j"] = -40
     said = [line for fix in play(Pipeline(surveyed._trained, Options()), log) for line in findings.add(fix)]
-    assert said == ['Sensor "j" is stuck at -40 dBm, and is left out.']
+    assert [line for line in said if "Sensor" in line] == ['Sensor "j" is stuck at -40 dBm, and is left out.']
 
 
 def test_with_only_three_sensors_a_stuck_one_is_named_and_one_that_clips_is_not(caplog):

@@ -57,10 +57,16 @@ class Monitor:
     def _check(self) -> None:
         options, trained = self._locator.options, self._locator.trained
         on_points = 2 * sum(fix.kind == SURVEYED for fix in self._scenes) >= len(self._scenes)
-        self._locator = self._locator.expecting(on_points or len(trained.columns) == 1, self._misfit())
+        on_points = on_points or len(trained.columns) == 1
+        self._locator = self._locator.expecting(on_points, self._locator.misfit)
         # The baselines' own misses would be blamed on sensors, and so would the differences between phones.
-        if options.method != "pop" or trained.is_sparse:
-            return
+        if options.method == "pop" and not trained.is_sparse:
+            self._diagnose()
+        # What a faulty sensor explains is no fault of the model.
+        self._locator = self._locator.expecting(on_points, self._misfit())
+
+    def _diagnose(self) -> None:
+        options, trained = self._locator.options, self._locator.trained
         is_exact = all(fix.kind == SURVEYED and not fix.disagreeing for fix in self._scenes)
         if is_exact and not (
             self._disputed() or self.strength_db or options.gain or options.offset == "auto"
