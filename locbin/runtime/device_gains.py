@@ -30,6 +30,8 @@ SAME_PLACE_DB, NEW_PLACE_DB, NEW_PLACE_S = 2.0, 4.5, 20.0
 NEGLIGIBLE_DB = 0.6
 # Several targets look like one that is this much stronger, give or take twice as much.
 SUM_DB = 2.0
+# After a pause this long, an untagged target may well be another.
+ANOTHER_S = 65.0
 
 
 def _bell(gains_db: Floats, spread_db: float) -> Floats:
@@ -103,9 +105,12 @@ class DeviceGains:
         """
         if not self.applies_to(frame, locator):
             return frame
+        trained = locator.trained
         reading = locator.reading(frame)
         heard = reading.level_dbm > self._clear_dbm
         device = self._devices.get(frame.tag)
+        if device and not frame.tag and len(trained.survey) and abs(frame.time_s - device.time_s) > ANOTHER_S:
+            device = None
         if not heard.any():
             return replace(frame, gain_db=device.gain_db) if device else frame
         self._devices[frame.tag] = device = device or _Device(
