@@ -41,12 +41,12 @@ def test_without_positions_it_expects_a_percentage_and_names_the_cells_that_are_
 
 
 @pytest.mark.parametrize("has_times", [False, True])
-def test_a_walk_whose_rows_repeat_stale_levels_does_not_flatter_the_model(has_times):
+def test_a_survey_whose_walks_each_had_a_bias_of_their_own_does_not_mislead(caplog, has_times):
     survey, truth = (pd.read_csv(FIXTURES / f"walked.{name}.csv") for name in ("survey", "readings"))
     model = locbin.train(survey.assign(time=2.0 * survey.index) if has_times else survey)
     figures = locbin.evaluate(model.locate(truth, targets=1), truth.assign(frame=truth.index))
     assert 0.85 <= figures["radius_coverage"] <= 0.98 and figures.get("ok_wrong", 0) <= 0.1
-    assert 1 / 1.5 < figures["error_mean_m"] / expected(model.describe()) < 1.5
+    assert "fits these readings badly" in caplog.text
 
 
 def test_a_point_is_held_out_whole_and_a_named_cell_in_runs(model):

@@ -25,6 +25,7 @@ class Monitor:
         self._locator = locator
         self._states = states
         self._scenes: deque[Fix] = deque(maxlen=SCENES_KEPT)
+        self._misfits: deque[float] = deque(maxlen=SCENES_KEPT // 2)
         self._seen = 0
         self._next_check = FEWEST_PLACES
 
@@ -39,6 +40,7 @@ class Monitor:
         """The sample was located with another model, and begins again."""
         self._locator = locator.expecting(self._locator.on_points, misfit=None).at_gain(self._locator.gain_db)
         self._scenes.clear()
+        self._misfits.clear()
 
     def observe(self, fix: Fix) -> None:
         """The fix of a new scene."""
@@ -82,8 +84,11 @@ class Monitor:
             self.strength_db = self._sample().other_strength_db()
 
     def _misfit(self) -> float | None:
+        """Over the latest checks, since a few places fit well by chance."""
         misfits = [fix.evidence.misfit for fix in self._scenes if fix.evidence and fix.evidence.misfit >= 0]
-        return float(np.median(misfits)) if len(misfits) >= FEWEST_PLACES else None
+        if len(misfits) >= FEWEST_PLACES:
+            self._misfits.append(float(np.median(misfits)))
+        return float(np.median(self._misfits)) if self._misfits else None
 
     def _sample(self) -> Sample:
         return Sample(self.locator, list(self._scenes))
@@ -104,7 +109,7 @@ class Monitor:
             now = sample.fault_of(fault.sensor)
             if badness < SUSPICIOUS:
                 self._states.acquit(fault.sensor)
-            elif now.kind == fault.kind or self._seen <= SCENES_KEPT:
+            elif now.kind in (fault.kind, OFFSET):  # An erratic one may yet prove to have an offset.
                 self._states.blame(now)
 
     def _find_faults(self) -> None:
