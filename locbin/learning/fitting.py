@@ -56,6 +56,9 @@ class Fitter:
         self._dof = SHAPES[grid.kind].dof
         self._surveyed_dbm = level_dbm[:, column] - trained.drift_db[:, None]
         self._surveyed_db2 = grid.spread_db[:, column] ** 2 + 1
+        points = len(trained.points) if len(trained.survey) else 1
+        # What a small survey has wrong between its points does not average out, however long the log.
+        self._survey_error_db2 = self._surveyed_db2.mean(axis=1) / points
         self.overlay = Overlay(trained, learnt) if self.applies.any() or learnt.nodes.known.all() else None
         self.walks = Walks(learnt.nodes, log_prior(trained, learnt.nodes))
         self._scatter_db = trained.path_loss.scatter_db if trained.path_loss else USUAL_SCATTER_DB
@@ -103,7 +106,7 @@ class Fitter:
         off_db = (weight * (heard.mean_dbm - self._surveyed_dbm)).sum(axis=1) / total
         is_known = total > 1
         drift_db = (off_db - np.median(off_db[is_known])) * is_known if is_known.sum() > 2 else 0 * off_db
-        return drift_db, USUAL_SCATTER_DB / np.sqrt(total)
+        return drift_db, np.sqrt(USUAL_SCATTER_DB**2 / total + self._survey_error_db2)
 
 
 def _within_budget(sums: Sums) -> Sums:

@@ -16,6 +16,9 @@ def expectation(trained: Trained) -> list[tuple[str, str]]:
         return [("expect", _unchecked(trained))]
     rows = f"{counted(validation.frames, 'row')} in {counted(validation.blocks, 'block')}"
     lines = [("expect", f"{_figures(trained, validation)} (one target; {rows} of the survey, held out)")]
+    single = trained.points.cell[trained.points.windows == 1].tolist()
+    if single and not trained.surveys_positions:
+        lines.append(("unchecked", f"with one row alone, and so often missed: {some_of(single)}"))
     if validation.confusions:
         pairs = (f"{pair.place} and {pair.other} ({pair.share:.0%})" for pair in validation.confusions)
         lines.append(("confused", some_of(pairs)))
@@ -37,7 +40,9 @@ def _figures(trained: Trained, validation: Validation) -> str:
 
 def _unchecked(trained: Trained) -> str:
     if trained.path_loss is None:
-        return "no figure, since the survey is too small to hold any of it out"
+        return (
+            "no figure. To hold some of a survey out, it needs nine points apart, or five rows in each cell"
+        )
     text = f"{ranging_error_m(trained):.1f} m off on average, roughly. No survey has checked that"
     scatter_db = trained.path_loss.scatter_db
     if scatter_db**2 > BAD_FIT * USUAL_SPREAD_DB**2:

@@ -63,7 +63,9 @@ def names_of(trained: Trained, places: Places, cell: Ints) -> Texts:
 def _names_at(trained: Trained, places: Places) -> Texts:
     plan = trained.plan
     if len(plan.rooms) < 2:
-        return np.array(trained.cells.names)[trained.cells.holding(places)]
+        cells = trained.cells
+        spots = zip(cells.names, cells.places.xy_m.tolist(), strict=True)
+        return np.array([f"{name} at {x:.0f}, {y:.0f}" for name, (x, y) in spots])[cells.holding(places)]
     return np.array([*map(plan.label_of, plan.rooms), "no room"])[plan.rooms_holding(places)]
 
 

@@ -45,17 +45,18 @@ class Fold:
 
 def checked(trained: Trained, train_on: Callable[[Survey], Trained]) -> Trained:
     """The model with the tuning that its held-out blocks choose, and with how well they were found."""
+    # Both experts see the same reading, so together they count once. Cells known from few rows count less.
+    rows = np.median(trained.points.windows)
+    most_power = 1.0 if trained.surveys_positions or trained.settings.imported else float(rows / (rows + 3))
     folds = _folds(trained, train_on)
     if not folds:
-        return trained
+        return replace(trained, tuning=Tuning(map_power=most_power))
     held = Survey.joined([fold.held for fold in folds])
     blocks = len(np.unique(np.concatenate([fold.block for fold in folds])))
     is_mapped = trained.surveys_positions
     kernels = _kernels([trained, *(fold.trained for fold in folds)], is_mapped)
     trials = [_trials(fold, kernels, is_mapped) for fold in progress(folds, "comparing models")]
-    # Both experts see the same reading, so together they count once. A cell known from few rows counts less.
-    rows = np.median(trained.points.windows)
-    tuning = tuned(trials, blocks, most_power=1.0 if is_mapped else float(rows / (rows + 3)))
+    tuning = tuned(trials, blocks, most_power)
     fixes = [fix for fold in progress(folds, "locating held-out blocks") for fix in _located(fold, tuning)]
     return replace(trained, tuning=tuning, validation=outcome_of(trained, held, fixes, blocks))
 

@@ -18,7 +18,7 @@ from locbin.model.occupancy import log_prior
 from locbin.model.promise import UNSURE
 from locbin.model.trained import Trained
 from locbin.model.validation import Kernel
-from locbin.runtime.measurement.fingerprints import Fingerprints
+from locbin.runtime.measurement.fingerprints import NEIGHBOURS, Fingerprints
 from locbin.runtime.measurement.interface import (
     ANY_GAIN_DB,
     Evidence,
@@ -106,7 +106,12 @@ class Blend:
         """Kernels × spots."""
         logs = self._fingerprints.log_likelihoods(reading.level_dbm, reading.listening, kernels)
         top = logs.max(axis=1, keepdims=True)
-        return np.asarray(np.log(np.exp(logs - top) @ self._to_spots + UNLIKE))
+        likeness = np.exp(logs - top)
+        if not self._trained.surveys_positions:
+            # One row cannot show that a reading is unlike its cell. It counts as a row of the likest cell.
+            rows = self._trained.points.windows
+            likeness = np.maximum(likeness, (rows == 1) / rows[logs.argmax(axis=1), None])
+        return np.asarray(np.log(likeness @ self._to_spots + UNLIKE))
 
     def _as_surveyed(self, reading: Reading) -> Reading:
         """A stronger device is heard where the survey's transmitter would not have been."""
@@ -202,5 +207,7 @@ class NearestNeighbours(Blend):
 
     def explain(self, reading: Reading) -> Evidence:
         weight = self._fingerprints.nearest(reading.level_dbm, reading.listening)
+        if not self._trained.surveys_positions:  # Five neighbours that agree are not yet certainty.
+            weight = weight + weight.sum() / NEIGHBOURS / len(weight)
         weight = np.bincount(self._spot, weight, len(self._trained.columns[-1])) + np.finfo(float).tiny
         return super().by_radio_map(reading, 0.0)._replace(log_likelihood=np.log(weight))
