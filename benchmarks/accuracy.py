@@ -32,7 +32,17 @@ CASES: list[tuple[str, dict[str, Any], float, tuple[str, ...]]] = [
     ("flat/robot", {}, 3, ()),
     ("library/phone", ONE, 1, ()),
     ("shelves/phone", ONE, 6, ()),
-    *((f"{site}/phone", ONE, 20, ()) for site in ("dsi1", "tut5", "uji1")),
+    *((f"{site}/phone", ONE, 20, ()) for site in ("dsi1", "tut5", "uji1", "tut3")),
+    *((f"{site}/later", {}, 1, ()) for site in ("sphere", "passive", "works")),
+    *(
+        (name, way, cutoff_m, ())
+        for name, cutoff_m in (("mall/phone", 12), ("town/rider", 300))
+        for way in (ONE, ONE | TRACK)
+    ),
+    ("works/later", TRACK, 1, ()),
+    ("office/spots", {}, 5, ()),
+    ("cetc331/phone", {}, 6, ()),
+    *(("cetc331/phone", {}, 12, ("", *log)) for log in ((), ("unlabelled.csv",))),
     ("hall/crowd", {}, 5, ()),
     *(
         (readings, options, 3 if readings == "flat/robot" else 5, (plan, *log))
@@ -40,6 +50,7 @@ CASES: list[tuple[str, dict[str, Any], float, tuple[str, ...]]] = [
             ("office/spots", {}, "plan.toml", "unlabelled.csv"),
             ("office/walks", ONE | TRACK, "plan.toml", "unlabelled.csv"),
             ("flat/robot", TRACK, "plan.toml", "unlabelled.csv"),
+            ("sphere/later", TRACK, "plan.toml", "unlabelled.csv"),
             ("mesh/nodes", ONE, "plan.toml", "links.csv"),
             ("house/devices", TRACK, "config.yaml", "unlabelled.csv"),
         )
@@ -71,7 +82,10 @@ def model_of(site: Path, *without_survey: str) -> locbin.Model:
     if not without_survey:
         return locbin.train(next(site.glob("survey.csv*")), sensors=sensors)
     if len(without_survey) == 1:
-        return locbin.train(no_survey=True, plan=site / without_survey[0], sensors=sensors)
+        plan = site / without_survey[0] if without_survey[0] else None
+        return locbin.train(
+            no_survey=True, plan=plan, sensors=sensors or next(site.glob("*-sensors.csv"), None)
+        )
     return model_of(site, without_survey[0]).learn(site / without_survey[1])
 
 

@@ -79,11 +79,8 @@ def test_an_older_model_is_checked_on_the_survey_that_it_holds(name):
     np.testing.assert_equal(opened._trained.columns[-1].power_mw, stored.columns[-1].power_mw)
 
 
-def test_a_room_with_one_row_is_named_as_unchecked_and_is_not_ruled_out():
-    centres = pd.DataFrame({"a": [-50, -60, -75], "b": [-70, -62, -55]}, ["bath", "den", "attic"])
-    rows = centres.loc[np.repeat(centres.index, 20)]
-    survey = (rows + np.random.default_rng(0).normal(0, 4, rows.shape)).reset_index(names="cell")
-    whole, starved = locbin.train(survey), locbin.train(survey[19:])
-    assert "unchecked" not in whole.describe() and "so often missed: bath" in starved.describe()
-    found = starved.locate(survey[:19], targets=1)
-    assert (found["cell"] == "bath").mean() > 0.4
+def test_a_room_with_one_row_is_named_as_unchecked_and_not_confidently_taken_for_others():
+    model, readings = locbin.train(FIXTURES / "one-row.survey.csv"), pd.read_csv(FIXTURES / "one-row.csv")
+    found = model.locate(readings, targets=1)
+    assert "so often missed: Bath" in model.describe()
+    assert (found["cell"] == readings["truth"])[found["status"] == "ok"].mean() > 0.85
