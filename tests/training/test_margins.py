@@ -1,0 +1,82 @@
+"""What keeps a model sensible where its data is thin."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import scenario_with
+
+import locbin
+from locbin.learning.placing import Device, Walks
+from locbin.learning.stays import Stays
+from locbin.runtime.frame import Frame
+from locbin.runtime.locator import Locator
+from locbin.runtime.measurement.radio_map import RadioMap
+from locbin.site.places import Places
+from locbin.site.plan import Plan
+from locbin.site.sensors import Sensors
+from locbin.training.geometry import around_sensors
+from locbin.training.path_loss import Building, Fit, Samples
+from locbin.training.trend import fit_trend
+
+
+def sensors_at(*xy_m):
+    return Sensors(tuple("abcd"[: len(xy_m)]), Places.on("", xy_m), np.full(len(xy_m), np.nan))
+
+
+def anywhere(count, frames):
+    scenario = scenario_with(f'[targets]\ncount = {count}\nmode = "anywhere"\nframes = {frames}')
+    return pd.read_csv(locbin.simulate(scenario, "site")[2]).drop(columns="time")
+
+
+def test_a_stay_that_fits_two_places_alike_is_learnt_where_people_go():
+    stays, nodes = Stays(), Places.on("", [(0, 0), (9, 0)])
+    stays.add(Frame("", np.array([-60.0, -70]), tag="phone"))
+    device = Device(stays, np.ones((1, 2), bool), np.zeros(2))
+    device.limit_dbm = -95.0
+    alike = RadioMap(np.array([[-60.0, -60], [-70, -70]]), np.ones((2, 2)), np.full((2, 2), np.nan), 10)
+    device.place(alike, Walks(nodes, np.log([0.9, 0.1])))
+    assert device.posterior[0] == pytest.approx([0.9, 0.1], abs=0.01)
+
+
+def test_an_untagged_frame_that_is_only_probably_of_one_target_is_not_learnt_from(model, monkeypatch):
+    readings, locate = anywhere(1, 40), Locator.locate
+    assert model.learn(readings)._trained.learnt.frames > 20
+    monkeypatch.setattr(Locator, "locate", lambda *given: replace(locate(*given), count_probability=0.6))
+    assert model.learn(readings)._trained.learnt.frames == 0
+
+
+def test_levels_a_hair_above_the_noise_floor_are_nobody_even_if_one_target_is_promised():
+    xy_m, mounts_m = np.mgrid[0:16:2, 0:16:2].reshape(2, -1).T, np.array([[0.5, 0.3], [13, 1], [1, 13]])
+    level_dbm = 10 * np.log10(1e-5 / ((xy_m[:, None] - mounts_m) ** 2).sum(axis=2) + 10**-5.7)
+    model = locbin.train(pd.DataFrame(np.hstack([xy_m, level_dbm]), columns=["x", "y", *"abc"]))
+    quiet = model.sensors().set_index("sensor")[["noise_floor_dbm"]].T + 0.2
+    assert model.locate(quiet, targets=1)["status"].tolist() == ["empty"]
+
+
+def test_a_sensor_that_is_about_equally_far_from_all_points_borrows_the_others_slope():
+    places = Places.on("", np.mgrid[0:9:2, 0:9:2].reshape(2, -1).T)
+    sensors = sensors_at((1, 1), (7, 7), (4, 200))
+    apart_m = np.linalg.norm(sensors.places.xy_m[:, None] - places.xy_m, axis=2)
+    level_dbm = np.random.default_rng(0).normal(-50 - 20 * np.log10(apart_m), 3)
+    assert fit_trend(Plan(), sensors, places, level_dbm, np.zeros(3)).coefficients[2, 1] == pytest.approx(
+        2, abs=0.7
+    )
+
+
+def test_with_no_outline_a_large_site_reaches_well_past_its_sensors():
+    assert around_sensors(sensors_at((0, 0), (100, 0), (0, 50))).bounds[0] < -5
+
+
+def test_the_law_is_far_less_sure_of_a_sensor_with_no_position():
+    building = Building(Plan(), sensors_at((0, 0), (np.nan, np.nan)), width_m=10)
+    paths = building.paths(Places.on("", [(5, 0)]))
+    nothing = Samples(paths, np.zeros((2, 1)), np.full((2, 1), np.inf))
+    placed_db2, unplaced_db2 = Fit(building, nothing).predict(paths)[1][:, 0]
+    assert unplaced_db2 > 3 * placed_db2
+
+
+def test_offset_auto_corrects_no_sound_sensor_between_survey_points(model, caplog):
+    model.locate(anywhere(1, 40), targets=1, offset="auto")
+    assert "corrected" not in caplog.text
