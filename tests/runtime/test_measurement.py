@@ -14,7 +14,9 @@ import locbin
 from locbin.model.detection import LOST, detection
 from locbin.model.validation import Kernel
 from locbin.runtime.frame import Frame
+from locbin.runtime.measurement.blend import Blend
 from locbin.runtime.measurement.fingerprints import Fingerprints
+from locbin.runtime.measurement.interface import Reading
 from locbin.runtime.measurement.radio_map import RadioMap
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
@@ -301,3 +303,12 @@ def test_a_real_building_with_no_plan_and_no_survey_is_located_honestly_before_a
         found = model.locate(site / "phone.csv")
         assert off_m(found, truth).mean() < 5.7 and (off_m(found, truth) < found["radius"]).mean() > 0.85
     assert not re.search(r"\d\d sensors fell silent", caplog.text)
+
+
+def test_the_loud_end_of_a_room_is_not_taken_for_a_stronger_device():
+    ends = np.array([[-50, -62], [-66, -74], [-80, -50]])
+    end = np.tile([0, 1, 2], 100)
+    survey = pd.DataFrame(np.random.default_rng(0).normal(ends[end], 0.7), columns=["a", "b"])
+    trained = locbin.train(survey.assign(cell=np.array(["hall", "hall", "shed"])[end]))._trained
+    fit = Blend(trained).explain_gain(Reading(ends[0].astype(float), np.ones(2, bool), -95.0))[0]
+    assert abs(fit.gain_db[fit.log_likelihood.argmax()]) < 2
