@@ -12,7 +12,7 @@ from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
 from locbin.formats.tables.results import Record, ResultLayout
 from locbin.runtime.frame import Fix
-from locbin.runtime.tracking.follower import GAP_S
+from locbin.runtime.tracking.sums.tracker import GAP_S
 
 FAINTEST = 0.001
 OF_THE_LAST_FIX = ("frame", "time", "status", "count_probability")

@@ -13,7 +13,7 @@ import locbin
 from locbin.formats.plans.scenario import read_scenario
 from locbin.maps import writers
 from locbin.runtime.tracking.ground import Ground
-from locbin.runtime.tracking.untangling import untangled
+from locbin.runtime.tracking.sums.untangling import untangled
 from locbin.simulation.radio import Radio
 from locbin.site.places import Places
 

@@ -12,7 +12,7 @@ from locbin.formats.plans.scenario import read_scenario
 from locbin.runtime.frame import Frame
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
-from locbin.runtime.tracking.own_columns import OwnColumns
+from locbin.runtime.tracking.sums.signatures import SignatureFilter
 from locbin.simulation.radio import Radio
 from locbin.site.places import Places
 
@@ -72,7 +72,11 @@ def test_resting_targets_keep_their_numbers_when_the_model_is_replaced(model, su
 
 
 def test_a_departure_reveals_the_column_of_the_one_who_stays():
-    own = OwnColumns.none(1).plus(np.array([-4.0]), np.array([16.0])).plus(np.array([-4.0]), np.array([16.0]))
+    own = (
+        SignatureFilter.none(1)
+        .plus(np.array([-4.0]), np.array([16.0]))
+        .plus(np.array([-4.0]), np.array([16.0]))
+    )
     for present, heard_db in (([True, True], 10 * np.log10(1.1)), ([False, True], -10.0)):
         own = own.updated(np.array(present), np.array([heard_db]), np.zeros(1, np.float32), 0.3, 0.0)
     assert own.level_db[0, 1] == pytest.approx(-10, abs=0.3) and own.covariance[0, 1, 1] < 0.2

@@ -12,12 +12,13 @@ from locbin._recent import Recent
 from locbin.runtime.belief import NOBODY, Belief
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, UNEXPLAINED, Fix
 from locbin.runtime.locator import Locator
-from locbin.runtime.tracking.filter import evenly_drawn
-from locbin.runtime.tracking.follower import Follower
-from locbin.runtime.tracking.numbering import Numbering
-from locbin.runtime.tracking.rooms import Stay
-from locbin.runtime.tracking.smoothing import smoothed
-from locbin.runtime.tracking.step import Step, Terrain
+from locbin.runtime.tracking.ground import Ground
+from locbin.runtime.tracking.rooms import Rooms, Stay
+from locbin.runtime.tracking.sums.grid_filter import evenly_drawn
+from locbin.runtime.tracking.sums.numbering import Numbering
+from locbin.runtime.tracking.sums.smoothing import smoothed
+from locbin.runtime.tracking.sums.step import Step
+from locbin.runtime.tracking.sums.tracker import SumTracker
 from locbin.runtime.verdict import Answer
 
 # Smoothing works through this many frames at a time, and keeps the last of them for the next round.
@@ -28,13 +29,24 @@ SOFTNESS = 3.0
 _SHUFFLES = np.random.default_rng(0).permuted(np.tile(np.arange(ANSWERS_DRAWN), (256, 1)), axis=1)
 
 
+class Terrain:
+    """The ground, as the broadest columns lay it out, and its rooms."""
+
+    def __init__(self, locator: Locator) -> None:
+        scorer = locator.scorer_between_points
+        plan = locator.trained.plan
+        self.spots = scorer.spots
+        self.ground = Ground(plan, scorer.columns.places, self.spots.cell, locator.options.pace)
+        self.rooms = Rooms(plan, self.ground)
+
+
 class Tracker:
     """Each fix comes with the locator that made it."""
 
     def __init__(self) -> None:
         self._terrain: Terrain | None = None
         self._ids, self._numbering = count(1), Numbering()
-        self._followers: Recent[str, Follower] = Recent(MAX_DEVICES + 1)
+        self._followers: Recent[str, SumTracker] = Recent(MAX_DEVICES + 1)
         self._stays: Recent[int, Stay] = Recent(2 * MAX_DEVICES)
         self._disagreed: Recent[str, tuple[int, ...]] = Recent(MAX_DEVICES + 1)
 
@@ -60,9 +72,13 @@ class Tracker:
     def forget(self, tag: str) -> None:
         self._followers.pop(tag, None)
 
-    def _advance(self, fix: Fix, locator: Locator) -> Step:
+    def _terrain_of(self, locator: Locator) -> Terrain:
         self._terrain = self._terrain or Terrain(locator)
-        follower = self._followers.get(fix.frame.tag) or Follower(self._terrain, self._ids)
+        return self._terrain
+
+    def _advance(self, fix: Fix, locator: Locator) -> Step:
+        ground = self._terrain_of(locator).ground
+        follower = self._followers.get(fix.frame.tag) or SumTracker(ground, self._ids)
         self._followers[fix.frame.tag] = follower
         return follower.advance(fix, locator)
 
@@ -70,7 +86,7 @@ class Tracker:
         fix, locator, tag = step.fix, step.locator, step.fix.frame.tag
         ids = [number for number, _ in step.beliefs]
         if not (fix.targets and ids):
-            is_outside = fix.targets and step.resting
+            is_outside = fix.targets and step.has_outsider
             return (
                 replace(fix, status=EMPTY, targets=(), belief=NOBODY, disagreeing=()) if is_outside else fix
             )
@@ -83,19 +99,18 @@ class Tracker:
             )
         answer = self._answer(step)
         at = answer.scorer.spots.at[answer.members] if answer.at is None else answer.at
-        numbers = self._numbering.of(tag, ids, at, locator.judge.far_m * bool(step.stories and step.index))
+        numbers = self._numbering.of(tag, ids, at, locator.judge.far_m * step.passes_numbers_on)
         tracked = locator.describe(fix.frame, answer, locator.levels_dbm(fix.frame), step.of_count, numbers)
         # A track rests on many frames, and one fade does not put it in doubt. Nor does a transmitter outside.
         is_lasting = set(tracked.disagreeing) & set(self._disagreed.get(tag, tracked.disagreeing))
-        if tracked.status == UNEXPLAINED and (
-            not is_lasting or len(ids) < len(step.tracks) + len(step.resting)
-        ):
+        if tracked.status == UNEXPLAINED and (not is_lasting or step.has_outsider):
             tracked.status = AMBIGUOUS
         self._disagreed[tag] = tracked.disagreeing
         return replace(tracked, faults=fix.faults, strength_db=fix.strength_db)
 
     def _answer(self, step: Step) -> Answer:
-        terrain, scorer = step.terrain, step.locator.scorer_between_points
+        terrain = self._terrain_of(step.locator)
+        scorer = step.locator.scorer_between_points
         beliefs, fix, lasting = (
             [belief for _, belief in step.beliefs],
             step.fix,
@@ -116,7 +131,9 @@ class Tracker:
         return Answer(scorer, scorer.nearest(at), belief, at, evidence=evidence)
 
     def _settle(self, number: int, belief: Floats, step: Step) -> tuple[Stay, Floats]:
-        terrain, at, place = step.terrain, step.terrain.spots.at[:1], None
+        terrain = self._terrain_of(step.locator)
+        at = terrain.spots.at[:1]
+        place = None
         if terrain.ground.is_mapped:
             softness_m = SOFTNESS * max(terrain.ground.spacing_m, 1.0)
             at = Belief.of_one(terrain.spots, belief).centres(at, softness_m)

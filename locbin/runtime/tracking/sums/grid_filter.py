@@ -18,7 +18,7 @@ from locbin._arrays import Floats, Ints
 from locbin.runtime.search.likelihood import Likelihood
 from locbin.runtime.search.pool import log_sum
 from locbin.runtime.tracking.ground import Ground
-from locbin.runtime.tracking.untangling import untangled
+from locbin.runtime.tracking.sums.untangling import untangled
 from locbin.site.places import Places
 
 DRAWS = 384
@@ -67,10 +67,10 @@ class Anchor:
     id: int
     belief: Floats
     power: Floats
-    doubt: float = 0.0
+    cusum: float = 0.0
 
 
-class Filter:
+class GridFilter:
     """The tracks of one tagged device, or of all anonymous targets."""
 
     def __init__(self, ground: Ground, ids: Iterator[int]) -> None:
@@ -176,10 +176,10 @@ class Filter:
                 (without.extended(draws) + np.log(anchor.belief[: len(self._ground.uniform)] + 1e-30)).ravel()
             )
             otherwise = np.logaddexp(aside, log_sum(without.of(draws))) - log(2)
-            anchor.doubt = max(anchor.doubt + otherwise - as_it_is - TOLL, 0.0)
-        if (stirred := max(self.anchors, key=lambda anchor: anchor.doubt)).doubt > STIRRED:
+            anchor.cusum = max(anchor.cusum + otherwise - as_it_is - TOLL, 0.0)
+        if (stirred := max(self.anchors, key=lambda anchor: anchor.cusum)).cusum > STIRRED:
             self.anchors = [
-                replace(anchor, doubt=anchor.doubt / 2) for anchor in self.anchors if anchor is not stirred
+                replace(anchor, cusum=anchor.cusum / 2) for anchor in self.anchors if anchor is not stirred
             ]
             self.release(stirred.id, stirred.belief, CONFIRMED)
 

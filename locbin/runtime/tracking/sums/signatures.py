@@ -19,24 +19,24 @@ LARGEST_STEP_DB = 6.0
 
 
 @dataclass(frozen=True)
-class OwnColumns:
+class SignatureFilter:
     """For k targets: `level_db` (m×k) on the scorer's scale, and `covariance` (m×k×k)."""
 
     level_db: Floats
     covariance: Floats
 
     @staticmethod
-    def none(m: int) -> "OwnColumns":
-        return OwnColumns(np.empty((m, 0)), np.empty((m, 0, 0)))
+    def none(m: int) -> "SignatureFilter":
+        return SignatureFilter(np.empty((m, 0)), np.empty((m, 0, 0)))
 
-    def plus(self, level_db: Floats, variance_db2: Floats) -> "OwnColumns":
+    def plus(self, level_db: Floats, variance_db2: Floats) -> "SignatureFilter":
         m, k = self.level_db.shape
         covariance = np.zeros((m, k + 1, k + 1))
         covariance[:, :k, :k], covariance[:, k, k] = self.covariance, variance_db2
-        return OwnColumns(np.column_stack([self.level_db, level_db]), covariance)
+        return SignatureFilter(np.column_stack([self.level_db, level_db]), covariance)
 
-    def only(self, kept: list[int]) -> "OwnColumns":
-        return OwnColumns(
+    def only(self, kept: list[int]) -> "SignatureFilter":
+        return SignatureFilter(
             np.ascontiguousarray(self.level_db[:, kept]),
             np.ascontiguousarray(self.covariance[:, kept][:, :, kept]),
         )
@@ -47,8 +47,8 @@ class OwnColumns:
 
     def updated(
         self, present: Bools, heard_db: Floats, noise: Floats, jitter_db: float, drift_db: float
-    ) -> "OwnColumns":
-        return OwnColumns(
+    ) -> "SignatureFilter":
+        return SignatureFilter(
             *_updated(self.level_db, self.covariance, present, heard_db, noise, jitter_db**2, drift_db**2)
         )
 

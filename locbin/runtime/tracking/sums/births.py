@@ -9,7 +9,7 @@ from locbin._arrays import Floats, to_dbm
 from locbin.runtime.search.likelihood import Likelihood, Scorer
 from locbin.runtime.search.pool import log_sum
 from locbin.runtime.search.scoring import score_extensions
-from locbin.runtime.tracking.own_columns import DEGREES_OF_FREEDOM, OwnColumns
+from locbin.runtime.tracking.sums.signatures import DEGREES_OF_FREEDOM, SignatureFilter
 
 # Most transmitters are like the survey's, and some are of another make: shares, and spreads of their gain.
 GAINS = ((0.95, 1.0), (0.05, 5.0))
@@ -42,7 +42,7 @@ class Visit:
     sureness: float = 1.0
 
 
-class Atlas:
+class BirthModel:
     """A scorer's columns, followed by some for outside the site."""
 
     def __init__(self, scorer: Scorer, sensors_m: Floats) -> None:
@@ -129,7 +129,7 @@ class Atlas:
             variance_db2 + sum(share * db**2 for share, db in GAINS),
         )
 
-    def belief(self, visit: Visit, own: OwnColumns, index: int) -> Floats:
+    def belief(self, visit: Visit, own: SignatureFilter, index: int) -> Floats:
         """Over all columns.
 
         What the readings have added to the visit's first guess counts as one measurement.

@@ -10,7 +10,7 @@ from locbin._recent import Recent
 
 
 class Numbering:
-    """When another story takes the lead, its targets take the numbers of those that stood where they do."""
+    """When another hypothesis takes the lead, its targets take the numbers of those that stood there."""
 
     def __init__(self) -> None:
         self._next = count(1)
