@@ -8,10 +8,9 @@ from numba.extending import intrinsic
 
 from locbin._arrays import Bools, Floats, Ints
 from locbin._compiled import compiled, inlined
+from locbin.model.detection import LOST
 
-SKIP, LEVEL, CEILING = 0, 1, 2
-# A silent sensor may also have lost a packet, so its limit is a soft one.
-CEILING_VARIANCE_DB2 = 16.0
+SKIP, LEVEL, SILENCE = 0, 1, 2
 # Products of this many factors stay within single precision, and save as many logarithms.
 FACTORS_PER_LOG = 6
 
@@ -50,6 +49,15 @@ def fast_exp(value: Any) -> Any:
     return power * (f32(1) + rest * (f32(0.6951786) + rest * (f32(0.2261697) + rest * f32(0.0786517))))
 
 
+@inlined
+def chance_of_silence(margin: Any) -> Any:
+    """LOST + (1 − LOST) Φ(margin), for a level that is `margin` spreads under the limit."""
+    # The logistic curve is within 0.01 of Φ, and vectorises.
+    rest = fast_exp(f32(-1.702) * abs(margin))
+    under = (f32(1) if margin > 0 else rest) / (f32(1) + rest)
+    return f32(LOST) + f32(1 - LOST) * under
+
+
 @compiled
 def observed(
     level_dbm: Floats, listening: Bools, limit_dbm: Floats, floor_dbm: Floats, scale_dbm: Floats
@@ -61,8 +69,19 @@ def observed(
             level_db[i], use[i] = max(level_dbm[i], floor_dbm[i]) - scale_dbm[i], LEVEL
             heard += 1
         elif listening[i] and np.isfinite(limit_dbm[i]):
-            level_db[i], use[i] = limit_dbm[i] - scale_dbm[i], CEILING
+            level_db[i], use[i] = limit_dbm[i] - scale_dbm[i], SILENCE
     return level_db, use, heard
+
+
+@inlined
+def _residual(
+    inverse: Any, square: Any, linear: Any, observed: Any, constant: Any, skew: Any
+) -> tuple[Any, Any]:
+    """How far a sum is expected above the level observed, and its variance. `inverse` is 1 / its power."""
+    variance = square * inverse * inverse
+    residual = f32(-4.3429448) * fast_log(inverse) - observed
+    residual += skew * (linear * inverse - variance)
+    return residual, variance + constant
 
 
 @compiled
@@ -95,10 +114,14 @@ def score_extensions(
                 if use[i] == LEVEL:
                     for j in range(n):
                         inverse = f32(1) / (base + power[j])
-                        variance = (base_square + square[j]) * inverse * inverse
-                        residual = f32(-4.3429448) * fast_log(inverse) - observed
-                        residual += skew * ((base_linear + linear[j]) * inverse - variance)
-                        variance += constant
+                        residual, variance = _residual(
+                            inverse,
+                            base_square + square[j],
+                            base_linear + linear[j],
+                            observed,
+                            constant,
+                            skew,
+                        )
                         variances[j] *= variance
                         tails[j] *= f32(1) + residual * residual / (dof * variance)
                         signal = f32(1) - floor * inverse
@@ -107,8 +130,18 @@ def score_extensions(
                         stiffness[j] += weight * signal
                 else:
                     for j in range(n):
-                        excess = max(f32(4.3429448) * fast_log(base + power[j]) - observed, f32(0))
-                        tails[j] *= f32(1) + excess * excess / (dof * f32(CEILING_VARIANCE_DB2))
+                        inverse = f32(1) / (base + power[j])
+                        residual, variance = _residual(
+                            inverse,
+                            base_square + square[j],
+                            base_linear + linear[j],
+                            observed,
+                            constant,
+                            skew,
+                        )
+                        silent = chance_of_silence(-residual / np.sqrt(variance))
+                        # A chance p scores as a variance of 1 / p² does, and so shares its logarithm.
+                        variances[j] /= silent * silent
                 factors += 1
             if factors == FACTORS_PER_LOG or i == sensors - 1:
                 factors = 0
