@@ -46,7 +46,7 @@ class Fitter:
 
     def __init__(self, trained: Trained, learnt: Learnt) -> None:
         grid = trained.columns[-1]
-        column = grid.places.nearest_to(learnt.nodes) if learnt.nodes.known.all() else np.arange(len(grid))
+        column = learnt.columns_among(grid.places)
         self.applies = where_the_law_applies(trained, learnt)
         self._by_law: Bools = self.applies[:, column]
         # Stays have their noise floors taken off.

@@ -19,10 +19,8 @@ from locbin.model.learnt import Learnt, Sums
 from locbin.model.trained import Trained
 from locbin.runtime.device_gains import DeviceGains
 from locbin.runtime.frame import UNEXPLAINED, Frame
-from locbin.runtime.health.screening import screened
-from locbin.runtime.health.states import SensorStates
+from locbin.runtime.health.screening import Screening
 from locbin.runtime.locator import Locator
-from locbin.runtime.measurement.blend import Blend
 from locbin.runtime.measurement.radio_map import RadioMap
 from locbin.runtime.measurement.reception import Reception
 from locbin.runtime.options import Options
@@ -64,9 +62,9 @@ class Learner:
         if listed is not None:
             trained, self._before = with_listed(trained, self._before, listed)
         self._links, self._windows = self._before.links, 0
-        self._sensors = SensorStates(trained, Options())
+        self._screening = Screening(trained)
         self._reception = Reception(trained)
-        self.rebase(trained)
+        self._fit_to(trained)
 
     def add(self, frame: Frame) -> None:
         """A frame whose tag is a sensor is a link."""
@@ -79,16 +77,8 @@ class Learner:
             self._add_link(sender, frame)
         elif np.count_nonzero(frame.level_dbm > self._clear_dbm) < min(FEWEST_HEARD, len(self._clear_dbm)):
             self.passed_over["heard by too few sensors"] += 1
-        elif self._is_from_outside(frame):
-            self.passed_over["from outside"] += 1
         else:
-            self._stays.add(frame)
-            if len(self._stays) >= WINDOW:
-                with one_thread():
-                    self._before = self._fitted(self._windows % WINDOWS_PER_LOOK == 0)
-                self._windows += 1
-                self.passed_over += self._pending
-                self._stays = Stays()
+            self._add_target(frame)
 
     def learn(self) -> Trained:
         """The model with all that has been added so far."""
@@ -101,17 +91,37 @@ class Learner:
 
     def rebase(self, trained: Trained) -> None:
         """Go on from this model, as when its survey was changed or a sensor moved."""
+        self._screening.use(trained)
+        self._reception.use(trained)
+        self._fit_to(trained)
+
+    def _fit_to(self, trained: Trained) -> None:
+        self.trained = trained
+        self._fitter = Fitter(trained, self._before)
         self._sender_of: Recent[str, int | None] = Recent(MAX_DEVICES)
-        self.trained, self._fitter = trained, Fitter(trained, self._before)
         self._senders = trained.sensors.index()
         self._clear_dbm = to_dbm(2 * trained.hearing.noise_mw)
-        self._sensors.use(trained)
-        self._reception.use(trained)
 
-    def _is_from_outside(self, frame: Frame) -> bool:
-        self._sensors.hear(frame)
-        heard = self._reception.of(frame, self._sensors.listening, self._sensors.working)
-        return bool(np.isnan(heard.level_dbm).all())
+    def _add_target(self, frame: Frame) -> None:
+        self._screening.hear(frame)
+        states = self._screening.states
+        heard = self._reception.of(frame, states.listening, states.working)
+        if np.isnan(heard.level_dbm).all():
+            self.passed_over["from outside"] += 1
+            return
+        # A silence counts once a place, or a night in one sensor's shadow would condemn it.
+        if self._stays.add(frame, states.frames):
+            self._screening.weigh_silence(frame)
+        if len(self._stays) >= WINDOW:
+            self._close_window()
+
+    def _close_window(self) -> None:
+        with one_thread():
+            self._before = self._fitted(self._windows % WINDOWS_PER_LOOK == 0)
+        self._windows += 1
+        self.passed_over += self._pending
+        self._stays = Stays()
+        self._screening.forget_frames()
 
     def _add_link(self, sender: int, frame: Frame) -> None:
         """A sensor does not hear itself, and that gap says nothing."""
@@ -203,11 +213,12 @@ class Learner:
 
     def _sound_sensors(self, stays: list[Stay]) -> Bools:
         """A dead sensor's silence is no sign of distance, and a stuck one's level is none of nearness."""
-        # A mean of equal levels may differ from them in the last digit.
-        frames = [Frame("", stay.level_dbm.round(6), stay.start_s, stay.tag) for stay in stays]
-        is_sound, faults = screened(frames, self.trained, Blend(self.trained))
-        is_sound &= np.isfinite([frame.level_dbm for frame in frames]).any(axis=0)
-        self.unusable = {*faults, *np.flatnonzero(~is_sound.any(axis=0)).tolist()} if stays else set()
+        first = np.array([stay.first_frame for stay in stays])
+        last = np.array([stay.last_frame for stay in stays])
+        is_sound = self._screening.was_sound(first, last)
+        if stays:
+            is_sound &= np.any([stay.heard for stay in stays], axis=0)
+            self.unusable = {*self._screening.faults, *np.flatnonzero(~is_sound.any(axis=0)).tolist()}
         return is_sound
 
     def _of_one_target(self, stays: list[Stay]) -> list[Stay]:

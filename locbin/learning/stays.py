@@ -20,7 +20,8 @@ SHORTEST_S = 2.0
 class Stay:
     """One device at one place. `after_s` is the time since its last stay ended, or NaN.
 
-    `step_db` is the median difference between the device's frames of late.
+    `step_db` is the median difference between the device's frames of late. Its frames are numbered
+    from `first_frame` to `last_frame`, among those of other devices.
     """
 
     tag: str
@@ -29,6 +30,8 @@ class Stay:
     after_s: float
     start_s: float
     end_s: float
+    first_frame: int
+    last_frame: int
     step_db: float = 0.0
     frames: int = 1
 
@@ -54,11 +57,12 @@ class Stays(list[Stay]):
     def __init__(self) -> None:
         self._latest: Recent[str, Stay] = Recent(MAX_DEVICES)
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: Frame, number: int = 0) -> bool:
+        """Returns whether the frame begins a stay."""
         heard = np.isfinite(frame.level_dbm)
         level_dbm = np.where(heard, frame.level_dbm, 0.0)
         last = self._latest.get(frame.tag)
-        stay = Stay(frame.tag, level_dbm, heard * 1.0, np.nan, frame.time_s, frame.time_s)
+        stay = Stay(frame.tag, level_dbm, heard * 1.0, np.nan, frame.time_s, frame.time_s, number, number)
         if last is not None:
             step_db = last.apart_db(frame)
             last.step_db += 0.1 if step_db > last.step_db else -0.1
@@ -67,12 +71,14 @@ class Stays(list[Stay]):
                 last.heard += heard
                 last.frames += 1
                 last.end_s = frame.time_s
-                return
+                last.last_frame = number
+                return False
             after_s = frame.time_s - max(last.start_s, last.end_s - SHORTEST_S)
             stay.after_s = after_s if after_s >= 0 else np.nan
             stay.step_db = last.step_db
         self._latest[frame.tag] = stay
         self.append(stay)
+        return True
 
 
 def weights_of(level_dbm: Floats, reach_db: float) -> Floats:

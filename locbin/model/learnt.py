@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats
+from locbin._arrays import Bools, Floats, Ints
 from locbin.site.places import Places
 
 
@@ -86,6 +86,10 @@ class Learnt:
     def nothing(m: int, nodes: Places) -> "Learnt":
         nowhere = Places.on("", np.full((m, 2), np.nan))
         return Learnt(nodes, Sums.none(m, len(nodes)), Sums.none(m, m), np.zeros(m), nowhere, np.zeros(m))
+
+    def columns_among(self, places: Places) -> Ints:
+        """For each node, the nearest of these columns. Nodes that have no positions are the columns."""
+        return places.nearest_to(self.nodes) if self.nodes.known.all() else np.arange(len(places))
 
     def with_sensors(self, m: int) -> "Learnt":
         """With room for new sensors after the old."""

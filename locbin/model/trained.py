@@ -71,7 +71,7 @@ class Trained:
         )
         return len(set(self.points.cell)) == len(self.points) > 1 and all(is_named_so)
 
-    @property
+    @cached_property
     def surveys_positions(self) -> bool:
         """Whether the survey says where each row was taken, and not just in which cell."""
         is_placed = self.survey.places.known.all() and self.columns[-1].places.known.all()

@@ -10,8 +10,7 @@ from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Frame
 from locbin.runtime.health.faults import STUCK, Fault
-from locbin.runtime.health.screening import screened
-from locbin.runtime.measurement.blend import Blend
+from locbin.runtime.health.screening import Screening
 from locbin.site.places import Places
 
 
@@ -24,7 +23,7 @@ def with_drift_settled(trained: Trained) -> Trained:
     if learnt is None:
         return trained
     grid = trained.columns[-1]
-    column = grid.places.nearest_to(learnt.nodes) if learnt.nodes.known.all() else np.arange(len(grid))
+    column = learnt.columns_among(grid.places)
     settled = replace(
         learnt, heard=learnt.heard * trained.by_law(grid)[:, column], drift_db=np.zeros(len(trained.sensors))
     )
@@ -34,8 +33,14 @@ def with_drift_settled(trained: Trained) -> Trained:
 
 def sound_levels(trained: Trained, new: Survey) -> tuple[Bools, list[str]]:
     """Where each sensor worked during the new survey (rows × sensors), and a note on each that did not."""
-    frames = [Frame("", level_dbm.astype(float)) for level_dbm in new.level_dbm]
-    is_sound, faults = screened(frames, trained, Blend(trained))
+    screening = Screening(trained)
+    for level_dbm in new.level_dbm:
+        frame = Frame("", level_dbm.astype(float))
+        screening.hear(frame)
+        screening.weigh_silence(frame)
+    numbers = np.arange(len(new)) + 1
+    is_sound = screening.was_sound(numbers, numbers)
+    faults = dict(screening.faults)
     for sensor in np.flatnonzero(new.unchanging & ~trained.survey.unchanging).tolist():
         is_sound[:, sensor] = False
         faults[sensor] = Fault(sensor, STUCK, float(new.level_dbm[0, sensor]))
