@@ -2,10 +2,12 @@
 
 from collections import Counter
 from dataclasses import replace
+from math import hypot
 
 import numpy as np
 
 from locbin._arrays import Bools, Floats, to_dbm
+from locbin._feedback import log
 from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
 from locbin._threads import one_thread
@@ -14,6 +16,7 @@ from locbin.learning.moves import moved, with_listed
 from locbin.learning.noise_floors import noise_floors_mw
 from locbin.learning.noticing import noticed
 from locbin.learning.placing import Device
+from locbin.learning.rivals import rival_naming
 from locbin.learning.stays import Stay, Stays
 from locbin.model.learnt import Learnt, Sums
 from locbin.model.trained import Trained
@@ -46,6 +49,10 @@ FEWEST_HEARD = 2
 LINK_MEMORY = 200
 # Looking for sensors that were moved is slow, so a long log does it now and then.
 MOST_MOVES, WINDOWS_PER_LOOK = 2, 10
+DOUBT = (
+    'The readings would fit better if sensors "%s" and "%s" traded places, so the model is made less sure. '
+    "Check every sensor's name and position. If one was wrong, train again; if not, survey some points."
+)
 
 
 class Learner:
@@ -62,6 +69,7 @@ class Learner:
         if listed is not None:
             trained, self._before = with_listed(trained, self._before, listed)
         self._links, self._windows = self._before.links, 0
+        self._doubted: set[tuple[int, int]] = set()
         self._screening = Screening(trained)
         self._reception = Reception(trained)
         self._fit_to(trained)
@@ -185,6 +193,7 @@ class Learner:
             device.gain_db = fitted.gain_db
         unseen = [device.only(held) for device, held in zip(devices, is_held, strict=True) if held.any()]
         scatter_db = self._fitter.unseen_scatter_db(radio_map, unseen) if unseen else USUAL_SCATTER_DB
+        scatter_db = hypot(scatter_db, self._doubt_db(devices))
         learnt = self._fitter.refitted(before, devices, radio_map)
         # This log counts beside the earlier ones by its share of the places.
         share = places.sum() / (places.sum() + min(before.places, MOST_PLACES))
@@ -196,6 +205,18 @@ class Learner:
             devices=max(before.devices, len(devices)),
             unseen_scatter_db=float(earlier_db + share * (scatter_db - earlier_db)),
         )
+
+    def _doubt_db(self, devices: list[Device]) -> float:
+        """How far off the law may be, if the readings speak against the sensors' names."""
+        overlay = self._fitter.overlay
+        rests_on_positions = self._fitter.applies.all() and self.trained.sensors.places.known.all()
+        rival = rival_naming(overlay.nodes, devices) if overlay and rests_on_positions else None
+        if rival is None:
+            return 0.0
+        if rival.pair not in self._doubted:
+            self._doubted.add(rival.pair)
+            log.warning(DOUBT, *(self.trained.sensors.names[sensor] for sensor in rival.pair))
+        return rival.apart_db
 
     def _moving_devices(self, noise_mw: Floats) -> list[Device]:
         stays = self._of_one_target([s for s in self._stays if (s.level_dbm > to_dbm(2 * noise_mw)).any()])

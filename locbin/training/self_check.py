@@ -70,14 +70,13 @@ def _folds(trained: Trained, train_on: Callable[[Survey], Trained]) -> list[Fold
     wanted = min(-(-ENOUGH_BLOCKS * FOLDS // blocks), FOLDS)
     frames = min(MOST_FRAMES, MOST_PAIRS // len(trained.columns[-1])) // wanted
     point = survey.point_of_row()
+    is_heard = np.isfinite(survey.level_dbm) & ~trained.unsurveyed
     folds = []
     for number in progress(range(wanted), "holding out blocks"):
         is_held = (block >= 0) & (block % FOLDS == number)
         rest = survey[~is_held]
         # What the rest has never heard, on a floor that it has never seen, is no fair test.
-        is_shared = (
-            np.isfinite(survey.level_dbm) & np.isfinite(rest.level_dbm).any(axis=0) & ~trained.unsurveyed
-        )
+        is_shared = is_heard & is_heard[~is_held].any(axis=0)
         is_known = is_shared.any(axis=1) & np.isin(survey.places.floor, rest.places.floors)
         rows = np.flatnonzero(is_held & is_known)
         if len(rows):
