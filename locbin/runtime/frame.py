@@ -9,6 +9,7 @@ from locbin._arrays import Bools, Floats
 from locbin.runtime.belief import Belief
 from locbin.runtime.health.faults import Fault
 from locbin.runtime.measurement.interface import Evidence
+from locbin.runtime.search.gains import GainPrior
 from locbin.site.places import Places
 
 OK = "ok"
@@ -21,8 +22,9 @@ UNEXPLAINED = "unexplained"
 class Frame:
     """One level per sensor of the model, NaN where there is none. `tag` names a single device.
 
-    The pipeline fills in how much stronger than the model's its transmitters are, and how unsure that is;
-    and whether one sensor alone has heard this device for some time.
+    The pipeline fills in how much stronger than the model's its transmitter is, and how unsure that is;
+    and whether one sensor alone has heard this device for some time. A sum has a `prior` on its
+    transmitters' gains instead.
     """
 
     label: str
@@ -32,6 +34,7 @@ class Frame:
     gain_db: float = 0.0
     gain_spread_db: float = 0.0
     is_lone: bool = False
+    prior: GainPrior | None = None
 
 
 @dataclass(frozen=True)
@@ -60,10 +63,9 @@ class Fix:
 
     `expected_dbm` is what the answer predicts, also for sensors that were not `listening`.
     `disagreeing` lists those in use that are further than η from it. `log_evidence` is the log of
-    the posterior summed over all answers. `faults` are those known when it was made, and `strength_db` is
-    how much stronger than the survey's the transmitters seemed, if clearly so. `evidence` is the measurement
-    model's for one target, and `surprise` is −log P(silent) per sensor, if any was. `fits_badly` says that
-    recent residuals were far larger than the model claims.
+    the posterior summed over all answers. `faults` are those known when it was made. `evidence` is the
+    measurement model's for one target, and `surprise` is −log P(silent) per sensor, if any was. `fits_badly`
+    says that recent residuals were far larger than the model claims.
     """
 
     frame: Frame
@@ -77,7 +79,6 @@ class Fix:
     log_evidence: float = 0.0
     faults: tuple[Fault, ...] = ()
     count_probability: float = 1.0
-    strength_db: float = 0.0
     fits_badly: bool = False
     evidence: Evidence | None = None
     surprise: Floats | None = None

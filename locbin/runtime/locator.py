@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -18,7 +19,7 @@ from locbin.runtime.measurement.blend import measurement_model
 from locbin.runtime.measurement.interface import Reading
 from locbin.runtime.options import Options
 from locbin.runtime.search import posterior
-from locbin.runtime.search.gains import REACH_DB, free_gains_db
+from locbin.runtime.search.gains import REACH_DB, GainPrior, free_gains_db
 from locbin.runtime.search.likelihood import Likelihood, Scorer
 from locbin.runtime.search.pool import Pool, log_sum
 from locbin.runtime.search.strategy import Search
@@ -59,11 +60,9 @@ class Locator:
         self._search = Search(trained)
         # The measurement model's spots are the broadest columns, which a cell with no position is not among.
         self._has_spots_to_search = trained.is_sharp or not _alike_in_kind(trained)
+        self._layouts: dict[float, _Layout] = {}
         self._lay_out(options.gain_db)
-        noise_mw = trained.hearing.noise_mw
-        weakest_dbm = trained.weakest_dbm - UNDER_THE_SURVEY_DB + min(self.gain_db, 0)
-        self._quiet_dbm = np.where(noise_mw > 0, to_dbm(noise_mw) + AT_THE_FLOOR_DB, weakest_dbm)
-        self._has_floor = bool(noise_mw.any())
+        self._has_floor = bool(trained.hearing.noise_mw.any())
         room = max(len(columns) for columns in trained.columns) * options.per_cell
         if (options.targets or 0) > room:
             raise LocbinError(f"--targets is {options.targets}, and the model has room for {room}.")
@@ -91,14 +90,18 @@ class Locator:
         other.misfit = misfit
         return other
 
-    def at_gain(self, gain_db: float) -> "Locator":
-        if gain_db == self.gain_db:
+    def under(self, prior: GainPrior | None) -> "Locator":
+        """With its columns at the prior's mean."""
+        if prior is None or prior.mean_db == self.gain_db:
             return self
         other = copy(self)
-        other._lay_out(gain_db)
+        other._lay_out(prior.mean_db)
         return other
 
     def locate(self, frame: Frame) -> Fix:
+        return self.under(frame.prior)._locate(frame)
+
+    def _locate(self, frame: Frame) -> Fix:
         """The search counts targets, and finds those on surveyed spots. One elsewhere is then placed."""
         level_dbm = self.levels_dbm(frame)
         if not (level_dbm > self._quiet_dbm).any():
@@ -122,7 +125,7 @@ class Locator:
         """The frame for the measurement model, whose own transmitter is the survey's."""
         gain_db = frame.gain_db + self.gain_db
         level_dbm = self._amplified(self.levels_dbm(frame), -self.gain_db)
-        spread_db = REACH_DB / 2 if self.options.gain else frame.gain_spread_db
+        spread_db = REACH_DB / 2 if self.options.gain else _spread_db(frame)
         return Reading(level_dbm, self.listening, self.limit_dbm - gain_db, gain_db, spread_db, frame.is_lone)
 
     def levels_dbm(self, frame: Frame) -> Floats:
@@ -206,7 +209,7 @@ class Locator:
         count = self.count_in(frame)
         firsts, by_default = [], self.options.method == "pop"
         for scorer, first in zip(self.scorers, self._firsts, strict=True):
-            pool = self.pool(scorer, level_dbm, frame.gain_db, frame.gain_spread_db)
+            pool = self.pool(scorer, level_dbm, frame.gain_db, _spread_db(frame))
             if not self.on_points and scorer.columns.kind == SURVEYED:
                 pool.handicap = OFF_THE_POINTS
             if count is None and self._has_floor:
@@ -259,15 +262,40 @@ class Locator:
         return scorer, copies[Likelihood(scorer, self.levels_dbm(frame), self.listening).of(copies).argmax()]
 
     def _lay_out(self, gain_db: float) -> None:
-        self.gain_db, self.scorers = gain_db, []
-        for columns in self.trained.columns:
-            self.scorers.append(Scorer(self.trained, columns, np.array([gain_db])))
-            if self.options.gain:
-                self.scorers.append(Scorer(self.trained, columns, gain_db + free_gains_db(columns.kind)))
-        self._firsts = np.cumsum([0, *(len(scorer.columns) for scorer in self.scorers[:-1])]).tolist()
-        self._spots = Spots(
-            *map(np.concatenate, zip(*(scorer.spots for scorer in self.scorers), strict=True))
-        )
+        """Copies share the latest layout, so that it is made once for each change of the prior."""
+        layout = self._layouts.get(gain_db) or _layout(self.trained, gain_db, self.options.gain)
+        self._layouts.clear()
+        self._layouts[gain_db] = layout
+        self.gain_db = gain_db
+        self.scorers, self._firsts, self._spots, self._quiet_dbm = layout
+
+
+class _Layout(NamedTuple):
+    """The columns at one gain. Each scorer's begin at `firsts` in `spots`. Under `quiet_dbm` is nobody."""
+
+    scorers: list[Scorer]
+    firsts: list[int]
+    spots: Spots
+    quiet_dbm: Floats
+
+
+def _layout(trained: Trained, gain_db: float, is_free: bool) -> _Layout:
+    scorers = []
+    for columns in trained.columns:
+        scorers.append(Scorer(trained, columns, np.array([gain_db])))
+        if is_free:
+            scorers.append(Scorer(trained, columns, gain_db + free_gains_db(columns.kind)))
+    firsts = np.cumsum([0, *(len(scorer.columns) for scorer in scorers[:-1])]).tolist()
+    spots = Spots(*map(np.concatenate, zip(*(scorer.spots for scorer in scorers), strict=True)))
+    noise_mw = trained.hearing.noise_mw
+    weakest_dbm = trained.weakest_dbm - UNDER_THE_SURVEY_DB + min(gain_db, 0)
+    return _Layout(
+        scorers, firsts, spots, np.where(noise_mw > 0, to_dbm(noise_mw) + AT_THE_FLOOR_DB, weakest_dbm)
+    )
+
+
+def _spread_db(frame: Frame) -> float:
+    return frame.prior.spread_db if frame.prior else frame.gain_spread_db
 
 
 def _alike_in_kind(trained: Trained) -> bool:

@@ -18,6 +18,7 @@ from locbin.runtime.health.states import SensorStates
 from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.reception import Reception
 from locbin.runtime.options import Options
+from locbin.runtime.sum_gains import SumGains
 from locbin.runtime.tracking.tracker import Tracker
 
 # A tracked sum that repeats the last one this closely, on average and at each sensor, is not searched again.
@@ -30,7 +31,7 @@ Located = tuple[Fix, Locator]
 
 
 class Pipeline:
-    """Owns the sensors' states, the devices' gains, the locator and the tracker.
+    """Owns the sensors' states, the gains, the locator and the tracker.
 
     A fix depends on its frame and those before it. Only smoothing looks ahead.
     """
@@ -41,6 +42,7 @@ class Pipeline:
         self.reception = Reception(trained)
         self._monitor = Monitor(Locator(trained, options), self.sensors)
         self.gains = DeviceGains(self._monitor.locator)
+        self._sum_gains = SumGains(self._monitor.locator)
         self._tracker = Tracker() if options.follows else None
         self._last_sum: Located | None = None
 
@@ -58,6 +60,7 @@ class Pipeline:
         self.reception.use(trained)
         self._monitor.use(Locator(trained, self.options))
         self.gains.use(self._monitor.locator)
+        self._sum_gains.use(self._monitor.locator)
         now = self._monitor.locator.scorer_between_points.spots.at
         if self._tracker and not np.array_equal(before, now, equal_nan=True):
             self._tracker.start_afresh()
@@ -93,21 +96,32 @@ class Pipeline:
         is_new_scene = self.sensors.hear(heard)
         locator = self._monitor.locator
         frame = self.reception.of(heard, locator.listening, self.sensors.working)
-        frame = self.gains.applied(frame, locator)
-        last = self._last_sum
-        if last and last[1] is locator and _repeats(frame, last[0].frame):
-            fix = replace(last[0], frame=frame)
+        if self._sum_gains.applies_to(frame, locator):
+            fix = self._of_sum(frame, locator, ahead if frame is heard else None, is_new_scene)
         else:
-            fix = ahead[0] if ahead and ahead[1] is locator and frame is heard else locator.locate(frame)
-            if self._tracker and fix.targets and locator.count_in(frame) != 1:
-                self._last_sum = fix, locator
+            fix = locator.locate(self.gains.applied(frame, locator))
         fix.faults = tuple(self.sensors.faults.values())
-        fix.strength_db = self._monitor.strength_db
         if fix.surprise is not None:
             self.sensors.weigh_silence(fix.surprise * np.isnan(frame.level_dbm))
         if is_new_scene:
             self._monitor.observe(fix)
-        return fix, locator
+        return fix, locator.under(fix.frame.prior)
+
+    def _of_sum(self, frame: Frame, locator: Locator, ahead: Located | None, is_new_scene: bool) -> Fix:
+        gains = self._sum_gains
+        frame = replace(frame, prior=gains.prior)
+        last = self._last_sum
+        if last and last[1] is locator and _repeats(frame, last[0].frame):
+            return gains.doubted(replace(last[0], frame=frame))
+        is_ahead = ahead and ahead[1] is locator and ahead[0].frame.prior == frame.prior
+        fix = ahead[0] if ahead and is_ahead else locator.locate(frame)
+        if is_new_scene:
+            gains.observe(fix, locator)
+        if gains.prior != frame.prior:
+            fix = locator.locate(replace(frame, prior=gains.prior))
+        if self._tracker and fix.targets and locator.count_in(frame) != 1:
+            self._last_sum = fix, locator
+        return gains.doubted(fix)
 
     def _in_blocks(self, frames: Iterator[Frame], runner: Runner) -> Iterator[Located]:
         size = FRAMES_AT_FIRST
@@ -121,7 +135,12 @@ class Pipeline:
     def _ahead(self, block: list[Frame], runner: Runner) -> dict[int, Located]:
         """The sums, by their place in the block. One target is quick, and has to wait for its gain."""
         locator = self._monitor.locator
-        sums = {i: frame for i, frame in enumerate(block) if not self.gains.applies_to(frame, locator)}
+        gains = self._sum_gains
+        sums = {
+            i: replace(frame, prior=gains.prior)
+            for i, frame in enumerate(block)
+            if gains.applies_to(frame, locator)
+        }
         frames = list(sums.values())
         tasks = [frames[i : i + FRAMES_PER_TASK] for i in range(0, len(frames), FRAMES_PER_TASK)]
         fixes = chain(*runner.map(partial(_locate_each, locator), tasks))
@@ -129,7 +148,7 @@ class Pipeline:
 
 
 def _repeats(frame: Frame, before: Frame) -> bool:
-    if frame.tag or frame.gain_db != before.gain_db:
+    if frame.tag or frame.prior != before.prior:
         return False
     off_db = np.abs(frame.level_dbm - before.level_dbm)
     off_db = off_db[np.isfinite(off_db)]

@@ -83,7 +83,7 @@ def test_unknown_and_absent_sensors_are_reported(cli, model_file, readings):
 def test_gain_finds_transmitters_that_are_all_stronger(model, site):
     readings, truth = site
     readings[readings.columns[2:]] += 8
-    assert locbin.evaluate(model.locate(readings[:12]), pd.read_csv(truth).query("frame < 12"))["exact"] < 0.3
+    assert locbin.evaluate(model.locate(readings), truth)["exact"] >= 0.85
     found = model.locate(readings, gain=True)
     assert locbin.evaluate(found, truth)["exact"] >= 0.9 and found["gain_db"].median() == pytest.approx(
         8, abs=0.4
@@ -164,13 +164,13 @@ def test_on_the_real_office_no_sensor_is_blamed_and_probability_is_calibrated(of
     assert not named(caplog)
 
 
-def test_stronger_transmitters_are_noticed_and_gain_is_suggested(model, site, caplog):
+def test_stronger_transmitters_are_noticed_and_allowed_for(model, site, caplog):
     readings, _ = site
     model.locate(readings)
-    assert "gain=True" not in caplog.text
+    assert "than the survey's" not in caplog.text
     readings[readings.columns[2:]] += 3
     model.locate(readings[:20])
-    assert "dB stronger than the survey's" in caplog.text and "gain=True" in caplog.text
+    assert "3.0 dB stronger than the survey's" in caplog.text
 
 
 def test_an_update_that_lacks_a_sensor_is_refused(model, survey):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from locbin._arrays import Floats, to_dbm
+from locbin._arrays import Floats
 from locbin.model.columns import SURVEYED
 from locbin.model.settings import DEFAULT_COVERAGE
 from locbin.runtime.frame import Fix
@@ -115,25 +115,6 @@ class Sample:
             if len(residual_db) >= FEWEST_PLACES and abs(middle_db) > max(4 * error_db, SMALLEST_OFFSET_DB):
                 offset_db[sensor] = middle_db
         return offset_db
-
-    def other_strength_db(self) -> float:
-        """The shift by which lone targets miss a surveyed column that they otherwise match; or 0."""
-        locator, scorer = self._locator, self._locator.scorers[0]
-        on_spots = [fix.kind == SURVEYED and not fix.disagreeing for fix in self.fixes]
-        if scorer.columns.kind != SURVEYED or 2 * sum(on_spots) > len(on_spots):
-            return 0.0
-        shifts_db, column_dbm = [], to_dbm(scorer.power_by_column_mw + scorer.hearing.noise_mw)
-        for level_dbm in (locator.levels_dbm(fix.frame) for fix in self.fixes):
-            if (heard := np.isfinite(level_dbm)).sum() > FEWEST_SENSORS:
-                apart_db = (level_dbm - column_dbm)[:, heard]
-                best = apart_db[apart_db.std(axis=1).argmin()]
-                if (np.abs(best - best.mean()) < scorer.eta_db[heard] / 1.5).all():
-                    shifts_db.append(best.mean())
-        shift_db = float(np.median(shifts_db)) if shifts_db else 0.0
-        agreeing = np.count_nonzero(np.abs(np.array(shifts_db) - shift_db) < SMALLEST_OFFSET_DB / 2)
-        return (
-            shift_db if abs(shift_db) > SMALLEST_OFFSET_DB and agreeing > max(len(shifts_db) / 2, 2) else 0.0
-        )
 
     def _badness(self, rows: list[int] | slice, sensors: list[int] | slice, places: int) -> Floats:
         sizes = self._sizes[rows][:, sensors]

@@ -21,7 +21,7 @@ class Findings:
         self._faults: dict[int, Fault] = {}
         self._current: set[tuple[int, str, bool]] = set()
         self._frames_of = Counter[int]()
-        self._strength_db = 0.0
+        self._strength_db: float | None = None
         self._badly_fitted = 0
 
     def add(self, fix: Fix) -> list[str]:
@@ -32,9 +32,12 @@ class Findings:
         self._frames += 1
         self._faults |= {fault.sensor: fault for fault in fix.faults}
         self._frames_of.update(fault.sensor for fault in fix.faults)
-        if fix.strength_db and not self._strength_db:
-            news.append(_of_strength(fix.strength_db))
-        self._strength_db = fix.strength_db or self._strength_db
+        prior = fix.frame.prior
+        if prior:
+            if prior.is_clear and self._strength_db is None:
+                news.append(_of_strength(prior.mean_db))
+            if prior.is_clear or self._strength_db is not None:
+                self._strength_db = prior.mean_db
         if fix.fits_badly and not self._badly_fitted:
             news.append(BAD_FIT)
         self._badly_fitted += fix.fits_badly
@@ -70,4 +73,4 @@ class Findings:
 
 def _of_strength(strength_db: float) -> str:
     way = "stronger" if strength_db > 0 else "weaker"
-    return f"The targets seem {abs(strength_db):.1f} dB {way} than the survey's. Pass --gain."
+    return f"The targets seem {abs(strength_db):.1f} dB {way} than the survey's, which is allowed for."

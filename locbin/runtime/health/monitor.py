@@ -13,15 +13,10 @@ from locbin.runtime.locator import Locator
 
 # The latest scenes are the sample, which is checked each time that half of it is new.
 SCENES_KEPT = 20
-# With a free gain, the search is centred anew when the targets' usual gain is this far off.
-OFF_CENTRE_DB = 0.2
 
 
 class Monitor:
-    """`strength_db` is how much stronger than the survey's the transmitters seem, if clearly so."""
-
     def __init__(self, locator: Locator, states: SensorStates) -> None:
-        self.strength_db = 0.0
         self._locator = locator
         self._states = states
         self._scenes: deque[Fix] = deque(maxlen=SCENES_KEPT)
@@ -38,7 +33,7 @@ class Monitor:
 
     def use(self, locator: Locator) -> None:
         """The sample was located with another model, and begins again."""
-        self._locator = locator.expecting(self._locator.on_points, misfit=None).at_gain(self._locator.gain_db)
+        self._locator = locator.expecting(self._locator.on_points, misfit=None)
         self._scenes.clear()
         self._misfits.clear()
 
@@ -68,20 +63,14 @@ class Monitor:
         self._locator = self._locator.expecting(on_points, self._misfit())
 
     def _diagnose(self) -> None:
-        options, trained = self._locator.options, self._locator.trained
+        options = self._locator.options
         is_exact = all(fix.kind == SURVEYED and not fix.disagreeing for fix in self._scenes)
-        if is_exact and not (
-            self._disputed() or self.strength_db or options.gain or options.offset == "auto"
-        ):
+        if is_exact and not (self._disputed() or options.offset == "auto"):
             return
-        if options.gain:
-            self._centre_gain()
         self._review(self._sample())
         self._find_faults()
         if options.offset == "auto":
             self._correct(self._sample())
-        if trained.is_sharp and not options.gain:
-            self.strength_db = self._sample().other_strength_db()
 
     def _misfit(self) -> float | None:
         """Over the latest checks, since a few places fit well by chance."""
@@ -119,14 +108,6 @@ class Monitor:
                 return
             self._states.blame(found.fault)
             self._scenes = deque(found.fixes, SCENES_KEPT)
-
-    def _centre_gain(self) -> None:
-        """Targets that have the usual gain then need none of their own."""
-        gains_db = [t.gain_db + np.nanmedian(fix.residual_db) for fix in self._scenes for t in fix.targets]
-        gain_db = float(np.median(gains_db)) if gains_db else self._locator.gain_db
-        if abs(gain_db - self._locator.gain_db) > OFF_CENTRE_DB:
-            self._locator = self._locator.at_gain(gain_db)
-            self._locate_again()
 
     def _correct(self, sample: Sample) -> None:
         """Take every clear offset off, large or small, and bring back the sensors that had nothing worse."""

@@ -106,7 +106,7 @@ class Tracker:
         if tracked.status == UNEXPLAINED and (not is_lasting or step.has_outsider):
             tracked.status = AMBIGUOUS
         self._disagreed[tag] = tracked.disagreeing
-        return replace(tracked, faults=fix.faults, strength_db=fix.strength_db)
+        return replace(tracked, faults=fix.faults)
 
     def _answer(self, step: Step) -> Answer:
         terrain = self._terrain_of(step.locator)

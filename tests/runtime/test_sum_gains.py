@@ -1,0 +1,93 @@
+"""Sums of transmitters that are stronger or weaker than the survey's, with no flag to say so."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import CASES, SCENARIOS, needs_cases
+
+import locbin
+from locbin.formats.plans.scenario import read_scenario
+from locbin.runtime.frame import Frame
+from locbin.runtime.locator import Locator
+from locbin.runtime.options import Options
+from locbin.runtime.pipeline import Pipeline
+from locbin.runtime.search import gain_evidence
+from locbin.runtime.search.gains import GainPrior
+from locbin.runtime.search.pool import log_sum
+from locbin.simulation.radio import Radio
+from locbin.site.places import Places
+
+RADIO = Radio(read_scenario(SCENARIOS / "office.toml"))
+
+
+def sums_dbm(counts, mean_db=0.0, spread_db=0.0, seed=0):
+    """Each frame has its count of transmitters, anywhere in the simulated office."""
+    rng = np.random.default_rng(seed)
+    frames = []
+    for count in counts:
+        level_dbm = RADIO.later_dbm(Places.on("", rng.uniform((1, 1), (25, 13), (count, 2))))
+        level_dbm += rng.normal(mean_db, spread_db, count)
+        frames.append(10 * np.log10((10 ** (level_dbm / 10)).sum(axis=1) + 10**-10.5))
+    return frames
+
+
+def fixes_of(model, levels_dbm, **options):
+    pipeline = Pipeline(model._trained, Options(**options))
+    return [pipeline.locate(Frame("", level_dbm)) for level_dbm in levels_dbm]
+
+
+def test_a_weaker_make_is_learnt_between_survey_points_and_then_counted(model):
+    counts = [1, 2] * 15
+    fixes = fixes_of(model, sums_dbm(counts, mean_db=-7))
+    assert fixes[-1].frame.prior.mean_db == pytest.approx(-7, abs=1.2)
+    assert np.mean([len(fix.targets) for fix in fixes[10:]] == np.array(counts[10:])) >= 0.75
+
+
+def test_the_spread_of_unequal_transmitters_is_learnt(model):
+    assert fixes_of(model, sums_dbm([1] * 20, spread_db=4))[-1].frame.prior.spread_db >= 3
+
+
+def test_the_surveys_own_transmitters_leave_the_prior_where_it_starts(model):
+    assert {fix.frame.prior.mean_db for fix in fixes_of(model, sums_dbm([1, 2, 3] * 8))} == {0}
+    assert fixes_of(model, sums_dbm([2] * 3, mean_db=6), gain_db=6)[-1].frame.prior.mean_db == 6
+
+
+def test_a_sensors_offset_is_no_gain(model):
+    offset_db = 12 * (np.arange(len(RADIO.scenario.sensors)) == 3)
+    fixes = fixes_of(model, [level_dbm + offset_db for level_dbm in sums_dbm([1, 2] * 10)])
+    assert {fix.frame.prior.mean_db for fix in fixes} == {0}
+
+
+def test_transmitters_that_keep_coming_back_are_no_fresh_evidence(model):
+    two = sums_dbm([1, 1], mean_db=-2)
+    assert fixes_of(model, two * 20)[-1].frame.prior.mean_db == 0
+
+
+def test_a_count_is_not_ok_while_another_gain_with_another_count_fits_as_well(model):
+    fixes = fixes_of(model, sums_dbm([1, 2] * 8, mean_db=-4))
+    alone = [Locator(model._trained, Options()).locate(fix.frame) for fix in fixes]
+    assert any(
+        fix.status == "ambiguous" and other.status == "ok" for fix, other in zip(fixes, alone, strict=True)
+    )
+
+
+def test_the_evidence_for_a_gain_is_the_sum_over_all_columns_at_that_gain(model, monkeypatch):
+    locator = Locator(model._trained, Options(exclude=["kitchen"]))
+    scorer = locator.scorer_between_points
+    monkeypatch.setattr(gain_evidence, "WIDER", np.ones(1))
+    monkeypatch.setattr(gain_evidence, "SETS_PER_COUNT", len(scorer.columns))
+    level_dbm = locator.levels_dbm(Frame("", sums_dbm([1], mean_db=-5)[0]))
+    peaks = gain_evidence.GainEvidence(scorer, None, np.array([1])).of(level_dbm, locator.listening)
+    best = peaks.log_area.argmax()
+    other = locator.under(GainPrior(peaks.gain_db[best])).scorer_between_points
+    other.parameters[3] = 0
+    logs = locator.pool(other, level_dbm).likelihood.of(np.arange(len(scorer.columns))[:, None])
+    assert peaks.log_area[best] == pytest.approx(log_sum(logs) + np.log(2 / len(logs)), abs=0.01)
+
+
+@needs_cases
+def test_a_real_site_that_reads_lower_on_a_later_day_is_exact_again(caplog):
+    model = locbin.train(CASES / "orbit/survey.csv", sensors=CASES / "orbit/sensors.csv")
+    found = model.locate(CASES / "orbit/shifted.csv")
+    assert locbin.evaluate(found, pd.read_csv(CASES / "orbit/shifted.truth.csv"), cutoff=3)["ospa_m"] < 0.6
+    assert "dB weaker than the survey's" in caplog.text
