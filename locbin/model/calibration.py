@@ -8,6 +8,9 @@ from scipy.special import ndtri
 
 from locbin._arrays import Floats
 
+# Errors are Gaussian, and the largest over all sensors stays within η: so η is about this many spreads.
+SPREADS_IN_ETA = 3.5
+
 
 @dataclass(frozen=True)
 class Calibration:

@@ -25,6 +25,21 @@ def expectation(trained: Trained) -> list[tuple[str, str]]:
     return lines
 
 
+def blind_spot(trained: Trained) -> str | None:
+    """What the survey lacks, if a target somewhere on the site can only be put somewhere else."""
+    way_out = "Survey the rest, or give the sensors' positions"
+    if trained.knows_one_place:
+        return f"one place alone, so every answer is that place and none is `ok`. {way_out}"
+    if not trained.surveys_rooms:
+        return None
+    plan = trained.plan
+    known = {plan.label_of(plan.rooms[i]) for i in plan.rooms_holding(trained.columns[-1].places) if i >= 0}
+    unknown = [label for label in map(plan.label_of, plan.rooms) if label not in known]
+    if not unknown:
+        return None
+    return f"no rows from {some_of(unknown)}, so a target there is put in another room. {way_out}"
+
+
 def _figures(trained: Trained, validation: Validation) -> str:
     if validation.mean_error_m is None:
         return (

@@ -45,9 +45,9 @@ def progress_of(trained: Trained) -> Progress:
     is_visited, area_m2 = visits_by_cell(trained) >= VISITED, shapely.area(cells.shapes) + 1e-9
     names = np.array(cells.names)
     if len(plan.rooms) > 1:
-        label = {(room.name, room.floor): plan.label_of(room) for room in plan.rooms}
-        spots = zip(cells.places.xy_m.tolist(), cells.places.floor.tolist(), strict=True)
-        names = np.array([label.get((plan.room_at(x, y, floor), floor), "") for (x, y), floor in spots])
+        # A cell in no room has the number -1, and so no name.
+        labels = np.array([*map(plan.label_of, plan.rooms), ""])
+        names = labels[plan.rooms_holding(cells.places)]
     unvisited = [
         name for name in dict.fromkeys(names.tolist()) if name and is_visited[names == name].mean() < VISITED
     ]

@@ -5,7 +5,7 @@ import numpy as np
 from locbin._arrays import Floats, Ints, to_dbm
 from locbin._errors import counted, some_of
 from locbin.model.columns import INTERPOLATED, Columns
-from locbin.model.expectation import expectation
+from locbin.model.expectation import blind_spot, expectation
 from locbin.model.progress import progress_of
 from locbin.model.promise import far_m
 from locbin.model.trained import Trained
@@ -44,6 +44,8 @@ def summary(trained: Trained) -> list[tuple[str, str]]:
     else:
         lines.append(("look alike", "no two cells"))
     lines += [("survey", note) for note in trained.notes]
+    if blind := blind_spot(trained):
+        lines.append(("survey", blind))
     lines += learning_summary(trained)
     if len(trained.survey) and (unsurveyed := np.array(cells.names)[samples == 0].tolist()):
         lines.append(("survey", f"{counted(len(unsurveyed), 'cell')} never surveyed: {some_of(unsurveyed)}"))

@@ -14,7 +14,7 @@ from locbin.model.survey import Points, Survey, summarise
 from locbin.model.validation import Tuning, Validation
 from locbin.site.cells import Cells
 from locbin.site.plan import Plan
-from locbin.site.sensors import Sensors, name_key
+from locbin.site.sensors import Sensors
 
 # Where BLE and Wi-Fi receivers stop reporting.
 USUAL_LIMIT_DBM = -95.0
@@ -62,20 +62,20 @@ class Trained:
     @cached_property
     def surveys_rooms(self) -> bool:
         """Whether each row names a room of the plan, and was taken anywhere in it."""
-        if not (len(self.survey) and self.plan.rooms and self.survey.places.known.all()):
+        if not (len(self.survey) and self.plan.rooms):
             return False
-        rooms = [self.plan.rooms[number] for number in self.plan.rooms_holding(self.points.places)]
-        is_named_so = (
-            name_key(cell) in (name_key(room.name), name_key(self.plan.label_of(room)))
-            for cell, room in zip(self.points.cell.tolist(), rooms, strict=True)
-        )
-        return len(set(self.points.cell)) == len(self.points) > 1 and all(is_named_so)
+        return len(self.points) > 1 and self.plan.are_rooms(self.points.cell, self.points.places)
 
     @cached_property
     def surveys_positions(self) -> bool:
         """Whether the survey says where each row was taken, and not just in which cell."""
         is_placed = self.survey.places.known.all() and self.columns[-1].places.known.all()
         return bool(is_placed) and not self.surveys_rooms
+
+    @property
+    def knows_one_place(self) -> bool:
+        """Whether every reading has the same answer, for want of another."""
+        return len(self.columns[-1]) == 1
 
     @cached_property
     def is_sharp(self) -> bool:

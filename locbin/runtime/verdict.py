@@ -74,6 +74,8 @@ class Judge:
                 sure = self._widened(answer, reported, unseen_m, sqrt(max(self.far_m**2 - unseen_m**2, 0.0)))
             if self.fits_badly(misfit):
                 sure = sure._replace(right=min(sure.right, UNSURE))
+        if self._trained.knows_one_place:
+            sure = sure._replace(right=min(sure.right, UNSURE))
         return sure._replace(right=min(sure.right, evidence.trust)) if evidence else sure
 
     def fits_badly(self, misfit: float) -> bool:
@@ -96,7 +98,9 @@ class Judge:
                 gain_db=gain_db + own_gain_db,
                 track=tracks[i] if tracks else None,
                 radius_m=float(sure.radius_m[i]),
-                room_probability=answer.belief.in_room(int(reported.room[i])),
+                room_probability=np.nan
+                if self._trained.knows_one_place
+                else answer.belief.in_room(int(reported.room[i])),
             )
             targets.append(target)
         return tuple(sorted(targets, key=lambda target: target.track or target.cell))

@@ -32,6 +32,10 @@ class Cells:
     def __len__(self) -> int:
         return len(self.names)
 
+    def __getitem__(self, kept: Ints) -> "Cells":
+        names = tuple(self.names[i] for i in kept)
+        return Cells(names, tuple(self.shapes[i] for i in kept), self.places[kept])
+
     def __add__(self, other: "Cells") -> "Cells":
         """A name that is taken gets its floor added."""
         floors = other.places.floor.tolist()
@@ -41,10 +45,7 @@ class Cells:
         )
 
     def on(self, floors: list[str]) -> "Cells":
-        kept = np.flatnonzero(np.isin(self.places.floor, floors))
-        return Cells(
-            tuple(self.names[i] for i in kept), tuple(self.shapes[i] for i in kept), self.places[kept]
-        )
+        return self[np.flatnonzero(np.isin(self.places.floor, floors))]
 
     def holding(self, places: Places) -> Ints:
         """For each place, the cell that holds it, or else the nearest on its floor."""
@@ -112,6 +113,14 @@ def cells_to_survey(plan: Plan) -> Cells:
     bare = [picture for picture in plan.pictures if plan.footprint(picture.floor).is_empty]
     sheets = [Area("spot", picture.floor, picture.outline()) for picture in bare]
     return cells_of_plan(replace(plan, rooms=(*plan.rooms, *sheets)))
+
+
+def cells_of_rooms(plan: Plan, points: Places, names: Texts) -> Cells:
+    """Each point's room under the point's name, and then the other rooms of their floors."""
+    rooms = cells_of_plan(plan.cut_into("rooms")).on(points.floors)
+    own = rooms.holding(points)
+    surveyed = Cells(tuple(names.tolist()), rooms[own].shapes, points)
+    return surveyed + rooms[np.setdiff1d(np.arange(len(rooms)), own)]
 
 
 def cells_around(points: Places, names: Texts, areas: dict[str, BaseGeometry]) -> Cells:

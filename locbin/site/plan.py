@@ -12,6 +12,7 @@ from locbin._arrays import Floats, Ints, Texts
 from locbin._errors import LocbinError
 from locbin.site.places import Places
 from locbin.site.projection import Projection
+from locbin.site.sensors import name_key
 
 STOREY_HEIGHT_M = 3.0
 
@@ -125,22 +126,34 @@ class Plan:
 
     def room_at(self, x_m: float, y_m: float, floor: str) -> str:
         """The smallest room that holds the position, or ""."""
-        holding = [self.rooms[i] for i in self._room_tree.query(shapely.Point(x_m, y_m), "dwithin", 0.01)]
-        on_floor = [room for room in holding if room.floor == floor]
-        return min(on_floor, key=lambda room: room.shape.area).name if on_floor else ""
+        number = self.rooms_holding(Places.on(floor, [(x_m, y_m)]))[0]
+        return self.rooms[number].name if number >= 0 else ""
 
     def rooms_holding(self, places: Places) -> Ints:
-        """For each place, the number of the room that `room_at` names, or -1."""
+        """For each place, the number of the smallest room that holds it, or -1.
+
+        Rooms of one name on one floor are one room, and have the number of the first.
+        """
         found = np.full(len(places), -1)
         if not self.rooms:
             return found
-        first = {(room.name, room.floor): i for i, room in reversed(list(enumerate(self.rooms)))}
         place, number = self._room_tree.query(shapely.points(places.xy_m), "dwithin", 0.01)
         pairs = sorted(zip(place, number, strict=True), key=lambda pair: -self.rooms[pair[1]].shape.area)
         for i, room in ((i, self.rooms[n]) for i, n in pairs):
             if room.floor == places.floor[i]:
-                found[i] = first[room.name, room.floor]
+                found[i] = self._room_numbers[room.name, room.floor]
         return found
+
+    def are_rooms(self, names: Texts, places: Places) -> bool:
+        """Whether each place bears the name of the room that holds it, and no two the same."""
+        numbers = self.rooms_holding(places) if places.known.all() else np.array([-1])
+        if (numbers < 0).any() or len(set(names)) < len(names):
+            return False
+        rooms = [self.rooms[number] for number in numbers]
+        return all(
+            name_key(name) in (name_key(room.name), name_key(self.label_of(room)))
+            for name, room in zip(names.tolist(), rooms, strict=True)
+        )
 
     def label_of(self, room: Area) -> str:
         """A name such as "corridor" may recur on each floor."""
@@ -179,6 +192,10 @@ class Plan:
         outside_m = np.zeros(len(places))
         outside_m[places.known] = shapely.distance(building, shapely.points(places.xy_m[places.known]))
         return np.nan_to_num(outside_m)
+
+    @cached_property
+    def _room_numbers(self) -> dict[tuple[str, str], int]:
+        return {(room.name, room.floor): i for i, room in reversed(list(enumerate(self.rooms)))}
 
     @cached_property
     def _room_tree(self) -> shapely.STRtree:

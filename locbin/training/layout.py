@@ -11,7 +11,7 @@ from shapely.geometry.base import BaseGeometry
 from locbin._arrays import Ints
 from locbin._errors import LocbinError, counted, some_of
 from locbin.model.survey import Points, Survey
-from locbin.site.cells import DEFAULT_CELL_M, Cells, cells_around, cells_of_plan
+from locbin.site.cells import DEFAULT_CELL_M, Cells, cells_around, cells_of_plan, cells_of_rooms
 from locbin.site.geometry import survey_outline
 from locbin.site.places import Places
 from locbin.site.plan import STOREY_HEIGHT_M, Floor, Plan
@@ -139,9 +139,11 @@ def cut_into_cells(plan: Plan, points: Points, areas: dict[str, BaseGeometry]) -
         cells = cells_of_plan(plan)
         if set(areas) <= set(cells.places.floors):
             return cells, cells.holding(points.places)
-    cells = cells_around(
-        points.places, points.cell, {f: a for f, a in areas.items() if f in points.places.floors}
-    )
+    if plan.are_rooms(points.cell, points.places):
+        cells = cells_of_rooms(plan, points.places, points.cell)
+    else:
+        surveyed = {floor: area for floor, area in areas.items() if floor in points.places.floors}
+        cells = cells_around(points.places, points.cell, surveyed)
     if unsurveyed := [floor for floor in areas if floor not in points.places.floors]:
         cells += cells_of_plan(plan.cut_into(DEFAULT_CELL_M)).on(unsurveyed)
     number = {name: i for i, name in enumerate(cells.names)}

@@ -8,9 +8,12 @@ import shapely
 from shapely.geometry.base import BaseGeometry
 
 from locbin._errors import LocbinError, counted, some_of
+from locbin._feedback import log
 from locbin._limits import MAX_CELLS
 from locbin._threads import one_thread
+from locbin.model.calibration import SPREADS_IN_ETA
 from locbin.model.columns import INTERPOLATED, Columns
+from locbin.model.expectation import blind_spot
 from locbin.model.settings import Settings
 from locbin.model.survey import Points, Survey, summarise
 from locbin.model.trained import Trained
@@ -30,8 +33,6 @@ from locbin.training.surveyed import surveyed_columns
 UNSEEN_SPREAD_DB = 3.0
 # A ready-made dictionary is taken to hold means already.
 IMPORTED_SPREAD_DB = 0.7
-# An η that the user sets is taken to be this many standard deviations.
-SPREADS_IN_ETA = 3.3
 FEWEST_POINTS_TO_INTERPOLATE = 4
 # A floor with fewer points cannot fit each sensor's own trend, and leans on the law of path loss.
 POINTS_TO_STAND_ALONE = 20
@@ -53,6 +54,8 @@ def fit(
     with one_thread():
         survey, sensors, found = _heard_sensors(survey, sensors, keep_sensors)
         trained = _built(survey, sensors, plan, settings, (*notes, *found))
+    if blind := blind_spot(trained):
+        log.warning("The survey has %s.", blind)
     return validated(trained) if is_checked else trained
 
 

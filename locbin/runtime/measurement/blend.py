@@ -17,7 +17,7 @@ from locbin.model.detection import LOST, STRAY, smoother
 from locbin.model.occupancy import log_prior
 from locbin.model.promise import UNSURE
 from locbin.model.trained import Trained
-from locbin.model.validation import Kernel
+from locbin.model.validation import Kernel, Validation
 from locbin.runtime.measurement.fingerprints import NEIGHBOURS, Fingerprints
 from locbin.runtime.measurement.interface import (
     ANY_GAIN_DB,
@@ -204,10 +204,20 @@ class NearestNeighbours(Blend):
         self.softness_m = np.inf
         points, spots = trained.points.places, trained.columns[-1].places
         self._spot = np.arange(len(points)) if len(spots) == len(points) else spots.nearest_to(points)
+        self._doubt = 0.0 if trained.surveys_positions else _unvoiced_doubt(trained.validation)
 
     def explain(self, reading: Reading) -> Evidence:
         weight = self._fingerprints.nearest(reading.level_dbm, reading.listening)
-        if not self._trained.surveys_positions:  # Five neighbours that agree are not yet certainty.
-            weight = weight + weight.sum() / NEIGHBOURS / len(weight)
+        weight = (1 - self._doubt) * weight / weight.sum() + self._doubt / len(weight)
         weight = np.bincount(self._spot, weight, len(self._trained.columns[-1])) + np.finfo(float).tiny
         return super().by_radio_map(reading, 0.0)._replace(log_likelihood=np.log(weight))
+
+
+def _unvoiced_doubt(validation: Validation | None) -> float:
+    """Neighbours that agree are not yet certainty. A split vote shows about half of the held-out misses.
+
+    One more block, or with none one more neighbour, is taken to have missed.
+    """
+    if validation is None or validation.right is None:
+        return 1 / (NEIGHBOURS + 1)
+    return (1 - validation.right * validation.blocks / (validation.blocks + 1)) / 2

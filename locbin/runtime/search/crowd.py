@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from locbin.model.calibration import SPREADS_IN_ETA
 from locbin.recovery.expectation import Sites, System, propagate
 from locbin.recovery.problem import Problem
 from locbin.recovery.tree import search_tree
@@ -11,8 +12,6 @@ ROUNDS = 20
 WIDTH = 400
 # The least variance of a site.
 SOFTNESS = 0.003
-# Errors are Gaussian, and the largest over all sensors stays within η: so η is this many spreads.
-SPREADS_IN_ETA = 3.5
 
 
 def guess_crowd(pool: Pool, count: int | None) -> None:
