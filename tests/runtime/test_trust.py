@@ -147,11 +147,13 @@ def test_cells_with_names_alone_allow_for_a_step_aside(survey, caplog):
 
 
 @needs_cases
-def test_scans_with_no_flag_are_not_sure_of_phantoms_and_get_one_hint(caplog):
+def test_scans_with_no_flag_are_counted_as_one_target_and_need_no_hint(caplog):
     model = locbin.train(CASES / "shelves/survey.csv.gz")
     found = model.locate(pd.read_csv(CASES / "shelves/phone.csv")[:100])
     figures = locbin.evaluate(found, pd.read_csv(CASES / "shelves/phone.truth.csv")[:100], cutoff=6)
-    assert figures.get("ok_wrong", 0) <= 0.1 and caplog.text.count("`targets=1`") == 1
+    assert figures.get("ok_wrong", 0) <= 0.1
+    assert figures["count_accuracy"] >= 0.95
+    assert "`targets=1`" not in caplog.text
 
 
 def test_real_sums_get_no_hint_of_phantoms(model, caplog):
