@@ -1,7 +1,5 @@
 """Noticing that frames found to hold several targets are really one device's scans."""
 
-import numpy as np
-
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Fix
 
@@ -10,14 +8,10 @@ HINT = "These frames look like one device each, and second targets like phantoms
 FEWEST, SHARE_OF_ALL, DOUBTFUL = 8, 0.1, 0.75
 # One target is still an explanation if it has this much probability.
 POSSIBLE = 0.02
-# Where most sensors hear nothing, a sum is heard by more of them than this share of the survey's scans are.
-SCANS = 0.9
 
 
 class Phantoms:
     def __init__(self, trained: Trained) -> None:
-        heard = np.isfinite(trained.survey.level_dbm).sum(axis=1)
-        self._most_heard = np.quantile(heard, SCANS) if trained.is_sparse else -1
         self._frames = self._several = self._doubtful = 0
         self._has_said = not trained.knows_its_level  # Such a model doubts every count.
 
@@ -29,9 +23,7 @@ class Phantoms:
         if len(fix.targets) > 1:
             of_one = fix.belief.counts().get(1, 0.0)
             self._several += 1
-            self._doubtful += bool(
-                of_one > POSSIBLE or np.isfinite(fix.frame.level_dbm).sum() <= self._most_heard
-            )
+            self._doubtful += of_one > POSSIBLE
         is_many = self._several >= max(FEWEST, SHARE_OF_ALL * self._frames)
         self._has_said = is_many and self._doubtful >= DOUBTFUL * self._several
         return HINT if self._has_said else None

@@ -188,6 +188,22 @@ def test_a_sensor_whose_levels_fit_no_position_is_not_taken_to_have_moved(learnt
     assert moved_sensors(learnt.learn(heard(ROUND_M, noise_db=0.5).assign(s8=garbled_dbm))) == []
 
 
+@pytest.mark.parametrize("seed", [4, 5])
+def test_shadows_at_a_few_places_are_not_taken_for_a_move(learnt, seed):
+    log = heard(np.repeat(anywhere(6, seed), 3, axis=0), noise_db=0.3)
+    log[NAMES] += np.repeat(np.random.default_rng(seed).normal(0, 5, (6, len(NAMES))), 3, axis=0)
+    assert moved_sensors(learnt.learn(log)) == []
+
+
+@pytest.mark.parametrize("places", [5, 15])
+def test_a_faint_sensor_that_hears_few_places_is_not_taken_to_have_moved(cold, learnt, places):
+    log = heard(ROUND_M, noise_db=0.5)
+    log[NAMES] += np.repeat(np.random.default_rng(2).normal(0, 3, (80, len(NAMES))), 3, axis=0)
+    above_limit_db = log["s8"] - log["s8"].nlargest(3 * places).min()
+    log["s8"] = above_limit_db.where(above_limit_db >= 0) - 90
+    assert moved_sensors(cold.learn(log)) == moved_sensors(learnt.learn(log)) == []
+
+
 def test_furniture_that_geometry_knows_nothing_of_is_not_taken_for_a_move(cold):
     log = heard(ROUND_M, noise_db=0.5)
     log["s0"] -= 20 * (np.linalg.norm(ROUND_M - MOUNTS_M[0], axis=1) < 7)

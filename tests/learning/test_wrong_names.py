@@ -47,6 +47,14 @@ def test_learning_under_swapped_names_says_so_widens_and_is_not_ok(names, caplog
     assert covered > 0.88
 
 
+@pytest.mark.parametrize("names", ["bacd", "abdc"])
+def test_no_sensor_is_moved_where_swapping_the_other_two_explains_as_much(names, caplog):
+    mounts_m = SQUARE_M * (2.5, 1.25)
+    model = cold(mounts_m).learn(walk(mounts_m, names, seed=1)[1])
+    assert np.array_equal(model.sensors()[["x", "y"]], mounts_m)
+    assert "traded places" in caplog.text
+
+
 def test_more_readings_under_swapped_names_do_not_wear_the_doubt_away():
     model = cold(SCATTERED_M)
     for seed in range(4):

@@ -169,13 +169,3 @@ def test_second_targets_that_one_could_explain_get_the_hint(model, locator):
     fixes = [locator.locate(Frame("", level_dbm + 2)) for level_dbm in sums_dbm(60, 1)]
     phantoms = Phantoms(model._trained)
     assert sum(phantoms.hint(fix) is not None for fix in fixes) == 1
-
-
-@pytest.mark.parametrize(("heard", "hints"), [("ab", 1), ("abcd", 0)])
-def test_sure_pairs_get_the_hint_only_if_no_more_sensors_hear_them_than_hear_a_scan(heard, hints):
-    rows = [{"cell": first + second, first: -50, second: -50} for first, second in ("ax", "by", "cd")]
-    trained = locbin.train(pd.DataFrame(rows * 8))._trained
-    level_dbm = np.where(np.isin(trained.sensors.names, list(heard)), -50, np.nan)
-    fix = Locator(trained, Options(targets=2)).locate(Frame("", level_dbm))
-    phantoms = Phantoms(trained)
-    assert sum(phantoms.hint(fix) is not None for _ in range(20)) == hints

@@ -1,0 +1,92 @@
+"""A reading's search does a bounded amount of work, which is counted here and not timed."""
+
+import numpy as np
+import pytest
+
+from locbin.runtime.frame import Frame
+from locbin.runtime.locator import Locator
+from locbin.runtime.options import Options
+from locbin.runtime.search import beam, listing, sampling
+from locbin.runtime.search.likelihood import Likelihood, Scorer
+from locbin.runtime.search.strategy import Search
+
+
+@pytest.fixture(scope="module")
+def locator(model):
+    return Locator(model._trained, Options())
+
+
+def sum_dbm(scorer, members):
+    return 10 * np.log10(scorer.power_mw(np.array(members)) + scorer.hearing.noise_mw)
+
+
+def pool_of(locator, kind, members, copies=1):
+    """A site is made larger by copies of its columns at slightly different gains."""
+    trained = locator.trained
+    scorer = Scorer(trained, trained.columns[kind], np.linspace(0, 1, copies))
+    return locator.pool(scorer, sum_dbm(scorer, members))
+
+
+def calls_of(monkeypatch, owner, name):
+    calls = []
+    original = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments: calls.append(arguments) or original(*arguments))
+    return calls
+
+
+def test_listing_gives_up_on_a_narrow_tube_that_prunes_little(locator):
+    power = np.random.default_rng(0).uniform(1, 2, (len(locator.scorers[0].columns), 8))
+    total = power[:6].sum(axis=0)
+    pool = pool_of(locator, 0, [0])
+    tube = (power, np.arange(8), total - 1e-6, total + 1e-6)
+    *_, is_complete = listing.list_tube(*tube, 1, 6, pool.scorer.moments, *pool.likelihood.terms)
+    assert not is_complete
+
+
+def test_listing_gives_up_on_a_tube_that_holds_too_many_sets():
+    found, budget = listing.list_sets(np.ones((100, 1)), np.zeros(1), np.full(1, 9.0), 2, 10**9)
+    assert budget < 0
+    assert len(found) < 100 * 99 // 2
+
+
+@pytest.mark.parametrize(("kind", "copies", "most"), [(-1, 1, 20), (0, 300, 50)], ids=["broad", "large site"])
+def test_the_beam_is_narrow_where_columns_are_broad_or_many(locator, monkeypatch, kind, copies, most):
+    extensions = calls_of(monkeypatch, Likelihood, "extended")
+    beam.grow(pool_of(locator, kind, [3, 60], copies), 2, to_the_end=True)
+    assert 1 < len(extensions[-1][1]) <= most
+
+
+def test_the_beam_keeps_several_sets_however_large_the_site(locator, monkeypatch):
+    monkeypatch.setattr(beam, "TERMS_PER_COUNT", 1)
+    extensions = calls_of(monkeypatch, Likelihood, "extended")
+    beam.grow(pool_of(locator, 0, [3, 60]), 2, to_the_end=True)
+    assert len(extensions[-1][1]) > 1
+
+
+def test_the_beam_stops_adding_targets_once_they_no_longer_help(locator):
+    pool = pool_of(locator, 0, [3, 60])
+    beam.grow(pool, 10, to_the_end=False)
+    assert max(pool.groups) == 3
+
+
+def steps_walked(pool, monkeypatch):
+    walks = calls_of(monkeypatch, sampling, "_walk")
+    beam.grow(pool, 3, to_the_end=True)
+    sampling.complete_evidence(pool, 1, 3)
+    return sum(len(walk[5]) for walk in walks)
+
+
+@pytest.mark.parametrize(("copies", "most"), [(1, 1_000), (300, 100)], ids=["small site", "large site"])
+def test_the_walk_is_shorter_on_a_large_site_and_still_moves_each_target(locator, monkeypatch, copies, most):
+    assert 20 <= steps_walked(pool_of(locator, -1, [20, 200, 320], copies), monkeypatch) <= most
+
+
+def test_no_sets_are_sampled_where_one_holds_the_evidence(locator, monkeypatch):
+    assert steps_walked(pool_of(locator, 0, [3, 60]), monkeypatch) == 0
+
+
+def test_a_crowd_that_surveyed_columns_explain_is_not_sought_among_interpolated_ones(locator, monkeypatch):
+    searches = calls_of(monkeypatch, Search, "run")
+    fix = locator.locate(Frame("", sum_dbm(locator.scorers[0], np.arange(3, 83, 8))))
+    assert len(fix.targets) == 10
+    assert [pool.scorer.columns.kind for _, pool, _ in searches] == ["surveyed"]
