@@ -107,7 +107,7 @@ def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[F
     for finding in () if is_stream else faults.summary():
         log.warning("%s", finding)
     if gains := [
-        f'"{tag}" {db:+.0f} dB' for tag, db in pipeline.gains.known_db().items() if tag and abs(db) >= 3
+        f'"{tag}" {db:+.0f} dB' for tag, db in pipeline.devices.gain_db().items() if tag and abs(db) >= 3
     ]:
         log.info("Allowed for devices that are stronger or weaker than the model's: %s.", some_of(gains))
     if outside := pipeline.reception.outside:

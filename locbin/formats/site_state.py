@@ -1,6 +1,6 @@
 """The site at one moment: the latest fix of each device and of the anonymous sum, put together."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from math import isfinite
@@ -12,7 +12,7 @@ from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
 from locbin.formats.tables.results import Record, ResultLayout
 from locbin.runtime.frame import Fix
-from locbin.runtime.tracking.sums.tracker import GAP_S
+from locbin.runtime.tracking.clock import GAP_S
 
 FAINTEST = 0.001
 OF_THE_LAST_FIX = ("frame", "time", "status", "count_probability")
@@ -31,17 +31,6 @@ class CountedRooms:
         self._are_cells = not cells.places.known.any()
         self._labels = {(room.name, room.floor): plan.label_of(room) for room in plan.rooms}
         self.names = list(cells.names if self._are_cells else dict.fromkeys(self._labels.values()))
-        spots = zip(cells.names, cells.places.xy_m.tolist(), cells.places.floor.tolist(), strict=True)
-        self._of_cell = {
-            name: name if self._are_cells else self._labels.get((plan.room_at(x, y, floor), floor))
-            for name, (x, y), floor in spots
-        }
-
-    def probabilities(self, entry: "Entry") -> dict[str | None, float]:
-        shares: dict[str | None, float] = defaultdict(float)
-        for cell, share in entry.probability.items():
-            shares[self._of_cell.get(cell)] += share
-        return shares
 
     def of(self, target: Record) -> str | None:
         room = (target.get("room") or "", floor_of(target))

@@ -20,13 +20,13 @@ from locbin.learning.rivals import rival_naming
 from locbin.learning.stays import Stay, Stays
 from locbin.model.learnt import Learnt, Sums
 from locbin.model.trained import Trained
-from locbin.runtime.device_gains import DeviceGains
+from locbin.runtime.devices import Devices
 from locbin.runtime.frame import UNEXPLAINED, Frame
 from locbin.runtime.health.screening import Screening
-from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.radio_map import RadioMap
 from locbin.runtime.measurement.reception import Reception
 from locbin.runtime.options import Options
+from locbin.runtime.pipeline import Pipeline
 from locbin.site.sensors import Sensors, name_key
 from locbin.training.blocks import FOLDS
 from locbin.training.interpolated import USUAL_SCATTER_DB
@@ -72,6 +72,7 @@ class Learner:
         self._doubted: set[tuple[int, int]] = set()
         self._screening = Screening(trained)
         self._reception = Reception(trained)
+        self._heard = Devices()
         self._fit_to(trained)
 
     def add(self, frame: Frame) -> None:
@@ -113,7 +114,7 @@ class Learner:
     def _add_target(self, frame: Frame) -> None:
         self._screening.hear(frame)
         states = self._screening.states
-        heard = self._reception.of(frame, states.listening, states.working)
+        heard = self._reception.of(frame, self._heard.hear(frame), states.listening, states.working)
         if np.isnan(heard.level_dbm).all():
             self.passed_over["from outside"] += 1
             return
@@ -246,10 +247,10 @@ class Learner:
         untagged = [] if self._one_target else [stay for stay in stays if not stay.tag]
         if not untagged:
             return stays
-        locator, sure = Locator(self.trained, Options()), []
-        gains = DeviceGains(locator)
+        pipeline = Pipeline(self.trained, Options())
+        sure = []
         for stay in untagged[:: len(untagged) // MOST_UNTAGGED_TRIED + 1]:
-            fix = locator.locate(gains.applied(Frame("", stay.level_dbm), locator))
+            fix = pipeline.locate(Frame("", stay.level_dbm))
             if len(fix.targets) == 1 and fix.count_probability >= SURELY_ONE and fix.status != UNEXPLAINED:
                 sure.append(replace(stay, after_s=np.nan))
         self._pending["untagged, and not surely of one target"] += sum(s.frames for s in untagged) - sum(

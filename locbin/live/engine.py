@@ -126,5 +126,5 @@ class Engine:
             self._pipeline.forget(frame.tag)
         self.on_fix(entry, reports)
         if self.on_lesson:
-            self.on_lesson(fix, self._pipeline.gains.of(frame.tag))
+            self.on_lesson(fix, fix.frame.gain_db + self._pipeline.options.gain_db)
         self._diagnostics.count("fixes")

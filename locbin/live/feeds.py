@@ -14,7 +14,7 @@ from locbin.formats.wire.messages import Report
 from locbin.live.intake import Intake
 from locbin.live.recorder import Recorder
 from locbin.runtime.frame import Frame
-from locbin.runtime.tracking.sums.tracker import FRAME_S, GAP_S
+from locbin.runtime.tracking.clock import FRAME_S, GAP_S
 from locbin.simulation.scenario import Scenario, Targets
 from locbin.simulation.simulator import Simulator
 

@@ -1,4 +1,4 @@
-"""Who is in which room, steadily enough to switch lights by.
+"""Who is in which room, as it is published.
 
 A fix answers one frame. This answers for a device: through its silences, through guesses that nothing
 explains, and through spells in which locbin could not have heard it.
@@ -6,57 +6,18 @@ explains, and through spells in which locbin could not have heard it.
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from math import dist, inf
+from dataclasses import dataclass
+from math import dist
 
-import numpy as np
-
-from locbin._arrays import Floats
 from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
 from locbin.formats.site_state import CountedRooms, Entry, floor_of
 from locbin.formats.tables.results import Record
-from locbin.runtime.frame import UNEXPLAINED, Fix
+from locbin.runtime.frame import UNEXPLAINED
 
-# A device has moved once its levels are this far from their mean at rest (root mean square).
-MOVED_DB = 4.0
-# At rest, levels and rooms' probabilities are averaged over about this many fixes, each with fresh levels.
-MEMORY, FRESH_S = 30, 5.0
-# Another room must then be this many times as probable. More is steadier, and keeps a wrong room longer.
-CONVINCING = 2.0
 # Home Assistant stores every change of an attribute, so a position stands until it is this far off,
 # or this old.
 STEP_M, STALE_S = 1.0, 60.0
-
-
-class Rest:
-    """What a device's fixes have said since it last moved."""
-
-    def __init__(self) -> None:
-        self.fixes, self.shares = 0.0, dict[str | None, float]()
-        self._mean_dbm: Floats = np.empty(0)
-        self._time_s = -inf
-
-    def add(self, fix: Fix, shares: dict[str | None, float], time_s: float) -> None:
-        level_dbm = fix.frame.level_dbm
-        off_db = level_dbm - self._mean_dbm if self.fixes else np.full(len(level_dbm), np.nan)
-        both = np.isfinite(off_db)
-        # A device has also moved if a single sensor still hears it, and that was not its loudest.
-        is_lost = fix.frame.is_lone and both.any() and not both[np.nanargmax(self._mean_dbm)]
-        if is_lost or not both.any() or np.mean(off_db[both] ** 2) > MOVED_DB**2:
-            self.fixes, self.shares, self._mean_dbm, self._time_s = 1.0, shares, level_dbm, time_s
-            return
-        news, self._time_s = min((time_s - self._time_s) / FRESH_S, 1), time_s
-        self.fixes = min(self.fixes + news, MEMORY)
-        step = news / self.fixes
-        self._mean_dbm = np.where(both, self._mean_dbm + step * off_db, np.fmax(self._mean_dbm, level_dbm))
-        self.shares = {
-            room: (1 - step) * self.shares.get(room, 0) + step * shares.get(room, 0)
-            for room in self.shares.keys() | shares.keys()
-        }
-
-    def prefers(self, new: str | None, old: str | None) -> bool:
-        return self.shares.get(new, 0) > CONVINCING * self.shares.get(old, 0)
 
 
 @dataclass
@@ -68,7 +29,6 @@ class Sighting:
     details: Record
     seen_s: float
     detailed_s: float = 0.0
-    rest: Rest = field(default_factory=Rest)
 
 
 class Whereabouts:
@@ -115,9 +75,7 @@ class Whereabouts:
         target, room, last = entry.record["targets"][0], entry.rooms[0], self.present.get(tag)
         details = {key: target[key] for key in ("x", "y", "radius")} | {"status": status}
         details["floor"] = self._rooms.plan.title_of(floor_of(target), "") or None
-        seen = Sighting(room or target["cell"], room, details, now, now, last.rest if last else Rest())
-        if status != UNEXPLAINED:
-            seen.rest.add(entry.fix, self._rooms.probabilities(entry), now)
+        seen = Sighting(room or target["cell"], room, details, now, now)
         if last is None or (status != UNEXPLAINED and self._gives_way(last, seen)):
             self.present[tag] = seen
             return
@@ -137,7 +95,7 @@ class Whereabouts:
 
     def _gives_way(self, last: Sighting, seen: Sighting) -> bool:
         if seen.place != last.place:
-            return seen.room == last.room or seen.rest.prefers(seen.room, last.room)
+            return True
         ends = [(details.get("x"), details.get("y")) for details in (last.details, seen.details)]
         has_moved = ends[0] != ends[1] and (None in ends[0] + ends[1] or dist(*ends) > STEP_M)  # type: ignore[arg-type]
         was_lost = last.details.get("status") in (UNEXPLAINED, None)

@@ -5,17 +5,18 @@ to the device, and changes seldom. Its belief is a histogram, which each frame m
 of each gain wherever the device may be.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from math import isnan
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, to_dbm
-from locbin._limits import MAX_DEVICES
-from locbin._recent import Recent
+from locbin._arrays import Floats, to_dbm
+from locbin.runtime.devices import Device, Gain
 from locbin.runtime.frame import Frame
 from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.interface import GainEvidence
+from locbin.runtime.tracking.clock import FrameClock
 
 STEP_DB = 0.25
 GAINS_DB = np.arange(-128, 128, STEP_DB)
@@ -28,8 +29,6 @@ CHANGE, CHANGE_DB = 0.003, 6.0
 SAME_PLACE_DB, NEW_PLACE_DB, NEW_PLACE_S = 2.0, 4.5, 20.0
 # A smaller gain is left at 0: it is likelier the error of the map than the device's own.
 NEGLIGIBLE_DB = 0.6
-# Several targets look like one that is this much stronger, give or take twice as much.
-SUM_DB = 2.0
 # After a pause this long, an untagged target may well be another.
 ANOTHER_S = 65.0
 
@@ -44,12 +43,13 @@ def _blurred(weight: Floats, spread_db: float) -> Floats:
     return np.convolve(weight, _bell(np.arange(-reach, reach + 1) * STEP_DB, spread_db), "same")
 
 
-@dataclass
-class _Device:
-    belief: Floats
-    lately_dbm: Floats
-    time_s: float
-    gain_db: float = 0.0
+def _shifted(weight: Floats, by_db: float) -> Floats:
+    return _blurred(np.roll(weight, round(by_db / STEP_DB)), 0.5)
+
+
+def _share(part: float, whole: float) -> float:
+    """Any frame tells a little."""
+    return min(max(part / whole, 0.02), 1.0)
 
 
 def _likelihood(kinds: list[GainEvidence]) -> Floats:
@@ -68,12 +68,10 @@ class DeviceGains:
     """With --gain or --gain-db, the user has said how strong transmitters are, and frames pass unchanged."""
 
     def __init__(self, locator: Locator) -> None:
-        self._devices: Recent[str, _Device] = Recent(2 * MAX_DEVICES)
-        self._given_db = locator.options.gain_db
         self._level_dbm = np.nan
-        self.use(locator)
+        self.use(locator, [])
 
-    def use(self, locator: Locator) -> None:
+    def use(self, locator: Locator, devices: Iterable[Device]) -> None:
         """Gains are relative to the model, so they move by as much as its levels have."""
         trained = locator.trained
         parts = PRIORS[trained.knows_its_level]
@@ -82,70 +80,49 @@ class DeviceGains:
         before_dbm = self._level_dbm
         self._level_dbm = float(to_dbm(trained.columns[-1].power_mw).mean())
         shift_db = before_dbm - self._level_dbm
-        for device in self._devices.values():
-            device.belief = _blurred(np.roll(device.belief, round(shift_db / STEP_DB)), 0.5)
-            device.gain_db += shift_db
+        for gain in (device.gain for device in devices if device.gain):
+            gain.belief = _shifted(gain.belief, shift_db)
+            gain.db += shift_db
 
-    def known_db(self) -> dict[str, float]:
-        return {tag: device.gain_db for tag, device in self._devices.items()}
-
-    def of(self, tag: str) -> float:
-        device = self._devices.get(tag)
-        return device.gain_db if device else self._given_db
-
-    def applies_to(self, frame: Frame, locator: Locator) -> bool:
+    def applied(self, frame: Frame, device: Device, locator: Locator) -> Frame:
+        """The frame of one target, with its device's gain."""
         if locator.options.gain or locator.options.gain_db:
-            return False
-        return locator.count_in(frame) == 1 or not locator.trained.knows_its_level
-
-    def applied(self, frame: Frame, locator: Locator) -> Frame:
-        """The frame with its device's gain.
-
-        Untagged frames that are each of one target count as one device.
-        """
-        if not self.applies_to(frame, locator):
             return frame
-        trained = locator.trained
         reading = locator.reading(frame)
         heard = reading.level_dbm > self._clear_dbm
-        device = self._devices.get(frame.tag)
-        if device and not frame.tag and len(trained.survey) and abs(frame.time_s - device.time_s) > ANOTHER_S:
-            device = None
         if not heard.any():
-            return replace(frame, gain_db=device.gain_db) if device else frame
-        self._devices[frame.tag] = device = device or _Device(
-            self._prior, np.full(len(heard), np.nan), np.nan
-        )
+            return replace(frame, gain_db=device.gain.db) if device.gain else frame
+        is_another = not frame.tag and len(locator.trained.survey) and abs(device.clock.elapsed_s) > ANOTHER_S
+        if device.gain is None or is_another:
+            device.gain = Gain(self._prior, np.full(len(heard), np.nan))
+        gain = device.gain
+        novelty = self._predict(gain, np.where(heard, reading.level_dbm, np.nan), device.clock)
         likelihood = _likelihood(locator.measurement.explain_gain(reading))
-        self._weigh(device, reading.level_dbm, heard, frame.time_s, likelihood)
-        total = np.cumsum(device.belief)
-        low_db, gain_db, high_db = GAINS_DB[
-            np.searchsorted(total, total[-1] * np.array([0.16, 0.5, 0.84]))
-        ].tolist()
-        device.gain_db = gain_db if abs(gain_db) > NEGLIGIBLE_DB else 0.0
-        spread_db = (high_db - low_db) / 2
-        if locator.count_in(frame) != 1:
-            return replace(frame, gain_db=gain_db - SUM_DB, gain_spread_db=max(spread_db, 2 * SUM_DB))
-        return replace(frame, gain_db=device.gain_db, gain_spread_db=spread_db)
+        belief = gain.belief * (likelihood / likelihood.max() + 1e-6) ** novelty
+        gain.belief = belief / belief.sum()
+        quantiles = np.searchsorted(np.cumsum(gain.belief), (0.16, 0.5, 0.84))
+        low_db, gain_db, high_db = GAINS_DB[quantiles].tolist()
+        gain.db = gain_db if abs(gain_db) > NEGLIGIBLE_DB else 0.0
+        return replace(frame, gain_db=gain.db, gain_spread_db=(high_db - low_db) / 2)
 
-    def _weigh(
-        self, device: _Device, level_dbm: Floats, heard: Bools, time_s: float, likelihood: Floats
-    ) -> None:
-        moved_db = (level_dbm - device.lately_dbm)[heard & np.isfinite(device.lately_dbm)]
-        novelty, belief = 1.0, device.belief
+    def _predict(self, gain: Gain, level_dbm: Floats, clock: FrameClock) -> float:
+        """Allow for a change of gain. Returns the share of the frame that is news of it."""
+        moved_db = level_dbm - gain.lately_dbm
+        moved_db = moved_db[np.isfinite(moved_db)]
+        novelty = 1.0
         if len(moved_db):
-            shift_db = float(moved_db.mean())
-            novelty = np.clip(
-                (np.mean(moved_db**2) - SAME_PLACE_DB**2) / (NEW_PLACE_DB**2 - SAME_PLACE_DB**2), 0.02, 1
-            )
-            if not isnan(elapsed_s := abs(time_s - device.time_s)):
-                novelty *= np.clip(elapsed_s / NEW_PLACE_S, 0.02, 1)
-            belief = belief + CHANGE * novelty * (_blurred(belief, CHANGE_DB) + 0.1 * self._prior)
+            moved_db2 = float(moved_db @ moved_db) / len(moved_db)
+            novelty = _share(moved_db2 - SAME_PLACE_DB**2, NEW_PLACE_DB**2 - SAME_PLACE_DB**2)
+            if not isnan(clock.seen_s):
+                novelty *= _share(abs(clock.elapsed_s), NEW_PLACE_S)
+            changed = _blurred(gain.belief, CHANGE_DB) + 0.1 * self._prior
+            gain.belief = gain.belief + CHANGE * novelty * changed
             # When all levels move as one, the device has changed and not its place.
-            if len(moved_db) > 3 and abs(shift_db) > max(3 * moved_db.std(), SAME_PLACE_DB):
-                belief = belief * 0.1 + _blurred(np.roll(belief, round(shift_db / STEP_DB)), 0.5)
-                device.lately_dbm, novelty = device.lately_dbm + shift_db, 1.0
-        belief = belief * (likelihood / likelihood.max() + 1e-6) ** novelty
-        device.belief, device.time_s = belief / belief.sum(), time_s
-        lately_dbm = np.where(np.isnan(device.lately_dbm), level_dbm, device.lately_dbm)
-        device.lately_dbm = np.where(heard, lately_dbm + 0.3 * (level_dbm - lately_dbm), lately_dbm)
+            shift_db = float(moved_db.sum()) / len(moved_db)
+            if len(moved_db) > 3 and shift_db**2 > max(9 * (moved_db2 - shift_db**2), SAME_PLACE_DB**2):
+                gain.belief = 0.1 * gain.belief + _shifted(gain.belief, shift_db)
+                gain.lately_dbm += shift_db
+                novelty = 1.0
+        towards_dbm = gain.lately_dbm + 0.3 * (level_dbm - gain.lately_dbm)
+        gain.lately_dbm = np.where(np.isnan(towards_dbm), np.fmax(gain.lately_dbm, level_dbm), towards_dbm)
+        return novelty

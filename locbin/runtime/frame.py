@@ -34,6 +34,7 @@ class Frame:
     gain_db: float = 0.0
     gain_spread_db: float = 0.0
     is_lone: bool = False
+    bias_db: Floats | None = None
     prior: GainPrior | None = None
 
 

@@ -125,6 +125,8 @@ class Locator:
         """The frame for the measurement model, whose own transmitter is the survey's."""
         gain_db = frame.gain_db + self.gain_db
         level_dbm = self._amplified(self.levels_dbm(frame), -self.gain_db)
+        if frame.bias_db is not None:
+            level_dbm = level_dbm - frame.bias_db
         spread_db = REACH_DB / 2 if self.options.gain else _spread_db(frame)
         return Reading(level_dbm, self.listening, self.limit_dbm - gain_db, gain_db, spread_db, frame.is_lone)
 

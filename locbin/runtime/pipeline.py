@@ -12,6 +12,7 @@ from locbin._runner import Runner
 from locbin._threads import one_thread
 from locbin.model.trained import Trained
 from locbin.runtime.device_gains import DeviceGains
+from locbin.runtime.devices import Devices
 from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.health.monitor import Monitor
 from locbin.runtime.health.states import SensorStates
@@ -19,7 +20,8 @@ from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.reception import Reception
 from locbin.runtime.options import Options
 from locbin.runtime.sum_gains import SumGains
-from locbin.runtime.tracking.tracker import Tracker
+from locbin.runtime.tracking.errors import LastingErrors
+from locbin.runtime.tracking.tracker import Step, Tracker
 
 # A tracked sum that repeats the last one this closely, on average and at each sensor, is not searched again.
 REPEAT_DB, MOST_REPEAT_DB = 0.8, 2.5
@@ -41,7 +43,8 @@ class Pipeline:
         self.sensors = SensorStates(trained, options)
         self.reception = Reception(trained)
         self._monitor = Monitor(Locator(trained, options), self.sensors)
-        self.gains = DeviceGains(self._monitor.locator)
+        self.devices = Devices()
+        self._gains = DeviceGains(self._monitor.locator)
         self._sum_gains = SumGains(self._monitor.locator)
         self._tracker = Tracker() if options.follows else None
         self._last_sum: Located | None = None
@@ -59,10 +62,16 @@ class Pipeline:
         self.sensors.use(trained)
         self.reception.use(trained)
         self._monitor.use(Locator(trained, self.options))
-        self.gains.use(self._monitor.locator)
+        self._gains.use(self._monitor.locator, self.devices.values())
         self._sum_gains.use(self._monitor.locator)
         now = self._monitor.locator.scorer_between_points.spots.at
-        if self._tracker and not np.array_equal(before, now, equal_nan=True):
+        keeps_spots = np.array_equal(before, now, equal_nan=True)
+        for device in self.devices.values():
+            if device.track and keeps_spots:  # The new model may have learnt the sensors' biases.
+                device.track.errors = LastingErrors(trained)
+            else:
+                device.track = None
+        if self._tracker and not keeps_spots:
             self._tracker.start_afresh()
 
     def warm_up(self, frames: Iterable[Frame]) -> None:
@@ -72,40 +81,46 @@ class Pipeline:
 
     def locate(self, frame: Frame) -> Fix:
         with one_thread():
-            fix, locator = self._step(frame, None)
-            return self._tracker.follow(fix, locator) if self._tracker else fix
+            return self._report(self._step(frame, None))
 
     def locate_all(self, frames: Iterable[Frame], runner: Runner) -> Iterator[Fix]:
         """What `locate` gives for each frame in turn, worked out in blocks and perhaps on several cores."""
-        fixes = self._in_blocks(iter(frames), runner)
-        if self._tracker is None:
-            return (fix for fix, _ in fixes)
-        if self.options.smooth:
-            return self._tracker.smooth(fixes)
-        return (self._tracker.follow(*pair) for pair in fixes)
+        steps = self._in_blocks(iter(frames), runner)
+        if self._tracker and self.options.smooth:
+            return self._tracker.smooth(steps)
+        return map(self._report, steps)
 
     def forget(self, tag: str) -> None:
-        self.reception.forget(tag)
+        self.devices.forget(tag)
         if not tag:
             self._last_sum = None
-        if self._tracker:
-            self._tracker.forget(tag)
+            if self._tracker:
+                self._tracker.forget_sum()
 
-    def _step(self, heard: Frame, ahead: Located | None) -> Located:
+    def _report(self, step: Step) -> Fix:
+        if isinstance(step, Fix):
+            return step
+        assert self._tracker is not None
+        return self._tracker.report(step)
+
+    def _step(self, heard: Frame, ahead: Located | None) -> Step:
         """A fix that was made `ahead` stands if neither the frame nor the sensors have changed since."""
         is_new_scene = self.sensors.hear(heard)
+        device = self.devices.hear(heard)
         locator = self._monitor.locator
-        frame = self.reception.of(heard, locator.listening, self.sensors.working)
+        frame = self.reception.of(heard, device, locator.listening, self.sensors.working)
         if self._sum_gains.applies_to(frame, locator):
             fix = self._of_sum(frame, locator, ahead if frame is heard else None, is_new_scene)
         else:
-            fix = locator.locate(self.gains.applied(frame, locator))
+            if device.track:
+                frame = replace(frame, bias_db=device.track.errors.bias_db)
+            fix = locator.locate(self._gains.applied(frame, device, locator))
         fix.faults = tuple(self.sensors.faults.values())
         if fix.surprise is not None:
             self.sensors.weigh_silence(fix.surprise * np.isnan(frame.level_dbm))
         if is_new_scene:
             self._monitor.observe(fix)
-        return fix, locator.under(fix.frame.prior)
+        return self._tracker.advance(fix, locator.under(fix.frame.prior), device) if self._tracker else fix
 
     def _of_sum(self, frame: Frame, locator: Locator, ahead: Located | None, is_new_scene: bool) -> Fix:
         gains = self._sum_gains
@@ -123,7 +138,7 @@ class Pipeline:
             self._last_sum = fix, locator
         return gains.doubted(fix)
 
-    def _in_blocks(self, frames: Iterator[Frame], runner: Runner) -> Iterator[Located]:
+    def _in_blocks(self, frames: Iterator[Frame], runner: Runner) -> Iterator[Step]:
         size = FRAMES_AT_FIRST
         while block := list(islice(frames, size)):
             ahead = self._ahead(block, runner) if size == FRAMES_AHEAD else {}

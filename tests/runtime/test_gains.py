@@ -8,6 +8,7 @@ from conftest import SCENARIOS
 import locbin
 from locbin.formats.plans.scenario import read_scenario
 from locbin.runtime.device_gains import DeviceGains
+from locbin.runtime.devices import Devices
 from locbin.runtime.frame import Frame
 from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.reception import Reception
@@ -26,13 +27,15 @@ class Receiver:
     def __init__(self, model):
         self.locator = Locator(model._trained, Options())
         self.gains = DeviceGains(self.locator)
+        self.devices = Devices()
         self.time_s = 0.0
 
     def hear(self, levels_dbm, every_s=20.0):
         """The last frame."""
         for level_dbm in levels_dbm:
             self.time_s += every_s
-            frame = self.gains.applied(Frame("", level_dbm, self.time_s, "keys"), self.locator)
+            frame = Frame("", level_dbm, self.time_s, "keys")
+            frame = self.gains.applied(frame, self.devices.hear(frame), self.locator)
         return frame
 
 
@@ -82,7 +85,7 @@ def test_a_gain_moves_with_the_level_of_a_new_model(model, survey):
     survey[list(RADIO.scenario.sensors.names)] -= 5
     weaker = locbin.train(survey[::4], plan=SCENARIOS / "office.toml")
     receiver.locator = Locator(weaker._trained, Options())
-    receiver.gains.use(receiver.locator)
+    receiver.gains.use(receiver.locator, receiver.devices.values())
     assert receiver.hear(WALK_DBM[20:21] - 8, every_s=1).gain_db == pytest.approx(before_db + 5, abs=1)
 
 
@@ -92,16 +95,25 @@ def heard_by(sensors, level_dbm, time_s=0.0):
     return Frame("", levels_dbm, time_s, "phone")
 
 
+class Receiving:
+    def __init__(self, model):
+        self.reception = Reception(model._trained)
+        self.devices = Devices()
+
+    def of(self, frame, listening, working):
+        return self.reception.of(frame, self.devices.hear(frame), listening, working)
+
+
 def is_outside(reception, frame, working=ALL):
     return bool(np.isnan(reception.of(frame, ALL, working).level_dbm).all())
 
 
 def test_a_device_at_the_edge_does_not_flap_between_inside_and_outside(model):
     levels_dbm = range(-95, -40)
-    outside = [is_outside(Reception(model._trained), heard_by([0], level)) for level in levels_dbm]
+    outside = [is_outside(Receiving(model), heard_by([0], level)) for level in levels_dbm]
     edge_dbm = levels_dbm[outside.index(False)]
     for first_db, side in ((-2, True), (2, False)):
-        reception = Reception(model._trained)
+        reception = Receiving(model)
         sides = {is_outside(reception, heard_by([0], edge_dbm + db)) for db in [first_db, -first_db] * 3}
         assert sides == {side}
 
@@ -109,13 +121,13 @@ def test_a_device_at_the_edge_does_not_flap_between_inside_and_outside(model):
 def test_a_device_in_a_pocket_is_not_outside_though_few_hear_it(model):
     nearest_dbm = model.dictionary("interpolated").max().min()
     loudest = int(model.dictionary("interpolated").median(axis=1).argmax())
-    assert not is_outside(Reception(model._trained), heard_by([loudest], nearest_dbm - 5))
+    assert not is_outside(Receiving(model), heard_by([loudest], nearest_dbm - 5))
 
 
 @pytest.mark.parametrize(("working", "expected"), [(2, False), (3, True)])
 def test_it_takes_three_working_sensors_to_put_a_device_outside(model, working, expected):
     frame = heard_by([12], -90)
-    assert is_outside(Reception(model._trained), frame, np.arange(len(ALL)) < working) == expected
+    assert is_outside(Receiving(model), frame, np.arange(len(ALL)) < working) == expected
 
 
 @pytest.mark.parametrize(
@@ -124,7 +136,7 @@ def test_it_takes_three_working_sensors_to_put_a_device_outside(model, working, 
     ids=["a short loss", "two lost rounds", "it keeps hearing", "after an absence"],
 )
 def test_lost_packets_are_told_from_a_device_within_reach_of_one_sensor(model, times_s, is_lone):
-    reception = Reception(model._trained)
+    reception = Receiving(model)
     reception.of(heard_by(ALL, -60), ALL, ALL)
     frames = [reception.of(heard_by([0], -50, time_s), ALL, ALL) for time_s in times_s]
     assert frames[-1].is_lone == is_lone

@@ -100,6 +100,7 @@ class Blend:
             self._surprise(reading, logs, fit.gain_db),
             tolerated=DISAGREEING_SCANS * heard.sum() * self._trained.is_sparse,
             widening=float(fit.widening),
+            residual_db=radio_map.residual_db(reading.level_dbm, logs, fit.gain_db),
         )
 
     def by_fingerprints(self, reading: Reading, kernels: list[Kernel | None]) -> Floats:

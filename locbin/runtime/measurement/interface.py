@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from locbin._arrays import Bools, Floats, Ints
 
 # A spread that allows any gain, even that of a receiver with a scale of its own.
@@ -41,6 +43,12 @@ class Evidence(NamedTuple):
     tolerated: float = 0.0
     trust: float = 1.0
     widening: float = 1.0
+    residual_db: Floats | None = None
+
+    @property
+    def posterior(self) -> Floats:
+        weight = np.exp(self.log_likelihood - self.log_likelihood.max(), dtype=float)
+        return np.asarray(weight / weight.sum())
 
 
 class GainEvidence(NamedTuple):

@@ -122,6 +122,15 @@ class RadioMap:
         power = np.minimum(USUAL_SENSORS / heard, 1.0) / wider
         return Fit(logs, gain_db, gain_variance_db2, misfit, np.sqrt(wider), power)
 
+    def residual_db(self, level_dbm: Floats, log_likelihood: Floats, gain_db: Floats) -> Floats:
+        """Of one reading, on average over its spots and their gains."""
+        weight = np.exp(log_likelihood - log_likelihood.max(), dtype=f32)
+        weight /= weight.sum()
+        heard = np.isfinite(level_dbm)
+        residual_db = level_dbm - weight @ gain_db
+        residual_db[heard] -= self.level_dbm[heard] @ weight
+        return np.asarray(residual_db)
+
     def missed(self, spots: Ints, limit_dbm: Floats | float) -> Floats:
         """The chance of silence at these spots (m×s), each with its own limit or all with one."""
         missed = 1 - self.chance[:, spots]

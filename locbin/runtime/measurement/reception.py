@@ -1,14 +1,12 @@
 """What a device's recent frames show and one cannot: that it is outside, or within reach of one sensor."""
 
-from dataclasses import dataclass, replace
-from math import inf, isnan
+from dataclasses import replace
 
 import numpy as np
 
 from locbin._arrays import Bools, to_dbm
-from locbin._limits import MAX_DEVICES
-from locbin._recent import Recent
 from locbin.model.trained import Trained
+from locbin.runtime.devices import Device, Reach
 from locbin.runtime.frame import Frame
 
 FEWEST_WITNESSES = 3
@@ -21,23 +19,11 @@ HYSTERESIS_DB = 4.0
 LONE_FRAMES, LONE_S, LONG_AGO_S = 3, 10.0, 90.0
 
 
-@dataclass
-class _History:
-    """`sensor` alone has heard the device for `frames` frames, or is -1. Another last did at `other_s`."""
-
-    was_outside: bool | None = None
-    sensor: int = -1
-    frames: int = 0
-    other_s: float = -inf
-    last_s: float = -inf
-
-
 class Reception:
     """`outside` counts the frames that were taken to be from outside the site."""
 
     def __init__(self, trained: Trained) -> None:
         self.outside = 0
-        self._histories: Recent[str, _History] = Recent(MAX_DEVICES)
         self.use(trained)
 
     def use(self, trained: Trained) -> None:
@@ -45,21 +31,17 @@ class Reception:
         level_dbm = to_dbm(trained.columns[-1].power_mw)
         self._faint_dbm = np.minimum(np.median(level_dbm, axis=1), level_dbm.max(axis=0).min() - POCKET_DB)
 
-    def forget(self, tag: str) -> None:
-        self._histories.pop(tag, None)
-
-    def of(self, frame: Frame, listening: Bools, working: Bools) -> Frame:
+    def of(self, frame: Frame, device: Device, listening: Bools, working: Bools) -> Frame:
         """The frame as the site hears it, which for a device outside is not at all."""
         heard = np.isfinite(frame.level_dbm) & listening
         if not (frame.tag and heard.any()):
             return frame
-        history = self._histories.get(frame.tag) or _History()
-        self._histories[frame.tag] = history
-        history.was_outside = self._is_outside(frame, heard, listening & working, history.was_outside)
-        if history.was_outside:
+        reach = device.reach
+        reach.is_outside = self._is_outside(frame, heard, listening & working, reach.is_outside)
+        if reach.is_outside:
             self.outside += 1
             return replace(frame, level_dbm=np.full(len(heard), np.nan))
-        return replace(frame, is_lone=True) if _is_lone(history, heard, frame.time_s) else frame
+        return replace(frame, is_lone=True) if _is_lone(reach, heard, device.clock.elapsed_s) else frame
 
     def _is_outside(self, frame: Frame, heard: Bools, working: Bools, was_outside: bool | None) -> bool:
         """A witness hears the whole site and is known to work. Most must be silent, and all levels faint."""
@@ -72,15 +54,13 @@ class Reception:
         )
 
 
-def _is_lone(history: _History, heard: Bools, time_s: float) -> bool:
-    if isnan(time_s):  # Frames without a time are a second apart.
-        time_s = max(history.last_s, 0.0) + 1
-    sensor = int(heard.argmax()) if heard.sum() == 1 else -1
-    if sensor != history.sensor:
-        history.sensor = sensor
-        history.frames = 0
-        history.other_s = history.last_s
-    history.frames += 1
-    history.last_s = time_s
-    alone_s = abs(time_s - history.other_s)
-    return sensor >= 0 and (alone_s >= LONG_AGO_S or (history.frames >= LONE_FRAMES and alone_s >= LONE_S))
+def _is_lone(reach: Reach, heard: Bools, elapsed_s: float) -> bool:
+    sensor = int(heard.argmax()) if np.count_nonzero(heard) == 1 else -1
+    if sensor != reach.sensor:
+        reach.sensor = sensor
+        reach.frames = 0
+        reach.alone_s = 0.0
+    reach.frames += 1
+    reach.alone_s += abs(elapsed_s)
+    is_long = reach.alone_s >= LONG_AGO_S or (reach.frames >= LONE_FRAMES and reach.alone_s >= LONE_S)
+    return sensor >= 0 and is_long

@@ -58,6 +58,7 @@ class Scorer:
         self.scale_dbm, self.floor_dbm = to_dbm(scale_mw), hearing.floor_dbm
         self.power_by_column_mw = np.ascontiguousarray(columns.power_mw.T, dtype=float)
         self.spots = Spots.of(columns.places, columns.cell, trained.plan)
+        self.is_mapped = bool(columns.places.known.all())
         shape = self.shape
         self.parameters = np.array(
             [shape.dof, shape.constant_db**2, shape.skew, shape.shared_gain_db**2, 1 / trained.redundancy],

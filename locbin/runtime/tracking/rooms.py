@@ -1,80 +1,56 @@
-"""Keeping a target that stands between two rooms in one of them."""
+"""The one hysteresis: it keeps a target that stands between two rooms in one of them."""
 
-from dataclasses import dataclass, field
-from math import exp
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 
 from locbin._arrays import Floats
-from locbin.runtime.tracking.ground import Ground
-from locbin.site.places import Places
+from locbin.runtime.belief import Belief
+from locbin.runtime.locator import Locator
 from locbin.site.plan import Plan
 
-# A room's probability is averaged over this long, and must then be this many times the last room's.
-MEMORY_S = 10.0
-CONVINCING = 4.0
-# A position this far from the last room has plainly left it.
-PLAINLY_OUT_M = 1.0
-# So has one whose last room is less probable than this, twice running.
-RULED_OUT = 0.001
+# Another room must be this many times as probable. More is steadier, and keeps a wrong room longer.
+CONVINCING = 2.0
+# A position that falls outside its room is put this far inside.
 INSIDE_M = 0.05
 
 
-@dataclass
-class Stay:
-    """A track's room, and each room's probability of late."""
+class Placing(NamedTuple):
+    """`room` numbers the plan's rooms, or else the cells. `at` (1×3) is None for a cell with a name alone."""
 
     room: int
-    lately: Floats = field(repr=False)
-    is_ruled_out: bool = False
+    at: Floats | None
 
 
-class Rooms:
-    """The plan's rooms; or, on ground with no positions, the cells, which are rooms by another name."""
+def placed(belief: Floats, last_room: int | None, locator: Locator) -> Placing:
+    """Where to report a target with this belief over the broadest columns."""
+    scorer = locator.scorer_between_points
+    spots = scorer.spots
+    # One is added, since spots that are in no room have -1.
+    chance = np.bincount((spots.room if scorer.is_mapped else spots.cell) + 1, belief)
+    room = int(chance.argmax()) - 1
+    if last_room is not None and chance[room + 1] < CONVINCING * chance[last_room + 1]:
+        room = last_room
+    if not scorer.is_mapped:
+        return Placing(room, None)
+    plan = locator.trained.plan
+    if room >= 0 and len(plan.floors) > 1:
+        belief = belief * (spots.at[:, 2] == plan.floor_names.index(plan.rooms[room].floor))
+    # Within reach of the truth, the mean is nearer than the median. A mode beyond that must not drag it.
+    at = Belief.of_one(spots, belief).centres(spots.at[:1], locator.judge.far_m)
+    if room >= 0 and plan.rooms_holding(locator.judge.places(at))[0] != room:
+        at[0, :2] = _nearest_inside(plan, room, at[0, :2])
+    return Placing(room, at)
 
-    def __init__(self, plan: Plan, ground: Ground) -> None:
-        self._plan, self._number = plan, {(room.name, room.floor): i for i, room in enumerate(plan.rooms)}
-        self._of_spot = ground.cell
-        if ground.is_mapped:
-            self._of_spot = np.array(
-                [self._room_of(ground.places[i : i + 1]) for i in range(len(ground.places))]
-            )
 
-    def settle(self, stay: Stay | None, belief: Floats, place: Places | None, elapsed_s: float) -> Stay:
-        now = np.bincount(self._of_spot, belief, minlength=len(self._number) + 1).astype(float)
-        seen = int(now.argmax()) if place is None else self._room_of(place)
-        if stay is None:
-            return Stay(seen, now)
-        lately = now + exp(-elapsed_s / MEMORY_S) * (stay.lately - now)
-        is_ruled_out = bool(now[stay.room] < RULED_OUT)
-        moves = (
-            lately[seen] > CONVINCING * lately[stay.room]
-            or (is_ruled_out and stay.is_ruled_out)
-            or (place is not None and self._has_left(stay.room, place))
-        )
-        if moves and seen != stay.room:
-            return Stay(seen, now)  # What spoke for the old room must not call the target back.
-        return Stay(stay.room, lately, is_ruled_out)
-
-    def held_in(self, stay: Stay, place: Places) -> Places:
-        """The place, or the nearest one in the room that it has not yet left."""
-        if stay.room == self._room_of(place):
-            return place
-        shape = self._plan.rooms[stay.room].shape
-        line = shapely.shortest_line(shape.buffer(-INSIDE_M) or shape, shapely.Point(place.xy_m[0]))
-        return Places(shapely.get_coordinates(line)[:1], place.floor)
-
-    def _room_of(self, place: Places) -> int:
-        """Past the last room, for a place that is in none."""
-        floor = str(place.floor[0])
-        name = self._plan.room_at(place.xy_m[0, 0], place.xy_m[0, 1], floor) if self._number else ""
-        return self._number.get((name, floor), len(self._number))
-
-    def _has_left(self, room: int, place: Places) -> bool:
-        if room == len(self._number):
-            return True
-        last = self._plan.rooms[room]
-        return bool(
-            last.floor != place.floor[0] or last.shape.distance(shapely.Point(place.xy_m[0])) > PLAINLY_OUT_M
-        )
+def _nearest_inside(plan: Plan, room: int, xy_m: Floats) -> Floats:
+    """Parts of a room may bear one name, and a smaller room may lie within it."""
+    own = plan.rooms[room]
+    on_floor = [other for other in plan.rooms if other.floor == own.floor]
+    shape = shapely.union_all([other.shape for other in on_floor if other.name == own.name])
+    others = [other.shape for other in on_floor if other.name != own.name]
+    smaller = [other for other in others if other.area < own.shape.area]
+    shape = shape.difference(shapely.union_all(smaller)) or shape
+    way_in = shapely.shortest_line(shape.buffer(-INSIDE_M) or shape, shapely.Point(xy_m))
+    return np.asarray(shapely.get_coordinates(way_in)[0])

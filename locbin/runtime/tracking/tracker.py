@@ -1,145 +1,136 @@
 """Turning frame-by-frame fixes into tracks, from the past alone or with the future too."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import count
 
 import numpy as np
 
-from locbin._arrays import Floats
 from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
-from locbin.runtime.belief import NOBODY, Belief
+from locbin.runtime.belief import NOBODY
+from locbin.runtime.devices import Device
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, UNEXPLAINED, Fix
 from locbin.runtime.locator import Locator
+from locbin.runtime.tracking import single
 from locbin.runtime.tracking.ground import Ground
-from locbin.runtime.tracking.rooms import Rooms, Stay
-from locbin.runtime.tracking.sums.grid_filter import evenly_drawn
+from locbin.runtime.tracking.single import SingleStep, SingleTracker
+from locbin.runtime.tracking.sums import reporting, smoothing
 from locbin.runtime.tracking.sums.numbering import Numbering
-from locbin.runtime.tracking.sums.smoothing import smoothed
-from locbin.runtime.tracking.sums.step import Step
+from locbin.runtime.tracking.sums.step import Step as SumStep
 from locbin.runtime.tracking.sums.tracker import SumTracker
+from locbin.runtime.tracking.track import Label
 from locbin.runtime.verdict import Answer
 
 # Smoothing works through this many frames at a time, and keeps the last of them for the next round.
 SMOOTHED_AT_ONCE, LOOK_AHEAD = 600, 300
-ANSWERS_DRAWN = 200
-# A position is like a mean within this many grid spacings or metres, and a median beyond.
-SOFTNESS = 3.0
-_SHUFFLES = np.random.default_rng(0).permuted(np.tile(np.arange(ANSWERS_DRAWN), (256, 1)), axis=1)
 
-
-class Terrain:
-    """The ground, as the broadest columns lay it out, and its rooms."""
-
-    def __init__(self, locator: Locator) -> None:
-        scorer = locator.scorer_between_points
-        plan = locator.trained.plan
-        self.spots = scorer.spots
-        self.ground = Ground(plan, scorer.columns.places, self.spots.cell, locator.options.pace)
-        self.rooms = Rooms(plan, self.ground)
+# A fix is its own step where there is nothing to track.
+Step = Fix | SingleStep | SumStep
 
 
 class Tracker:
-    """Each fix comes with the locator that made it."""
+    """`advance` takes a frame's fix in, and `report` or `smooth` gives it back as part of a track."""
 
     def __init__(self) -> None:
-        self._terrain: Terrain | None = None
-        self._ids, self._numbering = count(1), Numbering()
-        self._followers: Recent[str, SumTracker] = Recent(MAX_DEVICES + 1)
-        self._stays: Recent[int, Stay] = Recent(2 * MAX_DEVICES)
-        self._disagreed: Recent[str, tuple[int, ...]] = Recent(MAX_DEVICES + 1)
+        self._single: SingleTracker | None = None
+        self._ground: Ground | None = None
+        self._sum: SumTracker | None = None
+        self._sum_label = Label()
+        self._rooms: Recent[int, int] = Recent(MAX_DEVICES)
+        self._ids = count(1)
+        self._numbering = Numbering()
 
-    def follow(self, fix: Fix, locator: Locator) -> Fix:
+    def advance(self, fix: Fix, locator: Locator, device: Device) -> Step:
+        if locator.count_in(fix.frame) == 1:
+            self._single = self._single or SingleTracker(locator)
+            return self._single.advance(fix, locator, device) if fix.targets else fix
+        scorer = locator.scorer_between_points
+        if self._ground is None:
+            places = scorer.columns.places
+            self._ground = Ground(locator.trained.plan, places, scorer.spots.cell, locator.options.pace)
+        self._sum = self._sum or SumTracker(self._ground, self._ids)
+        return self._sum.advance(fix, locator)
+
+    def report(self, step: Step) -> Fix:
         """The fix in the light of those before it."""
-        return self._report(self._advance(fix, locator))
+        if isinstance(step, Fix):
+            return step
+        return self._report_one(step) if isinstance(step, SingleStep) else self._report_sum(step)
 
-    def smooth(self, fixes: Iterable[tuple[Fix, Locator]]) -> Iterator[Fix]:
+    def smooth(self, steps: Iterable[Step]) -> Iterator[Fix]:
         """Each fix in the light of those before and after it."""
-        steps: list[Step] = []
-        for fix, locator in fixes:
-            steps.append(self._advance(fix, locator))
-            if len(steps) == SMOOTHED_AT_ONCE:
-                yield from map(self._report, smoothed(steps)[:-LOOK_AHEAD])
-                del steps[:-LOOK_AHEAD]
-        yield from map(self._report, smoothed(steps))
+        waiting: list[Step] = []
+        for step in steps:
+            waiting.append(step)
+            if len(waiting) == SMOOTHED_AT_ONCE:
+                yield from map(self.report, self._smoothed(waiting)[:-LOOK_AHEAD])
+                del waiting[:-LOOK_AHEAD]
+        yield from map(self.report, self._smoothed(waiting))
 
     def start_afresh(self) -> None:
-        self._terrain = None
-        self._followers.clear()
-        self._stays.clear()
+        """For a model with other spots."""
+        self._single = None
+        self._ground = None
+        self._rooms.clear()
+        self.forget_sum()
 
-    def forget(self, tag: str) -> None:
-        self._followers.pop(tag, None)
+    def forget_sum(self) -> None:
+        self._sum = None
 
-    def _terrain_of(self, locator: Locator) -> Terrain:
-        self._terrain = self._terrain or Terrain(locator)
-        return self._terrain
+    def _smoothed(self, steps: list[Step]) -> list[Step]:
+        singles = [step for step in steps if isinstance(step, SingleStep)]
+        sums = [step for step in steps if isinstance(step, SumStep)]
+        better: dict[type, Iterator[Step]] = {
+            Fix: (step for step in steps if isinstance(step, Fix)),
+            SingleStep: iter(self._single.smoothed(singles) if self._single else ()),
+            SumStep: iter(smoothing.smoothed(sums)),
+        }
+        return [next(better[type(step)]) for step in steps]
 
-    def _advance(self, fix: Fix, locator: Locator) -> Step:
-        ground = self._terrain_of(locator).ground
-        follower = self._followers.get(fix.frame.tag) or SumTracker(ground, self._ids)
-        self._followers[fix.frame.tag] = follower
-        return follower.advance(fix, locator)
+    def _report_one(self, step: SingleStep) -> Fix:
+        label = step.label
+        if label.number is None:
+            label.number = self._numbering.of(step.fix.frame.tag, [next(self._ids)], np.zeros((1, 3)), 0.0)[0]
+        if step.is_pinned:
+            label.room = None
+            return _numbered(step.fix, [label.number])
+        return _described(step, single.answer_of(step), label, [label.number])
 
-    def _report(self, step: Step) -> Fix:
-        fix, locator, tag = step.fix, step.locator, step.fix.frame.tag
+    def _report_sum(self, step: SumStep) -> Fix:
+        fix = step.fix
         ids = [number for number, _ in step.beliefs]
+        if fix.targets and not ids and step.has_outsider:
+            return replace(fix, status=EMPTY, targets=(), belief=NOBODY, disagreeing=())
         if not (fix.targets and ids):
-            is_outside = fix.targets and step.has_outsider
-            return (
-                replace(fix, status=EMPTY, targets=(), belief=NOBODY, disagreeing=()) if is_outside else fix
-            )
+            return fix
         if step.pinned:
             for number in ids:
-                self._stays.pop(number, None)
-            numbers = self._numbering.of(tag, ids, np.zeros((len(ids), 3)), 0.0)
-            return replace(
-                fix, targets=tuple(replace(t, track=n) for t, n in zip(fix.targets, numbers, strict=True))
-            )
-        answer = self._answer(step)
+                self._rooms.pop(number, None)
+            return _numbered(fix, self._numbering.of("", ids, np.zeros((len(ids), 3)), 0.0))
+        answer = reporting.answer_of(step, self._rooms)
         at = answer.scorer.spots.at[answer.members] if answer.at is None else answer.at
-        numbers = self._numbering.of(tag, ids, at, locator.judge.far_m * step.passes_numbers_on)
-        tracked = locator.describe(fix.frame, answer, locator.levels_dbm(fix.frame), step.of_count, numbers)
-        # A track rests on many frames, and one fade does not put it in doubt. Nor does a transmitter outside.
-        is_lasting = set(tracked.disagreeing) & set(self._disagreed.get(tag, tracked.disagreeing))
-        if tracked.status == UNEXPLAINED and (not is_lasting or step.has_outsider):
+        numbers = self._numbering.of("", ids, at, step.locator.judge.far_m * step.passes_numbers_on)
+        tracked = _described(step, answer, self._sum_label, numbers, step.of_count)
+        if tracked.status == UNEXPLAINED and step.has_outsider:
             tracked.status = AMBIGUOUS
-        self._disagreed[tag] = tracked.disagreeing
-        return replace(tracked, faults=fix.faults)
+        return tracked
 
-    def _answer(self, step: Step) -> Answer:
-        terrain = self._terrain_of(step.locator)
-        scorer = step.locator.scorer_between_points
-        beliefs, fix, lasting = (
-            [belief for _, belief in step.beliefs],
-            step.fix,
-            step.locator.trained.unlearnt_share,
-        )
-        if lasting and len(beliefs) == len(fix.targets) == 1:
-            # What the model has wrong is wrong in every frame, and no track averages it away.
-            beliefs = [(1 - lasting) * beliefs[0] + lasting * fix.belief.marginals(1, terrain.spots)[0]]
-        shuffled = zip(beliefs, _SHUFFLES, strict=False)
-        drawn = np.column_stack([evenly_drawn(belief, ANSWERS_DRAWN)[order] for belief, order in shuffled])
-        belief = Belief(terrain.spots, drawn, np.full(ANSWERS_DRAWN, 1 / ANSWERS_DRAWN))
-        settled = [self._settle(number, own, step) for number, own in step.beliefs]
-        evidence = fix.evidence if len(beliefs) == 1 else None
-        if not terrain.ground.is_mapped:
-            members = np.array([(scorer.spots.cell == stay.room).argmax() for stay, _ in settled])
-            return Answer(scorer, members, belief, evidence=evidence)
-        at = np.vstack([place for _, place in settled])
-        return Answer(scorer, scorer.nearest(at), belief, at, evidence=evidence)
 
-    def _settle(self, number: int, belief: Floats, step: Step) -> tuple[Stay, Floats]:
-        terrain = self._terrain_of(step.locator)
-        at = terrain.spots.at[:1]
-        place = None
-        if terrain.ground.is_mapped:
-            softness_m = SOFTNESS * max(terrain.ground.spacing_m, 1.0)
-            at = Belief.of_one(terrain.spots, belief).centres(at, softness_m)
-            place = step.locator.judge.places(at)
-        stay = terrain.rooms.settle(self._stays.get(number), belief, place, step.elapsed_s)
-        self._stays[number] = stay
-        if place is not None:
-            at[:, :2] = terrain.rooms.held_in(stay, place).xy_m
-        return stay, at
+def _numbered(fix: Fix, numbers: Sequence[int]) -> Fix:
+    pairs = zip(fix.targets, numbers, strict=True)
+    return replace(fix, targets=tuple(replace(target, track=number) for target, number in pairs))
+
+
+def _described(
+    step: SingleStep | SumStep, answer: Answer, label: Label, numbers: Sequence[int], of_count: float = 1.0
+) -> Fix:
+    frame = step.fix.frame
+    tracked = step.locator.describe(frame, answer, step.locator.levels_dbm(frame), of_count, numbers)
+    # A track rests on many frames, and one fade does not put it in doubt.
+    is_lasting = label.disagreeing is None or set(tracked.disagreeing) & set(label.disagreeing)
+    if tracked.status == UNEXPLAINED and not is_lasting:
+        tracked.status = AMBIGUOUS
+    label.disagreeing = tracked.disagreeing
+    tracked.faults = step.fix.faults
+    return tracked

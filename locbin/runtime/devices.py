@@ -1,0 +1,64 @@
+"""All that is known of a device between its frames, in one object."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from locbin._arrays import Floats
+from locbin._limits import MAX_DEVICES
+from locbin._recent import Recent
+from locbin.runtime.frame import Frame
+from locbin.runtime.tracking.clock import FrameClock
+from locbin.runtime.tracking.track import Track
+
+
+@dataclass
+class Gain:
+    """`belief` is a histogram, and `db` the gain in use. `lately_dbm` is the mean of the last few frames."""
+
+    belief: Floats
+    lately_dbm: Floats
+    db: float = 0.0
+
+
+@dataclass
+class Reach:
+    """`sensor` alone has heard the device for `frames` frames and `alone_s` seconds, or is -1."""
+
+    is_outside: bool | None = None
+    sensor: int = -1
+    frames: int = 0
+    alone_s: float = 0.0
+
+
+@dataclass
+class Device:
+    """`clock` has its last sighting, and `track` its position, its room and whether it rests."""
+
+    clock: FrameClock = field(default_factory=FrameClock)
+    reach: Reach = field(default_factory=Reach)
+    gain: Gain | None = None
+    track: Track | None = None
+
+
+class Devices(Recent[str, Device]):
+    """By tag. Untagged frames count as one device."""
+
+    def __init__(self) -> None:
+        super().__init__(2 * MAX_DEVICES)
+
+    def hear(self, frame: Frame) -> Device:
+        """The frame's device. A frame with no level is no sighting."""
+        device = self.get(frame.tag) or Device()
+        self[frame.tag] = device
+        if not np.isnan(frame.level_dbm).all():
+            device.clock.tick(frame.time_s)
+        return device
+
+    def forget(self, tag: str) -> None:
+        """It has left. Only its gain will be the same when it comes back."""
+        if device := self.get(tag):
+            self[tag] = Device(gain=device.gain)
+
+    def gain_db(self) -> dict[str, float]:
+        return {tag: device.gain.db for tag, device in self.items() if device.gain}

@@ -1,0 +1,34 @@
+"""The time between a target's frames."""
+
+from collections import deque
+from math import inf, isnan, nan
+from statistics import median
+
+# After a pause this long, a walker may be anywhere in most buildings. Frames that always come slowly, up to
+# the slowest, may be this many of their own intervals apart.
+GAP_S, SLOWEST_S, INTERVALS = 20.0, 65.0, 3.0
+# Frames without a time are taken to be this far apart.
+FRAME_S = 1.0
+
+
+class FrameClock:
+    """`seen_s` is the last frame's time, and `elapsed_s` runs from the one before it.
+
+    `is_gap` says that a walker was lost in that time, or that the clock went back.
+    """
+
+    def __init__(self) -> None:
+        self.seen_s = nan
+        self.elapsed_s = inf
+        self.is_gap = True
+        self._intervals_s: deque[float] = deque(maxlen=9)
+        self._has_ticked = False
+
+    def tick(self, time_s: float) -> None:
+        if self._has_ticked:
+            self.elapsed_s = FRAME_S if isnan(time_s - self.seen_s) else time_s - self.seen_s
+            usual_s = median(self._intervals_s) if len(self._intervals_s) > 1 else SLOWEST_S / INTERVALS
+            self.is_gap = not 0 <= self.elapsed_s <= max(GAP_S, INTERVALS * usual_s)
+            self._intervals_s.append(min(abs(self.elapsed_s), SLOWEST_S))
+        self._has_ticked = True
+        self.seen_s = time_s

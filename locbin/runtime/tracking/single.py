@@ -1,0 +1,124 @@
+"""Tracking a device, or the one target that untagged frames are known to hold.
+
+A level is its column plus four errors, each with its own memory:
+
+    gain        all sensors    long, and it can jump    `device_gains`
+    bias        one sensor     long                     `errors`
+    shadowing   one sensor     some seconds' walk       `grid_filter`, by fading memory
+    multipath   one sensor     while the target rests   `modes`, and the same filter's running mean
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from locbin._arrays import Floats
+from locbin.model.columns import SURVEYED
+from locbin.model.trained import Trained
+from locbin.runtime.belief import Belief
+from locbin.runtime.devices import Device
+from locbin.runtime.frame import OK, Fix, Frame
+from locbin.runtime.locator import Locator
+from locbin.runtime.measurement.interface import Evidence
+from locbin.runtime.options import Options
+from locbin.runtime.tracking import grid_filter
+from locbin.runtime.tracking.clock import FrameClock
+from locbin.runtime.tracking.errors import LastingErrors
+from locbin.runtime.tracking.grid_filter import Dynamics, Estimate
+from locbin.runtime.tracking.modes import ModeSwitch
+from locbin.runtime.tracking.motion import MotionModel, surveyed_pace_m_s
+from locbin.runtime.tracking.rooms import placed
+from locbin.runtime.tracking.track import Label, Track
+from locbin.runtime.verdict import Answer
+
+SHADOWING_M = 4.0
+
+
+@dataclass(frozen=True)
+class SingleStep:
+    """A frame's own fix, and the track as that left it. `belief` is the estimate's, until it is smoothed."""
+
+    fix: Fix
+    locator: Locator
+    label: Label
+    evidence: Evidence
+    estimate: Estimate
+    belief: Floats
+
+    @property
+    def is_pinned(self) -> bool:
+        """A frame that matches a surveyed spot is sharper than any belief between the spots."""
+        is_on_a_spot = self.fix.evidence is None and self.fix.kind == SURVEYED and self.fix.status == OK
+        return is_on_a_spot and self.locator.on_points and self.locator.scorer_between_points.is_mapped
+
+
+class SingleTracker:
+    """It holds what all tracks share. Each track lives in its device."""
+
+    def __init__(self, locator: Locator) -> None:
+        self._motion = MotionModel.of(locator.trained)
+        self._xy_m = np.nan_to_num(locator.scorer_between_points.spots.at[:, :2])
+        v = locator.trained.validation
+        self._shadowing_m = max(SHADOWING_M, (v and v.median_error_m) or 0)
+        self._pace_m_s = locator.options.pace
+        self._finds_pace = locator.options.pace == Options.pace
+        if self._finds_pace:
+            self._pace_m_s = max(self._pace_m_s, surveyed_pace_m_s(locator.trained.survey))
+
+    def advance(self, fix: Fix, locator: Locator, device: Device) -> SingleStep:
+        evidence = fix.evidence or locator.measurement.explain(locator.reading(fix.frame))
+        track = device.track
+        if track is None or not self._follow(track, fix.frame, evidence, device.clock):
+            track = device.track = self._begun(fix.frame, evidence, locator.trained, track)
+        return SingleStep(fix, locator, track.label, evidence, track.estimate, track.estimate.belief)
+
+    def smoothed(self, steps: list[SingleStep]) -> list[SingleStep]:
+        rows = defaultdict(list)
+        for row, step in enumerate(steps):
+            rows[step.fix.frame.tag].append(row)
+        result = list(steps)
+        for own in rows.values():
+            beliefs = grid_filter.smoothed([steps[row].estimate for row in own], self._motion)
+            for row, belief in zip(own, beliefs, strict=True):
+                result[row] = replace(steps[row], belief=belief)
+        return result
+
+    def _begun(self, frame: Frame, evidence: Evidence, trained: Trained, lost: Track | None) -> Track:
+        switch = ModeSwitch(len(frame.level_dbm))
+        switch.update(frame.level_dbm)
+        # The sensors' biases are the same for the next track.
+        errors = lost.errors if lost and trained.unlearnt_share else LastingErrors(trained)
+        errors.update(evidence.residual_db, moving=1.0, redrawn=1.0)
+        likelihood = evidence.posterior
+        return Track(switch, errors, grid_filter.first(likelihood), likelihood @ self._xy_m, frame.is_lone)
+
+    def _follow(self, track: Track, frame: Frame, evidence: Evidence, clock: FrameClock) -> bool:
+        """False if the track was lost before this frame."""
+        likelihood = evidence.posterior
+        # The switch compares levels, and cannot see that all sensors but one have lost the device.
+        is_cut_off = frame.is_lone and not track.is_lone
+        track.is_lone = frame.is_lone
+        track.switch.update(frame.level_dbm)
+        at_rest = 0.5 if is_cut_off else track.switch.at_rest
+        if clock.elapsed_s < 0 or ((clock.is_gap or is_cut_off) and _has_left(track, likelihood, at_rest)):
+            return False
+        pace_m_s = max(self._pace_m_s, track.pace_m_s) if self._finds_pace else self._pace_m_s
+        dynamics = Dynamics(clock.elapsed_s, at_rest, pace_m_s, self._shadowing_m, track.errors.lasting)
+        track.estimate = grid_filter.updated(track.estimate, likelihood, dynamics, self._motion)
+        track.move_to(track.estimate.belief @ self._xy_m, clock.elapsed_s)
+        track.errors.update(evidence.residual_db, 1 - at_rest, dynamics.redrawn)
+        return True
+
+
+def _has_left(track: Track, likelihood: Floats, at_rest: float) -> bool:
+    """After a gap, a target either rests where it was or may be anywhere."""
+    return at_rest * float(track.estimate.belief @ likelihood) < (1 - at_rest) / len(likelihood)
+
+
+def answer_of(step: SingleStep) -> Answer:
+    """This moves the track's room on, so steps must come in order."""
+    scorer = step.locator.scorer_between_points
+    step.label.room, at = placed(step.belief, step.label.room, step.locator)
+    members = np.flatnonzero(scorer.spots.cell == step.label.room)[:1] if at is None else scorer.nearest(at)
+    return Answer(scorer, members, Belief.of_one(scorer.spots, step.belief), at, evidence=step.evidence)

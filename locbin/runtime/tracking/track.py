@@ -1,0 +1,46 @@
+"""One target's track: what it carries from frame to frame."""
+
+from dataclasses import dataclass, field
+from math import exp
+
+import numpy as np
+
+from locbin._arrays import Floats
+from locbin.runtime.tracking.errors import LastingErrors
+from locbin.runtime.tracking.grid_filter import Estimate
+from locbin.runtime.tracking.modes import ModeSwitch
+
+# A track's velocity is its mean over about this long, in which the errors of its positions mostly cancel.
+VELOCITY_S = 10.0
+# Its pace is its top speed over about this long, since a turn is no slowing down.
+PACE_S = 60.0
+
+
+@dataclass
+class Label:
+    """What was last reported of a track: its number, its room, and the sensors that disagreed."""
+
+    number: int | None = None
+    room: int | None = None
+    disagreeing: tuple[int, ...] | None = None
+
+
+@dataclass
+class Track:
+    """`xy_m` is the belief's mean."""
+
+    switch: ModeSwitch
+    errors: LastingErrors
+    estimate: Estimate
+    xy_m: Floats
+    is_lone: bool
+    velocity_m_s: Floats = field(default_factory=lambda: np.zeros(2))
+    pace_m_s: float = 0.0
+    label: Label = field(default_factory=Label)
+
+    def move_to(self, xy_m: Floats, elapsed_s: float) -> None:
+        if elapsed_s:
+            step = 1 - exp(-elapsed_s / VELOCITY_S)
+            self.velocity_m_s += step * ((xy_m - self.xy_m) / elapsed_s - self.velocity_m_s)
+            self.pace_m_s = max(float(np.hypot(*self.velocity_m_s)), self.pace_m_s * exp(-elapsed_s / PACE_S))
+        self.xy_m = xy_m
