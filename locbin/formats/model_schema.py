@@ -37,7 +37,7 @@ from locbin.site.plan import Area, Floor, Picture, Plan, Wall
 from locbin.site.projection import Projection
 from locbin.site.sensors import Sensors
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def _with_levels_as_sent(model: dict[str, Any]) -> dict[str, Any]:
@@ -113,6 +113,7 @@ TUNING = Part(
     fingerprint_power=NUMBER,
     gain_spread_db=NUMBER,
     kernel=Maybe(Part(Kernel, width_db=NUMBER, flip=NUMBER)),
+    shadowing_m=Field(NUMBER, since=4),
 )
 VALIDATION = Part(
     Validation,

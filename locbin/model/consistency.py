@@ -47,6 +47,7 @@ def check_consistent(trained: Trained) -> None:
         _require(set(columns.places.floors) <= set(cells.places.floors), "floors of columns")
     tuning, validation = trained.tuning, trained.validation
     _require(min(tuning.map_power, tuning.fingerprint_power, tuning.gain_spread_db) >= 0, "tuning")
+    _require(tuning.shadowing_m >= 0, "tuning")
     _require(not tuning.kernel or (tuning.kernel.width_db > 0 and 0 < tuning.kernel.flip < 1), "tuning")
     _require(len(survey) or not tuning.fingerprint_power, "tuning")
     if validation:

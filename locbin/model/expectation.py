@@ -19,6 +19,8 @@ def expectation(trained: Trained) -> list[tuple[str, str]]:
     single = trained.points.cell[trained.points.windows == 1].tolist()
     if single and not trained.surveys_positions:
         lines.append(("unchecked", f"with one row alone, and so often missed: {some_of(single)}"))
+    if not trained.tuning.shadowing_m:
+        lines.append(("tracking", "did not help on the survey's own walks, so it smooths only at rest"))
     if validation.confusions:
         pairs = (f"{pair.place} and {pair.other} ({pair.share:.0%})" for pair in validation.confusions)
         lines.append(("confused", some_of(pairs)))

@@ -20,13 +20,15 @@ class Tuning:
     """One target's likelihood is radio map^`map_power` × fingerprints^`fingerprint_power`.
 
     With no `kernel`, fingerprints are compared by the Sørensen distance. `gain_spread_db` is how much all
-    levels of a frame move together. The defaults are for a site that has nothing to hold out.
+    levels of a frame move together. A track's errors are new after about `shadowing_m` of its way. The
+    defaults are for a site that has nothing to hold out.
     """
 
     map_power: float = 1.0
     fingerprint_power: float = 0.0
     gain_spread_db: float = 1.0
     kernel: Kernel | None = None
+    shadowing_m: float = 4.0
 
 
 @dataclass(frozen=True)

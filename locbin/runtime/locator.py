@@ -167,7 +167,7 @@ class Locator:
         """
         scorer = answer.scorer
         reported = self.judge.reported(answer)
-        sure = self.judge.sureness(answer, reported, self.misfit, is_tracked=bool(tracks))
+        sure = self.judge.sureness(answer, reported, self.misfit)
         # Until the model has heard a transmitter, one strong target looks much like two weak ones.
         if not (self.trained.knows_its_level or self.count_in(frame)):
             sure = sure._replace(right=min(sure.right, UNSURE))

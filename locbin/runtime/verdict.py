@@ -54,7 +54,7 @@ class Judge:
         places = self.places(answer.at)
         return Spots(answer.at, self._trained.cells.holding(places), self._trained.plan.rooms_holding(places))
 
-    def sureness(self, answer: Answer, reported: Spots, misfit: float | None, is_tracked: bool) -> Sureness:
+    def sureness(self, answer: Answer, reported: Spots, misfit: float | None) -> Sureness:
         """The belief's own, as far as held-out frames bore it out. `misfit` is that of recent frames."""
         evidence, validation = answer.evidence, self._trained.validation
         if answer.at is None:
@@ -68,7 +68,7 @@ class Judge:
         else:
             misfit = evidence.misfit if misfit is None else misfit
             if validation and validation.median_error_m is not None:
-                sure = self._stretched(answer, reported, validation, self._excess(misfit), is_tracked)
+                sure = self._stretched(answer, reported, validation, self._excess(misfit))
             else:
                 unseen_m = self._unseen_m * evidence.widening * self._excess(misfit)
                 sure = self._widened(answer, reported, unseen_m, sqrt(max(self.far_m**2 - unseen_m**2, 0.0)))
@@ -116,16 +116,12 @@ class Judge:
             return 1.0
         return sqrt(max(misfit / BAD_FIT / (validation.misfit if validation else 1.0), 1.0))
 
-    def _stretched(
-        self, answer: Answer, reported: Spots, validation: Validation, excess: float, is_tracked: bool
-    ) -> Sureness:
+    def _stretched(self, answer: Answer, reported: Spots, validation: Validation, excess: float) -> Sureness:
         """Split-conformal: an error is its scale times a stretch, as it was for the held-out frames."""
         belief, stretches = answer.belief, validation.stretches
         sure = self._widened(answer, reported, validation.median_error_m or 0.0, self.far_m)
         stretch = float(stretches[min(int(WITHIN * (len(stretches) + 1)), len(stretches) - 1)])
-        # A track has counted the same errors many times, so its radius is never narrowed.
-        widening = excess / (min(stretch, 1.0) if is_tracked and stretch else 1.0)
-        scale_m = sure.radius_m * widening
+        scale_m = sure.radius_m * excess
         near = np.searchsorted(stretches * scale_m[0], self.far_m) / (len(stretches) + 1)
         on_floor = belief.weight @ (belief.spots.at[belief.members[:, 0], 2] == reported.at[0, 2])
         return sure._replace(right=min(sure.right, float(on_floor * near)), radius_m=scale_m * stretch)

@@ -172,3 +172,26 @@ def test_two_beliefs_that_are_each_on_either_target_are_given_one_each():
     first, second = untangled(np.array([0.4, 0, 0, 0.6]), np.array([0.6, 0, 0, 0.4]), line)
     # The first is at the near end only if both are.
     assert first == pytest.approx([0.24, 0, 0, 0.76]) and second == pytest.approx([0.76, 0, 0, 0.24])
+
+
+def test_a_bicycle_needs_no_pace_and_a_pace_that_is_given_holds():
+    sensors = ",".join(
+        f'{{name = "s{x}-{y}", x = {x}, y = {y}}}' for x in (10, 50, 90, 130) for y in (5, 40, 75)
+    )
+    Path("campus.toml").write_text(
+        f"rooms = [{{rectangle = [0, 0, 140, 80]}}]\nsensors = [{sensors}]\ncells = {{size = 10}}\n"
+        "propagation = {transmit_dbm = 10, shadowing_length_m = 15, exponent = 3}\n"
+    )
+    model = locbin.train("campus.toml")
+    way = np.column_stack([np.abs((np.arange(60) * 6.0) % 240 - 120) + 10, np.linspace(10, 70, 60)])
+    level_dbm = Radio(read_scenario("campus.toml")).later_dbm(Places.on("", way)).T
+
+    def mean_error_m(fading_db, **how):
+        faded_dbm = np.random.default_rng(0).normal(level_dbm, fading_db)
+        readings = pd.DataFrame(faded_dbm, columns=model.sensors()["sensor"]).assign(time=range(60))
+        return error_m(model.locate(readings, targets=1, **how), way).mean()
+
+    assert mean_error_m(0, track=True, pace=6) < mean_error_m(0) < mean_error_m(0, track=True, pace=1.1)
+    assert mean_error_m(3, track=True) < mean_error_m(3) < mean_error_m(3, track=True, pace=1.1)
+    with pytest.raises(locbin.LocbinError, match="pace"):
+        mean_error_m(0, pace=0)

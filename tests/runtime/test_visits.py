@@ -1,20 +1,15 @@
 """Targets that come, stay and go."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 from conftest import CASES, SCENARIOS, scenario_with
 
 import locbin
-from locbin.formats.plans.scenario import read_scenario
 from locbin.runtime.frame import Frame
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
 from locbin.runtime.tracking.sums.signatures import SignatureFilter
-from locbin.simulation.radio import Radio
-from locbin.site.places import Places
 
 
 def visits(model, targets="", propagation="", **how):
@@ -80,27 +75,6 @@ def test_a_departure_reveals_the_column_of_the_one_who_stays():
     for present, heard_db in (([True, True], 10 * np.log10(1.1)), ([False, True], -10.0)):
         own = own.updated(np.array(present), np.array([heard_db]), np.zeros(1, np.float32), 0.3, 0.0)
     assert own.level_db[0, 1] == pytest.approx(-10, abs=0.3) and own.covariance[0, 1, 1] < 0.2
-
-
-def test_cyclists_on_a_campus_are_tracked_at_their_own_pace(cli):
-    sensors = ",".join(
-        f'{{name = "s{x}-{y}", x = {x}, y = {y}}}' for x in (10, 50, 90, 130) for y in (5, 40, 75)
-    )
-    Path("campus.toml").write_text(
-        f"rooms = [{{rectangle = [0, 0, 140, 80]}}]\nsensors = [{sensors}]\ncells = {{size = 10}}\n"
-        "propagation = {transmit_dbm = 10, shadowing_length_m = 15, exponent = 3}\n"
-    )
-    model = locbin.train("campus.toml")
-    way = np.column_stack([np.abs((np.arange(60) * 6.0) % 240 - 120) + 10, np.linspace(10, 70, 60)])
-    level_dbm = Radio(read_scenario("campus.toml")).later_dbm(Places.on("", way)).T
-    readings = pd.DataFrame(level_dbm, columns=model.sensors()["sensor"]).assign(time=range(60))
-    on_foot, cycling, alone = (
-        np.linalg.norm(model.locate(readings, targets=1, **how)[["x", "y"]] - way, axis=1).mean()
-        for how in ({"track": True}, {"track": True, "pace": 6}, {})
-    )
-    assert cycling < alone < on_foot
-    with pytest.raises(locbin.LocbinError, match="pace"):
-        model.locate(readings, pace=0)
 
 
 def test_real_visitors_are_counted_and_placed(office, caplog):

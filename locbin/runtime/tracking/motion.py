@@ -35,7 +35,7 @@ class MotionModel:
     """`rates` go from the row's spot to the column's. A diffusion's are per m², and others per second."""
 
     def __init__(self, rates: csr_array, is_diffusion: bool) -> None:
-        self._is_diffusion = is_diffusion
+        self.is_diffusion = is_diffusion
         self._generator = csc_array(rates - diags_array(rates.sum(axis=1)))
         self._solvers: dict[int, SuperLU] = {}
 
@@ -60,7 +60,7 @@ class MotionModel:
         return self._solved(evidence, elapsed_s, pace_m_s, "N")
 
     def _solved(self, weight: Floats, elapsed_s: float, pace_m_s: float, transposed: str) -> Floats:
-        run = pace_m_s**2 * elapsed_s * (elapsed_s + HEADING_S) / 4 if self._is_diffusion else elapsed_s
+        run = pace_m_s**2 * elapsed_s * (elapsed_s + HEADING_S) / 4 if self.is_diffusion else elapsed_s
         step = round(STEPS_PER_OCTAVE * log2(min(max(run, 2**-8), 2**16)))
         if step not in self._solvers:
             system = eye_array(len(weight)) - 2 ** (step / STEPS_PER_OCTAVE) * self._generator

@@ -4,7 +4,7 @@ A level is its column plus four errors, each with its own memory:
 
     gain        all sensors    long, and it can jump    `device_gains`
     bias        one sensor     long                     `errors`
-    shadowing   one sensor     some seconds' walk       `grid_filter`, by fading memory
+    shadowing   one sensor     a few metres             `grid_filter`, by fading memory
     multipath   one sensor     while the target rests   `modes`, and the same filter's running mean
 """
 
@@ -32,8 +32,6 @@ from locbin.runtime.tracking.rooms import placed
 from locbin.runtime.tracking.track import Label, Track
 from locbin.runtime.verdict import Answer
 
-SHADOWING_M = 4.0
-
 
 @dataclass(frozen=True)
 class SingleStep:
@@ -56,22 +54,24 @@ class SingleStep:
 class SingleTracker:
     """It holds what all tracks share. Each track lives in its device."""
 
-    def __init__(self, locator: Locator) -> None:
-        self._motion = MotionModel.of(locator.trained)
-        self._xy_m = np.nan_to_num(locator.scorer_between_points.spots.at[:, :2])
-        v = locator.trained.validation
-        self._shadowing_m = max(SHADOWING_M, (v and v.median_error_m) or 0)
-        self._pace_m_s = locator.options.pace
-        self._finds_pace = locator.options.pace == Options.pace
-        if self._finds_pace:
-            self._pace_m_s = max(self._pace_m_s, surveyed_pace_m_s(locator.trained.survey))
+    def __init__(self, trained: Trained, pace_m_s: float) -> None:
+        """Any pace but the default holds. That one is raised by the survey's, and by each track's own."""
+        self._motion = MotionModel.of(trained)
+        self._xy_m = np.nan_to_num(trained.columns[-1].places.xy_m) * self._motion.is_diffusion
+        self._finds_pace = pace_m_s == Options.pace
+        self._pace_m_s = max(pace_m_s, surveyed_pace_m_s(trained.survey)) if self._finds_pace else pace_m_s
 
     def advance(self, fix: Fix, locator: Locator, device: Device) -> SingleStep:
         evidence = fix.evidence or locator.measurement.explain(locator.reading(fix.frame))
-        track = device.track
-        if track is None or not self._follow(track, fix.frame, evidence, device.clock):
-            track = device.track = self._begun(fix.frame, evidence, locator.trained, track)
+        track = self.follow(fix.frame, evidence, device, locator.trained)
         return SingleStep(fix, locator, track.label, evidence, track.estimate, track.estimate.belief)
+
+    def follow(self, frame: Frame, evidence: Evidence, device: Device, trained: Trained) -> Track:
+        """The device's track, brought up to this frame. It is a new one if the old was lost."""
+        track = device.track
+        if track is None or not self._went_on(track, frame, evidence, device.clock, trained):
+            track = device.track = self._begun(frame, evidence, trained, track)
+        return track
 
     def smoothed(self, steps: list[SingleStep]) -> list[SingleStep]:
         rows = defaultdict(list)
@@ -93,7 +93,9 @@ class SingleTracker:
         likelihood = evidence.posterior
         return Track(switch, errors, grid_filter.first(likelihood), likelihood @ self._xy_m, frame.is_lone)
 
-    def _follow(self, track: Track, frame: Frame, evidence: Evidence, clock: FrameClock) -> bool:
+    def _went_on(
+        self, track: Track, frame: Frame, evidence: Evidence, clock: FrameClock, trained: Trained
+    ) -> bool:
         """False if the track was lost before this frame."""
         likelihood = evidence.posterior
         # The switch compares levels, and cannot see that all sensors but one have lost the device.
@@ -104,7 +106,9 @@ class SingleTracker:
         if clock.elapsed_s < 0 or ((clock.is_gap or is_cut_off) and _has_left(track, likelihood, at_rest)):
             return False
         pace_m_s = max(self._pace_m_s, track.pace_m_s) if self._finds_pace else self._pace_m_s
-        dynamics = Dynamics(clock.elapsed_s, at_rest, pace_m_s, self._shadowing_m, track.errors.lasting)
+        dynamics = Dynamics(
+            clock.elapsed_s, at_rest, pace_m_s, trained.tuning.shadowing_m, track.errors.lasting
+        )
         track.estimate = grid_filter.updated(track.estimate, likelihood, dynamics, self._motion)
         track.move_to(track.estimate.belief @ self._xy_m, clock.elapsed_s)
         track.errors.update(evidence.residual_db, 1 - at_rest, dynamics.redrawn)

@@ -43,7 +43,7 @@ class Tracker:
 
     def advance(self, fix: Fix, locator: Locator, device: Device) -> Step:
         if locator.count_in(fix.frame) == 1:
-            self._single = self._single or SingleTracker(locator)
+            self._single = self._single or SingleTracker(locator.trained, locator.options.pace)
             return self._single.advance(fix, locator, device) if fix.targets else fix
         scorer = locator.scorer_between_points
         if self._ground is None:
