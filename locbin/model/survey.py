@@ -56,6 +56,12 @@ class Survey:
         level = pd.DataFrame(self.level_dbm, columns=self.sensors).reindex(columns=names)
         return replace(self, sensors=names, level_dbm=level.to_numpy(np.float32))
 
+    def thinned(self, most: int) -> "Survey":
+        """With this many rows of each point at most, spread evenly over its own."""
+        point = self.point_of_row()
+        rank = pd.Series(point).groupby(point).cumcount().to_numpy()
+        return self[rank % np.ceil(np.bincount(point) / most)[point] == 0]
+
     def point_of_row(self) -> Ints:
         """Number the distinct places where the transmitter stood, by floor, position and name."""
         x, y = self.places.xy_m.round(3).T

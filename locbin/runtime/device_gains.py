@@ -27,6 +27,8 @@ PRIORS = {True: ((0.6, 1.0), (0.4, 8.0)), False: ((0.95, 10.0), (0.05, 50.0))}
 CHANGE, CHANGE_DB = 0.003, 6.0
 # A frame is from a new place once its levels are this far from those before it, and this much later.
 SAME_PLACE_DB, NEW_PLACE_DB, NEW_PLACE_S = 2.0, 4.5, 20.0
+# Frames are weighed once they add up to this share of a new place. Less would hardly move the belief.
+WORTH_WEIGHING = 0.2
 # A smaller gain is left at 0: it is likelier the error of the map than the device's own.
 NEGLIGIBLE_DB = 0.6
 # After a pause this long, an untagged target may well be another.
@@ -96,33 +98,39 @@ class DeviceGains:
         if device.gain is None or is_another:
             device.gain = Gain(self._prior, np.full(len(heard), np.nan))
         gain = device.gain
-        novelty = self._predict(gain, np.where(heard, reading.level_dbm, np.nan), device.clock)
-        likelihood = _likelihood(locator.measurement.explain_gain(reading))
-        belief = gain.belief * (likelihood / likelihood.max() + 1e-6) ** novelty
+        gain.news += _novelty(gain, np.where(heard, reading.level_dbm, np.nan), device.clock)
+        if gain.news >= WORTH_WEIGHING:
+            self._weigh(gain, _likelihood(locator.measurement.explain_gain(reading)))
+        return replace(frame, gain_db=gain.db, gain_spread_db=gain.spread_db)
+
+    def _weigh(self, gain: Gain, likelihood: Floats) -> None:
+        news = min(gain.news, 1.0)
+        gain.news = 0.0
+        belief = gain.belief + CHANGE * news * (_blurred(gain.belief, CHANGE_DB) + 0.1 * self._prior)
+        belief *= (likelihood / likelihood.max() + 1e-6) ** news
         gain.belief = belief / belief.sum()
         quantiles = np.searchsorted(np.cumsum(gain.belief), (0.16, 0.5, 0.84))
         low_db, gain_db, high_db = GAINS_DB[quantiles].tolist()
         gain.db = gain_db if abs(gain_db) > NEGLIGIBLE_DB else 0.0
-        return replace(frame, gain_db=gain.db, gain_spread_db=(high_db - low_db) / 2)
+        gain.spread_db = (high_db - low_db) / 2
 
-    def _predict(self, gain: Gain, level_dbm: Floats, clock: FrameClock) -> float:
-        """Allow for a change of gain. Returns the share of the frame that is news of it."""
-        moved_db = level_dbm - gain.lately_dbm
-        moved_db = moved_db[np.isfinite(moved_db)]
-        novelty = 1.0
-        if len(moved_db):
-            moved_db2 = float(moved_db @ moved_db) / len(moved_db)
-            novelty = _share(moved_db2 - SAME_PLACE_DB**2, NEW_PLACE_DB**2 - SAME_PLACE_DB**2)
-            if not isnan(clock.seen_s):
-                novelty *= _share(abs(clock.elapsed_s), NEW_PLACE_S)
-            changed = _blurred(gain.belief, CHANGE_DB) + 0.1 * self._prior
-            gain.belief = gain.belief + CHANGE * novelty * changed
-            # When all levels move as one, the device has changed and not its place.
-            shift_db = float(moved_db.sum()) / len(moved_db)
-            if len(moved_db) > 3 and shift_db**2 > max(9 * (moved_db2 - shift_db**2), SAME_PLACE_DB**2):
-                gain.belief = 0.1 * gain.belief + _shifted(gain.belief, shift_db)
-                gain.lately_dbm += shift_db
-                novelty = 1.0
-        towards_dbm = gain.lately_dbm + 0.3 * (level_dbm - gain.lately_dbm)
-        gain.lately_dbm = np.where(np.isnan(towards_dbm), np.fmax(gain.lately_dbm, level_dbm), towards_dbm)
-        return novelty
+
+def _novelty(gain: Gain, level_dbm: Floats, clock: FrameClock) -> float:
+    """The share of a new place that this frame is."""
+    moved_db = level_dbm - gain.lately_dbm
+    moved_db = moved_db[np.isfinite(moved_db)]
+    novelty = 1.0
+    if len(moved_db):
+        moved_db2 = float(moved_db @ moved_db) / len(moved_db)
+        novelty = _share(moved_db2 - SAME_PLACE_DB**2, NEW_PLACE_DB**2 - SAME_PLACE_DB**2)
+        if not isnan(clock.seen_s):
+            novelty *= _share(abs(clock.elapsed_s), NEW_PLACE_S)
+        # When all levels move as one, the device has changed and not its place.
+        shift_db = float(moved_db.sum()) / len(moved_db)
+        if len(moved_db) > 3 and shift_db**2 > max(9 * (moved_db2 - shift_db**2), SAME_PLACE_DB**2):
+            gain.belief = 0.1 * gain.belief + _shifted(gain.belief, shift_db)
+            gain.lately_dbm += shift_db
+            novelty = 1.0
+    towards_dbm = gain.lately_dbm + 0.3 * (level_dbm - gain.lately_dbm)
+    gain.lately_dbm = np.where(np.isnan(towards_dbm), np.fmax(gain.lately_dbm, level_dbm), towards_dbm)
+    return novelty

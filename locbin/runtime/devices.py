@@ -14,11 +14,16 @@ from locbin.runtime.tracking.track import Track
 
 @dataclass
 class Gain:
-    """`belief` is a histogram, and `db` the gain in use. `lately_dbm` is the mean of the last few frames."""
+    """`belief` is a histogram, and `db` the gain in use. `lately_dbm` is the mean of the last few frames.
+
+    `news` is how many new places' worth of frames have come since the belief was last weighed.
+    """
 
     belief: Floats
     lately_dbm: Floats
     db: float = 0.0
+    spread_db: float = 0.0
+    news: float = 0.0
 
 
 @dataclass

@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from math import log
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from locbin._arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin._errors import LocbinError
-from locbin.model.columns import SURVEYED
+from locbin.model.columns import INTERPOLATED, SURVEYED
 from locbin.model.promise import UNSURE
 from locbin.model.trained import Trained
 from locbin.runtime.belief import NOBODY, Belief, Spots
-from locbin.runtime.frame import EMPTY, Fix, Frame
+from locbin.runtime.frame import AMBIGUOUS, EMPTY, Fix, Frame, Target
 from locbin.runtime.measurement.blend import measurement_model
 from locbin.runtime.measurement.interface import Reading
 from locbin.runtime.options import Options
@@ -109,7 +109,11 @@ class Locator:
         method = self.options.method
         may_be_on_a_spot = self._has_spots_to_search and not frame.is_lone
         if method == "knn" or (method == "pop" and self.count_in(frame) == 1 and not may_be_on_a_spot):
-            return self.describe(frame, self._place_one(frame), level_dbm)
+            return self._of_one(frame, self._place_one(frame), level_dbm)
+        if method == "pop" and self.count_in(frame) == 1:
+            on_a_spot, between = self._evidence_for_one(frame, level_dbm)
+            if on_a_spot < between - log(posterior.OUTVOTED):
+                return self._of_one(frame, replace(self._place_one(frame), log_evidence=between), level_dbm)
         answer = self._solve(frame, level_dbm)
         is_on_a_spot = may_be_on_a_spot and answer.scorer.columns.kind == SURVEYED
         is_one = method == "pop" and len(answer.members) == 1 and not is_on_a_spot
@@ -165,7 +169,6 @@ class Locator:
 
         `of_count` is the count's probability, for a belief that has only that count.
         """
-        scorer = answer.scorer
         reported = self.judge.reported(answer)
         sure = self.judge.sureness(answer, reported, self.misfit)
         # Until the model has heard a transmitter, one strong target looks much like two weak ones.
@@ -173,37 +176,60 @@ class Locator:
             sure = sure._replace(right=min(sure.right, UNSURE))
         if of_count is not None:
             sure = sure._replace(of_count=of_count, right=sure.right * of_count)
+        fix = self._fitted(
+            frame, answer, level_dbm, self.judge.targets(answer, reported, sure, frame.gain_db, tracks)
+        )
+        allowed = answer.evidence.tolerated if answer.evidence else 0
+        fix.status = status_of(len(answer.members), len(fix.disagreeing) <= allowed, sure)
+        fix.count_probability = sure.of_count
+        return fix
+
+    def _of_one(self, frame: Frame, answer: Answer, level_dbm: Floats) -> Fix:
+        """A tracker has its own answer judged. It leaves this one to the check of the sensors."""
+        if not self.options.follows:
+            return self.describe(frame, answer, level_dbm)
+        return self._fitted(frame, answer, level_dbm, (self.judge.unjudged(answer),))
+
+    def _fitted(self, frame: Frame, answer: Answer, level_dbm: Floats, targets: tuple[Target, ...]) -> Fix:
+        scorer = answer.scorer
         expected_dbm = to_dbm(scorer.power_mw(answer.members) + scorer.hearing.noise_mw)
         off_db = np.abs(np.maximum(level_dbm, scorer.floor_dbm) - expected_dbm)
-        disagreeing = tuple((off_db > scorer.eta_db).nonzero()[0].tolist())
-        allowed = answer.evidence.tolerated if answer.evidence else 0
         return Fix(
             frame,
-            status_of(len(answer.members), len(disagreeing) <= allowed, sure),
-            self.judge.targets(answer, reported, sure, frame.gain_db, tracks),
+            AMBIGUOUS,
+            targets,
             answer.belief,
             self._amplified(expected_dbm, frame.gain_db) + self.offset_db,
             self.listening,
-            disagreeing,
+            tuple((off_db > scorer.eta_db).nonzero()[0].tolist()),
             scorer.columns.kind,
             answer.log_evidence,
-            count_probability=sure.of_count,
             fits_badly=self.misfit is not None and self.judge.fits_badly(self.misfit),
             evidence=answer.evidence,
             surprise=self._surprise(answer, level_dbm),
         )
 
     def _surprise(self, answer: Answer, level_dbm: Floats) -> Floats | None:
-        if not (len(answer.members) and (np.isnan(level_dbm) & self.listening).any()):
-            return None
         if answer.evidence:
             return answer.evidence.surprise
+        if not (len(answer.members) and (np.isnan(level_dbm) & self.listening).any()):
+            return None
         return self.measurement.surprise_at(self.scorer_between_points.like(answer.scorer, answer.members))
 
     @property
     def scorer_between_points(self) -> Scorer:
         """Interpolated columns at the common gain, or surveyed ones if the model has no other."""
         return [scorer for scorer in self.scorers if len(scorer.gains_db) == 1][-1]
+
+    def _evidence_for_one(self, frame: Frame, level_dbm: Floats) -> tuple[float, float]:
+        """On a surveyed spot, and between them. One pass over the columns tells if a search is worth it."""
+        evidence = {SURVEYED: -np.inf, INTERPOLATED: -np.inf}
+        for scorer in self.scorers:
+            likelihood = Likelihood(scorer, level_dbm, self.listening, frame.gain_db, _spread_db(frame))
+            scores = likelihood.extended(np.empty((1, 0), int))[0]
+            kind = scorer.columns.kind
+            evidence[kind] = max(evidence[kind], log_sum(scores) - log(len(scores)))
+        return evidence[SURVEYED] - OFF_THE_POINTS * (not self.on_points), evidence[INTERPOLATED]
 
     def _solve(self, frame: Frame, level_dbm: Floats) -> Answer:
         """Search each kind of column on its own: in one beam, broad columns push out sharp ones."""
@@ -246,14 +272,14 @@ class Locator:
         evidence = self.measurement.explain(self.reading(frame))
         logs = evidence.log_likelihood
         scorer = self.scorer_between_points
-        belief = Belief.of_one(scorer.spots, softmax(logs))
+        belief = Belief.of_one(scorer.spots, evidence.posterior)
         at = None
-        if scorer.columns.places.known.all():
+        if scorer.is_mapped:
             at = belief.centres(scorer.spots.at[:1], self.measurement.softness_m)
         member = np.array([logs.argmax()])
         if self.options.gain:
             scorer, member = self._at_its_own_gain(int(member[0]), frame)
-        elif at is not None:
+        elif at is not None and not self.options.follows:
             tube = Tube.around(self.levels_dbm(frame), scorer.eta_db, self.trained.hearing.noise_mw)
             member = posterior.best_in_tube(logs, tube, scorer)
         return Answer(scorer, member, belief, at, log_sum(logs) - np.log(len(logs)), evidence)

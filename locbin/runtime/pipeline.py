@@ -116,7 +116,7 @@ class Pipeline:
                 frame = replace(frame, bias_db=device.track.errors.bias_db)
             fix = locator.locate(self._gains.applied(frame, device, locator))
         fix.faults = tuple(self.sensors.faults.values())
-        if fix.surprise is not None:
+        if fix.surprise is not None and fix.surprise.any():
             self.sensors.weigh_silence(fix.surprise * np.isnan(frame.level_dbm))
         if is_new_scene:
             self._monitor.observe(fix)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import sqrt
+from math import nan, sqrt
 
 import numpy as np
 
@@ -41,18 +41,23 @@ class Judge:
     def __init__(self, trained: Trained) -> None:
         self.far_m = far_m(trained)
         self._trained = trained
+        self._floors = np.array(trained.plan.floor_names)
         self._unseen_m = ranging_error_m(trained) if trained.path_loss else BETWEEN_POINTS_M
         around = trained.cells.neighbourhoods
         self._touching = np.cumsum([0, *map(len, around)]), np.concatenate(around)
 
     def places(self, at: Floats) -> Places:
-        return Places(at[:, :2], np.array(self._trained.plan.floor_names)[at[:, 2].astype(int)])
+        return Places(at[:, :2], self._floors[at[:, 2].astype(int)])
 
     def reported(self, answer: Answer) -> Spots:
         if answer.at is None:
             return answer.scorer.spots.picked(answer.members)
         places = self.places(answer.at)
-        return Spots(answer.at, self._trained.cells.holding(places), self._trained.plan.rooms_holding(places))
+        return Spots(
+            answer.at,
+            self._trained.cells.holding(places, answer.scorer.spots.cell[answer.members]),
+            self._trained.plan.rooms_holding(places),
+        )
 
     def sureness(self, answer: Answer, reported: Spots, misfit: float | None) -> Sureness:
         """The belief's own, as far as held-out frames bore it out. `misfit` is that of recent frames."""
@@ -104,6 +109,13 @@ class Judge:
             )
             targets.append(target)
         return tuple(sorted(targets, key=lambda target: target.track or target.cell))
+
+    def unjudged(self, answer: Answer) -> Target:
+        """One target, with a position and its column's cell alone."""
+        spots = answer.scorer.spots
+        member = int(answer.members[0])
+        x_m, y_m, floor = (spots.at[member] if answer.at is None else answer.at[0]).tolist()
+        return Target(int(spots.cell[member]), x_m, y_m, self._floors[int(floor)], nan, "")
 
     def _widened(self, answer: Answer, reported: Spots, unseen_m: float, within_m: float) -> Sureness:
         sure = sureness(answer.belief, reported, within_m, self._touching)

@@ -47,8 +47,15 @@ class Cells:
     def on(self, floors: list[str]) -> "Cells":
         return self[np.flatnonzero(np.isin(self.places.floor, floors))]
 
-    def holding(self, places: Places) -> Ints:
-        """For each place, the cell that holds it, or else the nearest on its floor."""
+    def holding(self, places: Places, guess: Ints | None = None) -> Ints:
+        """For each place, the cell that holds it, or else the nearest on its floor. A guess saves time."""
+        if guess is not None and all(
+            self.places.floor[cell] == floor and shapely.contains_xy(self.shapes[cell], x_m, y_m)
+            for cell, (x_m, y_m), floor in zip(
+                guess.tolist(), places.xy_m.tolist(), places.floor, strict=True
+            )
+        ):
+            return guess
         found = np.zeros(len(places), dtype=int)
         for floor in places.floors:
             members, tree = self._trees[floor]

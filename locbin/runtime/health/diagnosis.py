@@ -57,7 +57,9 @@ class Sample:
 
     def _suspects(self) -> list[int]:
         suspicion = self._badness(slice(None), slice(None), len(self.fixes)) * self._locator.listening
-        return [i for i in np.argsort(-suspicion)[:SUSPECTS_TRIED].tolist() if suspicion[i] >= SUSPICIOUS]
+        worst = [i for i in np.argsort(-suspicion)[:SUSPECTS_TRIED].tolist() if suspicion[i] >= SUSPICIOUS]
+        # Too few places allow no verdict, unless it is the suspect that has drawn all fixes to one.
+        return [i for i in worst if suspicion[i] > 1 or len(self.at_distinct_places(i)) >= FEWEST_PLACES]
 
     def badness(self, sensor: int) -> float | None:
         """Its median residual, in units of what a sound one stays under; None with too few places."""

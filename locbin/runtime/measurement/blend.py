@@ -7,10 +7,10 @@ Held-out blocks choose a and b. A model whose residuals are larger than it claim
 
 from dataclasses import replace
 from functools import cached_property
+from statistics import median
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import softmax
 
 from locbin._arrays import Bools, Floats, Ints
 from locbin.model.detection import LOST, STRAY, smoother
@@ -38,6 +38,8 @@ SOFT_SPACINGS = 3.0
 WEAKER_DB = (4.0, 8.0, 12.0)
 # No spot is less like a reading than this share of the likest, so that the radio map has a say everywhere.
 UNLIKE = 1e-9
+# Where a point's rows repeat closely, this many of them say all that its hundreds would.
+ALIKE_ROWS = 4
 
 
 def measurement_model(trained: Trained, method: str) -> MeasurementModel:
@@ -89,7 +91,8 @@ class Blend:
         return np.asarray(-np.log(np.maximum(missed, LOST)))
 
     def by_radio_map(self, reading: Reading, gain_spread_db: float) -> Evidence:
-        radio_map = self._maps[self._step_for(np.array(reading.gain_db))] if reading.gain_db else self._map
+        is_weaker = reading.gain_db < 0 and len(self._maps) > 1
+        radio_map = self._maps[self._step_for(np.array(reading.gain_db))] if is_weaker else self._map
         fit = self._fit(radio_map, reading, float(np.hypot(gain_spread_db, reading.gain_spread_db)))
         heard = np.isfinite(reading.level_dbm)
         misfit = float(fit.misfit)
@@ -112,7 +115,7 @@ class Blend:
             # One row cannot show that a reading is unlike its cell. It counts as a row of the likest cell.
             rows = self._trained.points.windows
             likeness = np.maximum(likeness, (rows == 1) / rows[logs.argmax(axis=1), None])
-        return np.asarray(np.log(likeness @ self._to_spots + UNLIKE))
+        return np.asarray(np.log((self._to_spots @ likeness.T).T + UNLIKE))
 
     def _as_surveyed(self, reading: Reading) -> Reading:
         """A stronger device is heard where the survey's transmitter would not have been."""
@@ -132,12 +135,13 @@ class Blend:
     def _surprise(self, reading: Reading, logs: Floats, gain_db: Floats) -> Floats:
         """1 / P(silent | the rest) is the posterior mean of 1 / P(silent | spot)."""
         silent: Bools = np.isnan(reading.level_dbm) & reading.listening
-        if not silent.any() or np.isnan(reading.level_dbm).all():
+        heard_dbm = reading.level_dbm[np.isfinite(reading.level_dbm)].tolist()
+        if not (heard_dbm and silent.any()):
             return np.zeros(len(silent))
-        weight = softmax(logs)
+        weight = np.exp(logs - logs.max())
         likely = np.flatnonzero(weight > 1e-3 * weight.max())
         # The law may be far off at its weak end, so a sensor is missed only among the louder half.
-        missed = self._map.missed(likely, np.nanmedian(reading.level_dbm) - gain_db[likely])
+        missed = self._map.missed(likely, median(heard_dbm) - gain_db[likely])
         return np.asarray(np.log((weight[likely] / missed).sum(axis=1) / weight[likely].sum()) * silent)
 
     def _is_cut_off(self, reading: Reading) -> bool:
@@ -181,20 +185,21 @@ class Blend:
 
     @cached_property
     def _fingerprints(self) -> Fingerprints:
-        return Fingerprints(self._trained)
+        are_alike = self._trained.is_sharp and self._trained.surveys_positions
+        return Fingerprints(self._trained, ALIKE_ROWS if are_alike else None)
 
     @cached_property
     def _to_spots(self) -> csr_array:
-        """Shares each point of the survey among the spots around it, or among those of its room."""
+        """Spots × points. A point is shared among the spots around it, or among those of its room."""
         trained = self._trained
         points, spots = trained.points.places, trained.columns[-1].places
         if not trained.surveys_rooms:
-            return smoother(spots, points, spacings=0.5)
+            return csr_array(smoother(spots, points, spacings=0.5).T)
         is_inside = trained.plan.rooms_holding(points)[:, None] == trained.plan.rooms_holding(spots)
         # A room that was never surveyed may be as like a reading as the others are on average.
         share = is_inside + ~is_inside.any(axis=0) / len(points) / len(trained.plan.rooms)
         room = trained.plan.rooms_holding(spots) + 1
-        return csr_array(share / np.bincount(room)[room])
+        return csr_array((share / np.bincount(room)[room]).T)
 
 
 class NearestNeighbours(Blend):
@@ -205,6 +210,7 @@ class NearestNeighbours(Blend):
         self.softness_m = np.inf
         points, spots = trained.points.places, trained.columns[-1].places
         self._spot = np.arange(len(points)) if len(spots) == len(points) else spots.nearest_to(points)
+        self._fingerprints = Fingerprints(trained)
         self._doubt = 0.0 if trained.surveys_positions else _unvoiced_doubt(trained.validation)
 
     def explain(self, reading: Reading) -> Evidence:

@@ -19,6 +19,7 @@ from locbin._compiled import compiled
 from locbin.model.trained import Trained
 from locbin.model.validation import Kernel
 from locbin.runtime.measurement.interface import GainEvidence
+from locbin.runtime.search.scoring import fast_exp
 
 # Another device may read this much higher or lower.
 SHIFTS_DB = (0.0, -4.0, 4.0)
@@ -40,10 +41,11 @@ class _Differences(NamedTuple):
 class Fingerprints:
     """The survey's frames, as the sensors would hear them today. Results are per point of the survey."""
 
-    def __init__(self, trained: Trained) -> None:
-        survey = trained.survey
+    def __init__(self, trained: Trained, most_of_a_point: int | None = None) -> None:
+        survey = trained.survey.thinned(most_of_a_point) if most_of_a_point else trained.survey
         self._point = survey.point_of_row()
         self._frames = np.bincount(self._point)
+        self._log_frames = np.log(self._frames)
         self._usable = ~trained.unsurveyed
         frame, sensor = np.nonzero(np.isfinite(survey.level_dbm) & self._usable)
         level_dbm = survey.level_dbm[frame, sensor] + trained.drift_db[sensor]
@@ -66,7 +68,7 @@ class Fingerprints:
         for kernel in kernels:
             if kernel is None:
                 distance = self._sorensen(level_dbm, heard, listening, 2.0, SHIFTS_DB)
-                rows.append(self._summed(-SHARPNESS * np.log(distance)) - np.log(self._frames))
+                rows.append(self._summed(-SHARPNESS * np.log(distance)) - self._log_frames)
             else:
                 assert differences is not None
                 rows.append(self._summed(self._gaussian(differences, kernel)))
@@ -111,18 +113,15 @@ class Fingerprints:
 
     def _summed(self, logs: Floats) -> Floats:
         """The log of each point's sum over its frames."""
-        top = np.full(len(self._frames), -np.inf, logs.dtype)
-        np.maximum.at(top, self._point, logs)
-        return np.asarray(top + np.log(np.bincount(self._point, np.exp(logs - top[self._point]))))
+        return _log_sums(logs, self._point, len(self._frames))
 
     def _sorensen(
         self, level_dbm: Floats, heard: Ints, listening: Bools, power: float, shifts_db: tuple[float, ...]
     ) -> Floats:
         """To each frame, under the shift that brings it nearest."""
         own = self._strength(level_dbm[heard] + np.array(shifts_db)[:, None], power)
-        overlap = _overlaps(self._starts, self._frame, self._strengths[power], heard, own, len(self._point))
-        both = self._total(listening, power) + own.sum(axis=1)[:, None] + np.float32(1e-9)
-        return np.asarray(np.maximum(1 - 2 * (overlap / both).max(axis=0), 1e-3))
+        strengths = self._strengths[power]
+        return _sorensen(self._starts, self._frame, strengths, self._total(listening, power), heard, own)
 
     def _strength(self, level_dbm: Floats, power: float) -> Floats:
         return np.ascontiguousarray(np.maximum(level_dbm - self._weakest_dbm, 0) ** power, np.float32)
@@ -139,14 +138,30 @@ class Fingerprints:
 
 
 @compiled
-def _overlaps(starts: Ints, frame: Ints, strength: Floats, heard: Ints, own: Floats, frames: int) -> Floats:
-    """Σ min(reading, frame) over sensors, for each row of `own`."""
-    overlap = np.zeros((len(own), frames), np.float32)
+def _log_sums(logs: Floats, point: Ints, points: int) -> Floats:
+    top = np.full(points, -np.inf)
+    for frame in range(len(logs)):
+        top[point[frame]] = max(top[point[frame]], logs[frame])
+    total = np.zeros(points)
+    for frame in range(len(logs)):
+        total[point[frame]] += fast_exp(np.float32(logs[frame] - top[point[frame]]))
+    return np.asarray(top + np.log(total))
+
+
+@compiled
+def _sorensen(starts: Ints, frame: Ints, strength: Floats, total: Floats, heard: Ints, own: Floats) -> Floats:
+    """1 − 2 Σ min(reading, frame) / Σ (reading + frame), for the row of `own` that makes it least."""
+    distance = np.ones(len(total), np.float32)
+    overlap = np.empty(len(total), np.float32)
     for row in range(len(own)):
+        overlap[:] = 0
         for h in range(len(heard)):
             for entry in range(starts[heard[h]], starts[heard[h] + 1]):
-                overlap[row, frame[entry]] += min(strength[entry], own[row, h])
-    return overlap
+                overlap[frame[entry]] += min(strength[entry], own[row, h])
+        own_total = own[row].sum() + np.float32(1e-9)
+        for j in range(len(total)):
+            distance[j] = max(min(distance[j], 1 - 2 * overlap[j] / (total[j] + own_total)), 1e-3)
+    return distance
 
 
 @compiled

@@ -19,7 +19,7 @@ from locbin.model.columns import Columns
 from locbin.model.detection import LOST, STRAY, detection
 from locbin.model.trained import Trained
 from locbin.runtime.search.likelihood import SHAPES
-from locbin.runtime.search.scoring import fast_exp, fast_log
+from locbin.runtime.search.scoring import chance_of_silence, fast_exp, fast_log
 
 f32 = np.float32
 # Sensors err together, so however many hear a target, they say about as much as this many would alone.
@@ -124,12 +124,7 @@ class RadioMap:
 
     def residual_db(self, level_dbm: Floats, log_likelihood: Floats, gain_db: Floats) -> Floats:
         """Of one reading, on average over its spots and their gains."""
-        weight = np.exp(log_likelihood - log_likelihood.max(), dtype=f32)
-        weight /= weight.sum()
-        heard = np.isfinite(level_dbm)
-        residual_db = level_dbm - weight @ gain_db
-        residual_db[heard] -= self.level_dbm[heard] @ weight
-        return np.asarray(residual_db)
+        return _residual_db(level_dbm, self.level_dbm, log_likelihood, gain_db)
 
     def missed(self, spots: Ints, limit_dbm: Floats | float) -> Floats:
         """The chance of silence at these spots (m×s), each with its own limit or all with one."""
@@ -138,6 +133,22 @@ class RadioMap:
             under = ndtr((limit_dbm - self.level_dbm[:, spots]) / np.sqrt(self.variance_db2[:, spots]))
             missed = np.where(np.isnan(missed), LOST + (1 - LOST) * under, missed)
         return missed
+
+
+@compiled
+def _residual_db(level_dbm: Floats, mean_dbm: Floats, log_likelihood: Floats, gain_db: Floats) -> Floats:
+    weight = np.empty(len(log_likelihood), f32)
+    top = log_likelihood.max()
+    for j in range(len(weight)):
+        weight[j] = fast_exp(f32(log_likelihood[j] - top))
+    weight /= weight.sum()
+    residual_db = level_dbm.copy()
+    for i in range(len(level_dbm)):
+        expected_dbm = f32(0)
+        for j in range(len(weight) if np.isfinite(level_dbm[i]) else 0):
+            expected_dbm += weight[j] * (mean_dbm[i, j] + gain_db[j])
+        residual_db[i] -= expected_dbm
+    return residual_db
 
 
 @compiled
@@ -206,8 +217,5 @@ def _fit(
             elif has_censored[i]:
                 for j in range(n):
                     margin = (limit_dbm - mean_dbm[i, j] - gain[j]) / np.sqrt(variance_db2[i, j])
-                    # The logistic curve is within 0.01 of Φ, and vectorises.
-                    rest = fast_exp(f32(-1.702) * abs(margin))
-                    under = (f32(1) if margin > 0 else rest) / (f32(1) + rest)
-                    logs[j] += is_censored[i, j] * fast_log(f32(LOST) + f32(1 - LOST) * under)
+                    logs[j] += is_censored[i, j] * fast_log(chance_of_silence(margin))
     return all_logs, all_gains, all_variances, all_squares

@@ -49,7 +49,7 @@ class Reception:
         leaning_db = {None: 0.0, True: HYSTERESIS_DB, False: -HYSTERESIS_DB}[was_outside]
         return bool(
             len(witnesses) >= FEWEST_WITNESSES
-            and witnesses.mean() < 0.5
+            and 2 * np.count_nonzero(witnesses) < len(witnesses)
             and (frame.level_dbm - self._faint_dbm)[heard].max() < leaning_db
         )
 

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from locbin._arrays import Floats
+from locbin._compiled import compiled
 from locbin.runtime.tracking.motion import MotionModel
 
 # The chance that a frame says nothing of where its target is. So one frame alone never moves a track far.
@@ -70,13 +71,14 @@ def updated(before: Estimate, likelihood: Floats, dynamics: Dynamics, motion: Mo
     fresh = redrawn / frames
     weight = _weight(fresh, dynamics)
     moved = motion.predict(before.belief, dynamics.elapsed_s, dynamics.pace_m_s)
-    predicted = at_rest * before.belief + (1 - at_rest) * moved
-    robust = _robust(likelihood)
-    belief = _normalised(predicted ** (1 - fresh) * robust**weight)
-    # Shiryaev's recursion: the odds grow while anywhere fits better than the prediction.
-    odds = (before.jumped + JUMP) / len(robust) / float(predicted @ robust)
-    jumped = odds / (1 + odds)
-    belief = (1 - jumped) * belief + jumped * _normalised(np.sqrt(before.likelihood * likelihood))
+    belief, jumped = _corrected(
+        at_rest * before.belief + (1 - at_rest) * moved,
+        likelihood,
+        before.likelihood,
+        fresh,
+        weight,
+        before.jumped,
+    )
     frames += jumped * (1 - frames)
     power = (1 - jumped) * ((1 - fresh) * before.power + weight) + jumped
     return Estimate(belief, likelihood, dynamics, frames, power, fresh, jumped)
@@ -106,14 +108,34 @@ def smoothed(estimates: list[Estimate], motion: MotionModel) -> list[Floats]:
     return beliefs[::-1]
 
 
+@compiled
+def _corrected(
+    predicted: Floats,
+    likelihood: Floats,
+    likelihood_before: Floats,
+    fresh: float,
+    weight: float,
+    jumped: float,
+) -> tuple[Floats, float]:
+    """The belief, and the probability of a jump. After one, the last two frames are all that is known."""
+    robust = _robust(likelihood)
+    belief = _normalised(np.exp((1 - fresh) * np.log(predicted + 1e-300) + weight * np.log(robust)))
+    # Shiryaev's recursion: the odds grow while anywhere fits better than the prediction.
+    odds = (jumped + JUMP) / len(robust) / (predicted * robust).sum()
+    jumped = odds / (1 + odds)
+    return (1 - jumped) * belief + jumped * _normalised(np.sqrt(likelihood_before * likelihood)), jumped
+
+
 def _weight(fresh: float, dynamics: Dynamics) -> float:
     return min(fresh / dynamics.lasting, 1.0)
 
 
+@compiled
 def _robust(likelihood: Floats) -> Floats:
     return likelihood + WILD / len(likelihood)
 
 
+@compiled
 def _normalised(weight: Floats) -> Floats:
     weight = weight + 1e-300
     return np.asarray(weight / weight.sum())

@@ -123,6 +123,7 @@ def _has_left(track: Track, likelihood: Floats, at_rest: float) -> bool:
 def answer_of(step: SingleStep) -> Answer:
     """This moves the track's room on, so steps must come in order."""
     scorer = step.locator.scorer_between_points
+    belief = Belief.of_one(scorer.spots, step.belief)
     step.label.room, at = placed(step.belief, step.label.room, step.locator)
-    members = np.flatnonzero(scorer.spots.cell == step.label.room)[:1] if at is None else scorer.nearest(at)
-    return Answer(scorer, members, Belief.of_one(scorer.spots, step.belief), at, evidence=step.evidence)
+    apart = scorer.spots.cell != step.label.room if at is None else (scorer.spots.at - at) ** 2 @ (1, 1, 1e9)
+    return Answer(scorer, np.array([apart.argmin()]), belief, at, evidence=step.evidence)
