@@ -106,9 +106,8 @@ def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[F
         yield fix
     for finding in () if is_stream else faults.summary():
         log.warning("%s", finding)
-    if gains := [
-        f'"{tag}" {db:+.0f} dB' for tag, db in pipeline.devices.gain_db().items() if tag and abs(db) >= 3
-    ]:
+    gain_db = {tag: gain.db for tag, gain in pipeline.devices.gains().items() if tag}
+    if gains := [f'"{tag}" {db:+.0f} dB' for tag, db in gain_db.items() if abs(db) >= 3]:
         log.info("Allowed for devices that are stronger or weaker than the model's: %s.", some_of(gains))
     if outside := pipeline.reception.outside:
         log.warning(

@@ -73,7 +73,7 @@ class DeviceGains:
         self._level_dbm = np.nan
         self.use(locator, [])
 
-    def use(self, locator: Locator, devices: Iterable[Device]) -> None:
+    def use(self, locator: Locator, gains: Iterable[Gain]) -> None:
         """Gains are relative to the model, so they move by as much as its levels have."""
         trained = locator.trained
         parts = PRIORS[trained.knows_its_level]
@@ -82,7 +82,7 @@ class DeviceGains:
         before_dbm = self._level_dbm
         self._level_dbm = float(to_dbm(trained.columns[-1].power_mw).mean())
         shift_db = before_dbm - self._level_dbm
-        for gain in (device.gain for device in devices if device.gain):
+        for gain in gains:
             gain.belief = _shifted(gain.belief, shift_db)
             gain.db += shift_db
 

@@ -51,10 +51,11 @@ class Devices(Recent[str, Device]):
 
     def __init__(self) -> None:
         super().__init__(2 * MAX_DEVICES)
+        self._gain_of_departed: Recent[str, Gain] = Recent(MAX_DEVICES)
 
     def hear(self, frame: Frame) -> Device:
         """The frame's device. A frame with no level is no sighting."""
-        device = self.get(frame.tag) or Device()
+        device = self.get(frame.tag) or Device(gain=self._gain_of_departed.pop(frame.tag, None))
         self[frame.tag] = device
         if not np.isnan(frame.level_dbm).all():
             device.clock.tick(frame.time_s)
@@ -62,8 +63,10 @@ class Devices(Recent[str, Device]):
 
     def forget(self, tag: str) -> None:
         """It has left. Only its gain will be the same when it comes back."""
-        if device := self.get(tag):
-            self[tag] = Device(gain=device.gain)
+        device = self.pop(tag, None)
+        if device and device.gain:
+            self._gain_of_departed[tag] = device.gain
 
-    def gain_db(self) -> dict[str, float]:
-        return {tag: device.gain.db for tag, device in self.items() if device.gain}
+    def gains(self) -> dict[str, Gain]:
+        present = {tag: device.gain for tag, device in self.items() if device.gain}
+        return {**self._gain_of_departed, **present}

@@ -62,7 +62,7 @@ class Pipeline:
         self.sensors.use(trained)
         self.reception.use(trained)
         self._monitor.use(Locator(trained, self.options))
-        self._gains.use(self._monitor.locator, self.devices.values())
+        self._gains.use(self._monitor.locator, self.devices.gains().values())
         self._sum_gains.use(self._monitor.locator)
         now = self._monitor.locator.scorer_between_points.spots.at
         keeps_spots = np.array_equal(before, now, equal_nan=True)

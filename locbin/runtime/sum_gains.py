@@ -28,10 +28,13 @@ SPREADS_DB = np.array([0.4, 1.5, 2.5, 3.5, 5.0])
 COUNTS = np.array([1, 2, 3, 4, 6, 9, 14, 20])
 USUAL_COUNTS = np.array([0.3, 1.0, 2.0, 3.5, 6.0, 12.0])
 # The chance beforehand that transmitters are like the survey's. Others' mean is Cauchy, with this scale.
-AS_SURVEYED = 0.9
+AS_SURVEYED = 0.8
 OTHER_MAKE_DB = 5.0
 # The chance, per scene, that other transmitters have come; and that a scene fits none of this.
 CHANGE = 1e-3
+# A place and a gain are three unknowns, so this many sensors must be this far above their noise floor.
+FEWEST_CLEAR = 3
+CLEAR_DB = 6.0
 # Older scenes fade, so that a small lasting error of the map never adds up to a gain.
 SCENES_KEPT = 50
 
@@ -83,6 +86,8 @@ class SumGains:
             self._estimate()
             return
         level_dbm = locator.levels_dbm(fix.frame)
+        if np.count_nonzero(level_dbm > trained.hearing.floor_dbm + CLEAR_DB) < FEWEST_CLEAR:
+            return
         by_count = self._by_count(self._evidence.of(level_dbm, locator.listening), locator.gain_db)
         if fix.frame.tag:
             by_count *= self._counts == 1
@@ -149,7 +154,7 @@ class SumGains:
         below = np.cumsum(self._belief.sum(axis=(0, 2)))
         low_db, mean_db, high_db = MEANS_DB[np.searchsorted(below, [0.16, 0.5, 0.84])].tolist()
         doubt_db = (high_db - low_db) / 2
-        between_db = SPREADS_DB[np.searchsorted(np.cumsum(self._belief.sum(axis=(1, 2))), 0.5)]
+        between_db = np.sqrt(self._belief.sum(axis=(1, 2)) @ SPREADS_DB**2)
         is_shifted = abs(mean_db) > 2 * max(doubt_db, STEP_DB) or not self._is_anchored
         is_clear = is_shifted and self._is_anchored and abs(mean_db) > SPREADS_DB[1]
         mean_db = self._start_db + (mean_db if is_shifted else 0.0)

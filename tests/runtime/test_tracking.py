@@ -12,7 +12,7 @@ from PIL import Image
 import locbin
 from locbin.formats.plans.scenario import read_scenario
 from locbin.maps import writers
-from locbin.runtime.tracking.ground import Ground
+from locbin.runtime.tracking.sums.headings import HeadingModel
 from locbin.runtime.tracking.sums.untangling import untangled
 from locbin.simulation.radio import Radio
 from locbin.site.places import Places
@@ -85,9 +85,9 @@ def test_a_gap_in_time_starts_afresh(model):
 
 def test_belief_spreads_through_doors_and_not_through_walls(model):
     columns = model._trained.of_kind("interpolated")
-    ground, (x, y) = Ground(model._trained.plan, columns.places, columns.cell), columns.places.xy_m.T
+    ground, (x, y) = HeadingModel(model._trained.plan, columns.places), columns.places.xy_m.T
     start = np.eye(len(x))[np.hypot(x - 11.5, y - 9.5).argmin()]
-    later = ground.later(ground.with_any_heading(start), 4.0).sum(axis=0)
+    later = ground.predict(ground.with_any_heading(start), 4.0).sum(axis=0)
     next_door, corridor = later[(x > 12) & (y > 8)].sum(), later[(y > 6) & (y < 8)].sum()
     assert next_door < 0.001 and corridor > 0.02
 

@@ -4,7 +4,6 @@ Each sensor's residual in dB is Student-t, with variance Σⱼ (Aᵢⱼ / total)
 The heavy tails let one faulty sensor be outvoted.
 """
 
-from copy import copy
 from dataclasses import dataclass
 from math import lgamma, log, pi
 
@@ -121,12 +120,6 @@ class Likelihood:
         # What the compiled loops take after the moments, and what their scores leave out.
         self.terms = (scorer.noise, level_db, use, parameters)
         self.constant = self.heard * scorer.log_density_at_zero
-
-    def beside(self, power: Floats) -> "Likelihood":
-        """With a known power at each sensor besides, on the scorer's scale."""
-        other = copy(self)
-        other.terms = ((self.terms[0] + power).astype(np.float32), *self.terms[1:])
-        return other
 
     def extended(self, parents: Ints) -> Floats:
         """Log-likelihood of each parent set (p×k) with each column added (p×n)."""

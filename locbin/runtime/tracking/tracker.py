@@ -13,9 +13,9 @@ from locbin.runtime.devices import Device
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, UNEXPLAINED, Fix
 from locbin.runtime.locator import Locator
 from locbin.runtime.tracking import single
-from locbin.runtime.tracking.ground import Ground
 from locbin.runtime.tracking.single import SingleStep, SingleTracker
 from locbin.runtime.tracking.sums import reporting, smoothing
+from locbin.runtime.tracking.sums.headings import HeadingModel
 from locbin.runtime.tracking.sums.numbering import Numbering
 from locbin.runtime.tracking.sums.step import Step as SumStep
 from locbin.runtime.tracking.sums.tracker import SumTracker
@@ -34,7 +34,7 @@ class Tracker:
 
     def __init__(self) -> None:
         self._single: SingleTracker | None = None
-        self._ground: Ground | None = None
+        self._headings: HeadingModel | None = None
         self._sum: SumTracker | None = None
         self._sum_label = Label()
         self._rooms: Recent[int, int] = Recent(MAX_DEVICES)
@@ -45,11 +45,10 @@ class Tracker:
         if locator.count_in(fix.frame) == 1:
             self._single = self._single or SingleTracker(locator.trained, locator.options.pace)
             return self._single.advance(fix, locator, device) if fix.targets else fix
-        scorer = locator.scorer_between_points
-        if self._ground is None:
-            places = scorer.columns.places
-            self._ground = Ground(locator.trained.plan, places, scorer.spots.cell, locator.options.pace)
-        self._sum = self._sum or SumTracker(self._ground, self._ids)
+        if self._headings is None:
+            places = locator.scorer_between_points.columns.places
+            self._headings = HeadingModel(locator.trained.plan, places, locator.options.pace)
+        self._sum = self._sum or SumTracker(self._headings, self._ids)
         return self._sum.advance(fix, locator)
 
     def report(self, step: Step) -> Fix:
@@ -71,7 +70,7 @@ class Tracker:
     def start_afresh(self) -> None:
         """For a model with other spots."""
         self._single = None
-        self._ground = None
+        self._headings = None
         self._rooms.clear()
         self.forget_sum()
 
@@ -91,7 +90,7 @@ class Tracker:
     def _report_one(self, step: SingleStep) -> Fix:
         label = step.label
         if label.number is None:
-            label.number = self._numbering.of(step.fix.frame.tag, [next(self._ids)], np.zeros((1, 3)), 0.0)[0]
+            label.number = self._numbering.new()
         if step.is_pinned:
             label.room = None
             return _numbered(step.fix, [label.number])
@@ -107,10 +106,11 @@ class Tracker:
         if step.pinned:
             for number in ids:
                 self._rooms.pop(number, None)
-            return _numbered(fix, self._numbering.of("", ids, np.zeros((len(ids), 3)), 0.0))
+            return _numbered(fix, self._numbering.of(ids, np.zeros((len(ids), 3)), 0.0))
         answer = reporting.answer_of(step, self._rooms)
         at = answer.scorer.spots.at[answer.members] if answer.at is None else answer.at
-        numbers = self._numbering.of("", ids, at, step.locator.judge.far_m * step.passes_numbers_on)
+        reach_m = step.locator.judge.far_m * step.passes_numbers_on
+        numbers = self._numbering.of(ids, at, reach_m, step.off_the_air)
         tracked = _described(step, answer, self._sum_label, numbers, step.of_count)
         if tracked.status == UNEXPLAINED and step.has_outsider:
             tracked.status = AMBIGUOUS

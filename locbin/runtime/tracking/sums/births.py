@@ -1,181 +1,132 @@
-"""Where a resting target is: from the frame in which it arrives, and later from its measured column."""
+"""The birth model: how a transmitter that is new at rest may be heard, and where a signature puts it.
 
-from dataclasses import dataclass
+Its level is a column, plus a gain of its own, plus that column's error. The gain follows the learnt prior,
+with the long tails of Student's t, since the next transmitter may always be of another make.
+"""
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from locbin._arrays import Floats, to_dbm
-from locbin.runtime.search.likelihood import Likelihood, Scorer
-from locbin.runtime.search.pool import log_sum
-from locbin.runtime.search.scoring import score_extensions
-from locbin.runtime.tracking.sums.signatures import DEGREES_OF_FREEDOM, SignatureFilter
+from locbin._arrays import Floats, Ints, to_dbm, to_mw
+from locbin.runtime.search.gains import GainPrior
+from locbin.runtime.search.likelihood import Scorer
+from locbin.runtime.tracking.sums import outside
+from locbin.runtime.tracking.sums.hypothesis import Gain, Visit, Walker
+from locbin.runtime.tracking.sums.signatures import SignatureFilter
 
-# Most transmitters are like the survey's, and some are of another make: shares, and spreads of their gain.
-GAINS = ((0.95, 1.0), (0.05, 5.0))
-# A transmitter outside the site is in one of these directions, this share of the site's width past its rim.
-# It is heard as the rim is, less the longer way, and may be of any power.
-OUTSIDE_DIRECTIONS, OUTSIDE_WIDTHS, OUTSIDE_GAINS_DB, OUTSIDE_SPREAD_DB = (
-    16,
-    0.4,
-    (-12.0, -6.0, 0.0, 6.0),
-    4.0,
-)
-# The share of arrivals that are outside, and of those that were there before the first frame.
-OUTSIDE, OUTSIDE_AT_FIRST = 0.01, 0.2
-FIRST_OF_A_PAIR = 100
-_NO_PARENT, _ONE_PARENT = np.empty((1, 0), np.int64), np.zeros((1, 1), np.int64)
-
-
-@dataclass(frozen=True, eq=False)
-class Visit:
-    """One target at one place.
-
-    `log_prior` is over the columns; `level_db` and `variance_db2` began its own. `sureness` is its share of
-    the doubt about the count, for one that was not seen to arrive.
-    """
-
-    id: int
-    log_prior: Floats
-    level_db: Floats
-    variance_db2: Floats
-    sureness: float = 1.0
+GAIN_DEGREES_OF_FREEDOM = 3.0
+# A newcomer is tried at five gains, at least this far apart.
+GAIN_STEP_DB = 3.0
+# The share of arrivals that are outside the site, and of those that were there before the first frame.
+OUTSIDE = 0.01
+OUTSIDE_AT_FIRST = 0.2
 
 
 class BirthModel:
-    """A scorer's columns, followed by some for outside the site."""
+    """Places are the scorer's spots, followed by some outside. Levels are relative to `scale_dbm`.
 
-    def __init__(self, scorer: Scorer, sensors_m: Floats) -> None:
-        self.scorer, self.inside = scorer, len(scorer.columns)
-        level_db, variance_db2 = to_dbm(scorer.moments[0]), scorer.columns.spread_db**2
-        self._at = scorer.spots.at
-        outside_db = self._outside_db(level_db, sensors_m)
-        self.level_db = np.hstack([level_db, outside_db])
-        self.variance_db2 = np.hstack([variance_db2, np.full(outside_db.shape, OUTSIDE_SPREAD_DB**2)])
-        power = 10 ** (self.level_db / 10)
-        self._moments = np.ascontiguousarray(
-            [power, power**2 * self.variance_db2, power * self.variance_db2], np.float32
-        )
-        self.anywhere, self.at_first = (
-            self.log_prior(np.full(self.inside, (1 - share) / self.inside), share)
-            for share in (OUTSIDE, OUTSIDE_AT_FIRST)
-        )
+    `moments` has each spot at each gain, and then those outside.
+    """
 
-    def log_prior(self, belief: Floats, outside: float = 1e-6) -> Floats:
-        beyond = self.level_db.shape[1] - self.inside
-        return np.asarray(np.log(np.append(belief + 1e-12, np.full(beyond, outside / max(beyond, 1)))))
+    def __init__(self, scorer: Scorer, prior: GainPrior, sensors_m: Floats, scale_dbm: Floats) -> None:
+        self.scorer = scorer
+        self.scale_dbm = scale_dbm
+        self.prior = prior
+        self.inside = len(scorer.columns)
+        self._gain_db2 = prior.spread_db**2 + scorer.shape.shared_gain_db**2
+        level_db = to_dbm(scorer.moments[0]) + (scorer.scale_dbm - scale_dbm)[:, None]
+        variance_db2 = scorer.columns.spread_db**2
+        outside_db = outside.outside_db(level_db, scorer.spots.at[:, :2], sensors_m)
+        outside_db2 = np.full(outside_db.shape, outside.SPREAD_DB**2)
+        self._place_db = np.hstack([level_db, outside_db])
+        self._place_db2 = np.hstack([variance_db2, outside_db2])
+        step_db = max(GAIN_STEP_DB, prior.spread_db)
+        gains_db = step_db * np.arange(-2, 3)
+        self.step_db2 = step_db**2 / 9
+        self._of_gain = np.exp(self._log_density(gains_db, 0.0))
+        self._of_gain /= self._of_gain.sum()
+        self._level_db = np.hstack([*(level_db + gain_db for gain_db in gains_db), outside_db])
+        self._variance_db2 = np.hstack([np.tile(variance_db2, len(gains_db)), outside_db2])
+        self.moments = _moments(self._level_db, self._variance_db2)
+        self._walking = _moments(level_db, variance_db2)
+        uniform = np.full(self.inside, 1 / self.inside)
+        self.anywhere = self.with_outside(uniform, OUTSIDE)
+        self.at_first = self.with_outside(uniform, OUTSIDE_AT_FIRST)
+        self.arrival = self.at_any_gain(self.anywhere)
 
-    def unchanged(self, likelihood: Likelihood, totals: Floats, jitter_db: float) -> Floats:
-        """The log-likelihood of each of these sums, with nothing added."""
-        noise, level_db, use, _ = likelihood.terms
-        scores = score_extensions(_NO_PARENT, totals, totals, noise, level_db, use, self._shape(jitter_db, 0))
-        return np.asarray(scores[0], dtype=float)
+    def with_outside(self, belief: Floats, share: float = 1e-6) -> Floats:
+        """From a belief over the spots, one over all places."""
+        beyond = self._place_db.shape[1] - self.inside
+        return np.append((1 - share) * belief + 1e-12, np.full(beyond, share / max(beyond, 1)))
 
-    def arriving(self, likelihood: Likelihood, total: Floats, jitter_db: float) -> Floats:
-        """The same of one sum (3×m) with each column added."""
-        noise, known = self._as_background(likelihood, total)
-        scores = [
-            score_extensions(
-                _ONE_PARENT,
-                known,
-                self._moments,
-                noise,
-                *likelihood.terms[1:3],
-                self._shape(jitter_db, spread_db**2),
-            )[0]
-            + np.log(share)
-            for share, spread_db in GAINS
-        ]
-        return np.asarray(np.logaddexp(*scores), dtype=float)
+    def at_any_gain(self, belief: Floats) -> Floats:
+        """From a belief over the places, one over the columns of `moments`."""
+        return np.append(np.outer(self._of_gain, belief[: self.inside]), belief[self.inside :])
 
-    def two_arriving(
-        self, likelihood: Likelihood, total: Floats, jitter_db: float
-    ) -> tuple[float, list[Floats]]:
-        """The evidence for two new targets, and the log posterior of each."""
-        noise, known = self._as_background(likelihood, total)
-        firsts = np.arange(0, self.inside, self.inside // FIRST_OF_A_PAIR + 1)
-        parents = np.ascontiguousarray(known + self._moments[:, :, firsts])
-        shape = self._shape(jitter_db, GAINS[0][1] ** 2)
-        scores = score_extensions(
-            np.arange(len(firsts))[:, None],
-            parents,
-            self.scorer.moments,
-            noise,
-            *likelihood.terms[1:3],
-            shape,
-        ).astype(float)
-        weight, (first, second) = (
-            np.exp(scores - scores.max()),
-            np.unravel_index(scores.argmax(), scores.shape),
-        )
-        spots = np.nan_to_num(self._at) * (1, 1, 1e3)
-        nearer_m2 = np.subtract(*cdist(spots[[firsts[first], second]], spots, "sqeuclidean"))
-        is_first = nearer_m2 < nearer_m2[firsts, None]
-        halves = [(weight * side).sum(axis=0) + 1e-30 for side in (is_first, ~is_first)]
-        return log_sum(scores.ravel()) - np.log(scores.size), [
-            self.log_prior(half / half.sum()) for half in halves
-        ]
+    def visit(self, number: int, prior: Floats, posterior: Floats) -> Visit:
+        """Its signature begins as the mean of the columns of `moments` under the `posterior`."""
+        weight = posterior / posterior.sum()
+        level_db = self._level_db @ weight
+        variance_db2 = (self._level_db**2 + self._variance_db2) @ weight - level_db**2
+        return Visit(number, np.log(prior), level_db, variance_db2 + self.step_db2)
 
-    def visit(self, number: int, log_prior: Floats, log_posterior: Floats) -> Visit:
-        """Its own column begins as the mean of those that it may be at."""
-        weight = np.exp(log_posterior - log_posterior.max())
-        weight /= weight.sum()
-        level_db = self.level_db @ weight
-        variance_db2 = (self.level_db**2 + self.variance_db2) @ weight - level_db**2
-        return Visit(
-            number,
-            log_prior,
-            level_db,
-            variance_db2 + sum(share * db**2 for share, db in GAINS),
-        )
+    def walking(self, gain_db: Floats | float, spots: Ints | slice) -> Floats:
+        """The moments of a walker with these gains on these spots."""
+        gain = to_mw(np.atleast_1d(gain_db) - self.prior.mean_db)
+        return np.asarray(self._walking[:, :, spots] * np.array([gain, gain**2, gain], np.float32)[:, None])
 
-    def belief(self, visit: Visit, own: SignatureFilter, index: int) -> Floats:
-        """Over all columns.
+    def gain_db2(self, walker: Walker) -> float:
+        """The variance of a walker's gain in one frame."""
+        return walker.gain.variance_db2 + self.scorer.shape.shared_gain_db**2
 
-        What the readings have added to the visit's first guess counts as one measurement.
+    def heard_from(self, walker: Walker) -> tuple[Floats, Floats]:
+        """The mean and variance of a walker's level."""
+        belief = walker.belief
+        place_db = self._place_db[:, : self.inside]
+        level_db = place_db @ belief
+        variance_db2 = (place_db**2 + self._place_db2[:, : self.inside]) @ belief - level_db**2
+        return level_db + walker.gain.db - self.prior.mean_db, variance_db2 + self.gain_db2(walker)
+
+    def belief(self, visit: Visit, signatures: SignatureFilter, index: int) -> Floats:
+        """Over all places."""
+        return self._fitted(visit, signatures, index)[0]
+
+    def gain(self, visit: Visit, signatures: SignatureFilter, index: int) -> Gain:
+        """What a target that sets off takes along from its signature."""
+        belief, gain_db, fitted_db2 = self._fitted(visit, signatures, index)
+        prior_db2 = self.prior.spread_db**2
+        kalman_gain = prior_db2 / (prior_db2 + fitted_db2)
+        mean_db = belief @ (kalman_gain * gain_db)
+        variance_db2 = belief @ (kalman_gain * fitted_db2 + (kalman_gain * gain_db - mean_db) ** 2)
+        return Gain(self.prior.mean_db + float(mean_db), float(variance_db2))
+
+    def _fitted(self, visit: Visit, signatures: SignatureFilter, index: int) -> tuple[Floats, Floats, Floats]:
+        """Each place's probability, the gain that fits there, and its variance.
+
+        What the frames have added to the visit's first guess is one measurement.
         """
-        precision = 1 / np.maximum(own.covariance[:, index, index], 1e-4)
+        precision = 1 / np.maximum(signatures.covariance[:, index, index], 1e-4)
         gained = np.maximum(precision - 1 / visit.variance_db2, 1e-4)
-        measured_db = visit.level_db + (own.level_db[:, index] - visit.level_db) * precision / gained
-        variance_db2 = self.variance_db2 + (1 / gained + self.scorer.shape.constant_db**2)[:, None]
-        off_db, dof = measured_db[:, None] - self.level_db, self.scorer.shape.dof
-        weight = (dof + 1) / (dof * variance_db2 + off_db**2)
-        logs = (
-            -((dof + 1) * np.log1p(off_db**2 / (dof * variance_db2)) + np.log(variance_db2)).sum(axis=0) / 2
-        )
-        pull, stiffness, gains = (weight * off_db).sum(axis=0), weight.sum(axis=0), []
-        for share, spread_db in GAINS:
-            spent = 1 + spread_db**2 * stiffness
-            gains.append(np.log(share) + (spread_db**2 * pull**2 / spent - np.log(spent)) / 2)
-        logs = (logs + np.logaddexp(*gains)) * self.scorer.parameters[4] + visit.log_prior
+        measured_db = visit.level_db + (signatures.level_db[:, index] - visit.level_db) * precision / gained
+        variance_db2 = self._place_db2 + (1 / gained + self.scorer.shape.constant_db**2)[:, None]
+        off_db = measured_db[:, None] - self._place_db
+        # The gain is fitted at each place, and integrated out by Laplace's method.
+        fitted_db2 = 1 / (1 / variance_db2).sum(axis=0)
+        gain_db = (off_db / variance_db2).sum(axis=0) * fitted_db2
+        dof = self.scorer.shape.dof
+        tails = (dof + 1) * np.log1p((off_db - gain_db) ** 2 / (dof * variance_db2))
+        logs = (np.log(fitted_db2) - (tails + np.log(variance_db2)).sum(axis=0)) / 2
+        logs = (logs + self._log_density(gain_db, fitted_db2)) * self.scorer.parameters[4] + visit.log_prior
         weight = np.exp(logs - logs.max())
-        return np.asarray(weight / weight.sum())
+        return weight / weight.sum(), gain_db, fitted_db2
 
-    def _shape(self, jitter_db: float, gain_db2: float) -> Floats:
-        _, _, skew, _, weight = self.scorer.parameters
-        return np.array([DEGREES_OF_FREEDOM, jitter_db**2, skew, gain_db2, weight], np.float32)
+    def _log_density(self, gain_db: Floats, error_db2: Floats | float) -> Floats:
+        dof = GAIN_DEGREES_OF_FREEDOM
+        variance_db2 = self._gain_db2 + error_db2 + 1e-2
+        return np.asarray(
+            -((dof + 1) * np.log1p(gain_db**2 / (dof * variance_db2)) + np.log(variance_db2)) / 2
+        )
 
-    def _as_background(self, likelihood: Likelihood, total: Floats) -> tuple[Floats, Floats]:
-        """Its power joins the noise, so that a gain acts on the newcomer alone. Its variance stays."""
-        known = np.ascontiguousarray(total[:, :, None])
-        noise = likelihood.terms[0] + known[0, :, 0]
-        return noise, known * np.array([0, 1, 1], np.float32)[:, None, None]
 
-    def _outside_db(self, level_db: Floats, sensors_m: Floats) -> Floats:
-        xy_m = self._at[:, :2]
-        if not (np.isfinite(xy_m).all() and np.isfinite(sensors_m).all()):
-            return level_db[:, :0]
-        width_m, columns = float(np.ptp(xy_m, axis=0).mean()) + 1, []
-        for angle in np.arange(OUTSIDE_DIRECTIONS) * 2 * np.pi / OUTSIDE_DIRECTIONS:
-            way = np.array([np.cos(angle), np.sin(angle)])
-            rim = np.argsort(np.linalg.norm(xy_m - xy_m.mean(axis=0) - width_m * way, axis=1))[
-                : self.inside // 30 + 1
-            ]
-            beyond_m = np.linalg.norm(
-                sensors_m - xy_m[rim].mean(axis=0) - OUTSIDE_WIDTHS * width_m * way, axis=1
-            )
-            at_rim_db = level_db[:, rim] + 20 * np.log10(cdist(sensors_m, xy_m[rim]) + 1)
-            columns += [
-                at_rim_db.mean(axis=1) - 20 * np.log10(beyond_m + 1) + gain_db for gain_db in OUTSIDE_GAINS_DB
-            ]
-        return np.column_stack(columns)
+def _moments(level_db: Floats, variance_db2: Floats) -> Floats:
+    power = to_mw(level_db)
+    return np.ascontiguousarray([power, power**2 * variance_db2, power * variance_db2], np.float32)

@@ -4,7 +4,7 @@ import numpy as np
 
 from locbin.runtime.belief import Belief
 from locbin.runtime.tracking.rooms import placed
-from locbin.runtime.tracking.sums.grid_filter import evenly_drawn
+from locbin.runtime.tracking.sums.measurement import evenly_drawn
 from locbin.runtime.tracking.sums.step import Step
 from locbin.runtime.verdict import Answer
 

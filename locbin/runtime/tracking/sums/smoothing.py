@@ -1,52 +1,55 @@
-"""Carrying what later frames have shown back to earlier ones."""
+"""Carrying what later frames have shown back to earlier ones.
+
+The past is that of the hypothesis which is best at the end. A target at rest is put where its last signature
+puts it, and a walker's beliefs get the backward pass of the forward-backward algorithm.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from locbin._arrays import Floats
-from locbin.runtime.tracking.sums.hypotheses import HypothesisTracker
 from locbin.runtime.tracking.sums.step import Step
+from locbin.runtime.tracking.sums.tracker import SumTracker
 
 
 def smoothed(steps: list[Step]) -> list[Step]:
+    trackers = {step.tracker for step in steps}
+    past = {
+        tracker: _best_past(tracker, {s.index: s for s in steps if s.tracker is tracker})
+        for tracker in trackers
+    }
+    return [past[step.tracker].get(step.index, step) for step in steps]
+
+
+def _best_past(tracker: SumTracker, steps: dict[int, Step]) -> dict[int, Step]:
+    best = tracker.hypotheses.best
+    last_word = {visit: (best.signatures, i) for i, visit in enumerate(best.visits)}
+    resting = {}
     future: dict[int, Floats] = {}
-    hindsight: dict[HypothesisTracker, dict[int, list[tuple[int, Floats]]]] = {}
-    result = []
-    for step in reversed(steps):
-        if step.hypotheses is not None:
-            if step.hypotheses not in hindsight:
-                hindsight[step.hypotheses] = _best_past(step.hypotheses, len(steps))
-            resting = hindsight[step.hypotheses].get(step.index, step.resting)
-            # Where hindsight changes the count, it is no surer than the frames around.
-            of_count = step.of_count if len(resting) == len(step.resting) else min(step.of_count, 0.5)
-            step = replace(step, resting=resting, of_count=of_count)
-        for number, _ in step.resting:
-            future.pop(number, None)
-        tracks = []
-        for track in step.tracks:
-            ahead = future.get(track.id, np.ones_like(track.state))
-            tracks.append(replace(track, state=track.state * ahead / (track.state * ahead).sum()))
-            message = ahead * track.message
-            future[track.id] = step.motion.earlier(message / message.max(), step.elapsed_s)
-        result.append(replace(step, tracks=tracks))
-    return result[::-1]
-
-
-def _best_past(hypotheses: HypothesisTracker, frames: int) -> dict[int, list[tuple[int, Floats]]]:
-    """For each of the latest frames, who the best hypothesis has present, and its last word on where."""
-    best, births, past = hypotheses.best, hypotheses.births, {}
-    last_word = {visit: (best.own, i) for i, visit in enumerate(best.visits)}
-    beliefs, history = {}, best.history
-    for index in range(hypotheses.frames - 1, hypotheses.frames - 1 - frames, -1):
-        if history is None:
-            break
-        for visit in history.present:
-            if visit not in beliefs:
-                beliefs[visit] = births.belief(visit, *last_word[visit])
-        past[index] = [(visit.id, beliefs[visit]) for visit in history.present]
-        last_word |= {visit: (own, i) for visit, own, i in history.closed}
+    past = {}
+    history = best.history
+    while history and history.index in steps:
+        step = steps[history.index]
+        last_word |= {visit: (signatures, i) for visit, signatures, i in history.closed}
+        targets = []
+        for visit in history.resting:
+            if visit not in resting:
+                resting[visit] = tracker.births.belief(visit, *last_word[visit])
+            targets.append((visit.id, resting[visit]))
+        earlier = {}
+        for walker in history.walkers:
+            ahead = future.get(walker.id, np.ones_like(walker.state))
+            belief = (walker.state * ahead).sum(axis=0)
+            targets.append((walker.id, belief / belief.sum()))
+            message = ahead * walker.message
+            earlier[walker.id] = tracker.motion.backward(message / message.max(), step.elapsed_s)
+        future = earlier
+        # Where hindsight changes the count, it is no surer than the frames around.
+        of_count = step.of_count if len(targets) == len(step.targets) else min(step.of_count, 0.5)
+        if not step.pinned:
+            past[step.index] = replace(step, targets=tracker.with_ids(targets), of_count=of_count)
         history = history.before
-    if history is not None:  # Nobody will ask for what is older.
+    if history:  # Nobody will ask for what is older.
         history.before = None
     return past

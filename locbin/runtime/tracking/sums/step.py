@@ -1,49 +1,49 @@
-"""What following has made of one frame."""
+"""What tracking has made of one frame."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from locbin._arrays import Floats
 from locbin.runtime.frame import Fix
 from locbin.runtime.locator import Locator
-from locbin.runtime.tracking.ground import Ground
-from locbin.runtime.tracking.sums.grid_filter import Track
-from locbin.runtime.tracking.sums.hypotheses import HypothesisTracker
+
+if TYPE_CHECKING:
+    from locbin.runtime.tracking.sums.tracker import SumTracker
 
 
 @dataclass(frozen=True)
 class Step:
-    """A frame's own fix, and the targets as it left them: moving, and resting as ids with beliefs.
+    """A frame's own fix, and its `targets` as ids with beliefs, which may reach outside the site.
 
-    With `pinned`, that fix stands. With `hypotheses`, this was their frame number `index`.
+    With `pinned`, that fix stands. This was the `tracker`'s frame number `index`.
+    `off_the_air` has the ids of those who may come back, and so keep their numbers.
     """
 
     fix: Fix
     locator: Locator
-    motion: Ground
     elapsed_s: float
+    tracker: "SumTracker"
+    index: int
+    targets: list[tuple[int, Floats]] = field(default_factory=list)
     of_count: float = 1.0
-    tracks: list[Track] = field(default_factory=list)
-    resting: list[tuple[int, Floats]] = field(default_factory=list)
     pinned: bool = False
-    hypotheses: HypothesisTracker | None = None
-    index: int = 0
+    passes_numbers_on: bool = True
+    off_the_air: frozenset[int] = frozenset()
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether the number of targets is given."""
+        return self.locator.count_in(self.fix.frame) is not None
 
     @property
     def has_outsider(self) -> bool:
         """Whether a transmitter is heard that is likelier outside the site than on it."""
-        return len(self.beliefs) < len(self.tracks) + len(self.resting)
-
-    @property
-    def passes_numbers_on(self) -> bool:
-        """Another hypothesis may have taken the lead, whose targets are the same under other ids."""
-        return bool(self.hypotheses and self.index)
+        return len(self.beliefs) < len(self.targets)
 
     @cached_property
     def beliefs(self) -> list[tuple[int, Floats]]:
         """Each target on the site. One that is more likely outside is left out."""
-        inside = len(self.motion.uniform)
-        resting = [
-            (number, b[:inside] / b[:inside].sum()) for number, b in self.resting if b[:inside].sum() > 0.5
-        ]
-        return [*((track.id, track.belief) for track in self.tracks), *resting]
+        spots = len(self.locator.scorer_between_points.columns)
+        inside = [(number, belief[:spots]) for number, belief in self.targets]
+        return [(number, belief / belief.sum()) for number, belief in inside if belief.sum() > 0.5]

@@ -1,274 +1,180 @@
-"""One tagged device, or all anonymous targets.
+"""All anonymous targets, frame by frame: the hypotheses, where they begin, and how sure their count is."""
 
-Multiple-hypothesis tracking while the levels are steady; otherwise a grid Bayes filter.
-"""
-
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
-from math import exp, isnan, log, prod
-from statistics import median
+from math import log
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from locbin._arrays import Floats
+from locbin._limits import MAX_DEVICES
+from locbin._recent import Recent
 from locbin.model.columns import SURVEYED
+from locbin.model.promise import SURE
 from locbin.runtime.frame import OK, Fix
 from locbin.runtime.locator import Locator
-from locbin.runtime.search.likelihood import Likelihood, Scorer
-from locbin.runtime.search.pool import UNRESOLVED, most_resolved
-from locbin.runtime.tracking.ground import Ground
-from locbin.runtime.tracking.sums.births import BirthModel, Visit
-from locbin.runtime.tracking.sums.grid_filter import Anchor, GridFilter
-from locbin.runtime.tracking.sums.hypotheses import Hypothesis, HypothesisTracker
-from locbin.runtime.tracking.sums.signatures import SignatureFilter
-from locbin.runtime.tracking.sums.steadiness import Steadiness
+from locbin.runtime.search.gains import GainPrior
+from locbin.runtime.search.likelihood import Likelihood
+from locbin.runtime.tracking.clock import FRAME_S, FrameClock
+from locbin.runtime.tracking.errors import USUAL_LASTING
+from locbin.runtime.tracking.modes import ModeSwitch
+from locbin.runtime.tracking.sums.births import BirthModel
+from locbin.runtime.tracking.sums.events import Event, Events, Newcomer
+from locbin.runtime.tracking.sums.headings import HeadingModel
+from locbin.runtime.tracking.sums.hypotheses import HypothesisTracker
+from locbin.runtime.tracking.sums.measurement import Measurement
 from locbin.runtime.tracking.sums.step import Step
 
-# After a pause this long, a walker may be anywhere in most buildings. Frames that always come slowly, up to
-# the slowest, may be this many of their own intervals apart.
-GAP_S, SLOWEST_S, INTERVALS = 20.0, 65.0, 3.0
-# Resting targets are looked for again after this long at most.
-LONGEST_REST_GAP_S = 3_600.0
-# Frames without a time are taken to be this far apart.
-FRAME_S = 1.0
-# The anonymous walkers' tracks end after this long with nobody heard, which is more than a lost packet.
-SILENCE_S = 3.0
 # A frame's own fix stands as it is if its radius is this small.
 ON_THE_SPOT_M = 0.5
-# All are at rest after this long of like frames, or this many. Some walk after this many unlike ones.
-RESTING_S, RESTING_FRAMES, WALKING_FRAMES = 8.0, 3, 4
+# The rarer events are tried in this many of the best hypotheses.
+THOROUGH = 4
+# Under more jitter than this, a move can hide from the levels.
+ROUGH_DB = 1.0
 # A newcomer can hide beside a stronger target, the more easily the more targets there are for each sensor.
 # With as many of both, the count is wrong this often beyond what the hypotheses allow for.
-HIDDEN, LEAST_HIDDEN = 0.3, 0.01
+HIDDEN = 0.3
+# A walker's level is never known as a signature is, and so hides as much as this many at rest, and one
+# more for each dB by which gains differ.
+WALKER_HIDES = 3
 
 
 class SumTracker:
-    def __init__(self, motion: Ground, ids: Iterator[int]) -> None:
-        self._motion = motion
+    def __init__(self, motion: HeadingModel, ids: Iterator[int]) -> None:
+        self.motion = motion
         self._ids = ids
-        self._steadiness = Steadiness()
-        self._births: BirthModel | None = None
-        self._filter = GridFilter(motion, ids)
-        self._hypotheses: HypothesisTracker | None = None
-        self._calm: Hypothesis | None = None
-        self._scorer: Scorer | None = None
-        self._present: list[Visit] = []
-        self._intervals_s: deque[float] = deque(maxlen=9)
-        self._time_s, self._silent_s, self._agreement = np.nan, 0.0, 1.0
-        self._was_on_points, self._walks = True, 0
+        self._id_of: Recent[int, int] = Recent(MAX_DEVICES)
+        self._clock = FrameClock()
+        self._was_on_points = True
+        self._last: Step | None = None
 
     def advance(self, fix: Fix, locator: Locator) -> Step:
-        frame, is_counted = fix.frame, locator.count_in(fix.frame) is not None
-        level_dbm, steadiness = locator.levels_dbm(frame), self._steadiness
-        elapsed_s, is_gap = self._elapsed(frame.time_s)
-        if fix.targets:
-            steadiness.add(level_dbm, elapsed_s)
-        if is_gap and (is_counted and steadiness.unlike or not 0 <= elapsed_s <= LONGEST_REST_GAP_S):
-            self._hypotheses = None
-        if self._hypotheses is None and (is_gap or self._silent_s >= (GAP_S if frame.tag else SILENCE_S)):
-            self._filter, elapsed_s = GridFilter(self._motion, self._ids), FRAME_S
-        self._silent_s = 0.0 if fix.targets else self._silent_s + elapsed_s
-        step = Step(fix, locator, self._motion, elapsed_s)
-        pinned = self._is_pinned(fix, locator)
-        if self._hypotheses and (pinned or (fix.targets and self._is_astir(self._hypotheses.best))):
-            self._set_off(self._hypotheses)
-        # A count that hypotheses have built up is worth more than a newer model's positions.
-        if self._scorer is not locator.scorer_between_points and (is_counted or not self._hypotheses):
-            self._forget_own_columns(locator.scorer_between_points)
-        if self._hypotheses:
-            if fix.targets:
-                self._hypotheses.advance(
-                    self._likelihood(step),
-                    elapsed_s,
-                    steadiness.jitter_db,
-                    bool(steadiness.unlike) or steadiness.is_rough,
-                )
-            else:
-                self._hypotheses.fall_silent(may_be_lost=bool(np.isnan(level_dbm).all()))
-            return self._told(step, self._hypotheses)
-        self._filter.predict(elapsed_s, is_counted)
-        if pinned:
-            self._filter.pin(fix.places)
-        elif fix.targets:
-            self._walk(step, level_dbm)
-        is_calm = steadiness.alike >= RESTING_FRAMES or steadiness.alike * elapsed_s >= RESTING_S
-        # One target needs no account of who came and went.
-        if not (pinned or locator.count_in(frame) == 1) and (
-            is_calm if fix.targets else not is_counted and self._is_vacant()
-        ):
-            return self._told(step, self._settle(step))
-        tracks, anchors = self._filter.tracks, self._filter.anchors
-        resting = [(anchor.id, anchor.belief) for anchor in anchors]
-        return replace(
-            step,
-            of_count=self._agreement,
-            tracks=[replace(t) for t in tracks],
-            resting=resting,
-            pinned=pinned,
+        if self._last is None:
+            self._switch = ModeSwitch(len(locator.listening))
+            self.hypotheses = HypothesisTracker(len(locator.listening), self.motion, locator.options.smooth)
+        self._use(fix, locator)
+        clock = self._clock
+        clock.tick(fix.frame.time_s)
+        elapsed_s = abs(clock.elapsed_s) if self._last else FRAME_S
+        index = self._last.index + 1 if self._last else 0
+        step = Step(fix, locator, elapsed_s, self, index, passes_numbers_on=not clock.is_gap)
+        level_dbm = locator.levels_dbm(fix.frame)
+        # A walker's errors last for some frames, and must not add up to a second target.
+        news = 1 - USUAL_LASTING if self.hypotheses.best.walkers and not clock.is_gap else 1.0
+        likelihood = Likelihood(self.births.scorer, level_dbm, locator.listening)
+        measurement = Measurement(likelihood, self.births, news)
+        is_pinned = self._is_pinned(fix, locator)
+        self._last = (
+            self._pinned(step, measurement) if is_pinned else self._tracked(step, measurement, level_dbm)
         )
+        return self._last
 
-    def _forget_own_columns(self, scorer: Scorer) -> None:
-        """They were measured against a model that has since been replaced."""
-        self._scorer, self._calm = scorer, None
-        if self._hypotheses:
-            self._set_off(self._hypotheses)
-        self._filter.release_anchors()
+    def with_ids(self, targets: list[tuple[int, Floats]]) -> list[tuple[int, Floats]]:
+        """A hypothesis counts its own targets from 1. These ids are those of no other tracker."""
+        for number, _ in targets:
+            self._id_of[number] = self._id_of.get(number) or next(self._ids)
+        return [(self._id_of[number], belief) for number, belief in targets]
 
-    def _births_of(self, locator: Locator) -> BirthModel:
-        if self._births is None or self._births.scorer is not locator.scorer_between_points:
-            self._births = BirthModel(locator.scorer_between_points, locator.trained.sensors.places.xy_m)
-        return self._births
+    def _use(self, fix: Fix, locator: Locator) -> None:
+        """Signatures are measured, and outlive both the model and the prior on gains."""
+        scorer = locator.scorer_between_points
+        prior = fix.frame.prior or GainPrior(locator.gain_db)
+        if self._last is None or self.births.scorer is not scorer or self.births.prior != prior:
+            scale_dbm = self.births.scale_dbm if self._last else scorer.scale_dbm
+            self.births: BirthModel = BirthModel(
+                scorer, prior, locator.trained.sensors.places.xy_m, scale_dbm
+            )
 
-    def _is_astir(self, best: Hypothesis) -> bool:
-        """A run of arrivals and departures is no sign of walking, unless it goes on."""
-        return self._steadiness.unlike >= WALKING_FRAMES * (1 if best.has_moved else 2)
+    def _tracked(self, step: Step, measurement: Measurement, level_dbm: Floats) -> Step:
+        events = Events(measurement, self.motion, step.elapsed_s, step.is_counted)
+        if step.fix.targets:
+            self._switch.update(level_dbm)
+            found = self._events(step, events, measurement)
+        else:
+            may_be_lost = bool(np.isnan(level_dbm).all())
+            found = [e for each in self.hypotheses.hypotheses for e in events.in_silence(each, may_be_lost)]
+        self.hypotheses.advance(found, measurement, step.elapsed_s, step.index)
+        return self._told(step)
 
-    def _is_vacant(self) -> bool:
-        return not (self._filter.tracks or self._filter.anchors)
+    def _events(self, step: Step, events: Events, measurement: Measurement) -> list[Event]:
+        best = self.hypotheses.best
+        parents = self.hypotheses.hypotheses
+        found = []
+        if self._clock.is_gap or (step.is_counted and not best.count):
+            parents = [each for each in parents if each.count and not each.walkers]
+            found += self._from_fix(step.fix, measurement, self.births.at_first, 0.0)
+        elif not best.count:
+            several = self._from_fix(step.fix, measurement, self.births.anywhere, events.log_arrival)
+            found += [event for event in several if len(event.newcomers) > 1]
+        may_have_moved = self._switch.at_rest < SURE or self._switch.jitter_db > ROUGH_DB or not best.count
+        for rank, parent in enumerate(parents):
+            found += events.after(parent, may_have_moved or rank == 0, may_have_moved and rank < THOROUGH)
+        return found
 
-    def _elapsed(self, time_s: float) -> tuple[float, bool]:
-        """The time since the last frame, and whether walkers have been lost in it."""
-        elapsed_s, self._time_s = FRAME_S if isnan(time_s - self._time_s) else time_s - self._time_s, time_s
-        usual_s = median(self._intervals_s) if len(self._intervals_s) > 1 else SLOWEST_S / INTERVALS
-        self._intervals_s.append(min(abs(elapsed_s), SLOWEST_S))
-        return elapsed_s, not 0 <= elapsed_s <= max(GAP_S, INTERVALS * usual_s)
+    def _from_fix(self, fix: Fix, measurement: Measurement, prior: Floats, log_arrival: float) -> list[Event]:
+        """Whoever was there has gone, and the frame's own fix says who has come: an event for each count."""
+        best = self.hypotheses.best
+        nobody = np.zeros_like(best.present)
+        counts = fix.belief.counts()
+        found = []
+        for count, chance in counts.items():
+            if count and chance > 0.01 * max(counts.values()):
+                beliefs = fix.belief.marginals(count, self.births.scorer.spots)
+                posteriors = [self.births.at_any_gain(self.births.with_outside(each)) for each in beliefs]
+                newcomers = tuple(Newcomer(prior, posterior) for posterior in posteriors)
+                weight = (
+                    best.weight + fix.log_evidence - measurement.constant + log(chance) + count * log_arrival
+                )
+                found.append(Event(weight, best, nobody, best.jitter, (), newcomers))
+        return found
+
+    def _pinned(self, step: Step, measurement: Measurement) -> Step:
+        """The fix's targets are the one hypothesis. Each takes the id of the nearest in the frame before."""
+        spots = self.births.scorer.spots
+        beliefs = []
+        for target in step.fix.targets:
+            apart_m = np.hypot(*(spots.at[:, :2] - (target.x_m, target.y_m)).T)
+            is_near = (spots.cell == target.cell) | (spots.cell != target.cell).all()
+            beliefs.append(np.eye(1, len(apart_m), int((apart_m + 1e3 * ~is_near).argmin()))[0])
+        best = self.hypotheses.best
+        newcomers = tuple(
+            Newcomer(self.births.anywhere, self.births.at_any_gain(self.births.with_outside(b)))
+            for b in beliefs
+        )
+        emptied = replace(best.only([]), walkers=())
+        event = Event(0.0, emptied, emptied.present, best.jitter, (), newcomers)
+        self.hypotheses.advance([event], measurement, step.elapsed_s, step.index)
+        before = self._last.beliefs if self._last and step.passes_numbers_on else []
+        visits = self.hypotheses.best.visits
+        if before:
+            at = spots.at * (1, 1, 1e3)
+            apart = np.array([[np.linalg.norm(new @ at - old @ at) for _, old in before] for new in beliefs])
+            for new, old in zip(*linear_sum_assignment(apart), strict=True):
+                self._id_of[visits[new].id] = before[old][0]
+        targets = [(visit.id, belief) for visit, belief in zip(visits, beliefs, strict=True)]
+        return replace(step, targets=self.with_ids(targets), pinned=True)
 
     def _is_pinned(self, fix: Fix, locator: Locator) -> bool:
         """Other targets match some set of surveyed columns now and then, by chance. That changes no count."""
-        was_on_points, self._was_on_points = self._was_on_points, fix.kind == SURVEYED or not fix.targets
-        if not (self._motion.is_mapped and fix.kind == SURVEYED and fix.status == OK):
+        is_expected = self._was_on_points and locator.on_points
+        self._was_on_points = fix.kind == SURVEYED or not fix.targets
+        if not (is_expected and self.motion.is_mapped and fix.kind == SURVEYED and fix.status == OK):
             return False
-        is_expected = was_on_points and locator.on_points
-        agrees = self._hypotheses is None and len(fix.targets) == len(self._filter.tracks)
-        return (is_expected or agrees) and max(target.radius_m for target in fix.targets) < ON_THE_SPOT_M
+        return max(target.radius_m for target in fix.targets) < ON_THE_SPOT_M
 
-    def _likelihood(self, step: Step, own_gain_db: float = 0.0) -> Likelihood:
-        frame, locator = step.fix.frame, step.locator
-        level_dbm = locator.levels_dbm(frame) - own_gain_db
-        return Likelihood(
-            self._scorer or locator.scorer_between_points,
-            level_dbm,
-            locator.listening,
-            frame.gain_db,
-            frame.gain_spread_db,
-        )
-
-    def _walk(self, step: Step, level_dbm: Floats) -> None:
-        fix, locator, tracks = step.fix, step.locator, self._filter
-        if self._is_vacant():
-            tracks.start(fix.places, [target.cell for target in fix.targets])
-        if locator.count_in(fix.frame) == 1:
-            evidence = fix.evidence or locator.measurement.explain(locator.reading(fix.frame))
-            tracks.weigh(tracks.tracks[0], evidence.log_likelihood)
-            return
-        spreads = (fix.residual_db / locator.scorer_between_points.columns.calibration.spread_db)[
-            np.isfinite(level_dbm)
+    def _told(self, step: Step) -> Step:
+        best = self.hypotheses.best
+        targets = [
+            (best.visits[i].id, self.births.belief(best.visits[i], best.signatures, i)) for i in best.here()
         ]
-        # Each target's two coordinates have been fitted, and one wild sensor is outvoted anyway.
-        tracks.note_noise(
-            np.minimum(spreads**2, 9).sum() / max(len(spreads) - 2 * len(fix.targets), len(spreads) / 2, 1)
-        )
-        # The frame's own fix has found how much stronger than the columns its targets are.
-        own_gain_db = (
-            float(np.median([target.gain_db for target in fix.targets])) - locator.gain_db - fix.frame.gain_db
-        )
-        present = len(tracks.tracks) + len(tracks.anchors)
-        likelihood = self._likelihood(step, own_gain_db)
-        counts = fix.belief.counts()
-        more = sum(chance for count, chance in counts.items() if count > present)
-        if present >= most_resolved(likelihood.heard):
-            # A frame's prior against one target more is no evidence, and must not add up over frames.
-            more /= more + (1 - more) * exp(-UNRESOLVED)
-        tracks.update(likelihood, None if locator.count_in(fix.frame) else more)
-        # Multipath repeats, so the count is no surer than single frames have lately made it.
-        agreement = counts.get(len(tracks.tracks) + len(tracks.anchors), 0.0)
-        self._agreement = (
-            (self._agreement + agreement) / 2
-            if self._steadiness.alike + self._steadiness.unlike > 1
-            else agreement
-        )
-
-    def _settle(self, step: Step) -> HypothesisTracker:
-        """Turn the tracks into a hypothesis. The frame's own fix offers others, with other counts."""
-        fix, locator, tracks = step.fix, step.locator, self._filter
-        births, is_counted = self._births_of(locator), locator.count_in(fix.frame) is not None
-        nobody = Hypothesis([], np.zeros(0, bool), SignatureFilter.none(len(locator.listening)))
-        hypothesis = base = self._calm_with({anchor.id for anchor in tracks.anchors}) or nobody
-        anywhere = births.anywhere if self._walks else births.at_first
-        for track in tracks.tracks:
-            # Its belief has counted the same multipath more than once.
-            logs = births.log_prior(track.belief)
-            hypothesis = hypothesis.plus(
-                births.visit(track.id, logs / 4 if is_counted else anywhere, logs / 2)
-            )
-        hypotheses, counts = [hypothesis], fix.belief.counts()
-        if base is nobody and fix.targets and not is_counted:
-            for count, chance in counts.items():
-                if count and count != len(tracks.tracks) and chance > 0.01:
-                    other = replace(
-                        nobody, weight=log(chance / max(counts.get(len(tracks.tracks), 0.0), 0.1))
-                    )
-                    for belief in fix.belief.marginals(count, locator.scorer_between_points.spots):
-                        other = other.plus(births.visit(next(self._ids), anywhere, births.log_prior(belief)))
-                    hypotheses.append(other)
-        self._hypotheses = HypothesisTracker(
-            births, self._motion, self._ids, is_counted, locator.options.smooth
-        )
-        for hypothesis in hypotheses:
-            if new := len(hypothesis.fresh):
-                sureness = max(counts.get(len(hypothesis.visits), 0.0), 0.1) ** (1 / new)
-                hypothesis.visits = [
-                    replace(v, sureness=sureness) if v in hypothesis.fresh else v for v in hypothesis.visits
-                ]
-            hypothesis.fresh, hypothesis.moves = (), hypothesis.moves + self._walks
-        self._hypotheses.begin(hypotheses, self._likelihood(step), self._steadiness.jitter_db)
-        return self._hypotheses
-
-    def _calm_with(self, ids: set[int]) -> Hypothesis | None:
-        """The last hypothesis from before the walking began, with only these of its targets."""
-        if self._calm is None or not ids:
-            return None
-        kept = [i for i in self._calm.here() if self._calm.visits[i].id in ids]
-        return Hypothesis(
-            [self._calm.visits[i] for i in kept], np.ones(len(kept), bool), self._calm.own.only(kept)
-        )
-
-    def _set_off(self, hypotheses: HypothesisTracker) -> None:
-        """Those who have not stirred since the last calm frame keep their columns.
-
-        The others become tracks.
-        """
-        best, calm, births = hypotheses.best, self._calm, hypotheses.births
-        self._filter, self._hypotheses = GridFilter(self._motion, self._ids), None
-        self._walks += 1
-        for i in best.here():
-            visit = best.visits[i]
-            if calm and visit in calm.visits and calm.present[index := calm.visits.index(visit)]:
-                belief, power = (
-                    births.belief(visit, calm.own, index),
-                    10 ** (calm.own.level_db[:, index] / 10),
-                )
-                self._filter.anchors.append(Anchor(visit.id, belief, power))
-            else:
-                self._filter.release(visit.id, births.belief(visit, best.own, i))
-
-    def _told(self, step: Step, hypotheses: HypothesisTracker) -> Step:
-        best = hypotheses.best
-        if self._steadiness.is_rough and (present := [best.visits[i] for i in best.here()]) != self._present:
-            self._present = present
-            self._steadiness.restart()
-        if not self._steadiness.unlike or not best.here():
-            self._calm = best
-        resting = [
-            (best.visits[i].id, hypotheses.births.belief(best.visits[i], best.own, i)) for i in best.here()
-        ]
-        is_counted = step.locator.count_in(step.fix.frame) is not None
-        hidden = min(LEAST_HIDDEN + HIDDEN * (len(resting) / step.locator.listening.sum()) ** 2, 0.9)
-        of_count = 1.0 if is_counted else (1 - hidden) * hypotheses.chance_of(len(resting))
-        of_count = min(of_count, prod(best.visits[i].sureness for i in best.here()))
-        for _, belief in resting:
-            of_count *= max(inside := belief[: hypotheses.births.inside].sum(), 1 - inside)
-        return replace(
-            step, of_count=of_count, resting=resting, hypotheses=hypotheses, index=hypotheses.frames - 1
-        )
+        unknowns = len(best.here()) + (WALKER_HIDES + self.births.prior.spread_db) * len(best.walkers)
+        hidden = min(HIDDEN * (unknowns / step.locator.listening.sum()) ** 2, 0.9)
+        of_count = 1.0 if step.is_counted else (1 - hidden) * self.hypotheses.chance_of(best.count)
+        for _, belief in targets:
+            inside = belief[: self.births.inside].sum()
+            of_count *= max(inside, 1 - inside)
+        targets += [(walker.id, walker.belief) for walker in best.walkers]
+        away = (self._id_of.get(best.visits[i].id) for i in np.flatnonzero(~best.present))
+        off_the_air = frozenset(filter(None, away))
+        return replace(step, targets=self.with_ids(targets), of_count=of_count, off_the_air=off_the_air)

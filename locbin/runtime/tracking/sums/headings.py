@@ -1,7 +1,7 @@
-"""The spots that a tracked target can be on, and how it moves between them.
+"""How a walker in a sum moves: a constant-velocity model on the grid of spots.
 
-A target's state is a spot and a heading: standing or ambling, or walking in one of eight
-directions. Beliefs are arrays of headings × spots.
+A sum says far less of each target than a device's own levels do, so a heading is worth keeping. It is
+standing or ambling, or walking in one of eight directions. Beliefs are arrays of headings × spots.
 """
 
 from functools import cached_property
@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import block_diag, coo_array, csr_array, diags_array, eye_array, vstack
 from scipy.sparse.csgraph import dijkstra
 
-from locbin._arrays import Floats, Ints
+from locbin._arrays import Floats
 from locbin.site.paths import walking_graph
 from locbin.site.places import Places
 from locbin.site.plan import Plan
@@ -34,28 +34,28 @@ MOST_STEPS = 30
 SPOTS_AT_ONCE = 500
 
 
-class Ground:
-    def __init__(self, plan: Plan, places: Places, cell: Ints, pace_m_s: float = 1.0) -> None:
-        self.places, self.cell, self.is_mapped = places, cell, bool(places.known.all())
-        self.spacing_m = places.spacing_m()
-        self.uniform = np.full(len(places), 1 / len(places))
+class HeadingModel:
+    def __init__(self, plan: Plan, places: Places, pace_m_s: float = 1.0) -> None:
+        self._places = places
+        self.is_mapped = bool(places.known.all())
         self._jump, self._step_s = JUMP_BETWEEN_NAMES, 1.0
         self._move = eye_array(len(places), format="csr")
         self._turn: Floats = np.ones((1, 1))
         if self.is_mapped:
             # On a coarse grid one step must reach the next spot, and so stands for a longer time.
-            stride_m = float(np.clip(pace_m_s, SHORTEST_STEP * self.spacing_m, LONGEST_STEP * self.spacing_m))
+            spacing_m = places.spacing_m()
+            stride_m = float(np.clip(pace_m_s, SHORTEST_STEP * spacing_m, LONGEST_STEP * spacing_m))
             self._jump, self._step_s = JUMP, stride_m / pace_m_s
             self._move, self._turn = _moves(plan, places, stride_m), _turns()
         self._arrive = self._move.T.tocsr()
         self._usual_heading = np.linalg.matrix_power(self._turn, 64)[0]
-        self.anywhere = self.with_any_heading(self.uniform)
+        self._anywhere = self.with_any_heading(np.full(len(places), 1 / len(places)))
 
     @cached_property
     def coordinates(self) -> Floats:
-        """A point for each state of a mapped ground, such that like states are near."""
-        storey = np.unique(self.places.floor, return_inverse=True)[1]
-        spots = np.column_stack([self.places.xy_m - self.places.xy_m.mean(axis=0), OTHER_FLOOR_M * storey])
+        """A point for each state of a mapped site, such that like states are near."""
+        storey = np.unique(self._places.floor, return_inverse=True)[1]
+        spots = np.column_stack([self._places.xy_m - self._places.xy_m.mean(axis=0), OTHER_FLOOR_M * storey])
         return np.hstack(
             [np.tile(spots, (len(HEADINGS), 1)), np.repeat(HEADING_M * HEADINGS, len(spots), axis=0)]
         )
@@ -63,16 +63,16 @@ class Ground:
     def with_any_heading(self, belief: Floats) -> Floats:
         return np.outer(self._usual_heading, belief)
 
-    def later(self, belief: Floats, elapsed_s: float) -> Floats:
+    def predict(self, belief: Floats, elapsed_s: float) -> Floats:
         for share in self._steps(elapsed_s):
             moved = (self._arrive @ (self._turn.T @ belief).ravel()).reshape(belief.shape)
             belief = belief + share * (moved - belief)
         jumped = self._jumped(elapsed_s)
-        return np.asarray((1 - jumped) * belief / belief.sum() + jumped * self.anywhere)
+        return np.asarray((1 - jumped) * belief / belief.sum() + jumped * self._anywhere)
 
-    def earlier(self, evidence: Floats, elapsed_s: float) -> Floats:
+    def backward(self, evidence: Floats, elapsed_s: float) -> Floats:
         """What evidence about a later moment says of this one."""
-        after_a_jump = float((self.anywhere * evidence).sum())
+        after_a_jump = float((self._anywhere * evidence).sum())
         for share in self._steps(elapsed_s):
             moved = self._turn @ (self._move @ evidence.ravel()).reshape(evidence.shape)
             evidence = evidence + share * (moved - evidence)
