@@ -11,7 +11,6 @@ from locbin._arrays import Bools, Floats
 from locbin.learning.placing import Device, Walks
 from locbin.model.detection import detection
 from locbin.model.learnt import Learnt, Sums
-from locbin.model.occupancy import log_prior
 from locbin.model.promise import area_m2
 from locbin.model.trained import Trained
 from locbin.runtime.measurement.radio_map import RadioMap
@@ -60,7 +59,7 @@ class Fitter:
         # What a small survey has wrong between its points does not average out, however long the log.
         self._survey_error_db2 = self._surveyed_db2.mean(axis=1) / points
         self.overlay = Overlay(trained, learnt) if self.applies.any() or learnt.nodes.known.all() else None
-        self.walks = Walks(learnt.nodes, log_prior(trained, learnt.nodes))
+        self.walks = Walks(trained, learnt.nodes)
         self._scatter_db = trained.path_loss.scatter_db if trained.path_loss else USUAL_SCATTER_DB
 
     def radio_map(self, learnt: Learnt) -> RadioMap:

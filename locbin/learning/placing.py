@@ -1,55 +1,47 @@
 """Where a device's stays were, softly: the E step of expectation maximisation."""
 
 from copy import copy
-from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr, ndtr, softmax
 
 from locbin._arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin.learning.stays import Stay, weights_of
 from locbin.model.detection import LOST
 from locbin.model.learnt import Sums
+from locbin.model.occupancy import log_prior
+from locbin.model.trained import Trained
 from locbin.runtime.measurement.radio_map import Fit, RadioMap
+from locbin.runtime.options import Options
+from locbin.runtime.tracking import grid_filter
+from locbin.runtime.tracking.clock import GAP_S
+from locbin.runtime.tracking.errors import LEAST_LASTING
+from locbin.runtime.tracking.grid_filter import Dynamics
+from locbin.runtime.tracking.motion import MotionModel
 from locbin.site.places import Places
-
-# How far a device gets in a second, as a spread. The reaches of its steps double from the first.
-PACE_M_S, REACHES_M = 0.8, (0.7, 1.4, 2.8, 5.6)
-JUMP = 0.01
-# Stays that follow sooner than this share their shadowing, and count for as much less.
-INDEPENDENT_S = 5.0
 
 
 class Walks:
-    """Where among the nodes a device may be, and how it may move between them in a given time."""
+    """Where among the nodes a device may be, and how it moves between them: as the tracker has it."""
 
-    def __init__(self, nodes: Places, log_prior: Floats) -> None:
-        self.log_prior = log_prior
-        self._nodes = nodes
-
-    @cached_property
-    def _steps(self) -> list[Floats]:
-        spots, least_m = self._nodes.apart(), self._nodes.spacing_m() / 2
-        apart_m2 = cdist(spots, spots, "sqeuclidean")
-        steps = [np.exp(-0.5 * apart_m2 / max(reach_m, least_m) ** 2) for reach_m in REACHES_M]
-        return [
-            ((1 - JUMP) * s / s.sum(axis=1, keepdims=True) + JUMP / len(s)).astype(np.float32) for s in steps
-        ]
+    def __init__(self, trained: Trained, nodes: Places) -> None:
+        self.log_prior = log_prior(trained, nodes)
+        self._shadowing_m = trained.tuning.shadowing_m
+        self._motion = MotionModel.on(trained.plan, nodes) if nodes.known.all() else None
 
     def smoothed(self, likelihood: Floats, after_s: Floats) -> Floats:
         """Each stay's posterior (s×n), given those before and after it."""
-        reach = np.searchsorted(np.array(REACHES_M) * 1.4, PACE_M_S * np.nan_to_num(after_s, nan=np.inf))
-        linked = np.flatnonzero(reach[1:] < len(REACHES_M)) + 1 if self._nodes.known.all() else reach[:0]
-        own = likelihood.astype(np.float32) + np.float32(1e-20)
-        forward, backward = own.copy(), np.ones_like(own)
-        for i in linked.tolist():
-            forward[i] *= forward[i - 1] @ self._steps[reach[i]] / forward[i - 1].sum()
-        for i in linked[::-1].tolist():
-            ahead = own[i] * backward[i]
-            backward[i - 1] = self._steps[reach[i]] @ ahead / ahead.sum()
-        posterior = forward.astype(float) * backward
-        return np.asarray(posterior / posterior.sum(axis=1, keepdims=True))
+        if self._motion is None:
+            return likelihood
+        estimates = [grid_filter.first(likelihood[0])]
+        for own, elapsed_s in zip(likelihood[1:], after_s[1:].tolist(), strict=True):
+            if elapsed_s <= GAP_S:
+                # Frames that repeat are of one stay, so the next has moved and shares the least with it.
+                dynamics = Dynamics(elapsed_s, 0.0, Options.pace, self._shadowing_m, LEAST_LASTING)
+                estimates.append(grid_filter.updated(estimates[-1], own, dynamics, self._motion))
+            else:
+                estimates.append(grid_filter.first(own))
+        return np.array(grid_filter.smoothed(estimates, self._motion))
 
 
 class Device:
@@ -94,8 +86,7 @@ class Device:
         logs = self.fit(radio_map).tempered
         if walks:
             logs += walks.log_prior
-            logs *= np.clip(np.nan_to_num(self._after_s / INDEPENDENT_S, nan=1.0), 0.2, 1)[:, None]
-        likelihood = softmax(logs, axis=1)
+        likelihood = softmax(logs.astype(float), axis=1)
         self.posterior = walks.smoothed(likelihood, self._after_s) if walks else likelihood
         off_db = np.nan_to_num(self.level_dbm - self.gain_db - self.posterior @ radio_map.level_dbm.T)
         levels = (self.weight @ np.isfinite(self.level_dbm)).sum()

@@ -30,13 +30,15 @@ def anywhere(count, frames):
     return pd.read_csv(locbin.simulate(scenario, "site")[2]).drop(columns="time")
 
 
-def test_a_stay_that_fits_two_places_alike_is_learnt_where_people_go():
+def test_a_stay_that_fits_two_places_alike_is_learnt_where_people_go(model):
     stays, nodes = Stays(), Places.on("", [(0, 0), (9, 0)])
     stays.add(Frame("", np.array([-60.0, -70]), tag="phone"))
     device = Device(stays, np.ones((1, 2), bool), np.zeros(2))
     device.limit_dbm = -95.0
     alike = RadioMap(np.array([[-60.0, -60], [-70, -70]]), np.ones((2, 2)), np.full((2, 2), np.nan), 10)
-    device.place(alike, Walks(nodes, np.log([0.9, 0.1])))
+    walks = Walks(model._trained, nodes)
+    walks.log_prior = np.log([0.9, 0.1])
+    device.place(alike, walks)
     assert device.posterior[0] == pytest.approx([0.9, 0.1], abs=0.01)
 
 
