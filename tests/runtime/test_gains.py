@@ -85,7 +85,7 @@ def test_a_gain_moves_with_the_level_of_a_new_model(model, survey):
     survey[list(RADIO.scenario.sensors.names)] -= 5
     weaker = locbin.train(survey[::4], plan=SCENARIOS / "office.toml")
     receiver.locator = Locator(weaker._trained, Options())
-    receiver.gains.use(receiver.locator, receiver.devices.values())
+    receiver.gains.use(receiver.locator, receiver.devices.gains().values())
     assert receiver.hear(WALK_DBM[20:21] - 8, every_s=1).gain_db == pytest.approx(before_db + 5, abs=1)
 
 

@@ -99,10 +99,12 @@ class Tracker:
     def _report_sum(self, step: SumStep) -> Fix:
         fix = step.fix
         ids = [number for number, _ in step.beliefs]
-        if fix.targets and not ids and step.has_outsider:
-            return replace(fix, status=EMPTY, targets=(), belief=NOBODY, disagreeing=())
         if not (fix.targets and ids):
-            return fix
+            self._numbering.of([], np.empty((0, 3)), 0.0)
+            is_outside = fix.targets and step.has_outsider
+            return (
+                replace(fix, status=EMPTY, targets=(), belief=NOBODY, disagreeing=()) if is_outside else fix
+            )
         if step.pinned:
             for number in ids:
                 self._rooms.pop(number, None)
@@ -110,7 +112,7 @@ class Tracker:
         answer = reporting.answer_of(step, self._rooms)
         at = answer.scorer.spots.at[answer.members] if answer.at is None else answer.at
         reach_m = step.locator.judge.far_m * step.passes_numbers_on
-        numbers = self._numbering.of(ids, at, reach_m, step.off_the_air)
+        numbers = self._numbering.of(ids, at, reach_m)
         tracked = _described(step, answer, self._sum_label, numbers, step.of_count)
         if tracked.status == UNEXPLAINED and step.has_outsider:
             tracked.status = AMBIGUOUS

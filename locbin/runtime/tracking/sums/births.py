@@ -90,14 +90,15 @@ class BirthModel:
         """Over all places."""
         return self._fitted(visit, signatures, index)[0]
 
-    def gain(self, visit: Visit, signatures: SignatureFilter, index: int) -> Gain:
-        """What a target that sets off takes along from its signature."""
+    def setting_off(self, visit: Visit, signatures: SignatureFilter, index: int) -> tuple[Floats, Gain]:
+        """What a target takes along from its signature: a belief over the spots, and its gain."""
         belief, gain_db, fitted_db2 = self._fitted(visit, signatures, index)
         prior_db2 = self.prior.spread_db**2
         kalman_gain = prior_db2 / (prior_db2 + fitted_db2)
         mean_db = belief @ (kalman_gain * gain_db)
         variance_db2 = belief @ (kalman_gain * fitted_db2 + (kalman_gain * gain_db - mean_db) ** 2)
-        return Gain(self.prior.mean_db + float(mean_db), float(variance_db2))
+        inside = belief[: self.inside] + 1e-30
+        return inside / inside.sum(), Gain(self.prior.mean_db + float(mean_db), float(variance_db2))
 
     def _fitted(self, visit: Visit, signatures: SignatureFilter, index: int) -> tuple[Floats, Floats, Floats]:
         """Each place's probability, the gain that fits there, and its variance.

@@ -83,7 +83,7 @@ class Events:
 
     def after(self, parent: Hypothesis, may_have_moved: bool, is_thorough: bool) -> Iterator[Event]:
         """Newcomers are tried only if somebody `may_have_moved`, and rarer events if `is_thorough`."""
-        expected = parent.present ^ (parent.chance_of_switching() > 0.5)
+        expected = parent.present ^ (parent.chance_of_switching > 0.5)
         present = expected ^ _flips(len(expected), is_thorough and not self._is_counted)
         totals = parent.totals(present, self._measurement.noise)
         walkers = self._predicted(parent)
@@ -115,7 +115,7 @@ class Events:
                 )
 
     def _log_prior(self, parent: Hypothesis, present: Bools) -> Floats:
-        chance = parent.chance_of_switching()
+        chance = parent.chance_of_switching
         return np.asarray(np.log(np.where(present != parent.present, chance, 1 - chance)).sum(axis=-1))
 
     def _predicted(self, parent: Hypothesis) -> tuple[Walker, ...]:
@@ -137,9 +137,8 @@ class Events:
         for i in which:
             visit = parent.visits[i]
             if visit not in self._set_off:
-                belief = self._births.belief(visit, parent.signatures, i)[: self._births.inside] + 1e-30
-                state = self._motion.with_any_heading(belief / belief.sum())
-                gain = self._births.gain(visit, parent.signatures, i)
+                belief, gain = self._births.setting_off(visit, parent.signatures, i)
+                state = self._motion.with_any_heading(belief)
                 self._set_off[visit] = Walker(visit.id, self._motion.predict(state, self._elapsed_s), gain)
             walkers.append(self._set_off[visit])
         return self._heard(replace(usual, present=present, walkers=tuple(walkers)), log_chance)

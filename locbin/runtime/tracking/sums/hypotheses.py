@@ -150,5 +150,5 @@ def _remembered(child: Hypothesis, settling: int) -> list[int]:
     """The visits on the air, and those likeliest to come back. One that settles has left its old place."""
     away = [i for i, visit in enumerate(child.visits) if not (child.present[i] or visit.id == settling)]
     if len(away) > MOST_REMEMBERED:
-        away = sorted(away, key=child.chance_of_switching().__getitem__)[-MOST_REMEMBERED:]
+        away = sorted(away, key=child.chance_of_switching.__getitem__)[-MOST_REMEMBERED:]
     return sorted([*child.here(), *away])

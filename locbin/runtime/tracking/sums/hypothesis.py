@@ -1,6 +1,7 @@
 """One account of who is on the site, who rests and who walks."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -97,6 +98,7 @@ class Hypothesis:
         """The moments of the sum of those on the air (3×m)."""
         return self.totals(self.present[None], noise)[..., 0]
 
+    @cached_property
     def chance_of_switching(self) -> Floats:
         switches = self.tally[..., 1]
         frames = self.tally.sum(axis=2)
@@ -104,8 +106,9 @@ class Hypothesis:
         others = (own.sum(axis=0) - own + SWITCHING) / max(len(own), 1)
         chance = (switches + 1) / (frames + 1 / others)
         # Where a walker set off is remembered, in case it never did. It cannot be in both places.
-        is_walking = np.isin([visit.id for visit in self.visits], [walker.id for walker in self.walkers])
-        return np.select([self.present, is_walking], [chance[:, 1], 1e-30], chance[:, 0])
+        walking = {walker.id for walker in self.walkers}
+        chance[[i for i, visit in enumerate(self.visits) if visit.id in walking], 0] = 1e-30
+        return np.asarray(np.where(self.present, chance[:, 1], chance[:, 0]))
 
     def switched_to(self, present: Bools) -> "Hypothesis":
         tally = self.tally.copy()

@@ -17,7 +17,6 @@ class Step:
     """A frame's own fix, and its `targets` as ids with beliefs, which may reach outside the site.
 
     With `pinned`, that fix stands. This was the `tracker`'s frame number `index`.
-    `off_the_air` has the ids of those who may come back, and so keep their numbers.
     """
 
     fix: Fix
@@ -29,7 +28,6 @@ class Step:
     of_count: float = 1.0
     pinned: bool = False
     passes_numbers_on: bool = True
-    off_the_air: frozenset[int] = frozenset()
 
     @property
     def is_counted(self) -> bool:

@@ -175,6 +175,4 @@ class SumTracker:
             inside = belief[: self.births.inside].sum()
             of_count *= max(inside, 1 - inside)
         targets += [(walker.id, walker.belief) for walker in best.walkers]
-        away = (self._id_of.get(best.visits[i].id) for i in np.flatnonzero(~best.present))
-        off_the_air = frozenset(filter(None, away))
-        return replace(step, targets=self.with_ids(targets), of_count=of_count, off_the_air=off_the_air)
+        return replace(step, targets=self.with_ids(targets), of_count=of_count)
