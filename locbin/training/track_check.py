@@ -67,7 +67,7 @@ def _held_out_evidence(trained: Trained, folds: list[Fold], rows: Ints) -> list[
         own = rows[fold.lacks[rows]]
         everyone = np.ones(len(lacking.sensors), bool)
         levels_dbm = trained.survey[own].with_sensors(lacking.sensors.names).level_dbm.astype(float)
-        known = [trained.sensors.row_of(name) for name in lacking.sensors.names]
+        known = [trained.sensors.names.index(name) for name in lacking.sensors.names]
         for row, level_dbm in zip(own.tolist(), levels_dbm, strict=True):
             found = blend.explain(Reading(level_dbm, everyone, lacking.limit_dbm))
             residual_db = np.full(len(trained.sensors), np.nan)
