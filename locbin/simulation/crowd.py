@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from locbin._arrays import Floats, Ints
+from locbin._arrays import Bools, Floats, Ints
 from locbin._errors import LocbinError
 from locbin.simulation.scenario import Targets
 from locbin.simulation.spots import anywhere
@@ -26,6 +26,9 @@ class Crowd:
     who: Ints
     places: Places
     time_s: Floats
+
+    def only(self, rows: Bools) -> "Crowd":
+        return Crowd(self.frame[rows], self.who[rows], self.places[rows], self.time_s)
 
     def with_fixed(self, places: Places) -> "Crowd":
         """With more targets that are there in every frame. They are numbered last."""

@@ -70,6 +70,8 @@ class Targets(Section):
     speed_m_s: float = Field(1.0, gt=0, le=20)
     frame_s: float = Field(1.0, ge=0.01, le=3600)
     tolerance: float | None = Field(None, gt=0)
+    gain_db: float = Field(0.0, ge=-100, le=100)
+    on_air: float = Field(1.0, gt=0, le=1)
     stay_s: float | None = Field(None, gt=0, le=1e9)
     at_start: Count = 0
     walkers: Share = 0.0

@@ -18,7 +18,7 @@ from locbin.site.places import Places
 
 SURVEY_WINDOW_S = 10.0
 # Streams of the seed, so that a change to the targets leaves the survey as it was.
-SURVEY, CROWD, READINGS, BACKGROUND = range(10, 14)
+SURVEY, CROWD, READINGS, BACKGROUND, BURSTS = range(10, 15)
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,12 @@ class Simulator:
             scenario.plan, self.cells, scenario.targets, np.random.default_rng([scenario.seed, CROWD])
         )
         rng = np.random.default_rng([scenario.seed, READINGS])
-        gain_db = rng.normal(0, scenario.propagation.transmit_spread_db, len(crowd.who))[crowd.who]
+        gains_db = rng.normal(
+            scenario.targets.gain_db, scenario.propagation.transmit_spread_db, len(crowd.who)
+        )
+        draws = np.random.default_rng([scenario.seed, BURSTS]).random(len(crowd.who))
+        crowd = crowd.only(draws < scenario.targets.on_air)
+        gain_db = gains_db[crowd.who]
         each_mw = self.radio.faded_mw(self.radio.later_dbm(crowd.places).T + gain_db[:, None], rng)
         power_mw = np.zeros((scenario.targets.frames, len(scenario.sensors)))
         np.add.at(power_mw, crowd.frame, each_mw)

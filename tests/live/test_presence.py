@@ -25,6 +25,15 @@ def test_an_idle_phone_stays_at_home_changes_room_at_its_next_word_and_leaves_af
     assert home.rooms_of("phone")[-1] == "not_home" and not home.engine.site_state.entries()
 
 
+@pytest.mark.parametrize("is_surveyed", [True, False])
+def test_a_move_is_published_once_the_old_rooms_level_is_no_longer_held(is_surveyed):
+    model = flat() if is_surveyed else locbin.train(no_survey=True, plan=FIXTURES / "flat.yaml")
+    home = Household("fob", model=model)
+    for row in pd.read_csv(FIXTURES / "moved-room.csv")[list(NODES)][:11].to_dict("records"):
+        home.hear("fob", {node: level for node, level in row.items() if pd.notna(level)}, every=4)
+    assert home.rooms_of("fob") == ["Parlour", "Sleep"]
+
+
 def test_an_idle_phone_that_lies_between_two_rooms_is_not_tossed_between_them():
     home, rng = Household("phone"), np.random.default_rng(0)
     between = np.mean([LEVELS["Parlour"], LEVELS["Galley"]], axis=0) - [2, 2, 0]

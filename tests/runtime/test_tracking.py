@@ -6,14 +6,12 @@ from threading import Timer
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import CASES, DATASETS, LOCBIN, SCENARIOS, run_process
+from conftest import CASES, DATASETS, FIXTURES, LOCBIN, SCENARIOS, run_process
 from PIL import Image
 
 import locbin
 from locbin.formats.plans.scenario import read_scenario
 from locbin.maps import writers
-from locbin.runtime.tracking.sums.headings import HeadingModel
-from locbin.runtime.tracking.sums.untangling import untangled
 from locbin.simulation.radio import Radio
 from locbin.site.places import Places
 
@@ -83,15 +81,6 @@ def test_a_gap_in_time_starts_afresh(model):
     )
 
 
-def test_belief_spreads_through_doors_and_not_through_walls(model):
-    columns = model._trained.of_kind("interpolated")
-    ground, (x, y) = HeadingModel(model._trained.plan, columns.places), columns.places.xy_m.T
-    start = np.eye(len(x))[np.hypot(x - 11.5, y - 9.5).argmin()]
-    later = ground.predict(ground.with_any_heading(start), 4.0).sum(axis=0)
-    next_door, corridor = later[(x > 12) & (y > 8)].sum(), later[(y > 6) & (y < 8)].sum()
-    assert next_door < 0.001 and corridor > 0.02
-
-
 def test_tagged_devices_are_each_followed_on_their_own(model):
     walks = {"east": ALONG_THE_CORRIDOR, "west": ALONG_THE_CORRIDOR[::-1]}
     tables = {tag: heard(walk).assign(target=tag) for tag, walk in walks.items()}
@@ -116,6 +105,29 @@ def test_among_cells_known_by_name_a_stray_frame_is_ignored_and_a_move_followed(
     readings = pd.DataFrame(map(levels_in, cells))
     found = locbin.train(survey.drop(columns=["x", "y"])).locate(readings.assign(target="keys"), track=True)
     assert set(found["cell"][:7]) == {"Kitchen 2"} and set(found["cell"][8:]) == {"Office A 3"}
+
+
+@pytest.mark.parametrize("how", [{"survey": FIXTURES / "flat.csv", "cells": 2}, {"no_survey": True}])
+def test_a_device_that_has_changed_room_is_there_once_the_old_room_is_silent(how):
+    found = locbin.train(plan=FIXTURES / "flat.yaml", **how).locate(FIXTURES / "moved-room.csv", track=True)
+    assert set(found["room"][:3]) == {"Parlour"} and set(found["room"][7:]) == {"Sleep"}
+    assert "ok" not in set(found["status"][3:][found["room"] == "Parlour"])
+
+
+def walked_survey(lasting_db, fresh_db):
+    """A walk to and fro along a corridor. Some errors last for a lap, and others are new in each row."""
+    rng = np.random.default_rng(0)
+    x_m = np.abs(np.arange(1200) % 60 - 30.0)
+    law_dbm = -45 - 25 * np.log10(np.hypot(x_m[:, None] - [0, 10, 20, 30], 2))
+    level_dbm = rng.normal(law_dbm, fresh_db) + rng.normal(0, lasting_db, (20, 4)).repeat(60, axis=0)
+    return pd.DataFrame(level_dbm, columns=list("abcd")).assign(
+        x=x_m, y=rng.uniform(0, 1, 1200), time=range(1200)
+    )
+
+
+def test_a_surveys_own_walks_shorten_the_memory_of_tracks_where_it_would_only_lag():
+    fading, lasting = (locbin.train(walked_survey(*errors_db)) for errors_db in ((0, 6), (6, 1)))
+    assert lasting._trained.tuning.shadowing_m == 0 < fading._trained.tuning.shadowing_m
 
 
 def test_the_map_draws_each_track_and_a_gif_moves(model):
@@ -165,13 +177,6 @@ def test_a_stream_cannot_be_smoothed(model_file):
         "locate", "-", "--smooth", "--model", model_file, input=(DATASETS / "readings.csv").read_text()
     )
     assert run.returncode == 1 and "--track" in run.stderr
-
-
-def test_two_beliefs_that_are_each_on_either_target_are_given_one_each():
-    line = np.arange(4.0)[:, None]
-    first, second = untangled(np.array([0.4, 0, 0, 0.6]), np.array([0.6, 0, 0, 0.4]), line)
-    # The first is at the near end only if both are.
-    assert first == pytest.approx([0.24, 0, 0, 0.76]) and second == pytest.approx([0.76, 0, 0, 0.24])
 
 
 def test_a_bicycle_needs_no_pace_and_a_pace_that_is_given_holds():

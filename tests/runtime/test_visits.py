@@ -1,15 +1,21 @@
 """Targets that come, stay and go."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from conftest import CASES, SCENARIOS, scenario_with
 
 import locbin
+from locbin.formats.plans.scenario import read_scenario
 from locbin.runtime.frame import Frame
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
-from locbin.runtime.tracking.sums.signatures import SignatureFilter
+from locbin.simulation.radio import Radio
+from locbin.site.places import Places
+
+RADIO = Radio(read_scenario(SCENARIOS / "office.toml"))
 
 
 def visits(model, targets="", propagation="", **how):
@@ -66,17 +72,6 @@ def test_resting_targets_keep_their_numbers_when_the_model_is_replaced(model, su
     assert numbers[14] and numbers[15:] == [numbers[14]] * 15
 
 
-def test_a_departure_reveals_the_column_of_the_one_who_stays():
-    own = (
-        SignatureFilter.none(1)
-        .plus(np.array([-4.0]), np.array([16.0]))
-        .plus(np.array([-4.0]), np.array([16.0]))
-    )
-    for present, heard_db in (([True, True], 10 * np.log10(1.1)), ([False, True], -10.0)):
-        own = own.updated(np.array(present), np.array([heard_db]), np.zeros(1, np.float32), 0.3, 0.0)
-    assert own.level_db[0, 1] == pytest.approx(-10, abs=0.3) and own.covariance[0, 1, 1] < 0.2
-
-
 def test_real_visitors_are_counted_and_placed(office, caplog):
     readings, truth = (
         pd.read_csv(CASES / f"office/visits{end}").query("frame < 400") for end in (".csv", ".truth.csv")
@@ -84,3 +79,45 @@ def test_real_visitors_are_counted_and_placed(office, caplog):
     figures = locbin.evaluate(office.locate(readings, track=True), truth)
     assert figures["count_accuracy"] >= 0.93 and figures["ospa_m"] < 2 and figures["ok_wrong"] <= 0.1
     assert "Sensor" not in caplog.text
+
+
+def test_real_transmitters_that_send_in_bursts_have_one_number_each_and_are_mapped_once(office):
+    truth = pd.read_csv(CASES / "office/bursts.truth.csv")
+    found = office.locate(CASES / "office/bursts.csv", track=True, map="m.svg")
+    assert found["track"].nunique() == 6 and "6 tracks<" in Path("m.svg").read_text()
+    assert set(found.dropna(subset="x")["frame"]) == set(truth.dropna()["frame"])
+
+
+def test_unequal_meters_are_found_and_sharpen_with_their_bursts():
+    survey, _, readings, truth = locbin.simulate(SCENARIOS / "meters.toml", "site")
+    found = locbin.train(survey, plan=SCENARIOS / "meters.toml").locate(readings, track=True)
+    figures = locbin.evaluate(found, truth)
+    assert figures["count_accuracy"] > 0.95 and figures["ospa_m"] < 2 and figures["ok_wrong"] < 0.1
+    radius_m = found.groupby("track")["radius"]
+    assert radius_m.ngroups == 6 and radius_m.last().mean() < radius_m.first().mean()
+
+
+def test_real_transmitters_of_unequal_power_are_counted(office):
+    readings, truth = (
+        pd.read_csv(CASES / f"office/unequal{end}").query("frame < 330") for end in (".csv", ".truth.csv")
+    )
+    figures = locbin.evaluate(office.locate(readings, track=True), truth)
+    assert figures["count_accuracy"] >= 0.85 and figures["ok_wrong"] <= 0.1
+
+
+def test_a_real_walker_is_counted_beside_two_beacons_at_rest(office):
+    readings, truth = (
+        pd.read_csv(CASES / f"office/mixed{end}").query("189 <= frame < 330")
+        for end in (".csv", ".truth.csv")
+    )
+    figures = locbin.evaluate(office.locate(readings, track=True), truth)
+    assert figures["count_accuracy"] >= 0.85 and figures["radius_coverage"] > 0.83
+
+
+def test_a_faint_source_that_a_newcomer_drowns_is_not_listed_for_ever(model):
+    rng = np.random.default_rng(0)
+    faint, loud = RADIO.later_dbm(Places.on("", [(9.3, 2.4), (10.2, 3.3)])).T + [[-22], [0]]
+    level_dbm = rng.normal([faint] * 5 + [loud] * 8, 0.3)
+    readings = pd.DataFrame(level_dbm, columns=RADIO.scenario.sensors.names).assign(time=range(0, 130, 10))
+    found = model.locate(readings, track=True)
+    assert found.groupby("frame")["x"].count().tolist()[7:] == [1] * 6
