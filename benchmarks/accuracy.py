@@ -28,7 +28,9 @@ CASES: list[tuple[str, dict[str, Any], float, tuple[str, ...]]] = [
     ("office/visits", {}, 5, ()),
     ("office/visits", TRACK, 5, ()),
     ("office/visits", {"smooth": True}, 5, ()),
+    *((f"office/{name}", TRACK, 5, ()) for name in ("unequal", "bursts", "mixed")),
     ("lab/together", {}, 3, ()),
+    ("orbit/shifted", {}, 3, ()),
     ("flat/robot", {}, 3, ()),
     ("library/phone", ONE, 1, ()),
     ("shelves/phone", ONE, 6, ()),
@@ -39,7 +41,8 @@ CASES: list[tuple[str, dict[str, Any], float, tuple[str, ...]]] = [
         for name, cutoff_m in (("mall/phone", 12), ("town/rider", 300))
         for way in (ONE, ONE | TRACK)
     ),
-    ("works/later", TRACK, 1, ()),
+    *((f"{site}/later", TRACK, 1, ()) for site in ("sphere", "works")),
+    ("flat/robot", TRACK, 3, ()),
     ("office/spots", {}, 5, ()),
     ("cetc331/phone", {}, 6, ()),
     *(("cetc331/phone", {}, 12, ("", *log)) for log in ((), ("unlabelled.csv",))),

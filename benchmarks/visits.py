@@ -28,6 +28,11 @@ TRIALS = {
     "most come on again": ({"returns": 0.8}, {}),
     "a transmitter outside": ({"background": "[{x = -8, y = 3, gain_db = 10}]"}, {}),
     "powers differ by 4 dB": ({}, {"transmit_spread_db": 4}),
+    "powers differ and some walk": ({"walkers": 0.25, "frame_s": 1}, {"transmit_spread_db": 4}),
+    "weak and in bursts": (
+        {"count": 6, "at_start": 6, "stay_s": 1e9, "frame_s": 2, "gain_db": -8, "on_air": 0.06},
+        {"transmit_spread_db": 3},
+    ),
     "a fifth of the levels lost": ({}, {"packet_loss": 0.2}),
     "1 s frames that fade by 2.5 dB": ({"frame_s": 1, "stay_s": 200, "frames": 600}, {"fading_db": 2.5}),
     "frames a minute apart": ({"frame_s": 60}, {}),
