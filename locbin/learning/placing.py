@@ -1,6 +1,7 @@
 """Where a device's stays were, softly: the E step of expectation maximisation."""
 
 from copy import copy
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, softmax
@@ -30,18 +31,23 @@ class Walks:
         self._motion = MotionModel.on(trained.plan, nodes) if nodes.known.all() else None
 
     def smoothed(self, likelihood: Floats, after_s: Floats) -> Floats:
-        """Each stay's posterior (s×n), given those before and after it."""
-        if self._motion is None:
-            return likelihood
+        """Each stay's posterior (s×n), given those before and after it in its walk."""
+        posterior = likelihood.astype(float)
+        starts = np.flatnonzero(~(after_s <= GAP_S)).tolist()
+        for start, end in pairwise([0, *starts, len(after_s)]):
+            if self._motion and end - start > 1:
+                posterior[start:end] = self._of_one_walk(
+                    posterior[start:end], after_s[start:end], self._motion
+                )
+        return posterior
+
+    def _of_one_walk(self, likelihood: Floats, after_s: Floats, motion: MotionModel) -> list[Floats]:
         estimates = [grid_filter.first(likelihood[0])]
         for own, elapsed_s in zip(likelihood[1:], after_s[1:].tolist(), strict=True):
-            if elapsed_s <= GAP_S:
-                # Frames that repeat are of one stay, so the next has moved and shares the least with it.
-                dynamics = Dynamics(elapsed_s, 0.0, Options.pace, self._shadowing_m, LEAST_LASTING)
-                estimates.append(grid_filter.updated(estimates[-1], own, dynamics, self._motion))
-            else:
-                estimates.append(grid_filter.first(own))
-        return np.array(grid_filter.smoothed(estimates, self._motion))
+            # Frames that repeat are of one stay, so the next has moved and shares the least with it.
+            dynamics = Dynamics(elapsed_s, 0.0, Options.pace, self._shadowing_m, LEAST_LASTING)
+            estimates.append(grid_filter.updated(estimates[-1], own, dynamics, motion))
+        return grid_filter.smoothed(estimates, motion)
 
 
 class Device:
@@ -86,7 +92,7 @@ class Device:
         logs = self.fit(radio_map).tempered
         if walks:
             logs += walks.log_prior
-        likelihood = softmax(logs.astype(float), axis=1)
+        likelihood = softmax(logs, axis=1)
         self.posterior = walks.smoothed(likelihood, self._after_s) if walks else likelihood
         off_db = np.nan_to_num(self.level_dbm - self.gain_db - self.posterior @ radio_map.level_dbm.T)
         levels = (self.weight @ np.isfinite(self.level_dbm)).sum()
