@@ -106,14 +106,19 @@ class SumGains:
         """The scene's likelihood, up to a factor (σ × μ × k)."""
         area = np.exp(peaks.log_area - peaks.log_area.max(initial=-np.inf))
         gain_db = peaks.gain_db + given_db
-        if not (self._is_anchored or self._scenes) and len(area):
-            # Receivers may have a scale of their own, far beyond the grid.
+        if not self._is_anchored and len(area):
             fewest = np.where(peaks.targets == self._counts[0], peaks.log_area, -np.inf)
-            self._start_db = float(np.round(gain_db[fewest.argmax()]))
+            self._centre_on(float(np.round(gain_db[fewest.argmax()])))
         kept = area > CHANGE
         variance_db2 = peaks.variance_db2[kept] + SPREADS_DB[:, None] ** 2 / peaks.targets[kept]
         density = self._density(gain_db[kept], variance_db2) * area[kept]
         return np.asarray(density @ (peaks.targets[kept, None] == self._counts))
+
+    def _centre_on(self, gain_db: float) -> None:
+        """Receivers may have a scale of their own, far beyond the grid. The first scenes may be of noise."""
+        if not self._scenes or gain_db > self._start_db + MEANS_DB[-1] / 2:
+            self._start_db = gain_db
+            self._belief = self._at_first
 
     def _of_exact(self, fix: Fix, locator: Locator) -> Floats:
         """The same for targets on surveyed spots, each of which shows its own gain (σ × μ)."""

@@ -108,11 +108,10 @@ def test_at_rest_the_frames_are_averaged_and_old_ones_fade_at_last():
 
 
 def test_one_wild_frame_moves_no_track_and_a_place_that_keeps_fitting_wins_in_two():
-    here, there = (share(np.exp(-0.5 * (np.arange(30) - spot) ** 2)) for spot in (5, 25))
-    still = MotionModel(csr_array((30, 30)), is_diffusion=False)
+    here, there = share([1, 1e-30, 1e-30]), share([1e-30, 1e-30, 1])
     at_rest = moving(redrawn=0.1, lasting=0.5)._replace(at_rest=1.0)
-    estimates = filtered([here] * 20 + [there] + [here] * 5 + [there] * 2, at_rest, still)
-    assert [estimate.belief.argmax() for estimate in estimates] == [5] * 27 + [25]
+    estimates = filtered([here] * 20 + [there] + [here] * 5 + [there] * 2, at_rest, STILL)
+    assert [estimate.belief.argmax() for estimate in estimates] == [0] * 27 + [2]
 
 
 def test_where_no_error_lasts_the_backward_pass_is_the_sum_over_all_paths():
@@ -189,3 +188,12 @@ def test_a_room_is_kept_until_another_is_twice_as_probable_and_the_position_stay
 
     assert with_galley(0.6, None) == with_galley(0.7, 0) == ("Galley", True)
     assert with_galley(0.6, 0) == ("Parlour", False)
+
+
+def test_a_likely_move_ends_a_long_mean_and_a_slight_doubt_in_quick_frames_does_not():
+    even = share([1.0, 1, 1])
+    *_, rested = filtered([even] * 40, Dynamics(40.0, 1.0, 1.0, 0.0, 1.0), STILL)
+    moved = grid_filter.updated(rested, even, Dynamics(40.0, 0.3, 1.0, 0.0, 1.0), STILL)
+    assert (moved.fresh, moved.frames) == pytest.approx((0.71, 1 / 0.71), rel=0.01)
+    *_, doubted = filtered([even] * 300, moving(redrawn=0.2, lasting=1.0)._replace(at_rest=0.98), STILL)
+    assert doubted.frames > 6

@@ -47,3 +47,13 @@ def test_levels_that_are_held_until_the_next_packet_are_no_sign_of_a_walk():
     frames = np.repeat(rng.normal(-70, 2, (30, 6)), 6, axis=0)
     in_turns = np.column_stack([np.roll(frames[:, sensor], sensor) for sensor in range(6)])
     assert at_rest_through(in_turns)[0][60:].mean() > 0.85
+
+
+def test_where_frames_are_slow_a_move_shows_at_once_and_so_does_the_rest_after_it():
+    rng = np.random.default_rng(0)
+    switch, at_rest = ModeSwitch(6), []
+    for level_dbm in rng.normal(np.repeat(rng.normal(-75, 4, (40, 6)), 12, axis=0), 1.5):
+        switch.update(level_dbm, way_m=40)
+        at_rest.append(switch.at_rest)
+    by_frame_of_stay = np.reshape(at_rest, (40, 12))[10:].mean(axis=0)
+    assert by_frame_of_stay[0] < 0.35 and by_frame_of_stay[2:].min() > 0.9

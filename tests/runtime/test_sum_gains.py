@@ -91,3 +91,10 @@ def test_a_real_site_that_reads_lower_on_a_later_day_is_exact_again(caplog):
     found = model.locate(CASES / "orbit/shifted.csv")
     assert locbin.evaluate(found, pd.read_csv(CASES / "orbit/shifted.truth.csv"), cutoff=3)["ospa_m"] < 0.6
     assert "dB weaker than the survey's" in caplog.text
+
+
+def test_with_no_survey_loud_transmitters_are_learnt_though_the_first_frames_are_noise():
+    unsurveyed = locbin.train(no_survey=True, plan=SCENARIOS / "office.toml")
+    quiet, loud = (fixes_of(unsurveyed, sums_dbm([0] + [1] * 8, mean_db))[-1] for mean_db in (0, 30))
+    assert loud.frame.prior.mean_db - quiet.frame.prior.mean_db == pytest.approx(30, abs=3)
+    assert loud.status != "unexplained"

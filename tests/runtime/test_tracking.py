@@ -179,6 +179,15 @@ def test_a_stream_cannot_be_smoothed(model_file):
     assert run.returncode == 1 and "--track" in run.stderr
 
 
+def test_a_fast_target_that_keeps_turning_back_is_not_smoothed_into_a_lag(model):
+    way = np.column_stack([np.abs(np.arange(120) * 5.0 % 44 - 22) + 2, np.full(120, 7)])
+    alone, tracked, slow = (
+        error_m(model.locate(heard(way), targets=1, **how), way).mean()
+        for how in ({}, {"track": True}, {"track": True, "pace": 1.1})
+    )
+    assert tracked < 1.4 * alone and slow > 2 * tracked
+
+
 def test_a_bicycle_needs_no_pace_and_a_pace_that_is_given_holds():
     sensors = ",".join(
         f'{{name = "s{x}-{y}", x = {x}, y = {y}}}' for x in (10, 50, 90, 130) for y in (5, 40, 75)

@@ -2,20 +2,14 @@
 
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 from conftest import CASES, SCENARIOS, scenario_with
 
 import locbin
-from locbin.formats.plans.scenario import read_scenario
 from locbin.runtime.frame import Frame
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
-from locbin.simulation.radio import Radio
-from locbin.site.places import Places
-
-RADIO = Radio(read_scenario(SCENARIOS / "office.toml"))
 
 
 def visits(model, targets="", propagation="", **how):
@@ -112,12 +106,3 @@ def test_a_real_walker_is_counted_beside_two_beacons_at_rest(office):
     )
     figures = locbin.evaluate(office.locate(readings, track=True), truth)
     assert figures["count_accuracy"] >= 0.85 and figures["radius_coverage"] > 0.83
-
-
-def test_a_faint_source_that_a_newcomer_drowns_is_not_listed_for_ever(model):
-    rng = np.random.default_rng(0)
-    faint, loud = RADIO.later_dbm(Places.on("", [(9.3, 2.4), (10.2, 3.3)])).T + [[-22], [0]]
-    level_dbm = rng.normal([faint] * 5 + [loud] * 8, 0.3)
-    readings = pd.DataFrame(level_dbm, columns=RADIO.scenario.sensors.names).assign(time=range(0, 130, 10))
-    found = model.locate(readings, track=True)
-    assert found.groupby("frame")["x"].count().tolist()[7:] == [1] * 6

@@ -49,10 +49,12 @@ class Estimate:
 
     The belief is a mean over `frames` independent frames, and holds the evidence of `power` of them. The
     frame came in with the share `fresh`. `jumped` is the probability that the target has turned up elsewhere.
+    Until that is likely, the filter goes on from `stayed`, the belief without it.
     """
 
     belief: Floats
     likelihood: Floats
+    stayed: Floats
     dynamics: Dynamics | None = None
     frames: float = 1.0
     power: float = 1.0
@@ -61,27 +63,27 @@ class Estimate:
 
 
 def first(likelihood: Floats) -> Estimate:
-    return Estimate(likelihood, likelihood)
+    return Estimate(likelihood, likelihood, likelihood)
 
 
 def updated(before: Estimate, likelihood: Floats, dynamics: Dynamics, motion: MotionModel) -> Estimate:
     at_rest = dynamics.at_rest
     redrawn = dynamics.redrawn
-    frames = at_rest * min(before.frames + redrawn, LONGEST_MEAN) + 1 - at_rest
-    fresh = redrawn / frames
+    averaged = min(before.frames + redrawn, LONGEST_MEAN)
+    fresh = redrawn * (at_rest / averaged + 1 - at_rest)
+    # A move ends the mean, as far as it has redrawn the errors.
+    ended = (1 - at_rest) * redrawn
+    frames = 1 / ((1 - ended) / averaged + ended)
     weight = _weight(fresh, dynamics)
-    moved = motion.predict(before.belief, dynamics.elapsed_s, dynamics.pace_m_s)
-    belief, jumped = _corrected(
-        at_rest * before.belief + (1 - at_rest) * moved,
-        likelihood,
-        before.likelihood,
-        fresh,
-        weight,
-        before.jumped,
-    )
+    prior = before.belief if before.jumped > 0.5 else before.stayed
+    moved = motion.predict(prior, dynamics.elapsed_s, dynamics.pace_m_s)
+    predicted = at_rest * prior + (1 - at_rest) * moved
+    stayed, jumped = _corrected(predicted, likelihood, fresh, weight, before.jumped)
+    # After a jump, the last two frames are all that is known.
+    belief = (1 - jumped) * stayed + jumped * _normalised(np.sqrt(before.likelihood * likelihood))
     frames += jumped * (1 - frames)
     power = (1 - jumped) * ((1 - fresh) * before.power + weight) + jumped
-    return Estimate(belief, likelihood, dynamics, frames, power, fresh, jumped)
+    return Estimate(belief, likelihood, stayed, dynamics, frames, power, fresh, jumped)
 
 
 def smoothed(estimates: list[Estimate], motion: MotionModel) -> list[Floats]:
@@ -110,20 +112,14 @@ def smoothed(estimates: list[Estimate], motion: MotionModel) -> list[Floats]:
 
 @compiled
 def _corrected(
-    predicted: Floats,
-    likelihood: Floats,
-    likelihood_before: Floats,
-    fresh: float,
-    weight: float,
-    jumped: float,
+    predicted: Floats, likelihood: Floats, fresh: float, weight: float, jumped: float
 ) -> tuple[Floats, float]:
-    """The belief, and the probability of a jump. After one, the last two frames are all that is known."""
+    """The belief if the target has not jumped, and the probability that it has."""
     robust = _robust(likelihood)
     belief = _normalised(np.exp((1 - fresh) * np.log(predicted + 1e-300) + weight * np.log(robust)))
     # Shiryaev's recursion: the odds grow while anywhere fits better than the prediction.
     odds = (jumped + JUMP) / len(robust) / (predicted * robust).sum()
-    jumped = odds / (1 + odds)
-    return (1 - jumped) * belief + jumped * _normalised(np.sqrt(likelihood_before * likelihood)), jumped
+    return belief, odds / (1 + odds)
 
 
 def _weight(fresh: float, dynamics: Dynamics) -> float:

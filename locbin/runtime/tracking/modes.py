@@ -17,8 +17,10 @@ from locbin._compiled import compiled
 RESTING = ((0.3, 0.15), (0.6, 0.15), (1.2, 0.15), (2.4, 0.15), (4.8, 0.15))
 # A walker's levels wander under their fading. One who was carried off between frames has new multipath.
 MOVING = ((1.2, 1.2), (2.4, 1.2), (4.8, 2.4), (1.2, 3.0), (1.2, 8.0))
-# The chance per frame that another model takes over.
+# The chance that another model takes over: per frame from one at rest, and per metre from a moving one.
 SWITCH = 0.02
+# Jitter belongs to the transmitter, so it comes to rest with the sizes that it had over this many frames.
+JITTER_FRAMES = 50
 # One sensor's fade is no move.
 DEGREES_OF_FREEDOM = 5.0
 
@@ -31,6 +33,7 @@ class ModeSwitch:
 
     def __init__(self, sensors: int) -> None:
         self.probability = np.full(len(JITTER_DB), 1 / len(JITTER_DB))
+        self._takes_over = self.probability.copy()
         self._mean_dbm = np.full((sensors, len(JITTER_DB)), np.nan)
         self._variance_db2 = np.zeros_like(self._mean_dbm)
         self._last_dbm = np.full(sensors, np.nan)
@@ -46,16 +49,39 @@ class ModeSwitch:
         weight = self.probability * _IS_REST
         return float(weight @ JITTER_DB / weight.sum())
 
-    def update(self, level_dbm: Floats) -> None:
-        _update(self.probability, self._mean_dbm, self._variance_db2, self._last_dbm, level_dbm)
+    def update(self, level_dbm: Floats, way_m: float = 1.0) -> None:
+        """`way_m` is how far a walker indoors would have come since the frame before."""
+        state = (self.probability, self._mean_dbm, self._variance_db2, self._last_dbm)
+        _update(*state, self._takes_over, level_dbm, max(way_m, 1.0))
+        _remember_jitter(self._takes_over, self.probability)
+
+
+@compiled
+def _remember_jitter(takes_over: Floats, probability: Floats) -> None:
+    """Half of the switches are to rest. No size is ever quite forgotten."""
+    resting = probability[: len(RESTING)]
+    usual = takes_over[: len(RESTING)]
+    towards_even = (1 / len(probability) - usual) / JITTER_FRAMES
+    usual += (resting / 2 - usual * resting.sum() + towards_even) / JITTER_FRAMES
 
 
 @compiled
 def _update(
-    probability: Floats, mean_dbm: Floats, variance_db2: Floats, last_dbm: Floats, level_dbm: Floats
+    probability: Floats,
+    mean_dbm: Floats,
+    variance_db2: Floats,
+    last_dbm: Floats,
+    takes_over: Floats,
+    level_dbm: Floats,
+    way_m: float,
 ) -> None:
     models = len(probability)
-    predicted = (1 - SWITCH) * probability + SWITCH / models
+    # Over a longer way the levels drift further, and a walker is likelier to have stopped.
+    steps = np.where(_IS_REST, 1.0, way_m)
+    drift_db2 = np.minimum(DRIFT_DB**2 * steps, DRIFT_DB.max() ** 2)
+    staying = (1 - SWITCH) ** steps * probability
+    predicted = staying + (1 - staying.sum()) * takes_over
+    stayed = staying / predicted
     logs = np.log(predicted)
     has_news = False
     for i in range(len(level_dbm)):
@@ -67,7 +93,7 @@ def _update(
             variance_db2[i] = JITTER_DB**2
             last_dbm[i] = level
             continue
-        _predict(probability, predicted, mean_dbm[i], variance_db2[i])
+        _predict(probability, stayed, drift_db2, mean_dbm[i], variance_db2[i])
         # Receivers hold a level until the next packet, so one that repeats beside fresh ones is stale.
         if np.isnan(level) or (has_news and level == last_dbm[i]):
             continue
@@ -85,7 +111,9 @@ def _update(
 
 
 @compiled
-def _predict(probability: Floats, predicted: Floats, mean_dbm: Floats, variance_db2: Floats) -> None:
+def _predict(
+    probability: Floats, stayed: Floats, drift_db2: Floats, mean_dbm: Floats, variance_db2: Floats
+) -> None:
     """One sensor's. A model that takes over starts from what all of them believe."""
     overall_dbm = 0.0
     for k in range(len(probability)):
@@ -94,8 +122,7 @@ def _predict(probability: Floats, predicted: Floats, mean_dbm: Floats, variance_
     for k in range(len(probability)):
         overall_db2 += probability[k] * (variance_db2[k] + (mean_dbm[k] - overall_dbm) ** 2)
     for k in range(len(probability)):
-        stayed = (1 - SWITCH) * probability[k] / predicted[k]
         apart_db = mean_dbm[k] - overall_dbm
-        mixed_db2 = stayed * variance_db2[k] + (1 - stayed) * (overall_db2 + stayed * apart_db**2)
-        mean_dbm[k] = overall_dbm + stayed * apart_db
-        variance_db2[k] = mixed_db2 + DRIFT_DB[k] ** 2
+        mixed_db2 = stayed[k] * variance_db2[k] + (1 - stayed[k]) * (overall_db2 + stayed[k] * apart_db**2)
+        mean_dbm[k] = overall_dbm + stayed[k] * apart_db
+        variance_db2[k] = mixed_db2 + drift_db2[k]

@@ -16,6 +16,7 @@ import numpy as np
 from locbin._arrays import Floats
 from locbin.model.columns import SURVEYED
 from locbin.model.trained import Trained
+from locbin.model.validation import Tuning
 from locbin.runtime.belief import Belief
 from locbin.runtime.devices import Device
 from locbin.runtime.frame import OK, Fix, Frame
@@ -101,7 +102,9 @@ class SingleTracker:
         # The switch compares levels, and cannot see that all sensors but one have lost the device.
         is_cut_off = frame.is_lone and not track.is_lone
         track.is_lone = frame.is_lone
-        track.switch.update(frame.level_dbm)
+        # On a wide site, levels change over a longer way.
+        scale = max(trained.tuning.shadowing_m / Tuning.shadowing_m, 1.0)
+        track.switch.update(frame.level_dbm, self._pace_m_s * clock.elapsed_s / scale)
         at_rest = 0.5 if is_cut_off else track.switch.at_rest
         if clock.elapsed_s < 0 or ((clock.is_gap or is_cut_off) and _has_left(track, likelihood, at_rest)):
             return False

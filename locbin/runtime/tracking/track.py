@@ -10,8 +10,10 @@ from locbin.runtime.tracking.errors import LastingErrors
 from locbin.runtime.tracking.grid_filter import Estimate
 from locbin.runtime.tracking.modes import ModeSwitch
 
-# A track's velocity is its mean over about this long, in which the errors of its positions mostly cancel.
-VELOCITY_S = 10.0
+# A track's velocity is its mean over about this long, which is less than it takes to turn back; and over
+# this many frames at least, in which the errors of its positions partly cancel.
+VELOCITY_S = 3.0
+VELOCITY_FRAMES = 3
 # Its pace is its top speed over about this long, since a turn is no slowing down.
 PACE_S = 60.0
 
@@ -40,7 +42,7 @@ class Track:
 
     def move_to(self, xy_m: Floats, elapsed_s: float) -> None:
         if elapsed_s:
-            step = 1 - exp(-elapsed_s / VELOCITY_S)
+            step = min(1 - exp(-elapsed_s / VELOCITY_S), 1 / VELOCITY_FRAMES)
             self.velocity_m_s += step * ((xy_m - self.xy_m) / elapsed_s - self.velocity_m_s)
             self.pace_m_s = max(float(np.hypot(*self.velocity_m_s)), self.pace_m_s * exp(-elapsed_s / PACE_S))
         self.xy_m = xy_m

@@ -13,7 +13,6 @@ from itertools import combinations
 
 import numpy as np
 
-from locbin._arrays import Bools
 from locbin.runtime.search.pool import log_sum
 from locbin.runtime.tracking.sums.events import HOPELESS, Event, jitter_db
 from locbin.runtime.tracking.sums.headings import HeadingModel
@@ -30,8 +29,6 @@ MOST_REMEMBERED = 12
 DRIFT_DB = 0.022
 # The chance per frame that the jitter takes the next size up, or down.
 JITTER_CHANGE = 0.01
-# Less than a tenth of the power moves a sum by no more than jitter does.
-DROWNED_DB = 10.0
 
 
 class HypothesisTracker:
@@ -88,7 +85,6 @@ class HypothesisTracker:
             child,
             weight=event.weight,
             signatures=signatures,
-            present=child.present & _is_audible(signatures, measurement),
             steady=steady,
             jitter=jitter / jitter.sum(),
             walkers=tuple(walkers),
@@ -137,13 +133,6 @@ def _heard(
     present = np.append(child.present, np.ones(len(walkers), bool))
     signatures = signatures.updated(present, measurement.level_db, measurement.noise, jitter_db, drift_db)
     return signatures.only(list(range(len(child.visits)))) if walkers else signatures
-
-
-def _is_audible(signatures: SignatureFilter, measurement: Measurement) -> Bools:
-    """One that is drowned at every sensor could never be seen to go, so it counts as off the air."""
-    heard = np.isfinite(measurement.level_db)
-    under_db = measurement.level_db[heard, None] - signatures.level_db[heard]
-    return np.asarray((under_db < DROWNED_DB).any(axis=0) | ~heard.any())
 
 
 def _remembered(child: Hypothesis, settling: int) -> list[int]:

@@ -47,7 +47,9 @@ def _best_past(tracker: SumTracker, steps: dict[int, Step]) -> dict[int, Step]:
         future = earlier
         # Where hindsight changes the count, it is no surer than the frames around.
         of_count = step.of_count if len(targets) == len(step.targets) else min(step.of_count, 0.5)
-        if not step.pinned:
+        # Nor does it overrule a count on which the frame itself and its past agree.
+        is_outvoted = len(step.fix.targets) == len(step.targets) != len(targets)
+        if not (step.pinned or is_outvoted):
             past[step.index] = replace(step, targets=tracker.with_ids(targets), of_count=of_count)
         history = history.before
     if history:  # Nobody will ask for what is older.
