@@ -13,7 +13,7 @@ from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
 from locbin.formats.site_state import CountedRooms, Entry, floor_of
 from locbin.formats.tables.results import Record
-from locbin.runtime.frame import UNEXPLAINED
+from locbin.runtime.frame import OK, UNEXPLAINED
 
 # Home Assistant stores every change of an attribute, so a position stands until it is this far off,
 # or this old.
@@ -76,7 +76,9 @@ class Whereabouts:
         details = {key: target[key] for key in ("x", "y", "radius")} | {"status": status}
         details["floor"] = self._rooms.plan.title_of(floor_of(target), "") or None
         seen = Sighting(room or target["cell"], room, details, now, now)
-        if last is None or (status != UNEXPLAINED and self._gives_way(last, seen)):
+        # A new run's track rests on a few frames, and the room that was recalled on many.
+        is_hasty = tag in self._recalled and not self.is_settled and status != OK
+        if last is None or (status != UNEXPLAINED and not is_hasty and self._gives_way(last, seen)):
             self.present[tag] = seen
             return
         if status == UNEXPLAINED:

@@ -91,6 +91,16 @@ def test_through_a_restart_rooms_and_counts_stand_until_there_is_news_or_the_tim
     assert home.changes["locbin/count"] == ["0", "1", "2", "3", "2"]
 
 
+def test_just_after_a_restart_a_doubtful_fix_does_not_overrule_the_room_that_was_recalled():
+    home = Household("phone")
+    home.hear("phone", heard_in("Parlour"))
+    home.start("phone")
+    home.hear("phone", {"galley": -70}, times=10)
+    assert home.rooms_of("phone") == ["Parlour"]
+    home.hear("phone", {"galley": -70}, times=20)
+    assert home.rooms_of("phone") == ["Parlour", "Galley"]
+
+
 def test_through_a_restart_a_room_stays_occupied_by_a_device_without_an_entity():
     home = Household()
     home.hear("phone", heard_in("Parlour"))

@@ -52,7 +52,7 @@ def with_visits(*spells):
 def test_a_transmitter_is_expected_to_switch_as_it_has_so_far():
     assert with_visits("x" * 101).chance_of_switching == pytest.approx([1 / (100 + 1 / 0.03)])
     assert with_visits("x...." * 50 + "x").chance_of_switching == pytest.approx([51 / (50 + 1 / 0.03)])
-    assert with_visits("x...." * 50).chance_of_switching == pytest.approx([50 / (150 + 49 + 1 / 0.007)])
+    assert with_visits("x...." * 50).chance_of_switching == pytest.approx([50 / (150 + 49 + 1 / 0.002)])
 
 
 def test_a_newcomer_is_expected_to_switch_as_the_others_do():

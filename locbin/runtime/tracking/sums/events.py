@@ -19,14 +19,16 @@ from locbin.runtime.tracking.sums.headings import HeadingModel
 from locbin.runtime.tracking.sums.hypothesis import Hypothesis, Visit, Walker
 from locbin.runtime.tracking.sums.measurement import JITTERS_DB, Measurement
 
-# Somebody comes about once in this time, though never with more than this chance in a frame.
+# Somebody comes about once in this time, though never with more than this chance in a frame:
+# a faint newcomer would then be too cheap an excuse for any change.
 ARRIVAL_S = 150.0
-COMMONEST = 0.15
+COMMONEST = 0.02
 # The chance per frame that a target at rest sets off, that a walker comes to rest, and that one leaves.
 MODE_CHANGE = 0.01
-# The chance that whoever has just come walks on, for frames up to this far apart.
+# The chance that whoever has just come walks on.
 WALKING_ON = 0.4
-JUST_NOW_S = 2.0
+# In frames that are further apart than this, a walk is ever more like going and coming.
+FOLLOWED_S = 2.0
 LOST_FRAME = 0.05
 # An event this many nats behind the best is dropped.
 HOPELESS = 12.0
@@ -103,8 +105,7 @@ class Events:
                 others = tuple(other for other in walkers if other is not walker)
                 yield self._heard(replace(usual, walkers=others), log(MODE_CHANGE))
         if parent.fresh:
-            walking_on = WALKING_ON * min(JUST_NOW_S / max(self._elapsed_s, JUST_NOW_S), 1) ** 2
-            yield self._setting_off(usual, list(range(len(expected)))[-parent.fresh :], walking_on)
+            yield self._setting_off(usual, list(range(len(expected)))[-parent.fresh :], WALKING_ON)
         on = np.flatnonzero(expected).tolist() if is_thorough else []
         for i in on:
             yield self._setting_off(usual, [i], MODE_CHANGE)
@@ -133,7 +134,7 @@ class Events:
         present = usual.present.copy()
         present[which] = False
         walkers = list(usual.walkers)
-        log_chance = log(chance)
+        log_chance = log(chance) + 2 * log(FOLLOWED_S / max(self._elapsed_s, FOLLOWED_S))
         for i in which:
             visit = parent.visits[i]
             if visit not in self._set_off:

@@ -13,7 +13,7 @@ from locbin.runtime.tracking.sums.steady_sum import SteadySum
 # A transmitter switches on, and off, as often as it has so far. So one that has long been on stays on, and
 # one that sends in bursts stops at once. It starts, with the weight of one switch, from the mean of what the
 # others do. That starts from these chances per frame, with the weight of a few frames.
-SWITCHING = np.array([0.007, 0.03])
+SWITCHING = np.array([0.002, 0.03])
 FRAMES_AT_FIRST = 3.0
 
 
