@@ -23,7 +23,6 @@ from locbin.runtime.tracking.motion import MotionModel
 from locbin.site.places import Places
 from locbin.site.plan import Plan
 
-
 _latest: Recent[tuple[int, bytes], tuple[Plan, MotionModel]] = Recent(1)
 
 
