@@ -32,6 +32,9 @@ class Recovery:
     seconds: the time that the method took.
     rank_one: from "sdp" alone, whether the relaxation's matrix has rank one, so that x needed no rounding.
     objective: from "sdp" alone, the relaxation's optimal value.
+    lower_bound: from its form "least-squares" alone, a cost that no x which fits can beat. The cost is the
+        misfit, Σ ((Ax − y)ᵢ / ηᵢ)², plus `trace_weight` for each one in x. It is None if columns were left out.
+    proved: from that form alone, whether x fits and its cost meets the bound, so that no x is better.
     """
 
     x: NDArray[Any]
@@ -41,6 +44,8 @@ class Recovery:
     seconds: float
     rank_one: bool | None = None
     objective: float | None = None
+    lower_bound: float | None = None
+    proved: bool | None = None
 
 
 def recover(
@@ -78,7 +83,7 @@ def recover(
     start = perf_counter()
     with one_thread() if problem.A.size < SMALL_ENTRIES else nullcontext():
         estimate: Estimate = solve(problem, **options)
-    x = problem.nearest(estimate.relaxed)
+    x = problem.nearest(estimate.relaxed) if estimate.x is None else estimate.x
     status = "ok" if problem.holds(x) else "infeasible" if estimate.infeasible else "unexplained"
     whole = (problem.letters == problem.letters.round()).all() and np.abs(problem.letters).max() < 2**62
     return Recovery(
@@ -89,4 +94,6 @@ def recover(
         perf_counter() - start,
         estimate.rank_one,
         estimate.objective,
+        estimate.lower_bound,
+        estimate.proved,
     )

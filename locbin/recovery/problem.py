@@ -124,12 +124,18 @@ class Problem:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A method's real-valued answer. `infeasible` says that it proved there to be no solution."""
+    """A method's real-valued answer. `infeasible` says that it proved there to be no solution.
+
+    `x` is given by a method that rounds for itself. The other fields are those of `Recovery`.
+    """
 
     relaxed: Floats
     infeasible: bool = False
     rank_one: bool | None = None
     objective: float | None = None
+    x: Floats | None = None
+    lower_bound: float | None = None
+    proved: bool | None = None
 
 
 def _real(name: str, values: object) -> Floats:

@@ -5,26 +5,24 @@ is given a penalty on the rank, trace X − ‖x‖², with ‖x‖² linearised
 
     minimise  Σ (xⱼ − Xⱼⱼ) + trace_weight · (Σ Xⱼⱼ − 2 x_lastᵀ x)
 
-The first iterate is 0, which leaves the trace penalty alone.
+The first iterate is 0, which leaves the trace penalty alone. The form "least-squares" has another objective.
 """
 
-import warnings
 from dataclasses import replace
-from importlib import import_module
 
 import cvxpy as cp
 import numpy as np
 
 from locbin._arrays import Floats
 from locbin._errors import LocbinError, did_you_mean
+from locbin.recovery import least_squares
 from locbin.recovery.box import closest_in_box
+from locbin.recovery.conic import SOLVERS, check_installed, is_rank_one, solved
 from locbin.recovery.memory import check_fits
 from locbin.recovery.problem import Estimate, Problem
 from locbin.recovery.relaxations import FORMS, block_sides
 
-SOLVERS = ("clarabel", "scs")
-# The second eigenvalue of a block of rank one, relative to the first, at a solver's accuracy.
-RANK_TOLERANCE = 1e-4
+LEAST_SQUARES = "least-squares"
 SETTLED = 1e-3
 
 
@@ -37,12 +35,14 @@ def solve(
 ) -> Estimate:
     """`relinearise` is the most further solves. With it and `trace_weight` at 0, this is the paper's."""
     solver = str(solver).lower()
-    for name, value, choices in (("form", form, FORMS), ("solver", solver, SOLVERS)):
+    for name, value, choices in (("form", form, [*FORMS, LEAST_SQUARES]), ("solver", solver, SOLVERS)):
         if value not in choices:
             raise LocbinError(f'there is no {name} "{value}". {did_you_mean(str(value), choices)}')
     if not (0 <= trace_weight < np.inf and relinearise >= 0):
         raise LocbinError("trace_weight and relinearise must be 0 or more.")
-    _check_installed(solver)
+    check_installed(solver)
+    if form == LEAST_SQUARES:
+        return least_squares.solve(problem, solver, trace_weight)
     check_fits(block_sides(form, problem), form, solver)
     binary = problem.binary().normalised()
     relaxation = FORMS[form](binary)
@@ -52,10 +52,10 @@ def solve(
     programme = cp.Problem(cp.Minimize(objective), [squares <= x, *relaxation.constraints])
     best, last = None, np.zeros(x.size)
     for _ in range(int(relinearise) + 1):
-        if not _solved(programme, solver):
+        if not solved(programme, solver):
             break
         blocks = relaxation.blocks()
-        rank_one = _is_rank_one(blocks)
+        rank_one = is_rank_one(blocks)
         steps = (_extracted(blocks) if rank_one else x.value).clip(0, 1)
         estimate = Estimate(problem.from_binary(steps), rank_one=rank_one, objective=float(programme.value))
         best = min(best or estimate, estimate, key=lambda e: problem.misfit(problem.nearest(e.relaxed)))
@@ -67,31 +67,6 @@ def solve(
         # Without a trace penalty, the tangent of the POP's own objective does the same work.
         pull.value = 2 * trace_weight * last if trace_weight else 2 * last - 1
     return best or replace(closest_in_box(problem), rank_one=False)
-
-
-def _check_installed(solver: str) -> None:
-    """cvxpy reports a missing solver as it does one that failed to converge."""
-    try:
-        import_module(solver)
-    except (ImportError, OSError) as error:
-        raise LocbinError(
-            f'the solver "{solver}" cannot be imported ({error}). '
-            f"Run `pip install --force-reinstall {solver}`, or choose another solver."
-        ) from None
-
-
-def _solved(programme: cp.Problem, solver: str) -> bool:
-    try:
-        with warnings.catch_warnings(action="ignore"):  # The answer is checked, however inaccurate.
-            programme.solve(solver=solver.upper())
-    except cp.SolverError:
-        return False
-    return programme.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-
-
-def _is_rank_one(blocks: Floats) -> bool:
-    eigenvalues = np.linalg.eigvalsh(blocks)
-    return bool((eigenvalues[:, -2] <= RANK_TOLERANCE * eigenvalues[:, -1]).all())
 
 
 def _extracted(blocks: Floats) -> Floats:

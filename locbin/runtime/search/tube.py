@@ -16,6 +16,7 @@ class Tube:
     rows: Ints
     lower_mw: Floats
     upper_mw: Floats
+    heard_mw: Floats
 
     @classmethod
     def around(cls, level_dbm: Floats, eta_db: Floats, noise_mw: Floats) -> Self:
@@ -27,6 +28,11 @@ class Tube:
         power = power_mw[..., self.rows]
         return (power < self.lower_mw) | (power > self.upper_mw)
 
+    def centred(self, power_mw: Floats) -> tuple[Floats, Floats]:
+        """The same with y at the level that was heard, which lies under the middle. It reaches further down."""
+        half_width = self.upper_mw - self.heard_mw
+        return power_mw[self.rows] / half_width[:, None], self.heard_mw / half_width
+
     def scaled(self, power_mw: Floats) -> tuple[Floats, Floats]:
         """A and y for which this tube is the paper's ‖Ax − y‖∞ ≤ 1."""
         half_width = (self.upper_mw - self.lower_mw) / 2
@@ -34,13 +40,15 @@ class Tube:
 
 
 @compiled
-def _bounds(level_dbm: Floats, eta_db: Floats, noise_mw: Floats) -> tuple[Ints, Floats, Floats]:
+def _bounds(level_dbm: Floats, eta_db: Floats, noise_mw: Floats) -> tuple[Ints, Floats, Floats, Floats]:
     m, heard = len(level_dbm), 0
     rows, lower_mw, upper_mw = np.empty(m, np.int64), np.empty(m), np.empty(m)
+    heard_mw = np.empty(m)
     for i in range(m):
         if np.isfinite(level_dbm[i]):
             total_mw, slack = max(10 ** (level_dbm[i] / 10), noise_mw[i]), 10 ** (eta_db[i] / 10)
             rows[heard] = i
             lower_mw[heard], upper_mw[heard] = total_mw / slack - noise_mw[i], total_mw * slack - noise_mw[i]
+            heard_mw[heard] = total_mw - noise_mw[i]
             heard += 1
-    return rows[:heard], lower_mw[:heard], upper_mw[:heard]
+    return rows[:heard], lower_mw[:heard], upper_mw[:heard], heard_mw[:heard]

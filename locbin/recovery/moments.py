@@ -1,0 +1,85 @@
+"""The doubly nonnegative relaxation of a binary quadratic programme, and a bound that survives rounding.
+
+M = [[1, xᵀ], [x, X]] stands for (1, x)(1, x)ᵀ:
+
+    minimise trace(GᵀG M) + penalty · Σ xⱼ   subject to M ⪰ 0, diag X = x, X ≥ 0, and x in the tube
+
+with Xⱼₖ = 0 where two columns conflict, and AX = y xᵀ in the rows that have no noise.
+"""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from scipy.sparse import csr_array, eye_array, kron, vstack
+
+from locbin._arrays import Floats
+from locbin.recovery.conic import solved
+from locbin.recovery.quadratic import QuadraticProgramme
+
+SETTINGS = {"clarabel": {}, "scs": {"eps": 1e-4}}
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The solved `matrix` M and its `value`. The rest is from the solver's multipliers.
+
+    Those are never exact: they leave a dual matrix whose least eigenvalue, `deficit`, is a little under 0.
+    """
+
+    matrix: Floats
+    value: float
+    dual_value: float
+    deficit: float
+
+    def lower_bound(self, most_ones: float) -> float:
+        """On the cost of each binary point of the tube with so many ones at most, by weak duality."""
+        return max(self.dual_value + self.deficit * (1 + most_ones), 0.0)
+
+
+def relax(programme: QuadraticProgramme, solver: str) -> Moments | None:
+    side = programme.size + 1
+    costs = programme.G.T @ programme.G + programme.penalty * np.diag(np.arange(side) > 0)
+    equalities, values = _equalities(programme)
+    inequalities, limits = _inequalities(programme)
+    matrix = cp.Variable((side, side), PSD=True)
+    entries = cp.vec(matrix, order="C")
+    constraints = [equalities @ entries == values, inequalities @ entries <= limits]
+    problem = cp.Problem(cp.Minimize(costs.ravel() @ entries), constraints)
+    if not solved(problem, solver, **SETTINGS[solver]):
+        return None
+    of_equalities = constraints[0].dual_value
+    of_inequalities = np.maximum(constraints[1].dual_value, 0)
+    dual = costs + (equalities.T @ of_equalities + inequalities.T @ of_inequalities).reshape(side, side)
+    dual_value = -(values @ of_equalities + limits @ of_inequalities)
+    deficit = min(np.linalg.eigvalsh((dual + dual.T) / 2)[0], 0.0)
+    return Moments(np.asarray(matrix.value), float(problem.value), float(dual_value), float(deficit))
+
+
+def _equalities(programme: QuadraticProgramme) -> tuple[csr_array, Floats]:
+    """On the entries of M, row after row. The first sets the corner to 1."""
+    side = programme.size + 1
+    pick = eye_array(side**2, format="csr")
+    j = np.arange(1, side)
+    first, second = np.nonzero(np.triu(programme.conflicts(), 1))
+    exact = np.column_stack([-(programme.lower + programme.upper) / 2, programme.A])[programme.is_exact]
+    rows = vstack(
+        [
+            pick[[0]],
+            pick[j * side + j] - pick[j],
+            pick[(first + 1) * side + second + 1],
+            kron(eye_array(side), csr_array(exact)),
+        ],
+        format="csr",
+    )
+    return rows, np.eye(1, rows.shape[0])[0]
+
+
+def _inequalities(programme: QuadraticProgramme) -> tuple[csr_array, Floats]:
+    side = programme.size + 1
+    pick = eye_array(side**2, format="csr")
+    first, second = np.nonzero(np.triu(~programme.conflicts(), 1))
+    noisy = ~programme.is_exact
+    tube = csr_array(programme.A[noisy]) @ pick[1:side]
+    rows = vstack([-pick[(first + 1) * side + second + 1], tube, -tube], format="csr")
+    return rows, np.concatenate([np.zeros(len(first)), programme.upper[noisy], -programme.lower[noisy]])

@@ -1,0 +1,72 @@
+"""A binary quadratic programme over the tube: of the points that fit, the one that fits best."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from locbin._arrays import Bools, Floats
+from locbin.recovery.problem import Problem
+
+
+@dataclass(frozen=True)
+class QuadraticProgramme:
+    """Minimise ‖G (1, x)‖² + `penalty` · Σ x over the binary x with lower ≤ Ax ≤ upper."""
+
+    G: Floats
+    penalty: float
+    A: Floats
+    lower: Floats
+    upper: Floats
+    is_exact: Bools
+
+    @classmethod
+    def of(cls, problem: Problem, penalty: float) -> Self:
+        """G is [−y, A] with each row over its η. Rows with no noise only constrain."""
+        binary = problem.binary()
+        noisy = np.flatnonzero(problem.eta)
+        G = np.column_stack([-binary.y, binary.A])[noisy] / problem.eta[noisy, None]
+        unit = binary.normalised()
+        # Rounding error must exclude no point that `holds` accepts.
+        room = np.append(problem.allowed - problem.eta, np.zeros(len(unit.y) - len(problem.y)))
+        width = Problem(binary.A, binary.y, binary.eta + room, binary.letters).normalised().allowed
+        return cls(G, penalty, unit.A, unit.y - width, unit.y + width, unit.eta == 0)
+
+    @property
+    def size(self) -> int:
+        return int(self.A.shape[1])
+
+    def cost(self, points: Floats) -> Floats:
+        """Of each row."""
+        residuals = self.G[:, 0] + points @ self.G[:, 1:].T
+        return np.asarray((residuals**2).sum(axis=-1) + self.penalty * points.sum(axis=-1))
+
+    def outside(self, points: Floats) -> Floats:
+        """How far each row lies outside the tube."""
+        sums = points @ self.A.T
+        return np.asarray(np.linalg.norm(sums - sums.clip(self.lower, self.upper), axis=-1))
+
+    def restricted(self, free: Bools, fixed: Floats) -> "QuadraticProgramme":
+        """Over the `free` entries, with the others as in `fixed`. Their penalty is left out."""
+        fixed = fixed * ~free
+        G = np.column_stack([self.G[:, 0] + self.G[:, 1:] @ fixed, self.G[:, 1:][:, free]])
+        taken = self.A @ fixed
+        return QuadraticProgramme(
+            G, self.penalty, self.A[:, free], self.lower - taken, self.upper - taken, self.is_exact
+        )
+
+    def possible(self) -> Bools:
+        """The columns that break no row on their own, whatever the other entries are."""
+        push, room = self._pushes()
+        return np.asarray((push <= room[:, None]).all(axis=0))
+
+    def conflicts(self) -> Bools:
+        """The pairs of columns that break a row together (n×n)."""
+        push, room = self._pushes()
+        return np.array([(push + column[:, None] > room[:, None]).any(axis=0) for column in push.T])
+
+    def _pushes(self) -> tuple[Floats, Floats]:
+        """For each side of each row: how far each column pushes towards it, and the most room there is."""
+        towards = np.vstack([self.A, -self.A])
+        room = np.append(self.upper, -self.lower) - np.minimum(towards, 0).sum(axis=1)
+        return np.maximum(towards, 0), room
