@@ -35,7 +35,8 @@ def experiment(
     out: the folder for results.csv and four figures. Each trial is added to trials.csv there as it ends, so a
         second call resumes.
     runs: how many random problems to draw for each setting.
-    methods: those of `recover`, and "sdp-plain", which is "sdp" with no trace penalty and no further solves.
+    methods: those of `recover`; "sdp-plain", which is "sdp" with no trace penalty and no further solves;
+        and "sdp-least-squares", which is that form of it.
     m: the numbers of measurements to try, which are the rows of the Gaussian matrix A.
     k: the numbers of ones in x to try.
     eta: the noise bounds to try. Each measurement's noise is uniform within ± this.

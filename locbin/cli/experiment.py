@@ -14,7 +14,10 @@ def experiment(
     out: flags.Folder = Path("experiment"),
     runs: Annotated[int, Option(metavar="N", help="Random problems per setting.")] = 100,
     methods: Annotated[
-        str | None, Option(metavar="A,B,…", help="Default: pop,sdp,sdp-plain,bp,rwr,promp. Also: lattice.")
+        str | None,
+        Option(
+            metavar="A,B,…", help="Default: pop,sdp,sdp-plain,bp,rwr,promp. Also: lattice, sdp-least-squares."
+        ),
     ] = None,
     m: Annotated[str | None, Option("--m", metavar="A,B,…", help="Rows of A. Default: 20,25,…,50.")] = None,
     k: Annotated[str | None, Option("--k", metavar="A,B,…", help="Ones in x. Default: 10,15,…,50.")] = None,

@@ -13,19 +13,17 @@ from locbin.recovery.moments import relax
 from locbin.recovery.problem import Estimate, Problem
 from locbin.recovery.quadratic import QuadraticProgramme
 
-# A matrix for more columns than this takes the solver many seconds.
-MOST_COLUMNS = {"clarabel": 60, "scs": 100}
 DRAWS = 2_000
 # A proof holds up to this share of the cost, or of 1 if that is more.
 PROOF_TOLERANCE = 1e-3
-NORM = 1
 
 
-def solve(problem: Problem, solver: str, penalty: float) -> Estimate:
+def solve(problem: Problem, solver: str, penalty: float, columns: int) -> Estimate:
+    """The matrix holds so many `columns` at most, or fewer if memory is short."""
     whole = QuadraticProgramme.of(problem, penalty)
     free = whole.possible()
     steps = np.zeros(whole.size)
-    most = min(MOST_COLUMNS[solver], largest_side(solver) - 1)
+    most = min(columns, largest_side(solver) - 1)
     is_narrowed = bool(free.sum() > most)
     if is_narrowed:
         narrowed = _narrowed(whole.restricted(free, steps), most)
@@ -43,30 +41,34 @@ def solve(problem: Problem, solver: str, penalty: float) -> Estimate:
     steps[free] = _rounded(programme, moments.matrix)
     x = problem.nearest(problem.from_binary(steps))
     estimate = Estimate(
-        problem.from_binary(relaxed), False, is_rank_one(moments.matrix[None]), moments.value, x, None, False
+        problem.from_binary(relaxed),
+        rank_one=is_rank_one(moments.matrix[None]),
+        objective=moments.value,
+        x=x,
+        proved=False,
     )
     if is_narrowed:
         return estimate
     if not problem.holds(x):
         return replace(estimate, lower_bound=moments.lower_bound(programme.size))
-    cost = float(whole.cost(steps))
+    cost = float(whole.cost((x > problem.letters[:-1, None]).ravel()))
     # A point that beats this one has few ones, since each costs the penalty.
-    bound = min(moments.lower_bound(min(programme.size, cost / penalty if penalty else np.inf)), cost)
+    most_ones = min(programme.size, cost / penalty) if penalty else programme.size
+    bound = min(moments.lower_bound(most_ones), cost)
     return replace(estimate, lower_bound=bound, proved=cost - bound <= PROOF_TOLERANCE * max(cost, 1))
 
 
 def _narrowed(programme: QuadraticProgramme, most: int) -> tuple[Floats, Bools] | None:
     """The entries as the programme over the box has them, and the `most` of which it is least sure."""
     x = cp.Variable(programme.size)
-    sums = cp.Variable(len(programme.A))
+    sums = programme.A @ x
     box = [x >= 0, x <= 1]
-    tube = [sums == programme.A @ x, programme.lower <= sums, sums <= programme.upper]
+    tube = [programme.lower <= sums, sums <= programme.upper]
     misfit = cp.sum_squares(programme.G[:, 0] + programme.G[:, 1:] @ x) if len(programme.G) else 0
     if not solved(cp.Problem(cp.Minimize(misfit + programme.penalty * cp.sum(x)), box + tube), "clarabel"):
         return None
     # A multiplier says what it would cost to move an entry off its bound.
-    lengths = np.linalg.norm(programme.A, axis=0) + 1e-12
-    sureness = (box[0].dual_value + box[1].dual_value) / lengths**NORM
+    sureness = box[0].dual_value + box[1].dual_value
     return np.round(np.asarray(x.value)), np.isin(np.arange(programme.size), np.argsort(sureness)[:most])
 
 
@@ -87,7 +89,7 @@ def _with_no_choice(problem: Problem, programme: QuadraticProgramme) -> Estimate
     if not problem.holds(x):
         return replace(_best_guess(problem), infeasible=True)
     cost = float(programme.cost(steps))
-    return Estimate(x, False, True, cost, x, cost, True)
+    return Estimate(x, rank_one=True, objective=cost, lower_bound=cost, proved=True)
 
 
 def _best_guess(problem: Problem) -> Estimate:

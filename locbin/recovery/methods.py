@@ -33,7 +33,8 @@ class Recovery:
     rank_one: from "sdp" alone, whether the relaxation's matrix has rank one, so that x needed no rounding.
     objective: from "sdp" alone, the relaxation's optimal value.
     lower_bound: from its form "least-squares" alone, a cost that no x which fits can beat. The cost is the
-        misfit, Σ ((Ax − y)ᵢ / ηᵢ)², plus `trace_weight` for each one in x. It is None if columns were left out.
+        misfit, Σ ((Ax − y)ᵢ / ηᵢ)², plus `trace_weight` for each one in x. It is None if some columns
+        were left out of the matrix.
     proved: from that form alone, whether x fits and its cost meets the bound, so that no x is better.
     """
 
@@ -67,8 +68,8 @@ def recover(
         reduction, for data with no noise; it needs the extra `lattice`.
     alphabet: the values that an entry of x may take.
     options: the method's own. "pop" has `effort` (1; more searches longer) and `seed`; "rwr" has `restarts`
-        and `seed`; "sdp" has `trace_weight`, `relinearise`, `form` and `solver`, which docs/solvers.md
-        explains.
+        and `seed`; "sdp" has `trace_weight`, `relinearise`, `form`, `solver` and `columns`, which
+        docs/solvers.md explains.
 
     Returns a `Recovery`, whose `status` says whether x fits.
     """

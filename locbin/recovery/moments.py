@@ -17,7 +17,8 @@ from locbin._arrays import Floats
 from locbin.recovery.conic import solved
 from locbin.recovery.quadratic import QuadraticProgramme
 
-SETTINGS = {"clarabel": {}, "scs": {"eps": 1e-4}}
+# The bound holds however early a solver stops.
+SETTINGS: dict[str, dict[str, float]] = {"clarabel": {}, "scs": {"eps": 1e-4, "max_iters": 4_000}}
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ def _equalities(programme: QuadraticProgramme) -> tuple[csr_array, Floats]:
     j = np.arange(1, side)
     first, second = np.nonzero(np.triu(programme.conflicts(), 1))
     exact = np.column_stack([-(programme.lower + programme.upper) / 2, programme.A])[programme.is_exact]
+    if len(exact) > side:
+        exact = np.linalg.qr(exact, mode="r")
     rows = vstack(
         [
             pick[[0]],

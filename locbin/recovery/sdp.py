@@ -32,6 +32,7 @@ def solve(
     solver: str = "clarabel",
     trace_weight: float = 0.1,
     relinearise: int = 8,
+    columns: int = 100,
 ) -> Estimate:
     """`relinearise` is the most further solves. With it and `trace_weight` at 0, this is the paper's."""
     solver = str(solver).lower()
@@ -40,9 +41,11 @@ def solve(
             raise LocbinError(f'there is no {name} "{value}". {did_you_mean(str(value), choices)}')
     if not (0 <= trace_weight < np.inf and relinearise >= 0):
         raise LocbinError("trace_weight and relinearise must be 0 or more.")
+    if not columns >= 1:
+        raise LocbinError("columns must be 1 or more.")
     check_installed(solver)
     if form == LEAST_SQUARES:
-        return least_squares.solve(problem, solver, trace_weight)
+        return least_squares.solve(problem, solver, trace_weight, int(columns))
     check_fits(block_sides(form, problem), form, solver)
     binary = problem.binary().normalised()
     relaxation = FORMS[form](binary)

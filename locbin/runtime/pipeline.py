@@ -28,6 +28,8 @@ REPEAT_DB, MOST_REPEAT_DB = 0.8, 2.5
 FRAMES_PER_TASK = 100
 # Most faults are there from the start, and work done ahead of finding them would be wasted.
 FRAMES_AT_FIRST, FRAMES_AHEAD = 50, 3_200
+# The relaxation is so much slower that it needs blocks this much smaller, to share them and to show progress.
+RELAXATION_EFFORT = 50
 
 Located = tuple[Fix, Locator]
 
@@ -48,6 +50,7 @@ class Pipeline:
         self._sum_gains = SumGains(self._monitor.locator)
         self._tracker = Tracker() if options.follows else None
         self._last_sum: Located | None = None
+        self._effort = RELAXATION_EFFORT if options.method == "sdp" else 1
 
     def listen_to(self, present: Bools, online: Bools | None = None) -> None:
         """Go on with these sensors alone. Those `online` have said that they work."""
@@ -140,7 +143,7 @@ class Pipeline:
 
     def _in_blocks(self, frames: Iterator[Frame], runner: Runner) -> Iterator[Step]:
         size = FRAMES_AT_FIRST
-        while block := list(islice(frames, size)):
+        while block := list(islice(frames, size // self._effort)):
             ahead = self._ahead(block, runner) if size == FRAMES_AHEAD else {}
             with one_thread():
                 done = [self._step(frame, ahead.get(i)) for i, frame in enumerate(block)]
@@ -157,7 +160,8 @@ class Pipeline:
             if gains.applies_to(frame, locator)
         }
         frames = list(sums.values())
-        tasks = [frames[i : i + FRAMES_PER_TASK] for i in range(0, len(frames), FRAMES_PER_TASK)]
+        per_task = FRAMES_PER_TASK // self._effort
+        tasks = [frames[i : i + per_task] for i in range(0, len(frames), per_task)]
         fixes = chain(*runner.map(partial(_locate_each, locator), tasks))
         return {i: (fix, locator) for i, fix in zip(sums, fixes, strict=True)}
 

@@ -16,6 +16,7 @@ from locbin.recovery import recover
 VARIANTS: dict[str, dict[str, Any]] = {
     **{method: {"method": method} for method in ("pop", "sdp", "bp", "rwr", "promp", "lattice")},
     "sdp-plain": {"method": "sdp", "trace_weight": 0, "relinearise": 0},
+    "sdp-least-squares": {"method": "sdp", "form": "least-squares", "solver": "scs"},
 }
 KEYS = ["seed", "n", "eta", "m", "k", "method", "run"]
 FIGURES = ["exact", "false_positive_rate", "false_negative_rate", "seconds"]

@@ -77,9 +77,10 @@ def test_a_known_count_is_kept_to(model, readings, method, count):
     assert set(model.locate(readings[:4], targets=count, method=method).groupby("frame").size()) == {count}
 
 
-def test_sdp_finds_single_targets(model, readings):
-    singles = readings[readings["frame"] % 4 == 1]
-    assert cells_by_frame(model.locate(singles, method="sdp")) == cells_by_frame(model.locate(singles))
+def test_sdp_finds_up_to_three_targets_and_the_same_on_two_cores(model, readings):
+    few = readings[readings["frame"] % 4 != 3]
+    alone, shared = (model.locate(few, method="sdp", jobs=jobs) for jobs in (1, 2))
+    assert cells_by_frame(alone) == cells_by_frame(model.locate(few)) and alone.equals(shared)
 
 
 def test_a_narrower_tube_explains_less(model, readings):

@@ -1,10 +1,15 @@
 """Locating with a method of `locbin.recover`, on the same tube as the default."""
 
+from typing import Any
+
 import numpy as np
 
 from locbin.recovery import recover
 from locbin.runtime.search.pool import Pool
 from locbin.runtime.search.posterior import Choice
+
+# SCS is several times faster than Clarabel here. More columns take seconds, and find hardly more.
+RELAXATION: dict[str, Any] = {"form": "least-squares", "solver": "scs", "columns": 60}
 
 
 def solve(pools: list[Pool], method: str, count: int | None) -> Choice:
@@ -22,7 +27,9 @@ def solve(pools: list[Pool], method: str, count: int | None) -> Choice:
 
 
 def _solve_one(pool: Pool, method: str, count: int | None) -> Choice:
-    A, y = pool.tube.scaled(pool.scorer.columns.power_mw)
+    options = RELAXATION if method == "sdp" else {}
+    # The relaxation measures its misfit from y.
+    A, y = (pool.tube.centred if options else pool.tube.scaled)(pool.scorer.columns.power_mw)
     # A ≥ 0, so a column that overshoots on its own is zero at every binary point.
     possible = np.flatnonzero((y[:, None] + 1 >= A).all(axis=0))
     if len(possible) * pool.per_cell < (count or 1):
@@ -30,7 +37,7 @@ def _solve_one(pool: Pool, method: str, count: int | None) -> Choice:
     A, eta = A[:, possible], np.ones(len(y))
     if count:
         A, y, eta = np.vstack([A, np.ones(len(possible))]), np.append(y, count), np.append(eta, 0.0)
-    result = recover(A, y, eta, method, alphabet=range(pool.per_cell + 1))
+    result = recover(A, y, eta, method, alphabet=range(pool.per_cell + 1), **options)
     members = np.repeat(possible, result.x)
     if result.status != "ok" and len(members) != (count or max(len(members), 1)):
         # Rounding lost targets: the best guess takes the largest relaxed values instead.

@@ -29,7 +29,7 @@ class Tube:
         return (power < self.lower_mw) | (power > self.upper_mw)
 
     def centred(self, power_mw: Floats) -> tuple[Floats, Floats]:
-        """The same with y at the level that was heard, which lies under the middle. It reaches further down."""
+        """A and y for a slightly wider tube: it has this one's top, and its middle at the levels heard."""
         half_width = self.upper_mw - self.heard_mw
         return power_mw[self.rows] / half_width[:, None], self.heard_mw / half_width
 

@@ -1,0 +1,23 @@
+"""For readers of the paper: the search and the semidefinite relaxation, side by side on the shipped data."""
+
+from pathlib import Path
+
+import pandas as pd
+
+import locbin
+
+datasets = Path(__file__).parents[1] / "datasets"
+model = locbin.train(datasets / "survey.csv", sensors=datasets / "sensors.csv")
+readings = pd.read_csv(datasets / "readings.csv")
+for method in ("pop", "sdp"):
+    found = model.locate(readings, method=method, jobs=1)
+    print(
+        f"{method}: exact in {locbin.evaluate(found, datasets / 'readings.truth.csv')['exact']:.0%} of frames"
+    )
+
+# One reading as the paper states it, in milliwatts, with each level allowed to be off by half.
+A = model.dictionary(milliwatts=True)
+y = 10 ** (readings.loc[0, A.index].astype(float).dropna() / 10)
+for form in ("reduced", "least-squares"):
+    result = locbin.recover(A.loc[y.index], y, y / 2, "sdp", form=form, solver="scs")
+    print(f"{form}: {result.status}, {A.columns[result.x == 1].tolist()}, proved the best: {result.proved}")
