@@ -1,4 +1,7 @@
-"""For readers of the paper: the search and the semidefinite relaxation, side by side on the shipped data."""
+"""For readers of the paper: the search and the semidefinite relaxation, side by side on the shipped data.
+
+The files in datasets/ are simulated.
+"""
 
 from pathlib import Path
 
@@ -11,9 +14,8 @@ model = locbin.train(datasets / "survey.csv", sensors=datasets / "sensors.csv")
 readings = pd.read_csv(datasets / "readings.csv")
 for method in ("pop", "sdp"):
     found = model.locate(readings, method=method, jobs=1)
-    print(
-        f"{method}: exact in {locbin.evaluate(found, datasets / 'readings.truth.csv')['exact']:.0%} of frames"
-    )
+    scores = locbin.evaluate(found, datasets / "readings.truth.csv")
+    print(f"{method}: exact in {scores['exact']:.0%} of frames")
 
 # One reading as the paper states it, in milliwatts, with each level allowed to be off by half.
 A = model.dictionary(milliwatts=True)

@@ -65,7 +65,7 @@ def _equalities(programme: QuadraticProgramme) -> tuple[csr_array, Floats]:
     first, second = np.nonzero(np.triu(programme.conflicts(), 1))
     exact = np.column_stack([-(programme.lower + programme.upper) / 2, programme.A])[programme.is_exact]
     if len(exact) > side:
-        exact = np.linalg.qr(exact, mode="r")
+        exact = np.linalg.qr(exact).R
     rows = vstack(
         [
             pick[[0]],

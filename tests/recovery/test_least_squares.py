@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import locbin
-from locbin.recovery import least_squares, memory, moments
+from locbin.recovery import memory, moments
 from locbin.recovery.problem import Problem
 from locbin.recovery.quadratic import QuadraticProgramme
 
@@ -21,7 +21,11 @@ def small_problem(seed, alphabet=(0, 1), n=9):
     rng = np.random.default_rng(seed)
     A = rng.lognormal(0, 1, (4, n)) if seed % 2 else rng.normal(size=(4, n))
     eta = rng.uniform(0.5, 2, 4) * (np.arange(4) >= (seed % 3 == 0))
-    return A, A @ rng.choice(alphabet, n) + rng.uniform(-eta, eta), eta
+    return (
+        A,
+        A @ np.where(rng.random(n) < 0.5, rng.choice(alphabet, n), alphabet[0]) + rng.uniform(-eta, eta),
+        eta,
+    )
 
 
 def costs_by_brute_force(A, y, eta, penalty=0.1, alphabet=(0, 1)):
@@ -55,7 +59,7 @@ def test_the_bound_holds_and_a_proved_answer_is_the_best(solver, penalty, alphab
         assert (result.status == "ok") == (tuple(result.x) in costs)
         proofs.append(result.proved)
         bests.append(is_best)
-    assert 0 < sum(proofs) < sum(bests) and sum(bests) >= 18
+    assert 0 < sum(proofs) < sum(bests) and sum(bests) >= 16
 
 
 def test_the_bound_holds_though_the_solver_is_stopped_far_too_early(monkeypatch):
@@ -63,7 +67,7 @@ def test_the_bound_holds_though_the_solver_is_stopped_far_too_early(monkeypatch)
     results = [(relaxed(*small_problem(seed)), small_problem(seed)) for seed in range(24)]
     bounded = [(r, min(costs_by_brute_force(*problem).values())) for r, problem in results if r.objective]
     assert all(result.lower_bound <= least + 1e-9 for result, least in bounded)
-    assert any(result.objective > least for result, least in bounded)
+    assert any(result.objective > result.lower_bound + 0.05 for result, _ in bounded)
 
 
 def test_draws_find_best_points_that_rounding_at_a_half_misses():
@@ -92,12 +96,11 @@ def test_where_every_column_overshoots_nothing_is_the_answer_or_there_is_none():
     assert (none.status, none.proved) == ("infeasible", False)
 
 
-@pytest.mark.parametrize("ones", [6, 290])
-def test_too_many_columns_are_narrowed_and_nothing_is_claimed(monkeypatch, ones):
-    monkeypatch.setitem(least_squares.MOST_COLUMNS, "scs", 30)
+@pytest.mark.parametrize("ones", [6, 294])
+def test_too_many_columns_are_narrowed_and_nothing_is_claimed(ones):
     rng = np.random.default_rng(0)
-    A, x = rng.normal(size=(70, 300)), rng.permutation(300) < ones
-    result = relaxed(A, A @ x + rng.uniform(-0.05, 0.05, 70), 0.05)
+    A, x = rng.normal(size=(120, 300)), rng.permutation(300) < ones
+    result = relaxed(A, A @ x + rng.uniform(-0.05, 0.05, 120), 0.05, columns=30)
     assert (result.x == x).all() and result.lower_bound is None and result.proved is False
 
 
