@@ -100,7 +100,7 @@ def test_where_every_column_overshoots_nothing_is_the_answer_or_there_is_none():
 def test_too_many_columns_are_narrowed_and_nothing_is_claimed(ones):
     rng = np.random.default_rng(0)
     A, x = rng.normal(size=(120, 300)), rng.permutation(300) < ones
-    result = relaxed(A, A @ x + rng.uniform(-0.05, 0.05, 120), 0.05, columns=30)
+    result = relaxed(A, A @ x + rng.uniform(-0.05, 0.05, 120), 0.05, columns=30, trace_weight=0)
     assert (result.x == x).all() and result.lower_bound is None and result.proved is False
 
 
