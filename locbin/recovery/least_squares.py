@@ -67,9 +67,10 @@ def _narrowed(programme: QuadraticProgramme, most: int) -> tuple[Floats, Bools] 
     misfit = cp.sum_squares(programme.G[:, 0] + programme.G[:, 1:] @ x) if len(programme.G) else 0
     if not solved(cp.Problem(cp.Minimize(misfit + programme.penalty * cp.sum(x)), box + tube), "clarabel"):
         return None
-    # A multiplier says what it would cost to move an entry off its bound.
-    sureness = box[0].dual_value + box[1].dual_value
-    return np.round(np.asarray(x.value)), np.isin(np.arange(programme.size), np.argsort(sureness)[:most])
+    relaxed = np.asarray(x.value)
+    # Of the entries on a bound, a multiplier says what it would cost to move each off it.
+    order = np.lexsort((box[0].dual_value + box[1].dual_value, np.abs(relaxed - 0.5).round(3)))
+    return relaxed.round(), np.isin(np.arange(programme.size), order[:most])
 
 
 def _rounded(programme: QuadraticProgramme, matrix: Floats) -> Floats:
