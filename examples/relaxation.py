@@ -20,6 +20,5 @@ for method in ("pop", "sdp"):
 # One reading as the paper states it, in milliwatts, with each level allowed to be off by half.
 A = model.dictionary(milliwatts=True)
 y = 10 ** (readings.loc[0, A.index].astype(float).dropna() / 10)
-for form in ("reduced", "least-squares"):
-    result = locbin.recover(A.loc[y.index], y, y / 2, "sdp", form=form, solver="scs")
-    print(f"{form}: {result.status}, {A.columns[result.x == 1].tolist()}, proved the best: {result.proved}")
+result = locbin.recover(A.loc[y.index], y, y / 2, "sdp", form="least-squares", solver="scs")
+print(f"Frame 0 is {A.columns[result.x == 1].tolist()}. Proved the best fit: {result.proved}")

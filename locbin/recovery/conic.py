@@ -36,7 +36,7 @@ def solved(programme: cp.Problem, solver: str, **settings: float) -> bool:
         status = cp.SOLVER_ERROR
     is_solved = status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     if not (is_solved or status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)):
-        log.warning('The solver "%s" failed (%s), so the answer is only a guess.', solver, status)
+        log.warning('The solver "%s" failed (%s).', solver, status)
     return is_solved
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from locbin._arrays import Bools, Floats
 from locbin.recovery.box import closest_in_box
 from locbin.recovery.conic import is_rank_one, solved
+from locbin.recovery.descent import descend
 from locbin.recovery.memory import largest_side
 from locbin.recovery.moments import relax
 from locbin.recovery.problem import Estimate, Problem
@@ -40,10 +41,12 @@ def solve(problem: Problem, solver: str, penalty: float, columns: int) -> Estima
     relaxed[free] = moments.matrix[0, 1:].clip(0, 1)
     steps[free] = _rounded(programme, moments.matrix)
     x = problem.nearest(problem.from_binary(steps))
+    if not problem.holds(x):
+        x = descend(problem, x)
     estimate = Estimate(
         problem.from_binary(relaxed),
         rank_one=is_rank_one(moments.matrix[None]),
-        objective=moments.value,
+        objective=moments.value + penalty * float(steps[~free].sum()),
         x=x,
         proved=False,
     )

@@ -19,6 +19,8 @@ from locbin.recovery.quadratic import QuadraticProgramme
 
 # The bound holds however early a solver stops.
 SETTINGS: dict[str, dict[str, float]] = {"clarabel": {}, "scs": {"eps": 1e-4, "max_iters": 4_000}}
+# A small η makes huge costs, and solvers' tolerances assume modest ones.
+LARGEST_COST = 100.0
 
 
 @dataclass(frozen=True)
@@ -46,15 +48,17 @@ def relax(programme: QuadraticProgramme, solver: str) -> Moments | None:
     matrix = cp.Variable((side, side), PSD=True)
     entries = cp.vec(matrix, order="C")
     constraints = [equalities @ entries == values, inequalities @ entries <= limits]
-    problem = cp.Problem(cp.Minimize(costs.ravel() @ entries), constraints)
-    if not solved(problem, solver, **SETTINGS[solver]):
+    scale = max(np.abs(costs).max() / LARGEST_COST, 1.0)
+    problem = cp.Problem(cp.Minimize(costs.ravel() / scale @ entries), constraints)
+    # With little noise the programme has hardly an interior, which only Clarabel needs.
+    if not any(solved(problem, name, **SETTINGS[name]) for name in dict.fromkeys([solver, "scs"])):
         return None
-    of_equalities = constraints[0].dual_value
-    of_inequalities = np.maximum(constraints[1].dual_value, 0)
+    of_equalities = scale * constraints[0].dual_value
+    of_inequalities = scale * np.maximum(constraints[1].dual_value, 0)
     dual = costs + (equalities.T @ of_equalities + inequalities.T @ of_inequalities).reshape(side, side)
     dual_value = -(values @ of_equalities + limits @ of_inequalities)
     deficit = min(np.linalg.eigvalsh((dual + dual.T) / 2)[0], 0.0)
-    return Moments(np.asarray(matrix.value), float(problem.value), float(dual_value), float(deficit))
+    return Moments(np.asarray(matrix.value), scale * float(problem.value), float(dual_value), float(deficit))
 
 
 def _equalities(programme: QuadraticProgramme) -> tuple[csr_array, Floats]:

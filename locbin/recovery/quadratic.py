@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from locbin._arrays import Bools, Floats
-from locbin.recovery.problem import Problem
+from locbin.recovery.problem import DOUBLE, Problem
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,9 @@ class QuadraticProgramme:
 
     @classmethod
     def of(cls, problem: Problem, penalty: float) -> Self:
-        """G is [−y, A] with each row over its η. Rows with no noise only constrain."""
+        """G is [−y, A] with each row over its η. Rows with no noise to speak of only constrain."""
         binary = problem.binary()
-        noisy = np.flatnonzero(problem.eta)
+        noisy = np.flatnonzero(problem.eta > DOUBLE * np.abs(problem.A).sum(axis=1))
         G = np.column_stack([-binary.y, binary.A])[noisy] / problem.eta[noisy, None]
         unit = binary.normalised()
         # Rounding error must exclude no point that `holds` accepts.

@@ -9,6 +9,7 @@ The first iterate is 0, which leaves the trace penalty alone. The form "least-sq
 """
 
 from dataclasses import replace
+from numbers import Integral
 
 import cvxpy as cp
 import numpy as np
@@ -41,8 +42,8 @@ def solve(
             raise LocbinError(f'there is no {name} "{value}". {did_you_mean(str(value), choices)}')
     if not (0 <= trace_weight < np.inf and relinearise >= 0):
         raise LocbinError("trace_weight and relinearise must be 0 or more.")
-    if not columns >= 1:
-        raise LocbinError("columns must be 1 or more.")
+    if not (isinstance(columns, Integral) and columns >= 1):
+        raise LocbinError("columns must be a whole number, 1 or more.")
     check_installed(solver)
     if form == LEAST_SQUARES:
         return least_squares.solve(problem, solver, trace_weight, int(columns))

@@ -76,7 +76,7 @@ def test_a_pages_code_runs_from_top_to_bottom(page, cli, monkeypatch):
 PRINTS = {
     "home.py": r"phone: Kitchen .*\nphone: Lounge .*\nphone: Bedroom ",
     "recover.py": r"^ok \[2, 3, 7, 11, 19\]\npop: ok, 0 entries wrong\nbp: ",
-    "relaxation.py": r"pop: exact in (9\d|100)%.*\nsdp: exact in (9\d|100)%.*\n.*\nleast-squares: ok, .*True",
+    "relaxation.py": r"pop: exact in (9\d|100)%.*\nsdp: exact in (9\d|100)%.*\n.*best fit: True",
     "survey.py": r"Every target right in (9\d|100)% of 12 frames",
 }
 

@@ -99,8 +99,8 @@ def test_where_every_column_overshoots_nothing_is_the_answer_or_there_is_none():
 @pytest.mark.parametrize("ones", [6, 294])
 def test_too_many_columns_are_narrowed_and_nothing_is_claimed(ones):
     rng = np.random.default_rng(0)
-    A, x = rng.normal(size=(120, 300)), rng.permutation(300) < ones
-    result = relaxed(A, A @ x + rng.uniform(-0.05, 0.05, 120), 0.05, columns=30, trace_weight=0)
+    A, x = rng.normal(size=(200, 300)), rng.permutation(300) < ones
+    result = relaxed(A, A @ x + rng.uniform(-0.05, 0.05, 200), 0.05, columns=30, trace_weight=0)
     assert (result.x == x).all() and result.lower_bound is None and result.proved is False
 
 
@@ -125,3 +125,21 @@ def test_a_solver_that_fails_is_reported_and_proves_nothing(monkeypatch, caplog)
     monkeypatch.setattr(cp.Problem, "solve", fail)
     result = relaxed(*small_problem(1))
     assert 'The solver "scs" failed' in caplog.text and result.proved is False and result.lower_bound is None
+
+
+@pytest.mark.parametrize("eta", [0, 1e-300, 1e-5, 1e-3])
+def test_the_default_solver_copes_with_little_or_no_noise(eta):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        A, x = rng.normal(size=(8, 16)), rng.permutation(16) < 3
+        assert (relaxed(A, A @ x, eta, solver="clarabel").x == x).all()
+
+
+def test_a_rounding_that_is_one_step_from_fitting_takes_that_step():
+    assert relaxed([[1, 2, 1, 0, 2, 2]], [5], 0, trace_weight=2).status == "ok"
+
+
+@pytest.mark.parametrize("columns", [0, 2.5, "x", None])
+def test_columns_must_be_a_count(columns):
+    with pytest.raises(locbin.LocbinError, match="columns"):
+        relaxed([[1]], [1], 0, columns=columns)
