@@ -18,7 +18,7 @@ GAIN_DEGREES_OF_FREEDOM = 3.0
 GAIN_STEP_DB = 3.0
 # The share of arrivals that are outside the site, and of those that were there before the first frame.
 OUTSIDE = 0.01
-OUTSIDE_AT_FIRST = 0.2
+OUTSIDE_AT_FIRST = 0.5
 
 
 class BirthModel:
