@@ -11,6 +11,9 @@ from locbin.runtime.locator import Locator
 if TYPE_CHECKING:
     from locbin.runtime.tracking.sums.tracker import SumTracker
 
+# To leave out a target at the wall is worse than to list, in doubt, a transmitter beyond it.
+MAYBE_INSIDE = 0.2
+
 
 @dataclass(frozen=True)
 class Step:
@@ -36,12 +39,12 @@ class Step:
 
     @property
     def has_outsider(self) -> bool:
-        """Whether a transmitter is heard that is likelier outside the site than on it."""
+        """Whether a transmitter is heard that is clearly outside the site."""
         return len(self.beliefs) < len(self.targets)
 
     @cached_property
     def beliefs(self) -> list[tuple[int, Floats]]:
-        """Each target on the site. One that is more likely outside is left out."""
+        """Each target on the site. One that is clearly outside is left out."""
         spots = len(self.locator.scorer_between_points.columns)
         inside = [(number, belief[:spots]) for number, belief in self.targets]
-        return [(number, belief / belief.sum()) for number, belief in inside if belief.sum() > 0.5]
+        return [(number, belief / belief.sum()) for number, belief in inside if belief.sum() > MAYBE_INSIDE]

@@ -24,7 +24,7 @@ from locbin.runtime.tracking.sums.events import Event, Events, Newcomer
 from locbin.runtime.tracking.sums.headings import HeadingModel
 from locbin.runtime.tracking.sums.hypotheses import HypothesisTracker
 from locbin.runtime.tracking.sums.measurement import Measurement
-from locbin.runtime.tracking.sums.step import Step
+from locbin.runtime.tracking.sums.step import MAYBE_INSIDE, Step
 
 # A frame's own fix stands as it is if its radius is this small.
 ON_THE_SPOT_M = 0.5
@@ -173,6 +173,6 @@ class SumTracker:
         of_count = 1.0 if step.is_counted else (1 - hidden) * self.hypotheses.chance_of(best.count)
         for _, belief in targets:
             inside = belief[: self.births.inside].sum()
-            of_count *= max(inside, 1 - inside)
+            of_count *= inside if inside > MAYBE_INSIDE else 1 - inside
         targets += [(walker.id, walker.belief) for walker in best.walkers]
         return replace(step, targets=self.with_ids(targets), of_count=of_count)
