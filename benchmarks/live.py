@@ -14,20 +14,22 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from threading import Event
 
 import numpy as np
 import pandas as pd
-from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 import locbin
+from locbin.live.read_ahead import ReadAheadClient, Take
 
 OFFICE = Path(__file__).parents[1] / "scenarios" / "office.toml"
 STEPS = 120
+# All devices arrive at once, and a device's first fix waits until most sensors have reported.
+ARRIVING_S = 2.0
 
 
 def walks(folder: Path, devices: int) -> pd.DataFrame:
@@ -59,9 +61,11 @@ def start_broker(stack: ExitStack, folder: Path) -> int:
     return int(port)
 
 
-def subscriber(port: int, topic: str, take: Callable[[MQTTMessage], None]) -> Client:
-    client, ready = Client(CallbackAPIVersion.VERSION2), Event()
-    client.on_message, client.on_subscribe = lambda _, __, message: take(message), lambda *_: ready.set()
+def subscriber(port: int, topic: str, take: Take) -> Client:
+    client = ReadAheadClient(CallbackAPIVersion.VERSION2)
+    ready = Event()
+    client.on_fresh = take
+    client.on_subscribe = lambda *_: ready.set()
     client.connect("127.0.0.1", port)
     client.subscribe(topic)
     client.loop_start()
@@ -71,23 +75,27 @@ def subscriber(port: int, topic: str, take: Callable[[MQTTMessage], None]) -> Cl
 
 def report(name: str, sent: dict[str, list[float]], answered: dict[str, list[float]]) -> None:
     """A device's messages are answered in order, so the nth answer is that of its nth message."""
-    behind_s = [end - begin for tag in sent for begin, end in zip(sent[tag], answered[tag], strict=False)]
+    pairs = [pair for tag in sent for pair in zip(sent[tag], answered[tag], strict=False)]
+    begun_s, ended_s = np.array(pairs).T
+    behind_s = ended_s - begun_s
     total = sum(map(len, sent.values()))
     median, high, worst = np.percentile(behind_s, [50, 99, 100])
+    later = behind_s[begun_s > begun_s.min() + ARRIVING_S].max()
     print(
         f"{name}: {total - len(behind_s)} of {total:,} lost; "
-        f"behind by {median:.2f} s (median), {high:.2f} s (99%), {worst:.2f} s (worst)"
+        f"behind by {median:.2f} s (median), {high:.2f} s (99%), {worst:.2f} s (worst), "
+        f"{later:.2f} s (worst after the first {ARRIVING_S:g} s)"
     )
 
 
 def main(seconds: int = 60, rate: int = 1_000, devices: int = 50, learn: int = 0) -> None:
     sent, delivered, fixed = (defaultdict[str, list[float]](list) for _ in range(3))
 
-    def take_reading(message: MQTTMessage) -> None:
-        delivered[message.topic.split("/")[2]].append(time.monotonic())
+    def take_reading(topic: bytes, _: bytes) -> None:
+        delivered[topic.decode().split("/")[2]].append(time.monotonic())
 
-    def take_fix(message: MQTTMessage) -> None:
-        fix = json.loads(message.payload)
+    def take_fix(_: bytes, payload: bytes) -> None:
+        fix = json.loads(payload)
         fixed[fix["target"]] += [time.monotonic()] * fix["reports"]
 
     with ExitStack() as stack:
@@ -114,7 +122,8 @@ def main(seconds: int = 60, rate: int = 1_000, devices: int = 50, learn: int = 0
         peer = subscriber(port, "espresense/devices/+/+", take_reading)
         begun = time.monotonic()
         for i in range(seconds * rate):
-            time.sleep(max(begun + i / rate - time.monotonic(), 0))
+            if begun + i / rate > time.monotonic():
+                time.sleep(0.002)
             device, node = i % devices, i // devices % len(nodes)
             tag, rssi = f"tag-{device}", level_dbm[device * STEPS + i // rate % STEPS, node]
             payload = json.dumps({"mac": f"{device:012x}", "id": tag, "rssi": rssi, "rxAdj": 0, "int": 100})

@@ -60,7 +60,8 @@ class Decoder:
         return self.row_of(name) != UNKNOWN
 
     def own_name(self, name: str) -> str:
-        return self.names[self.row_of(name)] if self.knows(name) else name
+        row = self.row_of(name)
+        return name if row == UNKNOWN else self.names[row]
 
     def roles(self, headings: list[str]) -> dict[str, int]:
         """In a wide row, a sensor of the model is that sensor, even if it is called "Beacon" or "Zone"."""

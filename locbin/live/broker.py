@@ -21,6 +21,7 @@ from locbin.formats.wire.messages import RECEIVERS_TOPICS
 from locbin.formats.wire.topics import HOME_ASSISTANT_STATUS, Topics
 from locbin.live.intake import Intake
 from locbin.live.publisher import Publisher
+from locbin.live.read_ahead import ReadAheadClient
 
 USERNAME, PASSWORD = "LOCBIN_MQTT_USERNAME", "LOCBIN_MQTT_PASSWORD"
 PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -52,6 +53,7 @@ class Broker:
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
         client.on_disconnect, client.on_message = self._on_disconnect, self._on_message
         client.on_unsubscribe = self._on_unsubscribe
+        client.on_fresh = self._on_fresh
 
     def publish(self, topic: str, payload: str, retain: bool = False) -> None:
         """At QoS 0: nothing piles up while the broker is away, and a late fix is of no use."""
@@ -138,24 +140,27 @@ class Broker:
             self._intake.diagnostics.alarm("broker", f"Lost {self._name}. Trying again.")
 
     def _on_message(self, _: Client, __: Any, message: MQTTMessage) -> None:
-        try:
-            topic, payload = message.topic, bytes(message.payload)
-        except UnicodeError:
-            return
+        with suppress(UnicodeError):
+            self._take(message.topic, bytes(message.payload), message.retain)
+
+    def _on_fresh(self, topic: bytes, payload: bytes) -> None:
+        self._take(topic.decode(errors="replace"), payload, retained=False)
+
+    def _take(self, topic: str, payload: bytes, retained: bool) -> None:
         if topic == HOME_ASSISTANT_STATUS:
             if payload == b"online" and self.publisher:
                 self.publisher.announce()
-        elif message.retain and any(topic_matches_sub(own, topic) for own in self._topics.retained):
+        elif retained and any(topic_matches_sub(own, topic) for own in self._topics.retained):
             if self.publisher:
                 self.publisher.recall(topic, payload.decode(errors="replace"))
         else:
-            self._intake.take_topic(topic, payload, message.retain, self._topics.prefix)
+            self._intake.take_topic(topic, payload, retained, self._topics.prefix)
 
 
-def client_for(account: Account) -> tuple[Client, str, int]:
+def client_for(account: Account) -> tuple[ReadAheadClient, str, int]:
     """A client that has not connected yet, with the broker's host and port."""
     host, port, secure = _parsed(account.address)
-    client = Client(CallbackAPIVersion.VERSION2, f"locbin-{secrets.token_hex(6)}")
+    client = ReadAheadClient(CallbackAPIVersion.VERSION2, f"locbin-{secrets.token_hex(6)}")
     if account.authority is not None and not secure:
         raise LocbinError("--mqtt-ca needs an address that starts with mqtts://.")
     if secure:

@@ -1,7 +1,9 @@
 """Which tags are the user's devices, which are other people's, and which are the sensors themselves."""
 
 import re
+from collections.abc import Iterable
 from fnmatch import translate
+from functools import lru_cache
 
 from locbin._errors import some_of
 from locbin._limits import MAX_DEVICES
@@ -61,16 +63,20 @@ class Devices:
 
 class _Matcher:
     def __init__(self, patterns: Patterns) -> None:
-        self._ids, self._names = (
-            [re.compile(translate(re.sub(r"[?[]", r"[\g<0>]", _key(pattern)))) for pattern in some]
-            for some in (patterns.ids, patterns.names)
-        )
+        self._ids = _any_of(patterns.ids)
+        self._names = _any_of(patterns.names)
 
     def matches(self, tag: str, name: str) -> bool:
-        key, name = _key(tag), _key(name)
-        return any(p.match(key) for p in self._ids) or any(p.match(name) for p in self._names if name)
+        return bool(self._ids.match(_key(tag)) or (name and self._names.match(_key(name))))
 
 
+def _any_of(wildcards: Iterable[str]) -> re.Pattern[str]:
+    """With none, it matches nothing."""
+    patterns = [translate(re.sub(r"[?[]", r"[\g<0>]", _key(wildcard))) for wildcard in wildcards]
+    return re.compile("|".join(patterns) or "(?!)")
+
+
+@lru_cache(MAX_DEVICES)
 def _key(tag: str) -> str:
     """Gateways write an address with colons, and ESPresense without."""
     key = name_key(tag)

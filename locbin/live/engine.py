@@ -57,7 +57,8 @@ class Engine:
         self._pipeline, self._faults = Pipeline(trained, options), Findings(self._names)
         self._present = np.ones(len(self._names), dtype=bool)
         level_dbm = to_dbm(trained.columns[-1].power_mw[:, :2].sum(axis=1))
-        self._pipeline.warm_up(Frame("", level_dbm, tag=tag) for tag in ("tag", "")[: 2 - trained.is_sparse])
+        tags = ["tag", "tag"] if trained.is_sparse else ["tag", "tag", ""]
+        self._pipeline.warm_up(Frame("", level_dbm, tag=tag) for tag in tags)
 
     def listen_to(self, present: Bools) -> None:
         self._present = present
@@ -71,8 +72,9 @@ class Engine:
         levels = {self._rows[name]: level for name, level in report.levels.items() if name in self._rows}
         if levels or not report.levels:
             self.inbox.put(report.tag, levels, report.whole, self._calendar())
-        if not (strangers := [name for name in report.levels if name not in self._rows]):
+        if len(levels) == len(report.levels):
             return None
+        strangers = [name for name in report.levels if name not in self._rows]
         self._diagnostics.count("of_unknown_sensors", len(strangers))
         return self._diagnostics.note(
             "sensor", f"Ignored, as not in the model: {some_of(strangers)} (--sensors can list aliases)."

@@ -8,6 +8,7 @@ import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from heapq import heappop, heappush
 from itertools import count, islice
 from math import inf, nan
 from operator import attrgetter
@@ -44,6 +45,7 @@ class _Batch:
     due: float
     time_s: float = nan
     reports: int = 0
+    levels: int = 0
     heard: Heard[int] = field(default_factory=Heard)
     ready: Frame | None = None
 
@@ -76,6 +78,8 @@ class Inbox:
         self._away_s = away_s
         self._devices: OrderedDict[str, _Device] = OrderedDict()
         self._gathering: dict[str, _Batch] = {}
+        self._deadlines: list[tuple[float, int, _Batch]] = []
+        self._order = count()
         self._whole: deque[_Batch] = deque()
         self._changed, self._labels = Condition(), count()
 
@@ -87,17 +91,24 @@ class Inbox:
                     "full", f"Over {MAX_DEVICES:,} devices at once. Name yours with --device."
                 )
                 return
-            now, device = self._clock(), self._devices.setdefault(tag, _Device())
+            now = self._clock()
+            device = self._devices.get(tag) or self._devices.setdefault(tag, _Device())
             self._devices.move_to_end(tag)
             batch = self._queued(device, _Batch(tag, now, now)) if whole else self._gatherer(device, tag, now)
-            device.seen, batch.time_s, batch.reports = now, time_s, batch.reports + 1
-            repeats = any(sensor in batch.heard for sensor in levels)
+            device.seen = now
+            batch.time_s = time_s
+            batch.reports += 1
+            batch.levels += len(levels)
             for sensor, level_dbm in levels.items():
                 batch.heard.add(sensor, level_dbm)
-            if repeats or len(batch.heard) > ENOUGH_SENSORS * self._sensors:
-                batch.due = min(batch.due, batch.opened + GATHER_S)
+            if batch.due > batch.opened + GATHER_S and self._has_gone_round(batch):
+                batch.due = batch.opened + GATHER_S
+                self._schedule(batch)
             if batch.due <= now:
                 self._changed.notify_all()
+
+    def _has_gone_round(self, batch: _Batch) -> bool:
+        return batch.levels > len(batch.heard) or len(batch.heard) > ENOUGH_SENSORS * self._sensors
 
     def put_frame(self, frame: Frame, stop: Event) -> None:
         """A file can wait its turn, so none of its frames is skipped or changed."""
@@ -113,9 +124,10 @@ class Inbox:
     def take(self, patience_s: float) -> tuple[Frame, int] | None:
         """The frame that has been due longest, and how many reports it holds: none if its device has left."""
         with self._changed:
-            if (taken := self._due(self._clock())) is None and patience_s:
+            taken = self._due(self._clock())
+            if taken is None and patience_s:
                 self._changed.wait(
-                    min([patience_s, *(b.due - self._clock() for b in self._gathering.values())])
+                    min([patience_s, *(b.due - self._clock() for b in self._first_gathering())])
                 )
             return taken or self._due(self._clock())
 
@@ -132,7 +144,18 @@ class Inbox:
             is_new = now - device.seen > self._hold_s / 2
             wait_s = min(FIRST_ROUND_S, self._hold_s) if is_new else GATHER_S
             self._gathering[tag] = _Batch(tag, now, now + wait_s)
+            self._schedule(self._gathering[tag])
         return self._gathering[tag]
+
+    def _schedule(self, batch: _Batch) -> None:
+        heappush(self._deadlines, (batch.due, next(self._order), batch))
+
+    def _first_gathering(self) -> list[_Batch]:
+        """The one that falls due first, if there is any. A batch that was brought forward is there twice."""
+        deadlines = self._deadlines
+        while deadlines and self._gathering.get(deadlines[0][2].tag) is not deadlines[0][2]:
+            heappop(deadlines)
+        return [batch for _, _, batch in deadlines[:1]]
 
     def _skip(self) -> None:
         self._devices[self._whole.popleft().tag].waiting -= 1
@@ -147,7 +170,7 @@ class Inbox:
         whole = self._whole
         while whole and now - whole[0].due > LATE_S and self._devices[whole[0].tag].waiting > 1:
             self._skip()
-        batch = min([*islice(whole, 1), *self._gathering.values()], key=attrgetter("due"), default=None)
+        batch = min([*islice(whole, 1), *self._first_gathering()], key=attrgetter("due"), default=None)
         if batch is None or batch.due > now:
             return None
         device = self._devices[batch.tag]

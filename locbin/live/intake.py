@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from functools import lru_cache, partial
 from threading import Lock
 
 from locbin._errors import LocbinError
-from locbin._limits import MAX_SENSORS
+from locbin._limits import MAX_DEVICES, MAX_SENSORS
 from locbin._recent import Recent
 from locbin.formats.decoder import Decoder
 from locbin.formats.wire.messages import Message, Presence, Report, parse_topic
@@ -40,6 +40,7 @@ class Intake:
         self.presence: dict[str, bool] = {}
         self._have_reported: set[str] = set()
         self._first_rx_adj_db: Recent[str, float] = Recent(MAX_SENSORS)
+        self._sender_of = lru_cache(MAX_DEVICES)(self._sensor_with_tag)
 
     @property
     def is_deaf(self) -> bool:
@@ -50,7 +51,7 @@ class Intake:
 
     def take_topic(self, topic: str, payload: bytes, retained: bool, prefix: str) -> None:
         with suppress(LocbinError):
-            self.take(topic, lambda: parse_topic(topic, payload, retained, prefix, self.decoder))
+            self.take(topic, partial(parse_topic, topic, payload, retained, prefix, self.decoder))
 
     def take(self, origin: str, parse: Callable[[], list[Message]]) -> list[str]:
         """Remarks on what was not used. A malformed message is counted, and raises LocbinError."""
@@ -61,16 +62,19 @@ class Intake:
             self.diagnostics.count("malformed")
             self.diagnostics.note("malformed", f"Skipped a message at {ascii(origin[:100])[1:-1]}: {error}")
             raise
+        remarks: list[str | None] = []
         with self._lock:
-            remarks = [remark for message in messages for remark in self._handled(message)]
-        return [remark for remark in dict.fromkeys(remarks) if remark]
+            for message in messages:
+                remarks += self._handled(message)
+        return list(filter(None, dict.fromkeys(remarks)))
 
     def _handled(self, message: Message) -> list[str | None]:
         if isinstance(message, Presence):
             self._note_presence(self.decoder.own_name(message.sensor), message.online)
             return []
-        sender = None if self.devices.names(message.tag) else sender_of(message.tag, self.decoder)
-        if (tag := self.devices.tag_for(message.tag, message.name) if sender is None else sender) is None:
+        sender = self._sender_of(message.tag)
+        tag = self.devices.tag_for(message.tag, message.name) if sender is None else sender
+        if tag is None:
             self.diagnostics.count("of_other_devices")
             return [
                 self.diagnostics.note(
@@ -87,12 +91,15 @@ class Intake:
                 self._have_reported.add(sensor)
             if self.presence.get(sensor) is False:
                 self._note_presence(sensor, online=True)
-        report = replace(message, tag=tag, levels=levels)
+        report = Report(tag, levels, message.whole, message.cell)
         if sender is None:
             return [remark, self._deliver(report)]
         self.diagnostics.count("between_sensors")
         self.on_link(report)
         return [remark]
+
+    def _sensor_with_tag(self, tag: str) -> str | None:
+        return None if self.devices.names(tag) else sender_of(tag, self.decoder)
 
     def _rx_adj_to_add(self, sensor: str, rx_adj_db: float) -> float:
         """The companion retunes rxAdj every hour, which must not move anybody."""

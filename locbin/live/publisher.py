@@ -80,10 +80,13 @@ class Publisher:
         tag, record = entry.fix.frame.tag, entry.record | {"reports": reports}
         self._publish(self._topics.fix(tag), json_line(record).rstrip(), False)
         with self._lock:
-            self._whereabouts.note(entry)
+            has_changed_room = self._whereabouts.note(entry)
             if tag and entry.rooms and self._follow(tag):
                 self._tell_changes(self._discovery())
-            self.update()
+            if has_changed_room or not tag:
+                self.update()
+            elif tag in self._followed:
+                self._tell_changes(self._state_of(tag))
 
     def run(self, stop: Event) -> None:
         while not stop.wait(TICK_S):
@@ -96,18 +99,26 @@ class Publisher:
             counts = whereabouts.counts()
             state: dict[str, str | Record] = {topics.count: str(counts.total())}
             state |= {topic: str(counts[room]) for room, topic in topics.rooms.items()}
-            for tag, (room, attributes) in self._followed.items():
-                seen = whereabouts.present.get(tag)
-                if not seen and self._told.get(room) == AWAY:
-                    continue
-                # One that was told to be away stays so, and a broker that has lost that is told again.
-                if seen or whereabouts.is_settled or tag in self._away:
-                    (self._away.discard if seen else self._away.add)(tag)
-                    known = {"target": tag, "name": self._devices.name_of(tag) or None}
-                    details = dict.fromkeys(DETAILS) | (seen.details if seen else {})
-                    state[attributes] = known | {"room": seen.place if seen else None} | details
-                    state[room] = seen.place if seen else AWAY
+            for tag in self._followed:
+                state |= self._state_of(tag)
             self._tell_changes(state | {topics.status: "offline" if is_deaf else "online"})
+
+    def _state_of(self, tag: str) -> dict[str, str | Record]:
+        """By topic. One that was told to be away stays so, and a broker that has lost that is told again."""
+        room, attributes = self._followed[tag]
+        seen = self._whereabouts.present.get(tag)
+        if seen:
+            self._away.discard(tag)
+        elif self._told.get(room) != AWAY and (self._whereabouts.is_settled or tag in self._away):
+            self._away.add(tag)
+        else:
+            return {}
+        known = {"target": tag, "name": self._devices.name_of(tag) or None}
+        details = dict.fromkeys(DETAILS) | (seen.details if seen else {})
+        return {
+            attributes: known | {"room": seen.place if seen else None} | details,
+            room: seen.place if seen else AWAY,
+        }
 
     def _follow(self, tag: str) -> bool:
         """Whether this device is new to Home Assistant."""

@@ -66,12 +66,13 @@ class Whereabouts:
             counts -= Counter([room])
         self._strangers, self._recalled = counts, set(places)
 
-    def note(self, entry: Entry) -> None:
+    def note(self, entry: Entry) -> bool:
+        """Returns whether a device has come, or changed its place."""
         tag, status, now = entry.fix.frame.tag, entry.fix.status, self._clock()
         if not tag:
             self._summed = entry.rooms
         if not (tag and entry.rooms):
-            return
+            return False
         target, room, last = entry.record["targets"][0], entry.rooms[0], self.present.get(tag)
         details = {key: target[key] for key in ("x", "y", "radius")} | {"status": status}
         details["floor"] = self._rooms.plan.title_of(floor_of(target), "") or None
@@ -80,10 +81,11 @@ class Whereabouts:
         is_hasty = tag in self._recalled and not self.is_settled and status != OK
         if last is None or (status != UNEXPLAINED and not is_hasty and self._gives_way(last, seen)):
             self.present[tag] = seen
-            return
+            return last is None or seen.place != last.place
         if status == UNEXPLAINED:
             last.details = last.details | {"status": status}
         last.seen_s, self.present[tag] = now, last
+        return False
 
     def counts(self) -> Counter[str | None]:
         """Targets of an earlier run that had no name are counted until as many have turned up."""

@@ -43,7 +43,7 @@ class Target:
     """`probability` is that of a target in or next to `cell`; `column` names its column of A.
 
     The target lies within `radius_m` of its position nine times in ten. That is NaN without a position.
-    `room_probability` is that of a target in its room, or in its cell if that has a name alone.
+    `room_probability` is that of a target in its `room`, or in its cell if that has a name alone.
     """
 
     cell: int
@@ -56,6 +56,7 @@ class Target:
     track: int | None = None
     radius_m: float = nan
     room_probability: float = nan
+    room: str = ""
 
 
 @dataclass

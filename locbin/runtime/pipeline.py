@@ -78,9 +78,16 @@ class Pipeline:
             self._tracker.start_afresh()
 
     def warm_up(self, frames: Iterable[Frame]) -> None:
-        """Compile or load the searches now, and not while readings wait."""
+        """Compile or load what these frames need now, and not while readings wait."""
+        locator = self._monitor.locator
+        tracker = Tracker()
+        devices = Devices()
         for frame in frames:
-            self._monitor.locator.locate(frame)
+            fix = locator.locate(frame)
+            if frame.tag:
+                device = devices.hear(frame)
+                self._gains.applied(frame, device, locator)
+                tracker.report(tracker.advance(fix, locator, device))
 
     def locate(self, frame: Frame) -> Fix:
         with one_thread():

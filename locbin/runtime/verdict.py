@@ -91,8 +91,10 @@ class Judge:
         self, answer: Answer, reported: Spots, sure: Sureness, gain_db: float, tracks: Sequence[int] = ()
     ) -> tuple[Target, ...]:
         targets = []
+        rooms = self._trained.plan.rooms
         for i, (x, y, floor) in enumerate(reported.at.tolist()):
             column, own_gain_db = answer.scorer.label(int(answer.members[i]))
+            room = int(reported.room[i])
             target = Target(
                 cell=int(reported.cell[i]),
                 x_m=x,
@@ -103,9 +105,8 @@ class Judge:
                 gain_db=gain_db + own_gain_db,
                 track=tracks[i] if tracks else None,
                 radius_m=float(sure.radius_m[i]),
-                room_probability=np.nan
-                if self._trained.knows_one_place
-                else answer.belief.in_room(int(reported.room[i])),
+                room_probability=np.nan if self._trained.knows_one_place else answer.belief.in_room(room),
+                room=rooms[room].name if 0 <= room < len(rooms) else "",
             )
             targets.append(target)
         return tuple(sorted(targets, key=lambda target: target.track or target.cell))

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from io import BytesIO
+from typing import NamedTuple
 
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 from shapely.geometry.base import BaseGeometry
 
 from locbin._arrays import Floats, Ints, Texts
@@ -15,6 +17,8 @@ from locbin.site.projection import Projection
 from locbin.site.sensors import name_key
 
 STOREY_HEIGHT_M = 3.0
+# A position this close to a room is in it, since positions are rounded.
+ON_THE_EDGE_M = 0.01
 
 # Round figures for one crossing near 2.4 GHz. A measured `loss_db` is better.
 MATERIAL_LOSS_DB = {"glass": 2.0, "drywall": 3.0, "wood": 4.0, "brick": 8.0, "concrete": 12.0, "metal": 20.0}
@@ -137,11 +141,12 @@ class Plan:
         found = np.full(len(places), -1)
         if not self.rooms:
             return found
-        place, number = self._room_tree.query(shapely.points(places.xy_m), "dwithin", 0.01)
-        pairs = sorted(zip(place, number, strict=True), key=lambda pair: -self.rooms[pair[1]].shape.area)
-        for i, room in ((i, self.rooms[n]) for i, n in pairs):
-            if room.floor == places.floor[i]:
-                found[i] = self._room_numbers[room.name, room.floor]
+        rooms = self._room_index
+        xy_m = places.xy_m[:, None]
+        is_near = ((xy_m >= rooms.bounds[:, :2]) & (xy_m <= rooms.bounds[:, 2:])).all(axis=2)
+        place, room = np.nonzero(is_near & (places.floor[:, None] == rooms.floor))
+        is_inside = shapely.intersects_xy(rooms.shape[room], *places.xy_m[place].T)
+        found[place[is_inside]] = rooms.number[room[is_inside]]
         return found
 
     def are_rooms(self, names: Texts, places: Places) -> bool:
@@ -194,9 +199,19 @@ class Plan:
         return np.nan_to_num(outside_m)
 
     @cached_property
-    def _room_numbers(self) -> dict[tuple[str, str], int]:
-        return {(room.name, room.floor): i for i, room in reversed(list(enumerate(self.rooms)))}
+    def _room_index(self) -> "_RoomIndex":
+        first = {(room.name, room.floor): i for i, room in reversed(list(enumerate(self.rooms)))}
+        rooms = sorted(self.rooms, key=lambda room: -room.shape.area)
+        shapes = shapely.buffer([room.shape for room in rooms], ON_THE_EDGE_M)
+        floors = np.array([room.floor for room in rooms])
+        numbers = np.array([first[room.name, room.floor] for room in rooms])
+        return _RoomIndex(shapes, shapely.bounds(shapes), floors, numbers)
 
-    @cached_property
-    def _room_tree(self) -> shapely.STRtree:
-        return shapely.STRtree([room.shape for room in self.rooms])
+
+class _RoomIndex(NamedTuple):
+    """The rooms as arrays, from the largest to the smallest."""
+
+    shape: NDArray[np.object_]
+    bounds: Floats
+    floor: Texts
+    number: Ints

@@ -6,7 +6,6 @@ import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
 from math import isfinite, nan
 from pathlib import Path
 from typing import Any
@@ -30,7 +29,6 @@ DEGREE_DIGITS = 8
 ALWAYS_NUMBERS = frozenset(
     {"x", "y", "probability", "radius", "count_probability", "room_probability", *DEGREES}
 )
-REMEMBERED_POSITIONS = 20_000
 JSON_SUFFIXES = (".jsonl", ".ndjson")
 NOT_CSV = (".json", ".xlsx", ".xls", ".gz", ".png", ".svg", ".pdf", ".html", ".gif", ".locbin")
 
@@ -87,11 +85,6 @@ class ResultLayout:
             table[name] = np.array(values, dtype=float) if name in ALWAYS_NUMBERS else values
         return pd.DataFrame(table)
 
-    @cached_property
-    def _room_at(self) -> Callable[[float, float, str], str]:
-        """Positions recur, and looking one up in the plan costs more than the rest of its record."""
-        return lru_cache(REMEMBERED_POSITIONS)(self.trained.plan.room_at)
-
     def _target(self, target: Target) -> Record:
         record: Record = {
             "cell": self.trained.cells.names[target.cell],
@@ -101,7 +94,7 @@ class ResultLayout:
             "probability": round(float(target.probability), 3),
         }
         if self.trained.plan.rooms:
-            record["room"] = self._room_at(target.x_m, target.y_m, target.floor) or None
+            record["room"] = target.room or None
         if self.has_tracks:
             record["track"] = target.track
         if self.has_gains:

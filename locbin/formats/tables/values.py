@@ -86,7 +86,9 @@ def number_or_nan(text: str) -> float:
 def parse_name(text: str) -> str:
     """Trimmed, and without the apostrophe that `as_text` or a spreadsheet put in front."""
     name = unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "")
-    name = "".join(" " if unicodedata.category(c) in ("Cc", "Zs") else c for c in name).strip()
+    if not name.isprintable():
+        name = "".join(" " if unicodedata.category(c) in ("Cc", "Zs") else c for c in name)
+    name = name.strip()
     if name.startswith('="') and name.endswith('"'):
         return name[2:-1]
     return name[1:] if name.startswith("'") and name[1:].startswith(_FORMULA_START) else name

@@ -23,9 +23,6 @@ class Heard(Generic[Sensor]):
     def __len__(self) -> int:
         return len(self._sums)
 
-    def __contains__(self, sensor: Sensor) -> bool:
-        return sensor in self._sums
-
     def add(self, sensor: Sensor, level_dbm: float) -> None:
         """A sensor that gives nothing but NaN has heard nothing."""
         power_mw, number = self._sums.get(sensor, (0.0, 0))

@@ -2,11 +2,12 @@
 
 import json
 from dataclasses import dataclass
-from math import nan
-from typing import Any
+from functools import lru_cache
+from math import isfinite, nan
+from typing import Any, NamedTuple
 
 from locbin._errors import LocbinError
-from locbin._limits import MAX_MESSAGE_BYTES, MAX_NAME_CHARACTERS
+from locbin._limits import MAX_DEVICES, MAX_MESSAGE_BYTES, MAX_NAME_CHARACTERS
 from locbin.formats.decoder import Decoder
 from locbin.formats.tables.column_roles import is_long, roles_of, without_unit
 from locbin.formats.tables.row_sources import find3_scan
@@ -16,8 +17,7 @@ RECEIVERS_TOPICS = ("espresense/devices/+/+", "espresense/rooms/+/status", "home
 LARGEST_RX_ADJ_DB = 100
 
 
-@dataclass(frozen=True)
-class Report:
+class Report(NamedTuple):
     """Levels by sensor, NaN for "heard nothing". A `whole` one also speaks for the sensors it omits.
 
     `tag` names the device, or is "" for the sum of all. `cell` is where the sender says that it is.
@@ -101,7 +101,7 @@ def _sighting(device: Any, receiver: str, reading: dict[str, Any]) -> list[Messa
     if reading.get("rssi") is None:
         return []
     rx_adj_db, name = reading.get("rxAdj") or 0, reading.get("name")
-    if not (isinstance(rx_adj_db, int | float) and abs(rx_adj_db) <= LARGEST_RX_ADJ_DB):
+    if not (isinstance(rx_adj_db, (int, float)) and abs(rx_adj_db) <= LARGEST_RX_ADJ_DB):
         raise LocbinError('"rxAdj" is not a number of dB.')
     name = name[:MAX_NAME_CHARACTERS].encode(errors="replace").decode() if isinstance(name, str) else ""
     levels = {_name(receiver): _level(reading["rssi"])}
@@ -149,7 +149,7 @@ def _text(payload: bytes) -> str:
     if len(payload) > MAX_MESSAGE_BYTES:
         raise LocbinError(f"larger than the limit of {MAX_MESSAGE_BYTES // 2**10} KiB.")
     try:
-        return payload.decode("utf-8-sig")
+        return payload.decode().removeprefix("\ufeff")
     except UnicodeError:
         raise LocbinError("not UTF-8 text.") from None
 
@@ -169,16 +169,24 @@ def _object(value: Any) -> dict[str, Any]:
 
 
 def _name(value: Any) -> str:
-    text = str(value) if isinstance(value, str | int) else ""
-    # JSON can spell half of a surrogate pair, which could never be written out again.
-    if len(text) <= MAX_NAME_CHARACTERS and (name := parse_name(text.encode(errors="replace").decode())):
-        return name
-    raise LocbinError(f"a name must be text of 1 to {MAX_NAME_CHARACTERS} characters.")
+    text = str(value) if isinstance(value, (str, int)) else ""
+    name = _tidied(text) if len(text) <= MAX_NAME_CHARACTERS else ""
+    if not name:
+        raise LocbinError(f"a name must be text of 1 to {MAX_NAME_CHARACTERS} characters.")
+    return name
+
+
+@lru_cache(MAX_DEVICES)
+def _tidied(name: str) -> str:
+    """JSON can spell half of a surrogate pair, which could never be written out again."""
+    return parse_name(name.encode(errors="replace").decode())
 
 
 def _level(value: Any, sensor: str = "") -> float:
     if value is None:
         return nan
+    if type(value) is float and isfinite(value):
+        return value
     try:
         return parse_level(str(value) if isinstance(value, str | int | float) else type(value).__name__)
     except ValueError:
