@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, softmax
 
 from locbin._arrays import Bools, Floats, Ints, to_dbm, to_mw
-from locbin._recent import Recent
 from locbin.learning.stays import Stay, weights_of
 from locbin.model.detection import LOST
 from locbin.model.learnt import Sums
@@ -21,17 +20,6 @@ from locbin.runtime.tracking.errors import LEAST_LASTING
 from locbin.runtime.tracking.grid_filter import Dynamics
 from locbin.runtime.tracking.motion import MotionModel
 from locbin.site.places import Places
-from locbin.site.plan import Plan
-
-_latest: Recent[tuple[int, bytes], tuple[Plan, MotionModel]] = Recent(1)
-
-
-def _motion_among(plan: Plan, nodes: Places) -> MotionModel:
-    """Kept from lesson to lesson: to factorise it anew each time would fragment a service's memory."""
-    key = id(plan), nodes.xy_m.tobytes()
-    # The plan is kept too, so that no other can take its id.
-    _latest[key] = kept = _latest.get(key) or (plan, MotionModel.on(plan, nodes))
-    return kept[1]
 
 
 class Walks:
@@ -40,7 +28,7 @@ class Walks:
     def __init__(self, trained: Trained, nodes: Places) -> None:
         self.log_prior = log_prior(trained, nodes)
         self._shadowing_m = trained.tuning.shadowing_m
-        self._motion = _motion_among(trained.plan, nodes) if nodes.known.all() else None
+        self._motion = MotionModel.on(trained.plan, nodes) if nodes.known.all() else None
 
     def smoothed(self, likelihood: Floats, after_s: Floats) -> Floats:
         """Each stay's posterior (s×n), given those before and after it in its walk."""

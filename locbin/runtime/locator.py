@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from math import log
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,23 +12,20 @@ from locbin._errors import LocbinError
 from locbin.model.columns import INTERPOLATED, SURVEYED
 from locbin.model.promise import UNSURE
 from locbin.model.trained import Trained
-from locbin.runtime.belief import NOBODY, Belief, Spots
+from locbin.runtime.belief import NOBODY, Belief
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, Fix, Frame, Target
 from locbin.runtime.measurement.blend import measurement_model
 from locbin.runtime.measurement.interface import Reading
 from locbin.runtime.options import Options
 from locbin.runtime.search import posterior
-from locbin.runtime.search.gains import REACH_DB, GainPrior, free_gains_db
+from locbin.runtime.search.gains import REACH_DB, GainPrior
+from locbin.runtime.search.layout import Layout, laid_out
 from locbin.runtime.search.likelihood import Likelihood, Scorer
 from locbin.runtime.search.pool import Pool, log_sum
 from locbin.runtime.search.strategy import Search
 from locbin.runtime.search.tube import Tube
 from locbin.runtime.verdict import Answer, Judge, status_of
 
-# A level this far under all that a sensor heard in training is no transmitter on the site.
-UNDER_THE_SURVEY_DB = 6.0
-# A level this close to the noise floor is the floor.
-AT_THE_FLOOR_DB = 0.5
 MEDIAN_SOFTNESS_M = 1.0
 # Where targets are seldom on survey points, a few sensors match some set of them by chance. It then needs
 # this many nats more.
@@ -60,7 +56,7 @@ class Locator:
         self._search = Search(trained)
         # The measurement model's spots are the broadest columns, which a cell with no position is not among.
         self._has_spots_to_search = trained.is_sharp or not _alike_in_kind(trained)
-        self._layouts: dict[float, _Layout] = {}
+        self._layouts: dict[float, Layout] = {}
         self._lay_out(options.gain_db)
         self._has_floor = bool(trained.hearing.noise_mw.any())
         room = max(len(columns) for columns in trained.columns) * options.per_cell
@@ -291,35 +287,11 @@ class Locator:
 
     def _lay_out(self, gain_db: float) -> None:
         """Copies share the latest layout, so that it is made once for each change of the prior."""
-        layout = self._layouts.get(gain_db) or _layout(self.trained, gain_db, self.options.gain)
+        layout = self._layouts.get(gain_db) or laid_out(self.trained, gain_db, self.options.gain)
         self._layouts.clear()
         self._layouts[gain_db] = layout
         self.gain_db = gain_db
         self.scorers, self._firsts, self._spots, self._quiet_dbm = layout
-
-
-class _Layout(NamedTuple):
-    """The columns at one gain. Each scorer's begin at `firsts` in `spots`. Under `quiet_dbm` is nobody."""
-
-    scorers: list[Scorer]
-    firsts: list[int]
-    spots: Spots
-    quiet_dbm: Floats
-
-
-def _layout(trained: Trained, gain_db: float, is_free: bool) -> _Layout:
-    scorers = []
-    for columns in trained.columns:
-        scorers.append(Scorer(trained, columns, np.array([gain_db])))
-        if is_free:
-            scorers.append(Scorer(trained, columns, gain_db + free_gains_db(columns.kind)))
-    firsts = np.cumsum([0, *(len(scorer.columns) for scorer in scorers[:-1])]).tolist()
-    spots = Spots(*map(np.concatenate, zip(*(scorer.spots for scorer in scorers), strict=True)))
-    noise_mw = trained.hearing.noise_mw
-    weakest_dbm = trained.weakest_dbm - UNDER_THE_SURVEY_DB + min(gain_db, 0)
-    return _Layout(
-        scorers, firsts, spots, np.where(noise_mw > 0, to_dbm(noise_mw) + AT_THE_FLOOR_DB, weakest_dbm)
-    )
 
 
 def _spread_db(frame: Frame) -> float:

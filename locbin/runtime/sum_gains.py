@@ -20,6 +20,7 @@ from locbin.runtime.frame import AMBIGUOUS, OK, Fix, Frame
 from locbin.runtime.locator import Locator
 from locbin.runtime.search.gain_evidence import GainEvidence, Peaks
 from locbin.runtime.search.gains import GainPrior
+from locbin.runtime.tracking.errors import FITTED
 
 # The grid. Surveyed columns need the mean to a quarter of a dB. Transmitters of one kind differ a little.
 STEP_DB = 0.25
@@ -32,8 +33,7 @@ AS_SURVEYED = 0.8
 OTHER_MAKE_DB = 5.0
 # The chance, per scene, that other transmitters have come; and that a scene fits none of this.
 CHANGE = 1e-3
-# A place and a gain are three unknowns, so this many sensors must be this far above their noise floor.
-FEWEST_CLEAR = 3
+# As many sensors as there are unknowns to fit must be this far above their noise floor.
 CLEAR_DB = 6.0
 # Older scenes fade, so that a small lasting error of the map never adds up to a gain.
 SCENES_KEPT = 50
@@ -86,9 +86,13 @@ class SumGains:
             self._estimate()
             return
         level_dbm = locator.levels_dbm(fix.frame)
-        if np.count_nonzero(level_dbm > trained.hearing.floor_dbm + CLEAR_DB) < FEWEST_CLEAR:
+        if np.count_nonzero(level_dbm > trained.hearing.floor_dbm + CLEAR_DB) < FITTED:
             return
-        by_count = self._by_count(self._evidence.of(level_dbm, locator.listening), locator.gain_db)
+        peaks = self._evidence.of(level_dbm, locator.listening)
+        peaks = peaks._replace(gain_db=peaks.gain_db + locator.gain_db)
+        if not self._is_anchored and len(peaks.gain_db):
+            self._centre_on(peaks)
+        by_count = self._by_count(peaks)
         if fix.frame.tag:
             by_count *= self._counts == 1
         self._weigh(by_count @ self._chance_of_count.T, self._novelty(level_dbm, locator))
@@ -102,20 +106,18 @@ class SumGains:
         status = AMBIGUOUS if fix.status == OK and self._agreement < SURE else fix.status
         return replace(fix, status=status, count_probability=min(fix.count_probability, self._agreement))
 
-    def _by_count(self, peaks: Peaks, given_db: float) -> Floats:
+    def _by_count(self, peaks: Peaks) -> Floats:
         """The scene's likelihood, up to a factor (σ × μ × k)."""
         area = np.exp(peaks.log_area - peaks.log_area.max(initial=-np.inf))
-        gain_db = peaks.gain_db + given_db
-        if not self._is_anchored and len(area):
-            fewest = np.where(peaks.targets == self._counts[0], peaks.log_area, -np.inf)
-            self._centre_on(float(np.round(gain_db[fewest.argmax()])))
         kept = area > CHANGE
         variance_db2 = peaks.variance_db2[kept] + SPREADS_DB[:, None] ** 2 / peaks.targets[kept]
-        density = self._density(gain_db[kept], variance_db2) * area[kept]
+        density = self._density(peaks.gain_db[kept], variance_db2) * area[kept]
         return np.asarray(density @ (peaks.targets[kept, None] == self._counts))
 
-    def _centre_on(self, gain_db: float) -> None:
+    def _centre_on(self, peaks: Peaks) -> None:
         """Receivers may have a scale of their own, far beyond the grid. The first scenes may be of noise."""
+        fewest = np.where(peaks.targets == self._counts[0], peaks.log_area, -np.inf)
+        gain_db = float(np.round(peaks.gain_db[fewest.argmax()]))
         if not self._scenes or gain_db > self._start_db + MEANS_DB[-1] / 2:
             self._start_db = gain_db
             self._belief = self._at_first

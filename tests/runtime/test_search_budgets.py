@@ -46,7 +46,7 @@ def test_listing_gives_up_on_a_narrow_tube_that_prunes_little(locator):
 def test_listing_gives_up_on_a_tube_that_holds_too_many_sets():
     found, budget = listing.list_sets(np.ones((100, 1)), np.zeros(1), np.full(1, 9.0), 2, 10**9)
     assert budget < 0
-    assert len(found) < 100 * 99 // 2
+    assert 100 < len(found) < 100 * 99 // 2
 
 
 @pytest.mark.parametrize(("kind", "copies", "most"), [(-1, 1, 20), (0, 300, 50)], ids=["broad", "large site"])

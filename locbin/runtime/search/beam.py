@@ -53,11 +53,12 @@ def extend(pool: Pool, parents: Ints, at_least: int = 1) -> None:
     parent, member = np.nonzero(uses >= pool.per_cell)
     scores[parent, parents[parent, member]] = -np.inf
     flat = scores.ravel()
-    if flat.max() == -np.inf:
+    top = flat.max()
+    if top == -np.inf:
         return
     # A set turns up once for each of its parents.
     copies = min(parents.shape[1] + 1, 2)
-    chosen = np.flatnonzero(flat > flat.max() - NEGLIGIBLE_NATS)
+    chosen = np.flatnonzero(flat > top - NEGLIGIBLE_NATS)
     if len(chosen) > copies * MOST_KEPT and parents.shape[1]:
         chosen = chosen[np.argpartition(-flat[chosen], copies * MOST_KEPT)[: copies * MOST_KEPT]]
     elif len(chosen) < copies * at_least:

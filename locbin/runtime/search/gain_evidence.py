@@ -12,13 +12,13 @@ import numpy as np
 
 from locbin._arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin.runtime.search.likelihood import Likelihood, Scorer
-from locbin.runtime.search.scoring import LEVEL, score_extensions
+from locbin.runtime.search.scoring import LEVEL, amplified, score_extensions
 
 # Random sets find what fits this many sensors, and would miss what fits many more.
 SETS_PER_COUNT = 500
 MOST_SENSORS = 12
-# Around the gain at which one transmitter would give the frame's mean level. Twenty need 13 dB less.
-TRIED_DB = np.arange(-18.0, 9.0, 2.0)
+# Around the gain at which that many transmitters would give the frame's mean level.
+TRIED_DB = np.arange(-10.0, 7.0, 2.0)
 # A sum of many is smoother than one column. So that spreads which are too wide do not speak for many weak
 # transmitters, the sets take turns to have theirs scaled by these.
 WIDER = np.array([0.55, 0.8, 1.15])
@@ -45,7 +45,8 @@ class GainEvidence:
 
     def of(self, level_dbm: Floats, listening: Bools) -> Peaks:
         chosen = self._rng.permutation(np.flatnonzero(listening))[:MOST_SENSORS]
-        is_chosen = np.isin(np.arange(len(listening)), chosen)
+        is_chosen = np.zeros_like(listening)
+        is_chosen[chosen] = True
         level_dbm = np.where(is_chosen, level_dbm, np.nan)
         if np.isnan(level_dbm).all():
             return Peaks(np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0))
@@ -57,29 +58,33 @@ class GainEvidence:
 
     @cached_property
     def _sums(self) -> Floats:
-        """The moments of the random sets, count by count."""
+        """The moments of the random sets, count by count, each of whose k members has 1 / k of the power."""
         moments = self._broad.moments
         evenly = np.arange(SETS_PER_COUNT) * moments.shape[2] // SETS_PER_COUNT
         rng = np.random.default_rng(0)
-        total = np.zeros((*moments.shape[:2], SETS_PER_COUNT), np.float32)
+        total: Floats = np.zeros((*moments.shape[:2], SETS_PER_COUNT), np.float32)
         sums = []
         for count in range(1, self._counts.max() + 1):
             total = total + moments[:, :, rng.permutation(evenly)]
             if count in self._counts:
-                sums.append(total)
+                sums.append(amplified(total, -to_dbm(count)))
         joined = np.ascontiguousarray(np.concatenate(sums, axis=2))
         joined[1:] *= np.resize(WIDER, joined.shape[2]) ** 2
         return joined
 
+    @cached_property
+    def _usual_db(self) -> Floats:
+        return np.asarray(to_dbm(self._sums[0, :, :SETS_PER_COUNT] + self._broad.noise[:, None]).mean(axis=1))
+
     def _between_points(self, likelihood: Likelihood) -> Peaks:
         _, level_db, use, _ = likelihood.terms
-        usual_db = to_dbm(self._sums[0, :, :SETS_PER_COUNT] + self._broad.noise[:, None]).mean(axis=1)
-        gains_db = np.mean((level_db - usual_db)[use == LEVEL]) + TRIED_DB
+        gains_db = np.mean((level_db - self._usual_db)[use == LEVEL]) + TRIED_DB
         scores = np.array([_scores(likelihood, self._sums, gain_db) for gain_db in gains_db])
         top = scores.max()
         mean = np.exp(scores - top).reshape(len(gains_db), len(self._counts), -1).mean(axis=2, dtype=float)
         log_area = top + np.log(mean * (TRIED_DB[1] - TRIED_DB[0]) + 1e-300)
         count, gain_db = np.meshgrid(self._counts, gains_db)
+        gain_db = gain_db - to_dbm(count)
         variance_db2 = np.full(count.size, max(self._broad.shape.shared_gain_db, 1.0) ** 2)
         return Peaks(count.ravel(), gain_db.ravel(), variance_db2, log_area.ravel())
 
@@ -91,11 +96,10 @@ def _on_points(likelihood: Likelihood) -> Peaks:
     heard = use == LEVEL
     signal_db = to_dbm(np.maximum(to_mw(level_db) - noise, noise))
     gain_db = np.median((signal_db[:, None] - to_dbm(scorer.moments[0]))[heard], axis=0)
-    gain = to_mw(gain_db)
-    moments = scorer.moments * np.array([gain, gain**2, gain], np.float32)[:, None]
+    moments = amplified(scorer.moments, gain_db)
     variance_db2 = 1 / (1 / (scorer.columns.spread_db[heard] ** 2 + scorer.shape.constant_db**2)).sum(axis=0)
-    log_area = _scores(likelihood, moments, 0.0) + np.log(np.sqrt(2 * np.pi * variance_db2) / len(gain))
-    return Peaks(np.ones(len(gain), np.int64), gain_db, variance_db2, log_area)
+    log_area = _scores(likelihood, moments, 0.0) + np.log(np.sqrt(2 * np.pi * variance_db2) / len(gain_db))
+    return Peaks(np.ones(len(gain_db), np.int64), gain_db, variance_db2, log_area)
 
 
 def _scores(likelihood: Likelihood, moments: Floats, gain_db: float) -> Floats:

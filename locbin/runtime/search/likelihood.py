@@ -16,7 +16,7 @@ from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
 from locbin.model.trained import Trained
 from locbin.runtime.belief import Spots
 from locbin.runtime.search.gains import at_gains
-from locbin.runtime.search.scoring import observed, score_extensions, score_sets
+from locbin.runtime.search.scoring import moments_of, observed, score_extensions, score_sets
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,7 @@ class Scorer:
         self.columns, self.hearing, self.shape = columns, hearing, SHAPES[columns.kind]
         scale_mw = np.maximum(columns.power_mw.max(axis=1), hearing.noise_mw)
         power = np.maximum(columns.power_mw / scale_mw[:, None], FAINTEST)
-        variance = columns.spread_db**2
-        self.moments = np.ascontiguousarray([power, power**2 * variance, power * variance], dtype=np.float32)
+        self.moments = moments_of(power, columns.spread_db**2)
         self.noise = np.maximum(hearing.noise_mw / scale_mw, FAINTEST).astype(np.float32)
         self.scale_dbm, self.floor_dbm = to_dbm(scale_mw), hearing.floor_dbm
         self.power_by_column_mw = np.ascontiguousarray(columns.power_mw.T, dtype=float)

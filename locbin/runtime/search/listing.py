@@ -8,8 +8,8 @@ from locbin._arrays import Floats, Ints
 from locbin._compiled import compiled
 from locbin.runtime.search.scoring import score_sets
 
+# A tube that holds more sets than this settles nothing, and the beam finds its best for less.
 MOST_SETS = 1_000
-MOST_LISTED = 8
 # Columns that the search may look at, times sensors: a few milliseconds.
 BUDGET = 4_000_000
 
@@ -34,14 +34,16 @@ def list_tube(
     count's evidence, and whether the list is complete.
     """
     n, budget, complete = len(power), BUDGET // len(rows), False
+    # More targets than sensors cannot be told apart.
+    most = count or len(rows)
     heard = np.empty((n * per_cell, len(rows)))
     for j in range(len(heard)):
         for i in range(len(rows)):
             heard[j, i] = power[j % n, rows[i]]
-    sets: Ints = np.empty((0, count or MOST_LISTED), np.int64)
+    sets: Ints = np.empty((0, most), np.int64)
     log_posterior: Floats = np.empty(0)
     best, best_count, best_evidence = 0, 0, -np.inf
-    for k in range(count or 1, (count or MOST_LISTED) + 1):
+    for k in range(count or 1, most + 1):
         found, budget = list_sets(heard, lower, upper, k, budget)
         before = len(sets)
         sets, log_posterior = _with_room(sets, log_posterior, len(found))

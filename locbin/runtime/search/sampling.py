@@ -9,7 +9,7 @@ from math import log
 
 import numpy as np
 
-from locbin._arrays import Floats, Ints
+from locbin._arrays import Bools, Floats, Ints
 from locbin._compiled import compiled
 from locbin.runtime.search.pool import UNRESOLVED, Group, Pool, log_sum
 from locbin.runtime.search.scoring import fast_exp, score_extensions
@@ -49,22 +49,29 @@ def complete_evidence(pool: Pool, fewest: int, most: int) -> None:
         pool.per_cell,
         pool.most_resolved,
         _UNIFORM[:steps],
+        pool.keys(np.arange(pool.n)[:, None]),
         np.pad(scorer.moments, ((0, 0), (0, 0), (0, 1))),
         *pool.likelihood.terms,
     )
     sizes, weight = (sets >= 0).sum(axis=1), weight / weight.sum()
-    is_known = np.isin(pool.keys(sets), np.concatenate([pool.keys(g.sets) for g in pool.groups.values()]))
+    is_known = _are_among(pool.keys(sets), np.concatenate([pool.keys(g.sets) for g in pool.groups.values()]))
     visited = np.bincount(sizes, weight, most + 1) >= VISITED
     known = [group.evidence for k, group in pool.groups.items() if k <= most and visited[k]]
     share_known = max(weight[is_known & visited[sizes]].sum(), 1 / len(weight))
     total = log_sum(np.array(known or [pool.best_evidence()])) - log(share_known)
     is_new = ~is_known & (weight > 0)
-    for k in np.unique(sizes[is_new]).tolist():
+    for k in np.flatnonzero(np.bincount(sizes[is_new])).tolist():
         rows = is_new & (sizes == k)
         drawn, logs = sets[rows, :k], np.log(weight[rows]) + total
         if scored := pool.groups.get(k):
             drawn, logs = np.concatenate([scored.sets, drawn]), np.concatenate([scored.log_posterior, logs])
         pool.groups[k] = Group(drawn, logs, log_sum(logs))
+
+
+def _are_among(keys: Ints, known: Ints) -> Bools:
+    """As `np.isin`, which sorts both."""
+    known = np.sort(known)
+    return np.asarray(known[np.searchsorted(known[:-1], keys)] == keys)
 
 
 @compiled
@@ -75,6 +82,7 @@ def _walk(
     per_cell: int,
     most_resolved: int,
     uniform: Floats,
+    column_keys: Ints,
     moments: Floats,
     noise: Floats,
     level_db: Floats,
@@ -91,45 +99,68 @@ def _walk(
         state[a] = start[a]
     sets = np.full((len(uniform) * (DRAWS_PER_STEP + 1), most), -1)
     weight = np.zeros(len(sets))
+    seen = [-1]
+    cumulative = np.empty((len(uniform) + 1, n + 1), np.float32)
     for step in range(len(uniform)):
         if uniform[step, 0] >= _keeping_all(k, most):
             out = int(uniform[step, 1] * k)
             k -= 1
             state[out], state[k] = state[k], -1
-        parent = state[:k].copy().reshape(1, k)
-        odds = score_extensions(parent, moments, moments, noise, level_db, use, shape)[0]
+        key = 0
         for a in range(k):
-            uses = 0
-            for b in range(k):
-                uses += state[a] == state[b]
-            odds[state[a]] = -1e30 if uses >= per_cell else odds[state[a]]
-        top, total = odds[0], np.float32(0)
-        for j in range(n):
-            top = max(top, odds[j])
-        for j in range(n):
-            odds[j] = fast_exp(odds[j] - top)
-            total += odds[j]
+            key += column_keys[state[a]]
+        # The walk often comes back to the same others, whose odds need not be worked out again.
+        entry = 0
+        while entry < len(seen) and seen[entry] != key:
+            entry += 1
+        if entry == len(seen):
+            seen.append(key)
+            scores = score_extensions(
+                state[:k].copy().reshape(1, k), moments, moments, noise, level_db, use, shape
+            )
+            _accumulate(scores[0], state[:k], per_cell, cumulative[entry])
+        odds = cumulative[entry]
+        total = odds[n - 1]
         # The way back must be as likely as the way there.
         growing = 1.0
         if k >= fewest:
             ways = n * _keeping_all(k, most) / (1 - _keeping_all(k + 1, most))
-            staying = odds[n] - top + UNRESOLVED * (k >= most_resolved)
+            staying = odds[n] + UNRESOLVED * (k >= most_resolved)
             growing = 1 / (1 + ways * np.exp(min(staying, 300.0)) / total)
         row = step * (DRAWS_PER_STEP + 1)
         for draw in range(DRAWS_PER_STEP + 1):
             weight[row + draw] = growing / DRAWS_PER_STEP if draw else 1 - growing
             for a in range(k):
                 sets[row + draw, a] = state[a]
-        column, passed = 0, odds[0]
         for draw in range(DRAWS_PER_STEP):
-            while passed < total * (draw + uniform[step, 2]) / DRAWS_PER_STEP and column < n - 1:
-                column += 1
-                passed += odds[column]
-            sets[row + 1 + draw, k] = column
+            quantile = total * (draw + uniform[step, 2]) / DRAWS_PER_STEP
+            sets[row + 1 + draw, k] = np.searchsorted(odds[: n - 1], quantile)
         if uniform[step, 3] < growing:
             state[k] = sets[row + 1 + int(uniform[step, 4] * DRAWS_PER_STEP), k]
             k += 1
     return sets, weight
+
+
+@compiled
+def _accumulate(scores: Floats, others: Ints, per_cell: int, cumulative: Floats) -> None:
+    """Write the running sum of each column's odds, and last the log odds of nobody."""
+    n = len(scores) - 1
+    for column in others:
+        uses = 0
+        for other in others:
+            uses += other == column
+        if uses >= per_cell:
+            scores[column] = -1e30
+    top = scores[0]
+    for j in range(n):
+        top = max(top, scores[j])
+    for j in range(n):
+        cumulative[j] = fast_exp(scores[j] - top)
+    total = np.float32(0)
+    for j in range(n):
+        total += cumulative[j]
+        cumulative[j] = total
+    cumulative[n] = scores[n] - top
 
 
 @compiled

@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from locbin._arrays import Bools, Floats, Ints
+from locbin._arrays import Bools, Floats, Ints, to_mw
 from locbin._compiled import compiled, inlined
 from locbin.model.detection import LOST
 
@@ -16,6 +16,17 @@ FACTORS_PER_LOG = 6
 
 f32 = np.float32
 i32 = np.int32
+
+
+def moments_of(power: Floats, variance_db2: Floats) -> Floats:
+    """A, A²σ² and Aσ² (3×m×n), which add over the members of a sum."""
+    return np.ascontiguousarray([power, power**2 * variance_db2, power * variance_db2], f32)
+
+
+def amplified(moments: Floats, gain_db: Floats | float) -> Floats:
+    """With one gain for all columns, or one for each."""
+    gain = to_mw(np.atleast_1d(gain_db))
+    return np.asarray(moments * np.array([gain, gain**2, gain], f32)[:, None])
 
 
 @intrinsic  # type: ignore[untyped-decorator]

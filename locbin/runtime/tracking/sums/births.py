@@ -9,6 +9,7 @@ import numpy as np
 from locbin._arrays import Floats, Ints, to_dbm, to_mw
 from locbin.runtime.search.gains import GainPrior
 from locbin.runtime.search.likelihood import Scorer
+from locbin.runtime.search.scoring import amplified, moments_of
 from locbin.runtime.tracking.sums import outside
 from locbin.runtime.tracking.sums.hypothesis import Gain, Visit, Walker
 from locbin.runtime.tracking.sums.signatures import SignatureFilter
@@ -46,8 +47,8 @@ class BirthModel:
         self._of_gain /= self._of_gain.sum()
         self._level_db = np.hstack([*(level_db + gain_db for gain_db in gains_db), outside_db])
         self._variance_db2 = np.hstack([np.tile(variance_db2, len(gains_db)), outside_db2])
-        self.moments = _moments(self._level_db, self._variance_db2)
-        self._walking = _moments(level_db, variance_db2)
+        self.moments = moments_of(to_mw(self._level_db), self._variance_db2)
+        self._walking = moments_of(to_mw(level_db), variance_db2)
         uniform = np.full(self.inside, 1 / self.inside)
         self.anywhere = self.with_outside(uniform, OUTSIDE)
         self.at_first = self.with_outside(uniform, OUTSIDE_AT_FIRST)
@@ -71,8 +72,7 @@ class BirthModel:
 
     def walking(self, gain_db: Floats | float, spots: Ints | slice) -> Floats:
         """The moments of a walker with these gains on these spots."""
-        gain = to_mw(np.atleast_1d(gain_db) - self.prior.mean_db)
-        return np.asarray(self._walking[:, :, spots] * np.array([gain, gain**2, gain], np.float32)[:, None])
+        return amplified(self._walking[:, :, spots], gain_db - self.prior.mean_db)
 
     def gain_db2(self, walker: Walker) -> float:
         """The variance of a walker's gain in one frame."""
@@ -126,8 +126,3 @@ class BirthModel:
         return np.asarray(
             -((dof + 1) * np.log1p(gain_db**2 / (dof * variance_db2)) + np.log(variance_db2)) / 2
         )
-
-
-def _moments(level_db: Floats, variance_db2: Floats) -> Floats:
-    power = to_mw(level_db)
-    return np.ascontiguousarray([power, power**2 * variance_db2, power * variance_db2], np.float32)
