@@ -34,7 +34,14 @@ def laid_out(trained: Trained, gain_db: float, is_free: bool) -> Layout:
             scorers.append(Scorer(trained, columns, gain_db + free_gains_db(columns.kind)))
     firsts = np.cumsum([0, *(len(scorer.columns) for scorer in scorers[:-1])]).tolist()
     spots = Spots(*map(np.concatenate, zip(*(scorer.spots for scorer in scorers), strict=True)))
+    return Layout(scorers, firsts, spots, _quiet_dbm(trained, min(gain_db, 0)))
+
+
+def _quiet_dbm(trained: Trained, gain_db: float) -> Floats:
+    """For weak transmitters it sinks no further than their nearest sensor needs, since noise lies below."""
+    surveyed_dbm = trained.weakest_dbm - UNDER_THE_SURVEY_DB
+    nearest_dbm = to_dbm(trained.columns[-1].power_mw.max(axis=0).min())
+    needed_dbm = nearest_dbm + gain_db - 2 * UNDER_THE_SURVEY_DB
+    weakest_dbm = np.clip(needed_dbm, surveyed_dbm + gain_db, surveyed_dbm)
     noise_mw = trained.hearing.noise_mw
-    weakest_dbm = trained.weakest_dbm - UNDER_THE_SURVEY_DB + min(gain_db, 0)
-    quiet_dbm = np.where(noise_mw > 0, to_dbm(noise_mw) + AT_THE_FLOOR_DB, weakest_dbm)
-    return Layout(scorers, firsts, spots, quiet_dbm)
+    return np.where(noise_mw > 0, to_dbm(noise_mw) + AT_THE_FLOOR_DB, weakest_dbm)
