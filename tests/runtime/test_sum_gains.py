@@ -98,3 +98,10 @@ def test_with_no_survey_loud_transmitters_are_learnt_though_the_first_frames_are
     quiet, loud = (fixes_of(unsurveyed, sums_dbm([0] + [1] * 8, mean_db))[-1] for mean_db in (0, 30))
     assert loud.frame.prior.mean_db - quiet.frame.prior.mean_db == pytest.approx(30, abs=3)
     assert loud.status != "unexplained"
+
+
+def test_noise_that_the_survey_never_saw_is_nobody_though_the_transmitters_are_weak(model):
+    noise_dbm = np.random.default_rng(0).normal(-105, 1, (5, len(RADIO.scenario.sensors)))
+    fixes = fixes_of(model, [*sums_dbm([1] * 10, mean_db=-12), *noise_dbm])
+    assert fixes[-1].frame.prior.mean_db < -9
+    assert [bool(fix.targets) for fix in fixes] == [True] * 10 + [False] * 5

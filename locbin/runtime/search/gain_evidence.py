@@ -18,7 +18,8 @@ from locbin.runtime.search.scoring import LEVEL, amplified, score_extensions
 SETS_PER_COUNT = 500
 MOST_SENSORS = 12
 # Around the gain at which that many transmitters would give the frame's mean level.
-TRIED_DB = np.arange(-10.0, 7.0, 2.0)
+STEP_DB = 2.0
+TRIED_DB = STEP_DB * np.arange(-4, 6)
 # A sum of many is smoother than one column. So that spreads which are too wide do not speak for many weak
 # transmitters, the sets take turns to have theirs scaled by these.
 WIDER = np.array([0.55, 0.8, 1.15])
@@ -58,7 +59,7 @@ class GainEvidence:
 
     @cached_property
     def _sums(self) -> Floats:
-        """The moments of the random sets, count by count, each of whose k members has 1 / k of the power."""
+        """The moments of the random sets, count by count, each brought down to about the level of one."""
         moments = self._broad.moments
         evenly = np.arange(SETS_PER_COUNT) * moments.shape[2] // SETS_PER_COUNT
         rng = np.random.default_rng(0)
@@ -67,7 +68,7 @@ class GainEvidence:
         for count in range(1, self._counts.max() + 1):
             total = total + moments[:, :, rng.permutation(evenly)]
             if count in self._counts:
-                sums.append(amplified(total, -to_dbm(count)))
+                sums.append(amplified(total, -_louder_db(count)))
         joined = np.ascontiguousarray(np.concatenate(sums, axis=2))
         joined[1:] *= np.resize(WIDER, joined.shape[2]) ** 2
         return joined
@@ -82,11 +83,16 @@ class GainEvidence:
         scores = np.array([_scores(likelihood, self._sums, gain_db) for gain_db in gains_db])
         top = scores.max()
         mean = np.exp(scores - top).reshape(len(gains_db), len(self._counts), -1).mean(axis=2, dtype=float)
-        log_area = top + np.log(mean * (TRIED_DB[1] - TRIED_DB[0]) + 1e-300)
+        log_area = top + np.log(mean * STEP_DB + 1e-300)
         count, gain_db = np.meshgrid(self._counts, gains_db)
-        gain_db = gain_db - to_dbm(count)
+        gain_db = gain_db - _louder_db(count)
         variance_db2 = np.full(count.size, max(self._broad.shape.shared_gain_db, 1.0) ** 2)
         return Peaks(count.ravel(), gain_db.ravel(), variance_db2, log_area.ravel())
+
+
+def _louder_db(count: Ints | int) -> Floats:
+    """Than one transmitter, to the nearest step."""
+    return np.asarray(STEP_DB * np.rint(to_dbm(count) / STEP_DB))
 
 
 def _on_points(likelihood: Likelihood) -> Peaks:

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtri
 
-from locbin._arrays import Floats, Ints, to_mw
+from locbin._arrays import Floats, Ints, to_dbm, to_mw
 from locbin.runtime.search.likelihood import Likelihood
 from locbin.runtime.search.scoring import LEVEL, score_extensions
 from locbin.runtime.tracking.sums.births import BirthModel
@@ -70,6 +70,21 @@ class Measurement:
         added = self.births.walking(walker.gain.db, slice(None))
         drawn = self._drawn(others, FEW_DRAWS)
         return _log_mean(self._extended(total, drawn, added, jitter_db, self.births.gain_db2(walker)), 0)
+
+    def share_hidden(self, total: Floats, walkers: Sequence[Walker], jitter_db: float) -> float:
+        """The share of newcomers that would go unnoticed beside this sum (3×m) and the walkers.
+
+        For each it is the Bhattacharyya coefficient exp(−d² / 8), where d is the Mahalanobis distance
+        between the levels with it and without.
+        """
+        heard = np.isfinite(self.level_db)
+        sums = (total[..., None] + self._drawn(walkers, FEW_DRAWS))[:, heard]
+        power = sums[0] + self.noise[heard, None]
+        variance_db2 = (sums[1] / power**2).mean(axis=1) + jitter_db**2
+        usual = to_mw(to_dbm(power).mean(axis=1)).astype(np.float32)
+        lift_db = 10 * np.log10(1 + self.births.moments[0, heard] / usual[:, None])
+        squares = (1 / variance_db2) @ lift_db**2
+        return float(np.average(np.exp(-squares / 8), weights=self.births.arrival))
 
     def _extended(
         self, total: Floats, others: Floats, added: Floats, jitter_db: float, gain_db2: float

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from math import log
+from math import exp, log
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -20,9 +20,10 @@ from locbin.runtime.tracking.clock import FRAME_S, FrameClock
 from locbin.runtime.tracking.errors import USUAL_LASTING
 from locbin.runtime.tracking.modes import ModeSwitch
 from locbin.runtime.tracking.sums.births import BirthModel
-from locbin.runtime.tracking.sums.events import Event, Events, Newcomer
+from locbin.runtime.tracking.sums.events import Event, Events, Newcomer, jitter_db
 from locbin.runtime.tracking.sums.headings import HeadingModel
 from locbin.runtime.tracking.sums.hypotheses import HypothesisTracker
+from locbin.runtime.tracking.sums.hypothesis import Hypothesis
 from locbin.runtime.tracking.sums.measurement import Measurement
 from locbin.runtime.tracking.sums.step import MAYBE_INSIDE, Step
 
@@ -32,12 +33,6 @@ ON_THE_SPOT_M = 0.5
 THOROUGH = 4
 # Under more jitter than this, a move can hide from the levels.
 ROUGH_DB = 1.0
-# A newcomer can hide beside a stronger target, the more easily the more targets there are for each sensor.
-# With as many of both, the count is wrong this often beyond what the hypotheses allow for.
-HIDDEN = 0.3
-# A walker's level is never known as a signature is, and so hides as much as this many at rest, and one
-# more for each dB by which gains differ.
-WALKER_HIDES = 3
 
 
 class SumTracker:
@@ -95,7 +90,7 @@ class SumTracker:
             may_be_lost = bool(np.isnan(level_dbm).all())
             found = [e for each in self.hypotheses.hypotheses for e in events.in_silence(each, may_be_lost)]
         self.hypotheses.advance(found, measurement, step.elapsed_s, step.index)
-        return self._told(step)
+        return self._told(step, measurement)
 
     def _events(self, step: Step, events: Events, measurement: Measurement) -> list[Event]:
         best = self.hypotheses.best
@@ -163,16 +158,22 @@ class SumTracker:
             return False
         return max(target.radius_m for target in fix.targets) < ON_THE_SPOT_M
 
-    def _told(self, step: Step) -> Step:
+    def _told(self, step: Step, measurement: Measurement) -> Step:
         best = self.hypotheses.best
         targets = [
             (best.visits[i].id, self.births.belief(best.visits[i], best.signatures, i)) for i in best.here()
         ]
-        unknowns = len(best.here()) + (WALKER_HIDES + self.births.prior.spread_db) * len(best.walkers)
-        hidden = min(HIDDEN * (unknowns / step.locator.listening.sum()) ** 2, 0.9)
-        of_count = 1.0 if step.is_counted else (1 - hidden) * self.hypotheses.chance_of(best.count)
+        of_count = 1.0
+        if step.fix.targets and not step.is_counted:
+            of_count = self.hypotheses.chance_of(best.count) * _chance_of_none_hidden(best, measurement)
         for _, belief in targets:
             inside = belief[: self.births.inside].sum()
             of_count *= inside if inside > MAYBE_INSIDE else 1 - inside
         targets += [(walker.id, walker.belief) for walker in best.walkers]
         return replace(step, targets=self.with_ids(targets), of_count=of_count)
+
+
+def _chance_of_none_hidden(best: Hypothesis, measurement: Measurement) -> float:
+    """Those that were not noticed are Poisson, in proportion to those that were."""
+    share = measurement.share_hidden(best.total(measurement.noise), best.walkers, jitter_db(best.jitter))
+    return exp(-best.count * share / max(1 - share, 1e-9))
