@@ -1,10 +1,7 @@
 """The one exception that locbin raises on purpose."""
 
-import re
 from collections.abc import Iterable
 from difflib import get_close_matches
-
-_LIKE_A_FLAG = re.compile(r"(?<![^\s(])--[a-z]")
 
 
 class LocbinError(ValueError):
@@ -19,13 +16,10 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
 
 
 def some_of(names: Iterable[str], most: int = 6) -> str:
-    """Names for a message, cut short when there are many. One that could pass for a flag is quoted."""
+    """Names for a message, cut short when there are many."""
     listed = list(names)
     rest = f" and {len(listed) - most:,} more" if len(listed) > most else ""
-    return (
-        ", ".join(f'"{name[:60]}"' if _LIKE_A_FLAG.search(name) else name[:60] for name in listed[:most])
-        + rest
-    )
+    return ", ".join(name[:60] for name in listed[:most]) + rest
 
 
 def counted(number: int, noun: str) -> str:

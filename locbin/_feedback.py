@@ -6,12 +6,9 @@ from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from typing import TypeVar
 
-from locbin._spelling import respell_record
-
 T = TypeVar("T")
 
 log = logging.getLogger("locbin")
-log.addFilter(respell_record)
 show_progress: ContextVar[bool] = ContextVar("show_progress", default=False)
 
 

@@ -8,6 +8,7 @@ from itertools import islice
 from typing import TypeVar
 
 from locbin._errors import LocbinError
+from locbin._options import option
 from locbin._threads import one_thread
 
 Task = TypeVar("Task")
@@ -28,7 +29,7 @@ class Runner:
 
     def __post_init__(self) -> None:
         if self.jobs < 1 and self.jobs != ALL_CORES:
-            raise LocbinError(f"--jobs must be 1 or more, or -1 for all cores, not {self.jobs}.")
+            raise LocbinError(f"{option('jobs')} must be 1 or more, or -1 for all cores, not {self.jobs}.")
 
     @property
     def is_serial(self) -> bool:
@@ -69,12 +70,12 @@ def _connect(address: str, stack: ExitStack) -> int:
     try:
         from distributed import Client
     except ImportError:
-        raise LocbinError('--scheduler needs Dask. In a clone: pip install ".[dask]"') from None
+        raise LocbinError(f'{option("scheduler")} needs Dask. In a clone: pip install ".[dask]"') from None
     try:
         client = stack.enter_context(Client(address, timeout=CONNECT_S))
         client.wait_for_workers(1, timeout=CONNECT_S)
     except (OSError, ValueError) as error:
         raise LocbinError(
-            f"--scheduler: no Dask scheduler with a worker answers at {address} ({error})."
+            f"{option('scheduler')}: no Dask scheduler with a worker answers at {address} ({error})."
         ) from None
     return int(sum(client.nthreads().values()))

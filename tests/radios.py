@@ -11,7 +11,7 @@ BAND = "433.8M:434M"
 CARRIER_HZ = 433.92e6
 # Each tool's hops in the order in which it writes them, as low end, bin width and number of bins.
 HOPS = {
-    "rtl_power": [(431.9e6, 31_250.0, 64), (433.9e6, 31_250.0, 64)],
+    "rtl_power": [(431.9e6, 25_000.0, 80), (433.9e6, 25_000.0, 80)],
     "soapy_power": [(432.4e6, 50_000.0, 32), (433.8e6, 50_000.0, 32)],
     "hackrf_sweep": [(mhz * 1e6, 100_000.0, 50) for mhz in (425, 435, 430, 440)],
 }
@@ -34,7 +34,8 @@ class Radio:
         moment, lines = START + timedelta(seconds=time_s + self.ahead_s), []
         for low, step, bins in HOPS[self.tool]:
             power = self.noise_mw * step / 2e5 * 10 ** (self.rng.normal(0, self.ripple_db, bins) / 10)
-            if 0 <= (carrier := int((CARRIER_HZ - low) // step)) < bins:
+            first_hz = low + step / 2 if self.tool == "hackrf_sweep" else low
+            if 0 <= (carrier := round((CARRIER_HZ - first_hz) / step)) < bins:
                 power[carrier] += signal_mw
             level, high = 10 * np.log10(power) + self.gain_db, low + step * bins
             if self.tool == "rtl_power":

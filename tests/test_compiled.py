@@ -62,7 +62,7 @@ def package(in_a_scratch_folder, monkeypatch):
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     Path("locbin").mkdir()
-    for name in ("_compiled.py", "_errors.py", "_feedback.py", "_spelling.py"):
+    for name in ("_compiled.py", "_errors.py", "_feedback.py"):
         shutil.copy(ROOT / "locbin" / name, "locbin")
     for name, source in SOURCES.items():
         Path(f"locbin/{name}.py").write_text(source)

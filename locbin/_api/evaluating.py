@@ -4,7 +4,7 @@ import numpy as np
 
 from locbin._api.model import Model, load
 from locbin._errors import LocbinError
-from locbin._spelling import public
+from locbin._options import option
 from locbin.evaluation.pairing import outline_of, paired
 from locbin.evaluation.scores import CUTOFF_M, NEXT_CELL_M, SAME_CELL_M, Yardstick, score
 from locbin.formats.files import FilePath, blaming, check_outputs
@@ -14,7 +14,6 @@ from locbin.formats.tables.reader import Source, name_of
 from locbin.formats.tables.sightings import read_sightings
 
 
-@public
 def evaluate(
     found: Source,
     truth: Source,
@@ -44,7 +43,10 @@ def evaluate(
     defines them all.
     """
     if not (0 <= tolerance < np.inf and 0 < cutoff < np.inf and 0 <= near < np.inf):
-        raise LocbinError("--tolerance, --cutoff and --near are distances in metres, and must be above 0.")
+        raise LocbinError(
+            f"{option('tolerance')}, {option('cutoff')} and {option('near')} are distances in metres, and "
+            "must be above 0."
+        )
     check_outputs([cdf, map], [found, truth, model])
     trained = None if model is None else (model if isinstance(model, Model) else load(model))._trained
     origin = Origin.of_model(trained.plan.projection) if trained else Origin(takes_metres=True)

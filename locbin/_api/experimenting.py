@@ -8,7 +8,6 @@ import pandas as pd
 from locbin._errors import LocbinError
 from locbin._feedback import log, progress
 from locbin._runner import ALL_CORES, Runner
-from locbin._spelling import public
 from locbin.formats.files import FilePath, make_folder
 from locbin.formats.tables.growing_csv import appender, rows_so_far
 from locbin.formats.tables.results import write_table
@@ -16,7 +15,6 @@ from locbin.maps.experiment import draw_experiment
 from locbin.simulation.experiment import FIGURES, KEYS, plan_trials, run_trial, summarise
 
 
-@public
 def experiment(
     out: FilePath = "experiment",
     *,

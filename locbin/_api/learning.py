@@ -2,6 +2,7 @@
 
 from locbin._errors import LocbinError, counted, some_of
 from locbin._feedback import log, progress
+from locbin._options import option
 from locbin.formats.tables.options import ReadOptions
 from locbin.formats.tables.positions import Origin
 from locbin.formats.tables.reader import Source
@@ -21,10 +22,10 @@ def learn(
     read: ReadOptions,
 ) -> tuple[Trained, list[tuple[str, str]]]:
     if targets not in (None, 1):
-        raise LocbinError("learning needs frames of one target, so --targets can only be 1.")
+        raise LocbinError(f"learning needs frames of one target, so {option('targets')} can only be 1.")
     if source is None and sensors is None:
         if not reset:
-            raise LocbinError("name the readings to learn from, or pass --reset.")
+            raise LocbinError(f"name the readings to learn from, or pass {option('reset', True)}.")
         return unlearnt(trained), [("changed", "all that was learnt is dropped")]
     before = unlearnt(trained) if reset else trained
     listed = (
@@ -39,7 +40,7 @@ def learn(
                 log.warning("%s: %s", readings.table.name, note)
     after, report = learner.learn(), []
     for reason, frames in (+learner.not_used()).items():
-        hint = " (if each is, pass --targets 1)" * reason.startswith("untagged")
+        hint = f" (if each is, pass {option('targets', 1)})" * reason.startswith("untagged")
         report.append(("passed over", f"{counted(frames, 'frame')} {reason}{hint}"))
     if unusable := [after.sensors.names[i] for i in sorted(learner.unusable)]:
         report.append(("passed over", f"silent or stuck: {some_of(unusable)}"))

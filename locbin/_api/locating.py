@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from locbin._errors import LocbinError, counted, some_of
 from locbin._feedback import log, progress
+from locbin._options import option
 from locbin._runner import Runner
 from locbin.formats.files import FilePath, check_outputs
 from locbin.formats.tables.options import ReadOptions
@@ -40,7 +41,10 @@ def locating(
     """The fixes, as they are made. Files appear once all have been taken and the block ends well."""
     check_outputs([request.out, request.map], [source, request.sensors])
     if request.frame is not None and request.map is None:
-        raise LocbinError("--frame chooses the frame that --map draws. Add --map found.png.")
+        raise LocbinError(
+            f"{option('frame')} chooses the frame that {option('map')} draws. Add "
+            f"{option('map', 'found.png')}."
+        )
     trained = with_aliases(trained, request.sensors, request.read)
     with ExitStack() as stack:
         readings = stack.enter_context(open_readings(source, trained, request.read))
@@ -83,13 +87,18 @@ def with_aliases(trained: Trained, sensors: Source | None, read: ReadOptions) ->
 def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[Fix]:
     options, is_stream = request.options, readings.table.is_stream
     if options.smooth and is_stream:
-        raise LocbinError("--smooth needs the future, which a stream does not have. Use --track, or a file.")
+        raise LocbinError(
+            f"{option('smooth', True)} needs the future, which a stream does not have. Use "
+            f"{option('track', True)}, or a file."
+        )
     if options.follows and not readings.has_time:
         log.warning("The readings have no time, so frames are taken to be a second apart.")
     if options.method == "knn" and not (options.targets or readings.has_tags):
-        log.warning("--method knn takes every frame to be of one target, and does not check that.")
+        log.warning(
+            "%s takes every frame to be of one target, and does not check that.", option("method", "knn")
+        )
     if options.pace != Options.pace and not options.follows:
-        log.warning("--pace has no effect without --track.")
+        log.warning("%s has no effect without %s.", option("pace"), option("track", True))
     pipeline, faults = Pipeline(trained, options), Findings(trained.sensors.names)
     pipeline.listen_to(readings.present)
     phantoms = Phantoms(trained)

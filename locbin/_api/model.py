@@ -1,15 +1,15 @@
 """`locbin.Model` and `locbin.load`."""
 
-from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from locbin._arrays import to_dbm
 from locbin._errors import LocbinError
+from locbin._options import taking
 from locbin._runner import Runner
-from locbin._spelling import public, respelt
 from locbin.formats.files import FilePath, blaming
 from locbin.formats.model_file import ModelFile, load_model, save_model
 from locbin.formats.tables.exports import place_columns, sensors_table
@@ -21,7 +21,7 @@ from locbin.model.progress import visits_by_cell
 from locbin.model.summary import summary, windows_per_cell
 from locbin.model.trained import Trained
 from locbin.model.weaknesses import cell_levels_dbm, look_alikes
-from locbin.runtime.options import Offsets, Options
+from locbin.runtime.options import OF_LOCATE, Options
 
 
 class Model:
@@ -38,7 +38,6 @@ class Model:
     def __repr__(self) -> str:
         return f"<locbin.Model: {len(self._trained.sensors)} sensors, {len(self._trained.cells)} cells>"
 
-    @public
     def save(self, path: FilePath) -> None:
         """Write the model as one file.
 
@@ -52,23 +51,11 @@ class Model:
         else:
             save_model(self._trained, path)
 
-    @public
+    @taking(OF_LOCATE)
     def locate(
         self,
         readings: Source,
         *,
-        targets: int | None = None,
-        method: str = "pop",
-        track: bool = False,
-        smooth: bool = False,
-        per_cell: int = 1,
-        eta: float | None = None,
-        coverage: float | None = None,
-        exclude: Iterable[str] = (),
-        offset: Offsets = None,
-        gain: bool = False,
-        gain_db: float = 0.0,
-        pace: float = 1.0,
         out: FilePath | None = None,
         map: FilePath | None = None,
         frame: str | int | None = None,
@@ -76,27 +63,13 @@ class Model:
         read: ReadOptions | None = None,
         jobs: int = 1,
         scheduler: str | None = None,
+        **options: Any,
     ) -> pd.DataFrame:
         """Find the targets in each frame, which is one moment's levels from all sensors.
 
         readings: a table of levels, as a path or a DataFrame.
-        targets: how many targets each frame has, if you know. By default they are counted.
-        method: "pop" searches for the likeliest sets of cells. For comparison, "sdp", "bp", "rwr" and "promp"
-            are the methods of `recover`, and "knn" matches one target to the most similar survey rows.
-        track: follow targets from frame to frame, using only the past.
-        smooth: track, using later frames too.
-        per_cell: how many targets may share one surveyed spot.
-        eta: how many dB a level may differ from the prediction and still fit. By default training measures
-            it.
-        exclude: the names of sensors to leave out.
-        offset: the dB by which sensors read too high, such as {"door": -4.5}, or "auto" to estimate them.
-        gain: also estimate each transmitter's strength, for those that differ from the survey's.
-        gain_db: how many dB stronger than the survey's transmitter all of them are. The default, 0, leaves
-            each device's own strength to be estimated.
-        pace: how fast tracked targets move, in metres a second: 1 on foot, 5 by bicycle.
-        coverage: set `eta` so that the true cells fit in this share of frames. The default is the model's
-            own.
-        out: a .csv or .jsonl file to write the result to.
+        {options}
+        out: a .csv or .jsonl file to write the result to; "-" writes CSV to standard output.
         map: a .png, .svg, .pdf, .gif or .html file to draw it in.
         frame: the name of the frame that `map` draws, or of the last one in a track or an animation.
         sensors: a table of sensor,alias, for readings that call the sensors by other names.
@@ -106,15 +79,15 @@ class Model:
 
         Returns a table with a row per target and frame. Trust the rows whose `status` is "ok".
         """
-        options = Options.among(locals())
         from locbin._api.locating import Request, locating
 
         label = None if frame is None else str(frame)
-        request = Request(options, read or ReadOptions(), out, map, label, sensors, Runner(jobs, scheduler))
+        request = Request(
+            Options(**options), read or ReadOptions(), out, map, label, sensors, Runner(jobs, scheduler)
+        )
         with locating(self._trained, readings, request) as (layout, fixes):
             return layout.as_data_frame([row for fix in fixes for row in layout.as_rows(fix)])
 
-    @public
     def update(self, survey: Source, *, read: ReadOptions | None = None) -> "Model":
         """A new model, after some cells were surveyed again or for the first time. This one stays as it is.
 
@@ -135,7 +108,6 @@ class Model:
         with blaming(name_of(survey, "survey")):
             return self._successor(updated(trained, file.survey, file.notes))
 
-    @public
     def learn(
         self,
         readings: Source | None = None,
@@ -161,10 +133,9 @@ class Model:
             learn(self._trained, readings, sensors, targets, reset, read or ReadOptions())[0]
         )
 
-    @public
     def describe(self) -> str:
         """What the model holds, what accuracy to expect of it, and where it is weak."""
-        return "\n".join(f"{label}: {respelt(text)}" for label, text in summary(self._trained))
+        return "\n".join(f"{label}: {text}" for label, text in summary(self._trained))
 
     def sensors(self) -> pd.DataFrame:
         """A table with a row per sensor: its position, the levels surveyed and its noise floor.
@@ -198,7 +169,6 @@ class Model:
             {"cell": names[first], "other": names[second], "apart_m": apart_m, "chance": alike.chance}
         )
 
-    @public
     def draw_coverage(self, path: FilePath, sensor: str | None = None) -> None:
         """Map how well each cell is heard, and how easily it is mistaken for another.
 
@@ -221,7 +191,6 @@ class Model:
         else:
             coverage.draw_sensor(site, level_dbm, trained.sensors.row_of(sensor), path)
 
-    @public
     def dictionary(self, kind: str | None = None, *, milliwatts: bool = False) -> pd.DataFrame:
         """The matrix A of y ≈ Ax: what each sensor (row) hears of one target at each place (column).
 
@@ -236,7 +205,6 @@ class Model:
         sensors = pd.Index(self._trained.sensors.names, name="sensor")
         return pd.DataFrame(values, sensors, self._trained.column_names(columns), copy=True)
 
-    @public
     def export(
         self, path: FilePath, kind: str | None = None, *, milliwatts: bool = False, positions: bool = False
     ) -> None:
@@ -266,7 +234,6 @@ class Model:
         return columns
 
 
-@public
 def load(path: FilePath) -> Model:
     """Open a stored model.
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pandas as pd
 
 from locbin._errors import LocbinError, counted
+from locbin._options import option
 from locbin._runner import ALL_CORES, Runner
-from locbin._spelling import public
 from locbin.formats.files import FilePath, blaming, make_folder
 from locbin.formats.plans.scenario import read_scenario
 from locbin.formats.tables.exports import sensors_table
@@ -20,7 +20,6 @@ from locbin.simulation.sweep import FIGURES, SETTINGS, run_sweep, with_intervals
 from locbin.site.cells import cells_of_plan
 
 
-@public
 def sweep(
     scenario: FilePath,
     out: FilePath = "sweep",
@@ -52,7 +51,6 @@ def sweep(
     return summary
 
 
-@public
 def place(
     scenario: FilePath,
     out: FilePath = "placement",
@@ -77,7 +75,9 @@ def place(
     Returns two tables: the sensors' positions, and the accuracy to expect for each number of sensors.
     """
     if (sensors is None) == (accuracy is None):
-        raise LocbinError("give either --sensors, such as 8, or --accuracy, such as 0.95.")
+        raise LocbinError(
+            f"give either {option('sensors')}, such as 8, or {option('accuracy')}, such as 0.95."
+        )
     settings, runner = read_scenario(scenario, seed), Runner(jobs, scheduler)
     with blaming(scenario):
         placer = Placer(settings, runner)

@@ -6,13 +6,14 @@ from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from locbin._api.locating import with_aliases
 from locbin._api.model import Model, load
 from locbin._api.training import read_site, train
 from locbin._errors import LocbinError
 from locbin._feedback import log as feedback
-from locbin._spelling import public
+from locbin._options import option, taking
 from locbin.formats.files import FilePath, blaming, check_outputs
 from locbin.formats.model_file import ModelFile
 from locbin.formats.plans.companion import Companion, Patterns, read_companion
@@ -24,7 +25,7 @@ from locbin.live.kept_model import on_the_plan
 from locbin.live.session import Session
 from locbin.maps.extent import Extent
 from locbin.model.trained import Trained
-from locbin.runtime.options import Offsets, Options
+from locbin.runtime.options import OF_LIVE, Options
 from locbin.site.cells import DEFAULT_CELL_M, cells_to_survey
 from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors
@@ -38,7 +39,7 @@ HOLD_S, AWAY_S = _Unstated(15), 120.0
 DEFAULT_MODEL = Path("model.locbin")
 
 
-@public
+@taking(OF_LIVE)
 def serve(
     model: Model | FilePath | None = None,
     *,
@@ -64,14 +65,8 @@ def serve(
     anchors: Sequence[Sequence[float]] = (),
     cells: float | str | None = None,
     sensors: Source | None = None,
-    targets: int | None = None,
-    eta: float | None = None,
-    exclude: Iterable[str] = (),
-    offset: Offsets = None,
-    gain: bool = False,
-    gain_db: float = 0.0,
-    pace: float = 1.0,
     read: ReadOptions | None = None,
+    **choices: Any,
 ) -> Session:
     """Locate readings as they arrive and show them on a web page, in the background.
 
@@ -101,19 +96,12 @@ def serve(
     anchors: if the plan is a picture, two or three known points, each (pixel column, pixel row, x, y).
     cells: cut the plan into its "rooms", or into squares of this many metres.
     sensors: a table of sensor,x,y for `plan`, or of sensor,alias for readings that use other names.
-    targets: how many targets are on the air, if you know. By default they are counted.
-    eta: how many dB a level may differ from the prediction and still fit. By default training measures it.
-    exclude: the names of sensors to leave out.
-    offset: the dB by which sensors read too high, such as {"door": -4.5}, or "auto" to estimate them.
-    gain: also estimate each transmitter's strength, for those that differ from the survey's.
-    gain_db: how many dB stronger than the survey's transmitter all of them are. The default, 0, leaves each
-        device's own strength to be estimated.
-    pace: how fast tracked targets move, in metres a second: 1 on foot, 5 by bicycle.
+    {options}
     read: a `ReadOptions`, for a table that needs help to be read.
 
     Returns a `Session` at once. It needs the extra `live`.
     """
-    options = Options.among(locals(), track=True)
+    options = Options.for_live(choices)
     if missing := [name for name in ("paho", "starlette", "uvicorn") if find_spec(name) is None]:
         raise LocbinError(
             f'live needs {missing[0]}, which is in an extra. In the project\'s folder: pip install ".[live]"'
@@ -134,27 +122,39 @@ def serve(
     for wrong, message in (
         (
             demo and (has_site or model is not None or replay is not None),
-            "--demo brings its own site and readings.",
+            f"{option('demo', True)} brings its own site and readings.",
         ),
-        (learns and record is not None, "--record goes with no --learn. Train on the survey afterwards."),
+        (
+            learns and record is not None,
+            f"{option('record')} goes with no {option('learn', True)}. Train on the survey afterwards.",
+        ),
         (
             learns and isinstance(model, Model),
             "a model that learns is kept in a file. Save it, and pass its path.",
         ),
         (
             record is not None and (replay is not None or log is not None),
-            "--record goes with neither --replay nor --log.",
+            f"{option('record')} goes with neither {option('replay')} nor {option('log')}.",
         ),
-        (plan is None and has_site, "--anchor and --cells need a --plan."),
+        (plan is None and has_site, f"{option('anchors')} and {option('cells')} need a {option('plan')}."),
         (
             record is not None and plan is not None and model is not None,
-            "--record takes its map from either --plan or --model.",
+            f"{option('record')} takes its map from either {option('plan')} or {option('model')}.",
         ),
-        (mqtt is None and mqtt_ca is not None, "--mqtt-ca needs a broker, given by --mqtt."),
-        (mqtt is None and wait_for_broker, "--wait-for-broker needs a broker, given by --mqtt."),
-        (away is not None and not 0.5 <= away <= 86_400, "--away is in seconds, from 0.5 to a day."),
-        (not 0.5 <= hold <= 86_400, f"--hold is in seconds, from 0.5 to a day, not {hold:g}."),
-        (not 0.01 <= speed <= 1e6, f"--speed is a factor from 0.01 up, not {speed:g}."),
+        (
+            mqtt is None and mqtt_ca is not None,
+            f"{option('mqtt_ca')} needs a broker, given by {option('mqtt')}.",
+        ),
+        (
+            mqtt is None and wait_for_broker,
+            f"{option('wait_for_broker', True)} needs a broker, given by {option('mqtt')}.",
+        ),
+        (
+            away is not None and not 0.5 <= away <= 86_400,
+            f"{option('away')} is in seconds, from 0.5 to a day.",
+        ),
+        (not 0.5 <= hold <= 86_400, f"{option('hold')} is in seconds, from 0.5 to a day, not {hold:g}."),
+        (not 0.01 <= speed <= 1e6, f"{option('speed')} is a factor from 0.01 up, not {speed:g}."),
     ):
         if wrong:
             raise LocbinError(message)
@@ -163,7 +163,7 @@ def serve(
     kept = None if kept_at is None else ModelFile(kept_at)
     if config is not None and mqtt is None and replay is None:
         feedback.warning(
-            "%s names no broker, so readings can come only by HTTP. Give one with --mqtt.", config
+            "%s names no broker, so readings can come only by HTTP. Give one with %s.", config, option("mqtt")
         )
     account = None
     if mqtt is not None:
@@ -204,7 +204,9 @@ def _on_its_plan(
     """The model from geometry; or the one that there is, brought up to date with the plan."""
     if model is None or not (isinstance(model, Model) or Path(model).exists()):
         if model is not None and model != DEFAULT_MODEL and kept is None:
-            raise LocbinError(f"{model}: there is no such file. To have it made, pass --learn.")
+            raise LocbinError(
+                f"{model}: there is no such file. To have it made, pass {option('learn', True)}."
+            )
         trained = build(cells=cells)._trained
     else:
         old = _opened(model)

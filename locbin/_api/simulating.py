@@ -8,7 +8,7 @@ import pandas as pd
 from locbin._api.training import train
 from locbin._errors import LocbinError
 from locbin._limits import MAX_TARGETS
-from locbin._spelling import public
+from locbin._options import option
 from locbin.formats.files import FilePath, blaming, make_folder
 from locbin.formats.plans.scenario import built_in_scenario, read_scenario
 from locbin.formats.tables import exports
@@ -19,7 +19,6 @@ from locbin.simulation.simulator import Simulator
 WALK_FRAMES = 120
 
 
-@public
 def simulate(
     scenario: FilePath,
     out: FilePath,
@@ -40,12 +39,13 @@ def simulate(
     Returns the paths of the four files.
     """
     settings = read_scenario(scenario, seed)
-    for flag, number in (("--walk", walk), ("--visits", visits)):
+    for flag, number in ((option("walk"), walk), (option("visits"), visits)):
         if number is not None and not 1 <= number <= MAX_TARGETS:
             raise LocbinError(f"{flag} is a number of targets from 1 to {MAX_TARGETS}, not {number}.")
     if walk and visits:
         raise LocbinError(
-            "give --walk or --visits. For walkers among visits, set targets.walkers in the scenario."
+            f"give {option('walk')} or {option('visits')}. For walkers among visits, set targets.walkers "
+            "in the scenario."
         )
     if visits:
         base = settings.targets if settings.targets.mode == "visits" else Targets(mode="visits")
@@ -69,7 +69,6 @@ def simulate(
     return [folder / name for name in files]
 
 
-@public
 def demo(out: FilePath = "locbin-demo") -> pd.DataFrame:
     """Simulate an office, train, locate and draw.
 

@@ -13,8 +13,8 @@ import pandas as pd
 from locbin._errors import LocbinError, counted, did_you_mean
 from locbin._feedback import log, progress
 from locbin._limits import MAX_NAME_CHARACTERS
-from locbin._spelling import public
-from locbin.formats.files import FilePath, check_outputs, open_input, replacing
+from locbin._options import option
+from locbin.formats.files import STANDARD_STREAM, FilePath, check_outputs, open_input, open_output
 from locbin.formats.spectrum.band import Band, Sweep
 from locbin.formats.spectrum.hops import Tally
 from locbin.formats.spectrum.receiver import Receiver, level_db, sweeps_in
@@ -22,7 +22,7 @@ from locbin.formats.spectrum.spots import read_spots
 from locbin.formats.spectrum.table import Lineup
 from locbin.formats.tables.column_roles import is_never_a_sensor, reserved
 from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.reader import STANDARD_INPUT, Source, name_of
+from locbin.formats.tables.reader import Source, name_of
 from locbin.formats.tables.results import JSON_SUFFIXES, NOT_CSV, csv_lines
 from locbin.formats.tables.values import parse_name
 from locbin.site.sensors import name_key
@@ -33,7 +33,6 @@ TICK_S = 1.0
 FURTHEST_CLOCK_S = 100 * 365 * 86_400.0
 
 
-@public
 def spectrum(
     files: Mapping[str, FilePath],
     band: str | tuple[float, float],
@@ -70,14 +69,20 @@ def spectrum(
     for wrong, message in (
         (
             window is not None and not 0.01 <= window <= 1e6,
-            f"--window is in seconds, from 0.01 up, not {window}.",
+            f"{option('window')} is in seconds, from 0.01 up, not {window}.",
         ),
         (
             mqtt is not None and (out is not None or spots is not None or clock),
-            "--mqtt goes with none of --out, --spots and --clock.",
+            f"{option('mqtt')} goes with none of {option('out')}, {option('spots')} and {option('clock')}.",
         ),
-        (mqtt is not None and len(files) > 1, "--mqtt takes one receiver. Run a command for each."),
-        (mqtt is None and mqtt_ca is not None, "--mqtt-ca needs a broker, given by --mqtt."),
+        (
+            mqtt is not None and len(files) > 1,
+            f"{option('mqtt')} takes one receiver. Run a command for each.",
+        ),
+        (
+            mqtt is None and mqtt_ca is not None,
+            f"{option('mqtt_ca')} needs a broker, given by {option('mqtt')}.",
+        ),
         (
             Path(out or "").suffix.lower() in (*NOT_CSV, *JSON_SUFFIXES),
             f"{out}: this is written as CSV. End its name in .csv.",
@@ -85,7 +90,7 @@ def spectrum(
     ):
         if wrong:
             raise LocbinError(message)
-    check_outputs([None if out == STANDARD_INPUT else out], [*files.values(), spots])
+    check_outputs([out], [*files.values(), spots])
     tallies = {name: Tally(name_of(path, "sweep")) for name, path in files.items()}
     with ExitStack() as stack:
         streams = {name: _opened(path, stack) for name, path in files.items()}
@@ -93,10 +98,11 @@ def spectrum(
         sweeps = {name: sweeps_in(streams[name], within, over_noise, tallies[name]) for name in files}
         if mqtt is not None:
             ((name, path),) = files.items()
-            if path != STANDARD_INPUT and Path(path).is_file():
+            if path != STANDARD_STREAM and Path(path).is_file():
                 raise LocbinError(
-                    f"{path}: --mqtt is for a receiver that is running, as in `rtl_power … | locbin spectrum "
-                    f"{name}=- …`. To play a file, convert it with --out, for `locbin live --replay`."
+                    f"{path}: {option('mqtt')} is for a receiver that is running, as in `rtl_power … | "
+                    f"locbin spectrum {name}=- …`. To play a file, convert it with {option('out')}, for "
+                    "`locbin live --replay`."
                 )
             _send(name, sweeps[name], window or TICK_S, over_noise, mqtt, mqtt_ca, topic)
             return None
@@ -112,7 +118,7 @@ def spectrum(
         headings, rows = lineup.headings(stays), lineup.rows(stays, over_noise)
         if out is None:
             return pd.DataFrame(rows, columns=headings).astype(dict.fromkeys(headings[-len(files) :], float))
-        stream = sys.stdout.buffer if out == STANDARD_INPUT else stack.enter_context(replacing(out))
+        stream = stack.enter_context(open_output(out))
         stream.write(csv_lines([[*headings]]))
         stream.writelines(csv_lines([row]) for row in progress(rows, "writing"))
         return None
@@ -134,13 +140,13 @@ def _check_names(files: Mapping[str, FilePath], clock: Mapping[str, float]) -> N
         raise LocbinError("two receivers have the same file. Each needs its own.")
     for name, ahead_s in clock.items():
         if name not in files:
-            raise LocbinError(f'--clock: there is no sensor "{name}". {did_you_mean(name, files)}')
+            raise LocbinError(f'{option("clock")}: there is no sensor "{name}". {did_you_mean(name, files)}')
         if not abs(ahead_s) < FURTHEST_CLOCK_S:
-            raise LocbinError(f"--clock: {name} cannot be {ahead_s:g} s ahead.")
+            raise LocbinError(f"{option('clock')}: {name} cannot be {ahead_s:g} s ahead.")
 
 
 def _opened(path: FilePath, stack: ExitStack) -> BinaryIO:
-    return sys.stdin.buffer if path == STANDARD_INPUT else stack.enter_context(open_input(path))
+    return sys.stdin.buffer if path == STANDARD_STREAM else stack.enter_context(open_input(path))
 
 
 def _tell(notes: list[str]) -> None:
@@ -160,7 +166,8 @@ def _send(
     """A level goes once a window has passed. `live` times it by its arrival, so clocks do not matter."""
     if find_spec("paho") is None:
         raise LocbinError(
-            '--mqtt needs paho, which is in an extra. In the project\'s folder: pip install ".[live]"'
+            f"{option('mqtt')} needs paho, which is in an extra. In the project's folder: pip install "
+            '".[live]"'
         )
     from locbin.live.sender import sending
 

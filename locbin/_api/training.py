@@ -6,7 +6,7 @@ from dataclasses import replace
 from locbin._api.model import Model
 from locbin._errors import LocbinError
 from locbin._feedback import log
-from locbin._spelling import public
+from locbin._options import option
 from locbin.formats.files import FilePath, blaming
 from locbin.formats.plans.scenario import built_in_scenario, is_scenario, read_plan, read_scenario
 from locbin.formats.tables.dictionary import read_dictionary
@@ -27,7 +27,6 @@ from locbin.training.layout import sensors_on_plan
 from locbin.training.trainer import fit
 
 
-@public
 def train(
     survey: Source | None = None,
     *,
@@ -64,26 +63,28 @@ def train(
     if no_survey:
         if survey is not None or dictionary is not None:
             raise LocbinError(
-                "--no-survey takes neither a survey nor --dictionary. Name the plan with --plan."
+                f"{option('no_survey', True)} takes neither a survey nor {option('dictionary')}. Name the "
+                f"plan with {option('plan')}."
             )
         site, listed, origin = read_site(plan, anchors, sensors, read)
         return Model(from_geometry(_projected(site, origin), listed, cells, settings))
     settings = replace(settings, rx_adj_added=not holds_levels_as_sent(survey))
     if dictionary is not None:
         if survey is not None:
-            raise LocbinError("give either a survey or --dictionary.")
+            raise LocbinError(f"give either a survey or {option('dictionary')}.")
         survey = dictionary
     elif survey is None and plan is not None:
         log.warning(
             "No survey given, so one is simulated on this plan, with shadowing that is invented. "
-            "To locate real devices there, pass --no-survey."
+            "To locate real devices there, pass %s.",
+            option("no_survey", True),
         )
         survey = built_in_scenario()
     elif survey is None:
         log.info("No survey given, so the built-in scenario is used: a simulated office.")
         survey = built_in_scenario()
     if plan is None and (len(anchors) or (cells is not None and not is_scenario(survey))):
-        raise LocbinError("--anchor and --cells need a --plan.")
+        raise LocbinError(f"{option('anchors')} and {option('cells')} need a {option('plan')}.")
     site, listed, origin = read_site(plan, anchors, sensors, read)
     if is_scenario(survey):
         scenario = read_scenario(survey)

@@ -12,7 +12,7 @@ import typer
 import locbin
 from locbin._errors import LocbinError
 from locbin._feedback import log, show_progress
-from locbin._spelling import as_flags
+from locbin._options import as_flags
 from locbin.cli import experiment, live, locate, plan, simulate, spectrum, train
 
 app = typer.Typer(

@@ -1,15 +1,17 @@
 """Flags that several commands share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import Field, fields
 from functools import wraps
 from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
 from locbin._errors import LocbinError
 from locbin.formats.tables.options import ReadOptions
+from locbin.runtime.options import Offsets
 
 Command = Callable[..., None]
 
@@ -36,102 +38,55 @@ Anchors = Annotated[
 ]
 Cells = Annotated[str | None, Option(metavar="rooms|METRES", help="Cut the plan into its rooms, or a grid.")]
 Seed = Annotated[int | None, Option(metavar="N", help="Chooses the random numbers. Default: the scenario's.")]
-Columns = Annotated[
-    str | None, Option(metavar="A,B,…", help="Names for a table with no header, such as time,sensor,_,rssi.")
-]
-Encoding = Annotated[str | None, Option(metavar="NAME", help="The code page of a file that is not Unicode.")]
-Decimal = Annotated[str | None, Option(metavar=".|,", help="The decimal mark, for a position such as 1,234.")]
-Rename = Annotated[
-    list[str] | None,
-    Option(metavar="OLD=NEW,…", help="Say what a column is, such as ECoord=x. NEW may be _ to skip it."),
-]
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet to read, in a workbook.")]
 
 
-def table(
-    columns: Columns = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    rename: Rename = None,
-    sheet: Sheet = None,
-) -> ReadOptions:
-    """The flags of a table that holds no levels."""
-    return reading(**locals())
+class Group(NamedTuple):
+    """Options that a command takes as flags. `make` gets their values as keywords."""
+
+    make: Callable[..., Any]
+    options: Sequence[Field[Any]]
 
 
-def reading(
-    columns: Columns = None,
-    window: Annotated[
-        float | None, Option(metavar="SECONDS", help="Average packets over windows this long.")
-    ] = None,
-    not_heard: Annotated[
-        list[float] | None, Option(metavar="VALUE", help='A further value that means "not heard".')
-    ] = None,
-    levels: Annotated[
-        str | None,
-        Option(metavar="dbm|negated|db", help="negated: 71 means -71 dBm. db: levels may be positive."),
-    ] = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    dates: Annotated[
-        str | None, Option(metavar="dmy|mdy", help="The order in a date such as 01/02/2026.")
-    ] = None,
-    rename: Rename = None,
-    sheet: Sheet = None,
-) -> ReadOptions:
-    pairs = [text.rpartition("=") for text in names(rename)]
-    if not all(map(all, pairs)):
-        raise LocbinError("--rename takes an old heading and a new one, such as ECoord=x,NCoord=y.")
-    renamed = {old.strip(): new.strip() for old, _, new in pairs} or None
-    headings = None if columns is None else tuple(name.strip() for name in columns.split(","))
-    return ReadOptions(
-        headings, window, tuple(not_heard or ()), levels, encoding, decimal, dates, renamed, sheet
-    )
+def read_options(*names: str) -> Group:
+    """These, or all."""
+    return Group(ReadOptions, [each for each in fields(ReadOptions) if each.name in names or not names])
 
 
-def locating(
-    targets: Annotated[int | None, Option(metavar="K", help="How many targets there are, if known.")] = None,
-    eta: Eta = None,
-    exclude: Annotated[list[str] | None, Option(metavar="SENSOR,…", help="Leave these sensors out.")] = None,
-    offset: Annotated[
-        list[str] | None,
-        Option(metavar="SENSOR=DB|auto", help="Correct a sensor that reads this much too high."),
-    ] = None,
-    gain: Annotated[bool, Option("--gain", help="Fit each transmitter's strength too.")] = False,
-    gain_db: Annotated[
-        float,
-        Option(
-            metavar="DB", help="How much stronger than the survey's all transmitters are. 0 changes nothing."
-        ),
-    ] = 0.0,
-    pace: Annotated[
-        float, Option(metavar="M/S", help="How fast tracked targets move: 1 on foot, 5 by bicycle.")
-    ] = 1.0,
-) -> dict[str, Any]:
-    """The options that `locate` and `live` share, under their names in Python."""
-    return locals() | {"exclude": names(exclude), "offset": _offsets(offset)}
-
-
-def sharing(**groups: Callable[..., object]) -> Callable[[Command], Command]:
-    """Give a command the flags of each group's function, and its result under the group's name."""
-    members = {name: signature(group).parameters for name, group in groups.items()}
+def sharing(**groups: Group) -> Callable[[Command], Command]:
+    """Give a command a flag for each option of each group, and what the group makes under its name."""
 
     def decorate(command: Command) -> Command:
         @wraps(command)
         def run(**given: Any) -> None:
-            made = {
-                name: group(**{flag: given.pop(flag) for flag in members[name]})
-                for name, group in groups.items()
-            }
-            command(**given, **made)
+            for name, group in groups.items():
+                given[name] = group.make(**{o.name: _value(o, given.pop(o.name)) for o in group.options})
+            command(**given)
 
         own = [flag for flag in signature(command).parameters.values() if flag.name not in groups]
-        shared = [flag for flags in members.values() for flag in flags.values()]
-        run.__signature__ = Signature([flag.replace(kind=Parameter.KEYWORD_ONLY) for flag in (*own, *shared)])  # type: ignore[attr-defined]
+        shared = [_flag(each) for group in groups.values() for each in group.options]
+        run.__dict__["__signature__"] = Signature([f.replace(kind=f.KEYWORD_ONLY) for f in (*own, *shared)])
         run.__annotations__ = {flag.name: flag.annotation for flag in (*own, *shared)}
         return run
 
     return decorate
+
+
+def _flag(stated: Field[Any]) -> Parameter:
+    explanation = stated.metadata["explanation"]
+    only_on = [f"--{stated.name.replace('_', '-')}"] if stated.type is bool else []
+    flag = Option(*only_on, metavar=stated.metadata["metavar"], help=explanation[0].upper() + explanation[1:])
+    if stated.type in _AS_TEXT:
+        annotation = Annotated[_AS_TEXT[stated.type][0] | None, flag]  # type: ignore[valid-type]
+        return Parameter(stated.name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+    return Parameter(
+        stated.name, Parameter.KEYWORD_ONLY, default=stated.default, annotation=Annotated[stated.type, flag]
+    )
+
+
+def _value(stated: Field[Any], given: Any) -> Any:
+    if given is None or given == []:
+        return stated.default
+    return _AS_TEXT[stated.type][1](given) if stated.type in _AS_TEXT else given
 
 
 def listed(flag: str, text: str, kind: Callable[[str], Any]) -> list[Any]:
@@ -158,3 +113,24 @@ def _offsets(given: list[str] | None) -> dict[str, float] | str:
         raise LocbinError(
             '--offset is "auto" alone, or sensors and their errors in dB, such as door=-4.5.'
         ) from None
+
+
+def _headings(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(","))
+
+
+def _renames(given: list[str]) -> dict[str, str] | None:
+    pairs = [text.rpartition("=") for text in names(given)]
+    if not all(map(all, pairs)):
+        raise LocbinError("--rename takes an old heading and a new one, such as ECoord=x,NCoord=y.")
+    return {old.strip(): new.strip() for old, _, new in pairs} or None
+
+
+# For each type of option that a flag cannot have: the flag's own type, and the way back.
+_AS_TEXT: dict[object, tuple[Any, Callable[[Any], Any]]] = {
+    Iterable[str]: (list[str], names),
+    Offsets: (list[str], _offsets),
+    tuple[str, ...] | None: (str, _headings),
+    tuple[float, ...]: (list[float], tuple),
+    Mapping[str, str] | None: (list[str], _renames),
+}

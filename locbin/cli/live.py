@@ -10,9 +10,10 @@ from typer import Argument, Option
 import locbin
 from locbin.cli import flags
 from locbin.formats.tables.options import ReadOptions
+from locbin.runtime.options import OF_LIVE
 
 
-@flags.sharing(shared=flags.locating, read=flags.reading)
+@flags.sharing(shared=flags.Group(dict, OF_LIVE), read=flags.read_options())
 def live(
     survey: Annotated[
         Path | None,

@@ -11,7 +11,7 @@ from locbin.cli.printing import print_facts, print_rows
 from locbin.formats.tables.options import ReadOptions
 
 
-@flags.sharing(read=flags.table)
+@flags.sharing(read=flags.read_options("columns", "encoding", "decimal", "dates", "rename", "sheet"))
 def evaluate(
     found: Annotated[Path, Argument(metavar="FOUND", help="A result of `locbin locate`.")],
     truth: Annotated[Path, Argument(metavar="TRUTH", help="A table of frame,x,y.")],

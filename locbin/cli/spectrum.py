@@ -10,17 +10,22 @@ import locbin
 from locbin._errors import LocbinError
 from locbin._feedback import log
 from locbin.cli import flags
+from locbin.formats.files import STANDARD_STREAM
+from locbin.formats.tables.options import ReadOptions
 
 SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _CLOCK = re.compile(r"(.+)=\s*([+-]?\d+(?:\.\d+)?)\s*(|s|m|min|h|d)")
 
 
+@flags.sharing(read=flags.read_options("encoding", "decimal", "dates", "rename", "sheet"))
 def spectrum(
     files: Annotated[
         list[str], Argument(metavar="SENSOR=FILE…", help="Each receiver's name and output; - for a pipe.")
     ],
     band: Annotated[str, Option(metavar="LOW:HIGH", help="In hertz, with k, M or G: 433.8M:434M.")],
-    out: Annotated[Path | None, Option(metavar="FILE", help="The CSV to write. Default: print it.")] = None,
+    out: Annotated[
+        str | None, Option(metavar="FILE", help="The CSV to write. Default, or -: print it.")
+    ] = None,
     spots: Annotated[
         Path | None, Option(metavar="FILE", help="Make a survey, from a table of from,to with x,y or cell.")
     ] = None,
@@ -43,13 +48,13 @@ def spectrum(
     topic: Annotated[
         str, Option(metavar="PREFIX", help="The start of the topics, as given to `live`.")
     ] = "locbin",
-    encoding: Annotated[str | None, Option(metavar="NAME", help="The code page of --spots.")] = None,
-    decimal: Annotated[str | None, Option(metavar=".|,", help="The decimal mark in --spots.")] = None,
-    dates: Annotated[str | None, Option(metavar="dmy|mdy", help="The order of a date in --spots.")] = None,
-    rename: flags.Rename = None,
-    sheet: flags.Sheet = None,
+    *,
+    read: ReadOptions,
 ) -> None:
-    """Make readings or a survey from rtl_power, soapy_power or hackrf_sweep."""
+    """Make readings or a survey from rtl_power, soapy_power or hackrf_sweep.
+
+    The flags from --encoding on are for the table of --spots.
+    """
     locbin.spectrum(
         _named(files),
         band,
@@ -57,13 +62,13 @@ def spectrum(
         spots=spots,
         clock=dict(map(_clock, flags.names(clock))),
         over_noise=over_noise,
-        out=out or (None if mqtt else "-"),
+        out=out or (None if mqtt else STANDARD_STREAM),
         mqtt=mqtt,
         mqtt_ca=mqtt_ca,
         topic=topic,
-        read=flags.reading(encoding=encoding, decimal=decimal, dates=dates, rename=rename, sheet=sheet),
+        read=read,
     )
-    if out:
+    if out and out != STANDARD_STREAM:
         log.info("Wrote %s", out)
 
 

@@ -15,7 +15,7 @@ MOST_SENSORS_SHOWN = 100
 MOST_PAIRS_SHOWN = 20
 
 
-@flags.sharing(read=flags.reading)
+@flags.sharing(read=flags.read_options())
 def train(
     survey: Annotated[
         Path | None, Argument(metavar="SURVEY|SCENARIO", help="A table of levels, or a .toml to simulate.")
@@ -76,7 +76,7 @@ def train(
     print_facts([*summary(model._trained), ("wrote", str(out))])
 
 
-@flags.sharing(read=flags.reading)
+@flags.sharing(read=flags.read_options())
 def learn(
     readings: Annotated[
         str | None,

@@ -7,6 +7,7 @@ import shapely
 
 from locbin._errors import LocbinError, counted, some_of
 from locbin._feedback import log
+from locbin._options import option
 from locbin.evaluation.scores import NOBODY, Scores, Sighting
 from locbin.site.cells import Cells
 from locbin.site.places import Places
@@ -59,7 +60,8 @@ def _check_comparable(pairs: list[tuple[Sighting, Sighting]]) -> None:
     named = [any((pair[side].cell != "").any() for pair in pairs) for side in (0, 1)]
     if all(map(len, sides)) and not (all(places.known.any() for places in sides) or all(named)):
         raise LocbinError(
-            "one has only names of cells, and the other only positions. Pass a --model that has both."
+            f"one has only names of cells, and the other only positions. Pass a {option('model')} that has "
+            "both."
         )
     floors = [set(places.floors) - {""} for places in sides]
     if all(floors) and not floors[0] & floors[1]:
@@ -72,7 +74,7 @@ def outline_of(scores: Scores) -> tuple[Plan, Cells, Sensors]:
     """A site for a map without a model: on each floor, the area that the truth covers."""
     floors = dict(list(scores.truths.dropna(subset="x").groupby("floor")))
     if not floors:
-        raise LocbinError("--map needs a truth with positions.")
+        raise LocbinError(f"{option('map')} needs a truth with positions.")
     spots = [rows[["x", "y"]].to_numpy(float) for rows in floors.values()]
     places = Places(np.array([xy[0] for xy in spots]), np.array(list(floors)))
     cells = Cells(

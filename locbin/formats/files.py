@@ -4,9 +4,10 @@ import errno
 import os
 import secrets
 import shutil
+import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import BinaryIO
 
@@ -14,6 +15,8 @@ from locbin._errors import LocbinError
 
 FilePath = str | os.PathLike[str]
 
+# As text, this names standard input or output. A `Path` is always a file.
+STANDARD_STREAM = "-"
 # A lock is held for a moment, so one that stays this long was left by a crash.
 ABANDONED_S = 5.0
 
@@ -39,8 +42,9 @@ def read_small(path: FilePath, most_bytes: int) -> bytes:
 
 def check_outputs(outputs: list[FilePath | None], inputs: list[object]) -> None:
     """Refuse before the work starts what could not be written after it, or would destroy an input."""
-    taken = {Path(source).resolve() for source in inputs if isinstance(source, str | os.PathLike)}
-    for path in (Path(output) for output in outputs if output is not None):
+    files = [source for source in inputs if isinstance(source, str | os.PathLike)]
+    taken = {Path(file).resolve() for file in files if file != STANDARD_STREAM}
+    for path in (Path(output) for output in outputs if output is not None and output != STANDARD_STREAM):
         if path.is_dir():
             raise LocbinError(f"{path}: this is a folder. Name a file to write.")
         if not path.parent.is_dir():
@@ -58,6 +62,10 @@ def make_folder(path: FilePath) -> Path:
     except OSError as error:
         raise LocbinError(f"{path}: cannot be used as a folder: {error.strerror}.") from None
     return Path(path)
+
+
+def open_output(path: FilePath) -> AbstractContextManager[BinaryIO]:
+    return nullcontext(sys.stdout.buffer) if path == STANDARD_STREAM else replacing(path)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from typing import BinaryIO, cast
 
 from locbin._errors import LocbinError
 from locbin._limits import MAX_LINE_CHARACTERS, MAX_UNPACKED_BYTES
+from locbin._options import read_option
 
 Note = Callable[[str], None]
 
@@ -52,10 +53,12 @@ def lines_of(stream: BinaryIO, name: str, encoding: str | None, note: Note) -> I
         ) from None
     except UnicodeError:
         raise LocbinError(
-            f"{name}: damaged text after line {number}. Name its encoding with --encoding."
+            f"{name}: damaged text after line {number}. Name its encoding with {read_option('encoding')}."
         ) from None
     except LookupError:
-        raise LocbinError(f'--encoding: "{encoding}" is not a known encoding. Try utf-8 or cp1250.') from None
+        raise LocbinError(
+            f'{read_option("encoding")}: "{encoding}" is not a known encoding. Try utf-8 or cp1250.'
+        ) from None
     except OSError as error:
         raise LocbinError(f"{name}: cannot be read: {error.strerror}.") from None
 
@@ -85,6 +88,6 @@ def _mended(text: str, note: Note) -> str:
     try:
         text.encode()
     except UnicodeEncodeError:
-        note("not UTF-8, so read as Windows-1252; if names look wrong, pass --encoding")
+        note(f"not UTF-8, so read as Windows-1252; if names look wrong, pass {read_option('encoding')}")
         return _UNDECODED.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
     return text

@@ -16,6 +16,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from locbin._errors import LocbinError
 from locbin._feedback import log
+from locbin._options import option
 from locbin.formats.files import FilePath
 from locbin.formats.wire.messages import RECEIVERS_TOPICS
 from locbin.formats.wire.topics import HOME_ASSISTANT_STATUS, Topics
@@ -84,12 +85,12 @@ class Broker:
             self._client.connect(self._host, self._port, KEEPALIVE_S)
         except ssl.SSLCertVerificationError as error:
             raise LocbinError(
-                f"{self._name} is not trusted: {error.verify_message.rstrip('.')}. "
-                "Name its authority's certificate with --mqtt-ca."
+                f"{self._name} is not trusted: {error.verify_message.rstrip('.')}. Name its authority's "
+                f"certificate with {option('mqtt_ca')}."
             ) from None
         except (OSError, ValueError) as error:
             cause = f"{self._name} cannot be reached: {getattr(error, 'strerror', None) or error}."
-            self._give_up(cause, " To wait for it, pass --wait-for-broker.")
+            self._give_up(cause, f" To wait for it, pass {option('wait_for_broker', True)}.")
             self._client.connect_async(self._host, self._port, KEEPALIVE_S)
             return False
         return True
@@ -104,7 +105,7 @@ class Broker:
 
     def _on_connect(self, client: Client, _: Any, __: Any, reason: ReasonCode, ___: Any) -> None:
         if reason.is_failure:
-            whose = f"Check {USERNAME} and {PASSWORD}, or the username and password in --config."
+            whose = f"Check {USERNAME} and {PASSWORD}, or the username and password in {option('config')}."
             self._refuse(f"{self._name} refused the connection: {reason}. {whose}")
             return
         wanted = [*RECEIVERS_TOPICS, f"{self._topics.prefix}/levels/#", HOME_ASSISTANT_STATUS]
@@ -162,7 +163,7 @@ def client_for(account: Account) -> tuple[ReadAheadClient, str, int]:
     host, port, secure = _parsed(account.address)
     client = ReadAheadClient(CallbackAPIVersion.VERSION2, f"locbin-{secrets.token_hex(6)}")
     if account.authority is not None and not secure:
-        raise LocbinError("--mqtt-ca needs an address that starts with mqtts://.")
+        raise LocbinError(f"{option('mqtt_ca')} needs an address that starts with mqtts://.")
     if secure:
         client.tls_set_context(_trusting(account.authority))
     if username := os.environ.get(USERNAME) or account.username:
@@ -175,14 +176,15 @@ def _parsed(address: str) -> tuple[str, int, bool]:
     """No message repeats the address, in case it does hold a password."""
     if "@" in address:
         raise LocbinError(
-            f"--mqtt takes no credentials, as others can read a command line. Set {USERNAME} and {PASSWORD}."
+            f"{option('mqtt')} takes no credentials, as others can read a command line. Set {USERNAME} and "
+            f"{PASSWORD}."
         )
     with suppress(ValueError, KeyError):
         parts = urlsplit(address if "://" in address else f"mqtt://{address}")
         usual_port = PORTS[parts.scheme]
         if parts.hostname and parts.path in ("", "/"):
             return parts.hostname, parts.port or usual_port, parts.scheme == "mqtts"
-    raise LocbinError("--mqtt is a host, mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS.")
+    raise LocbinError(f"{option('mqtt')} is a host, mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS.")
 
 
 def _trusting(authority: FilePath | None) -> ssl.SSLContext:

@@ -10,6 +10,7 @@ import numpy as np
 from locbin._arrays import Bools, to_dbm
 from locbin._errors import some_of
 from locbin._feedback import log
+from locbin._options import option
 from locbin.formats.decoder import Decoder
 from locbin.formats.site_state import Entry, SiteState
 from locbin.formats.tables.results import ResultLayout
@@ -77,7 +78,8 @@ class Engine:
         strangers = [name for name in report.levels if name not in self._rows]
         self._diagnostics.count("of_unknown_sensors", len(strangers))
         return self._diagnostics.note(
-            "sensor", f"Ignored, as not in the model: {some_of(strangers)} (--sensors can list aliases)."
+            "sensor",
+            f"Ignored, as not in the model: {some_of(strangers)} ({option('sensors')} can list aliases).",
         )
 
     def replay(self, decoder: Decoder, frame: Frame, stop: Event) -> None:

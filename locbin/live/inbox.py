@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from locbin._limits import MAX_DEVICES
+from locbin._options import option
 from locbin.formats.tables.windows import Heard
 from locbin.live.diagnostics import Diagnostics
 from locbin.runtime.frame import Frame
@@ -88,7 +89,7 @@ class Inbox:
             if tag not in self._devices and tag and len(self._devices) >= MAX_DEVICES:
                 self._diagnostics.count("turned_away")
                 self._diagnostics.note(
-                    "full", f"Over {MAX_DEVICES:,} devices at once. Name yours with --device."
+                    "full", f"Over {MAX_DEVICES:,} devices at once. Name yours with {option('devices')}."
                 )
                 return
             now = self._clock()

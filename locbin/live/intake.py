@@ -7,6 +7,7 @@ from threading import Lock
 
 from locbin._errors import LocbinError
 from locbin._limits import MAX_DEVICES, MAX_SENSORS
+from locbin._options import read_option
 from locbin._recent import Recent
 from locbin.formats.decoder import Decoder
 from locbin.formats.wire.messages import Message, Presence, Report, parse_topic
@@ -114,7 +115,7 @@ class Intake:
     def _remark_on(self, glitches: list[float]) -> str:
         self.diagnostics.count("impossible_levels", len(glitches))
         return self.diagnostics.note(
-            "glitch", f"Dropped an impossible level, {glitches[0]:+g} dBm. See --levels."
+            "glitch", f"Dropped an impossible level, {glitches[0]:+g} dBm. See {read_option('levels')}."
         )
 
     def _note_presence(self, sensor: str, online: bool) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from locbin._arrays import Bools, Ints
 from locbin._errors import LocbinError, some_of
+from locbin._options import option
 from locbin.formats.decoder import UNKNOWN, Decoder
 from locbin.formats.tables.options import ReadOptions
 from locbin.learning.fitting import nodes_for
@@ -25,8 +26,8 @@ def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
     rows = np.array([*map(Decoder.of(kept, ReadOptions()).row_of, listed.names)])
     if (rows == UNKNOWN).all():
         raise LocbinError(
-            f"this model is of another site, with the sensors {some_of(old.names)}. "
-            "Name a new file with --model."
+            f"this model is of another site, with the sensors {some_of(old.names)}. Name a new file with "
+            f"{option('model')}."
         )
     stays = _hang_as_before(kept, listed, rows) & np.isin(old.places.floor[rows], fresh.plan.floor_names)
     if stays.all() and len(rows) == old.places.known.sum() and _drawing(kept.plan) == _drawing(fresh.plan):

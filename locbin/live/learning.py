@@ -56,7 +56,7 @@ class Learning:
         self._trained, self._file, self._hold_s = trained, file, hold_s
         self._diagnostics, self._clock = diagnostics, clock
         self._offset_db = np.where(
-            options.listening(trained.sensors), options.offsets_db(trained.sensors), np.nan
+            trained.sensors.all_but(options.exclude), trained.sensors.by_row(options.offsets_db), np.nan
         )
         self._learner: Learner | None = None
         self._one_target = options.targets == 1

@@ -12,6 +12,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from locbin._errors import LocbinError
 from locbin._feedback import log
+from locbin._options import option
 from locbin.formats.files import FilePath
 from locbin.formats.tables.values import RELATIVE_UNIT
 from locbin.formats.wire.topics import Topics
@@ -44,7 +45,7 @@ def sending(
         client.connect(host, port, KEEPALIVE_S)
     except ssl.SSLCertVerificationError as error:
         raise LocbinError(
-            f"{name} is not trusted: {error.verify_message.rstrip('.')}. See --mqtt-ca."
+            f"{name} is not trusted: {error.verify_message.rstrip('.')}. See {option('mqtt_ca')}."
         ) from None
     except (OSError, ValueError) as error:
         raise LocbinError(f"{name} cannot be reached: {getattr(error, 'strerror', None) or error}.") from None

@@ -11,6 +11,7 @@ import uvicorn
 from starlette.types import ASGIApp
 
 from locbin._errors import LocbinError
+from locbin._options import option
 from locbin.formats.files import FilePath
 from locbin.live.guard import is_loopback
 
@@ -43,7 +44,7 @@ class Server:
                 if taken
                 else str(getattr(error, "strerror", error)).partition(" (")[0].rstrip(".")
             )
-            flag = "--port" if taken else "--host or --port"
+            flag = option("port") if taken else f"{option('host')} or {option('port')}"
             raise LocbinError(
                 f"cannot listen on {host} at port {port}: {cause}. Choose another {flag}."
             ) from None
@@ -79,11 +80,11 @@ class Server:
 
 def _check_certificate(cert: FilePath | None, key: FilePath | None) -> None:
     if cert is None and key is not None:
-        raise LocbinError("--key needs the --cert that goes with it.")
+        raise LocbinError(f"{option('key')} needs the {option('cert')} that goes with it.")
     try:
         if cert is not None:
             ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(cert, key, password="")
     except OSError as error:
         raise LocbinError(
-            f"{cert}: not a PEM certificate with an unencrypted --key: {error.strerror}."
+            f"{cert}: not a PEM certificate with an unencrypted {option('key')}: {error.strerror}."
         ) from None

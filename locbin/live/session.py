@@ -5,7 +5,6 @@ from contextlib import ExitStack
 from threading import Event, Thread
 from typing import Self
 
-from locbin._spelling import public
 from locbin.formats.tables.results import Record
 
 Job = Callable[[Event], None]
@@ -44,7 +43,6 @@ class Session:
             pass
         self.close()
 
-    @public
     def close(self) -> None:
         """Stop, and finish the files. Raises the error that ended the session, if one did."""
         self._stop.set()

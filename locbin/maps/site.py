@@ -22,6 +22,7 @@ from shapely.geometry.base import BaseGeometry
 
 from locbin._arrays import Floats
 from locbin._errors import LocbinError
+from locbin._options import option
 from locbin.maps.extent import Extent, label_spot, wall_width
 from locbin.maps.style import FAINT, GREY, INK, PAPER
 from locbin.site.geometry import polygons_of
@@ -43,8 +44,8 @@ class SiteMap(Extent):
     def __post_init__(self) -> None:
         if not self.is_mapped:
             raise LocbinError(
-                "there is nothing to draw: the cells have names and no positions. "
-                "Train with x and y, or with a --plan whose rooms bear the cells' names."
+                "there is nothing to draw: the cells have names and no positions. Train with x and y, or "
+                f"with a {option('plan')} whose rooms bear the cells' names."
             )
 
     def grid(self, layers: int = 1) -> tuple[int, int]:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from locbin._errors import LocbinError, counted
 from locbin._feedback import log
+from locbin._options import option
 from locbin.formats.files import FilePath, replacing
 from locbin.formats.tables.results import ResultLayout
 from locbin.maps.extent import Extent
@@ -47,7 +48,7 @@ def map_writer(path: FilePath, layout: ResultLayout, frame: str | None) -> Itera
     yield take
     if not film.moments or (frame is not None and not reached):
         run = f"They run from {ends[0]} to {ends[-1]}." if ends else "There are none."
-        raise LocbinError(f'--frame: the readings have no frame "{frame or 0}". {run}')
+        raise LocbinError(f'{option("frame")}: the readings have no frame "{frame or 0}". {run}')
     snapshots = film.snapshots()
     if not isinstance(site, SiteMap):
         with replacing(path) as stream:
@@ -57,7 +58,7 @@ def map_writer(path: FilePath, layout: ResultLayout, frame: str | None) -> Itera
     else:
         (animate if suffix == ".gif" else draw_tracks)(site, snapshots, path)
     if is_one_frame:
-        hint = " (--frame picks another)" if frame is None and len(ends) > 1 else ""
+        hint = f" ({option('frame')} picks another)" if frame is None and len(ends) > 1 else ""
         log.info("Drew frame %s in %s%s", last, path, hint)
     else:
         thinned = f" (one in {film.stride})" * (film.stride > 1)

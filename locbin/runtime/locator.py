@@ -9,6 +9,7 @@ import numpy as np
 
 from locbin._arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin._errors import LocbinError
+from locbin._options import option
 from locbin.model.columns import INTERPOLATED, SURVEYED
 from locbin.model.promise import UNSURE
 from locbin.model.trained import Trained
@@ -46,8 +47,8 @@ class Locator:
             raise LocbinError('method "knn" compares with a survey, and this model has none. Use "pop".')
         self.trained = _with_tube_options(trained, options)
         self.options = options
-        self.listening = options.listening(trained.sensors)
-        self.offset_db = options.offsets_db(trained.sensors)
+        self.listening = trained.sensors.all_but(options.exclude)
+        self.offset_db = trained.sensors.by_row(options.offsets_db)
         self.limit_dbm = trained.limit_dbm
         self.on_points = True
         self.misfit: float | None = None
@@ -61,7 +62,7 @@ class Locator:
         self._has_floor = bool(trained.hearing.noise_mw.any())
         room = max(len(columns) for columns in trained.columns) * options.per_cell
         if (options.targets or 0) > room:
-            raise LocbinError(f"--targets is {options.targets}, and the model has room for {room}.")
+            raise LocbinError(f"{option('targets')} is {options.targets}, and the model has room for {room}.")
 
     def with_sensors(self, listening: Bools, offset_db: Floats, limit_dbm: float) -> "Locator":
         """This one, unless something differs."""

@@ -1,9 +1,9 @@
 """Noticing that frames found to hold several targets are really one device's scans."""
 
+from locbin._options import option
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Fix
 
-HINT = "These frames look like one device each, and second targets like phantoms. If so, pass --targets 1."
 # It takes this many frames with several targets, being this share of all, and this share of them doubtful.
 FEWEST, SHARE_OF_ALL, DOUBTFUL = 8, 0.1, 0.75
 # One target is still an explanation if it has this much probability.
@@ -26,4 +26,9 @@ class Phantoms:
             self._doubtful += of_one > POSSIBLE
         is_many = self._several >= max(FEWEST, SHARE_OF_ALL * self._frames)
         self._has_said = is_many and self._doubtful >= DOUBTFUL * self._several
-        return HINT if self._has_said else None
+        if not self._has_said:
+            return None
+        return (
+            "These frames look like one device each, and second targets like phantoms. "
+            f"If so, pass {option('targets', 1)}."
+        )

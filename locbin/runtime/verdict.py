@@ -49,6 +49,11 @@ class Judge:
     def places(self, at: Floats) -> Places:
         return Places(at[:, :2], self._floors[at[:, 2].astype(int)])
 
+    def positions(self, targets: Sequence[Target]) -> Floats:
+        """As `Spots.at` has them."""
+        floors = self._trained.plan.floor_names
+        return np.array([(target.x_m, target.y_m, floors.index(target.floor)) for target in targets])
+
     def reported(self, answer: Answer) -> Spots:
         if answer.at is None:
             return answer.scorer.spots.picked(answer.members)

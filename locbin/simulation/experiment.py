@@ -10,6 +10,7 @@ import pandas as pd
 
 from locbin._arrays import Floats
 from locbin._errors import LocbinError, did_you_mean
+from locbin._options import option
 from locbin.recovery import recover
 
 # Each name is a method of `recover`, with options. "sdp-plain" is the relaxation as the paper has it.
@@ -54,9 +55,12 @@ def plan_trials(
         if method not in VARIANTS:
             raise LocbinError(f'there is no method "{method}". {did_you_mean(method, VARIANTS)}')
     if not (runs > 0 and seed >= 0 and all(m > 0 for m in ms) and all(0 <= eta < np.inf for eta in etas)):
-        raise LocbinError("--runs and --m must be 1 or more, and --seed and --eta 0 or more.")
+        raise LocbinError(
+            f"{option('runs')} and {option('m')} must be 1 or more, and {option('seed')} and "
+            f"{option('eta')} 0 or more."
+        )
     if not all(0 < k < n for k in ks):
-        raise LocbinError(f"each --k must lie between 0 and n = {n}.")
+        raise LocbinError(f"each {option('k')} must lie between 0 and n = {n}.")
     grid = dict.fromkeys(product(range(runs), etas, ms, ks, methods))
     trials = [
         Trial(seed, n, float(eta), m, k, name, run)
@@ -64,7 +68,7 @@ def plan_trials(
         if not (eta and name == "lattice")
     ]
     if not trials:
-        raise LocbinError('there is nothing to run. Method "lattice" runs only at --eta 0.')
+        raise LocbinError(f'there is nothing to run. Method "lattice" runs only at {option("eta", 0)}.')
     return trials
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from locbin._errors import LocbinError
 from locbin._feedback import progress
+from locbin._options import option
 from locbin._runner import Runner
 from locbin.runtime.options import Options
 from locbin.simulation.mounts import free_mounts, kept_sensors
@@ -43,12 +44,13 @@ class Placer:
     def with_size(self, size: int) -> Layout:
         if size < len(self._kept):
             raise LocbinError(
-                f"--sensors {size} is fewer than the {len(self._kept)} that it already has. "
-                "Ask for more, or set keep = false under [placement]."
+                f"{option('sensors', size)} is fewer than the {len(self._kept)} that it already has. Ask "
+                "for more, or set keep = false under [placement]."
             )
         if not 1 <= size <= len(self._candidates):
             raise LocbinError(
-                f"--sensors must be from 1 to {len(self._candidates)}, the number of mounting points."
+                f"{option('sensors')} must be from 1 to {len(self._candidates)}, the number of mounting "
+                "points."
             )
         self._judge(
             np.unique(
@@ -60,7 +62,9 @@ class Placer:
     def with_accuracy(self, wanted: float) -> tuple[Layout, bool]:
         """The fewest sensors that reach it, by doubling and then halving; or the most tried, and False."""
         if not 0 < wanted <= 1:
-            raise LocbinError(f"--accuracy is a share above 0 and at most 1, such as 0.95, not {wanted:g}.")
+            raise LocbinError(
+                f"{option('accuracy')} is a share above 0 and at most 1, such as 0.95, not {wanted:g}."
+            )
         most = min(max(self._scenario.placement.most, self._fewest), len(self._candidates))
         too_few, enough = self._fewest - 1, min(max(self._fewest, FIRST_TRY), most)
         while self._accuracy(enough) < wanted:

@@ -12,6 +12,7 @@ from shapely.geometry.base import BaseGeometry
 
 from locbin._arrays import Floats, Ints, Texts
 from locbin._errors import LocbinError
+from locbin._options import option
 from locbin.site.places import Places
 from locbin.site.projection import Projection
 from locbin.site.sensors import name_key
@@ -111,7 +112,7 @@ class Plan:
         except ValueError:
             size_m = 0.0
         if size_m is not None and not 0.1 <= size_m <= 1000:
-            raise LocbinError(f'--cells is "rooms" or a size in metres from 0.1, not "{cells}".')
+            raise LocbinError(f'{option("cells")} is "rooms" or a size in metres from 0.1, not "{cells}".')
         return replace(self, cell_size_m=size_m, cells_are_rooms=size_m is None)
 
     def footprint(self, floor: str) -> BaseGeometry:

@@ -3,15 +3,16 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Self
 
 import numpy as np
 
-from locbin._arrays import Floats, Ints
+from locbin._arrays import Bools, Floats, Ints
 from locbin._errors import LocbinError, did_you_mean
+from locbin._options import option
 from locbin.site.places import Places
 
 _OF_A_LEVEL = frozenset({"rss", "rssi", "db", "dbm", "dbr"})
@@ -93,6 +94,19 @@ class Sensors:
         if (row := self.index().get(name_key(name))) is None:
             raise LocbinError(f'the model has no sensor "{name}". {did_you_mean(name, self.names)}')
         return row
+
+    def all_but(self, excluded: Iterable[str]) -> Bools:
+        is_kept = np.ones(len(self), dtype=bool)
+        is_kept[[self.row_of(name) for name in excluded]] = False
+        if not is_kept.any():
+            raise LocbinError(f"{option('exclude')} leaves no sensor.")
+        return is_kept
+
+    def by_row(self, by_name: Mapping[str, float]) -> Floats:
+        """With 0 for the others."""
+        values = np.zeros(len(self))
+        values[[self.row_of(name) for name in by_name]] = list(by_name.values())
+        return values
 
     def also_known_as(self, listed: "Sensors") -> "Sensors":
         """These sensors, with the other names that a list gives them."""

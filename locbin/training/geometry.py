@@ -7,6 +7,7 @@ import shapely
 from shapely.geometry.base import BaseGeometry
 
 from locbin._errors import LocbinError, some_of
+from locbin._options import option
 from locbin.model.calibration import Calibration
 from locbin.model.columns import INTERPOLATED, Columns
 from locbin.model.sensor_limits import Hearing
@@ -35,7 +36,8 @@ def from_geometry(
 ) -> Trained:
     if sensors is None or not sensors.places.known.any():
         raise LocbinError(
-            "with no survey, the sensors' positions are needed. List them in the plan, or in --sensors."
+            "with no survey, the sensors' positions are needed. List them in the plan, or in "
+            f"{option('sensors')}."
         )
     notes = ["none: levels are assumed from distances, walls and floors. `locbin learn` improves them"]
     if unplaced := [

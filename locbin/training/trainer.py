@@ -10,6 +10,7 @@ from shapely.geometry.base import BaseGeometry
 from locbin._errors import LocbinError, counted, some_of
 from locbin._feedback import log
 from locbin._limits import MAX_CELLS
+from locbin._options import option
 from locbin._threads import one_thread
 from locbin.model.calibration import SPREADS_IN_ETA
 from locbin.model.columns import INTERPOLATED, Columns
@@ -179,8 +180,9 @@ def _heard_sensors(survey: Survey, listed: Sensors | None, keep: bool) -> tuple[
         raise LocbinError("the survey has one sensor under both its name and its alias. Use one of them.")
     if listed.places.known.any() and not set(sensors.names) & set(listed.names):
         raise LocbinError(
-            f"the sensors of --sensors or --plan ({some_of(listed.names)}) have no name in common "
-            f"with its own ({some_of(names)}). Use the same names, or give each sensor an alias."
+            f"the sensors of {option('sensors')} or {option('plan')} ({some_of(listed.names)}) have no "
+            f"name in common with its own ({some_of(names)}). Use the same names, or give each sensor an "
+            "alias."
         )
     elsewhere = listed.places.known & ~np.isin(listed.places.floor, [*survey.places.floors, ""])
     if survey.places.floors != [""] and survey.places.known.all():

@@ -52,6 +52,26 @@ def test_a_bin_counts_once_if_its_middle_is_in_the_band(text, band, level_db):
     assert levels(text, band) == [level_db]
 
 
+def test_soapy_powers_first_bin_is_centred_on_its_low_end_and_may_be_linear():
+    head = "2026-05-31, 14:00:00, 100.0, 140.0, 10.0, 16, "
+    for bins in ("-90.0, -60.0, -90.0, -90.0", "1e-09, 1e-06, 1e-09, 1e-09"):
+        assert levels(f"{head}{bins}\n", "106:114") == [-60]
+
+
+def test_one_time_far_ahead_costs_no_later_sweep():
+    clocks = ["14:00:00", "14:00:10", "19:00:00", "14:00:20", "14:00:30"]
+    assert len(levels("".join(row("0, 0, 0, 0", clock=clock) for clock in clocks), "100:140")) == 4
+
+
+def test_a_dash_is_standard_output_and_dot_slash_dash_a_file(cli):
+    words = ("spectrum", Radio().write("door.csv", [1, 10]), "--band", BAND, "--out")
+    printed = cli(*words, "-").out
+    assert printed.startswith("time,door (dBr)\n")
+    assert not Path("-").exists()
+    assert cli(*words, "./-").out == ""
+    assert Path("-").read_text() == printed
+
+
 def test_a_file_that_starts_within_a_sweep_mixes_no_two_sweeps(caplog):
     hops = [
         row(", ".join([str(10 * i)] * 4), low, clock=f"14:00:0{i}") for i in range(3) for low in (100, 140)

@@ -9,6 +9,7 @@ from typing import Any
 from locbin._errors import LocbinError
 from locbin._feedback import log
 from locbin._limits import MAX_PLAN_BYTES
+from locbin._options import option
 from locbin.formats.files import FilePath, blaming, read_small
 from locbin.formats.plans.building import build_site
 from locbin.formats.plans.espresense import espresense_content
@@ -50,7 +51,7 @@ def read_scenario(path: FilePath, seed: int | None = None) -> Scenario:
     """A plan that can be simulated: it has cells, by default a grid."""
     scenario = read_plan(path)
     if seed is not None and seed < 0:
-        raise LocbinError(f"--seed must be 0 or more, not {seed}.")
+        raise LocbinError(f"{option('seed')} must be 0 or more, not {seed}.")
     if not scenario.plan.defines_cells:
         scenario = replace(scenario, plan=scenario.plan.cut_into(DEFAULT_CELL_M))
     return scenario if seed is None else replace(scenario, seed=seed)
@@ -61,14 +62,16 @@ def _content(path: Path, anchors: Sequence[Sequence[float]]) -> tuple[dict[str, 
     if suffix in PICTURE_SUFFIXES:
         if len(anchors) < 2:
             raise LocbinError(
-                f"{path}: a picture needs two or three known points, each as --anchor COLUMN,ROW,X,Y."
+                f"{path}: a picture needs two or three known points, given by {option('anchors')}: "
+                "each is COLUMN,ROW,X,Y."
             )
         return {
             "pictures": [{"file": path.name, "anchors": [{"pixel": a[:2], "at": a[2:]} for a in anchors]}]
         }, None
     if len(anchors):
         raise LocbinError(
-            f"--anchor places a picture, and {path} is not one. List it under [[pictures]] in a TOML plan."
+            f"{option('anchors')} places a picture, and {path} is not one. List it under [[pictures]] in a "
+            "TOML plan."
         )
     readers = {".toml": _toml_content, ".yaml": espresense_content, ".yml": espresense_content}
     if suffix not in (*readers, *GEOJSON_SUFFIXES):

@@ -12,6 +12,7 @@ import numpy as np
 
 from locbin._arrays import Floats
 from locbin._errors import LocbinError
+from locbin._options import option
 from locbin.formats.spectrum.hops import Hop, Row, Tally
 
 PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
@@ -22,6 +23,10 @@ SWEEPS_TO_BE_SURE = 4
 MOST_HOPS = 20_000
 # The median of fewer bins is no measure of the noise.
 FEWEST_NOISE_BINS = 4
+# A signal this many times the noise shows its window's leakage, in this many bins on either side of the band.
+# A good window confines even a carrier at the band's edge to fewer.
+STRONG = 30.0
+SKIRT_BINS = 6
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,7 @@ class Band:
             low_hz = high_hz = 0.0
         if not 0 <= low_hz < high_hz < inf:
             raise LocbinError(
-                f'--band is LOW:HIGH in hertz, with k, M or G, such as 433.8M:434M, not "{given}".'
+                f'{option("band")} is LOW:HIGH in hertz, with k, M or G, such as 433.8M:434M, not "{given}".'
             )
         return cls(low_hz, high_hz)
 
@@ -111,13 +116,20 @@ class BandReader:
                 self._tally.count("sweep", "a part of the band is missing", read[0].line)
                 return []
             raise LocbinError(
-                f"{self._tally.name}, from line {read[0].line}: --band {self.band} is not within the sweep, "
-                f"which covers {', '.join(map(str, stretches[:4]))}. Choose a band inside that."
+                f"{self._tally.name}, from line {read[0].line}: {option('band', str(self.band))} is not "
+                f"within the sweep, which covers {', '.join(map(str, stretches[:4]))}. "
+                "Choose a band inside that."
             )
         hops = sorted(filter(self.band.touches, seen), key=lambda hop: hop.low_hz)
         seams = [(left.high_hz + right.low_hz) / 2 for left, right in zip(hops, hops[1:], strict=False)]
         edges = np.clip([0.0, *seams, inf], self.band.low_hz, self.band.high_hz).tolist()
         self._parts = {hop: Band(*edges[i : i + 2]) for i, hop in enumerate(hops)}
+        for hop in hops:
+            if hop.has_middle_bin and self.band.low_hz <= hop.middle_hz < self.band.high_hz:
+                self._tally.remark(
+                    f"the band holds {hop.middle_hz / 1e6:.9g} MHz, the middle of a hop, where a dongle "
+                    "cannot hear. Record with another range (-f), whose middle lies beside the band"
+                )
         self._first_hz = min(hop.low_hz for hop in seen)
         return read
 
@@ -129,10 +141,16 @@ class BandReader:
 
     def _power(self, rows: list[Row]) -> float | None:
         spectra, line = [row.spectrum() for row in rows], rows[-1].line
-        middle_hz, power = np.concatenate(spectra, axis=1)
+        middle_hz = np.concatenate([spectrum.middle_hz for spectrum in spectra])
+        power = np.concatenate([spectrum.power for spectrum in spectra])
+        if any(spectrum.is_linear for spectrum in spectra):
+            self._tally.remark("its values are read as power and not as dB, as -L and --linear write them")
         parts = (self._parts[row.hop] for row in rows)
         inside = np.concatenate(
-            [(part.low_hz <= hz) & (hz < part.high_hz) for part, (hz, _) in zip(parts, spectra, strict=True)]
+            [
+                (part.low_hz <= hz) & (hz < part.high_hz)
+                for part, (hz, _, _) in zip(parts, spectra, strict=True)
+            ]
         )
         if not inside.any():
             inside[np.abs(middle_hz - (self.band.low_hz + self.band.high_hz) / 2).argmin()] = True
@@ -143,17 +161,28 @@ class BandReader:
         total, beside = float(power[inside & known].sum()), beside & ~inside
         if self._over_noise and beside.sum() < FEWEST_NOISE_BINS:
             raise LocbinError(
-                f"{self._tally.name}, line {line}: --over-noise measures the noise beside the band, "
-                f"and there are under {FEWEST_NOISE_BINS} bins there. Sweep wider or finer."
+                f"{self._tally.name}, line {line}: {option('over_noise', True)} measures the noise beside "
+                f"the band, and there are under {FEWEST_NOISE_BINS} bins there. Sweep wider or finer."
             )
         others = np.sort(power[beside & known])
         noise = float(others[len(others) // 2] * (inside & known).sum()) if len(others) else 0.0
+        if total > STRONG * noise > 0 and self._spills(middle_hz[beside & known], power[beside & known]):
+            self._tally.remark(
+                "a strong signal spills into the bins beside the band, which makes it read too weak. "
+                "Record with another FFT window: -w blackman-harris for rtl_power"
+            )
         self._tally.sweeps += 1
         self._tally.quiet_sweeps += total < 2 * noise
         if self._over_noise and not noise:
             self._tally.count("sweep", "the bins beside the band have no number", line)
             return None
         return total / noise if self._over_noise else total
+
+    def _spills(self, beside_hz: Floats, power: Floats) -> bool:
+        """Whether the bins next to the band stand out, on each side that has any. A neighbour lifts one."""
+        below = power[beside_hz < self.band.low_hz][-SKIRT_BINS:]
+        above = power[beside_hz >= self.band.high_hz][:SKIRT_BINS]
+        return all(side.min() > 2 * np.median(power) for side in (below, above) if len(side))
 
     def _is_usable(self, power: Floats, line: int) -> bool:
         """Not without most of the band's bins, nor without those that held most of the sweep before."""

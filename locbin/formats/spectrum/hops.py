@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from math import inf, nan
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,9 @@ from locbin.formats.tables.times import parse_time
 LINES_BEFORE_ROWS = 200
 # No receiver reports more, or less.
 FURTHEST_DB = 300.0
+# hackrf_sweep writes parts of an FFT, of this width, that lie beside the frequency it is tuned to.
+HACKRF_HOP_HZ = 5e6
+_FINE = re.compile(r"\.\d{3}|\de")
 _DELIMITER = re.compile(r"""[\d"' /.-]{8,}?([,;\t])""")
 # A last line with no line end is whole if it ends in as many decimals as the tools write.
 _WHOLE_END = re.compile(r"""[.,]\d\d+["']?\s*$""")
@@ -59,6 +63,23 @@ class Hop:
     def bins(self) -> int:
         return max(round((self.high_hz - self.low_hz) / self.step_hz), 1)
 
+    @property
+    def middle_hz(self) -> float:
+        return (self.low_hz + self.high_hz) / 2
+
+    @property
+    def has_middle_bin(self) -> bool:
+        """Whether it is one whole FFT, tuned to its middle. Then "Hz low" is the first bin's middle."""
+        return self.bins > 1 and self.high_hz - self.low_hz != HACKRF_HOP_HZ
+
+
+class Spectrum(NamedTuple):
+    """Each bin's middle and its power, or NaN if the tool gave none. `is_linear` says how it was written."""
+
+    middle_hz: Floats
+    power: Floats
+    is_linear: bool
+
 
 @dataclass(frozen=True)
 class Row:
@@ -69,19 +90,22 @@ class Row:
     hop: Hop
     bins: str
 
-    def spectrum(self) -> tuple[Floats, Floats]:
-        """Each bin's middle in hertz, and its power: NaN if the tool gave none."""
-        texts, hop = self.bins.split(","), self.hop
+    def spectrum(self) -> Spectrum:
+        texts = self.bins.split(",")
         # rtl_power writes its last bin twice. With -c it may also write a bin or two past its own limits.
-        if len(texts) > hop.bins and texts[-1].strip() == texts[-2].strip():
+        if len(texts) > self.hop.bins and texts[-1].strip() == texts[-2].strip():
             texts.pop()
         try:
-            level_db = np.array(texts, dtype=float)
+            values = np.array(texts, dtype=float)
         except ValueError:
-            level_db = np.array([_number(text) for text in texts])
+            values = np.array([_number(text) for text in texts])
+        # Only soapy_power writes dB so finely, and its dB are negative.
+        is_linear = not (values < 0).any() and _FINE.search(self.bins) is not None
+        with np.errstate(all="ignore"):
+            level_db = 10 * np.log10(values) if is_linear else values
         level_db[~(np.abs(level_db) < FURTHEST_DB)] = nan
-        from_middle = np.arange(len(texts)) - (len(texts) - 1) / 2
-        return (hop.low_hz + hop.high_hz) / 2 + from_middle * hop.step_hz, 10 ** (level_db / 10)
+        from_middle = np.arange(len(texts)) - (len(texts) - (not self.hop.has_middle_bin)) / 2
+        return Spectrum(self.hop.middle_hz + from_middle * self.hop.step_hz, 10 ** (level_db / 10), is_linear)
 
 
 def rows_of(lines: Iterable[str], tally: Tally) -> Iterator[Row]:
@@ -126,7 +150,8 @@ def _row(number: int, line: str) -> Row | None:
 
 @lru_cache(16)
 def _time_s(date: str, clock: str) -> float:
-    return parse_time(f"{date.strip()} {clock.strip()}")
+    """With -E, keenerd's rtl_power writes epoch seconds and a word."""
+    return parse_time(date.strip() if clock.strip().isalpha() else f"{date.strip()} {clock.strip()}")
 
 
 @lru_cache(4_096)

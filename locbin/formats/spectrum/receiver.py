@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from itertools import chain, groupby, islice
+from itertools import chain, groupby, islice, pairwise
 from math import ceil, inf, log10
 from typing import BinaryIO, NamedTuple
 
@@ -96,18 +96,31 @@ class Receiver:
             yield Span(start_s - self.ahead_s, time_s - self.ahead_s, power)
 
     def _forwards(self, sweeps: Iterator[Sweep]) -> Iterator[tuple[float, float]]:
-        latest_s, pause_s, summer_s = -inf, 1.0, 0.0
-        for sweep in sweeps:
-            step_s = sweep.time_s + summer_s - latest_s
-            # The tools write local time, which falls back an hour, on the hour, when summer ends.
-            if 0 <= step_s + HOUR_S <= 2 * pause_s + 1 and sweep.time_s % HOUR_S <= 2 * pause_s + 1:
-                summer_s, step_s = summer_s + HOUR_S, step_s + HOUR_S
-                self.tally.remark(f"the clock goes back an hour at line {sweep.line}; times run on as before")
-            if step_s < 0:
-                self.tally.count("sweep", "earlier than one before it", sweep.line)
+        """Times that never go back. The next sweep tells a stray time from a clock that was set."""
+        latest_s = -inf
+        pause_s = 1.0
+        behind_s = 0.0
+        for sweep, following in pairwise(chain(sweeps, [None])):
+            assert sweep is not None
+            time_s = sweep.time_s + behind_s
+            next_s = following.time_s + behind_s if following else inf
+            if -inf < latest_s <= next_s and not latest_s <= time_s <= next_s + pause_s:
+                why = "earlier than one before it" if time_s < latest_s else "later than the one after it"
+                self.tally.count("sweep", why, sweep.line)
                 continue
-            latest_s, pause_s = sweep.time_s + summer_s, step_s if step_s < HOUR_S / 4 else pause_s
-            yield latest_s, sweep.power
+            if time_s < latest_s:
+                back_s = latest_s + pause_s - time_s
+                # The tools write local time, which falls back an hour when summer ends.
+                is_an_hour = abs(back_s - HOUR_S) <= pause_s + 1
+                back_s = max(HOUR_S, latest_s - time_s) if is_an_hour else back_s
+                way = "an hour" if is_an_hour else f"{back_s:,.0f} s"
+                self.tally.remark(f"the clock goes back {way} at line {sweep.line}; times run on as before")
+                behind_s += back_s
+                time_s += back_s
+            if time_s - latest_s < HOUR_S / 4:
+                pause_s = time_s - latest_s
+            latest_s = time_s
+            yield time_s, sweep.power
 
 
 def _by_tick(sweeps: Iterator[tuple[float, float]], tick_s: float) -> Iterator[tuple[float, float]]:

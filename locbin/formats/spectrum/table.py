@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from locbin._errors import LocbinError, counted, some_of
+from locbin._options import option
 from locbin.formats.spectrum.clocks import FURTHEST_S, clock_ahead_s
 from locbin.formats.spectrum.receiver import Receiver, Span, as_date, level_db
 from locbin.formats.spectrum.spots import Spots
@@ -67,8 +68,8 @@ class Lineup:
         noisy = [r.name for r in self.receivers if r.tally.quiet_sweeps > OFTEN * r.tally.sweeps]
         if noisy and not over_noise:
             self.notes.append(
-                f"the band often holds more noise than signal at {some_of(noisy)}. "
-                "A model may take that for a transmitter: pass --over-noise, for survey and readings alike"
+                f"the band often holds more noise than signal at {some_of(noisy)}. A model may take that "
+                f"for a transmitter: pass {option('over_noise', True)}, for survey and readings alike"
             )
         if spots and (empty := [str(spot.line) for spot in spots.spots if not at_line[spot.line]]):
             self.notes.append(
@@ -86,13 +87,13 @@ class Lineup:
         if unchecked := [r.name for r in unsure if not (len(settled) > 1 and self._settle(r, settled[1:]))]:
             self.notes.append(
                 f"clocks taken as they are, as too few changes of level line up with {first.name}'s: "
-                f"{some_of(unchecked, 12)} (correct one with --clock)"
+                f"{some_of(unchecked, 12)} (correct one with {option('clock')})"
             )
 
     def _settle(self, receiver: Receiver, settled: list[Receiver]) -> bool:
         if (ahead_s := clock_ahead_s(receiver, settled[-MOST_COMPARED:])) is None:
             return False
-        flag = f"--clock {receiver.name}={ahead_s:+.12g}"
+        flag = option("clock", {receiver.name: float(ahead_s)})
         if abs(ahead_s) > FURTHEST_S:
             self._hints.append(f"The levels would line up with {flag}.")
             return False
@@ -115,7 +116,8 @@ class Lineup:
                 f"Give the times by {self.receivers[0].name}'s clock."
             )
         way_out = " ".join(self._hints[:3]) or (
-            f"If a clock is wrong or in another time zone, say how far ahead it is: --clock {absent[-1]}=+2h."
+            f"If a clock is wrong or in another time zone, say how many seconds ahead it is: "
+            f"{option('clock', {absent[-1]: 7200})}."
         )
         where = " within the spots" * bool(spots)
         return LocbinError(f"the receivers share no time{where}: {extents}. {way_out}")

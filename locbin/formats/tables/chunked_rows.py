@@ -15,6 +15,7 @@ import pandas as pd
 from locbin._arrays import Floats, Texts
 from locbin._errors import LocbinError, counted, some_of
 from locbin._limits import MAX_COORDINATE_M
+from locbin._options import read_option
 from locbin.formats.tables import times
 from locbin.formats.tables.column_roles import METRES, SECONDS, is_row_of_units, role_of, unit_of
 from locbin.formats.tables.options import ReadOptions
@@ -207,13 +208,17 @@ class Table:
             is_serial = all(map(times.could_be_serial, values)) if is_date else times.are_serials(values)
             beside = self.sample(self.roles["date"]) if "date" in self.roles and not is_date else []
             if beside and times.are_packed_clocks(values):
-                self.note(f'"{heading}" read as a time of day (for seconds, --rename "{heading}=time (s)")')
+                self.note(
+                    f'"{heading}" read as a time of day (for seconds, {read_option("rename")} '
+                    f'"{heading}=time (s)")'
+                )
                 return self._clocks.setdefault(column, times.parse_packed_clock)
             if is_serial or (
                 beside and all(map(times.could_be_serial, beside)) and values[0][:2] in ("0.", "0,")
             ):
                 self.note(
-                    f'"{heading}" read as a spreadsheet\'s days (for seconds, --rename "{heading}=time (s)")'
+                    f'"{heading}" read as a spreadsheet\'s days (for seconds, {read_option("rename")} '
+                    f'"{heading}=time (s)")'
                 )
                 unit = "days"
         self._clocks[column] = partial(self._time, dates=dates, unit=unit if unit in SECONDS else "")
@@ -224,7 +229,8 @@ class Table:
         if SECONDS.get(unit, 1) < 1 and _THOUSANDS.fullmatch(text) and ("," in text or self.has_semicolons):
             if self.options.decimal is None:
                 raise ValueError(
-                    f'"{text}" could have a decimal or a thousands mark. Pass --decimal , or --decimal .'
+                    f'"{text}" could have a decimal or a thousands mark. Pass '
+                    f"{read_option('decimal', ',')} or {read_option('decimal', '.')}"
                 )
             text = str(parse_number(text, self.options.decimal))
         return times.parse_time(text, dates, unit)

@@ -8,6 +8,7 @@ import pandas as pd
 import shapely
 
 from locbin._arrays import Floats, Texts
+from locbin._options import read_option
 from locbin.formats.tables.chunked_rows import Table
 from locbin.model.survey import Survey
 from locbin.site.places import Places
@@ -55,8 +56,11 @@ def ask_if_a_floor(
     if len(apart_db) > 2 and np.median(apart_db) > FLOOR_LOSS_DB * np.sqrt(len(floors) - 1):
         name = table.headings[column] or f"#{column + 1}"
         raise table.error(
-            f'this looks like a floor, as the levels at a spot change with it. Pass --rename "{name}=floor" '
-            f'if it is, or --rename "{name}=_" if not.',
+            (
+                "this looks like a floor, as the levels at a spot change with it. Pass "
+                f'{read_option("rename")} "{name}=floor" if it is, or {read_option("rename")} "{name}=_" if '
+                "not."
+            ),
             column=column,
         )
 

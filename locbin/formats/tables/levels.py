@@ -7,6 +7,7 @@ import numpy as np
 
 from locbin._arrays import Bools, Floats, Ints, to_dbm
 from locbin._errors import counted
+from locbin._options import read_option
 from locbin.formats.tables.options import ReadOptions
 from locbin.model.trained import Trained
 
@@ -119,8 +120,8 @@ class LevelCleaner:
         for value, n in self.suspects.most_common(1):
             if n > max(2, MARKER_PROMINENCE * (self.suspects.total() - n)):
                 notes.append(
-                    f"{counted(n, 'value')} of {value:g} lie under all that was surveyed. "
-                    f'If that means "not heard", pass --not-heard {value:g}'
+                    f"{counted(n, 'value')} of {value:g} lie under all that was surveyed. If that means "
+                    f'"not heard", pass {read_option("not_heard")} {value:g}'
                 )
         if self.glitches:
             notes.append(
@@ -158,7 +159,7 @@ def _is_among(values: Floats, markers: tuple[float, ...]) -> Bools:
 
 
 POSITIVE_LEVELS = (
-    "the levels are above 0, and in dBm they would be negative. Pass --levels negated if 71 means "
-    "-71 dBm, or --levels db for a scale of the receivers' own. "
-    'If one value means "not heard", pass it as --not-heard.'
+    f"the levels are above 0, and in dBm they would be negative. Pass {read_option('levels', 'negated')} "
+    f"if 71 means -71 dBm, or {read_option('levels', 'db')} for a scale of the receivers' own. If one "
+    f'value means "not heard", pass it as {read_option("not_heard")}.'
 )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from locbin._arrays import Floats
+from locbin._options import read_option
 from locbin.formats.tables.chunked_rows import Table
 from locbin.formats.tables.column_roles import METRES
 from locbin.site.projection import Projection, could_be_degrees
@@ -53,14 +54,17 @@ class Origin:
             if self.projection and not self.takes_metres and table.unit(table.roles["x"]) not in METRES:
                 x = table.heading("x")
                 raise table.error(
-                    f"{self.settled_by} is in degrees, so these must be too, as lon and lat. If they "
-                    f'are metres east and north of its south-west corner, pass --rename "{x}=x (m)".'
+                    f"{self.settled_by} is in degrees, so these must be too, as lon and lat. If they are "
+                    f'metres east and north of its south-west corner, pass {read_option("rename")} "{x}=x '
+                    '(m)".'
                 )
             self.settled_by = self.settled_by or table.name
             return xy
         if np.abs(known[:, 1]).max() > 90:
             lon, lat = table.heading("x"), table.heading("y")
-            raise table.error(f'no latitude is over 90 degrees. Try --rename "{lon}=lat,{lat}=lon".')
+            raise table.error(
+                f'no latitude is over 90 degrees. Try {read_option("rename")} "{lon}=lat,{lat}=lon".'
+            )
         if self.projection is None and self.settled_by:
             raise table.error(
                 f"the positions are in degrees, and {self.settled_by} is in metres. Use one for both."
@@ -90,6 +94,7 @@ class Origin:
             x, y = table.heading("x"), table.heading("y")
             raise table.error(
                 f'"{x}" and "{y}" look like degrees. To have them projected to metres, say which is which: '
-                f'--rename "{x}=lon,{y}=lat" or --rename "{x}=lat,{y}=lon". For metres, --rename "{x}=x (m)".'
+                f'{read_option("rename")} "{x}=lon,{y}=lat" or {read_option("rename")} "{x}=lat,{y}=lon". '
+                f'For metres, {read_option("rename")} "{x}=x (m)".'
             )
         return False

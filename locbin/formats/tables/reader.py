@@ -13,7 +13,8 @@ import pandas as pd
 
 from locbin._errors import LocbinError, did_you_mean, some_of
 from locbin._limits import MAX_SENSORS
-from locbin.formats.files import FilePath, open_input
+from locbin._options import read_option
+from locbin.formats.files import STANDARD_STREAM, FilePath, open_input
 from locbin.formats.tables import row_sources as sources
 from locbin.formats.tables.chunked_rows import Table
 from locbin.formats.tables.column_roles import is_long, is_relative, roles_of, without_unit
@@ -24,8 +25,6 @@ from locbin.formats.text import first_bytes, lines_of
 from locbin.site.sensors import name_key
 
 Source: TypeAlias = FilePath | pd.DataFrame
-
-STANDARD_INPUT = "-"
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ def name_of(source: Source, what: str) -> str:
     """What messages call a source."""
     if isinstance(source, pd.DataFrame):
         return f"the {what} table"
-    return "standard input" if source == STANDARD_INPUT else str(source)
+    return "standard input" if source == STANDARD_STREAM else str(source)
 
 
 @contextmanager
@@ -81,7 +80,7 @@ def _opened(source: Source, expected: Expectation, options: ReadOptions) -> Iter
         if isinstance(source, pd.DataFrame):
             table = Table(name, options, is_stream=False, row_word="row")
             sheets = {"": sources.data_frame_rows(source)}
-        elif source == STANDARD_INPUT:
+        elif source == STANDARD_STREAM:
             table = Table(name, options, is_stream=True)
             sheets = _sheets(table, sys.stdin.buffer, expected)
         elif isinstance(source, str | os.PathLike):
@@ -97,17 +96,19 @@ def _opened(source: Source, expected: Expectation, options: ReadOptions) -> Iter
             if (nearest := _start(table, sheets[sheet], expected)) is None:
                 if len(sheets) > 1 and options.sheet is None:
                     others = some_of((other for other in sheets if other != sheet), 20)
-                    table.note(f'read from sheet "{sheet}"; --sheet chooses another of: {others}')
+                    table.note(
+                        f'read from sheet "{sheet}"; {read_option("sheet")} chooses another of: {others}'
+                    )
                 yield table
                 return
             found = found or nearest
         if not found:
             raise table.error("this is empty.")
-        hint = "To say which is which, pass --rename OLD=NEW."
+        hint = f"To say which is which, pass {read_option('rename')} OLD=NEW."
         if _is_data(found, ()):
-            hint = "If it has no header, name its columns with --columns."
+            hint = f"If it has no header, name its columns with {read_option('columns')}."
         if len(sheets) > 1:
-            hint += f" --sheet chooses among {some_of(sheets, 20)}."
+            hint += f" {read_option('sheet')} chooses among {some_of(sheets, 20)}."
         raise table.error(f"{expected.complaint} Its columns are {some_of(found, 12)}. {hint}")
 
 
@@ -136,7 +137,7 @@ def _start(table: Table, rows: sources.Rows, expected: Expectation) -> list[str]
         headings, unmatched = _renamed(written, table.options)
         if expected.is_header(headings):
             if unmatched and not expected.beside:
-                table.note(f"--rename finds no column here called {some_of(unmatched)}")
+                table.note(f"{read_option('rename')} finds no column here called {some_of(unmatched)}")
             table.begin(headings, written, rows)
             table.is_relative = any(map(is_relative, headings))
             _check_distinct(table, max(line, 0), expected.beside)
@@ -161,7 +162,10 @@ def _renamed(headings: list[str], options: ReadOptions) -> tuple[list[str], list
 def _check_distinct(table: Table, line: int, beside: bool) -> None:
     repeats = Counter(heading.casefold() for heading in table.headings if heading not in ("", "_"))
     if twice := [i for i, heading in enumerate(table.headings) if repeats[heading.casefold()] > 1]:
-        hint = f'Name one anew with --rename "#{twice[-1] + 1}=NAME", or skip it with "#{twice[-1] + 1}=_".'
+        hint = (
+            f'Name one anew with {read_option("rename")} "#{twice[-1] + 1}=NAME", or skip it with '
+            f'"#{twice[-1] + 1}=_".'
+        )
         hint = "Rename or remove one." if beside else hint
         raise table.error(f'two columns are called "{table.headings[twice[0]]}". {hint}', line)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from locbin._arrays import Bools, Floats, Ints
 from locbin._errors import counted, some_of
+from locbin._options import option, read_option
 from locbin.formats.decoder import UNKNOWN, Decoder
 from locbin.formats.tables.chunked_rows import Chunk, Table
 from locbin.formats.tables.column_roles import is_long
@@ -100,14 +101,20 @@ class Readings:
             sensor = self._decoder.row_of(heading)
             if sensor in columns:
                 raise self.table.error(
-                    f'two columns hold sensor "{self._names[sensor]}". Skip one with --rename.', column=column
+                    (
+                        f'two columns hold sensor "{self._names[sensor]}". Skip one with '
+                        f"{read_option('rename')}."
+                    ),
+                    column=column,
                 )
             if sensor != UNKNOWN:
                 columns[sensor] = column
             elif self._decoder.holds_levels(heading) and column not in self.table.roles.values():
                 self._strangers[heading] = None
         if not columns:
-            raise self.table.error(f"{no_sensor_in_common(self._names)} --rename can name a column sensor.")
+            raise self.table.error(
+                f"{no_sensor_in_common(self._names)} {read_option('rename')} can name a column sensor."
+            )
         return columns
 
     def _levels(self, chunk: Chunk, columns: list[int], sensor: Ints) -> Floats:
@@ -170,7 +177,7 @@ class Readings:
             yield from ((packet.frame, packet) for packet in packets)
         elif not self.has_time:
             if window_s is not None:
-                raise self.table.error("--window needs a time column.")
+                raise self.table.error(f"{read_option('window')} needs a time column.")
             turns: dict[tuple[str, int], int] = {}
             for packet in packets:
                 turn = turns[packet.tag, packet.sensor] = turns.get((packet.tag, packet.sensor), -1) + 1
@@ -181,7 +188,9 @@ class Readings:
             tags, times_s = numbered([p.tag for p in known]), np.array([p.time_s for p in known])
             if not (known and times_are_scans(tags, times_s, np.array([p.sensor for p in known]))):
                 window_s = window_s or WINDOW_S
-                self.table.note(f"packets averaged over windows of {window_s:g} s (set by --window)")
+                self.table.note(
+                    f"packets averaged over windows of {window_s:g} s (set by {read_option('window')})"
+                )
             for packet in chain(start, packets):
                 if isnan(packet.time_s):
                     self.table.tally("dropped: no time")
@@ -215,7 +224,10 @@ class Readings:
 
 
 def no_sensor_in_common(names: tuple[str, ...]) -> str:
-    return f"no sensor in common with the model, which has {some_of(names)} (--sensors can list aliases)."
+    return (
+        f"no sensor in common with the model, which has {some_of(names)} ({option('sensors')} can list "
+        "aliases)."
+    )
 
 
 @contextmanager

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from locbin._errors import LocbinError
+from locbin._options import option
 from locbin.formats.files import FilePath, replacing
 from locbin.formats.tables.values import as_number_if_whole, as_text
 from locbin.model.trained import Trained
@@ -118,7 +119,9 @@ def result_writer(path: FilePath, layout: ResultLayout) -> Iterator[Callable[[Fi
     """A function that writes one fix. The file appears only once the block has ended well."""
     suffix = Path(path).suffix.lower()
     if suffix in NOT_CSV:
-        raise LocbinError(f"{path}: results are written as .csv or .jsonl. For a picture, use --map.")
+        raise LocbinError(
+            f"{path}: results are written as .csv or .jsonl. For a picture, use {option('map')}."
+        )
     with replacing(path) as stream:
         if suffix in JSON_SUFFIXES:
             yield lambda fix: stream.write(json_line(layout.as_object(fix)).encode())

@@ -11,6 +11,7 @@ import pandas as pd
 
 from locbin._errors import LocbinError
 from locbin._feedback import log
+from locbin._options import read_option
 from locbin.evaluation.scores import Sighting
 from locbin.formats.files import open_input
 from locbin.formats.tables.chunked_rows import Chunk, Table
@@ -66,7 +67,8 @@ def read_sightings(
         table.roles |= {name: headings.index(name) for name in OF_A_RESULT if name in headings}
         if "frame" not in table.roles and (is_long(table.roles) or what != "truth"):
             raise table.error(
-                'it needs the column "frame". If it has another name, pass --rename NAME=frame.'
+                f'it needs the column "frame". If it has another name, pass {read_option("rename")} '
+                "NAME=frame."
             )
         has_time = table.roles.pop("time", None) is not None
         table.roles.pop("date", None)

@@ -10,6 +10,7 @@ from locbin._arrays import Floats, Ints, Texts
 from locbin._errors import counted, some_of
 from locbin._feedback import progress
 from locbin._limits import MAX_SENSORS, MAX_SURVEY_LEVELS
+from locbin._options import option, read_option
 from locbin.formats.tables import windows
 from locbin.formats.tables.chunked_rows import Chunk, Table
 from locbin.formats.tables.column_roles import (
@@ -55,7 +56,7 @@ def _is_header(headings: list[str]) -> bool:
 SURVEY = Expectation(
     "survey",
     _is_header,
-    'a survey needs columns "x" and "y", or "cell" (for an m×n matrix, use --dictionary).',
+    (f'a survey needs columns "x" and "y", or "cell" (for an m×n matrix, use {option("dictionary")}).'),
 )
 
 
@@ -67,7 +68,9 @@ def read_survey(
     expected = replace(SURVEY, is_sensor=lambda heading: name_key(without_unit(heading)) in listed)
     with open_table(source, expected, options) as table:
         if not has_place(table.roles):
-            raise table.error(f"{SURVEY.complaint} To say which is which, pass --rename OLD=NEW.")
+            raise table.error(
+                f"{SURVEY.complaint} To say which is which, pass {read_option('rename')} OLD=NEW."
+            )
         origin.choose_columns(table)
         if is_long(table.roles):
             survey, account = _read_long(table, cleaner, origin)
@@ -103,7 +106,8 @@ def _read_wide(
     kept = np.array(columns.columns)[is_sensor].tolist()
     if ignored := table.passed_over(PLACE_AND_TIME, kept):
         table.note(
-            f"not taken for sensors: {ignored} (list one in --sensors, or give it a role with --rename)"
+            f"not taken for sensors: {ignored} (list one in {option('sensors')}, or give it a role with "
+            f"{read_option('rename')})"
         )
     names = tuple(without_unit(table.headings[i]) for i in kept)
     if len(set(map(name_key, names))) < len(names):
@@ -143,7 +147,7 @@ def _read_long(table: Table, cleaner: LevelCleaner, origin: Origin) -> tuple[Sur
     rows = replace(rows, level_dbm=np.where(name[:, None] == "", np.nan, cleaner.clean(raw)))
     _ask_about(table, others, spare, list(range(len(others.columns))), rows, name)
     if ignored := table.passed_over(roles):
-        table.note(f"passed over: {ignored} (--rename gives one a role, such as floor)")
+        table.note(f"passed over: {ignored} ({read_option('rename')} gives one a role, such as floor)")
     usable = _usable(table, rows)
     # Rows without a level stay for now: they keep the turns of an untimed survey in step.
     keep = (usable | (np.isnan(rows.level_dbm[:, 0]) & (rows.places.known | (rows.cell != "")))) & (
@@ -172,7 +176,7 @@ def _windowed(table: Table, packets: Survey, sensor: Ints, frame: Ints | None) -
     point, time_s, window_s = packets.point_of_row(), packets.time_s, table.options.window
     timed = bool(np.isfinite(time_s).all())
     if window_s is not None and not timed:
-        raise table.error("--window needs a time in every row.")
+        raise table.error(f"{read_option('window')} needs a time in every row.")
     walking = False
     if window_s is None and frame is not None:
         turn = frame
@@ -191,7 +195,7 @@ def _windowed(table: Table, packets: Survey, sensor: Ints, frame: Ints | None) -
         window_s = window_s or float(np.clip(stay_s / WINDOWS_WANTED, WALKING_WINDOW_S, WINDOW_S))
         point = windows.numbered(packets.places.floor) if walking else point
         turn = np.floor((time_s - (0 if walking else start_s)) / window_s)
-        table.note(f"packets averaged over windows of {window_s:.3g} s (set by --window)")
+        table.note(f"packets averaged over windows of {window_s:.3g} s (set by {read_option('window')})")
     window = windows.numbered(point, turn)
     first = packets[np.unique(window, return_index=True)[1]]
     _check_size(table, len(first), len(packets.sensors))
@@ -245,7 +249,9 @@ def _ask_about(
             of_a_cell += [heading] * bool(pd.Series(raw[:, i]).groupby(rows.cell).nunique().max() == 1)
     if len(of_a_cell) > 1:
         x, y = of_a_cell[:2]
-        table.note(f'are "{x}" and "{y}" the cells\' positions? If so, pass --rename "{x}=x,{y}=y"')
+        table.note(
+            f'are "{x}" and "{y}" the cells\' positions? If so, pass {read_option("rename")} "{x}=x,{y}=y"'
+        )
 
 
 def _usable(table: Table, rows: Survey) -> Ints:

@@ -7,6 +7,7 @@ from math import isnan, nan
 
 import pandas as pd
 
+from locbin._options import read_option
 from locbin.formats.tables.column_roles import SECONDS
 from locbin.formats.tables.values import BLANKS, ORDINARY_NUMBER, parse_number, plain
 
@@ -133,7 +134,10 @@ def _parse_date(text: str, dates: str | None) -> float:
     if found := _DAY_AND_MONTH.fullmatch(text):
         first, mark, second, year, clock = found.groups()
         if dates is None and mark != "." and int(first) != int(second) and max(int(first), int(second)) <= 12:
-            raise ValueError(f'"{text}" could be day first or month first. Pass --dates dmy or --dates mdy.')
+            raise ValueError(
+                f'"{text}" could be day first or month first. Pass {read_option("dates", "dmy")} or '
+                f"{read_option('dates', 'mdy')}."
+            )
         day, month = (second, first) if (dates or order_of_dates([text])) == "mdy" else (first, second)
         if int(month) > 12:
             raise ValueError(f'"{text}" is no date in the order {dates or "dmy"}. Use one order in all rows.')

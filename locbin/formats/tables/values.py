@@ -4,6 +4,8 @@ import re
 import unicodedata
 from math import isfinite, nan
 
+from locbin._options import read_option
+
 BLANKS = frozenset(
     {"", "-", "--", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "null", "none", "\\n", "?"}
 )
@@ -41,7 +43,8 @@ def parse_number(text: str, decimal: str | None = None) -> float:
         alone = mark in ".," and bare.count(".") + bare.count(",") == 1
         if alone and mark == "," and decimal is None:
             raise ValueError(
-                f'"{text}" could have a decimal comma or a thousands mark. Pass --decimal , or --decimal .'
+                f'"{text}" could have a decimal comma or a thousands mark. Pass '
+                f"{read_option('decimal', ',')} or {read_option('decimal', '.')}"
             )
         if not alone or mark != (decimal or "."):
             bare = bare.replace(mark, "")

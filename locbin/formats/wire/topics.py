@@ -8,6 +8,7 @@ from importlib.metadata import version
 from zlib import crc32
 
 from locbin._errors import LocbinError
+from locbin._options import option
 from locbin.formats.tables.results import Record
 
 DISCOVERY = "homeassistant"
@@ -27,7 +28,7 @@ def slug(name: str, marked: bool = False) -> str:
 
 class Topics:
     def __init__(self, prefix: str, rooms: Sequence[str], discovery: str = DISCOVERY) -> None:
-        for what, levels in (("--topic", prefix), ("discovery_topic", discovery)):
+        for what, levels in ((option("topic"), prefix), ("discovery_topic", discovery)):
             if not re.fullmatch(r"[\w-]{1,64}(/[\w-]{1,64})*", levels, re.ASCII):
                 raise LocbinError(
                     f'{what} is letters, digits, "-" and "_", with "/" between levels, not "{levels}".'

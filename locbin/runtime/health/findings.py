@@ -3,6 +3,7 @@
 from collections import Counter
 
 from locbin._errors import counted, some_of
+from locbin._options import option
 from locbin.runtime.frame import Fix
 from locbin.runtime.health.faults import OFFSET, SILENT, Fault
 
@@ -67,7 +68,8 @@ class Findings:
         name = self._names[fault.sensor]
         sentence = f'Sensor "{name}" {fault.finding}{extent}.'
         if fault.kind == OFFSET and not fault.corrected:
-            sentence += f" To correct it, pass --offset {name}={fault.level_db:.1f} or --offset auto."
+            by_hand = option("offset", {name: round(float(fault.level_db), 1)})
+            sentence += f" To correct it, pass {by_hand} or {option('offset', 'auto')}."
         return sentence
 
 

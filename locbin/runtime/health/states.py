@@ -40,8 +40,8 @@ class SensorStates:
         self.limit_dbm = trained.limit_dbm if trained.knows_its_level else np.inf
         self.sound_until = np.zeros(m, int)
         self.frames = 0
-        self._allowed = options.listening(trained.sensors)
-        self._given_db = options.offsets_db(trained.sensors)
+        self._allowed = trained.sensors.all_but(options.exclude)
+        self._given_db = trained.sensors.by_row(options.offsets_db)
         self._present = np.ones(m, bool)
         self._online = np.zeros(m, bool)
         self._dead_nats = np.zeros(m)

@@ -105,13 +105,13 @@ class Tracker:
             return (
                 replace(fix, status=EMPTY, targets=(), belief=NOBODY, disagreeing=()) if is_outside else fix
             )
+        reach_m = step.locator.judge.far_m * step.passes_numbers_on
         if step.pinned:
             for number in ids:
                 self._rooms.pop(number, None)
-            return _numbered(fix, self._numbering.of(ids, np.zeros((len(ids), 3)), 0.0))
+            return _numbered(fix, self._numbering.of(ids, step.locator.judge.positions(fix.targets), reach_m))
         answer = reporting.answer_of(step, self._rooms)
         at = answer.scorer.spots.at[answer.members] if answer.at is None else answer.at
-        reach_m = step.locator.judge.far_m * step.passes_numbers_on
         numbers = self._numbering.of(ids, at, reach_m)
         tracked = _described(step, answer, self._sum_label, numbers, step.of_count)
         if tracked.status == UNEXPLAINED and step.has_outsider:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from math import exp, log
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from locbin._arrays import Floats
 from locbin._limits import MAX_DEVICES
@@ -125,29 +124,29 @@ class SumTracker:
         return found
 
     def _pinned(self, step: Step, measurement: Measurement) -> Step:
-        """The fix's targets are the one hypothesis. Each takes the id of the nearest in the frame before."""
-        spots = self.births.scorer.spots
-        beliefs = []
-        for target in step.fix.targets:
-            apart_m = np.hypot(*(spots.at[:, :2] - (target.x_m, target.y_m)).T)
-            is_near = (spots.cell == target.cell) | (spots.cell != target.cell).all()
-            beliefs.append(np.eye(1, len(apart_m), int((apart_m + 1e3 * ~is_near).argmin()))[0])
-        best = self.hypotheses.best
-        newcomers = tuple(
-            Newcomer(self.births.anywhere, self.births.at_any_gain(self.births.with_outside(b)))
-            for b in beliefs
-        )
-        emptied = replace(best.only([]), walkers=())
-        event = Event(0.0, emptied, emptied.present, best.jitter, (), newcomers)
+        """The fix's targets are the one hypothesis. One that stands where a visit is known is that visit."""
+        births = self.births
+        best = replace(self.hypotheses.best, walkers=())
+        known = [births.belief(visit, best.signatures, i).argmax() for i, visit in enumerate(best.visits)]
+        at = births.scorer.spots.at
+        visit_at = {i: at[spot] for i, spot in enumerate(known) if spot < births.inside}
+        present = np.zeros_like(best.present)
+        newcomers: list[Newcomer] = []
+        targets = []
+        for spot in births.scorer.nearest(step.locator.judge.positions(step.fix.targets)).tolist():
+            belief = np.eye(1, births.inside, spot)[0]
+            apart_m = {i: np.linalg.norm((place - at[spot]) * (1, 1, 1e3)) for i, place in visit_at.items()}
+            nearest = min(apart_m, key=apart_m.__getitem__, default=None)
+            if nearest is not None and apart_m[nearest] <= 2 * ON_THE_SPOT_M:
+                del visit_at[nearest]
+                present[nearest] = True
+                targets.append((best.visits[nearest].id, belief))
+            else:
+                prior = births.with_outside(belief)
+                newcomers.append(Newcomer(prior, births.at_any_gain(prior)))
+                targets.append((best.born + len(newcomers), belief))
+        event = Event(0.0, best, present, best.jitter, (), tuple(newcomers))
         self.hypotheses.advance([event], measurement, step.elapsed_s, step.index)
-        before = self._last.beliefs if self._last and step.passes_numbers_on else []
-        visits = self.hypotheses.best.visits
-        if before:
-            at = spots.at * (1, 1, 1e3)
-            apart = np.array([[np.linalg.norm(new @ at - old @ at) for _, old in before] for new in beliefs])
-            for new, old in zip(*linear_sum_assignment(apart), strict=True):
-                self._id_of[visits[new].id] = before[old][0]
-        targets = [(visit.id, belief) for visit, belief in zip(visits, beliefs, strict=True)]
         return replace(step, targets=self.with_ids(targets), pinned=True)
 
     def _is_pinned(self, fix: Fix, locator: Locator) -> bool:
