@@ -13,6 +13,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import locbin
+from locbin._options import as_flags
 from locbin.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -56,6 +57,14 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("LOCBIN_TOKEN", "LOCBIN_MQTT_USERNAME", "LOCBIN_MQTT_PASSWORD"):
         monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture
+def as_a_command():
+    """Messages name flags."""
+    as_flags.set()
+    yield
+    as_flags.clear()
 
 
 @pytest.fixture

@@ -51,11 +51,8 @@ def evaluate(
     trained = None if model is None else (model if isinstance(model, Model) else load(model))._trained
     origin = Origin.of_model(trained.plan.projection) if trained else Origin(takes_metres=True)
     read = read or ReadOptions()
-    reported = read_sightings(
-        found, "result", ReadOptions(encoding=read.encoding, decimal=read.decimal), origin
-    )
-    floors = {floor for sighting in reported.values() for floor in sighting.places.floors}
-    true = read_sightings(truth, "truth", read, origin, floors)
+    reported = read_sightings(found, ReadOptions(encoding=read.encoding, decimal=read.decimal), origin)
+    true = read_sightings(truth, read, origin, reported)
     cells = trained.cells if trained else None
     with blaming(f"{name_of(found, 'result')} and {name_of(truth, 'truth')}"):
         pairs = paired(reported, true, cells)

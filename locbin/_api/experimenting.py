@@ -9,8 +9,8 @@ from locbin._errors import LocbinError
 from locbin._feedback import log, progress
 from locbin._runner import ALL_CORES, Runner
 from locbin.formats.files import FilePath, make_folder
-from locbin.formats.tables.growing_csv import appender, rows_so_far
-from locbin.formats.tables.results import write_table
+from locbin.formats.output.growing_csv import appender, rows_so_far
+from locbin.formats.output.results import write_table
 from locbin.maps.experiment import draw_experiment
 from locbin.simulation.experiment import FIGURES, KEYS, plan_trials, run_trial, summarise
 

@@ -12,10 +12,10 @@ from locbin._options import taking
 from locbin._runner import Runner
 from locbin.formats.files import FilePath, blaming
 from locbin.formats.model_file import ModelFile, load_model, save_model
-from locbin.formats.tables.exports import place_columns, sensors_table
+from locbin.formats.output.exports import place_columns, sensors_table
+from locbin.formats.output.results import write_table
 from locbin.formats.tables.options import ReadOptions
 from locbin.formats.tables.reader import Source, name_of
-from locbin.formats.tables.results import write_table
 from locbin.model.columns import Columns
 from locbin.model.progress import visits_by_cell
 from locbin.model.summary import summary, windows_per_cell

@@ -8,9 +8,9 @@ from locbin._errors import LocbinError, counted
 from locbin._options import option
 from locbin._runner import ALL_CORES, Runner
 from locbin.formats.files import FilePath, blaming, make_folder
+from locbin.formats.output.exports import sensors_table
+from locbin.formats.output.results import write_table
 from locbin.formats.plans.scenario import read_scenario
-from locbin.formats.tables.exports import sensors_table
-from locbin.formats.tables.results import write_table
 from locbin.maps.charts import draw_curve, draw_sweep
 from locbin.maps.coverage import draw_layout
 from locbin.maps.site import SiteMap

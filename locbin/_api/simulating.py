@@ -10,9 +10,9 @@ from locbin._errors import LocbinError
 from locbin._limits import MAX_TARGETS
 from locbin._options import option
 from locbin.formats.files import FilePath, blaming, make_folder
+from locbin.formats.output import exports
+from locbin.formats.output.results import write_table
 from locbin.formats.plans.scenario import built_in_scenario, read_scenario
-from locbin.formats.tables import exports
-from locbin.formats.tables.results import write_table
 from locbin.simulation.scenario import Targets
 from locbin.simulation.simulator import Simulator
 

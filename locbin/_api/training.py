@@ -8,9 +8,15 @@ from locbin._errors import LocbinError
 from locbin._feedback import log
 from locbin._options import option
 from locbin.formats.files import FilePath, blaming
-from locbin.formats.plans.scenario import built_in_scenario, is_scenario, read_plan, read_scenario
+from locbin.formats.output.live_files import holds_levels_as_sent, is_recorded
+from locbin.formats.plans.scenario import (
+    built_in_scenario,
+    is_scenario,
+    pixels_to_metres,
+    read_plan,
+    read_scenario,
+)
 from locbin.formats.tables.dictionary import read_dictionary
-from locbin.formats.tables.live_files import holds_levels_as_sent, is_recorded
 from locbin.formats.tables.options import ReadOptions
 from locbin.formats.tables.positions import Origin
 from locbin.formats.tables.reader import Source, name_of
@@ -111,6 +117,8 @@ def read_site(
     """The sensors are those of their own list, or else the plan's."""
     site = None if plan is None else read_plan(plan, anchors)
     origin = Origin(site.plan.projection, f"the plan {plan}") if site else Origin()
+    if plan is not None and len(anchors):
+        origin.from_pixels = pixels_to_metres(plan, anchors)
     listed = None if sensors is None else read_sensors(sensors, read, origin)
     if listed is None and site and len(site.sensors):
         listed = site.sensors

@@ -45,7 +45,7 @@ def locate(
     from locbin._api.locating import Request, locating
     from locbin._runner import Runner
     from locbin.formats.model_file import load_model
-    from locbin.formats.tables.results import json_line
+    from locbin.formats.output.results import json_line
 
     check_outputs([out, map], [model])
     request = Request(options, read, out, map, frame, sensors, Runner(jobs, scheduler))

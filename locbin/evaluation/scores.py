@@ -31,6 +31,8 @@ class Sighting:
     radius_m: Floats
     status: str = ""
     by_name: bool = False
+    time_s: float = np.nan
+    tag: str = ""
 
     @staticmethod
     def at(places: Places) -> "Sighting":
@@ -126,7 +128,9 @@ def score(frames: Iterable[tuple[Sighting, Sighting]], yardstick: Yardstick) -> 
         flat_m = cdist(found.places.xy_m, truth.places.xy_m)
         floors = found.places.floor[:, None], truth.places.floor
         same_floor = (floors[0] == floors[1]) | (floors[0] == "") | (floors[1] == "")
-        by_name = np.where((found.cell[:, None] == truth.cell) & (truth.cell != ""), 0, np.inf)
+        by_name = np.where(
+            (np.char.lower(found.cell)[:, None] == np.char.lower(truth.cell)) & (truth.cell != ""), 0, np.inf
+        )
         apart_m = np.where(same_floor, np.where(np.isnan(flat_m), by_name, flat_m), np.inf)
         capped, within = np.minimum(apart_m, yardstick.cutoff_m), apart_m <= yardstick.tolerance_m
         most, fewest = max(apart_m.shape), min(apart_m.shape)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from locbin._limits import MAX_SENSORS
-from locbin.formats.tables.column_roles import is_long, is_never_a_sensor, reserved, roles_of, without_unit
+from locbin.formats.tables.headings import is_long, is_never_a_sensor, reserved, roles_of, without_unit
 from locbin.formats.tables.levels import STRONGEST_DB, LevelCleaner, cleaner_for
 from locbin.formats.tables.options import ReadOptions
 from locbin.formats.tables.values import Relative, parse_name

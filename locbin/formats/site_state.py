@@ -10,7 +10,7 @@ import numpy as np
 
 from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
-from locbin.formats.tables.results import Record, ResultLayout
+from locbin.formats.output.results import Record, ResultLayout
 from locbin.runtime.frame import Fix
 from locbin.runtime.tracking.clock import GAP_S
 

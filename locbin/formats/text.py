@@ -15,6 +15,8 @@ from locbin._options import read_option
 Note = Callable[[str], None]
 
 _UNDECODED = re.compile("[\udc80-\udcff]")
+# A hidden network's name is NUL bytes, and C pads names with them. After a digit, they are a crash's.
+_PADDING = re.compile(r"""(?<![\d.\0])\0+(?=["']?(?:[,;\t|]|$))""")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -44,7 +46,7 @@ def lines_of(stream: BinaryIO, name: str, encoding: str | None, note: Note) -> I
                 )
             if unpacked > MAX_UNPACKED_BYTES and isinstance(stream, gzip.GzipFile):
                 raise LocbinError(f"{name}: unpacks to over {MAX_UNPACKED_BYTES // 2**30} GiB. Split it.")
-            if "\0" in line:
+            if "\0" in line and "\0" in (line := _PADDING.sub("", line)):
                 raise LocbinError(f"{name}, line {number}: this is not text. Save it as CSV or .xlsx.")
             yield line if chosen or line.isascii() else _mended(line, note)
     except (EOFError, zlib.error, gzip.BadGzipFile):

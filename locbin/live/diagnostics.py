@@ -5,7 +5,7 @@ from collections import Counter
 from threading import Lock
 
 from locbin._feedback import log
-from locbin.formats.tables.results import Record
+from locbin.formats.output.results import Record
 
 # A sender that keeps failing must not fill the terminal.
 QUIET_S = 60.0

@@ -12,8 +12,8 @@ from locbin._errors import some_of
 from locbin._feedback import log
 from locbin._options import option
 from locbin.formats.decoder import Decoder
+from locbin.formats.output.results import ResultLayout
 from locbin.formats.site_state import Entry, SiteState
-from locbin.formats.tables.results import ResultLayout
 from locbin.formats.wire.messages import Report
 from locbin.live.devices import is_node, sender_of
 from locbin.live.diagnostics import Diagnostics

@@ -19,8 +19,8 @@ import numpy as np
 
 from locbin._limits import MAX_DEVICES
 from locbin._options import option
-from locbin.formats.tables.windows import Heard
 from locbin.live.diagnostics import Diagnostics
+from locbin.live.heard import Heard
 from locbin.runtime.frame import Frame
 
 # Long enough for all sensors to report one transmission, and short enough to answer within a second.

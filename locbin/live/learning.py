@@ -15,12 +15,12 @@ from locbin._feedback import log
 from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
 from locbin.formats.model_file import ChangedError, ModelFile
-from locbin.formats.tables.results import Record
-from locbin.formats.tables.windows import Heard
+from locbin.formats.output.results import Record
 from locbin.formats.wire.messages import Report
 from locbin.learning.learner import SURELY_ONE, Learner
 from locbin.live.devices import NODE
 from locbin.live.diagnostics import Diagnostics
+from locbin.live.heard import Heard
 from locbin.model.progress import progress_of
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained

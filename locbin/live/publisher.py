@@ -8,8 +8,8 @@ from contextlib import suppress
 from threading import Event, RLock
 
 from locbin._limits import MAX_DEVICES
+from locbin.formats.output.results import Record, json_line
 from locbin.formats.site_state import CountedRooms, Entry
-from locbin.formats.tables.results import Record, json_line
 from locbin.formats.wire.topics import AWAY, Topics
 from locbin.live.devices import is_node
 from locbin.live.intake import Intake

@@ -9,11 +9,11 @@ from threading import Event, Lock
 from locbin._errors import LocbinError, some_of
 from locbin._limits import MAX_DEVICES, MAX_SENSORS
 from locbin._recent import Recent
-from locbin.formats.tables.live_files import SurveyLog
-from locbin.formats.tables.results import Record
-from locbin.formats.tables.windows import Heard
+from locbin.formats.output.live_files import SurveyLog
+from locbin.formats.output.results import Record
 from locbin.formats.wire.messages import Report
 from locbin.live.diagnostics import Diagnostics
+from locbin.live.heard import Heard
 
 # Enough for a mean, a spread and a part held out. It stops by itself, so that the walk on is not recorded.
 WINDOWS_PER_STAY = 6

@@ -13,7 +13,7 @@ from starlette.routing import Route
 from starlette.types import ASGIApp
 
 from locbin._errors import LocbinError
-from locbin.formats.tables.results import Record
+from locbin.formats.output.results import Record
 from locbin.formats.wire.messages import Message, parse_order, parse_rows, parse_scan, parse_tap
 from locbin.live.guard import admit, behind_prefix, body_of
 from locbin.live.intake import Intake

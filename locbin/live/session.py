@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from threading import Event, Thread
 from typing import Self
 
-from locbin.formats.tables.results import Record
+from locbin.formats.output.results import Record
 
 Job = Callable[[Event], None]
 

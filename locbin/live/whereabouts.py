@@ -11,8 +11,8 @@ from math import dist
 
 from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
+from locbin.formats.output.results import Record
 from locbin.formats.site_state import CountedRooms, Entry, floor_of
-from locbin.formats.tables.results import Record
 from locbin.runtime.frame import OK, UNEXPLAINED
 
 # Home Assistant stores every change of an attribute, so a position stands until it is this far off,

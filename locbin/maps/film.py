@@ -2,8 +2,8 @@
 
 from math import isfinite, nan
 
+from locbin.formats.output.results import Record, ResultLayout
 from locbin.formats.site_state import SiteState
-from locbin.formats.tables.results import Record, ResultLayout
 from locbin.runtime.frame import Fix
 
 OUT_OF_ORDER_S = 2.0

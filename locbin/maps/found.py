@@ -13,8 +13,8 @@ from matplotlib.patches import Circle
 from locbin._arrays import Floats
 from locbin._errors import counted
 from locbin.formats.files import FilePath
+from locbin.formats.output.results import Record
 from locbin.formats.site_state import floor_of
-from locbin.formats.tables.results import Record
 from locbin.maps.site import SiteMap, fill, marker, plot_places, write
 from locbin.maps.style import BLUE, PAPER, SKY, VERMILION, drawing, headline
 

@@ -14,8 +14,8 @@ from PIL import Image
 from locbin._errors import counted
 from locbin._feedback import progress
 from locbin.formats.files import FilePath, replacing
+from locbin.formats.output.results import Record
 from locbin.formats.site_state import floor_of
-from locbin.formats.tables.results import Record
 from locbin.maps import found
 from locbin.maps.site import SiteMap, marker
 from locbin.maps.style import (

@@ -8,7 +8,7 @@ from locbin._errors import LocbinError, counted
 from locbin._feedback import log
 from locbin._options import option
 from locbin.formats.files import FilePath, replacing
-from locbin.formats.tables.results import ResultLayout
+from locbin.formats.output.results import ResultLayout
 from locbin.maps.extent import Extent
 from locbin.maps.film import Film
 from locbin.maps.found import draw_moment

@@ -18,6 +18,7 @@ from locbin.site.projection import Projection
 from locbin.site.sensors import name_key
 
 STOREY_HEIGHT_M = 3.0
+LARGEST_CELL_M = 1000.0
 # A position this close to a room is in it, since positions are rounded.
 ON_THE_EDGE_M = 0.01
 
@@ -111,7 +112,7 @@ class Plan:
             size_m = None if cells == "rooms" else float(cells)
         except ValueError:
             size_m = 0.0
-        if size_m is not None and not 0.1 <= size_m <= 1000:
+        if size_m is not None and not 0.1 <= size_m <= LARGEST_CELL_M:
             raise LocbinError(f'{option("cells")} is "rooms" or a size in metres from 0.1, not "{cells}".')
         return replace(self, cell_size_m=size_m, cells_are_rooms=size_m is None)
 

@@ -24,7 +24,7 @@ class Projection:
     @classmethod
     def around(cls, lon_lat: Floats) -> Self:
         """With its origin at the south-west corner of these points."""
-        return cls(*np.nanmin(lon_lat, axis=0).tolist())
+        return cls(*np.nanmin(_unwrapped(lon_lat), axis=0).tolist())
 
     def to_metres(self, lon_lat: Floats) -> Floats:
         origin, axes = self._plane
@@ -49,7 +49,16 @@ class Projection:
 
 def could_be_degrees(points: Floats, widest_deg: float = WIDEST_SITE_DEG) -> bool:
     """Whether these points, all known, are in range and close enough together to be one site."""
-    return bool(len(points) and np.abs(points).max() <= 360 and np.ptp(points, axis=0).max() < widest_deg)
+    return bool(
+        len(points) and np.abs(points).max() <= 360 and np.ptp(_unwrapped(points), axis=0).max() < widest_deg
+    )
+
+
+def _unwrapped(lon_lat: Floats) -> Floats:
+    """A site astride the 180th meridian goes on past 180, and not back to −180."""
+    lon = lon_lat[:, 0]
+    is_astride = np.nanmax(lon) > 179 and np.nanmin(lon) < -179 and np.nanmax(np.abs(lon)) <= 180
+    return np.column_stack([lon % 360, lon_lat[:, 1]]) if is_astride else lon_lat
 
 
 def from_web_mercator(xy: Floats) -> Floats:

@@ -17,7 +17,7 @@ from locbin.model.trained import Trained
 from locbin.site.cells import DEFAULT_CELL_M, Cells, cells_of_plan
 from locbin.site.geometry import grid_within
 from locbin.site.places import Places
-from locbin.site.plan import Plan, Wall
+from locbin.site.plan import LARGEST_CELL_M, Plan, Wall
 from locbin.site.sensors import Sensors
 from locbin.training.interpolated import COARSEST_STEP_M, FINEST_STEP_M, MOST_COLUMNS
 from locbin.training.layout import floors_named, sensors_on_plan
@@ -52,9 +52,7 @@ def from_geometry(
     plan = _outlined(plan, sensors).cut_into(cells)
     areas = {floor: area for floor in plan.floor_names if not (area := plan.open_area(floor)).is_empty}
     if not plan.defines_cells:
-        plan = plan.cut_into(
-            max(DEFAULT_CELL_M, round((sum(a.area for a in areas.values()) / MOST_DEFAULT_CELLS) ** 0.5))
-        )
+        plan = plan.cut_into(_default_cell_m(sum(area.area for area in areas.values())))
     m, site_cells = len(sensors), cells_of_plan(plan)
     survey = Survey(
         sensors.names, np.empty((0, m), np.float32), Places.on("", []), np.array([], str), np.empty(0)
@@ -62,6 +60,16 @@ def from_geometry(
     grid, hearing = blank_columns(areas, site_cells, m), Hearing(np.zeros(m), np.full(m, np.nan))
     trained = Trained(sensors, plan, site_cells, survey, hearing, (grid,), settings, tuple(notes))
     return overlaid(trained, np.ones(grid.power_mw.shape, bool))
+
+
+def _default_cell_m(area_m2: float) -> float:
+    size_m = max(DEFAULT_CELL_M, round((area_m2 / MOST_DEFAULT_CELLS) ** 0.5))
+    if size_m > LARGEST_CELL_M:
+        raise LocbinError(
+            f"by its positions, the site is some {area_m2**0.5 / 1000:,.0f} km across. "
+            'Check them, and give their unit in the headings if it is not metres, as in "x (mm)".'
+        )
+    return size_m
 
 
 def blank_columns(areas: dict[str, BaseGeometry], cells: Cells, m: int) -> Columns:

@@ -78,12 +78,23 @@ def check_survey_near(plan: Plan, points: Points) -> list[str]:
     """Refuse a survey that mostly misses the plan, and return a note if some of it does."""
     outside = plan.distances_outside_m(points.places) > NEAR_THE_PLAN_M
     if not outside.any():
-        return []
+        return _off_the_pictures(plan, points.places[points.places.known])
     x, y = points.places.xy_m[outside][0]
     finding = f"{counted(int(outside.sum()), 'survey point')} outside the plan, such as ({x:g}, {y:g})"
     if outside.mean() > 0.5:
         raise LocbinError(f"there are {finding}. Check that both are in metres from the same origin.")
     return [finding]
+
+
+def _off_the_pictures(plan: Plan, places: Places) -> list[str]:
+    pictures = shapely.union_all([picture.outline() for picture in plan.pictures])
+    off = np.count_nonzero(shapely.distance(pictures, shapely.points(places.xy_m)) > NEAR_THE_PLAN_M)
+    if 2 * off <= len(places):
+        return []
+    return [
+        f"{counted(int(off), 'survey point')} off the picture. "
+        'If the positions are its pixels, head them "x (px)" and "y (px)"'
+    ]
 
 
 def odd_positions(points: Points, sensors: Sensors) -> list[str]:

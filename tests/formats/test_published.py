@@ -16,6 +16,8 @@ from locbin.formats.tables.sensors import read_sensors
 from locbin.formats.tables.survey import read_survey
 from locbin.site.sensors import Names
 
+pytestmark = pytest.mark.usefixtures("as_a_command")
+
 XY = [[0, 0], [4, 0], [0, 4], [4, 4]] * 2
 LEVELS = np.array([[-41, -60, -70], [-55, -48, -68], [-50, -63, -56], [-62, -52, -58]])
 LEVELS = np.vstack([LEVELS, LEVELS - 19])
@@ -79,7 +81,7 @@ def test_floors_stay_apart(name, form):
 @pytest.mark.parametrize("form", [lambda rows: rows, in_long_form])
 def test_an_unknown_column_that_acts_as_a_floor_is_asked_about(form):
     rows = form(table(kat=FLOORS))
-    with pytest.raises(locbin.LocbinError, match='--rename "kat=floor"'):
+    with pytest.raises(locbin.LocbinError, match="--rename kat=floor"):
         read(rows)
     assert read(rows, rename={"kat": "floor"}).survey.places.floors == ["1", "2"]
     assert read(rows, rename={f"#{list(rows).index('kat') + 1}": "_"}).survey.places.floors == [""]
@@ -277,7 +279,7 @@ def test_floors_are_known_by_their_names_under_any_heading():
 
 def test_numbers_that_could_be_the_cells_positions_are_asked_about():
     notes = read(table("oikea", "ylös", cell=list("ABCD") * 2)).notes
-    assert any('--rename "oikea=x,ylös=y"' in note for note in notes)
+    assert any("--rename oikea=x,ylös=y" in note for note in notes)
 
 
 @pytest.mark.parametrize(

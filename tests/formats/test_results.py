@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from locbin.cli.printing import print_result
+from locbin.formats.output.results import ResultLayout, result_writer
 from locbin.formats.site_state import SiteState
-from locbin.formats.tables.results import ResultLayout, result_writer
 from locbin.runtime.belief import NOBODY
 from locbin.runtime.frame import Fix, Frame, Target
 

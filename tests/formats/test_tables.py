@@ -12,6 +12,8 @@ from locbin.formats.tables.options import ReadOptions
 from locbin.formats.tables.readings import open_readings
 from locbin.formats.tables.survey import read_survey
 
+pytestmark = pytest.mark.usefixtures("as_a_command")
+
 CLEAN = """time,cell,x,y,door,café
 1700000000,hall,1.5,2.25,-71,-60.5
 1700000010,hall,1.5,2.25,,-61.5

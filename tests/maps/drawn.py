@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from locbin.formats.tables.results import ResultLayout
+from locbin.formats.output.results import ResultLayout
 from locbin.maps.writers import map_writer
 from locbin.runtime.belief import Belief, Spots
 from locbin.runtime.frame import Fix, Frame, Target

@@ -1,6 +1,7 @@
 """A picture of the plan, placed by points whose positions are known."""
 
 import warnings
+from contextlib import suppress
 from io import BytesIO
 from pathlib import Path
 
@@ -23,22 +24,40 @@ def read_picture(entry: PictureEntry, folder: Path, floor: str) -> Picture:
     """The picture as a PNG, upright as a viewer shows it, and no larger than a map can use."""
     from PIL import Image, ImageOps
 
-    to_metres = _placement(entry)
+    to_metres = placement(entry)
     data, png = read_small(folder / entry.file, MAX_PLAN_BYTES), BytesIO()
     try:
         with warnings.catch_warnings(action="error", category=Image.DecompressionBombWarning):
-            image = ImageOps.exif_transpose(Image.open(BytesIO(data), formats=("PNG", "JPEG"))).convert(
-                "RGBA"
-            )
+            image = ImageOps.exif_transpose(Image.open(BytesIO(data), formats=_formats()))
+            if image.mode.startswith(("I", "F")):  # Pillow would clip these deep greys to white.
+                grey = np.asarray(image, float)
+                image = Image.fromarray((255 * grey / max(grey.max(), 1)).astype(np.uint8))
+            image = image.convert("RGBA")
     except Exception as error:  # Each of Pillow's decoders fails in its own way.
-        raise LocbinError(f"{entry.file} cannot be read as a PNG or JPEG ({type(error).__name__}).") from None
+        raise LocbinError(f"{entry.file} cannot be read as a picture ({type(error).__name__}).") from None
     shrink = -(-max(image.size) // LONGEST_SIDE_PIXELS)
     image.reduce(shrink).save(png, "PNG")
     centre = (shrink - 1) / 2
     return Picture(floor, png.getvalue(), to_metres @ [[shrink, 0, centre], [0, shrink, centre], [0, 0, 1]])
 
 
-def _placement(entry: PictureEntry) -> Floats:
+def is_picture(data: bytes) -> bool:
+    from PIL import Image
+
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        return bool(Image.open(BytesIO(data), formats=_formats()).format)
+    return False
+
+
+def _formats() -> list[str]:
+    """All that Pillow opens by itself. For EPS it would run another program."""
+    from PIL import Image
+
+    Image.init()
+    return [name for name in Image.ID if name != "EPS"]
+
+
+def placement(entry: PictureEntry) -> Floats:
     """Two anchors give scale and rotation. Three that are not in line also tell of mirroring."""
     pixels, metres = np.array([[anchor.pixel, anchor.at] for anchor in entry.anchors]).swapaxes(0, 1)
     spans = [np.linalg.svd(points - points.mean(axis=0), compute_uv=False) for points in (pixels, metres)]

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from locbin._arrays import Floats
 from locbin._errors import LocbinError
 from locbin._feedback import log
 from locbin._limits import MAX_PLAN_BYTES
@@ -14,6 +15,7 @@ from locbin.formats.files import FilePath, blaming, read_small
 from locbin.formats.plans.building import build_site
 from locbin.formats.plans.espresense import espresense_content
 from locbin.formats.plans.geojson import geojson_content
+from locbin.formats.plans.picture import is_picture, placement
 from locbin.formats.plans.schema import validated
 from locbin.formats.text import text_of
 from locbin.simulation.scenario import Scenario
@@ -59,24 +61,22 @@ def read_scenario(path: FilePath, seed: int | None = None) -> Scenario:
 
 def _content(path: Path, anchors: Sequence[Sequence[float]]) -> tuple[dict[str, Any], Projection | None]:
     data, suffix = read_small(path, MAX_PLAN_BYTES), path.suffix.lower()
-    if suffix in PICTURE_SUFFIXES:
+    readers = {".toml": _toml_content, ".yaml": espresense_content, ".yml": espresense_content}
+    is_text = suffix in (*readers, *GEOJSON_SUFFIXES)
+    if suffix in PICTURE_SUFFIXES or (not is_text and is_picture(data)):
         if len(anchors) < 2:
             raise LocbinError(
                 f"{path}: a picture needs two or three known points, given by {option('anchors')}: "
                 "each is COLUMN,ROW,X,Y."
             )
-        return {
-            "pictures": [{"file": path.name, "anchors": [{"pixel": a[:2], "at": a[2:]} for a in anchors]}]
-        }, None
+        return _of_a_picture(path, anchors), None
+    if not is_text:
+        endings = ", ".join([*readers, *GEOJSON_SUFFIXES])
+        raise LocbinError(f"{path}: a plan's name ends in {endings}, or it is a picture such as a .png.")
     if len(anchors):
         raise LocbinError(
             f"{option('anchors')} places a picture, and {path} is not one. List it under [[pictures]] in a "
             "TOML plan."
-        )
-    readers = {".toml": _toml_content, ".yaml": espresense_content, ".yml": espresense_content}
-    if suffix not in (*readers, *GEOJSON_SUFFIXES):
-        raise LocbinError(
-            f"{path}: a plan's name ends in {', '.join([*readers, *GEOJSON_SUFFIXES, *PICTURE_SUFFIXES])}."
         )
     text = text_of(data, str(path), lambda note: log.warning("%s: %s", path, note.partition(";")[0]))
     with blaming(path):
@@ -87,6 +87,15 @@ def _content(path: Path, anchors: Sequence[Sequence[float]]) -> tuple[dict[str, 
         return geojson_content(
             text, text_of(read_small(levels, MAX_PLAN_BYTES), str(levels), log.warning) if has_levels else ""
         )
+
+
+def pixels_to_metres(path: FilePath, anchors: Sequence[Sequence[float]]) -> Floats:
+    """For a picture that `read_plan` has taken (2×3)."""
+    return placement(validated(_of_a_picture(Path(path), anchors), str(path)).pictures[0])
+
+
+def _of_a_picture(path: Path, anchors: Sequence[Sequence[float]]) -> dict[str, Any]:
+    return {"pictures": [{"file": path.name, "anchors": [{"pixel": a[:2], "at": a[2:]} for a in anchors]}]}
 
 
 def _toml_content(text: str) -> dict[str, Any]:

@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import isnan
 
-from locbin.formats.tables.column_roles import has_place, roles_of
+from locbin.formats.tables.clock import Clock
+from locbin.formats.tables.header import Expectation
+from locbin.formats.tables.headings import has_place, last_resort, roles_of
 from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.reader import Expectation, Source, open_table
+from locbin.formats.tables.positions import coordinates
+from locbin.formats.tables.reader import Source, open_table
 from locbin.formats.tables.times import CLOCK, DAY_S, kind_of
 from locbin.formats.tables.values import parse_label
-from locbin.site.sensors import name_key
 
-ENDS = {"from": ("from", "start", "begin"), "to": ("to", "end", "until", "stop")}
+ENDS = ("from", "to")
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,7 @@ class Spots:
 
 
 def _ends(headings: list[str]) -> dict[str, int]:
-    keys = [name_key(heading) for heading in headings]
-    return {end: keys.index(name) for end, names in ENDS.items() for name in names[::-1] if name in keys}
+    return {end: column for end in ENDS if (column := last_resort(headings, end)) is not None}
 
 
 def _is_header(headings: list[str]) -> bool:
@@ -65,11 +66,12 @@ def read_spots(source: Source, options: ReadOptions, began_s: float) -> tuple[Sp
         if ignored := table.passed_over(("cell", "x", "y", "floor", *ENDS)):
             table.note(f"passed over: {ignored}")
         headings: list[str] = [role for role in ("cell", "x", "y", "floor") if role in table.roles]
-        for chunk in table.chunks():
-            columns = {end: table.times_s(chunk, end).tolist() for end in ENDS}
-            columns |= {role: table.metres(chunk, role).tolist() for role in ("x", "y")}
-            columns |= {role: table.texts(chunk, role, parse_label).tolist() for role in ("cell", "floor")}
-            for i, line in enumerate(chunk.lines):
+        clocks = {end: Clock(table, end) for end in ENDS}
+        for block in table.blocks():
+            columns = {end: clocks[end].seconds(block).tolist() for end in ENDS}
+            columns |= {role: coordinates(table, block, role).tolist() for role in ("x", "y")}
+            columns |= {role: table.texts(block, role, parse_label).tolist() for role in ("cell", "floor")}
+            for i, line in enumerate(block.lines.tolist()):
                 row = {role: values[i] for role, values in columns.items()}
                 unplaced, untimed = (
                     isnan(row["x"] + row["y"]) and not row["cell"],
@@ -93,7 +95,7 @@ def read_spots(source: Source, options: ReadOptions, began_s: float) -> tuple[Sp
             raise table.error(f"this spot begins before that of line {one.line} ends.", next_one.line)
     if "x" in table.roles and table.roles["x"] == table.roles.get("lon"):
         headings = [{"x": "lon", "y": "lat"}.get(role, role) for role in headings]
-    return Spots(table.name, headings, spots), table.notes()
+    return Spots(table.name, headings, spots), table.remarks.notes()
 
 
 def _dated(spot: Spot, near_s: float) -> Spot:

@@ -5,13 +5,14 @@ import numpy as np
 from locbin._arrays import Floats, to_dbm
 from locbin._errors import some_of
 from locbin._limits import MAX_CELLS, MAX_SENSORS
-from locbin.formats.tables.chunked_rows import Table
-from locbin.formats.tables.column_roles import is_never_a_sensor
-from locbin.formats.tables.levels import POSITIVE_LEVELS, LevelCleaner, cleaner_for
+from locbin.formats.tables.header import Expectation
+from locbin.formats.tables.headings import is_never_a_sensor
+from locbin.formats.tables.levels import LevelCleaner, cleaner_for, positive_levels
 from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.reader import Expectation, Source, open_table
+from locbin.formats.tables.reader import Source, open_table
 from locbin.formats.tables.survey import SurveyFile
-from locbin.formats.tables.values import is_number, number_or_nan, parse_level, parse_name
+from locbin.formats.tables.table import Table
+from locbin.formats.tables.values import is_number, number_or_nan, parse_level
 from locbin.model.survey import Survey
 from locbin.site.places import Places
 from locbin.site.sensors import name_key
@@ -36,6 +37,7 @@ def read_dictionary(source: Source, options: ReadOptions) -> SurveyFile:
     rows: dict[str, tuple[str, Floats]] = {}
     with open_table(source, DICTIONARY, options) as table:
         names_in = table.roles.get("sensor", 0)
+        table.roles = {"sensor": names_in}
         # An unnamed column among the levels is a mistake, and one of remarks is not.
         prose = [
             i for i, name in enumerate(table.headings) if name and i != names_in and is_never_a_sensor(name)
@@ -48,10 +50,11 @@ def read_dictionary(source: Source, options: ReadOptions) -> SurveyFile:
             table.note(f"not taken for cells: {some_of(table.headings[i] for i in prose)}")
         if len(cells) > MAX_CELLS or "" in cells or not cells:
             raise table.error(f"each cell needs a name in the header, and the limit is {MAX_CELLS:,} cells.")
-        for chunk in table.chunks():
-            values = table.numbers(chunk, columns, parse_level)
-            for line, row, numbers in zip(chunk.lines, chunk.rows, values, strict=True):
-                name = parse_name(row[names_in])
+        for block in table.blocks():
+            values = table.numbers(block, columns, parse_level)
+            for line, name, numbers in zip(
+                block.lines, table.texts(block, "sensor").tolist(), values, strict=True
+            ):
                 if (
                     name_key(name) in rows
                     or len(rows) > MAX_SENSORS
@@ -68,7 +71,7 @@ def read_dictionary(source: Source, options: ReadOptions) -> SurveyFile:
     survey = Survey(
         names, level_dbm.astype(np.float32), Places.on("", xy_m), np.array(cells), np.full(len(cells), np.nan)
     )
-    notes = ("imported as a ready-made dictionary", *table.notes(), *cleaner.notes())
+    notes = ("imported as a ready-made dictionary", *table.remarks.notes(), *cleaner.notes())
     return SurveyFile(survey, notes, cleaner.not_heard, cleaner.scale)
 
 
@@ -79,7 +82,7 @@ def _levels_dbm(table: Table, raw: Floats, cleaner: LevelCleaner) -> Floats:
         raw = np.where(raw > 0, to_dbm(np.nan_to_num(raw)), np.nan)
     level_dbm = cleaner.clean(raw)
     if cleaner.glitches > np.isfinite(level_dbm).sum():
-        raise table.error(POSITIVE_LEVELS)
+        raise table.error(positive_levels())
     if not np.isfinite(level_dbm).any():
         raise table.error("there are no levels.")
     return level_dbm

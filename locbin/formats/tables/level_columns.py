@@ -5,9 +5,11 @@ from collections.abc import Container
 import numpy as np
 
 from locbin._arrays import Bools, Floats
-from locbin.formats.tables.chunked_rows import Chunk, Table
-from locbin.formats.tables.column_roles import is_like_a_level, is_never_a_sensor, reserved, without_unit
-from locbin.formats.tables.levels import POSITIVE_LEVELS, WEAK_DBM, LevelCleaner
+from locbin.formats.tables.blocks import Block
+from locbin.formats.tables.headings import is_like_a_level, is_never_a_sensor, reserved, without_unit
+from locbin.formats.tables.levels import WEAK_DBM, LevelCleaner, positive_levels
+from locbin.formats.tables.roles import refuse_lists
+from locbin.formats.tables.table import Table
 from locbin.formats.tables.values import parse_level
 from locbin.site.sensors import name_key
 
@@ -22,18 +24,18 @@ class LevelColumns:
     def __init__(self, table: Table, columns: list[int]) -> None:
         self._table, self.columns = table, columns
         self._words, self._numbers = np.zeros((2, len(columns)), dtype=int)
-        self._first_word: dict[int, Chunk] = {}
+        self._first_word: dict[int, Block] = {}
 
-    def numbers(self, chunk: Chunk) -> Floats:
+    def numbers(self, block: Block) -> Floats:
         if not self.columns:
-            return np.empty((len(chunk.rows), 0))
-        raw = self._table.numbers(chunk, self.columns, self._level_or_infinity)
+            return np.empty((len(block), 0))
+        raw = self._table.numbers(block, self.columns, self._level_or_infinity)
         is_word = np.isinf(raw)
         self._words += is_word.sum(axis=0)
         self._numbers += np.isfinite(raw).sum(axis=0)
         for column in np.flatnonzero(is_word.any(axis=0)).tolist():
             row = int(is_word[:, column].argmax())
-            self._first_word.setdefault(column, Chunk([chunk.lines[row]], [chunk.rows[row]]))
+            self._first_word.setdefault(column, block[row : row + 1])
         return np.where(is_word, np.nan, raw.clip(-1e9, 1e9)).astype(np.float32)
 
     def sensors(self, raw: Floats, cleaner: LevelCleaner, listed: Container[str]) -> Bools:
@@ -47,6 +49,8 @@ class LevelColumns:
             and _could_be_a_sensor(heading, raw[:, i], raw[is_level[:, i], i])
             for i, heading in enumerate(headings)
         ]
+        if not (possible & is_level.any(axis=0)).any():
+            refuse_lists(self._table)
         for i, row in self._first_word.items():
             if possible[i] or not (possible.any() or self._numbers.any()):
                 self._table.numbers(row, [self.columns[i]], parse_level)
@@ -58,7 +62,7 @@ class LevelColumns:
         usable = np.count_nonzero((is_number & ~cleaner.is_glitch(raw))[:, is_sensor])
         if 2 * usable <= numbers[is_sensor].sum():
             is_positive = cleaner.scale == "dbm" and (raw[is_number] > 0).any()
-            raise self._table.error(POSITIVE_LEVELS if is_positive else "there are no levels in dBm.")
+            raise self._table.error(positive_levels() if is_positive else "there are no levels in dBm.")
         return np.asarray(is_sensor)
 
     def _level_or_infinity(self, text: str) -> float:

@@ -121,7 +121,7 @@ class LevelCleaner:
             if n > max(2, MARKER_PROMINENCE * (self.suspects.total() - n)):
                 notes.append(
                     f"{counted(n, 'value')} of {value:g} lie under all that was surveyed. If that means "
-                    f'"not heard", pass {read_option("not_heard")} {value:g}'
+                    f'"not heard", pass {read_option("not_heard", (value,))}'
                 )
         if self.glitches:
             notes.append(
@@ -158,8 +158,9 @@ def _is_among(values: Floats, markers: tuple[float, ...]) -> Bools:
     return found
 
 
-POSITIVE_LEVELS = (
-    f"the levels are above 0, and in dBm they would be negative. Pass {read_option('levels', 'negated')} "
-    f"if 71 means -71 dBm, or {read_option('levels', 'db')} for a scale of the receivers' own. If one "
-    f'value means "not heard", pass it as {read_option("not_heard")}.'
-)
+def positive_levels() -> str:
+    return (
+        f"the levels are above 0, and in dBm they would be negative. Pass {read_option('levels', 'negated')} "
+        f"if 71 means -71 dBm, or {read_option('levels', 'db')} for a scale of the receivers' own. "
+        f'If one value means "not heard", pass it as {read_option("not_heard")}.'
+    )

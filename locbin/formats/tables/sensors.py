@@ -12,33 +12,39 @@ from locbin._errors import LocbinError
 from locbin._feedback import log
 from locbin._limits import MAX_PLAN_BYTES, MAX_SENSORS
 from locbin.formats.files import read_small
-from locbin.formats.tables.column_roles import roles_of, words_of
+from locbin.formats.tables.header import Expectation
+from locbin.formats.tables.headings import last_resort, may_have_a_place, roles_of
 from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.positions import Origin
-from locbin.formats.tables.reader import Expectation, Source, open_table
+from locbin.formats.tables.positions import Origin, coordinates, positions
+from locbin.formats.tables.reader import Source, open_table
 from locbin.formats.tables.values import parse_label
 from locbin.formats.text import text_of
 from locbin.site.places import Places
 from locbin.site.sensors import Sensors, name_key
 
-NAME_HEADINGS = ("name", "id", "label", "beacon", "beaconid", "device", "deviceid")
-ALIAS_HEADINGS = ("alias", "mac", "macaddress", "address")
 ROLES = ("sensor", "alias", "x", "y", "z", "floor", "lon")
 
 
-def _column(headings: list[str], names: tuple[str, ...]) -> int | None:
-    keys = ["".join(words_of(heading)) for heading in headings]
-    return next((keys.index(name) for name in names if name in keys), None)
+def _roles(headings: list[str]) -> dict[str, int]:
+    roles = roles_of(headings)
+    for role in ("sensor", "alias"):
+        if (column := last_resort(headings, role)) is not None:
+            roles.setdefault(role, column)
+    return roles
 
 
 def _is_header(headings: list[str]) -> bool:
-    roles = roles_of(headings)
-    named = "sensor" in roles or _column(headings, NAME_HEADINGS) is not None
-    return named + ({"x", "y"} <= set(roles)) + (_column(headings, ALIAS_HEADINGS) is not None) > 1
+    roles = _roles(headings)
+    return ("sensor" in roles) + ({"x", "y"} <= set(roles)) + ("alias" in roles) > 1
 
 
 SENSORS = Expectation(
-    "sensors", _is_header, 'a list of sensors needs the columns "sensor", "x" and "y".', beside=True
+    "sensors",
+    _is_header,
+    'a list of sensors needs the columns "sensor", "x" and "y".',
+    lambda headings: "sensor" in _roles(headings) and may_have_a_place(headings),
+    roles=_roles,
+    beside=True,
 )
 
 
@@ -50,16 +56,13 @@ def read_sensors(source: Source, options: ReadOptions, origin: Origin | None = N
     parts, heights, origin = [], [], origin or Origin()
     with open_table(source, SENSORS, replace(options, columns=None)) as table:
         origin.choose_columns(table)
-        for role, headings in (("sensor", NAME_HEADINGS), ("alias", ALIAS_HEADINGS)):
-            if (column := _column(table.headings, headings)) is not None:
-                table.roles.setdefault(role, column)
         if "sensor" not in table.roles and "alias" in table.roles:
             table.roles["sensor"] = table.roles.pop("alias")
         table.roles = {role: column for role, column in table.roles.items() if role in ROLES}
-        for chunk in table.chunks():
-            xy_m = table.positions(chunk)
-            name, alias = table.texts(chunk, "sensor"), table.texts(chunk, "alias").tolist()
-            for row, (line, text) in enumerate(zip(chunk.lines, name.tolist(), strict=True)):
+        for block in table.blocks():
+            xy_m = positions(table, block)
+            name, alias = table.texts(block, "sensor"), table.texts(block, "alias").tolist()
+            for row, (line, text) in enumerate(zip(block.lines, name.tolist(), strict=True)):
                 if np.isnan(xy_m[row]).sum() == 1 or (not text and np.isfinite(xy_m[row]).any()):
                     raise table.error("a sensor needs a name, and both x and y or neither.", line)
                 if name_key(text) in names:
@@ -67,8 +70,8 @@ def read_sensors(source: Source, options: ReadOptions, origin: Origin | None = N
                 if text:
                     names[name_key(text)] = text
                     aliases |= {alias[row]: text} if alias[row] else {}
-            parts.append(Places(xy_m, table.texts(chunk, "floor", parse_label))[name != ""])
-            heights.append(table.metres(chunk, "z")[name != ""])
+            parts.append(Places(xy_m, table.texts(block, "floor", parse_label))[name != ""])
+            heights.append(coordinates(table, block, "z")[name != ""])
             if len(names) > MAX_SENSORS:
                 raise table.error(f"more sensors than the limit of {MAX_SENSORS:,}.")
     if not names:
@@ -77,7 +80,7 @@ def read_sensors(source: Source, options: ReadOptions, origin: Origin | None = N
     places = Places(origin.in_metres(table, places.xy_m), places.floor)
     if ignored := table.passed_over(ROLES):
         table.note(f"passed over: {ignored}")
-    for note in table.notes():
+    for note in table.remarks.notes():
         log.warning("%s: %s", table.name, note)
     return Sensors(tuple(names.values()), places, np.concatenate(heights), aliases)
 

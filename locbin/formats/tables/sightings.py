@@ -2,7 +2,9 @@
 
 import json
 import os
-from collections.abc import Collection
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +16,22 @@ from locbin._feedback import log
 from locbin._options import read_option
 from locbin.evaluation.scores import Sighting
 from locbin.formats.files import open_input
-from locbin.formats.tables.chunked_rows import Chunk, Table
-from locbin.formats.tables.column_roles import has_place, is_long, roles_of, without_unit
-from locbin.formats.tables.floors import in_building
+from locbin.formats.output.results import DEGREES, JSON_SUFFIXES
+from locbin.formats.tables.clock import Clock
+from locbin.formats.tables.header import Expectation
+from locbin.formats.tables.headings import (
+    has_place,
+    is_long,
+    may_have_a_place,
+    roles_of,
+    roles_with_a_place,
+    without_unit,
+)
 from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.positions import Origin
-from locbin.formats.tables.reader import Expectation, Source, open_table
-from locbin.formats.tables.results import DEGREES, JSON_SUFFIXES
+from locbin.formats.tables.positions import Origin, coordinates
+from locbin.formats.tables.reader import Source, open_table
+from locbin.formats.tables.survey_places import in_building
+from locbin.formats.tables.table import Table
 from locbin.formats.tables.values import number_or_nan, parse_label, parse_number
 from locbin.formats.text import lines_of
 from locbin.runtime.frame import OK
@@ -28,97 +39,138 @@ from locbin.site.places import Places
 
 OF_A_RESULT = ("probability", "radius", "status")
 LABELS = ("frame", "floor", "building", "cell", "status")
-ROLES = ("x", "y", *LABELS, *OF_A_RESULT)
-
-
-def _parse_probability(text: str) -> float:
-    probability = parse_number(text.replace("%", ""), "," if "," in text else ".") / (
-        100 if "%" in text else 1
-    )
-    if probability < 0 or probability > 1:
-        raise ValueError(f'"{text}" is not a probability between 0 and 1.')
-    return probability
-
-
-def _parse_radius(text: str) -> float:
-    if (radius_m := parse_number(text, "," if "," in text else ".")) < 0:
-        raise ValueError(f'"{text}" is not a radius, which is 0 m or more.')
-    return radius_m
+ROLES = ("x", "y", *LABELS, *OF_A_RESULT, "time")
+_EXPECTED = Expectation(
+    "result",
+    lambda headings: has_place(roles_of(headings)),
+    'it needs the columns "x" and "y", or "cell".',
+    may_have_a_place,
+    roles=roles_with_a_place,
+)
 
 
 def read_sightings(
     source: Source,
-    what: str,
-    options: ReadOptions | None = None,
-    origin: Origin | None = None,
-    floors: Collection[str] = (),
+    options: ReadOptions,
+    origin: Origin,
+    result: Mapping[str, Sighting] | None = None,
 ) -> dict[str, Sighting]:
-    """The targets of each frame. A row with no position and no cell is a frame with nobody.
+    """The targets of each frame of a result, or with `result` of its truth.
 
-    With no frame column, rows are numbered from 0, as `locate` numbers them. `floors` are the result's.
+    A row with no position and no cell is a frame with nobody.
     """
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in JSON_SUFFIXES:
         source = _json_rows(Path(source))
-    complaint, origin = 'it needs the columns "x" and "y", or "cell".', origin or Origin()
-    expected = Expectation(what, lambda headings: has_place(roles_of(headings)), complaint)
-    with open_table(source, expected, options or ReadOptions()) as table:
+    with open_table(
+        source, replace(_EXPECTED, what="result" if result is None else "truth"), options
+    ) as table:
         origin.choose_columns(table)
         headings = [without_unit(heading).lower() for heading in table.headings]
         table.roles |= {name: headings.index(name) for name in OF_A_RESULT if name in headings}
-        if "frame" not in table.roles and (is_long(table.roles) or what != "truth"):
-            raise table.error(
-                f'it needs the column "frame". If it has another name, pass {read_option("rename")} '
-                "NAME=frame."
-            )
-        has_time = table.roles.pop("time", None) is not None
-        table.roles.pop("date", None)
-        parts = [_rows(table, chunk) for chunk in table.chunks()]
-    if not parts:
-        raise table.error("there is a header, and no frame under it.")
-    rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        rows = _rows(table)
     if "frame" not in table.roles:
-        rows["frame"] = (np.cumsum(~(rows["is_blank"] & has_time)) - 1).astype(str)
-        table.note("with no frame column, its rows are numbered from 0")
-    if set(within := in_building(rows["building"], rows["floor"])) & set(floors) - set(rows["floor"]):
-        rows["floor"] = within
-    if (
-        what == "result"
-        and origin.projection is None
-        and not origin.settled_by
-        and {"lon", "lat"} <= set(table.roles)
-    ):
-        origin.take_from(rows["xy"], rows["lon_lat"], table.name)
-    places = Places(origin.in_metres(table, rows["xy"]), rows["floor"])
-    is_target = places.known | (rows["cell"] != "")
-    if (loose := is_target & (rows["frame"] == "")).any():
-        raise table.error("a target has no frame.", rows["line"][loose][0])
+        rows = _with_frames(table, rows, result)
+    floors = {floor for sighting in (result or {}).values() for floor in sighting.places.floors}
+    within = in_building(rows["building"].to_numpy(str), rows["floor"].to_numpy(str))
+    floor = within if set(within) & floors - set(rows["floor"]) else rows["floor"].to_numpy(str)
+    if result is None and not (origin.projection or origin.settled_by) and {"lon", "lat"} <= set(table.roles):
+        origin.take_from(rows[["x", "y"]].to_numpy(), rows[["lon", "lat"]].to_numpy(), table.name)
+    places = Places(origin.in_metres(table, rows[["x", "y"]].to_numpy()), floor)
     if "status" not in table.roles and (ignored := table.passed_over(ROLES)):
         log.info("%s: passed over: %s", table.name, ignored)
-    for note in table.notes():
+    for note in table.remarks.notes():
         log.warning("%s: %s", table.name, note)
-    frames = {}
-    for frame, members in pd.Series(rows["frame"]).groupby(rows["frame"], sort=False).indices.items():
-        # Tagged devices may share a frame, which is ok only if all of them are.
-        statuses = [status.lower() for status in rows["status"][members].tolist() if status]
-        status, at = next((s for s in statuses if s != OK), OK * bool(statuses)), members[is_target[members]]
-        frames[str(frame)] = Sighting(
-            places[at], rows["cell"][at], rows["probability"][at], rows["radius"][at], status
-        )
-    if not frames.keys() - {""}:
+    return _by_frame(table, rows, places)
+
+
+def _rows(table: Table) -> pd.DataFrame:
+    clock = Clock(table)
+    parts = []
+    for block in table.blocks():
+        columns: dict[str, Any] = {role: table.texts(block, role, parse_label) for role in LABELS}
+        columns |= {role: coordinates(table, block, role) for role in ("x", "y")}
+        columns |= {role: table.role_numbers(block, role, number_or_nan) for role in DEGREES}
+        columns |= {
+            role: table.role_numbers(block, role, _parse_amount) for role in ("probability", "radius")
+        }
+        is_no_share = (columns["probability"] < 0) | (columns["probability"] > 1)
+        table.refuse(block, "probability", is_no_share, "is not a probability between 0 and 1.")
+        table.refuse(block, "radius", columns["radius"] < 0, "is not a radius, which is 0 m or more.")
+        columns |= {"line": block.lines, "target": table.texts(block, "target"), "time": np.nan}
+        columns["is_blank"] = block.are_blank(np.isnan(columns["x"]) & (columns["cell"] == ""))
+        # Only packets must have times. Other rows can do with their frames or their order.
+        with suppress(*() if is_long(table.roles) and "frame" not in table.roles else [LocbinError]):
+            columns["time"] = clock.seconds(block)
+        parts.append(pd.DataFrame(columns))
+    if not parts:
         raise table.error("there is a header, and no frame under it.")
-    return {frame: frames[frame] for frame in dict.fromkeys(rows["frame"].tolist()) if frame}
+    return pd.concat(parts, ignore_index=True)
 
 
-def _rows(table: Table, chunk: Chunk) -> dict[str, Any]:
-    return {
-        "line": chunk.lines,
-        "is_blank": [not "".join(row).strip() for row in chunk.rows],
-        "xy": table.positions(chunk),
-        "lon_lat": np.column_stack([table.role_numbers(chunk, role, number_or_nan) for role in DEGREES]),
-        "probability": table.role_numbers(chunk, "probability", _parse_probability),
-        "radius": table.role_numbers(chunk, "radius", _parse_radius),
-        **{role: table.texts(chunk, role, parse_label) for role in LABELS},
-    }
+def _parse_amount(text: str) -> float:
+    number = parse_number(text.replace("%", ""), "," if "," in text else ".")
+    return number / 100 if "%" in text else number
+
+
+def _with_frames(table: Table, rows: pd.DataFrame, result: Mapping[str, Sighting] | None) -> pd.DataFrame:
+    """Rows are numbered as `locate` numbers them, unless it has gathered several into each frame."""
+    rows = rows[~rows["is_blank"]] if "time" in table.roles else rows
+    starts = [(frame, each.time_s, each.tag) for frame, each in (result or {}).items()]
+    frames = pd.DataFrame(starts, columns=["frame", "time", "target"]).dropna()
+    are_packets = is_long(table.roles)
+    is_gathered = are_packets or (
+        len(rows) > len(frames) and not rows["time"][: len(frames)].isin(frames["time"]).all()
+    )
+    if len(frames) and is_gathered and len(joined := _joined_by_time(rows, frames)):
+        table.note("with no frame column, its rows are joined to the result's frames by time")
+        return joined
+    if are_packets or result is None:
+        raise table.error(
+            'it needs the column "frame". '
+            f"If it has another name, pass {read_option('rename', {'NAME': 'frame'})}."
+        )
+    table.note("with no frame column, its rows are numbered from 0")
+    return rows.assign(frame=np.arange(len(rows)).astype(str))
+
+
+def _joined_by_time(rows: pd.DataFrame, frames: pd.DataFrame) -> pd.DataFrame:
+    """A frame takes the mean of the rows from its own time on, for as long as frames usually last."""
+    by_target = ["target"] if set(rows["target"]) & set(frames["target"]) - {""} else None
+    step_s = np.diff(np.unique(frames["time"]))
+    joined = pd.merge_asof(
+        rows.drop(columns="frame").dropna(subset="time").sort_values("time", kind="stable"),
+        (frames if by_target else frames.drop(columns="target"))
+        .assign(time=frames["time"] - 1e-6)
+        .sort_values("time"),
+        on="time",
+        by=by_target,
+        tolerance=float(np.median(step_s)) if len(step_s) else None,
+    )
+    ways = dict.fromkeys(joined.columns.drop(["frame", "target"]), "first") | dict.fromkeys(
+        ("x", "y"), "mean"
+    )
+    return joined.groupby(["frame", "target"], sort=False).agg(ways).reset_index()
+
+
+def _by_frame(table: Table, rows: pd.DataFrame, places: Places) -> dict[str, Sighting]:
+    frame, cell, status, tag = (rows[role].to_numpy(str) for role in ("frame", "cell", "status", "target"))
+    probability, radius_m, time_s = (rows[role].to_numpy(float) for role in ("probability", "radius", "time"))
+    is_target = places.known | (cell != "")
+    if (loose := is_target & (frame == "")).any():
+        raise table.error("a target has no frame.", rows["line"].to_numpy()[loose][0])
+    members_of = pd.Series(frame).groupby(frame).indices
+    frames = {}
+    for name in filter(None, dict.fromkeys(frame.tolist())):
+        members = members_of[name]
+        # Tagged devices may share a frame, which is ok only if all of them are.
+        statuses = [each.lower() for each in status[members].tolist() if each]
+        worst = next((each for each in statuses if each != OK), OK * bool(statuses))
+        at = members[is_target[members]]
+        when = {"time_s": time_s[members[0]], "tag": str(tag[members[0]])}
+        frames[name] = Sighting(places[at], cell[at], probability[at], radius_m[at], worst, **when)
+    if not frames:
+        raise table.error("there is a header, and no frame under it.")
+    return frames
 
 
 def _json_rows(path: Path) -> pd.DataFrame:
@@ -128,7 +180,9 @@ def _json_rows(path: Path) -> pd.DataFrame:
             try:
                 if line.strip():
                     record = json.loads(line)
-                    shared = {"frame": record["frame"], "status": record.get("status")}
+                    shared = {key: record.get(key) for key in ("status", "time", "target")} | {
+                        "frame": record["frame"]
+                    }
                     rows += [{**target, **shared} for target in record["targets"] or [{}]]
             except (ValueError, KeyError, TypeError, RecursionError):
                 raise LocbinError(
@@ -136,5 +190,7 @@ def _json_rows(path: Path) -> pd.DataFrame:
                 ) from None
     degrees = DEGREES if any("lon" in row for row in rows) else ()
     return pd.DataFrame(
-        rows, columns=["frame", "cell", "x", "y", "floor", *OF_A_RESULT, *degrees], dtype=object
+        rows,
+        columns=["frame", "time", "target", "cell", "x", "y", "floor", *OF_A_RESULT, *degrees],
+        dtype=object,
     )

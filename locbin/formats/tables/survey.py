@@ -11,25 +11,30 @@ from locbin._errors import counted, some_of
 from locbin._feedback import progress
 from locbin._limits import MAX_SENSORS, MAX_SURVEY_LEVELS
 from locbin._options import option, read_option
-from locbin.formats.tables import windows
-from locbin.formats.tables.chunked_rows import Chunk, Table
-from locbin.formats.tables.column_roles import (
+from locbin.formats.tables.blocks import Block
+from locbin.formats.tables.clock import Clock
+from locbin.formats.tables.header import Expectation
+from locbin.formats.tables.headings import (
     METRES,
+    OF_TIME,
     has_place,
     is_long,
     is_never_a_sensor,
+    may_have_a_place,
     reserved,
     roles_of,
+    roles_with_a_place,
     without_unit,
 )
-from locbin.formats.tables.floors import ask_if_a_floor, with_floors
 from locbin.formats.tables.level_columns import LevelColumns
-from locbin.formats.tables.levels import POSITIVE_LEVELS, LevelCleaner, cleaner_for
+from locbin.formats.tables.levels import LevelCleaner, cleaner_for, positive_levels
 from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.positions import Origin
-from locbin.formats.tables.reader import Expectation, Source, open_table
-from locbin.formats.tables.times import PARTS
+from locbin.formats.tables.positions import Origin, positions
+from locbin.formats.tables.reader import Source, open_table
+from locbin.formats.tables.survey_places import ask_if_a_floor, ask_if_positions, in_one_spelling, with_floors
+from locbin.formats.tables.table import Table
 from locbin.formats.tables.values import number_or_nan, parse_label
+from locbin.formats.tables.windows import Packets, Windower, Windows, numbered
 from locbin.model.survey import Survey
 from locbin.site.places import Places
 from locbin.site.sensors import loose_key, name_key
@@ -53,39 +58,45 @@ def _is_header(headings: list[str]) -> bool:
     return has_place(roles_of(headings)) and sum(map(bool, headings)) > 1
 
 
-SURVEY = Expectation(
-    "survey",
-    _is_header,
-    (f'a survey needs columns "x" and "y", or "cell" (for an m×n matrix, use {option("dictionary")}).'),
-)
-
-
 def read_survey(
     source: Source, options: ReadOptions, listed: Container[str] = (), origin: Origin | None = None
 ) -> SurveyFile:
     """`listed` holds the `name_key` of each sensor that the user has named elsewhere."""
-    cleaner, origin = cleaner_for(options), origin or Origin()
-    expected = replace(SURVEY, is_sensor=lambda heading: name_key(without_unit(heading)) in listed)
+    cleaner = cleaner_for(options)
+    origin = origin or Origin()
+    complaint = (
+        f'a survey needs columns "x" and "y", or "cell" (for an m×n matrix, use {option("dictionary")}).'
+    )
+    expected = Expectation(
+        "survey",
+        _is_header,
+        complaint,
+        lambda headings: may_have_a_place(headings) and sum(map(bool, headings)) > 1,
+        lambda heading: name_key(without_unit(heading)) in listed,
+        roles_with_a_place,
+        has_levels=True,
+    )
     with open_table(source, expected, options) as table:
         if not has_place(table.roles):
             raise table.error(
-                f"{SURVEY.complaint} To say which is which, pass {read_option('rename')} OLD=NEW."
+                f"{complaint} To say which is which, pass {read_option('rename', {'OLD': 'NEW'})}."
             )
         origin.choose_columns(table)
         if is_long(table.roles):
             survey, account = _read_long(table, cleaner, origin)
         else:
             survey, account = _read_wide(table, cleaner, origin, listed)
-    dropped = sum(n for what, n in table.tallies.items() if what.startswith("dropped"))
+    dropped = sum(n for what, n in table.remarks.tallies.items() if what.startswith("dropped"))
     kept = f"{table.rows_read - dropped:,} of {counted(table.rows_read, 'row')} kept"
     return SurveyFile(
-        survey, (kept, account, *table.notes(), *cleaner.notes()), cleaner.not_heard, cleaner.scale
+        survey, (kept, account, *table.remarks.notes(), *cleaner.notes()), cleaner.not_heard, cleaner.scale
     )
 
 
 def _account(table: Table, roles: tuple[str, ...]) -> str:
     """What each column was taken to be."""
-    taken = {role: table.heading(role) for role in (*roles, *PARTS) if role in table.roles}
+    taken = {role: table.heading(role) for role in (*roles, *OF_TIME) if role in table.roles}
+    taken = {role: heading for role, heading in taken.items() if heading != "_"}
     return "columns: " + ", ".join(r if h.casefold() == r else f'"{h}" as {r}' for r, h in taken.items())
 
 
@@ -122,16 +133,16 @@ def _read_wide(
         return survey, account
     row, sensor = np.nonzero(np.isfinite(survey.level_dbm))
     packets = replace(survey[row], level_dbm=survey.level_dbm[row, sensor, None])
-    return _windowed(table, packets, sensor, None), account
+    return _windowed(table, packets, sensor, np.full(len(sensor), "")), account
 
 
 def _read_long(table: Table, cleaner: LevelCleaner, origin: Origin) -> tuple[Survey, str]:
     levels, names, frames = [], [], []
 
-    def take(chunk: Chunk) -> None:
-        levels.append(table.numbers(chunk, [table.roles["rssi"]], table.parse_level))
-        names.append(table.texts(chunk, "sensor"))
-        frames.append(table.texts(chunk, "frame", parse_label))
+    def take(block: Block) -> None:
+        levels.append(table.levels(block, [table.roles["rssi"]]))
+        names.append(table.texts(block, "sensor"))
+        frames.append(table.texts(block, "frame", parse_label))
 
     others = LevelColumns(
         table, [i for i, h in enumerate(table.headings) if i not in table.roles.values() and h != "_"]
@@ -143,7 +154,7 @@ def _read_long(table: Table, cleaner: LevelCleaner, origin: Origin) -> tuple[Sur
     if 2 * np.count_nonzero(cleaner.is_glitch(raw)) > np.count_nonzero(
         np.isfinite(raw) & ~cleaner.is_marker(raw)
     ):
-        raise table.error(POSITIVE_LEVELS)
+        raise table.error(positive_levels())
     rows = replace(rows, level_dbm=np.where(name[:, None] == "", np.nan, cleaner.clean(raw)))
     _ask_about(table, others, spare, list(range(len(others.columns))), rows, name)
     if ignored := table.passed_over(roles):
@@ -156,79 +167,68 @@ def _read_long(table: Table, cleaner: LevelCleaner, origin: Origin) -> tuple[Sur
     spelling, spellings = pd.factorize(name[keep])
     sensor = _numbered_sensors(spellings.tolist(), spelling, rows[keep])
     sensors = tuple(name[keep][np.unique(sensor, return_index=True)[1]].tolist())
-    frame = windows.numbered(np.concatenate(frames)[keep]) if "frame" in table.roles else None
+    frame = np.concatenate(frames)[keep]
     return _windowed(table, replace(rows[keep], sensors=sensors), sensor, frame), _account(table, roles)
 
 
 def _numbered_sensors(spellings: list[str], spelling: Ints, rows: Survey) -> Ints:
     """Names that are spelt alike are one sensor, unless one point has both."""
-    exact, loose = (windows.numbered([*map(key, spellings)]) for key in (name_key, loose_key))
+    exact, loose = (numbered([*map(key, spellings)]) for key in (name_key, loose_key))
     if exact.max(initial=0) != loose.max(initial=0):
         names = (
             pd.Series(exact[spelling]).groupby([loose[spelling], rows.point_of_row()]).transform("nunique")
         )
-        exact = windows.numbered(loose, np.where(np.isin(loose, loose[spelling][names > 1]), exact, -1))
+        exact = numbered(loose, np.where(np.isin(loose, loose[spelling][names > 1]), exact, -1))
     return np.asarray(exact[spelling])
 
 
-def _windowed(table: Table, packets: Survey, sensor: Ints, frame: Ints | None) -> Survey:
+def _windowed(table: Table, rows: Survey, sensor: Ints, frame: Texts) -> Survey:
     """From one level a row to one window a row."""
-    point, time_s, window_s = packets.point_of_row(), packets.time_s, table.options.window
-    timed = bool(np.isfinite(time_s).all())
-    if window_s is not None and not timed:
-        raise table.error(f"{read_option('window')} needs a time in every row.")
-    walking = False
-    if window_s is None and frame is not None:
-        turn = frame
-    elif not timed:
-        turn = windows.turns(point, sensor)
-    elif window_s is None and windows.times_are_scans(point, time_s, sensor):
-        turn = windows.numbered(time_s)
+    packets = Packets(frame, rows.time_s, rows.point_of_row(), sensor, rows.level_dbm[:, 0])
+    by_point = pd.Series(rows.time_s).groupby(packets.source)
+    stay_s = float((by_point.max() - by_point.min()).median())
+    usual_s = float(np.clip(stay_s / WINDOWS_WANTED, WALKING_WINDOW_S, WINDOW_S))
+    windower = Windower(table, packets, bool(np.isfinite(rows.time_s).all()), usual_s)
+    # A transmitter that never stays put gives windows by the clock alone, each at its mean position.
+    is_walking = windower.rule == "slice" and stay_s < WALKING_WINDOW_S and rows.places.known.all()
+    if is_walking:
+        windows = Windows.of(rows.places.floor, windower.keys(packets))
     else:
-        by_point = pd.Series(time_s).groupby(point)
-        start_s, stay_s = (
-            by_point.transform("min").to_numpy(),
-            float((by_point.max() - by_point.min()).median()),
-        )
-        # A transmitter that never stays put gives windows by the clock alone, each at its mean position.
-        walking = stay_s < WALKING_WINDOW_S and bool(packets.places.known.all())
-        window_s = window_s or float(np.clip(stay_s / WINDOWS_WANTED, WALKING_WINDOW_S, WINDOW_S))
-        point = windows.numbered(packets.places.floor) if walking else point
-        turn = np.floor((time_s - (0 if walking else start_s)) / window_s)
-        table.note(f"packets averaged over windows of {window_s:.3g} s (set by {read_option('window')})")
-    window = windows.numbered(point, turn)
-    first = packets[np.unique(window, return_index=True)[1]]
-    _check_size(table, len(first), len(packets.sensors))
-    if walking:
-        xy_m = pd.DataFrame(packets.places.xy_m).groupby(window).mean().to_numpy().round(2)
+        windows = Windows.of(packets.source, windower.keys(packets, by_point.transform("min").to_numpy()))
+    first = rows[windows.first]
+    _check_size(table, len(first), len(rows.sensors))
+    if is_walking:
+        xy_m = pd.DataFrame(rows.places.xy_m).groupby(windows.of_packet).mean().to_numpy().round(2)
         first = replace(first, places=Places(xy_m, first.places.floor))
-    level_dbm = windows.mean_power_dbm(
-        window, sensor, packets.level_dbm[:, 0], (len(first), len(packets.sensors))
-    )
+    level_dbm = windows.levels_dbm(packets, len(rows.sensors))
     return replace(first, level_dbm=level_dbm.astype(np.float32))[np.isfinite(level_dbm).any(axis=1)]
 
 
 def _read(
-    table: Table, origin: Origin, columns: LevelColumns, take: Callable[[Chunk], None] = lambda _: None
+    table: Table, origin: Origin, columns: LevelColumns, take: Callable[[Block], None] = lambda _: None
 ) -> tuple[Survey, Floats]:
     """Where and when each row is, and the numbers in those columns."""
-    parts, buildings, heights, blocks = [], [], [], []
-    for chunk in progress(table.chunks(), "reading"):
+    parts, buildings, heights, numbers = [], [], [], []
+    clock = Clock(table)
+    for block in progress(table.blocks(), "reading"):
         _check_size(table, table.rows_read, len(columns.columns) or 1)
-        places = Places(table.positions(chunk), table.texts(chunk, "floor", parse_label))
+        places = Places(positions(table, block), table.texts(block, "floor", parse_label))
         places.xy_m[~places.known] = np.nan
-        cell = table.texts(chunk, "cell", parse_label)
-        parts.append(Survey((), np.empty((len(places), 0)), places, cell, table.times_s(chunk)))
-        buildings.append(table.texts(chunk, "building", parse_label))
-        heights.append(table.role_numbers(chunk, "z", number_or_nan))
-        blocks.append(columns.numbers(chunk))
-        take(chunk)
+        cell = table.texts(block, "cell", parse_label)
+        parts.append(Survey((), np.empty((len(places), 0)), places, cell, clock.seconds(block)))
+        buildings.append(table.texts(block, "building", parse_label))
+        heights.append(table.role_numbers(block, "z", number_or_nan))
+        numbers.append(columns.numbers(block))
+        take(block)
     if not parts:
         raise table.error("there is a header, and no row under it.")
     rows = Survey.joined(parts)
-    rows = replace(rows, places=Places(origin.in_metres(table, rows.places.xy_m), rows.places.floor))
+    places = Places(origin.in_metres(table, rows.places.xy_m), in_one_spelling(table, rows.places.floor))
+    rows = replace(rows, places=places, cell=in_one_spelling(table, rows.cell))
     height_m = np.concatenate(heights) * METRES.get(table.unit(table.roles.get("z", 0)), 1.0)
-    return with_floors(table, rows, np.concatenate(buildings), height_m), np.concatenate(blocks)
+    rows = with_floors(table, rows, np.concatenate(buildings), height_m)
+    ask_if_positions(table, rows)
+    return rows, np.concatenate(numbers)
 
 
 def _ask_about(
@@ -250,7 +250,8 @@ def _ask_about(
     if len(of_a_cell) > 1:
         x, y = of_a_cell[:2]
         table.note(
-            f'are "{x}" and "{y}" the cells\' positions? If so, pass {read_option("rename")} "{x}=x,{y}=y"'
+            f'are "{x}" and "{y}" the cells\' positions? '
+            f"If so, pass {read_option('rename', {x: 'x', y: 'y'})}"
         )
 
 
@@ -258,9 +259,9 @@ def _usable(table: Table, rows: Survey) -> Ints:
     heard = np.isfinite(rows.level_dbm).any(axis=1)
     placed = rows.places.known | (rows.cell != "")
     on_a_floor = (rows.places.floor != "") | (rows.places.floor == "").all()
-    table.tally("dropped: no level", int((~heard).sum()))
-    table.tally("dropped: no position or cell", int((heard & ~placed).sum()))
-    table.tally("dropped: no floor", int((heard & placed & ~on_a_floor).sum()))
+    table.remarks.tally("dropped: no level", int((~heard).sum()))
+    table.remarks.tally("dropped: no position or cell", int((heard & ~placed).sum()))
+    table.remarks.tally("dropped: no floor", int((heard & placed & ~on_a_floor).sum()))
     if not (heard & placed & on_a_floor).any():
         raise table.error("no row has both a level and a position or cell.")
     return np.asarray(heard & placed & on_a_floor)

@@ -8,11 +8,10 @@ from math import isnan, nan
 import pandas as pd
 
 from locbin._options import read_option
-from locbin.formats.tables.column_roles import SECONDS
-from locbin.formats.tables.values import BLANKS, ORDINARY_NUMBER, parse_number, plain
+from locbin.formats.tables.headings import SECONDS
+from locbin.formats.tables.values import BLANKS, ORDINARY_NUMBER, in_doubt, parse_number, plain
 
 CLOCK, DAY, MOMENT, EPOCH = "clock", "day", "moment", "epoch"
-PARTS = ("year", "month", "day", "hour", "minute", "second")
 DAY_S = 86_400.0
 # No date in seconds is this large before the year 5000; milliseconds have been since 1973.
 LATEST_EPOCH_S = 1e11
@@ -28,15 +27,25 @@ _DATE = re.compile(
 )
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d[0-5]\d)?")
 _PACKED_CLOCK = re.compile(r"([01]\d|2[0-3])([.-]?)([0-5]\d)(?:\2([0-5]\d(?:[.,]\d+)?))?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _EPOCH = re.compile(r"1\d{9}(\d{3}){0,3}([.,]\d+)?")
 # A zone's name such as CET is ambiguous, and "GMT+1" would be read with POSIX's opposite sign.
 _ZONE_NAME = re.compile(r"(?<=[\dm]) (?!oct|sat|sept)[a-z]{2,3}t\b(?![+-])|(utc|gmt)(?=[+-])")
 
 
-def parse_time(text: str, dates: str | None = None, unit: str = "") -> float:
-    """`dates` is "dmy" or "mdy". A number is in `unit`; with none, it is epoch seconds or finer."""
-    if not unit and _COMPACT.fullmatch(text.strip()):
+def parse_time(
+    text: str, dates: str | None = None, unit: str = "", decimal: str | None = None, doubtful_marks: str = ","
+) -> float:
+    """`dates` is "dmy" or "mdy". A number is in `unit`; with none, it is epoch seconds or finer.
+
+    Milliseconds soon run to thousands, so one of the `doubtful_marks` in 1,234 of them needs a `decimal`.
+    """
+    if not unit and is_compact(text):
         return _parse_date(text.strip(), dates)
+    if SECONDS.get(unit, 1) < 1 and _THOUSANDS.fullmatch(text) and text[-4] in doubtful_marks:
+        if decimal is None:
+            raise ValueError(in_doubt(text))
+        text = str(parse_number(text, decimal))
     if isnan(number := _number(text.strip().removesuffix(unit))):
         return nan if plain(text) in BLANKS else _parse_date(plain(text), dates)
     if unit == "days":
@@ -47,6 +56,11 @@ def parse_time(text: str, dates: str | None = None, unit: str = "") -> float:
     while abs(seconds) > LATEST_EPOCH_S:
         seconds /= 1000
     return seconds
+
+
+def is_compact(text: str) -> bool:
+    """Whether it is a date with nothing between its numbers."""
+    return _COMPACT.fullmatch(text.strip()) is not None
 
 
 def kind_of(values: list[str]) -> str:

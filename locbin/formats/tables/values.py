@@ -32,6 +32,11 @@ def is_blank(text: str) -> bool:
     return plain(text) in BLANKS
 
 
+def in_doubt(text: str) -> str:
+    either = " or ".join(read_option("decimal", mark) for mark in ",.")
+    return f'"{text}" could have a decimal or a thousands mark. Pass {either}'
+
+
 def parse_number(text: str, decimal: str | None = None) -> float:
     """NaN for a blank. `decimal` is the decimal mark, and is asked for only by a number like 1,234."""
     bare = plain(text)
@@ -42,10 +47,7 @@ def parse_number(text: str, decimal: str | None = None) -> float:
         mark = grouped[1]
         alone = mark in ".," and bare.count(".") + bare.count(",") == 1
         if alone and mark == "," and decimal is None:
-            raise ValueError(
-                f'"{text}" could have a decimal comma or a thousands mark. Pass '
-                f"{read_option('decimal', ',')} or {read_option('decimal', '.')}"
-            )
+            raise ValueError(in_doubt(text))
         if not alone or mark != (decimal or "."):
             bare = bare.replace(mark, "")
     try:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from locbin._errors import LocbinError
 from locbin._limits import MAX_DEVICES, MAX_MESSAGE_BYTES, MAX_NAME_CHARACTERS
 from locbin.formats.decoder import Decoder
-from locbin.formats.tables.column_roles import is_long, roles_of, without_unit
-from locbin.formats.tables.row_sources import find3_scan
+from locbin.formats.find3 import find3_scan
+from locbin.formats.tables.headings import is_long, roles_of, without_unit
 from locbin.formats.tables.values import parse_label, parse_level, parse_name
 
 RECEIVERS_TOPICS = ("espresense/devices/+/+", "espresense/rooms/+/status", "home/+/BTtoMQTT/+", "home/+/LWT")

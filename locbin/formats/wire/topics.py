@@ -9,7 +9,7 @@ from zlib import crc32
 
 from locbin._errors import LocbinError
 from locbin._options import option
-from locbin.formats.tables.results import Record
+from locbin.formats.output.results import Record
 
 DISCOVERY = "homeassistant"
 HOME_ASSISTANT_STATUS = f"{DISCOVERY}/status"

@@ -6,7 +6,7 @@ from hashlib import sha256
 from importlib.resources import files
 from string import Template
 
-from locbin.formats.tables.results import Record
+from locbin.formats.output.results import Record
 from locbin.maps.extent import Extent
 from locbin.maps.page.outlines import site_record
 

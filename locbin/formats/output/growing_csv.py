@@ -11,7 +11,7 @@ from typing import Any
 from locbin._errors import LocbinError
 from locbin._feedback import log
 from locbin.formats.files import open_input
-from locbin.formats.tables.results import csv_lines
+from locbin.formats.output.results import csv_lines
 
 Append = Callable[[list[list[Any]]], None]
 

@@ -10,9 +10,9 @@ from pathlib import Path
 from locbin._errors import LocbinError, did_you_mean
 from locbin.formats.decoder import Decoder
 from locbin.formats.files import open_input, replacing
-from locbin.formats.tables.column_roles import ROLE_NAMES
-from locbin.formats.tables.growing_csv import appender, first_line, rows_so_far
-from locbin.formats.tables.results import JSON_SUFFIXES, NOT_CSV, csv_lines
+from locbin.formats.output.growing_csv import appender, first_line, rows_so_far
+from locbin.formats.output.results import JSON_SUFFIXES, NOT_CSV, csv_lines
+from locbin.formats.tables.headings import ROLE_NAMES
 from locbin.formats.tables.values import RELATIVE_UNIT, parse_name
 from locbin.runtime.frame import Frame
 from locbin.site.cells import Cells

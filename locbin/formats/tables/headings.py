@@ -1,10 +1,11 @@
-"""What a column's heading says that it holds. `roles_by_value` then checks that."""
+"""What a column's heading says that it holds. `roles` then checks that."""
 
 import re
 import unicodedata
 from functools import lru_cache
 
 from locbin._limits import MAX_SENSORS
+from locbin.formats.tables.known_headings import KNOWN, LIKE_A_LEVEL, NOT_A_SENSOR, OF_A_PLACE
 from locbin.formats.tables.values import RELATIVE_UNIT
 
 FOOT_M, US_FOOT_M = 0.3048, 1200 / 3937
@@ -38,48 +39,15 @@ _SPELLINGS = {
 }
 _UNITS = frozenset({*METRES, *SECONDS, "px", "deg", "db", "dbm", "dbr", "%", "°c", "v", "utc"})
 
-# Within a role, an earlier name wins over a later one.
-ROLE_NAMES = {
-    role: names.split()
-    for role, names in {
-        "x": "x easting east rechtswert",
-        "y": "y northing north hochwert",
-        "lon": "longitude lon lng long longitud longitudine langengrad",
-        "lat": "latitude lat latitud latitudine breitengrad",
-        "z": "z height altitude alt elevation hohe",
-        "floor": "floor storey story floorlevel etage stockwerk geschoss planta piso andar piano verdieping "
-        "kerros pietro niveau nivel 楼层",
-        "building": "building bldg gebaude batiment edificio gebouw",
-        "cell": "cell location room zone raum zimmer piece salle sala habitacion stanza kamer",
-        "time": "time timestamp datetime epoch ts elapsed zeit uhrzeit zeitstempel heure temps hora tiempo "
-        "tempo tijd 时间",
-        "date": "date datum fecha 日期",
-        "frame": "frame scan",
-        "target": "target device beacon tag",
-        "sensor": "sensor receiver node gateway bssid ap anchor accesspoint scanner empfanger capteur",
-        "rssi": "rssi rss dbm signalstrength signallevel pegel signalstarke level signal",
-    }.items()
-}
-_OF_A_PLACE = {"pos", "position", "loc", "location", "coord", "coords", "coordinate", "koordinate", "utm"}
-_WHOSE = {"tx", "true", "truth", "gt", "ref", "real", "local", "gps", "point", "rp", "target", "sensor"}
-_OF_A_NAME = {"id", "no", "nr", "num", "number", "name", "label", "index", "idx", "mac", "address"}
-_LENGTH = _OF_A_PLACE | _WHOSE | {*METRES, "px", "deg"}
-# The words that may stand beside a role's name, as in "tx_x_coord", "FloorID" and "unix_time_ms".
-_BESIDE = {
-    **dict.fromkeys(("x", "y", "z", "lon", "lat"), _LENGTH),
-    **dict.fromkeys(("floor", "building", "cell"), _OF_A_NAME | _WHOSE - {"sensor"}),
-    **dict.fromkeys(("frame", "target", "sensor"), _OF_A_NAME),
-    **dict.fromkeys(("time", "date"), {*SECONDS, "unix", "utc", "local", "epoch", "elapsed"}),
-    "rssi": {"db", "dbm", "value", "mean", "avg"},
-}
+CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+# The roles that complete a time, and those whose values are numbers and not names.
+OF_TIME = ("date", "half", "millisecond", *CALENDAR)
+OF_NUMBERS = ("x", "y", "z", "lon", "lat", "rssi", "time", "date", "from", "to", "probability", "radius")
+ROLE_NAMES = {role: known.names.split() for role, known in KNOWN.items() if known.names}
+_BESIDE = {role: frozenset(known.beside.split()) for role, known in KNOWN.items()}
 _COMPASS = {"e": "x", "n": "y"}
-# These hold decibels too, so their values cannot tell them from a sensor's.
-_LIKE_A_LEVEL = re.compile(r"(tx ?power|snr|noise|rssi 1 m|(measured|ref|reference) ?power)( .*)?")
-_NOT_A_SENSOR = re.compile(
-    r"(notes?|comments?|remarks?|battery|batt|voltage|temperature|temp|humidity|heading)( .*)?"
-    r"|(.* )?(id|index)|unnamed \d+|(space|user|phone)id|relativeposition"
-    r"|orientation|direction|channel|point|row|samples?|"
-)
+_LIKE_A_LEVEL = re.compile(LIKE_A_LEVEL)
+_NOT_A_SENSOR = re.compile(NOT_A_SENSOR)
 _BRACKETED = re.compile(r"\s*(?:[(\[]([^()\[\]]*)[)\]]|\s/\s*(\S+))$")
 
 
@@ -127,8 +95,8 @@ def unit_of(heading: str) -> str:
 
 
 def is_row_of_units(row: list[str]) -> bool:
-    units = (_unit_called(text) or re.fullmatch(r"\s*([(\[].*[)\]]|-|)\s*", text) for text in row)
-    return all(units) and any(map(str.isalpha, "".join(row)))
+    units = (_unit_called(text) or re.fullmatch(r"\s*([(\[].*[)\]]|:?-+:?|)\s*", text) for text in row)
+    return all(units) and (any(map(str.isalpha, "".join(row))) or any("---" in text for text in row))
 
 
 def is_relative(heading: str) -> bool:
@@ -145,8 +113,8 @@ def role_of(heading: str) -> tuple[str, tuple[int, int]]:
     for role, names in ROLE_NAMES.items():
         if (core := "".join(word for word in words if word not in _BESIDE[role])) in names:
             return role, (len(words), names.index(core))
-    core = "".join(word for word in words if word not in _LENGTH)
-    if core in _COMPASS and (_OF_A_PLACE & set(words) or unit_of(heading) in METRES):
+    core = "".join(word for word in words if word not in _BESIDE["x"])
+    if core in _COMPASS and (set(OF_A_PLACE.split()) & set(words) or unit_of(heading) in METRES):
         return _COMPASS[core], (len(words), len(ROLE_NAMES["x"]))
     return "", (0, 0)
 
@@ -160,6 +128,31 @@ def roles_of(headings: list[str]) -> dict[str, int]:
     if {"lon", "lat"} <= set(roles) and not {"x", "y"} <= set(roles):
         roles |= {"x": roles["lon"], "y": roles["lat"]}
     return roles
+
+
+def last_resort(headings: list[str], role: str) -> int | None:
+    cores = ["".join(w for w in words_of(heading) if w not in _BESIDE[role]) for heading in headings]
+    wholes = ["".join(words_of(heading)) for heading in headings]
+    names = KNOWN[role].last_resort.split()
+    return next((keys.index(name) for keys in (wholes, cores) for name in names if name in keys), None)
+
+
+def hints_at(heading: str, role: str) -> bool:
+    known = KNOWN[role]
+    return not {*words_of(heading), "".join(words_of(heading))}.isdisjoint(
+        f"{known.names} {known.hints}".split()
+    )
+
+
+def roles_with_a_place(headings: list[str]) -> dict[str, int]:
+    """For a table that must say where. With no better column, one such as "Label" names the cell."""
+    roles = roles_of(headings)
+    cell = None if has_place(roles) else last_resort(headings, "cell")
+    return roles if cell is None else roles | {"cell": cell}
+
+
+def may_have_a_place(headings: list[str]) -> bool:
+    return any(last_resort(headings, role) is not None for role in ("cell", "geometry"))
 
 
 def is_long(roles: dict[str, int]) -> bool:

@@ -1,5 +1,6 @@
 """Fixes as rows, as JSON, and as files of either."""
 
+import codecs
 import csv
 import io
 import json
@@ -15,7 +16,7 @@ import pandas as pd
 
 from locbin._errors import LocbinError
 from locbin._options import option
-from locbin.formats.files import FilePath, replacing
+from locbin.formats.files import STANDARD_STREAM, FilePath, open_output, replacing
 from locbin.formats.tables.values import as_number_if_whole, as_text
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Fix, Target
@@ -116,21 +117,29 @@ def json_line(record: Record) -> str:
 
 @contextmanager
 def result_writer(path: FilePath, layout: ResultLayout) -> Iterator[Callable[[Fix], object]]:
-    """A function that writes one fix. The file appears only once the block has ended well."""
+    """A function that writes one fix. A file appears only once the block has ended well."""
     suffix = Path(path).suffix.lower()
     if suffix in NOT_CSV:
         raise LocbinError(
             f"{path}: results are written as .csv or .jsonl. For a picture, use {option('map')}."
         )
-    with replacing(path) as stream:
+    with open_output(path) as stream:
         if suffix in JSON_SUFFIXES:
             yield lambda fix: stream.write(json_line(layout.as_object(fix)).encode())
             return
         columns = layout.columns
-        stream.write(csv_lines([columns]))
-        yield lambda fix: stream.write(
-            csv_lines([[row.get(c) for c in columns] for row in layout.as_rows(fix)])
-        )
+        of_text = [name for name in columns if name not in ALWAYS_NUMBERS]
+        writer = csv.writer(codecs.getwriter("utf-8")(stream), lineterminator="\n")
+        writer.writerow(columns)
+
+        def write(fix: Fix) -> None:
+            for row in layout.as_rows(fix):
+                row |= {name: as_text(row[name]) for name in of_text if type(row.get(name)) is str}
+                writer.writerow(map(row.get, columns))
+            if path == STANDARD_STREAM:
+                stream.flush()
+
+        yield write
 
 
 def csv_lines(rows: list[list[Any]]) -> bytes:

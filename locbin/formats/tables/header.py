@@ -1,0 +1,173 @@
+"""Finding a table's header among its sheets and its first lines, or saying why there is none."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from locbin._errors import LocbinError, did_you_mean, some_of
+from locbin._limits import MAX_SENSORS
+from locbin._options import read_option
+from locbin.formats.tables.headings import roles_of, without_unit
+from locbin.formats.tables.options import ReadOptions
+from locbin.formats.tables.remarks import Remarks
+from locbin.formats.tables.sources import Opening, Sheet
+from locbin.formats.tables.values import is_number, number_or_nan, parse_name
+from locbin.site.sensors import name_key
+
+Test = Callable[[list[str]], bool]
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """What kind of table is wanted: how to know its header, and what to say if there is none.
+
+    A line that `may_be_header` counts only if no other `is_header`. `is_sensor` knows the sensors that are
+    named elsewhere. A table that comes `beside` a command's main one shares its --rename and --sheet, which
+    need not apply to it. One that is read `whole` is never a stream.
+    """
+
+    what: str
+    is_header: Test
+    complaint: str
+    may_be_header: Test = lambda _: False
+    is_sensor: Callable[[str], bool] = lambda _: False
+    roles: Callable[[list[str]], dict[str, int]] = roles_of
+    has_levels: bool = False
+    beside: bool = False
+    whole: bool = True
+
+
+class Header(NamedTuple):
+    """`headings` are those `written`, as the user has renamed them."""
+
+    line: int
+    written: list[str]
+    headings: list[str]
+    delimiter: str
+
+
+def find_header(
+    sheets: dict[str, Sheet], expected: Expectation, options: ReadOptions, remarks: Remarks
+) -> tuple[Sheet, Header]:
+    """The sheet goes on from the first row under the header."""
+    titles = _to_try(list(sheets), expected, options.sheet, remarks)
+    for test in (expected.is_header, expected.may_be_header):
+        for title in titles:
+            header = _header_in(sheets[title], test, expected, options, remarks)
+            if header is None:
+                continue
+            if len(sheets) > 1 and options.sheet is None:
+                others = some_of((other for other in sheets if other != title), 20)
+                remarks.note(
+                    f'read from sheet "{title}"; {read_option("sheet")} chooses another of: {others}'
+                )
+            return sheets[title], header
+    openings = ([each for each in sheets[title].openings() if any(each.fields)] for title in titles)
+    raise _why_not(next(filter(None, openings), []), list(sheets), expected, options, remarks)
+
+
+def _to_try(titles: list[str], expected: Expectation, wanted: str | None, remarks: Remarks) -> list[str]:
+    if wanted is None or titles == [""]:
+        return titles
+    chosen = [title for title in titles if name_key(title) == name_key(wanted)]
+    chosen = chosen or [title for number, title in enumerate(titles, 1) if str(number) == wanted]
+    if not (chosen or expected.beside):
+        raise remarks.error(f'there is no sheet "{wanted}". {did_you_mean(wanted, titles)}')
+    return chosen + [title for title in titles if expected.beside and title not in chosen]
+
+
+def _header_in(
+    sheet: Sheet, test: Test, expected: Expectation, options: ReadOptions, remarks: Remarks
+) -> Header | None:
+    for opening in sheet.openings():
+        if len(_names(opening.fields)) > 2 * MAX_SENSORS and expected.what != "dictionary":
+            cause = f"{len(_names(opening.fields)):,} columns, and the limit is {MAX_SENSORS:,} sensors."
+            raise remarks.error(cause, opening.line)
+        given = _names_for_data(opening.fields, options)
+        for rename in _renamings(expected, options):
+            if not test(_renamed(given or _names(opening.fields), rename)[0]):
+                continue
+            fields = sheet.start(opening, is_header=not given)
+            written = given or _names(fields)
+            headings, unmatched = _renamed(written, rename)
+            if unmatched and not expected.beside:
+                remarks.note(f"{read_option('rename')} finds no column here called {some_of(unmatched)}")
+            return Header(max(opening.line, 0), written, headings, opening.delimiter)
+    return None
+
+
+def _names(fields: list[str]) -> list[str]:
+    names = list(map(parse_name, fields))
+    while names and not names[-1]:
+        names.pop()
+    return names
+
+
+def _names_for_data(fields: list[str], options: ReadOptions) -> list[str]:
+    """For a line that is data, the user's names, or else the columns' numbers. Otherwise none."""
+    if options.columns is not None:
+        is_data = len(fields) >= len(options.columns) and any(map(is_number, fields))
+        return list(options.columns) * is_data
+    # Sensors may be called 1, 2 and 3, but never -61, and no two alike.
+    numbers = [number_or_nan(text) for text in fields if is_number(text)]
+    is_data = min(numbers, default=0) < 0 or len(set(numbers)) < len(numbers)
+    is_named = bool(roles_of(fields).keys() & {"x", "cell", "sensor", "time", "frame"})
+    return [f"#{i + 1}" for i in range(len(fields))] * (is_data and not is_named)
+
+
+def _renamings(expected: Expectation, options: ReadOptions) -> Iterator[dict[str, str]]:
+    """A column's number is that in the main table, and its names may not suit a table beside it."""
+    rename = dict(options.rename or {})
+    if expected.beside:
+        yield {old: new for old, new in rename.items() if not old.startswith("#")}
+    yield {} if expected.beside else rename
+
+
+def _renamed(headings: list[str], rename: dict[str, str]) -> tuple[list[str], list[str]]:
+    """The new headings, and the old names that none has. One may be given without its unit, or as #3."""
+    unmatched = []
+    renamed = list(headings)
+    for old, new in rename.items():
+        keys = [(name_key(h), name_key(without_unit(h)), f"#{i + 1}") for i, h in enumerate(headings)]
+        i = next((i for i, known in enumerate(keys) if name_key(old) in known), None)
+        if i is None:
+            unmatched.append(old)
+        else:
+            keeps_unit = new != "_" and without_unit(new) == new
+            renamed[i] = new + headings[i].removeprefix(without_unit(headings[i])) * keeps_unit
+    return renamed, unmatched
+
+
+def _why_not(
+    openings: list[Opening], titles: list[str], expected: Expectation, options: ReadOptions, remarks: Remarks
+) -> LocbinError:
+    if not openings:
+        return remarks.error("this is empty.")
+    marked = [each for each in openings if each.delimiter != " "] or openings
+    widest = max(marked, key=lambda opening: len(_names(opening.fields)))
+    if kinds := _kinds_of_record([each.fields for each in openings if each.delimiter == widest.delimiter]):
+        return remarks.error(
+            f"this log mixes kinds of record ({some_of(kinds)}), each with columns of its own. "
+            "Make a table of the kind that holds the levels."
+        )
+    hint = f"To say which is which, pass {read_option('rename', {'OLD': 'NEW'})}."
+    if any(map(is_number, widest.fields)):
+        hint = f"If it has no header, name its columns with {read_option('columns')}."
+    if len(titles) > 1:
+        hint += f" {read_option('sheet')} chooses among {some_of(titles, 20)}."
+    headings = _renamed(_names(widest.fields), next(_renamings(expected, options)))[0]
+    return remarks.error(f"{expected.complaint} Its columns are {some_of(headings, 12)}. {hint}")
+
+
+def _kinds_of_record(rows: list[list[str]]) -> list[str]:
+    """The words of an early column, if they recur and each has rows of a width of its own."""
+    for column in range(3):
+        widths = defaultdict(list)
+        for row in rows:
+            if len(row) > max(column + 1, 2) and not is_number(row[column]):
+                widths[row[column].strip()].append(len(row))
+        recurring = [set(each) for each in widths.values() if len(each) > 1]
+        if all(len(each) == 1 for each in recurring) and len(set().union(*recurring)) > 1:
+            return list(widths)
+    return []

@@ -1,0 +1,27 @@
+"""What reading a table has had to assume, pass over or refuse."""
+
+from collections import Counter
+
+from locbin._errors import LocbinError, counted
+
+
+class Remarks:
+    def __init__(self, name: str, row_word: str = "line") -> None:
+        self.name = name
+        self.row_word = row_word
+        self.tallies: Counter[str] = Counter()
+        self._notes: dict[str, None] = {}
+
+    def note(self, text: str) -> None:
+        self._notes[text] = None
+
+    def tally(self, what: str, rows: int = 1) -> None:
+        self.tallies[what] += rows
+
+    def notes(self) -> list[str]:
+        return [*self._notes, *(f"{counted(n, 'row')} {what}" for what, n in self.tallies.items() if n)]
+
+    def error(self, cause: str, line: int | None = None, heading: str | None = None) -> LocbinError:
+        place = "" if line is None else f", {self.row_word} {line}"
+        place += "" if heading is None else f', column "{heading}"'
+        return LocbinError(f"{self.name}{place}: {cause}")
