@@ -106,7 +106,8 @@ class Origin:
                 x = table.heading("x")
                 raise table.error(
                     f"{self.settled_by} is in degrees, so these must be too, as lon and lat. If they are "
-                    f"metres east and north of its south-west corner, pass {read_option('rename', {x: 'x (m)'})}."
+                    "metres east and north of its south-west corner, "
+                    f"pass {read_option('rename', {x: 'x (m)'})}."
                 )
             if not (self.settled_by or table.unit(table.roles["x"])):
                 _note_if_wide(table, known)

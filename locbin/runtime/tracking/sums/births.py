@@ -70,9 +70,10 @@ class BirthModel:
         variance_db2 = (self._level_db**2 + self._variance_db2) @ weight - level_db**2
         return Visit(number, np.log(prior), level_db, variance_db2 + self.step_db2)
 
-    def walking(self, gain_db: Floats | float, spots: Ints | slice) -> Floats:
-        """The moments of a walker with these gains on these spots."""
-        return amplified(self._walking[:, :, spots], gain_db - self.prior.mean_db)
+    def walking(self, walker: Walker, gain_db: Floats | float, spots: Ints | slice) -> Floats:
+        """The moments of the walker with these gains on these spots."""
+        moments = amplified(self._walking[:, :, spots], gain_db - self.prior.mean_db)
+        return np.ascontiguousarray(amplified(moments.swapaxes(1, 2), walker.shadowing_db).swapaxes(1, 2))
 
     def gain_db2(self, walker: Walker) -> float:
         """The variance of a walker's gain in one frame."""
@@ -84,7 +85,10 @@ class BirthModel:
         place_db = self._place_db[:, : self.inside]
         level_db = place_db @ belief
         variance_db2 = (place_db**2 + self._place_db2[:, : self.inside]) @ belief - level_db**2
-        return level_db + walker.gain.db - self.prior.mean_db, variance_db2 + self.gain_db2(walker)
+        return (
+            level_db + walker.shadowing_db + walker.gain.db - self.prior.mean_db,
+            variance_db2 + self.gain_db2(walker),
+        )
 
     def belief(self, visit: Visit, signatures: SignatureFilter, index: int) -> Floats:
         """Over all places."""

@@ -71,7 +71,7 @@ class Events:
         self._elapsed_s = elapsed_s
         self._is_counted = is_counted
         self._set_off: dict[Visit, Walker] = {}
-        self.log_arrival = log(min(max(elapsed_s, FRAME_S) / ARRIVAL_S, COMMONEST))
+        self._log_arrival = log(min(max(elapsed_s, FRAME_S) / ARRIVAL_S, COMMONEST))
 
     def in_silence(self, parent: Hypothesis, may_be_lost: bool) -> Iterator[Event]:
         """Nothing was heard: all are off the air, unless the frame was lost."""
@@ -121,7 +121,8 @@ class Events:
 
     def _predicted(self, parent: Hypothesis) -> tuple[Walker, ...]:
         return tuple(
-            Walker(w.id, self._motion.predict(w.state, self._elapsed_s), w.gain) for w in parent.walkers
+            replace(w, state=self._motion.predict(w.state, self._elapsed_s), message=1.0)
+            for w in parent.walkers
         )
 
     def _heard(self, event: Event, log_chance: float) -> Event:
@@ -137,6 +138,7 @@ class Events:
         log_chance = log(chance) + 2 * log(FOLLOWED_S / max(self._elapsed_s, FOLLOWED_S))
         for i in which:
             visit = parent.visits[i]
+            # Hypotheses that share a visit know it almost alike, so the best of them speaks for all.
             if visit not in self._set_off:
                 belief, gain = self._births.setting_off(visit, parent.signatures, i)
                 state = self._motion.with_any_heading(belief)
@@ -147,7 +149,7 @@ class Events:
     def _arriving(self, event: Event, total: Floats) -> Event:
         scores = self._measurement.of_newcomer(total, event.walkers, jitter_db(event.jitter))
         posterior = np.exp(scores - scores.max()) * self._births.arrival
-        weight = event.weight + self.log_arrival + scores.max() + log(posterior.sum())
+        weight = event.weight + self._log_arrival + scores.max() + log(posterior.sum())
         return replace(event, weight=weight, newcomers=(Newcomer(self._births.anywhere, posterior),))
 
 

@@ -13,6 +13,7 @@ from itertools import combinations
 
 import numpy as np
 
+from locbin._arrays import Floats, to_dbm, to_mw
 from locbin.runtime.search.pool import log_sum
 from locbin.runtime.tracking.sums.events import HOPELESS, Event, jitter_db
 from locbin.runtime.tracking.sums.headings import HeadingModel
@@ -29,6 +30,8 @@ MOST_REMEMBERED = 12
 DRIFT_DB = 0.022
 # The chance per frame that the jitter takes the next size up, or down.
 JITTER_CHANGE = 0.01
+# The map's error at a walker lasts for about ten frames, so each renews this share of its estimate.
+SHADOWING_STEP = 0.1
 
 
 class HypothesisTracker:
@@ -112,7 +115,19 @@ class HypothesisTracker:
             first, second = untangled(walkers[a].state, walkers[b].state, self._motion.coordinates)
             walkers[a] = replace(walkers[a], state=first)
             walkers[b] = replace(walkers[b], state=second)
-        return walkers
+        return _with_shadowing(walkers, total[0] + measurement.noise, measurement)
+
+
+def _with_shadowing(walkers: list[Walker], resting: Floats, measurement: Measurement) -> list[Walker]:
+    """Each takes its share of the residual. Otherwise two signatures would fit one walker better than it."""
+    power = [to_mw(measurement.births.heard_from(walker)[0]) for walker in walkers]
+    whole = resting + sum(power)
+    residual_db = np.nan_to_num(measurement.level_db - to_dbm(whole))
+    shadowed = []
+    for walker, own in zip(walkers, power, strict=True):
+        new_db = SHADOWING_STEP * own / whole * residual_db
+        shadowed.append(replace(walker, shadowing_db=(1 - SHADOWING_STEP) * walker.shadowing_db + new_db))
+    return shadowed
 
 
 def _outcome(event: Event) -> object:

@@ -36,12 +36,16 @@ class Gain(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Walker:
-    """A moving target. `state` is over headings and spots. `message` is what the frame said of each spot."""
+    """A moving target. `state` is over headings and spots. `message` is what the frame said of each spot.
+
+    `shadowing_db` is how much louder than the map each sensor has lately heard it.
+    """
 
     id: int
     state: Floats
     gain: Gain
     message: Floats | float = 1.0
+    shadowing_db: Floats | float = 0.0
 
     @property
     def belief(self) -> Floats:

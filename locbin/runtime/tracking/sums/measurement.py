@@ -67,7 +67,7 @@ class Measurement:
 
     def of_walker(self, total: Floats, walker: Walker, others: Sequence[Walker], jitter_db: float) -> Floats:
         """The same with one more walker at each spot."""
-        added = self.births.walking(walker.gain.db, slice(None))
+        added = self.births.walking(walker, walker.gain.db, slice(None))
         drawn = self._drawn(others, FEW_DRAWS)
         return _log_mean(self._extended(total, drawn, added, jitter_db, self.births.gain_db2(walker)), 0)
 
@@ -102,7 +102,9 @@ class Measurement:
         for i, walker in enumerate(walkers):
             spot = evenly_drawn(walker.belief, draws)[_shuffled(draws, 2 * i)]
             deviates = ndtri((_shuffled(draws, 2 * i + 1) + 0.5) / draws)
-            sums += self.births.walking(walker.gain.db + self.births.gain_db2(walker) ** 0.5 * deviates, spot)
+            sums += self.births.walking(
+                walker, walker.gain.db + self.births.gain_db2(walker) ** 0.5 * deviates, spot
+            )
         return sums
 
     def _shape(self, jitter_db: float, gain_db2: float) -> Floats:

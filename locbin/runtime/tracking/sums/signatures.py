@@ -15,7 +15,6 @@ DEGREES_OF_FREEDOM = 5.0
 ITERATIONS = 5
 # Half the square of the second derivative's factor, ln(10) / 10.
 CURVATURE = 0.0265
-LARGEST_STEP_DB = 6.0
 
 
 @dataclass(frozen=True)
@@ -112,8 +111,7 @@ def _updated(
                 unsure += share[a] * covariance[i, a, a]
             variance += jitter_db2 * max(oddness, 1.0) + CURVATURE * unsure**2
             for a in range(k):
-                step = before_db[i, a] + spread[a] * surprise / variance - level_db[i, a]
-                level_db[i, a] += min(max(step, -LARGEST_STEP_DB), LARGEST_STEP_DB)
+                level_db[i, a] = before_db[i, a] + spread[a] * surprise / variance
         for a in range(k):
             for b in range(k):
                 covariance[i, a, b] -= spread[a] * spread[b] / variance
