@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from itertools import cycle
 from pathlib import Path
 from time import perf_counter
 
@@ -20,9 +21,15 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from sklearn.neighbors import KNeighborsRegressor
 
 import locbin
+from locbin._api.locating import Request, locating
+from locbin.formats.output.results import result_writer
+from locbin.formats.tables.readings import open_readings
+from locbin.runtime.options import Options
 from locbin.runtime.search.tube import Tube
 
 ROOT = Path(__file__).parents[1]
+# Start-up varies by as much as 400 frames take, so commands are run this often.
+RUNS = 9
 # Linux carries a parent's peak memory into its child, so commands start from a small go-between.
 MEASURE = """import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, capture_output=True)
@@ -58,8 +65,44 @@ def against_highs(cases: Path) -> None:
             A, y = Tube.around(level_dbm, eta_db, 0 * eta_db).scaled(power_mw.to_numpy())
             milp(ones, integrality=ones, bounds=Bounds(0, 1), constraints=LinearConstraint(A, y - 1, y + 1))
 
-    own, peer = seconds(lambda: model.locate(readings)), seconds(fewest_targets, 1)
+    own, peer = seconds(lambda: model.locate(readings)), seconds(fewest_targets, 2)
     print(f"office, count unknown: {peer / own:.1f}× HiGHS ({own / len(readings) * 1e3:.2f} ms a frame)")
+    model.save("office.locbin")
+    readings[:1].to_csv("one.csv", index=False)
+    whole, start_up = (
+        min(command("locate", file, "--model", "office.locbin", "--out", "found.csv")[0] for _ in range(RUNS))
+        for file in (cases / "office/surveyed.csv", "one.csv")
+    )
+    print(
+        f"the same from a file to a file: {peer / (whole - start_up):.1f}× HiGHS, "
+        f"less {start_up:.2f} s of start-up"
+    )
+
+
+def against_pandas(frames: int = 300_000) -> None:
+    """Reading and writing alone: the fixes are made beforehand."""
+    model = locbin.train()
+    few = pd.read_csv(ROOT / "datasets/readings.csv").drop(columns="frame")
+    copies = frames // len(few)
+    pd.concat([few] * copies).assign(time=1_800_000_000 + np.arange(frames) / 2).to_csv(
+        "many.csv", index=False
+    )
+    with locating(model._trained, few.assign(time=0.5), Request(Options())) as (layout, fixes):
+        made = list(fixes)
+    result = pd.concat([layout.as_data_frame([row for fix in made for row in layout.as_rows(fix)])] * copies)
+
+    def read_and_write() -> None:
+        with (
+            open_readings("many.csv", model._trained, locbin.ReadOptions()) as readings,
+            result_writer("found.csv", layout) as write,
+        ):
+            for frame, fix in zip(readings.frames(), cycle(made)):
+                fix.frame = frame
+                write(fix)
+
+    own = seconds(read_and_write, 2)
+    peer = seconds(lambda: (pd.read_csv("many.csv"), result.to_csv("peer.csv", index=False)), 2)
+    print(f"{frames:,} frames read and their result written: {own / peer:.1f}× pandas's time ({own:.1f} s)")
 
 
 def against_nearest_neighbours(cases: Path) -> None:
@@ -117,5 +160,6 @@ if __name__ == "__main__":
         if recordings.is_dir():
             against_highs(recordings)
             against_nearest_neighbours(recordings)
+        against_pandas()
         on_a_big_site()
         with_ten_times_the_frames()

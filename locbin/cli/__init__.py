@@ -1,5 +1,6 @@
 """Private. The `locbin` command: it parses, calls and prints. Commands import what they need late."""
 
+import gc
 import logging
 import os
 import signal
@@ -14,6 +15,10 @@ from locbin._errors import LocbinError
 from locbin._feedback import log, show_progress
 from locbin._options import as_flags
 from locbin.cli import experiment, live, locate, plan, simulate, spectrum, train
+
+# The libraries make half a million objects as they load, and at Python's usual rate each is searched for
+# cycles over and over.
+OBJECTS_PER_COLLECTION = 50_000
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -68,6 +73,8 @@ class _StandardError(logging.Handler):
 def main(arguments: Sequence[str] | None = None) -> None:
     handler, level, showing = _StandardError(), log.level, show_progress.set(True)
     as_flags.set()
+    thresholds = gc.get_threshold()
+    gc.set_threshold(OBJECTS_PER_COLLECTION)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     # Being told to stop is handled as Ctrl-C is, so that drafts of files are cleared away.
@@ -92,6 +99,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(f"{error.filename or 'standard output'}: {error.strerror or error}.")
     finally:
         signal.signal(signal.SIGTERM, on_terminate)
+        gc.set_threshold(*thresholds)
         as_flags.clear()
         show_progress.reset(showing)
         log.removeHandler(handler)

@@ -5,15 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-
 ROWS_PER_TABLE = 500
 WIDTH_OFF_A_TERMINAL = 200
 
 
-def _console() -> Console:
+def _console() -> Any:
+    from rich.console import Console
+
     return Console(
         markup=False,
         highlight=False,
@@ -23,6 +21,8 @@ def _console() -> Console:
 
 
 def print_facts(facts: Iterable[tuple[str, str]]) -> None:
+    from rich.table import Table
+
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold", no_wrap=True)
     table.add_column(overflow="fold")
@@ -33,6 +33,9 @@ def print_facts(facts: Iterable[tuple[str, str]]) -> None:
 
 def print_rows(rows: Iterable[Mapping[str, Any]], columns: Sequence[str], digits: int = 2) -> None:
     """Columns that hold nothing are left out. A long run of rows comes as several tables."""
+    from rich import box
+    from rich.table import Table
+
     remaining = iter(rows)
     while page := list(islice(remaining, ROWS_PER_TABLE)):
         shown = [name for name in columns if any(_text(row.get(name), digits) for row in page)]

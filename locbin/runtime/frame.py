@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass
 from math import nan
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from locbin._arrays import Bools, Floats
-from locbin.runtime.belief import Belief
 from locbin.runtime.health.faults import Fault
 from locbin.runtime.measurement.interface import Evidence
 from locbin.runtime.search.gains import GainPrior
 from locbin.site.places import Places
+
+if TYPE_CHECKING:  # It loads the compiler, which scoring a result does not need.
+    from locbin.runtime.belief import Belief
 
 OK = "ok"
 AMBIGUOUS = "ambiguous"
@@ -73,7 +76,7 @@ class Fix:
     frame: Frame
     status: str
     targets: tuple[Target, ...]
-    belief: Belief
+    belief: "Belief"
     expected_dbm: Floats
     listening: Bools
     disagreeing: tuple[int, ...] = ()

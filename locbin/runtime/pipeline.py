@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,7 +22,9 @@ from locbin.runtime.measurement.reception import Reception
 from locbin.runtime.options import Options
 from locbin.runtime.sum_gains import SumGains
 from locbin.runtime.tracking.errors import LastingErrors
-from locbin.runtime.tracking.tracker import Step, Tracker
+
+if TYPE_CHECKING:
+    from locbin.runtime.tracking.tracker import Step, Tracker
 
 # A tracked sum that repeats the last one this closely, on average and at each sensor, is not searched again.
 REPEAT_DB, MOST_REPEAT_DB = 0.8, 2.5
@@ -48,7 +51,7 @@ class Pipeline:
         self.devices = Devices()
         self._gains = DeviceGains(self._monitor.locator)
         self._sum_gains = SumGains(self._monitor.locator)
-        self._tracker = Tracker() if options.follows else None
+        self._tracker = _new_tracker() if options.follows else None
         self._last_sum: Located | None = None
         self._effort = RELAXATION_EFFORT if options.method == "sdp" else 1
 
@@ -80,7 +83,7 @@ class Pipeline:
     def warm_up(self, frames: Iterable[Frame]) -> None:
         """Compile or load what these frames need now, and not while readings wait."""
         locator = self._monitor.locator
-        tracker = Tracker()
+        tracker = _new_tracker()
         devices = Devices()
         for frame in frames:
             fix = locator.locate(frame)
@@ -107,13 +110,13 @@ class Pipeline:
             if self._tracker:
                 self._tracker.forget_sum()
 
-    def _report(self, step: Step) -> Fix:
+    def _report(self, step: "Step") -> Fix:
         if isinstance(step, Fix):
             return step
         assert self._tracker is not None
         return self._tracker.report(step)
 
-    def _step(self, heard: Frame, ahead: Located | None) -> Step:
+    def _step(self, heard: Frame, ahead: Located | None) -> "Step":
         """A fix that was made `ahead` stands if neither the frame nor the sensors have changed since."""
         is_new_scene = self.sensors.hear(heard)
         device = self.devices.hear(heard)
@@ -148,7 +151,7 @@ class Pipeline:
             self._last_sum = fix, locator
         return gains.doubted(fix)
 
-    def _in_blocks(self, frames: Iterator[Frame], runner: Runner) -> Iterator[Step]:
+    def _in_blocks(self, frames: Iterator[Frame], runner: Runner) -> Iterator["Step"]:
         size = FRAMES_AT_FIRST
         while block := list(islice(frames, size // self._effort)):
             ahead = self._ahead(block, runner) if size == FRAMES_AHEAD else {}
@@ -171,6 +174,12 @@ class Pipeline:
         tasks = [frames[i : i + per_task] for i in range(0, len(frames), per_task)]
         fixes = chain(*runner.map(partial(_locate_each, locator), tasks))
         return {i: (fix, locator) for i, fix in zip(sums, fixes, strict=True)}
+
+
+def _new_tracker() -> "Tracker":
+    from locbin.runtime.tracking.tracker import Tracker
+
+    return Tracker()
 
 
 def _repeats(frame: Frame, before: Frame) -> bool:

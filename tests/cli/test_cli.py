@@ -1,11 +1,12 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from conftest import DATASETS, SCENARIOS
+from conftest import DATASETS, FIXTURES, SCENARIOS, run_process
 
 import locbin
 
@@ -122,3 +123,22 @@ def test_an_input_is_never_overwritten(cli, model_file):
         "would be overwritten"
     )
     assert Path("mine.csv").read_bytes() == READINGS.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("words", "unused"),
+    [
+        ("spectrum a={fixtures}/leakage.csv --band 433.8M:434M", {"numba", "matplotlib", "scipy.signal"}),
+        ("evaluate {datasets}/readings.truth.csv {datasets}/readings.truth.csv", {"numba", "matplotlib"}),
+        (
+            "locate {datasets}/readings.csv --model {model} --out found.csv",
+            {"matplotlib", "rich", "scipy.optimize", "locbin.runtime.tracking.sums"},
+        ),
+    ],
+    ids=lambda words: words.split()[0] if isinstance(words, str) else "",
+)
+def test_a_command_imports_no_large_part_that_it_does_not_use(words, unused, model_file):
+    filled = [word.format(fixtures=FIXTURES, datasets=DATASETS, model=model_file) for word in words.split()]
+    run = run_process(*filled, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    assert run.returncode == 0
+    assert not unused & {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}

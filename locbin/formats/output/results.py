@@ -1,6 +1,5 @@
 """Fixes as rows, as JSON, and as files of either."""
 
-import codecs
 import csv
 import io
 import json
@@ -9,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from math import isfinite, nan
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,8 +17,10 @@ from locbin._errors import LocbinError
 from locbin._options import option
 from locbin.formats.files import STANDARD_STREAM, FilePath, open_output, replacing
 from locbin.formats.tables.values import as_number_if_whole, as_text
-from locbin.model.trained import Trained
-from locbin.runtime.frame import Fix, Target
+
+if TYPE_CHECKING:  # Commands that only write a table must not wait for the solvers to load.
+    from locbin.model.trained import Trained
+    from locbin.runtime.frame import Fix, Target
 
 Record = dict[str, Any]
 
@@ -39,7 +40,7 @@ NOT_CSV = (".json", ".xlsx", ".xls", ".gz", ".png", ".svg", ".pdf", ".html", ".g
 class ResultLayout:
     """Turns fixes into records. The columns are settled before the first, so that files can stream."""
 
-    trained: Trained
+    trained: "Trained"
     has_time: bool = False
     has_tags: bool = False
     has_tracks: bool = False
@@ -63,7 +64,7 @@ class ResultLayout:
             "room_probability",
         ]
 
-    def as_object(self, fix: Fix) -> Record:
+    def as_object(self, fix: "Fix") -> Record:
         record: Record = {"frame": as_number_if_whole(fix.frame.label), "status": fix.status}
         if self.has_time:
             record["time"] = _finite(fix.frame.time_s, 6)
@@ -74,7 +75,7 @@ class ResultLayout:
         record["count_probability"] = _finite(fix.count_probability, 3)
         return record
 
-    def as_rows(self, fix: Fix) -> list[Record]:
+    def as_rows(self, fix: "Fix") -> list[Record]:
         """One row per target; a frame with none keeps one row."""
         record = self.as_object(fix)
         record["disagreeing"] = "; ".join(record["disagreeing"]) or None
@@ -87,7 +88,7 @@ class ResultLayout:
             table[name] = np.array(values, dtype=float) if name in ALWAYS_NUMBERS else values
         return pd.DataFrame(table)
 
-    def _target(self, target: Target) -> Record:
+    def _target(self, target: "Target") -> Record:
         record: Record = {
             "cell": self.trained.cells.names[target.cell],
             "x": _finite(target.x_m, 3),
@@ -116,7 +117,7 @@ def json_line(record: Record) -> str:
 
 
 @contextmanager
-def result_writer(path: FilePath, layout: ResultLayout) -> Iterator[Callable[[Fix], object]]:
+def result_writer(path: FilePath, layout: ResultLayout) -> Iterator[Callable[["Fix"], object]]:
     """A function that writes one fix. A file appears only once the block has ended well."""
     suffix = Path(path).suffix.lower()
     if suffix in NOT_CSV:
@@ -129,17 +130,21 @@ def result_writer(path: FilePath, layout: ResultLayout) -> Iterator[Callable[[Fi
             return
         columns = layout.columns
         of_text = [name for name in columns if name not in ALWAYS_NUMBERS]
-        writer = csv.writer(codecs.getwriter("utf-8")(stream), lineterminator="\n")
+        text = io.TextIOWrapper(stream, "utf-8", newline="", line_buffering=path == STANDARD_STREAM)
+        writer = csv.writer(text, lineterminator="\n")
         writer.writerow(columns)
 
-        def write(fix: Fix) -> None:
+        def write(fix: "Fix") -> None:
             for row in layout.as_rows(fix):
-                row |= {name: as_text(row[name]) for name in of_text if type(row.get(name)) is str}
+                for name in of_text:
+                    if type(row.get(name)) is str:
+                        row[name] = as_text(row[name])
                 writer.writerow(map(row.get, columns))
-            if path == STANDARD_STREAM:
-                stream.flush()
 
-        yield write
+        try:
+            yield write
+        finally:
+            text.detach()
 
 
 def csv_lines(rows: list[list[Any]]) -> bytes:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 import numpy as np
-from scipy.signal import correlate, correlation_lags
 
 from locbin._arrays import Floats
 from locbin.formats.spectrum.receiver import HEAD_SWEEPS, Receiver, Span
@@ -42,6 +41,8 @@ def clock_ahead_s(receiver: Receiver, settled: list[Receiver]) -> float | None:
 
 def _shift(receiver: Receiver, other: Receiver) -> tuple[float, float] | None:
     """How well their jumps match, and at which shift in seconds."""
+    from scipy.signal import correlate, correlation_lags  # Slow to import, and one receiver needs none.
+
     sweep_s = max(receiver.period_s, other.period_s)
     grid = Grid(other.first_s, sweep_s / STEPS_PER_SWEEP)
     own, theirs = _jumps(receiver.head(), grid), _jumps(other.head(), grid)

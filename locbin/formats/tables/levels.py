@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from locbin._arrays import Bools, Floats, Ints, to_dbm
 from locbin._errors import counted
 from locbin._options import read_option
 from locbin.formats.tables.options import ReadOptions
-from locbin.model.trained import Trained
+
+if TYPE_CHECKING:
+    from locbin.model.trained import Trained
 
 # No receiver reports these as a level in dBm.
 MARKERS = (100.0, 0.0, 127.0, 255.0, 999.0, -200.0, -255.0, -999.0, -9999.0)
@@ -130,7 +133,7 @@ class LevelCleaner:
         return notes
 
 
-def cleaner_for(options: ReadOptions, trained: Trained | None = None) -> LevelCleaner:
+def cleaner_for(options: ReadOptions, trained: "Trained | None" = None) -> LevelCleaner:
     """With a model, levels are read as its survey's were."""
     if trained is None:
         return LevelCleaner(options.levels or "dbm", tuple(options.not_heard))

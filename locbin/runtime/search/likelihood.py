@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from math import lgamma, log, pi
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from locbin._arrays import Bools, Floats, Ints, to_dbm
@@ -73,6 +72,8 @@ class Scorer:
 
     def nearest(self, at: Floats) -> Ints:
         """For each position (k×3), the nearest column on its floor that no other takes."""
+        from scipy.optimize import linear_sum_assignment  # Slow to import, and seldom needed.
+
         elsewhere = 1e9 * (at[:, 2:] != self.spots.at[:, 2])
         apart_m = np.nan_to_num(cdist(at[:, :2], self.spots.at[:, :2]), nan=1e9) + elsewhere
         return np.asarray(
