@@ -13,6 +13,7 @@ from locbin.runtime.frame import Frame
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
 from locbin.runtime.search.likelihood import Likelihood
+from locbin.runtime.search.pool import log_sum
 from locbin.runtime.tracking.sums import smoothing
 from locbin.runtime.tracking.sums.events import Events
 from locbin.runtime.tracking.sums.headings import HeadingModel
@@ -72,10 +73,40 @@ def test_one_who_comes_as_another_goes_is_not_that_one(model):
     assert numbers(found)[6:9] == [[1, 2], [1, 3], [1, 3]]
 
 
+def events_after(step, elapsed_s=1.0, is_thorough=False):
+    """What may happen to the best hypothesis if its frame comes again."""
+    tracker = step.tracker
+    likelihood = Likelihood(tracker.births.scorer, step.fix.frame.level_dbm, step.locator.listening)
+    events = Events(Measurement(likelihood, tracker.births, 1.0), tracker.motion, elapsed_s, False)
+    return list(events.after(tracker.hypotheses.best, True, is_thorough))
+
+
 def test_slow_frames_are_no_excuse_for_a_faint_newcomer(model):
-    readings = heard([DESK] * 6, [AWAY] + [SOFA] * 5, noise_db=0.3)
-    quick, slow = (steps_of(model, readings.assign(time=np.arange(6) * step_s))[-1] for step_s in (5, 60))
-    assert slow.of_count == pytest.approx(quick.of_count, abs=0.005)
+    step = steps_of(model, heard([DESK] * 3, noise_db=0.3))[-1]
+    quick, slow = (
+        [event.weight for event in events_after(step, step_s) if event.newcomers] for step_s in (5, 60)
+    )
+    assert quick == slow != []
+
+
+def test_a_newcomer_is_likelier_to_walk_on_than_one_who_has_settled(model):
+    def odds_of_walking(frames):
+        events = events_after(steps_of(model, heard([DOOR] * frames, noise_db=0))[-1], is_thorough=True)
+        return log_sum(np.array([event.weight for event in events if event.walkers])) - events[0].weight
+
+    assert odds_of_walking(1) > odds_of_walking(2) + 3
+
+
+def test_a_walkers_frames_count_for_less_since_their_errors_last(model, monkeypatch):
+    def spread_m():
+        step = steps_of(model, heard(ALONG_THE_CORRIDOR[:10]))[-1]
+        x_m = step.tracker.births.scorer.spots.at[:, 0]
+        ((_, belief),) = step.beliefs
+        return np.sqrt(belief @ x_m**2 - (belief @ x_m) ** 2)
+
+    usual_m = spread_m()
+    monkeypatch.setattr("locbin.runtime.tracking.sums.tracker.USUAL_LASTING", 0.0)
+    assert usual_m > 1.1 * spread_m()
 
 
 def test_a_transmitter_beyond_the_wall_is_never_an_ok_target(model):

@@ -13,7 +13,7 @@ from locbin.runtime.frame import Frame
 from locbin.runtime.locator import Locator
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
-from locbin.runtime.tracking import rooms
+from locbin.runtime.tracking import rooms, tracker
 from locbin.site.plan import Area, Plan
 
 RESTING = [(12.3, 2.4)] * 12
@@ -88,9 +88,8 @@ def test_a_position_is_kept_out_of_a_cupboard_within_its_room():
     assert plan.room_at(*rooms._nearest_inside(plan, 0, np.array([2.2, 3])), "") == "hall"
 
 
-def test_a_long_file_is_smoothed_as_well_at_every_frame(model):
+def test_a_long_file_is_smoothed_in_parts_as_it_would_be_whole(model, monkeypatch):
     readings = heard(np.tile([*ALONG_THE_CORRIDOR, *ALONG_THE_CORRIDOR[::-1]], (13, 1)), noise_db=2)
-    whole, end = (
-        model.locate(rows, smooth=True, targets=1)["x"].to_numpy() for rows in (readings, readings[450:])
-    )
-    assert whole[590:610] == pytest.approx(end[140:160], abs=0.15)
+    in_parts = model.locate(readings, smooth=True, targets=1)["x"].to_numpy()
+    monkeypatch.setattr(tracker, "SMOOTHED_AT_ONCE", len(readings) + 1)
+    assert in_parts == pytest.approx(model.locate(readings, smooth=True, targets=1)["x"].to_numpy(), abs=0.01)

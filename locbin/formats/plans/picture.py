@@ -66,7 +66,8 @@ def placement(entry: PictureEntry) -> Floats:
     if min(span[1] / span[0] for span in spans) < 0.02:
         # Rows run down, so as complex numbers an unmirrored picture is conjugated.
         up = 1 if entry.mirrored else -1
-        turn, shift = np.polyfit(pixels @ [1, up * 1j], metres @ [1, 1j], 1)
+        terms = np.column_stack([pixels @ [1, up * 1j], np.ones(len(pixels))])
+        turn, shift = np.linalg.lstsq(terms, metres @ [1, 1j])[0]
         return np.array([[turn.real, -up * turn.imag, shift.real], [turn.imag, up * turn.real, shift.imag]])
     affine = np.linalg.lstsq(np.column_stack([pixels, np.ones(len(pixels))]), metres)[0].T
     if (stretch := np.linalg.cond(affine[:, :2])) > MOST_STRETCH:

@@ -100,7 +100,8 @@ class Row:
         except ValueError:
             values = np.array([_number(text) for text in texts])
         # Only soapy_power writes dB so finely, and its dB are negative.
-        is_linear = not (values < 0).any() and _FINE.search(self.bins) is not None
+        is_unlike_db = _FINE.search(self.bins) is not None or np.median(values) > FURTHEST_DB / 3
+        is_linear = bool(is_unlike_db and not (values < 0).any())
         with np.errstate(all="ignore"):
             level_db = 10 * np.log10(values) if is_linear else values
         level_db[~(np.abs(level_db) < FURTHEST_DB)] = nan

@@ -28,10 +28,13 @@ from locbin.formats.tables.table import SAMPLE_ROWS, Table
 from locbin.formats.tables.times import CLOCK, DAY, DAY_S, EPOCH, MOMENT
 from locbin.formats.tables.values import ORDINARY_NUMBER, is_number, parse_level, plain
 
-# Rows of several receivers may be this far out of order around midnight.
-OUT_OF_ORDER_S = 600.0
+# Rows on either side of midnight follow each other if they are this close. Others may just be unsorted.
+AROUND_MIDNIGHT_S = 3600.0
 _COUNTER = "counter"
 _HALVES = {"am": 0.0, "pm": DAY_S / 2}
+_PART_S = {"hour": 3600, "minute": 60, "second": 1}
+_NO_HALF = re.compile(r"(?:^|[ T])(?:1[3-9]|2\d)(?::|$)|[ap]\.?m", re.IGNORECASE | re.MULTILINE)
+_FRACTION = re.compile(r":\d\d[.,]\d|^\d{10}.", re.MULTILINE)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?Z?")
 
 
@@ -39,16 +42,12 @@ def find_time(table: Table, spare: list[int]) -> None:
     """Leaves the role "time", and those of the columns that complete it."""
     roles = table.roles
     named = [column for column in (roles.pop("time", None), roles.pop("date", None)) if column is not None]
-    headings = [heading if i in spare else "" for i, heading in enumerate(table.headings)]
-    parts = {
-        part: column
-        for part in (*CALENDAR, "millisecond")
-        if (column := last_resort(headings, part)) is not None
-    }
-    if not named and set(CALENDAR[:4]) <= set(parts):
-        roles |= parts | {"time": parts["hour"]}
-        return
+    parts = _parts([heading if i in spare else "" for i, heading in enumerate(table.headings)])
     kinds = {column: _kind(table, column, column in named) for column in (*named, *spare)}
+    if not named and ({"hour", "minute"} <= set(parts) or set(CALENDAR[:4]) <= set(parts)):
+        roles |= {part: parts[part] for part in CALENDAR[3:] if part in parts}
+        named = [parts["hour"]]
+        kinds[parts["hour"]] = CLOCK
     found = [c for kind in (MOMENT, CLOCK, EPOCH, _COUNTER) for c in spare if kinds[c] == kind]
     days = [column for column in kinds if kinds[column] == DAY]
     stated = [c for c in named if kinds[c] != DAY and table.sample(c) and _is_stated(table, c, kinds[c])]
@@ -60,7 +59,18 @@ def find_time(table: Table, spare: list[int]) -> None:
     if dates and kinds[time] not in (MOMENT, EPOCH) and (kinds[dates[0]] != MOMENT or kinds[time] == CLOCK):
         roles["date"] = dates[0]
     if kinds[time] in (CLOCK, MOMENT, EPOCH):
-        roles |= _completing(table, kinds[time], parts, spare)
+        for role, column in _completing(table, kinds[time], parts, spare).items():
+            roles[role] = column
+            if role not in CALENDAR:
+                skipped = read_option("rename", {table.header.written[column]: "_"})
+                table.note(
+                    f'"{table.headings[column]}" read as a part of the time (if it is none, pass {skipped})'
+                )
+
+
+def _parts(headings: list[str]) -> dict[str, int]:
+    columns = {part: last_resort(headings, part) for part in (*CALENDAR, "millisecond", "half")}
+    return {part: column for part, column in columns.items() if column is not None}
 
 
 def _kind(table: Table, column: int, is_named: bool) -> str:
@@ -74,7 +84,7 @@ def _kind(table: Table, column: int, is_named: bool) -> str:
 
 def _is_stated(table: Table, column: int, kind: str) -> bool:
     """Whether a column that is named as a time or a date says when in the day it is."""
-    return role_of(table.headings[column])[0] == "time" or kind in (MOMENT, EPOCH)
+    return role_of(table.headings[column])[0] != "date" or kind in (MOMENT, EPOCH)
 
 
 def _counts_time(heading: str, values: list[str]) -> bool:
@@ -90,16 +100,19 @@ def _completing(table: Table, kind: str, parts: dict[str, int], spare: list[int]
     def holds(part: str, pattern: str) -> bool:
         return part in parts and all(re.fullmatch(pattern, text) for text in table.sample(parts[part]))
 
-    halves = [column for column in spare if {*map(_half_called, table.sample(column))} <= _HALVES.keys()]
-    roles = {"half": halves[0]} if halves and kind != EPOCH else {}
-    is_in_whole_seconds = not any(
-        re.search(r":\d\d[.,]\d|^\d{10}.", text) for text in table.sample(table.roles["time"])
-    )
-    if holds("millisecond", r"\d{1,3}(\.0)?") and is_in_whole_seconds:
+    time = table.roles["time"]
+    clocks = "\n".join(table.sample(time))
+    roles = {}
+    beside = [column for column in spare if column in (parts.get("half"), time + 1)]
+    halves = [column for column in beside if {*map(_half_called, table.sample(column))} <= _HALVES.keys()]
+    if halves and kind != EPOCH and not _NO_HALF.search(clocks):
+        roles["half"] = halves[0]
+    if holds("millisecond", r"\d{1,3}(\.0)?") and not _FRACTION.search(clocks):
         roles["millisecond"] = parts["millisecond"]
-    if kind == CLOCK and "date" not in table.roles and holds("day", r"\d{1,5}(\.0)?"):
-        has_calendar = set(CALENDAR[:3]) <= set(parts)
-        roles |= {part: parts[part] for part in CALENDAR[:3]} if has_calendar else {"date": parts["day"]}
+    if kind == CLOCK and "date" not in table.roles and set(CALENDAR[:3]) <= set(parts):
+        roles |= {part: parts[part] for part in CALENDAR[:3]}
+    elif kind == CLOCK and "date" not in table.roles and holds("day", r"\d{1,5}(\.0)?"):
+        roles["date"] = parts["day"]
     return roles
 
 
@@ -115,42 +128,71 @@ class Clock:
         self._role = role
         self._time = _reader(table, role)
         self._date = _reader(table, "date")
-        self._is_undated = role == "time" and not table.roles.keys() & {"date", "year"}
-        self._is_undated &= role in table.roles and times.kind_of(table.sample(table.roles[role])) == CLOCK
+        column = table.roles.get(role)
+        is_a_clock = (
+            column is not None and times.kind_of(table.sample(column)) == CLOCK and not table.unit(column)
+        )
+        self._may_wrap = role == "time" and (is_a_clock or "hour" in table.roles)
         self._day_s = np.nan
         self._last_s = np.nan
-        self._midnights = 0
+        self._days_on = 0.0
 
     def seconds(self, block: Block) -> Floats:
-        """NaN if the table has no such column. A blank date repeats the day above."""
+        """NaN if the table has no such column."""
+        time_s = self._in_the_day_s(block) + self._day_begins_s(block)
+        return self._past_midnight(time_s) if self._may_wrap else time_s
+
+    def _in_the_day_s(self, block: Block) -> Floats:
         table = self._table
-        roles = table.roles
-        time_s = np.zeros(len(block)) if "hour" in roles else self._time(block)
-        if "half" in roles:
+        time_s: Floats
+        if "hour" in table.roles:
+            parts = [part for part in CALENDAR[3:] if part in table.roles]
+            time_s = table.numbers(block, [table.roles[part] for part in parts], parse_level) @ [
+                _PART_S[p] for p in parts
+            ]
+        else:
+            time_s = self._time(block)
+        if "half" in table.roles:
             half_s = table.role_numbers(block, "half", _parse_half)
-            in_the_day_s = time_s % DAY_S
-            time_s = np.where(
-                np.isnan(half_s), time_s, time_s - in_the_day_s + in_the_day_s % (DAY_S / 2) + half_s
-            )
-        if "millisecond" in roles:
-            time_s = time_s + np.nan_to_num(table.role_numbers(block, "millisecond", parse_level)) / 1000
-        if "year" in roles:
-            parts = {part: table.role_numbers(block, part, parse_level) for part in CALENDAR if part in roles}
-            return time_s + seconds_of(pd.to_datetime(pd.DataFrame(parts), errors="coerce"))
-        if "date" in roles and self._role in roles:
-            days_s = _filled(self._day_s, self._date(block))[1:]
-            self._day_s = days_s[-1]
-            return np.asarray(time_s + days_s // DAY_S * DAY_S)
-        return self._past_midnight(time_s) if self._is_undated else time_s
+            time_s = time_s + np.nan_to_num(half_s - time_s % DAY_S // _HALVES["pm"] * _HALVES["pm"])
+        if "millisecond" in table.roles:
+            milliseconds = np.nan_to_num(table.role_numbers(block, "millisecond", parse_level))
+            # A count that passes a second runs on by itself, and the clock has all of it.
+            time_s = time_s + np.where(milliseconds < 1000, milliseconds / 1000, 0)
+        return time_s
+
+    def _day_begins_s(self, block: Block) -> Floats:
+        """A blank date repeats the day above."""
+        table = self._table
+        if "year" in table.roles:
+            parts = {part: table.role_numbers(block, part, parse_level) for part in CALENDAR[:3]}
+            return seconds_of(pd.to_datetime(pd.DataFrame(parts), errors="coerce"))
+        if "date" not in table.roles:
+            return np.zeros(len(block))
+        days_s = _filled(self._day_s, self._date(block))[1:]
+        self._day_s = days_s[-1]
+        return np.asarray(days_s // DAY_S * DAY_S)
 
     def _past_midnight(self, time_s: Floats) -> Floats:
-        """A time of day that falls back by over half a day is on the next."""
+        """Where the clock passes midnight and no date goes on by a day, a day has begun all the same."""
         known_s = _filled(self._last_s, time_s)
-        step_s = np.diff(known_s)
-        midnights = self._midnights + np.cumsum((step_s < -DAY_S / 2) * 1 - (step_s > DAY_S - OUT_OF_ORDER_S))
         self._last_s = known_s[-1]
-        self._midnights = int(midnights[-1])
-        return np.asarray(time_s + DAY_S * midnights)
+        clock_step_s = np.diff(known_s % DAY_S)
+        days = np.diff(known_s // DAY_S)
+        has_dates = bool(self._table.roles.keys() & {"date", "year"})
+        is_onward = (clock_step_s < AROUND_MIDNIGHT_S - DAY_S) & (days < 0 if has_dates else True)
+        is_out_of_order = (clock_step_s > DAY_S - AROUND_MIDNIGHT_S) & (not has_dates)
+        days_on = self._days_on + np.cumsum(np.where(is_onward, 1 - days, 0) - is_out_of_order)
+        days_on -= np.minimum.accumulate(np.minimum(days_on, 0))
+        self._days_on = days_on[-1]
+        if days_on.any():
+            as_it_is = read_option(
+                "rename", {self._table.header.written[self._table.roles["time"]]: "time (s)"}
+            )
+            self._table.note(
+                f"the clock is taken to pass midnight into the next day (if not, pass {as_it_is})"
+            )
+        return np.asarray(time_s + DAY_S * days_on)
 
 
 def _filled(before: float, values: Floats) -> Floats:
@@ -218,7 +260,7 @@ def _unit(table: Table, role: str, values: list[str]) -> str:
         return "days"
     is_date = role == "date" or role_of(heading)[0] == "date"
     dates = table.sample(table.roles["date"]) if "date" in table.roles and not is_date else []
-    otherwise = f"(for seconds, {read_option('rename', {heading: 'time (s)'})})"
+    otherwise = f"(for seconds, {read_option('rename', {table.header.written[column]: 'time (s)'})})"
     if dates and times.are_packed_clocks(values):
         table.note(f'"{heading}" read as a time of day {otherwise}')
         return CLOCK

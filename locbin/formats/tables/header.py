@@ -118,7 +118,7 @@ def _names_for_data(fields: list[str], options: ReadOptions) -> list[str]:
 
 def _renamings(expected: Expectation, options: ReadOptions) -> Iterator[dict[str, str]]:
     """A column's number is that in the main table, and its names may not suit a table beside it."""
-    rename = dict(options.rename or {})
+    rename = {str(old): new for old, new in (options.rename or {}).items()}
     if expected.beside:
         yield {old: new for old, new in rename.items() if not old.startswith("#")}
     yield {} if expected.beside else rename

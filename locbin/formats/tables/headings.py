@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from locbin._limits import MAX_SENSORS
 from locbin.formats.tables.known_headings import KNOWN, LIKE_A_LEVEL, NOT_A_SENSOR, OF_A_PLACE
-from locbin.formats.tables.values import RELATIVE_UNIT
+from locbin.formats.tables.values import RELATIVE_UNIT, is_number
 
 FOOT_M, US_FOOT_M = 0.3048, 1200 / 3937
 METRES = {
@@ -91,11 +91,14 @@ def words_of(heading: str) -> tuple[str, ...]:
 
 def unit_of(heading: str) -> str:
     """Whether it is in brackets or the last word, as in "time_ms" and "millis"."""
-    return _split(heading)[1] or _unit_called("".join(words_of(heading)[-1:]))
+    words = words_of(heading)
+    return _split(heading)[1] or _unit_called("".join(words[-1:])) or "px" * ("px" in words)
 
 
 def is_row_of_units(row: list[str]) -> bool:
     units = (_unit_called(text) or re.fullmatch(r"\s*([(\[].*[)\]]|:?-+:?|)\s*", text) for text in row)
+    if any(_unit_called(text) in ("db", "dbm") for text in row):
+        return not any(map(is_number, row))
     return all(units) and (any(map(str.isalpha, "".join(row))) or any("---" in text for text in row))
 
 
@@ -142,6 +145,12 @@ def hints_at(heading: str, role: str) -> bool:
     return not {*words_of(heading), "".join(words_of(heading))}.isdisjoint(
         f"{known.names} {known.hints}".split()
     )
+
+
+def is_called(heading: str, role: str) -> bool:
+    """Whether the whole heading is a word for the role, as "Rx Power" is and "max_power" is not."""
+    core = "".join(word for word in words_of(heading) if word not in _BESIDE[role])
+    return core in f"{KNOWN[role].names} {KNOWN[role].hints}".split()
 
 
 def roles_with_a_place(headings: list[str]) -> dict[str, int]:

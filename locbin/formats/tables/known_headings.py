@@ -54,7 +54,7 @@ KNOWN = {
         "sensor receiver node gateway bssid ap anchor accesspoint scanner empfanger capteur",
         _OF_A_NAME,
         last_resort="name id label beacon device",
-        hints="mac address addr ssid uuid minor name id beacon",
+        hints="mac address addr ssid uuid minor name id beacon sender src source transmitter pci",
     ),
     "rssi": Known(
         "rssi rss dbm signalstrength signallevel pegel signalstarke level signal",
@@ -71,6 +71,7 @@ KNOWN = {
     "hour": Known(last_resort="hour hours"),
     "minute": Known(last_resort="minute minutes"),
     "second": Known(last_resort="second seconds"),
+    "half": Known(last_resort="ampm meridiem half period"),
     "millisecond": Known(last_resort="millisecond milliseconds millis milli ms msec msecs"),
 }
 

@@ -103,7 +103,7 @@ class Origin:
             return self._of_pixels(table, xy)
         if not self._are_degrees(table, known):
             if self.projection and not self.takes_metres and table.unit(table.roles["x"]) not in METRES:
-                x = table.heading("x")
+                x = table.written("x")
                 raise table.error(
                     f"{self.settled_by} is in degrees, so these must be too, as lon and lat. If they are "
                     "metres east and north of its south-west corner, "
@@ -114,7 +114,7 @@ class Origin:
             self.settled_by = self.settled_by or table.name
             return xy
         if np.abs(known[:, 1]).max() > 90:
-            lon, lat = table.heading("x"), table.heading("y")
+            lon, lat = table.written("x"), table.written("y")
             raise table.error(
                 f"no latitude is over 90 degrees. Try {read_option('rename', {lon: 'lat', lat: 'lon'})}."
             )
@@ -154,7 +154,7 @@ class Origin:
             )
         is_tiny = could_be_degrees(known, WIDEST_FINE_DEG if is_fine else WIDEST_ROUND_DEG)
         if unit == "deg" or (is_tiny and is_spread and np.abs(known).max() > 1):
-            x, y = table.heading("x"), table.heading("y")
+            x, y = table.written("x"), table.written("y")
             raise table.error(
                 f'"{x}" and "{y}" look like degrees. To have them projected to metres, say which is which: '
                 f"{read_option('rename', {x: 'lon', y: 'lat'})} or "
@@ -166,6 +166,8 @@ class Origin:
 
 def _note_if_wide(table: Table, known: Floats) -> None:
     span_m = np.ptp(known, axis=0).max()
-    if span_m >= WIDE_M and table.roles["x"] != table.roles["y"]:
-        with_units = read_option("rename", {table.heading(role): f"{role} (mm)" for role in ("x", "y")})
+    if span_m >= WIDE_M:
+        with_units = read_option(
+            "rename", {table.written(role): f"{table.heading(role)} (mm)" for role in "xy"}
+        )
         table.note(f"read as metres, the positions span {span_m:,.0f} m. For another unit, pass {with_units}")

@@ -140,6 +140,7 @@ class Readings:
             level_dbm = np.full((len(block), len(self._names)), np.nan)
             level_dbm[:, sensors] = self._levels(block, list(self._columns.values()), sensors)
             is_kept = ~block.are_blank(is_labelled & (rows.frame == "") & np.isnan(rows.time_s))
+            self.table.remarks.tally("skipped: nothing in it", int((~is_kept).sum()))
             yield rows[is_kept], level_dbm[is_kept]
 
     def _packets(self) -> Iterator[Packets]:
@@ -234,7 +235,7 @@ def open_readings(source: Source, trained: Trained, options: ReadOptions) -> Ite
         return any(map(decoder.knows, headings)) or ("rssi" in decoder.roles(headings) and len(headings) > 1)
 
     def may_be_header(headings: list[str]) -> bool:
-        return len(headings) > 1 and any(hints_at(heading, "sensor") for heading in headings)
+        return len(headings) > 1 and any(hints_at(h, role) for h in headings for role in ("sensor", "rssi"))
 
     expected = Expectation(
         "readings",

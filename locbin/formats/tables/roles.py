@@ -9,6 +9,7 @@ from locbin.formats.tables.header import Expectation
 from locbin.formats.tables.headings import (
     SECONDS,
     hints_at,
+    is_called,
     is_like_a_level,
     is_long,
     role_of,
@@ -30,7 +31,9 @@ _FLOOR_NAME = re.compile(
     re.I,
 )
 _BESIDE_A_FLOORS_LEVEL = frozenset({"level", "id", "no", "nr", "number", "name", "index", "building", "z"})
-_LIST_OF_LEVELS = re.compile(r"\s*[\[{(].*-\d\d\b.*", re.DOTALL)
+_LIST_OF_LEVELS = re.compile(r"\s*[\[{(].*-\d\d\b.*|(.*(?<![\w-])-\d\d\b){2}.*", re.DOTALL)
+_ADDRESS = re.compile(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}", re.IGNORECASE)
+_RANK = re.compile(r"\d+|[a-z]|st|nd|rd|th|first|second|third|fourth|fifth")
 
 
 def settle_roles(table: Table, expected: Expectation) -> None:
@@ -43,10 +46,12 @@ def settle_roles(table: Table, expected: Expectation) -> None:
     _unmask_sensors(table, expected)
     if expected.has_levels:
         _find_slots(table, expected.is_sensor)
-    if not is_long(table.roles):
+    if not is_long(table.roles) or _names_one_sensor(table):
         _find_packets(table, expected.is_sensor)
+    _find_points(table)
     for column in _spare(table, expected.is_sensor):
-        _find_place(table, column)
+        if "floor" not in table.roles and _is_floor(table.headings[column], table.sample(column)):
+            _give(table, column, "floor")
     find_time(table, _spare(table, expected.is_sensor))
 
 
@@ -62,7 +67,7 @@ def refuse_lists(table: Table) -> None:
     """For a table in which no level was found."""
     for column in range(len(table.header.headings)):
         values = table.sample(column)
-        if values and any(map(_LIST_OF_LEVELS.fullmatch, values)):
+        if values and any(_LIST_OF_LEVELS.fullmatch(text[:1000]) for text in values):
             cause = 'it holds lists of levels. Give each level a row of its own, under "sensor" and "rssi".'
             raise table.error(cause, column=column)
 
@@ -76,6 +81,22 @@ def _spare(table: Table, is_sensor: IsSensor) -> list[int]:
 
 def _holds_levels(table: Table, column: int) -> bool:
     return not is_like_a_level(table.headings[column]) and holds_dbm(table.sample(column))
+
+
+def _holds_numbers(table: Table, column: int) -> bool:
+    return not is_like_a_level(table.headings[column]) and all(map(is_number, table.sample(column) or [""]))
+
+
+def _may_name_sensors(table: Table, column: int) -> bool:
+    values = table.sample(column)
+    is_called_so = hints_at(table.headings[column], "sensor") and not holds_dbm(values)
+    return is_called_so or all(map(_ADDRESS.fullmatch, values or [""]))
+
+
+def _give(table: Table, column: int, *roles: str) -> None:
+    """In place of the role that it had."""
+    others = {role: other for role, other in table.roles.items() if other != column}
+    table.roles = others | dict.fromkeys(roles, column)
 
 
 def _unmask_sensors(table: Table, expected: Expectation) -> None:
@@ -93,12 +114,10 @@ def _find_slots(table: Table, is_sensor: IsSensor) -> None:
     alike = defaultdict(list)
     for column, heading in enumerate(table.headings):
         if heading != "_" and not is_sensor(heading):
-            alike[tuple(word for word in words_of(heading) if not word.isdecimal())].append(column)
+            alike[tuple(word for word in words_of(heading) if not _RANK.fullmatch(word))].append(column)
     groups = {" ".join(stem): columns for stem, columns in alike.items() if len(columns) > 1}
-    levels = [c for stem, c in groups.items() if hints_at(stem, "rssi") and _holds_levels(table, c[0])]
-    names = [
-        c for stem, c in groups.items() if hints_at(stem, "sensor") and not holds_dbm(table.sample(c[0]))
-    ]
+    levels = [c for stem, c in groups.items() if hints_at(stem, "rssi") and _holds_numbers(table, c[0])]
+    names = [columns for columns in groups.values() if _may_name_sensors(table, columns[0])]
     names = [c for c in names if levels and len(c) == len(levels[0]) and _name_sensors(table, c, is_sensor)]
     if not names:
         return
@@ -121,6 +140,12 @@ def _name_sensors(table: Table, columns: list[int], is_sensor: IsSensor) -> bool
     return len({name for name in set(table.read_again(columns[-1])) if not is_blank(name)}) > 1
 
 
+def _names_one_sensor(table: Table) -> bool:
+    """As a phone's own name under "gateway" does, beside the "bssid" that it heard."""
+    rivals = [heading for heading in table.headings if role_of(heading)[0] == "sensor"]
+    return len(rivals) > 1 and len(set(table.read_again(table.roles["sensor"]))) == 1
+
+
 def _find_packets(table: Table, is_sensor: IsSensor) -> None:
     """Beside a lone column of levels, another may say whose they are: x,y,beacon,power."""
     headings = table.headings
@@ -128,34 +153,29 @@ def _find_packets(table: Table, is_sensor: IsSensor) -> None:
     others = [i for i, h in enumerate(headings) if role_of(h)[0] in ("", "target", "sensor") and h != "_"]
     if any(is_sensor(headings[i]) for i in others):
         return
-    levels = [roles["rssi"]] if "rssi" in roles else []
-    for column in others:
-        levels += [column] * _holds_levels(table, column)
-        if len(levels) > 1:
-            return
-    names = {i: table.sample(i) for i in others if i not in levels}
-    known = [i for i in names if any(map(is_sensor, set(names[i])))]
-    likely = [i for i in names if i == roles.get("target") or hints_at(headings[i], "sensor")]
+    known = [i for i in others if any(map(is_sensor, set(table.sample(i))))]
+    likely = [i for i in others if i == roles.get("target") or _may_name_sensors(table, i)]
     # Names recur, which a row's id does not. Of several columns, the finest is meant.
-    recurring = [i for i in likely if 1 < len(set(names[i])) < len(names[i])]
-    found = known or sorted(recurring, key=lambda i: (i != roles.get("sensor"), -len(set(names[i]))))
-    # Under a heading that is no word for a level, the column may well be the one sensor's own.
-    if (
-        levels
-        and found
-        and (hints_at(headings[levels[0]], "rssi") or found[0] in (roles.get("sensor"), *known))
-    ):
-        table.roles = {role: column for role, column in roles.items() if column not in (found[0], levels[0])}
-        table.roles |= {"sensor": found[0], "rssi": levels[0]}
+    distinct = {i: len(set(table.sample(i))) for i in likely}
+    recurring = [i for i in likely if 1 < distinct[i] < len(table.sample(i))]
+    names = known or sorted(recurring, key=lambda i: (i != roles.get("sensor"), -distinct[i]))
+    if not names:
+        return
+    called_so = [i for i in others if is_called(headings[i], "rssi") and _holds_numbers(table, i)]
+    called_so = [roles["rssi"]] if "rssi" in roles else called_so
+    levels = list(dict.fromkeys([*called_so, *(i for i in others if _holds_levels(table, i))]))
+    # A device's name says nothing: beside it, each column of levels may be a sensor's own.
+    is_sure = bool(known) or role_of(headings[names[0]])[0] == "sensor"
+    if (len(called_so) == 1 and (is_sure or len(levels) == 1)) or (is_sure and len(levels) == 1):
+        _give(table, names[0], "sensor")
+        _give(table, levels[0], "rssi")
 
 
-def _find_place(table: Table, column: int) -> None:
-    values = table.sample(column)
-    if "x" not in table.roles and all(map(POINT.fullmatch, values)):
-        table.roles |= dict.fromkeys(("x", "y", "lon", "lat"), column)
-    elif "floor" not in table.roles and _is_floor(table.headings[column], values):
-        table.roles = {role: other for role, other in table.roles.items() if other != column}
-        table.roles["floor"] = column
+def _find_points(table: Table) -> None:
+    for column in range(len(table.header.headings)) if "x" not in table.roles else ():
+        if table.headings[column] != "_" and all(map(POINT.fullmatch, table.sample(column) or [""])):
+            _give(table, column, "x", "y", "lon", "lat")
+            return
 
 
 def _is_floor(heading: str, values: list[str]) -> bool:

@@ -16,6 +16,7 @@ from locbin.formats.find3 import NOT_A_SCAN, find3_scan
 from locbin.formats.tables.blocks import Block
 from locbin.formats.tables.headings import OF_NUMBERS
 from locbin.formats.tables.remarks import Remarks
+from locbin.formats.tables.times import CLOCK, DAY, kind_of
 from locbin.formats.text import first_bytes, lines_of
 
 Rows = Iterator[tuple[int, list[str]]]
@@ -164,8 +165,11 @@ class FrameSheet:
     """An index that has a name, or holds times, is a column."""
 
     def __init__(self, table: pd.DataFrame) -> None:
-        if table.index.name is None and isinstance(table.index, pd.DatetimeIndex | pd.TimedeltaIndex):
-            table = table.rename_axis("time")
+        if isinstance(table.index, pd.PeriodIndex):
+            table = table.to_timestamp()
+        table = table.rename_axis(
+            [_name_of(table.index.get_level_values(i)) for i in range(table.index.nlevels)]
+        )
         if any(level is not None for level in table.index.names):
             table = table.reset_index(drop=bool(set(table.index.names) & set(table.columns)))
         self._table = table
@@ -191,6 +195,13 @@ class FrameSheet:
             else [c for c, r in shape.roles.items() if r not in OF_NUMBERS]
         )
         return Block.of_frame(first, rows, names) if len(rows) else None
+
+
+def _name_of(index: pd.Index) -> object:
+    if index.name is not None:
+        return index.name
+    kind = CLOCK if index.dtype.kind == "m" else kind_of(list(map(str, index[:5])))
+    return {"": None, DAY: "date"}.get(kind, "time")
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -75,7 +75,7 @@ def ask_if_positions(table: Table, rows: Survey) -> None:
     on_floors = (xy - xy.groupby(rows.places.floor).transform("mean")).var().sum()
     shares_a_floor = pd.Series(rows.cell).groupby(rows.places.floor).nunique().max() > 1
     if shares_a_floor and in_cells > WITHIN_CELLS * on_floors:
-        x, y, cell = map(table.heading, ("x", "y", "cell"))
+        x, y, cell = map(table.written, ("x", "y", "cell"))
         raise table.error(
             f'"{x}" and "{y}" cover the same range in every "{cell}", so they cannot be where its cells are. '
             f"If they are no positions, pass {read_option('rename', {x: '_', y: '_'})}. "

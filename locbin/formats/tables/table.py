@@ -62,6 +62,7 @@ class Table:
         starts_with_a_name = role_of(self.headings[0])[0] in ("cell", "sensor", "target")
         self._asides = Asides(header.written, starts_with_a_name, remarks)
         self._sampled: list[Block] = []
+        self._samples: dict[tuple[int, int], list[str]] = {}
         self._memos: dict[object, _Memo[object]] = {}
 
     def sample(self, column: int, rows: int = 0) -> list[str]:
@@ -72,9 +73,12 @@ class Table:
             if block is None:
                 break
             self._sampled.append(self._asides.taken_from(block))
-        texts = [text.strip() for block in self._sampled for text in block.written(column)]
-        blanks = set(filter(is_blank, set(texts)))
-        return [text for text in texts if text not in blanks]
+        key = column, len(self._sampled)
+        if key not in self._samples:
+            texts = [text.strip() for block in self._sampled for text in block.written(column)]
+            blanks = set(filter(is_blank, set(texts)))
+            self._samples[key] = [text for text in texts if text not in blanks]
+        return self._samples[key]
 
     def blocks(self) -> Iterator[Block]:
         """A stream's rows come one at a time, so that each is answered as it arrives."""
@@ -91,6 +95,10 @@ class Table:
 
     def heading(self, role: str) -> str:
         return self.headings[self.roles[role]]
+
+    def written(self, role: str) -> str:
+        """Its heading before it was renamed, which is what another renaming must name."""
+        return self.header.written[self.roles[role]]
 
     def unit(self, column: int) -> str:
         return unit_of(self.headings[column]) or unit_of("".join(self._asides.units[column : column + 1]))
