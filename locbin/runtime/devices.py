@@ -57,7 +57,7 @@ class Devices(Recent[str, Device]):
         """The frame's device. A frame with no level is no sighting."""
         device = self.get(frame.tag) or Device(gain=self._gain_of_departed.pop(frame.tag, None))
         self[frame.tag] = device
-        if not np.isnan(frame.level_dbm).all():
+        if np.count_nonzero(np.isfinite(frame.level_dbm)):
             device.clock.tick(frame.time_s)
         return device
 

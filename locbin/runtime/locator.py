@@ -101,7 +101,7 @@ class Locator:
     def _locate(self, frame: Frame) -> Fix:
         """The search counts targets, and finds those on surveyed spots. One elsewhere is then placed."""
         level_dbm = self.levels_dbm(frame)
-        if not (level_dbm > self._quiet_dbm).any():
+        if not np.count_nonzero(level_dbm > self._quiet_dbm):
             return Fix(frame, EMPTY, (), NOBODY, np.full(len(level_dbm), np.nan), self.listening)
         method = self.options.method
         may_be_on_a_spot = self._has_spots_to_search and not frame.is_lone
@@ -209,7 +209,7 @@ class Locator:
     def _surprise(self, answer: Answer, level_dbm: Floats) -> Floats | None:
         if answer.evidence:
             return answer.evidence.surprise
-        if not (len(answer.members) and (np.isnan(level_dbm) & self.listening).any()):
+        if not (len(answer.members) and np.count_nonzero(np.isnan(level_dbm) & self.listening)):
             return None
         return self.measurement.surprise_at(self.scorer_between_points.like(answer.scorer, answer.members))
 

@@ -121,7 +121,9 @@ class Pipeline:
         is_new_scene = self.sensors.hear(heard)
         device = self.devices.hear(heard)
         locator = self._monitor.locator
-        frame = self.reception.of(heard, device, locator.listening, self.sensors.working)
+        frame = (
+            self.reception.of(heard, device, locator.listening, self.sensors.working) if heard.tag else heard
+        )
         if self._sum_gains.applies_to(frame, locator):
             fix = self._of_sum(frame, locator, ahead if frame is heard else None, is_new_scene)
         else:

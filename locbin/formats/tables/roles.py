@@ -39,9 +39,9 @@ _RANK = re.compile(r"\d+|[a-z]|st|nd|rd|th|first|second|third|fourth|fifth")
 def settle_roles(table: Table, expected: Expectation) -> None:
     """Headings propose, and values confirm or overrule."""
     table.roles = expected.roles(table.headings)
-    # A stream whose headings leave no doubt is not kept waiting for its first row.
+    # Headings that leave no doubt need no values, and so keep no stream waiting for its first row.
     plain = ("frame", "time", "target", *("sensor", "rssi") * is_long(table.roles))
-    if table.is_stream and all(heading in plain or expected.is_sensor(heading) for heading in table.headings):
+    if all(heading in plain or expected.is_sensor(heading) for heading in table.headings):
         return
     _unmask_sensors(table, expected)
     if expected.has_levels:

@@ -10,6 +10,7 @@ from math import isnan, log
 import numpy as np
 
 from locbin._arrays import Bools, Floats, to_dbm
+from locbin._compiled import compiled
 from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
 from locbin.model.trained import Trained
@@ -55,7 +56,8 @@ class SensorStates:
     @property
     def listening(self) -> Bools:
         listening = self._allowed & self._present
-        listening[[sensor for sensor, fault in self.faults.items() if not fault.corrected]] = False
+        for sensor, fault in self.faults.items():
+            listening[sensor] &= fault.corrected
         return listening
 
     @property
@@ -103,10 +105,10 @@ class SensorStates:
         if self._trained.path_loss:
             weakest_dbm = np.fmin.reduce((frame.level_dbm - self._given_db)[self.listening], initial=np.inf)
             self.limit_dbm = min(self.limit_dbm, float(np.floor(weakest_dbm)))
-        if not self._is_new_scene(frame):
+        if not (np.count_nonzero(heard) and self._is_new_scene(frame)):
             return False
         self._repeats += heard
-        for sensor in np.flatnonzero(self._repeats >= STUCK_SCENES).tolist():
+        for sensor in (self._repeats >= STUCK_SCENES).nonzero()[0].tolist():
             if self._allowed[sensor] and not self._is_clipping(sensor):
                 self.faults[sensor] = Fault(sensor, STUCK, float(self._last_dbm[sensor]))
         return True
@@ -132,13 +134,9 @@ class SensorStates:
 
     def _is_new_scene(self, frame: Frame) -> bool:
         """It must differ from its device's last scene, and from anyone's, which is kept under None."""
-        if np.isnan(frame.level_dbm).all():
-            return False
         for before_dbm in (self._scenes.get(frame.tag), self._scenes.get(None)):
-            if before_dbm is not None:
-                moved_db = np.abs(frame.level_dbm - before_dbm)
-                if np.count_nonzero(moved_db < HARMLESS_DB) > 2 * np.count_nonzero(moved_db >= HARMLESS_DB):
-                    return False
+            if before_dbm is not None and _has_stayed(frame.level_dbm, before_dbm):
+                return False
         self._scenes[frame.tag] = self._scenes[None] = frame.level_dbm
         return True
 
@@ -147,6 +145,12 @@ class SensorStates:
         surveyed_dbm = self._trained.survey.level_dbm[:, sensor]
         ends_dbm = np.fmin.reduce(surveyed_dbm, initial=np.nan), np.fmax.reduce(surveyed_dbm, initial=np.nan)
         return np.float32(self._last_dbm[sensor]) in ends_dbm
+
+
+@compiled
+def _has_stayed(level_dbm: Floats, before_dbm: Floats) -> bool:
+    moved_db = np.abs(level_dbm - before_dbm)
+    return bool((moved_db < HARMLESS_DB).sum() > 2 * (moved_db >= HARMLESS_DB).sum())
 
 
 def _mean_level_dbm(trained: Trained) -> Floats:

@@ -32,9 +32,9 @@ class Reception:
         self._faint_dbm = np.minimum(np.median(level_dbm, axis=1), level_dbm.max(axis=0).min() - POCKET_DB)
 
     def of(self, frame: Frame, device: Device, listening: Bools, working: Bools) -> Frame:
-        """The frame as the site hears it, which for a device outside is not at all."""
+        """A tagged frame as the site hears it, which for a device outside is not at all."""
         heard = np.isfinite(frame.level_dbm) & listening
-        if not (frame.tag and heard.any()):
+        if not heard.any():
             return frame
         reach = device.reach
         reach.is_outside = self._is_outside(frame, heard, listening & working, reach.is_outside)
