@@ -39,8 +39,8 @@ def evaluate(
     )
     remarks = {
         "exact": f"count right, and each within {tolerance:g} m",
-        "false_positive_rate": "of the targets reported",
-        "false_negative_rate": "of the true targets",
+        "false_positive_rate": f"of the targets reported, with no true one within {tolerance:g} m",
+        "false_negative_rate": f"of the true targets, with none reported within {tolerance:g} m",
         "ospa_m": f"mean error, a missed or false target counting as {cutoff:g} m",
         "calibration_error": "on the model's cells" if model else f"taking {near:g} m for next to the cell",
         "radius_coverage": "of targets lie within their radius, where the count is right",

@@ -30,5 +30,5 @@ class Phantoms:
             return None
         return (
             "These frames look like one device each, and second targets like phantoms. "
-            f"If so, pass {option('targets', 1)}."
+            f"If so, pass {option('targets', 1)}, or {option('track', True)} where there may be more."
         )

@@ -43,6 +43,8 @@ class Judge:
         self._trained = trained
         self._floors = np.array(trained.plan.floor_names)
         self._unseen_m = ranging_error_m(trained) if trained.path_loss else BETWEEN_POINTS_M
+        # However badly a reading fits, its target is on the site.
+        self._widest_m = float(np.hypot(*np.ptp(trained.columns[-1].places.xy_m, axis=0))) + self.far_m
         around = trained.cells.neighbourhoods
         self._touching = np.cumsum([0, *map(len, around)]), np.concatenate(around)
 
@@ -109,7 +111,7 @@ class Judge:
                 column=column,
                 gain_db=gain_db + own_gain_db,
                 track=tracks[i] if tracks else None,
-                radius_m=float(sure.radius_m[i]),
+                radius_m=min(float(sure.radius_m[i]), self._widest_m),
                 room_probability=np.nan if self._trained.knows_one_place else answer.belief.in_room(room),
                 room=rooms[room].name if 0 <= room < len(rooms) else "",
             )

@@ -206,3 +206,8 @@ def test_the_count_is_less_sure_the_more_could_hide_beside_the_targets(model):
     last = steps[-1]
     assert len(last.targets) == 6
     assert last.of_count < 0.95 * last.tracker.hypotheses.chance_of(6)
+
+
+def test_two_that_come_together_to_an_empty_site_are_two_at_once(model):
+    readings = heard([AWAY] * 2 + [DESK] * 2, [AWAY] * 2 + [SOFA] * 2, noise_db=0.3)
+    assert numbers(model.locate(readings, track=True)) == [[], [], [1, 2], [1, 2]]

@@ -112,6 +112,7 @@ def test_a_device_that_has_changed_room_is_there_once_the_old_room_is_silent(how
     found = locbin.train(plan=FIXTURES / "flat.yaml", **how).locate(FIXTURES / "moved-room.csv", track=True)
     assert set(found["room"][:3]) == {"Parlour"} and set(found["room"][7:]) == {"Sleep"}
     assert "ok" not in set(found["status"][3:][found["room"] == "Parlour"])
+    assert found["radius"].max() < 16
 
 
 def walked_survey(lasting_db, fresh_db):

@@ -71,7 +71,7 @@ class Events:
         self._elapsed_s = elapsed_s
         self._is_counted = is_counted
         self._set_off: dict[Visit, Walker] = {}
-        self._log_arrival = log(min(max(elapsed_s, FRAME_S) / ARRIVAL_S, COMMONEST))
+        self.log_arrival = log(min(max(elapsed_s, FRAME_S) / ARRIVAL_S, COMMONEST))
 
     def in_silence(self, parent: Hypothesis, may_be_lost: bool) -> Iterator[Event]:
         """Nothing was heard: all are off the air, unless the frame was lost."""
@@ -149,7 +149,7 @@ class Events:
     def _arriving(self, event: Event, total: Floats) -> Event:
         scores = self._measurement.of_newcomer(total, event.walkers, jitter_db(event.jitter))
         posterior = np.exp(scores - scores.max()) * self._births.arrival
-        weight = event.weight + self._log_arrival + scores.max() + log(posterior.sum())
+        weight = event.weight + self.log_arrival + scores.max() + log(posterior.sum())
         return replace(event, weight=weight, newcomers=(Newcomer(self._births.anywhere, posterior),))
 
 

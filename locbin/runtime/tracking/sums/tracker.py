@@ -97,13 +97,16 @@ class SumTracker:
         found = []
         if self._clock.is_gap or (step.is_counted and not best.count):
             parents = [each for each in parents if each.count and not each.walkers]
-            found += self._from_fix(step.fix, measurement)
+            found += self._from_fix(step.fix, measurement, self.births.at_first, 0.0)
+        elif not best.count:
+            several = self._from_fix(step.fix, measurement, self.births.anywhere, events.log_arrival)
+            found += [event for event in several if len(event.newcomers) > 1]
         may_have_moved = self._switch.at_rest < SURE or self._switch.jitter_db > ROUGH_DB or not best.count
         for rank, parent in enumerate(parents):
             found += events.after(parent, may_have_moved or rank == 0, may_have_moved and rank < THOROUGH)
         return found
 
-    def _from_fix(self, fix: Fix, measurement: Measurement) -> list[Event]:
+    def _from_fix(self, fix: Fix, measurement: Measurement, prior: Floats, log_arrival: float) -> list[Event]:
         """Whoever was there has gone, and the frame's own fix says who has come: an event for each count."""
         best = self.hypotheses.best
         nobody = np.zeros_like(best.present)
@@ -113,8 +116,10 @@ class SumTracker:
             if count and chance > 0.01 * max(counts.values()):
                 beliefs = fix.belief.marginals(count, self.births.scorer.spots)
                 posteriors = [self.births.at_any_gain(self.births.with_outside(each)) for each in beliefs]
-                newcomers = tuple(Newcomer(self.births.at_first, posterior) for posterior in posteriors)
-                weight = best.weight + fix.log_evidence - measurement.constant + log(chance)
+                newcomers = tuple(Newcomer(prior, posterior) for posterior in posteriors)
+                weight = (
+                    best.weight + fix.log_evidence - measurement.constant + log(chance) + count * log_arrival
+                )
                 found.append(Event(weight, best, nobody, best.jitter, (), newcomers))
         return found
 
