@@ -13,7 +13,6 @@ from locbin.runtime.frame import Frame
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
 from locbin.runtime.search.likelihood import Likelihood
-from locbin.runtime.search.pool import log_sum
 from locbin.runtime.tracking.sums import smoothing
 from locbin.runtime.tracking.sums.events import Events
 from locbin.runtime.tracking.sums.headings import HeadingModel
@@ -89,12 +88,13 @@ def test_slow_frames_are_no_excuse_for_a_faint_newcomer(model):
     assert quick == slow != []
 
 
-def test_a_newcomer_is_likelier_to_walk_on_than_one_who_has_settled(model):
-    def odds_of_walking(frames):
-        events = events_after(steps_of(model, heard([DOOR] * frames, noise_db=0))[-1], is_thorough=True)
-        return log_sum(np.array([event.weight for event in events if event.walkers])) - events[0].weight
+def test_a_newcomer_may_walk_on_in_the_very_next_frame(model):
+    def may_walk(frames):
+        events = events_after(steps_of(model, heard([DOOR] * frames, noise_db=0))[-1], is_thorough=False)
+        return any(event.walkers for event in events)
 
-    assert odds_of_walking(1) > odds_of_walking(2) + 3
+    assert may_walk(1)
+    assert not may_walk(2)
 
 
 def test_a_walkers_frames_count_for_less_since_their_errors_last(model, monkeypatch):
