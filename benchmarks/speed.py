@@ -29,7 +29,7 @@ from locbin.runtime.search.tube import Tube
 
 ROOT = Path(__file__).parents[1]
 # Start-up varies by as much as 400 frames take, so commands are run this often.
-RUNS = 9
+RUNS = 25
 # Linux carries a parent's peak memory into its child, so commands start from a small go-between.
 MEASURE = """import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, capture_output=True)
@@ -69,10 +69,13 @@ def against_highs(cases: Path) -> None:
     print(f"office, count unknown: {peer / own:.1f}× HiGHS ({own / len(readings) * 1e3:.2f} ms a frame)")
     model.save("office.locbin")
     readings[:1].to_csv("one.csv", index=False)
-    whole, start_up = (
-        min(command("locate", file, "--model", "office.locbin", "--out", "found.csv")[0] for _ in range(RUNS))
-        for file in (cases / "office/surveyed.csv", "one.csv")
-    )
+    files = (cases / "office/surveyed.csv", "one.csv")
+    # In turns, so that a slow spell of the machine falls on both alike.
+    runs = [
+        [command("locate", file, "--model", "office.locbin", "--out", "found.csv")[0] for file in files]
+        for _ in range(RUNS)
+    ]
+    whole, start_up = np.min(runs, axis=0)
     print(
         f"the same from a file to a file: {peer / (whole - start_up):.1f}× HiGHS, "
         f"less {start_up:.2f} s of start-up"

@@ -38,7 +38,7 @@ def test_listing_gives_up_on_a_narrow_tube_that_prunes_little(locator):
     power = np.random.default_rng(0).uniform(1, 2, (len(locator.scorers[0].columns), 8))
     total = power[:6].sum(axis=0)
     pool = pool_of(locator, 0, [0])
-    tube = (power, np.arange(8), total - 1e-6, total + 1e-6)
+    tube = (power, np.arange(8), total - 1e-6, total + 1e-6, total)
     *_, is_complete = listing.list_tube(*tube, 1, 6, pool.scorer.moments, *pool.likelihood.terms)
     assert not is_complete
 
@@ -47,6 +47,18 @@ def test_listing_gives_up_on_a_tube_that_holds_too_many_sets():
     found, budget = listing.list_sets(np.ones((100, 1)), np.zeros(1), np.full(1, 9.0), 2, 10**9)
     assert budget < 0
     assert 100 < len(found) < 100 * 99 // 2
+
+
+def test_one_target_more_than_the_best_set_is_sought_in_a_narrower_tube(locator):
+    pool = pool_of(locator, 0, [3, 60])
+    power = pool.scorer.power_by_column_mw
+    heard = power[[3, 60]].sum(axis=0)
+    lower, upper = heard / 5, heard * 5
+    tube = (power, np.arange(len(heard)), lower, upper, heard)
+    sets, _, best, *_ = listing.list_tube(*tube, 1, 0, pool.scorer.moments, *pool.likelihood.terms)
+    in_whole_tube, _ = listing.list_sets(power, lower, upper, 3, 10**9)
+    assert sorted(sets[best, :2]) == [3, 60]
+    assert np.count_nonzero(sets[:, 2] >= 0) < len(in_whole_tube) / 4
 
 
 @pytest.mark.parametrize(("kind", "copies", "most"), [(-1, 1, 20), (0, 300, 50)], ids=["broad", "large site"])

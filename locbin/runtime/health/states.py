@@ -10,7 +10,6 @@ from math import isnan, log
 import numpy as np
 
 from locbin._arrays import Bools, Floats, to_dbm
-from locbin._compiled import compiled
 from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
 from locbin.model.trained import Trained
@@ -147,10 +146,9 @@ class SensorStates:
         return np.float32(self._last_dbm[sensor]) in ends_dbm
 
 
-@compiled
 def _has_stayed(level_dbm: Floats, before_dbm: Floats) -> bool:
     moved_db = np.abs(level_dbm - before_dbm)
-    return bool((moved_db < HARMLESS_DB).sum() > 2 * (moved_db >= HARMLESS_DB).sum())
+    return np.count_nonzero(moved_db < HARMLESS_DB) > 2 * np.count_nonzero(moved_db >= HARMLESS_DB)
 
 
 def _mean_level_dbm(trained: Trained) -> Floats:

@@ -1,4 +1,8 @@
-"""Every binary point of the tube, by depth-first search."""
+"""The binary points of the tube, by depth-first search, count by count.
+
+The tube for k + 1 targets holds many times the points of that for k, and nearly all fit far worse than the
+best so far. So once there is a best, the tube is narrowed to halfway between its walls and that set's fit.
+"""
 
 from math import exp, lgamma, log
 
@@ -8,8 +12,8 @@ from locbin._arrays import Floats, Ints
 from locbin._compiled import compiled
 from locbin.runtime.search.scoring import score_sets
 
-# A tube that holds more sets than this settles nothing, and the beam finds its best for less.
-MOST_SETS = 1_000
+# To list and score this many sets costs about as much as the beam, which takes over beyond them.
+MOST_SETS = 4_000
 # Columns that the search may look at, times sensors: a few milliseconds.
 BUDGET = 4_000_000
 
@@ -20,6 +24,7 @@ def list_tube(
     rows: Ints,
     lower: Floats,
     upper: Floats,
+    heard: Floats,
     per_cell: int,
     count: int,
     moments: Floats,
@@ -33,55 +38,92 @@ def list_tube(
     Returns the sets (padded with -1), their log posteriors, the row of the likeliest count's best set, that
     count's evidence, and whether the list is complete.
     """
-    n, budget, complete = len(power), BUDGET // len(rows), False
+    n = len(power)
+    budget = BUDGET // len(rows)
     # More targets than sensors cannot be told apart.
     most = count or len(rows)
-    heard = np.empty((n * per_cell, len(rows)))
-    for j in range(len(heard)):
+    copies = np.empty((n * per_cell, len(rows)))
+    for j in range(len(copies)):
         for i in range(len(rows)):
-            heard[j, i] = power[j % n, rows[i]]
+            copies[j, i] = power[j % n, rows[i]]
     sets: Ints = np.empty((0, most), np.int64)
     log_posterior: Floats = np.empty(0)
-    best, best_count, best_evidence = 0, 0, -np.inf
+    best = best_count = 0
+    best_evidence = -np.inf
+    narrow_lower, narrow_upper = lower, upper
     for k in range(count or 1, most + 1):
-        found, budget = list_sets(heard, lower, upper, k, budget)
-        before = len(sets)
-        sets, log_posterior = _with_room(sets, log_posterior, len(found))
-        size = before
-        for row in range(len(found)):
-            # Of the copies of a column, a later one counts only beside the one before it.
-            is_new = True
-            for a in range(k):
-                follows = found[row, a] < n
-                for b in range(k):
-                    follows |= found[row, b] == found[row, a] - n
-                is_new &= follows
-                sets[size, a] = found[row, a] % n
-            size += is_new
-        sets, log_posterior = sets[:size], log_posterior[:size]
-        scores, top, total = score_sets(sets[before:], moments, noise, level_db, use, shape), 0, 0.0
-        for row in range(len(scores)):
-            log_posterior[before + row] = scores[row] + lgamma(k + 1) - k * log(n)
-            top = row if scores[row] > scores[top] else top
-        for row in range(len(scores)):
-            total += exp(scores[row] - scores[top])
-        if total and log_posterior[before + top] + log(total) > best_evidence:
-            best, best_count, best_evidence = before + top, k, log_posterior[before + top] + log(total)
-        if budget < 0:
+        found, budget = list_sets(copies, narrow_lower, narrow_upper, k, budget)
+        found = _distinct(found, n)
+        scores = score_sets(found, moments, noise, level_db, use, shape)
+        log_prior = lgamma(k + 1) - k * log(n)
+        top, evidence = _top_and_log_sum(scores)
+        if evidence + log_prior > best_evidence:
+            best = len(sets) + top
+            best_count = k
+            best_evidence = evidence + log_prior
+            narrow_lower, narrow_upper = _narrowed(copies, found[top], lower, upper, heard)
+        sets, log_posterior = _joined(sets, log_posterior, found, scores, log_prior)
+        if budget < 0 or 0 < best_count < k:
             break
-        if count or 0 < best_count < k:
-            complete = best_count > 0
-            break
-    return sets, log_posterior, best, best_evidence, complete
+    is_complete = budget >= 0 and (best_count > 0 if count else 0 < best_count < k)
+    return sets, log_posterior, best, best_evidence, is_complete
 
 
 @compiled
-def _with_room(sets: Ints, log_posterior: Floats, more: int) -> tuple[Ints, Floats]:
-    longer, logs = np.full((len(sets) + more, sets.shape[1]), -1), np.empty(len(sets) + more)
-    for row in range(len(sets)):
-        logs[row] = log_posterior[row]
-        for a in range(sets.shape[1]):
-            longer[row, a] = sets[row, a]
+def _distinct(found: Ints, n: int) -> Ints:
+    """From sets of copies to sets of columns. A later copy counts only beside the one before it."""
+    size = 0
+    k = found.shape[1]
+    for row in range(len(found)):
+        is_new = True
+        for a in range(k):
+            follows = found[row, a] < n
+            for b in range(k):
+                follows |= found[row, b] == found[row, a] - n
+            is_new &= follows
+        for a in range(k):
+            found[size, a] = found[row, a] % n
+        size += is_new
+    return found[:size]
+
+
+@compiled
+def _top_and_log_sum(scores: Floats) -> tuple[int, float]:
+    top = 0
+    for row in range(len(scores)):
+        top = row if scores[row] > scores[top] else top
+    total = 0.0
+    for row in range(len(scores)):
+        total += exp(scores[row] - scores[top])
+    return top, scores[top] + log(total) if total else -np.inf
+
+
+@compiled
+def _narrowed(
+    power: Floats, best: Ints, lower: Floats, upper: Floats, heard: Floats
+) -> tuple[Floats, Floats]:
+    used = 0.0
+    for i in range(len(heard)):
+        off = -heard[i]
+        for column in best:
+            off += power[column, i]
+        used = max(used, off / ((upper[i] if off > 0 else lower[i]) - heard[i]))
+    share = (1 + used) / 2
+    return heard + share * (lower - heard), heard + share * (upper - heard)
+
+
+@compiled
+def _joined(
+    sets: Ints, log_posterior: Floats, more: Ints, scores: Floats, log_prior: float
+) -> tuple[Ints, Floats]:
+    longer = np.full((len(sets) + len(more), sets.shape[1]), -1)
+    logs = np.empty(len(longer))
+    for row in range(len(longer)):
+        is_old = row < len(sets)
+        members = sets[row] if is_old else more[row - len(sets)]
+        logs[row] = log_posterior[row] if is_old else scores[row - len(sets)] + log_prior
+        for a in range(len(members)):
+            longer[row, a] = members[a]
     return longer, logs
 
 

@@ -7,7 +7,6 @@ from math import exp, inf, lgamma, log
 import numpy as np
 
 from locbin._arrays import Floats, Ints
-from locbin._compiled import compiled
 from locbin.model.columns import INTERPOLATED
 from locbin.runtime.search.likelihood import Likelihood
 from locbin.runtime.search.tube import Tube
@@ -68,7 +67,7 @@ class Pool:
 
     def keys(self, sets: Ints) -> Ints:
         """A number that identifies each set, whatever its order and its padding."""
-        return _summed(_keys(self.n), np.ascontiguousarray(sets, np.int64))
+        return np.asarray(_keys(self.n)[sets] @ np.ones(sets.shape[1], np.int64))
 
     def log_prior(self, k: int) -> float:
         """Each count that can be resolved is equally probable beforehand, and each target is anywhere."""
@@ -90,15 +89,6 @@ class Pool:
 def log_sum(logs: Floats) -> float:
     top = float(logs.max())
     return top + log(float(np.exp(logs - top).sum()))
-
-
-@compiled
-def _summed(keys: Ints, sets: Ints) -> Ints:
-    sums = np.zeros(len(sets), np.int64)
-    for row in range(len(sets)):
-        for member in sets[row]:
-            sums[row] += keys[member]
-    return sums
 
 
 @cache

@@ -52,6 +52,7 @@ class Search:
             tube.rows,
             tube.lower_mw,
             tube.upper_mw,
+            tube.heard_mw,
             pool.per_cell,
             count or 0,
             scorer.moments,
