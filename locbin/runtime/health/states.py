@@ -148,7 +148,7 @@ class SensorStates:
 
 def _has_stayed(level_dbm: Floats, before_dbm: Floats) -> bool:
     moved_db = np.abs(level_dbm - before_dbm)
-    return np.count_nonzero(moved_db < HARMLESS_DB) > 2 * np.count_nonzero(moved_db >= HARMLESS_DB)
+    return bool(np.count_nonzero(moved_db < HARMLESS_DB) > 2 * np.count_nonzero(moved_db >= HARMLESS_DB))
 
 
 def _mean_level_dbm(trained: Trained) -> Floats:
