@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from locbin._api.simulating import demo, simulate
     from locbin._api.spectrum import spectrum
     from locbin._api.training import train
-    from locbin.formats.tables.options import ReadOptions
+    from locbin.formats.read_options import ReadOptions
     from locbin.live.session import Session
     from locbin.recovery import Recovery, recover
 
@@ -53,7 +53,7 @@ _HOMES = {
     "demo": "_api.simulating",
     "simulate": "_api.simulating",
     "spectrum": "_api.spectrum",
-    "ReadOptions": "formats.tables.options",
+    "ReadOptions": "formats.read_options",
     "Session": "live.session",
     "Recovery": "recovery",
     "recover": "recovery",

@@ -8,8 +8,8 @@ from locbin._options import option
 from locbin.evaluation.pairing import outline_of, paired
 from locbin.evaluation.scores import CUTOFF_M, NEXT_CELL_M, SAME_CELL_M, Yardstick, score
 from locbin.formats.files import FilePath, blaming, check_outputs
-from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.positions import Origin
+from locbin.formats.read_options import ReadOptions
+from locbin.formats.tables.frames.positions import Origin
 from locbin.formats.tables.reader import Source, name_of
 from locbin.formats.tables.sightings import read_sightings
 

@@ -3,8 +3,8 @@
 from locbin._errors import LocbinError, counted, some_of
 from locbin._feedback import log, progress
 from locbin._options import option
-from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.positions import Origin
+from locbin.formats.read_options import ReadOptions
+from locbin.formats.tables.frames.positions import Origin
 from locbin.formats.tables.reader import Source
 from locbin.formats.tables.readings import open_readings
 from locbin.formats.tables.sensors import read_sensors

@@ -11,7 +11,7 @@ from locbin._options import option
 from locbin._runner import Runner
 from locbin.formats.files import FilePath, check_outputs
 from locbin.formats.output.results import ResultLayout, result_writer
-from locbin.formats.tables.options import ReadOptions
+from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source
 from locbin.formats.tables.readings import Readings, open_readings
 from locbin.formats.tables.sensors import read_sensors

@@ -14,7 +14,7 @@ from locbin.formats.files import FilePath, blaming
 from locbin.formats.model_file import ModelFile, load_model, save_model
 from locbin.formats.output.exports import place_columns, sensors_table
 from locbin.formats.output.results import write_table
-from locbin.formats.tables.options import ReadOptions
+from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source, name_of
 from locbin.model.columns import Columns
 from locbin.model.progress import visits_by_cell
@@ -94,7 +94,7 @@ class Model:
         survey: a path or a DataFrame. Its points replace the model's at the same places, and join the rest.
         read: a `ReadOptions`, for a table that needs help to be read.
         """
-        from locbin.formats.tables.positions import Origin
+        from locbin.formats.tables.frames.positions import Origin
         from locbin.formats.tables.survey import read_survey
         from locbin.training.update import updated
 

@@ -18,7 +18,7 @@ from locbin.formats.files import FilePath, blaming, check_outputs
 from locbin.formats.model_file import ModelFile
 from locbin.formats.plans.companion import Companion, Patterns, read_companion
 from locbin.formats.plans.scenario import built_in_scenario, read_scenario
-from locbin.formats.tables.options import ReadOptions
+from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source
 from locbin.live.inbox import Timers
 from locbin.live.kept_model import on_the_plan

@@ -16,15 +16,15 @@ from locbin._limits import MAX_NAME_CHARACTERS
 from locbin._options import option
 from locbin.formats.files import STANDARD_STREAM, FilePath, check_outputs, open_input, open_output
 from locbin.formats.output.results import JSON_SUFFIXES, NOT_CSV, csv_lines
+from locbin.formats.read_options import ReadOptions
 from locbin.formats.spectrum.band import Band, Sweep
 from locbin.formats.spectrum.hops import Tally
 from locbin.formats.spectrum.receiver import Receiver, level_db, sweeps_in
 from locbin.formats.spectrum.spots import read_spots
 from locbin.formats.spectrum.table import Lineup
 from locbin.formats.tables.headings import is_never_a_sensor, reserved
-from locbin.formats.tables.options import ReadOptions
 from locbin.formats.tables.reader import Source, name_of
-from locbin.formats.tables.values import parse_name
+from locbin.formats.values import parse_name
 from locbin.site.sensors import name_key
 
 # rtl_power and soapy_power write whole seconds. hackrf_sweep makes hundreds of sweeps in one.

@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple
 from typer import Argument, Option
 
 from locbin._errors import LocbinError
-from locbin.formats.tables.options import ReadOptions
+from locbin.formats.read_options import ReadOptions
 from locbin.runtime.options import Offsets
 
 Command = Callable[..., None]

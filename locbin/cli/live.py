@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 import locbin
 from locbin.cli import flags
-from locbin.formats.tables.options import ReadOptions
+from locbin.formats.read_options import ReadOptions
 from locbin.runtime.options import OF_LIVE
 
 

@@ -11,7 +11,7 @@ from locbin._feedback import log
 from locbin.cli import flags
 from locbin.cli.printing import print_result
 from locbin.formats.files import STANDARD_STREAM, check_outputs
-from locbin.formats.tables.options import ReadOptions
+from locbin.formats.read_options import ReadOptions
 from locbin.runtime.options import OF_LOCATE, Options
 
 

@@ -8,7 +8,7 @@ from typer import Argument, Option
 import locbin
 from locbin.cli import flags
 from locbin.cli.printing import print_facts, print_rows
-from locbin.formats.tables.options import ReadOptions
+from locbin.formats.read_options import ReadOptions
 
 
 @flags.sharing(read=flags.read_options("columns", "encoding", "decimal", "dates", "rename", "sheet"))

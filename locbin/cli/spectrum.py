@@ -11,7 +11,7 @@ from locbin._errors import LocbinError
 from locbin._feedback import log
 from locbin.cli import flags
 from locbin.formats.files import STANDARD_STREAM
-from locbin.formats.tables.options import ReadOptions
+from locbin.formats.read_options import ReadOptions
 
 SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _CLOCK = re.compile(r"(.+)=\s*([+-]?\d+(?:\.\d+)?)\s*(|s|m|min|h|d)")

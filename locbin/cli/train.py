@@ -9,7 +9,7 @@ import locbin
 from locbin.cli import flags
 from locbin.cli.printing import print_facts, print_rows
 from locbin.formats.files import check_outputs
-from locbin.formats.tables.options import ReadOptions
+from locbin.formats.read_options import ReadOptions
 
 MOST_SENSORS_SHOWN = 100
 MOST_PAIRS_SHOWN = 20

@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from locbin._limits import MAX_SENSORS
+from locbin.formats.levels import STRONGEST_DB, LevelCleaner, cleaner_for
+from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.headings import is_long, is_never_a_sensor, reserved, roles_of, without_unit
-from locbin.formats.tables.levels import STRONGEST_DB, LevelCleaner, cleaner_for
-from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.values import Relative, parse_name
+from locbin.formats.values import Relative, parse_name
 from locbin.model.trained import Trained
 from locbin.site.sensors import Sensors, name_key
 

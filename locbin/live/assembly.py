@@ -12,11 +12,11 @@ from locbin._errors import LocbinError
 from locbin._feedback import log
 from locbin.formats.decoder import Decoder
 from locbin.formats.files import FilePath
+from locbin.formats.levels import cleaner_for
 from locbin.formats.output.live_files import SurveyLog, readings_log
 from locbin.formats.output.results import Record
+from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables import survey
-from locbin.formats.tables.levels import cleaner_for
-from locbin.formats.tables.options import ReadOptions
 from locbin.formats.tables.reader import Source
 from locbin.formats.tables.readings import Readings, open_readings
 from locbin.formats.wire.topics import Topics

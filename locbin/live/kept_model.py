@@ -8,7 +8,7 @@ from locbin._arrays import Bools, Ints
 from locbin._errors import LocbinError, some_of
 from locbin._options import option
 from locbin.formats.decoder import UNKNOWN, Decoder
-from locbin.formats.tables.options import ReadOptions
+from locbin.formats.read_options import ReadOptions
 from locbin.learning.fitting import nodes_for
 from locbin.model.learnt import Learnt, Sums
 from locbin.model.trained import Trained

@@ -14,7 +14,7 @@ from locbin._errors import LocbinError
 from locbin._feedback import log
 from locbin._options import option
 from locbin.formats.files import FilePath
-from locbin.formats.tables.values import RELATIVE_UNIT
+from locbin.formats.values import RELATIVE_UNIT
 from locbin.formats.wire.topics import Topics
 from locbin.live.broker import FIRST_ANSWER_S, KEEPALIVE_S, PASSWORD, USERNAME, Account, client_for
 

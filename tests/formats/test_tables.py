@@ -8,7 +8,7 @@ import pytest
 from conftest import CASES, DATASETS, FIXTURES, needs_cases
 
 import locbin
-from locbin.formats.tables.options import ReadOptions
+from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.readings import open_readings
 from locbin.formats.tables.survey import read_survey
 

@@ -13,7 +13,7 @@ from locbin.formats.files import open_input, replacing
 from locbin.formats.output.growing_csv import appender, first_line, rows_so_far
 from locbin.formats.output.results import JSON_SUFFIXES, NOT_CSV, csv_lines
 from locbin.formats.tables.headings import ROLE_NAMES
-from locbin.formats.tables.values import RELATIVE_UNIT, parse_name
+from locbin.formats.values import RELATIVE_UNIT, parse_name
 from locbin.runtime.frame import Frame
 from locbin.site.cells import Cells
 from locbin.site.sensors import name_key

@@ -16,7 +16,7 @@ import pandas as pd
 from locbin._errors import LocbinError
 from locbin._options import option
 from locbin.formats.files import STANDARD_STREAM, FilePath, open_output, replacing
-from locbin.formats.tables.values import as_number_if_whole, as_text
+from locbin.formats.values import as_number_if_whole, as_text
 
 if TYPE_CHECKING:  # Commands that only write a table must not wait for the solvers to load.
     from locbin.model.trained import Trained

@@ -8,7 +8,7 @@ import numpy as np
 from locbin._arrays import Floats
 from locbin._errors import LocbinError
 from locbin._feedback import log
-from locbin.formats.tables.headings import FOOT_M, US_FOOT_M
+from locbin.formats.units import FOOT_M, US_FOOT_M
 from locbin.site.projection import Projection, could_be_degrees, from_web_mercator
 
 # No building is this small in metres, and nearly all are in degrees.

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BaseModel, Field, ValidationError, model_va
 
 from locbin._errors import LocbinError, did_you_mean
 from locbin._limits import MAX_SENSORS
-from locbin.formats.tables.values import parse_label, parse_name
+from locbin.formats.values import parse_label, parse_name
 from locbin.simulation.scenario import Metres, Placement, Propagation, Section, SurveyPlan, Sweep, Targets
 from locbin.site.plan import MATERIAL_LOSS_DB
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from locbin._arrays import Floats
 from locbin._errors import LocbinError, counted
-from locbin.formats.tables.times import parse_time
+from locbin.formats.times import parse_time
 
 # The tools' own messages may come first, if standard error went to the same file.
 LINES_BEFORE_ROWS = 200

@@ -1,20 +1,21 @@
 """Where a survey's transmitter stood, and from when to when."""
 
 from bisect import bisect_right
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import isnan
 
-from locbin.formats.tables.clock import Clock
-from locbin.formats.tables.header import Expectation
+from locbin.formats.read_options import ReadOptions
+from locbin.formats.tables.frames.rows import rows_of
 from locbin.formats.tables.headings import has_place, last_resort, roles_of
-from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.positions import coordinates
 from locbin.formats.tables.reader import Source, open_table
-from locbin.formats.tables.times import CLOCK, DAY_S, kind_of
-from locbin.formats.tables.values import parse_label
+from locbin.formats.tables.typed.header import Expectation
+from locbin.formats.tables.typed.table import Table
+from locbin.formats.times import CLOCK, DAY_S, kind_of
 
 ENDS = ("from", "to")
+PLACE = ("cell", "x", "y", "floor")
 
 
 @dataclass(frozen=True)
@@ -52,41 +53,17 @@ SPOTS = Expectation("spots", _is_header, 'spots need the columns "from" and "to"
 
 def read_spots(source: Source, options: ReadOptions, began_s: float) -> tuple[Spots, list[str]]:
     """With notes. A time of day alone is taken to be near `began_s`, or near the row before it."""
-    spots = []
+    spots: list[Spot] = []
     with open_table(source, SPOTS, options) as table:
-        table.roles |= _ends(table.headings)
-        if (
-            table.roles.get("time") not in (None, *_ends(table.headings).values())
-            and "date" not in table.roles
-        ):
-            table.roles["date"] = table.roles["time"]
-        if kind_of(table.sample(table.roles["from"])) != CLOCK:
-            table.roles.pop("date", None)
-        table.roles.pop("time", None)
-        if ignored := table.passed_over(("cell", "x", "y", "floor", *ENDS)):
+        _take_ends(table)
+        if ignored := table.passed_over((*PLACE, *ENDS)):
             table.note(f"passed over: {ignored}")
-        headings: list[str] = [role for role in ("cell", "x", "y", "floor") if role in table.roles]
-        clocks = {end: Clock(table, end) for end in ENDS}
-        for block in table.blocks():
-            columns = {end: clocks[end].seconds(block).tolist() for end in ENDS}
-            columns |= {role: coordinates(table, block, role).tolist() for role in ("x", "y")}
-            columns |= {role: table.texts(block, role, parse_label).tolist() for role in ("cell", "floor")}
-            for i, line in enumerate(block.lines.tolist()):
-                row = {role: values[i] for role, values in columns.items()}
-                unplaced, untimed = (
-                    isnan(row["x"] + row["y"]) and not row["cell"],
-                    isnan(row["from"] + row["to"]),
-                )
-                if unplaced and isnan(row["from"]) and isnan(row["to"]):
-                    continue
-                if unplaced or untimed:
-                    raise table.error("a spot needs both times, and x and y or a cell.", line)
-                place = [None if row[role] != row[role] else row[role] for role in headings]
-                spot = _dated(Spot(line, row["from"], row["to"], place), began_s)
-                if spot.end_s <= spot.start_s:
-                    raise table.error('"to" must be later than "from".', line)
-                spots.append(spot)
-                began_s = spot.end_s
+        headings: list[str] = [role for role in PLACE if role in table.roles]
+        for spot in _spots_as_written(table, headings):
+            spot = _dated(spot, spots[-1].end_s if spots else began_s)
+            if spot.end_s <= spot.start_s:
+                raise table.error('"to" must be later than "from".', spot.line)
+            spots.append(spot)
     if not spots:
         raise table.error("there is a header, and no spot under it.")
     spots.sort(key=lambda spot: spot.start_s)
@@ -96,6 +73,30 @@ def read_spots(source: Source, options: ReadOptions, began_s: float) -> tuple[Sp
     if "x" in table.roles and table.roles["x"] == table.roles.get("lon"):
         headings = [{"x": "lon", "y": "lat"}.get(role, role) for role in headings]
     return Spots(table.name, headings, spots), table.remarks.notes()
+
+
+def _take_ends(table: Table) -> None:
+    """Beside ends that are times of day, any other column of time gives their date."""
+    ends = _ends(table.headings)
+    table.roles |= ends
+    time = table.roles.pop("time", None)
+    if time is not None and time not in ends.values():
+        table.roles.setdefault("date", time)
+    if kind_of(table.sample("from")) != CLOCK:
+        table.roles.pop("date", None)
+
+
+def _spots_as_written(table: Table, headings: list[str]) -> Iterator[Spot]:
+    for block, rows in rows_of(table, (*ENDS, *PLACE)):
+        for i, line in enumerate(block.lines.tolist()):
+            row = {role: values[i].item() for role, values in rows.items()}
+            is_placed = row["cell"] or not isnan(row["x"] + row["y"])
+            if not is_placed and isnan(row["from"]) and isnan(row["to"]):
+                continue
+            if not is_placed or isnan(row["from"] + row["to"]):
+                raise table.error("a spot needs both times, and x and y or a cell.", line)
+            place = [None if row[role] != row[role] else row[role] for role in headings]
+            yield Spot(line, row["from"], row["to"], place)
 
 
 def _dated(spot: Spot, near_s: float) -> Spot:

@@ -9,7 +9,7 @@ from locbin.formats.spectrum.clocks import FURTHEST_S, clock_ahead_s
 from locbin.formats.spectrum.receiver import Receiver, Span, as_date, level_db
 from locbin.formats.spectrum.spots import Spots
 from locbin.formats.spectrum.windows import Grid
-from locbin.formats.tables.values import RELATIVE_UNIT
+from locbin.formats.values import RELATIVE_UNIT
 
 # A receiver is compared with this many whose clocks are settled. One far away may share few jumps with it.
 MOST_COMPARED = 6

@@ -3,16 +3,15 @@
 import numpy as np
 
 from locbin._arrays import Floats, to_dbm
-from locbin._errors import some_of
 from locbin._limits import MAX_CELLS, MAX_SENSORS
-from locbin.formats.tables.header import Expectation
+from locbin.formats.levels import LevelCleaner, cleaner_for, positive_levels
+from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.headings import is_never_a_sensor
-from locbin.formats.tables.levels import LevelCleaner, cleaner_for, positive_levels
-from locbin.formats.tables.options import ReadOptions
 from locbin.formats.tables.reader import Source, open_table
 from locbin.formats.tables.survey import SurveyFile
-from locbin.formats.tables.table import Table
-from locbin.formats.tables.values import is_number, number_or_nan, parse_level
+from locbin.formats.tables.typed.header import Expectation
+from locbin.formats.tables.typed.table import Table
+from locbin.formats.values import is_number, number_or_nan, parse_level
 from locbin.model.survey import Survey
 from locbin.site.places import Places
 from locbin.site.sensors import name_key
@@ -34,36 +33,11 @@ DICTIONARY = Expectation(
 
 def read_dictionary(source: Source, options: ReadOptions) -> SurveyFile:
     """Values are dBm, or milliwatts if all lie from 0 to 1. Rows called x and y give the cells' positions."""
-    rows: dict[str, tuple[str, Floats]] = {}
     with open_table(source, DICTIONARY, options) as table:
-        names_in = table.roles.get("sensor", 0)
-        table.roles = {"sensor": names_in}
-        # An unnamed column among the levels is a mistake, and one of remarks is not.
-        prose = [
-            i for i, name in enumerate(table.headings) if name and i != names_in and is_never_a_sensor(name)
-        ]
-        prose = [i for i in prose if not any(0 != number_or_nan(text) < 1 for text in table.sample(i))]
-        prose += [i for i, name in enumerate(table.headings) if name == "_"]
-        columns = [i for i in range(len(table.headings)) if i != names_in and i not in prose]
-        cells = [table.headings[i] for i in columns]
-        if prose:
-            table.note(f"not taken for cells: {some_of(table.headings[i] for i in prose)}")
-        if len(cells) > MAX_CELLS or "" in cells or not cells:
-            raise table.error(f"each cell needs a name in the header, and the limit is {MAX_CELLS:,} cells.")
-        for block in table.blocks():
-            values = table.numbers(block, columns, parse_level)
-            for line, name, numbers in zip(
-                block.lines, table.texts(block, "sensor").tolist(), values, strict=True
-            ):
-                if (
-                    name_key(name) in rows
-                    or len(rows) > MAX_SENSORS
-                    or (not name and np.isfinite(numbers).any())
-                ):
-                    raise table.error(
-                        f"each row needs a sensor's name of its own, and the limit is {MAX_SENSORS:,}.", line
-                    )
-                rows |= {name_key(name): (name, numbers)} if name else {}
+        table.roles = {"sensor": table.roles.get("sensor", 0)}
+        columns = _cell_columns(table)
+        rows = _rows_by_name(table, columns)
+    cells = [table.headings[i] for i in columns]
     xy_m = np.column_stack([rows.pop(axis, ("", np.full(len(cells), np.nan)))[1] for axis in "xy"])
     cleaner = cleaner_for(options)
     level_dbm = _levels_dbm(table, np.array([numbers for _, numbers in rows.values()]).T, cleaner)
@@ -73,6 +47,36 @@ def read_dictionary(source: Source, options: ReadOptions) -> SurveyFile:
     )
     notes = ("imported as a ready-made dictionary", *table.remarks.notes(), *cleaner.notes())
     return SurveyFile(survey, notes, cleaner.not_heard, cleaner.scale)
+
+
+def _cell_columns(table: Table) -> list[int]:
+    columns = [i for i in table.columns_but(["sensor"]) if not _holds_remarks(table, i)]
+    if ignored := table.passed_over(["sensor"], columns):
+        table.note(f"not taken for cells: {ignored}")
+    if not 0 < len(columns) <= MAX_CELLS or not all(table.headings[i] for i in columns):
+        raise table.error(f"each cell needs a name in the header, and the limit is {MAX_CELLS:,} cells.")
+    return columns
+
+
+def _holds_remarks(table: Table, column: int) -> bool:
+    """An unnamed column among the levels is a mistake, and one of remarks is not."""
+    if not (table.headings[column] and is_never_a_sensor(table.headings[column])):
+        return False
+    return not any(0 != number_or_nan(text) < 1 for text in table.sample(column))
+
+
+def _rows_by_name(table: Table, columns: list[int]) -> dict[str, tuple[str, Floats]]:
+    rows: dict[str, tuple[str, Floats]] = {}
+    for block in table.blocks():
+        values = table.numbers(block, columns, parse_level)
+        names = table.texts(block, "sensor").tolist()
+        for line, name, numbers in zip(block.lines, names, values, strict=True):
+            if name_key(name) in rows or len(rows) > MAX_SENSORS or (not name and np.isfinite(numbers).any()):
+                cause = f"each row needs a sensor's name of its own, and the limit is {MAX_SENSORS:,}."
+                raise table.error(cause, line)
+            if name:
+                rows[name_key(name)] = name, numbers
+    return rows
 
 
 def _levels_dbm(table: Table, raw: Floats, cleaner: LevelCleaner) -> Floats:

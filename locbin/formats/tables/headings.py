@@ -1,4 +1,4 @@
-"""What a column's heading says that it holds. `roles` then checks that."""
+"""What a column's heading says that it holds."""
 
 import re
 import unicodedata
@@ -6,61 +6,28 @@ from functools import lru_cache
 
 from locbin._limits import MAX_SENSORS
 from locbin.formats.tables.known_headings import KNOWN, LIKE_A_LEVEL, NOT_A_SENSOR, OF_A_PLACE
-from locbin.formats.tables.values import RELATIVE_UNIT, is_number
+from locbin.formats.units import METRES, unit_called
+from locbin.formats.values import RELATIVE_UNIT, is_number
 
-FOOT_M, US_FOOT_M = 0.3048, 1200 / 3937
-METRES = {
-    "m": 1.0,
-    "cm": 0.01,
-    "mm": 0.001,
-    "dm": 0.1,
-    "km": 1e3,
-    "ft": FOOT_M,
-    "ftus": US_FOOT_M,
-    "in": 0.0254,
-}
-SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "days": 86400.0}
-_SPELLINGS = {
-    "m": "met(er|re)s?",
-    "cm": "centimet(er|re)s?",
-    "mm": "millimet(er|re)s?",
-    "ft": "feet|foot",
-    "ftus": "usft",
-    "in": "inch(es)?",
-    "px": "pix(els?)?",
-    "deg": "°|degrees?",
-    "s": "secs?|seconds?|sek",
-    "ms": "msecs?|millis(ec(ond)?s?)?",
-    "us": "μs|usecs?|micros(ec(ond)?s?)?",
-    "ns": "nsecs?|nanos(ec(ond)?s?)?",
-    "min": "mins|minutes?",
-    "h": "hrs?|hours?",
-    "days": "d",
-}
-_UNITS = frozenset({*METRES, *SECONDS, "px", "deg", "db", "dbm", "dbr", "%", "°c", "v", "utc"})
-
-CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+OF_A_DATE = ("year", "month", "day")
+OF_A_CLOCK = ("hour", "minute", "second")
+CALENDAR = (*OF_A_DATE, *OF_A_CLOCK)
 # The roles that complete a time, and those whose values are numbers and not names.
-OF_TIME = ("date", "half", "millisecond", *CALENDAR)
+OF_TIME = ("date", "half", "fraction", *CALENDAR)
 OF_NUMBERS = ("x", "y", "z", "lon", "lat", "rssi", "time", "date", "from", "to", "probability", "radius")
 ROLE_NAMES = {role: known.names.split() for role, known in KNOWN.items() if known.names}
 _BESIDE = {role: frozenset(known.beside.split()) for role, known in KNOWN.items()}
+_HINTS = {role: frozenset(f"{known.names} {known.hints}".split()) for role, known in KNOWN.items()}
 _COMPASS = {"e": "x", "n": "y"}
 _LIKE_A_LEVEL = re.compile(LIKE_A_LEVEL)
 _NOT_A_SENSOR = re.compile(NOT_A_SENSOR)
 _BRACKETED = re.compile(r"\s*(?:[(\[]([^()\[\]]*)[)\]]|\s/\s*(\S+))$")
 
 
-def _unit_called(word: str) -> str:
-    word = unicodedata.normalize("NFKC", word).strip().lower()
-    spelt = (unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, word))
-    return word if word in _UNITS else next(spelt, "")
-
-
 def _split(heading: str) -> tuple[str, str]:
     """The heading without a unit in brackets, and that unit."""
     found = _BRACKETED.search(heading)
-    unit = _unit_called(found[1] or found[2] or "") if found else ""
+    unit = unit_called(found[1] or found[2] or "") if found else ""
     return (heading[: found.start()], unit) if found and unit else (heading, "")
 
 
@@ -86,18 +53,19 @@ def words_of(heading: str) -> tuple[str, ...]:
         r"\b(floor|building|room|cell|frame|sensor|device)(id|no|number|name)\b", r"\1 \2", spaced
     )
     words = re.findall(r"\d+|[^\W\d]+", spaced)
-    return (*words[:1], *(_unit_called(word) or word for word in words[1:]))
+    return (*words[:1], *(unit_called(word) or word for word in words[1:]))
 
 
 def unit_of(heading: str) -> str:
     """Whether it is in brackets or the last word, as in "time_ms" and "millis"."""
     words = words_of(heading)
-    return _split(heading)[1] or _unit_called("".join(words[-1:])) or "px" * ("px" in words)
+    unit = _split(heading)[1] or unit_called("".join(words[-1:]))
+    return "px" if not unit and "px" in words else unit
 
 
 def is_row_of_units(row: list[str]) -> bool:
-    units = (_unit_called(text) or re.fullmatch(r"\s*([(\[].*[)\]]|:?-+:?|)\s*", text) for text in row)
-    if any(_unit_called(text) in ("db", "dbm") for text in row):
+    units = (unit_called(text) or re.fullmatch(r"\s*([(\[].*[)\]]|:?-+:?|)\s*", text) for text in row)
+    if any(unit_called(text) in ("db", "dbm") for text in row):
         return not any(map(is_number, row))
     return all(units) and (any(map(str.isalpha, "".join(row))) or any("---" in text for text in row))
 
@@ -106,26 +74,35 @@ def is_relative(heading: str) -> bool:
     return _split(heading)[1] == RELATIVE_UNIT.lower()
 
 
+def role_of(heading: str) -> str:
+    return _claim(heading)[0]
+
+
 @lru_cache(4 * MAX_SENSORS)
-def role_of(heading: str) -> tuple[str, tuple[int, int]]:
+def _claim(heading: str) -> tuple[str, tuple[int, int]]:
     """The role, or "", and a rank that is lowest for the heading with the best claim to it."""
     words = words_of(heading)
     for role, names in ROLE_NAMES.items():
         if "".join(words) in names:
             return role, (0, names.index("".join(words)))
     for role, names in ROLE_NAMES.items():
-        if (core := "".join(word for word in words if word not in _BESIDE[role])) in names:
+        core = _core(heading, role)
+        if core in names:
             return role, (len(words), names.index(core))
-    core = "".join(word for word in words if word not in _BESIDE["x"])
+    core = _core(heading, "x")
     if core in _COMPASS and (set(OF_A_PLACE.split()) & set(words) or unit_of(heading) in METRES):
         return _COMPASS[core], (len(words), len(ROLE_NAMES["x"]))
     return "", (0, 0)
 
 
+def _core(heading: str, role: str) -> str:
+    return "".join(word for word in words_of(heading) if word not in _BESIDE[role])
+
+
 def roles_of(headings: list[str]) -> dict[str, int]:
     """The column that plays each role. Longitude and latitude stand in for x and y."""
     roles: dict[str, int] = {}
-    for (role, _), column in sorted((role_of(heading), i) for i, heading in enumerate(headings)):
+    for (role, _), column in sorted((_claim(heading), i) for i, heading in enumerate(headings)):
         if role:
             roles.setdefault(role, column)
     if {"lon", "lat"} <= set(roles) and not {"x", "y"} <= set(roles):
@@ -134,23 +111,20 @@ def roles_of(headings: list[str]) -> dict[str, int]:
 
 
 def last_resort(headings: list[str], role: str) -> int | None:
-    cores = ["".join(w for w in words_of(heading) if w not in _BESIDE[role]) for heading in headings]
+    cores = [_core(heading, role) for heading in headings]
     wholes = ["".join(words_of(heading)) for heading in headings]
     names = KNOWN[role].last_resort.split()
     return next((keys.index(name) for keys in (wholes, cores) for name in names if name in keys), None)
 
 
 def hints_at(heading: str, role: str) -> bool:
-    known = KNOWN[role]
-    return not {*words_of(heading), "".join(words_of(heading))}.isdisjoint(
-        f"{known.names} {known.hints}".split()
-    )
+    words = words_of(heading)
+    return not _HINTS[role].isdisjoint([*words, "".join(words)])
 
 
 def is_called(heading: str, role: str) -> bool:
     """Whether the whole heading is a word for the role, as "Rx Power" is and "max_power" is not."""
-    core = "".join(word for word in words_of(heading) if word not in _BESIDE[role])
-    return core in f"{KNOWN[role].names} {KNOWN[role].hints}".split()
+    return _core(heading, role) in _HINTS[role]
 
 
 def roles_with_a_place(headings: list[str]) -> dict[str, int]:
@@ -174,7 +148,7 @@ def has_place(roles: dict[str, int]) -> bool:
 
 def is_like_a_level(heading: str) -> bool:
     """Whether it names what may be negative numbers, and yet no sensor's levels."""
-    is_position = role_of(heading)[0] in ("x", "y", "lon", "lat")
+    is_position = role_of(heading) in ("x", "y", "lon", "lat")
     return is_position or _LIKE_A_LEVEL.fullmatch(" ".join(words_of(heading))) is not None
 
 
@@ -186,4 +160,4 @@ def is_never_a_sensor(heading: str) -> bool:
 
 def reserved(heading: str) -> bool:
     """Whether the heading is taken in a wide table, where "gateway" may well be a sensor's name."""
-    return role_of(heading)[0] not in ("", "sensor", "rssi")
+    return role_of(heading) not in ("", "sensor", "rssi")

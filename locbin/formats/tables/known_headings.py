@@ -72,7 +72,10 @@ KNOWN = {
     "minute": Known(last_resort="minute minutes"),
     "second": Known(last_resort="second seconds"),
     "half": Known(last_resort="ampm meridiem half period"),
-    "millisecond": Known(last_resort="millisecond milliseconds millis milli ms msec msecs"),
+    "fraction": Known(
+        last_resort="millisecond milliseconds millis milli ms msec msecs "
+        "microsecond microseconds micros us usec usecs"
+    ),
 }
 
 # These are patterns over a heading's words. The first hold decibels too, so values cannot tell them apart.

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TypeAlias
@@ -10,14 +9,13 @@ from typing import TypeAlias
 import pandas as pd
 
 from locbin._errors import LocbinError
-from locbin._options import read_option
 from locbin.formats.files import STANDARD_STREAM, FilePath, open_input
-from locbin.formats.tables.header import Expectation, find_header
-from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.remarks import Remarks
-from locbin.formats.tables.roles import settle_roles
-from locbin.formats.tables.sources import FrameSheet, Sheet, sheets_of
-from locbin.formats.tables.table import Table
+from locbin.formats.read_options import ReadOptions
+from locbin.formats.tables.roles.choice import choose_roles
+from locbin.formats.tables.typed.header import Expectation, find_header
+from locbin.formats.tables.typed.remarks import Remarks
+from locbin.formats.tables.typed.sheets import FrameSheet, Sheet, sheets_of
+from locbin.formats.tables.typed.table import Table
 
 Source: TypeAlias = FilePath | pd.DataFrame
 
@@ -43,8 +41,7 @@ def open_table(source: Source, expected: Expectation, options: ReadOptions) -> I
         if not table.is_stream:
             table.read_again = read_again
         table.is_stream &= not expected.whole
-        settle_roles(table, expected)
-        _check_distinct(table, expected.beside)
+        choose_roles(table, expected)
         yield table
 
 
@@ -57,10 +54,9 @@ def _typed(source: Source, expected: Expectation, options: ReadOptions) -> Itera
             remarks.row_word = "row"
             sheets: dict[str, Sheet] = {"": FrameSheet(source)}
         elif isinstance(source, str | os.PathLike):
-            stream = (
-                sys.stdin.buffer if source == STANDARD_STREAM else stack.enter_context(open_input(source))
-            )
-            is_stream = source == STANDARD_STREAM or not stream.seekable()
+            is_stdin = source == STANDARD_STREAM
+            stream = sys.stdin.buffer if is_stdin else stack.enter_context(open_input(source))
+            is_stream = is_stdin or not stream.seekable()
             sheets = sheets_of(stream, options.encoding, remarks)
         else:
             kind = type(source).__name__
@@ -68,13 +64,3 @@ def _typed(source: Source, expected: Expectation, options: ReadOptions) -> Itera
         table = Table(*find_header(sheets, expected, options, remarks), options, remarks)
         table.is_stream = is_stream
         yield table
-
-
-def _check_distinct(table: Table, beside: bool) -> None:
-    repeats = Counter(heading.casefold() for heading in table.headings if heading not in ("", "_"))
-    twice = [i for i, heading in enumerate(table.headings) if repeats[heading.casefold()] > 1]
-    if not twice:
-        return
-    anew, skipped = (read_option("rename", {f"#{twice[-1] + 1}": new}) for new in ("NAME", "_"))
-    hint = "Rename or remove one." if beside else f"Name one anew with {anew}, or skip it with {skipped}."
-    raise table.error(f'two columns are called "{table.headings[twice[0]]}". {hint}', table.header.line)

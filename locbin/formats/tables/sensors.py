@@ -12,12 +12,14 @@ from locbin._errors import LocbinError
 from locbin._feedback import log
 from locbin._limits import MAX_PLAN_BYTES, MAX_SENSORS
 from locbin.formats.files import read_small
-from locbin.formats.tables.header import Expectation
+from locbin.formats.read_options import ReadOptions
+from locbin.formats.tables.frames.positions import Origin
+from locbin.formats.tables.frames.rows import Rows, joined, rows_of
 from locbin.formats.tables.headings import last_resort, may_have_a_place, roles_of
-from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.positions import Origin, coordinates, positions
 from locbin.formats.tables.reader import Source, open_table
-from locbin.formats.tables.values import parse_label
+from locbin.formats.tables.typed.blocks import Block
+from locbin.formats.tables.typed.header import Expectation
+from locbin.formats.tables.typed.table import Table
 from locbin.formats.text import text_of
 from locbin.site.places import Places
 from locbin.site.sensors import Sensors, name_key
@@ -51,38 +53,41 @@ SENSORS = Expectation(
 def read_sensors(source: Source, options: ReadOptions, origin: Origin | None = None) -> Sensors:
     if isinstance(source, str | os.PathLike) and Path(source).suffix == ".dev":
         source = _device_file(Path(source))
-    names: dict[str, str] = {}
-    aliases: dict[str, str] = {}
-    parts, heights, origin = [], [], origin or Origin()
+    origin = origin or Origin()
+    parts = []
+    keys: set[str] = set()
     with open_table(source, SENSORS, replace(options, columns=None)) as table:
         origin.choose_columns(table)
         if "sensor" not in table.roles and "alias" in table.roles:
             table.roles["sensor"] = table.roles.pop("alias")
         table.roles = {role: column for role, column in table.roles.items() if role in ROLES}
-        for block in table.blocks():
-            xy_m = positions(table, block)
-            name, alias = table.texts(block, "sensor"), table.texts(block, "alias").tolist()
-            for row, (line, text) in enumerate(zip(block.lines, name.tolist(), strict=True)):
-                if np.isnan(xy_m[row]).sum() == 1 or (not text and np.isfinite(xy_m[row]).any()):
-                    raise table.error("a sensor needs a name, and both x and y or neither.", line)
-                if name_key(text) in names:
-                    raise table.error(f'sensor "{text}" is listed twice.', line)
-                if text:
-                    names[name_key(text)] = text
-                    aliases |= {alias[row]: text} if alias[row] else {}
-            parts.append(Places(xy_m, table.texts(block, "floor", parse_label))[name != ""])
-            heights.append(coordinates(table, block, "z")[name != ""])
-            if len(names) > MAX_SENSORS:
-                raise table.error(f"more sensors than the limit of {MAX_SENSORS:,}.")
-    if not names:
+        for block, rows in rows_of(table, ROLES):
+            _check(table, block, rows, keys)
+            parts.append({role: values[rows["sensor"] != ""] for role, values in rows.items()})
+    if not keys:
         raise table.error("there is a header, and no sensor under it.")
-    places = Places.joined(parts)
-    places = Places(origin.in_metres(table, places.xy_m), places.floor)
+    rows = joined(parts)
+    names = rows["sensor"].tolist()
+    aliases = {alias: name for alias, name in zip(rows["alias"].tolist(), names, strict=True) if alias}
+    places = Places(origin.in_metres(table, np.column_stack([rows["x"], rows["y"]])), rows["floor"])
     if ignored := table.passed_over(ROLES):
         table.note(f"passed over: {ignored}")
-    for note in table.remarks.notes():
-        log.warning("%s: %s", table.name, note)
-    return Sensors(tuple(names.values()), places, np.concatenate(heights), aliases)
+    table.remarks.warn()
+    return Sensors(tuple(names), places, rows["z"], aliases)
+
+
+def _check(table: Table, block: Block, rows: Rows, keys: set[str]) -> None:
+    """`keys` gains each name's."""
+    given = np.isfinite(rows["x"]).astype(int) + np.isfinite(rows["y"])
+    for line, name, coordinates in zip(block.lines, rows["sensor"].tolist(), given, strict=True):
+        if coordinates == 1 or (coordinates and not name):
+            raise table.error("a sensor needs a name, and both x and y or neither.", line)
+        if name_key(name) in keys:
+            raise table.error(f'sensor "{name}" is listed twice.', line)
+        if name:
+            keys.add(name_key(name))
+    if len(keys) > MAX_SENSORS:
+        raise table.error(f"more sensors than the limit of {MAX_SENSORS:,}.")
 
 
 def _device_file(path: Path) -> pd.DataFrame:

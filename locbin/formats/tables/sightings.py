@@ -3,22 +3,24 @@
 import json
 import os
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from locbin._arrays import Texts
 from locbin._errors import LocbinError
 from locbin._feedback import log
 from locbin._options import read_option
 from locbin.evaluation.scores import Sighting
 from locbin.formats.files import open_input
 from locbin.formats.output.results import DEGREES, JSON_SUFFIXES
-from locbin.formats.tables.clock import Clock
-from locbin.formats.tables.header import Expectation
+from locbin.formats.read_options import ReadOptions
+from locbin.formats.tables.frames.clock import Clock
+from locbin.formats.tables.frames.places import in_building
+from locbin.formats.tables.frames.positions import Origin
+from locbin.formats.tables.frames.rows import rows_of
 from locbin.formats.tables.headings import (
     has_place,
     is_long,
@@ -27,13 +29,11 @@ from locbin.formats.tables.headings import (
     roles_with_a_place,
     without_unit,
 )
-from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.positions import Origin, coordinates
 from locbin.formats.tables.reader import Source, open_table
-from locbin.formats.tables.survey_places import in_building
-from locbin.formats.tables.table import Table
-from locbin.formats.tables.values import number_or_nan, parse_label, parse_number
+from locbin.formats.tables.typed.header import Expectation
+from locbin.formats.tables.typed.table import Table
 from locbin.formats.text import lines_of
+from locbin.formats.values import number_or_nan, parse_number
 from locbin.runtime.frame import OK
 from locbin.site.places import Places
 
@@ -61,50 +61,52 @@ def read_sightings(
     """
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in JSON_SUFFIXES:
         source = _json_rows(Path(source))
-    with open_table(
-        source, replace(_EXPECTED, what="result" if result is None else "truth"), options
-    ) as table:
+    expected = replace(_EXPECTED, what="result" if result is None else "truth")
+    with open_table(source, expected, options) as table:
         origin.choose_columns(table)
         headings = [without_unit(heading).lower() for heading in table.headings]
         table.roles |= {name: headings.index(name) for name in OF_A_RESULT if name in headings}
         rows = _rows(table)
     if "frame" not in table.roles:
         rows = _with_frames(table, rows, result)
-    floors = {floor for sighting in (result or {}).values() for floor in sighting.places.floors}
-    within = in_building(rows["building"].to_numpy(str), rows["floor"].to_numpy(str))
-    floor = within if set(within) & floors - set(rows["floor"]) else rows["floor"].to_numpy(str)
     if result is None and not (origin.projection or origin.settled_by) and {"lon", "lat"} <= set(table.roles):
         origin.take_from(rows[["x", "y"]].to_numpy(), rows[["lon", "lat"]].to_numpy(), table.name)
-    places = Places(origin.in_metres(table, rows[["x", "y"]].to_numpy()), floor)
+    places = Places(origin.in_metres(table, rows[["x", "y"]].to_numpy()), _floors(rows, result or {}))
     if "status" not in table.roles and (ignored := table.passed_over(ROLES)):
         log.info("%s: passed over: %s", table.name, ignored)
-    for note in table.remarks.notes():
-        log.warning("%s: %s", table.name, note)
+    table.remarks.warn()
     return _by_frame(table, rows, places)
 
 
 def _rows(table: Table) -> pd.DataFrame:
     clock = Clock(table)
+    # Only packets must have times. Other rows can do with their frames or their order.
+    needs_times = is_long(table.roles) and "frame" not in table.roles
     parts = []
-    for block in table.blocks():
-        columns: dict[str, Any] = {role: table.texts(block, role, parse_label) for role in LABELS}
-        columns |= {role: coordinates(table, block, role) for role in ("x", "y")}
-        columns |= {role: table.role_numbers(block, role, number_or_nan) for role in DEGREES}
-        columns |= {
-            role: table.role_numbers(block, role, _parse_amount) for role in ("probability", "radius")
-        }
-        is_no_share = (columns["probability"] < 0) | (columns["probability"] > 1)
+    for block, rows in rows_of(table, (*LABELS, "x", "y", "target")):
+        rows |= {role: table.role_numbers(block, role, number_or_nan) for role in DEGREES}
+        rows |= {role: table.role_numbers(block, role, _parse_amount) for role in ("probability", "radius")}
+        is_no_share = (rows["probability"] < 0) | (rows["probability"] > 1)
         table.refuse(block, "probability", is_no_share, "is not a probability between 0 and 1.")
-        table.refuse(block, "radius", columns["radius"] < 0, "is not a radius, which is 0 m or more.")
-        columns |= {"line": block.lines, "target": table.texts(block, "target"), "time": np.nan}
-        columns["is_blank"] = block.are_blank(np.isnan(columns["x"]) & (columns["cell"] == ""))
-        # Only packets must have times. Other rows can do with their frames or their order.
-        with suppress(*() if is_long(table.roles) and "frame" not in table.roles else [LocbinError]):
-            columns["time"] = clock.seconds(block)
-        parts.append(pd.DataFrame(columns))
-    if not parts:
-        raise table.error("there is a header, and no frame under it.")
+        table.refuse(block, "radius", rows["radius"] < 0, "is not a radius, which is 0 m or more.")
+        rows["line"] = block.lines
+        rows["is_blank"] = block.are_blank(np.isnan(rows["x"]) & (rows["cell"] == ""))
+        try:
+            rows["time"] = clock.seconds(block)
+        except LocbinError:
+            if needs_times:
+                raise
+            rows["time"] = np.full(len(block), np.nan)
+        parts.append(pd.DataFrame(rows))
     return pd.concat(parts, ignore_index=True)
+
+
+def _floors(rows: pd.DataFrame, result: Mapping[str, Sighting]) -> Texts:
+    """With their buildings, if the result names its floors so."""
+    floor = rows["floor"].to_numpy(str)
+    within = in_building(rows["building"].to_numpy(str), floor)
+    of_result = {name for sighting in result.values() for name in sighting.places.floors}
+    return within if set(within) & of_result - set(floor) else floor
 
 
 def _parse_amount(text: str) -> float:
@@ -121,7 +123,8 @@ def _with_frames(table: Table, rows: pd.DataFrame, result: Mapping[str, Sighting
     is_gathered = are_packets or (
         len(rows) > len(frames) and not rows["time"][: len(frames)].isin(frames["time"]).all()
     )
-    if len(frames) and is_gathered and len(joined := _joined_by_time(rows, frames)):
+    joined = _joined_by_time(rows, frames) if len(frames) and is_gathered else rows[:0]
+    if len(joined):
         table.note("with no frame column, its rows are joined to the result's frames by time")
         return joined
     if are_packets or result is None:
@@ -146,9 +149,8 @@ def _joined_by_time(rows: pd.DataFrame, frames: pd.DataFrame) -> pd.DataFrame:
         by=by_target,
         tolerance=float(np.median(step_s)) if len(step_s) else None,
     )
-    ways = dict.fromkeys(joined.columns.drop(["frame", "target"]), "first") | dict.fromkeys(
-        ("x", "y"), "mean"
-    )
+    ways = dict.fromkeys(joined.columns.drop(["frame", "target"]), "first")
+    ways |= {"x": "mean", "y": "mean"}
     return joined.groupby(["frame", "target"], sort=False).agg(ways).reset_index()
 
 
@@ -156,7 +158,8 @@ def _by_frame(table: Table, rows: pd.DataFrame, places: Places) -> dict[str, Sig
     frame, cell, status, tag = (rows[role].to_numpy(str) for role in ("frame", "cell", "status", "target"))
     probability, radius_m, time_s = (rows[role].to_numpy(float) for role in ("probability", "radius", "time"))
     is_target = places.known | (cell != "")
-    if (loose := is_target & (frame == "")).any():
+    loose = is_target & (frame == "")
+    if loose.any():
         raise table.error("a target has no frame.", rows["line"].to_numpy()[loose][0])
     members_of = pd.Series(frame).groupby(frame).indices
     frames = {}
@@ -164,7 +167,7 @@ def _by_frame(table: Table, rows: pd.DataFrame, places: Places) -> dict[str, Sig
         members = members_of[name]
         # Tagged devices may share a frame, which is ok only if all of them are.
         statuses = [each.lower() for each in status[members].tolist() if each]
-        worst = next((each for each in statuses if each != OK), OK * bool(statuses))
+        worst = next((each for each in statuses if each != OK), OK if statuses else "")
         at = members[is_target[members]]
         when = {"time_s": time_s[members[0]], "tag": str(tag[members[0]])}
         frames[name] = Sighting(places[at], cell[at], probability[at], radius_m[at], worst, **when)
@@ -180,9 +183,8 @@ def _json_rows(path: Path) -> pd.DataFrame:
             try:
                 if line.strip():
                     record = json.loads(line)
-                    shared = {key: record.get(key) for key in ("status", "time", "target")} | {
-                        "frame": record["frame"]
-                    }
+                    shared = {key: record.get(key) for key in ("status", "time", "target")}
+                    shared["frame"] = record["frame"]
                     rows += [{**target, **shared} for target in record["targets"] or [{}]]
             except (ValueError, KeyError, TypeError, RecursionError):
                 raise LocbinError(

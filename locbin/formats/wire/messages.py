@@ -11,7 +11,7 @@ from locbin._limits import MAX_DEVICES, MAX_MESSAGE_BYTES, MAX_NAME_CHARACTERS
 from locbin.formats.decoder import Decoder
 from locbin.formats.find3 import find3_scan
 from locbin.formats.tables.headings import is_long, roles_of, without_unit
-from locbin.formats.tables.values import parse_label, parse_level, parse_name
+from locbin.formats.values import parse_label, parse_level, parse_name
 
 RECEIVERS_TOPICS = ("espresense/devices/+/+", "espresense/rooms/+/status", "home/+/BTtoMQTT/+", "home/+/LWT")
 LARGEST_RX_ADJ_DB = 100

@@ -8,15 +8,18 @@ from math import isnan, nan
 import pandas as pd
 
 from locbin._options import read_option
-from locbin.formats.tables.headings import SECONDS
-from locbin.formats.tables.values import BLANKS, ORDINARY_NUMBER, in_doubt, parse_number, plain
+from locbin.formats.units import SECONDS
+from locbin.formats.values import BLANKS, ORDINARY_NUMBER, in_doubt, parse_number, plain
 
 CLOCK, DAY, MOMENT, EPOCH = "clock", "day", "moment", "epoch"
 DAY_S = 86_400.0
+HALF_DAY_S = DAY_S / 2
+_HALVES_S = {"am": 0.0, "pm": HALF_DAY_S}
 # No date in seconds is this large before the year 5000; milliseconds have been since 1973.
 LATEST_EPOCH_S = 1e11
 # A spreadsheet counts days from the end of 1899. These are 1970, and the years 2000 to 2069.
-SERIAL_OF_1970, SERIALS = 25_569, range(36_526, 62_094)
+SERIAL_OF_1970 = 25_569
+SERIALS = range(36_526, 62_094)
 # As days, this is three minutes; as seconds, it is faster than any receiver reports.
 LONGEST_SERIAL_STEP = 0.002
 
@@ -46,7 +49,8 @@ def parse_time(
         if decimal is None:
             raise ValueError(in_doubt(text))
         text = str(parse_number(text, decimal))
-    if isnan(number := _number(text.strip().removesuffix(unit))):
+    number = _number(text.strip().removesuffix(unit))
+    if isnan(number):
         return nan if plain(text) in BLANKS else _parse_date(plain(text), dates)
     if unit == "days":
         seconds = (number - SERIAL_OF_1970 * (int(number) in SERIALS)) * DAY_S
@@ -66,7 +70,24 @@ def is_compact(text: str) -> bool:
 def kind_of(values: list[str]) -> str:
     """What the first few of these values all are: CLOCK, DAY, MOMENT, EPOCH, or else ""."""
     kinds = set(map(_kind, values[:5]))
-    return MOMENT if kinds == {DAY, MOMENT} else kinds.pop() if len(kinds) == 1 else ""
+    if kinds == {DAY, MOMENT}:
+        return MOMENT
+    return kinds.pop() if len(kinds) == 1 else ""
+
+
+def is_half_of_a_day(text: str) -> bool:
+    return _half_called(text) in _HALVES_S
+
+
+def parse_half(text: str) -> float:
+    """When AM or PM begins."""
+    if text.strip() and not is_half_of_a_day(text):
+        raise ValueError(f'"{text[:40]}" is neither AM nor PM.')
+    return _HALVES_S.get(_half_called(text), nan)
+
+
+def _half_called(text: str) -> str:
+    return re.sub(r"[. ]", "", plain(text))
 
 
 def ends_in_its_year(text: str) -> bool:
@@ -76,7 +97,8 @@ def ends_in_its_year(text: str) -> bool:
 def order_of_dates(values: Iterable[str]) -> str | None:
     """From the first date that can be read in one way only."""
     for text in values:
-        if (found := _DAY_AND_MONTH.fullmatch(plain(text))) and max(int(found[1]), int(found[3])) > 12:
+        found = _DAY_AND_MONTH.fullmatch(plain(text))
+        if found and max(int(found[1]), int(found[3])) > 12:
             return "dmy" if int(found[1]) > 12 else "mdy"
     return None
 
@@ -105,7 +127,8 @@ def could_be_serial(text: str) -> bool:
 def are_serials(values: list[str]) -> bool:
     """Whether these are a spreadsheet's days, and not seconds since midnight, which are as large."""
     days = sorted(set(map(_number, values)))
-    if len(days) < 2 or not all(map(could_be_serial, values)) or (digits := max(map(_decimals, values))) < 4:
+    digits = max(map(_decimals, values), default=0)
+    if len(days) < 2 or digits < 4 or not all(map(could_be_serial, values)):
         return False
     steps = sorted(later - day for day, later in pairwise(days))
     on_whole_seconds = all(
@@ -121,7 +144,8 @@ def _kind(text: str) -> str:
         return EPOCH
     if ORDINARY_NUMBER.fullmatch(text):
         return ""
-    if _CLOCK.fullmatch(text := plain(text)):
+    text = plain(text)
+    if _CLOCK.fullmatch(text):
         return CLOCK
     try:
         return MOMENT if _parse_date(text, order_of_dates([text]) or "dmy") % DAY_S else DAY

@@ -1,23 +1,26 @@
 """An open table: its columns with their roles, and its rows in blocks of bounded size."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from locbin._arrays import Bools, Floats, Texts
 from locbin._errors import LocbinError, some_of
-from locbin.formats.tables.asides import Asides
-from locbin.formats.tables.blocks import Block, as_written
-from locbin.formats.tables.header import Header
+from locbin._options import read_option
+from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.headings import OF_TIME, is_relative, role_of, unit_of
-from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.remarks import Remarks
-from locbin.formats.tables.sources import Shape, Sheet
-from locbin.formats.tables.values import Relative, is_blank, parse_level, parse_name
+from locbin.formats.tables.typed.asides import Asides
+from locbin.formats.tables.typed.blocks import Block, as_written
+from locbin.formats.tables.typed.header import Header
+from locbin.formats.tables.typed.remarks import Remarks
+from locbin.formats.tables.typed.sheets import Shape, Sheet
+from locbin.formats.values import Relative, is_blank, parse_level, parse_name
 
 T = TypeVar("T")
+# A column, by its number or its role.
+Column: TypeAlias = int | str
 
 FIELDS_PER_BLOCK = 500_000
 ROWS_PER_BLOCK = 5_000
@@ -35,12 +38,12 @@ class _Memo(dict[str, T]):
     def __missing__(self, text: str) -> T:
         if len(self) > REMEMBERED_VALUES:
             self.clear()
-        self[text] = value = self.parse(text)
-        return value
+        self[text] = self.parse(text)
+        return self[text]
 
 
 class Table:
-    """`slots` are pairs of columns, a sensor's name and its level, that each make a row of their own."""
+    """`roles` gives the column that plays each. A column whose heading is "_" is skipped."""
 
     def __init__(self, sheet: Sheet, header: Header, options: ReadOptions, remarks: Remarks) -> None:
         self.name = remarks.name
@@ -50,7 +53,6 @@ class Table:
         self.header = header
         self.headings = list(header.headings)
         self.roles: dict[str, int] = {}
-        self.slots: list[tuple[int, int]] = []
         self.is_stream = False
         self.rows_read = 0
         # Whether a heading, or a level so far, has had the unit of a receiver's own scale.
@@ -59,20 +61,17 @@ class Table:
         self.read_again: Callable[[int], Iterable[str]] = lambda _: ()
         self._sheet = sheet
         self._shape = Shape(len(self.headings), options.columns is not None)
-        starts_with_a_name = role_of(self.headings[0])[0] in ("cell", "sensor", "target")
+        starts_with_a_name = role_of(self.headings[0]) in ("cell", "sensor", "target")
         self._asides = Asides(header.written, starts_with_a_name, remarks)
+        self._slots: list[tuple[int, int]] = []
         self._sampled: list[Block] = []
         self._samples: dict[tuple[int, int], list[str]] = {}
         self._memos: dict[object, _Memo[object]] = {}
 
-    def sample(self, column: int, rows: int = 0) -> list[str]:
+    def sample(self, column: Column, rows: int = 0) -> list[str]:
         """The first values that are not blank. Of a stream, only one row is waited for unless `rows` says."""
-        rows = rows or (1 if self.is_stream else SAMPLE_ROWS)
-        while (wanted := rows - sum(map(len, self._sampled))) > 0:
-            block = self._sheet.take(wanted, self._shape)
-            if block is None:
-                break
-            self._sampled.append(self._asides.taken_from(block))
+        column = self._number_of(column)
+        self._read_ahead(rows or (1 if self.is_stream else SAMPLE_ROWS))
         key = column, len(self._sampled)
         if key not in self._samples:
             texts = [text.strip() for block in self._sampled for text in block.written(column)]
@@ -80,34 +79,63 @@ class Table:
             self._samples[key] = [text for text in texts if text not in blanks]
         return self._samples[key]
 
+    def holds(self, column: Column, test: Callable[[str], object]) -> bool:
+        """Whether it has first values, and all pass the test."""
+        values = self.sample(column)
+        return bool(values) and all(map(test, values))
+
+    def give(self, column: int, *roles: str) -> None:
+        """In place of the role that it had."""
+        others = {role: other for role, other in self.roles.items() if other != column}
+        self.roles = others | dict.fromkeys(roles, column)
+
+    def stack(self, names: list[int], levels: list[int]) -> None:
+        """Each pair of a sensor's name and its level becomes a row, in the frame that the whole row was."""
+        self._slots = list(zip(names, levels, strict=True))
+        self.roles = {role: column for role, column in self.roles.items() if column not in names + levels}
+        self.roles |= {"sensor": names[0], "rssi": levels[0]}
+        self.roles.setdefault("frame", len(self.headings))
+        self.headings.append("_")
+
     def blocks(self) -> Iterator[Block]:
         """A stream's rows come one at a time, so that each is answered as it arrives."""
         size = 1 if self.is_stream else min(FIELDS_PER_BLOCK // len(self.headings) + 1, ROWS_PER_BLOCK)
         roles = {column: role for role, column in self.roles.items()}
-        shape = self._shape._replace(roles=roles | dict.fromkeys(chain(*self.slots), "sensor"))
+        shape = self._shape._replace(roles=roles | dict.fromkeys(chain(*self._slots), "sensor"))
         rest = map(self._asides.taken_from, iter(lambda: self._sheet.take(size, shape), None))
         rows = 0
         for block in filter(len, chain(self._sampled, rest)):
+            long = block.stacked(self._slots, rows) if self._slots else block
             rows += len(block)
-            block = block.stacked(self.slots, rows - len(block)) if self.slots else block
-            self.rows_read += len(block)
-            yield block
+            self.rows_read += len(long)
+            yield long
+        if not (rows or self.is_stream):
+            raise self.error("there is a header, and no row under it.")
 
     def heading(self, role: str) -> str:
         return self.headings[self.roles[role]]
 
-    def written(self, role: str) -> str:
-        """Its heading before it was renamed, which is what another renaming must name."""
-        return self.header.written[self.roles[role]]
+    def written(self, column: Column) -> str:
+        """Its heading before it was renamed. An unnamed one goes by its number."""
+        column = self._number_of(column)
+        return self.header.written[column] or f"#{column + 1}"
 
-    def unit(self, column: int) -> str:
+    def renaming(self, new: Mapping[Column, str]) -> str:
+        """The option that gives those columns these headings, for a message."""
+        return read_option("rename", {self.written(column): heading for column, heading in new.items()})
+
+    def unit(self, column: Column) -> str:
+        column = self._number_of(column)
         return unit_of(self.headings[column]) or unit_of("".join(self._asides.units[column : column + 1]))
 
+    def columns_but(self, roles: Iterable[str]) -> list[int]:
+        taken = set(map(self.roles.get, roles))
+        return [i for i, heading in enumerate(self.headings) if i not in taken and heading != "_"]
+
     def passed_over(self, roles: Iterable[str], columns: Iterable[int] = ()) -> str:
-        """All columns but these and those in these roles. An unnamed one goes by its number."""
-        used = {*columns, *(self.roles.get(role) for role in (*roles, *OF_TIME))}
-        spare = (h or f"#{i + 1}" for i, h in enumerate(self.headings) if i not in used and h != "_")
-        return some_of(spare, MOST_COLUMNS_NAMED)
+        """All columns but these and those in these roles, for a message."""
+        spare = sorted(set(self.columns_but([*roles, *OF_TIME])) - set(columns))
+        return some_of((self.headings[i] or f"#{i + 1}" for i in spare), MOST_COLUMNS_NAMED)
 
     def error(self, cause: str, line: int | None = None, column: int | None = None) -> LocbinError:
         return self.remarks.error(cause, line, None if column is None else self.headings[column])
@@ -123,17 +151,13 @@ class Table:
         """Typed columns are taken as they are. `parse` gets text, and has the say on an infinity."""
         numbers = block.numbers[:, columns]
         for row, i in np.argwhere(np.isinf(numbers)).tolist():
-            numbers[row, i] = self._one(
-                as_written(float(numbers[row, i])), parse, block.lines[row], columns[i]
-            )
+            text = as_written(float(numbers[row, i]))
+            numbers[row, i] = self._one(text, parse, block.lines[row], columns[i])
         is_text = ~block.is_typed[columns]
         if is_text.any():
             parsed = self.parsed(block, np.array(columns)[is_text].tolist(), parse)
             numbers[:, is_text] = np.array(parsed, float).reshape(len(block), -1)
         return numbers
-
-    def levels(self, block: Block, columns: list[int]) -> Floats:
-        return self.numbers(block, columns, self.parse_level)
 
     def parse_level(self, text: str) -> float:
         level = parse_level(text)
@@ -154,17 +178,26 @@ class Table:
 
     def parsed(self, block: Block, columns: list[int], parse: Callable[[str], object]) -> list[object]:
         memo = self._memos.setdefault(parse, _Memo(parse))
-        texts = (
-            block.written(columns[0])
-            if len(columns) == 1
-            else block.text[:, block.place[columns]].ravel().tolist()
-        )
+        if len(columns) == 1:
+            texts = block.written(columns[0])
+        else:
+            texts = block.text[:, block.place[columns]].ravel().tolist()
         try:
             return list(map(memo.__getitem__, texts))
         except ValueError:
             for i, text in enumerate(texts):
                 self._one(text, memo.__getitem__, block.lines[i // len(columns)], columns[i % len(columns)])
             raise
+
+    def _number_of(self, column: Column) -> int:
+        return self.roles[column] if isinstance(column, str) else column
+
+    def _read_ahead(self, rows: int) -> None:
+        while sum(map(len, self._sampled)) < rows:
+            block = self._sheet.take(rows - sum(map(len, self._sampled)), self._shape)
+            if block is None:
+                return
+            self._sampled.append(self._asides.taken_from(block))
 
     def _one(self, text: str, parse: Callable[[str], T], line: int, column: int) -> T:
         try:

@@ -1,6 +1,7 @@
 """From packets, which are one level each, to frames. Surveys and readings are both cut up here."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from locbin._arrays import Bools, Floats, Ints, Texts, to_dbm, to_mw
 from locbin._options import read_option
-from locbin.formats.tables.table import Table
+from locbin.formats.tables.typed.table import Table
 
 # A beacon's packet reaches all receivers at once too, but several times a second.
 QUICKEST_SCAN_S = 0.99
@@ -17,9 +18,13 @@ QUICKEST_SCAN_S = 0.99
 
 @dataclass(frozen=True)
 class Packets:
-    """`source` tells transmitters apart: a device's tag, or a survey's point. An unknown `sensor` is -1."""
+    """The packets of one `source` that have one `key` are a window.
 
-    frame: Texts
+    A source is a device's tag, or a survey's point. A key is the frame's label, until a `Windower` gives
+    another. An unknown `sensor` is -1.
+    """
+
+    key: NDArray[Any]
     time_s: Floats
     source: Texts | Ints
     sensor: Ints
@@ -34,7 +39,7 @@ class Packets:
 
     def __getitem__(self, rows: Ints | Bools | slice) -> "Packets":
         return Packets(
-            self.frame[rows], self.time_s[rows], self.source[rows], self.sensor[rows], self.level_dbm[rows]
+            self.key[rows], self.time_s[rows], self.source[rows], self.sensor[rows], self.level_dbm[rows]
         )
 
 
@@ -45,8 +50,8 @@ class Windows(NamedTuple):
     first: Ints
 
     @staticmethod
-    def of(source: NDArray[Any], key: NDArray[Any]) -> "Windows":
-        window = numbered(source, key)
+    def of(packets: Packets) -> "Windows":
+        window = numbered(packets.source, packets.key)
         return Windows(window, np.unique(window, return_index=True)[1])
 
     def levels_dbm(self, packets: Packets, sensors: int) -> Floats:
@@ -67,7 +72,8 @@ class Windower:
 
     def __init__(self, table: Table, first: Packets | None, is_timed: bool, usual_s: float) -> None:
         given_s = table.options.window
-        self.slice_s = given_s or usual_s
+        self._slice_s = given_s or usual_s
+        self._remarks = table.remarks
         self._turns: dict[tuple[object, int], int] = {}
         if given_s and not is_timed:
             raise table.error(f"{read_option('window')} needs a time in every row.")
@@ -80,23 +86,51 @@ class Windower:
         else:
             self.rule = "slice"
             table.note(
-                f"packets averaged over windows of {self.slice_s:.3g} s (set by {read_option('window')})"
+                f"packets averaged over windows of {self._slice_s:.3g} s (set by {read_option('window')})"
             )
 
-    def keys(self, packets: Packets, start_s: Floats | float = 0.0) -> NDArray[Any]:
+    def keyed(self, packets: Packets, start_s: Floats | float = 0.0) -> Packets:
         """Give it all packets in order. Slices count from `start_s`, and are known by their own start."""
         if self.rule == "frame":
-            return packets.frame
+            return packets
         if self.rule == "turn":
-            return np.array(list(map(self._turn, packets.source.tolist(), packets.sensor.tolist())), int)
-        if self.rule == "time":
-            return packets.time_s
-        return np.floor((packets.time_s - start_s) / self.slice_s + 1e-9) * self.slice_s
+            turns = map(self._turn, packets.source.tolist(), packets.sensor.tolist())
+            return replace(packets, key=np.fromiter(turns, int))
+        time_s = packets.time_s
+        if self.rule == "slice":
+            time_s = np.floor((time_s - start_s) / self._slice_s + 1e-9) * self._slice_s
+        is_timed = np.isfinite(time_s)
+        self._remarks.tally("dropped: no time", int((~is_timed).sum()))
+        return replace(packets, key=time_s, time_s=time_s)[is_timed]
 
     def _turn(self, source: object, sensor: int) -> int:
         """Without times, a sensor's nth level of a source belongs to the source's nth window."""
-        turn = self._turns[source, sensor] = self._turns.get((source, sensor), -1) + 1
+        turn = self._turns.get((source, sensor), -1) + 1
+        self._turns[source, sensor] = turn
         return turn if sensor >= 0 else 0
+
+
+def as_they_end(parts: Iterable[Packets]) -> Iterator[Packets]:
+    """Whole windows, of packets whose keys come in runs. A window has ended once another key has come."""
+    held: list[Packets] = []
+    for packets in parts:
+        last_run = _starts_of_runs(packets.key)[-1]
+        if last_run or (held and held[-1].key[-1] != packets.key[-1]):
+            yield Packets.joined([*held, packets[:last_run]])
+            held = []
+        held.append(packets[last_run:])
+    if held:
+        yield Packets.joined(held)
+
+
+def come_in_runs(parts: Iterable[Packets]) -> bool:
+    """Whether no key returns after another. Only a hash of each run is kept."""
+    runs = np.empty(0, np.uint64)
+    for packets in parts:
+        keys = packets.key.astype(object) if packets.key.dtype.kind == "U" else packets.key
+        hashes = np.append(runs[-1:], pd.util.hash_array(keys))
+        runs = np.append(runs[:-1], hashes[_starts_of_runs(hashes)])
+    return len(np.unique(runs)) == len(runs)
 
 
 def numbered(*keys: object) -> Ints:
@@ -106,6 +140,10 @@ def numbered(*keys: object) -> Ints:
         codes, distinct = pd.factorize(np.asarray(key), use_na_sentinel=False)
         number = pd.factorize(number * len(distinct) + codes)[0]
     return number
+
+
+def _starts_of_runs(values: NDArray[Any]) -> Ints:
+    return np.flatnonzero(np.append(True, values[1:] != values[:-1]))
 
 
 def _times_are_scans(packets: Packets) -> bool:

@@ -5,10 +5,10 @@ from functools import lru_cache
 import numpy as np
 
 from locbin._arrays import Floats
-from locbin.formats.tables.blocks import Block
 from locbin.formats.tables.headings import is_row_of_units
-from locbin.formats.tables.remarks import Remarks
-from locbin.formats.tables.values import number_or_nan, parse_name
+from locbin.formats.tables.typed.blocks import Block
+from locbin.formats.tables.typed.remarks import Remarks
+from locbin.formats.values import number_or_nan, parse_name
 
 SUMMARY_WORDS = frozenset({"total", "totals", "grand total", "sum", "average", "mean"})
 COLUMNS_SUMMED = 6
@@ -24,7 +24,7 @@ class Asides:
         self._remarks = remarks
         self._is_at_the_top = True
         self._starts_with_a_name = starts_with_a_name
-        self._summed = list(range(1, len(header)))[-COLUMNS_SUMMED:] * starts_with_a_name
+        self._summed = list(range(1, len(header)))[-COLUMNS_SUMMED:] if starts_with_a_name else []
         self._above = np.zeros((2, len(self._summed)))
         self._number = np.frompyfunc(lru_cache(10_000)(number_or_nan), 1, 1)
 

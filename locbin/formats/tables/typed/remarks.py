@@ -3,6 +3,7 @@
 from collections import Counter
 
 from locbin._errors import LocbinError, counted
+from locbin._feedback import log
 
 
 class Remarks:
@@ -20,6 +21,10 @@ class Remarks:
 
     def notes(self) -> list[str]:
         return [*self._notes, *(f"{counted(n, 'row')} {what}" for what, n in self.tallies.items() if n)]
+
+    def warn(self) -> None:
+        for note in self.notes():
+            log.warning("%s: %s", self.name, note)
 
     def error(self, cause: str, line: int | None = None, heading: str | None = None) -> LocbinError:
         place = "" if line is None else f", {self.row_word} {line}"

@@ -9,7 +9,7 @@ import numpy as np
 from locbin._arrays import Bools, Floats, Ints, to_dbm
 from locbin._errors import counted
 from locbin._options import read_option
-from locbin.formats.tables.options import ReadOptions
+from locbin.formats.read_options import ReadOptions
 
 if TYPE_CHECKING:
     from locbin.model.trained import Trained
@@ -26,7 +26,8 @@ MARKER_PROMINENCE = 10
 NEAR_DB = 2.0
 # The less a pile is like a customary marker, the further it must lie from the rest: (up to dBm, gap in dB).
 GAPS_DB = ((-100.0, NEAR_DB), (-90.0, 5.0), (-10.0, 20.0), (np.inf, 10.0))
-PILES_TRIED, MOST_SUSPECTS = 3, 1_000
+PILES_TRIED = 3
+MOST_SUSPECTS = 1_000
 # Radio levels lie below this. A column that never does is more likely a temperature or a count.
 WEAK_DBM = -20.0
 # A sensor that the survey seldom saw may read this far under its weakest level there.
@@ -35,7 +36,9 @@ DEEPEST_FADE_DB = 10.0
 WELL_SURVEYED = 100
 # Among negated levels, -1 is a customary "none", and no level in dBm.
 NEGATED_NONE = -1.0
-WEAKEST_DB, STRONGEST_DBM, STRONGEST_DB = -200.0, 0.0, 200.0
+WEAKEST_DB = -200.0
+STRONGEST_DBM = 0.0
+STRONGEST_DB = 200.0
 
 
 @dataclass
@@ -72,7 +75,8 @@ class LevelCleaner:
         return np.where(raw < NEGATED_NONE, raw, -raw) if self.scale == "negated" else raw
 
     def is_glitch(self, raw: Floats) -> Bools:
-        level, strongest = self.in_dbm(raw), STRONGEST_DB if self.scale == "db" else STRONGEST_DBM
+        level = self.in_dbm(raw)
+        strongest = STRONGEST_DB if self.scale == "db" else STRONGEST_DBM
         return ((level > strongest) | (level < WEAKEST_DB)) & ~self.is_marker(raw)
 
     def learn_markers(self, raw: Floats) -> None:
@@ -80,15 +84,19 @@ class LevelCleaner:
         values, counts = np.unique(raw[np.isfinite(raw) & ~self.is_marker(raw)], return_counts=True)
         for _ in range(PILES_TRIED):
             piles = np.argsort(-counts, kind="stable")[:PILES_TRIED].tolist()
-            if (pile := next((i for i in piles if self._stands_apart(i, values, counts)), None)) is None:
+            pile = next((i for i in piles if self._stands_apart(i, values, counts)), None)
+            if pile is None:
                 return
             # Through text, so that a survey's single precision gives the number that was written.
             self.not_heard = (*self.not_heard, float(str(values[pile])))
-            values, counts = np.delete(values, pile), np.delete(counts, pile)
+            values = np.delete(values, pile)
+            counts = np.delete(counts, pile)
 
     def _stands_apart(self, pile: int, values: Floats, counts: Ints) -> bool:
-        levels, others = self.in_dbm(values), np.where(self.is_glitch(values), 0, counts)
-        level, others[pile] = levels[pile], 0
+        levels = self.in_dbm(values)
+        level = levels[pile]
+        others = np.where(self.is_glitch(values), 0, counts)
+        others[pile] = 0
         gap_db = next(gap_db for up_to, gap_db in GAPS_DB if level <= up_to)
         is_customary = level <= GAPS_DB[0][0] or bool(self.is_glitch(values[pile : pile + 1])[0])
         around = others[levels <= level + gap_db].sum()
@@ -104,7 +112,9 @@ class LevelCleaner:
 
     def clean(self, raw: Floats, sensor: Ints | None = None) -> Floats:
         """`sensor` gives each value's row in the model, or -1, and is broadcast against `raw`."""
-        level_dbm, marker, glitch = self.in_dbm(raw), self.is_marker(raw), self.is_glitch(raw)
+        level_dbm = self.in_dbm(raw)
+        marker = self.is_marker(raw)
+        glitch = self.is_glitch(raw)
         if self.lowest_dbm is not None and sensor is not None:
             too_low = (sensor >= 0) & (level_dbm < self.lowest_dbm[sensor])
             marker |= too_low & _is_among(level_dbm, DOUBTFUL_MARKERS)
@@ -137,12 +147,12 @@ def cleaner_for(options: ReadOptions, trained: "Trained | None" = None) -> Level
     """With a model, levels are read as its survey's were."""
     if trained is None:
         return LevelCleaner(options.levels or "dbm", tuple(options.not_heard))
-    settings, level_dbm = trained.settings, trained.survey.level_dbm
+    settings = trained.settings
     # With nobody there a sensor reads its noise floor, which the survey need not have seen.
     noise_dbm = np.where(trained.hearing.noise_mw > 0, to_dbm(trained.hearing.noise_mw), np.nan)
     weakest_dbm = np.fmin(trained.weakest_dbm, noise_dbm)
     lowest_dbm = np.where(
-        np.isfinite(level_dbm).sum(axis=0) >= WELL_SURVEYED,
+        np.isfinite(trained.survey.level_dbm).sum(axis=0) >= WELL_SURVEYED,
         weakest_dbm - NEAR_DB,
         weakest_dbm.min() - DEEPEST_FADE_DB,
     )

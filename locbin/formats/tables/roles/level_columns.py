@@ -5,12 +5,12 @@ from collections.abc import Container
 import numpy as np
 
 from locbin._arrays import Bools, Floats
-from locbin.formats.tables.blocks import Block
+from locbin.formats.levels import WEAK_DBM, LevelCleaner, positive_levels
 from locbin.formats.tables.headings import is_like_a_level, is_never_a_sensor, reserved, without_unit
-from locbin.formats.tables.levels import WEAK_DBM, LevelCleaner, positive_levels
-from locbin.formats.tables.roles import refuse_lists
-from locbin.formats.tables.table import Table
-from locbin.formats.tables.values import parse_level
+from locbin.formats.tables.roles.long_form import refuse_lists
+from locbin.formats.tables.typed.blocks import Block
+from locbin.formats.tables.typed.table import Table
+from locbin.formats.values import parse_level
 from locbin.site.sensors import name_key
 
 FEWEST_ROWS_COUNTED = 3
@@ -22,8 +22,10 @@ class LevelColumns:
     """Columns that may hold levels, other numbers, or prose."""
 
     def __init__(self, table: Table, columns: list[int]) -> None:
-        self._table, self.columns = table, columns
-        self._words, self._numbers = np.zeros((2, len(columns)), dtype=int)
+        self._table = table
+        self.columns = columns
+        self._words = np.zeros(len(columns), int)
+        self._numbers = np.zeros(len(columns), int)
         self._first_word: dict[int, Block] = {}
 
     def numbers(self, block: Block) -> Floats:
@@ -57,7 +59,8 @@ class LevelColumns:
         heard = possible & is_level.any(axis=0)
         cleaner.learn_markers(raw if heard.all() else raw[:, heard])
         is_number = np.isfinite(raw) & ~cleaner.is_marker(raw)
-        levels, numbers = (is_level & is_number).sum(axis=0), is_number.sum(axis=0)
+        levels = (is_level & is_number).sum(axis=0)
+        numbers = is_number.sum(axis=0)
         is_sensor = possible & (vouched | (2 * levels >= numbers))
         usable = np.count_nonzero((is_number & ~cleaner.is_glitch(raw))[:, is_sensor])
         if 2 * usable <= numbers[is_sensor].sum():

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from locbin._arrays import Bools, Floats, Ints
-from locbin.formats.tables.values import is_blank
+from locbin.formats.values import is_blank
 
 Objects = NDArray[np.object_]
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 from locbin._errors import LocbinError, did_you_mean, some_of
 from locbin._limits import MAX_SENSORS
 from locbin._options import read_option
+from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.headings import roles_of, without_unit
-from locbin.formats.tables.options import ReadOptions
-from locbin.formats.tables.remarks import Remarks
-from locbin.formats.tables.sources import Opening, Sheet
-from locbin.formats.tables.values import is_number, number_or_nan, parse_name
+from locbin.formats.tables.typed.remarks import Remarks
+from locbin.formats.tables.typed.sheets import Opening, Sheet
+from locbin.formats.values import is_number, number_or_nan, parse_name
 from locbin.site.sensors import name_key
 
 Test = Callable[[list[str]], bool]
@@ -74,7 +74,7 @@ def _to_try(titles: list[str], expected: Expectation, wanted: str | None, remark
     chosen = chosen or [title for number, title in enumerate(titles, 1) if str(number) == wanted]
     if not (chosen or expected.beside):
         raise remarks.error(f'there is no sheet "{wanted}". {did_you_mean(wanted, titles)}')
-    return chosen + [title for title in titles if expected.beside and title not in chosen]
+    return list(dict.fromkeys(chosen + titles)) if expected.beside else chosen
 
 
 def _header_in(
@@ -108,12 +108,12 @@ def _names_for_data(fields: list[str], options: ReadOptions) -> list[str]:
     """For a line that is data, the user's names, or else the columns' numbers. Otherwise none."""
     if options.columns is not None:
         is_data = len(fields) >= len(options.columns) and any(map(is_number, fields))
-        return list(options.columns) * is_data
+        return list(options.columns) if is_data else []
     # Sensors may be called 1, 2 and 3, but never -61, and no two alike.
     numbers = [number_or_nan(text) for text in fields if is_number(text)]
     is_data = min(numbers, default=0) < 0 or len(set(numbers)) < len(numbers)
     is_named = bool(roles_of(fields).keys() & {"x", "cell", "sensor", "time", "frame"})
-    return [f"#{i + 1}" for i in range(len(fields))] * (is_data and not is_named)
+    return [f"#{i + 1}" for i in range(len(fields))] if is_data and not is_named else []
 
 
 def _renamings(expected: Expectation, options: ReadOptions) -> Iterator[dict[str, str]]:
@@ -134,8 +134,8 @@ def _renamed(headings: list[str], rename: dict[str, str]) -> tuple[list[str], li
         if i is None:
             unmatched.append(old)
         else:
-            keeps_unit = new != "_" and without_unit(new) == new
-            renamed[i] = new + headings[i].removeprefix(without_unit(headings[i])) * keeps_unit
+            unit = headings[i].removeprefix(without_unit(headings[i]))
+            renamed[i] = new + unit if new != "_" and without_unit(new) == new else new
     return renamed, unmatched
 
 

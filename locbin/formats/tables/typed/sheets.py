@@ -13,11 +13,11 @@ import pandas as pd
 from locbin._errors import LocbinError
 from locbin._limits import MAX_LINE_CHARACTERS, MAX_UNPACKED_BYTES
 from locbin.formats.find3 import NOT_A_SCAN, find3_scan
-from locbin.formats.tables.blocks import Block
 from locbin.formats.tables.headings import OF_NUMBERS
-from locbin.formats.tables.remarks import Remarks
-from locbin.formats.tables.times import CLOCK, DAY, kind_of
+from locbin.formats.tables.typed.blocks import Block
+from locbin.formats.tables.typed.remarks import Remarks
 from locbin.formats.text import first_bytes, lines_of
+from locbin.formats.times import CLOCK, DAY, kind_of
 
 Rows = Iterator[tuple[int, list[str]]]
 
@@ -189,11 +189,9 @@ class FrameSheet:
         first = self._next_row
         self._next_row += count
         rows = self._table.iloc[first : self._next_row, : shape.width]
-        names = (
-            range(shape.width)
-            if shape.roles is None
-            else [c for c, r in shape.roles.items() if r not in OF_NUMBERS]
-        )
+        names = list(range(shape.width))
+        if shape.roles is not None:
+            names = [column for column, role in shape.roles.items() if role not in OF_NUMBERS]
         return Block.of_frame(first, rows, names) if len(rows) else None
 
 

@@ -1,0 +1,41 @@
+"""The values in a table's rows, each column parsed as its role asks."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from locbin.formats.tables.frames.clock import Clock
+from locbin.formats.tables.frames.positions import coordinates
+from locbin.formats.tables.typed.blocks import Block
+from locbin.formats.tables.typed.table import Table
+from locbin.formats.values import parse_label
+
+# By role. One that the table lacks is all NaN or all blank.
+Rows = dict[str, NDArray[Any]]
+
+
+def rows_of(table: Table, roles: Iterable[str]) -> Iterator[tuple[Block, Rows]]:
+    parsers = {role: parser_of(table, role) for role in roles}
+    for block in table.blocks():
+        yield block, {role: parse(block) for role, parse in parsers.items()}
+
+
+def parser_of(table: Table, role: str) -> Callable[[Block], NDArray[Any]]:
+    """Make it before the first block, and give it each."""
+    match role:
+        case "time" | "from" | "to":
+            return Clock(table, role).seconds
+        case "x" | "y" | "z":
+            return partial(coordinates, table, role=role)
+        case "rssi":
+            return partial(table.role_numbers, role=role, parse=table.parse_level)
+        case "sensor" | "target" | "alias":
+            return partial(table.texts, role=role)
+    return partial(table.texts, role=role, parse=parse_label)
+
+
+def joined(parts: list[Rows]) -> Rows:
+    return {role: np.concatenate([part[role] for part in parts]) for role in parts[0]}
