@@ -27,6 +27,7 @@ from locbin.formats.decoder import Decoder
 from locbin.formats.model_file import ModelFile
 from locbin.formats.plans.companion import read_companion
 from locbin.formats.wire.topics import AWAY, Topics
+from locbin.live.census import Census
 from locbin.live.devices import Devices
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.engine import Engine
@@ -171,9 +172,15 @@ class Service:
         self.diagnostics = diagnostics = Diagnostics()
         self.engine = engine = Engine(trained, options, timers, diagnostics, self._clock, self._clock)
         decoder, rooms = Decoder.of(trained, locbin.ReadOptions()), engine.site_state.rooms
-        self.intake = Intake(decoder, Devices(companion.devices), engine.hear, diagnostics, True)
+        self.intake = Intake(
+            decoder,
+            Census(Devices(companion.devices), timers.away_s, self._clock),
+            engine.hear,
+            diagnostics,
+            True,
+        )
         self.topics = Topics("locbin", rooms.names)
-        self.publisher = Publisher(self._publish, self.topics, rooms, self.intake, timers.away_s, self._clock)
+        self.publisher = Publisher(self._publish, self.topics, rooms, self.intake, timers, self._clock)
         self.learning = Learning(trained, options, file, timers.hold_s, diagnostics, self._clock)
         engine.on_frame, engine.on_fix, engine.on_lesson = (
             self._ask_peer,

@@ -21,6 +21,7 @@ DATASETS = ROOT / "datasets"
 FIXTURES = ROOT / "tests" / "fixtures"
 SCENARIOS = ROOT / "scenarios"
 CASES = ROOT.parent / "shared" / "cases"
+PHONE = {"viewport": {"width": 375, "height": 720}, "has_touch": True, "is_mobile": True}
 LOCBIN = [sys.executable, "-m", "locbin"]
 
 settings.register_profile(
@@ -120,6 +121,40 @@ def levels_in(model):
     """What the sensors hear of one target in each of these cells."""
     power_mw = model.dictionary(milliwatts=True)
     return lambda *cells: (10 * np.log10(power_mw[list(cells)].sum(axis=1) + 10**-10.5)).round(2).to_dict()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import expect, sync_playwright
+
+    expect.set_options(timeout=30_000)
+    chromium = installed("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def visit(browser, request):
+    """Opens a page, and holds that it raises no error and asks nothing of any other address."""
+    pages, problems = [], []
+
+    def open_page(address, **options):
+        url = address if "://" in address else Path(address).resolve().as_uri()
+        own = url.partition("?")[0].removesuffix("setup")
+        page = browser.new_page(offline="://" not in address, **options)
+        page.on("pageerror", lambda error: problems.append(error))
+        page.on("console", lambda line: "Content Security" in line.text and problems.append(line.text))
+        page.on("request", lambda asked: asked.url.startswith((own, "data:")) or problems.append(asked.url))
+        pages.append(page)
+        page.goto(url)
+        return page
+
+    yield open_page
+    for page in pages:
+        if folder := os.environ.get("LOCBIN_TESTS_SCREENSHOTS"):
+            page.screenshot(path=Path(folder) / f"{request.node.name[5:45]}.png")
+        page.close()
+    assert problems == []
 
 
 def cells_by_frame(table):

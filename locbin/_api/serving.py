@@ -1,42 +1,34 @@
 """`locbin.serve`."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
-from functools import partial
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
-from locbin._api.locating import with_aliases
-from locbin._api.model import Model, load
-from locbin._api.training import read_site, train
+from locbin._api.model import Model
+from locbin._api.training import train
 from locbin._errors import LocbinError
 from locbin._feedback import log as feedback
 from locbin._options import option, taking
-from locbin.formats.files import FilePath, blaming, check_outputs
+from locbin.formats.files import FilePath, check_outputs
 from locbin.formats.model_file import ModelFile
 from locbin.formats.plans.companion import Companion, Patterns, read_companion
 from locbin.formats.plans.scenario import built_in_scenario, read_scenario
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source
+from locbin.formats.wire.topics import check_topic
 from locbin.live.inbox import Timers
-from locbin.live.kept_model import on_the_plan
 from locbin.live.session import Session
-from locbin.maps.extent import Extent
-from locbin.model.trained import Trained
 from locbin.runtime.options import OF_LIVE, Options
-from locbin.site.cells import DEFAULT_CELL_M, cells_to_survey
-from locbin.site.plan import Plan
-from locbin.site.sensors import Sensors
 
 
 class _Unstated(float):
     """A default, which the same number from the caller can be told from."""
 
 
-HOLD_S, AWAY_S = _Unstated(15), 120.0
-DEFAULT_MODEL = Path("model.locbin")
+HOLD_S = _Unstated(15)
+AWAY_S = 120.0
+EXTRA = ("paho", "starlette", "tomlkit", "uvicorn")
 
 
 @taking(OF_LIVE)
@@ -92,7 +84,8 @@ def serve(
     key: the file of that certificate's private key.
     mqtt_ca: the certificate of the authority that signed the broker's, if that is your own.
     topic: the start of the MQTT topics that locbin reads and publishes.
-    plan: a floor plan with sensors, from which a model is built if there is none.
+    plan: a floor plan with sensors, from which a model is built if there is none. A .toml file can be drawn
+        in the page, and need not be there yet.
     anchors: if the plan is a picture, two or three known points, each (pixel column, pixel row, x, y).
     cells: cut the plan into its "rooms", or into squares of this many metres.
     sensors: a table of sensor,x,y for `plan`, or of sensor,alias for readings that use other names.
@@ -102,14 +95,25 @@ def serve(
     Returns a `Session` at once. It needs the extra `live`.
     """
     options = Options.for_live(choices)
-    if missing := [name for name in ("paho", "starlette", "uvicorn") if find_spec(name) is None]:
+    if missing := [name for name in EXTRA if find_spec(name) is None]:
         raise LocbinError(
             f'live needs {missing[0]}, which is in an extra. In the project\'s folder: pip install ".[live]"'
         )
-    from locbin.live.assembly import Assembly, Network
+    from locbin._api.live_site import DEFAULT_MODEL, SiteFiles
+    from locbin.formats.tables.survey import WINDOW_S
+    from locbin.live.assembly import Assembly
     from locbin.live.broker import Account
+    from locbin.live.census import Census
     from locbin.live.devices import Devices
-    from locbin.live.learning import Learning
+    from locbin.live.host import Host
+    from locbin.live.routes import application
+    from locbin.live.run import Run
+    from locbin.live.server import Server
+    from locbin.live.setup import Setup
+    from locbin.live.sources import LevelSource
+    from locbin.live.sources.demo import SURVEY_WINDOW_S, Demo
+    from locbin.live.sources.mqtt import Mqtt
+    from locbin.live.sources.replay import Replay
 
     read = read or ReadOptions()
     devices = (devices,) if isinstance(devices, str) else tuple(devices)
@@ -160,67 +164,54 @@ def serve(
             raise LocbinError(message)
     kept_at = model if learns and not isinstance(model, Model) else None
     check_outputs([record, log, kept_at], [None if learns else model, replay, plan, config, sensors])
-    kept = None if kept_at is None else ModelFile(kept_at)
     if config is not None and mqtt is None and replay is None:
         feedback.warning(
             "%s names no broker, so readings can come only by HTTP. Give one with %s.", config, option("mqtt")
         )
-    account = None
+    check_topic(option("topic"), topic)
+    sources: list[LevelSource] = []
+    if replay is not None:
+        sources.append(Replay(replay, speed, read))
+    if demo:
+        sources.append(Demo(read_scenario(built_in_scenario()), speed))
     if mqtt is not None:
         account = Account(mqtt, mqtt_ca, wait_for_broker, companion.username, companion.password)
-    network = Network(host, port, cert, key, account, topic, companion.discovery)
-    chosen = Devices(Patterns(devices)) if devices else Devices(companion.devices, companion.excluded)
+        sources.append(Mqtt(account, topic, companion.discovery))
+    given = (Patterns(devices), Patterns()) if devices else (companion.devices, companion.excluded)
     timers = _timers(hold, away, None if config is None else companion)
-    with ExitStack() as resources:
-        live = Assembly(network, chosen, read, resources)
-        scenario = read_scenario(built_in_scenario()) if demo else None
-        if scenario and record is None:
-            model = train(built_in_scenario())
-        trained = None
-        if plan is not None and record is None:
-            build = partial(train, no_survey=True, plan=plan, anchors=anchors, sensors=sensors, read=read)
-            trained = _on_its_plan(model, build, cells, kept)
-        elif model is not None:
-            trained = with_aliases(_opened(model), sensors, read)
+    census = Census(Devices(*given), timers.away_s)
+    assembly = Assembly(sources, census, read)
+
+    def start() -> Run:
         if record is not None:
-            site = _site(trained, built_in_scenario() if demo else plan, anchors, cells, sensors, read)
-            return live.recording(site, trained, record, scenario)
-        if trained is None:
-            raise LocbinError("there is no model. Give one, or try demo=True.")
-        learning = Learning(trained, options, kept, timers.hold_s, live.diagnostics) if learns else None
-        return live.locating(trained, options, timers, log, replay, scenario, speed, learning)
+            window_s = read.window or (SURVEY_WINDOW_S if demo else WINDOW_S)
+            return assembly.recording(*files.to_survey(), record, window_s)
+        census.devices = Devices(*given, editable.document().devices if editable else ())
+        if files.needs_setting_up():
+            return assembly.waiting()
+        kept = None if kept_at is None else ModelFile(kept_at)
+        own_timers = timers._replace(own_away_s=census.devices.own_away_s)
+        return assembly.locating(files.trained(kept), options, own_timers, log, learns, kept)
 
-
-def _opened(model: Model | FilePath) -> Trained:
-    return (model if isinstance(model, Model) else load(model))._trained
-
-
-def _on_its_plan(
-    model: Model | FilePath | None,
-    build: Callable[..., Model],
-    cells: float | str | None,
-    kept: ModelFile | None,
-) -> Trained:
-    """The model from geometry; or the one that there is, brought up to date with the plan."""
-    if model is None or not (isinstance(model, Model) or Path(model).exists()):
-        if model is not None and model != DEFAULT_MODEL and kept is None:
-            raise LocbinError(
-                f"{model}: there is no such file. To have it made, pass {option('learn', True)}."
+    with ExitStack() as resources:
+        server = Server(host, port, cert, key)
+        resources.callback(server.close)
+        if demo and record is None:
+            model = train(built_in_scenario())
+        elif demo:
+            plan = built_in_scenario()
+        files = SiteFiles(model, plan, anchors, cells, sensors, read)
+        editable = files.editable if record is None else None
+        if editable and files.has_toml_plan and not editable.path.exists():
+            check_outputs([plan], [])
+            feedback.warning(
+                "%s is not there yet, so the page will make it. If that is a slip, stop now.", plan
             )
-        trained = build(cells=cells)._trained
-    else:
-        old = _opened(model)
-        fresh = build(cells=cells or ("rooms" if old.plan.cells_are_rooms else old.plan.cell_size_m))._trained
-        with blaming("the model" if isinstance(model, Model) else model):
-            if (changed := on_the_plan(old, fresh)) is None:
-                return replace(old, sensors=old.sensors.also_known_as(fresh.sensors))
-        trained, copy = changed, ""
-        if kept is not None:
-            copy = f" The old one is now {kept.save_beside(old)}."
-        feedback.warning("The plan or its sensors have changed, so the model is built anew on them.%s", copy)
-    if kept is not None:
-        kept.save(trained)
-    return trained
+        runs = Host(start, assembly.waiting)
+        resources.callback(runs.close)
+        setup = Setup(runs, editable, bool(sources))
+        serving = server.runner(application(runs, setup, server.token))
+        return Session(server.url, runs.state, [runs.watch, serving], resources.pop_all())
 
 
 def _timers(hold: float, away: float | None, companion: Companion | None) -> Timers:
@@ -229,24 +220,3 @@ def _timers(hold: float, away: float | None, companion: Companion | None) -> Tim
         hold, away = companion.hold_s if hold is HOLD_S else hold, away or companion.away_s
     away = away or (AWAY_S if hold is HOLD_S else hold)
     return Timers(float(min(hold, away)), away)
-
-
-def _site(
-    trained: Trained | None,
-    plan: FilePath | None,
-    anchors: Sequence[Sequence[float]],
-    cells: float | str | None,
-    sensors: Source | None,
-    read: ReadOptions,
-) -> Extent:
-    """What a survey is taken on: a model's map, a plan, or nothing at all."""
-    if trained:
-        return Extent.of(trained)
-    site, listed, _ = read_site(plan, anchors, sensors, read)
-    building, listed = (site or Plan()).cut_into(cells), listed or Sensors.unplaced(())
-    with blaming(plan or ""):
-        return Extent(
-            building,
-            cells_to_survey(building if building.defines_cells else building.cut_into(DEFAULT_CELL_M)),
-            listed,
-        )

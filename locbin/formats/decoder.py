@@ -1,6 +1,7 @@
 """What names and numbers mean to a model, whether they come in a table or in a message."""
 
 import re
+from collections.abc import Collection, Iterable
 from functools import lru_cache
 from typing import Self
 
@@ -33,7 +34,8 @@ class Decoder:
     """
 
     def __init__(self, sensors: Sensors, cleaner: LevelCleaner) -> None:
-        self.names, self.cleaner = sensors.names, cleaner
+        self.names = sensors.names
+        self.cleaner = cleaner
         self._rows = {
             node: row
             for slug in (node_id, snake_case)
@@ -76,6 +78,14 @@ class Decoder:
 
     def _stands(self, level: float) -> bool:
         return self.cleaner.is_plain(level) or (isinstance(level, Relative) and abs(level) < STRONGEST_DB)
+
+    def plausible_dbm(self, raw: Collection[float]) -> Iterable[float]:
+        """Those that are levels, with nothing counted."""
+        if all(map(self._stands, raw)):
+            return raw
+        values = np.array(list(raw))
+        is_level = ~self.cleaner.is_marker(values) & ~self.cleaner.is_glitch(values)
+        return list(self.cleaner.in_dbm(values[is_level]).tolist())
 
     def levels(self, raw: dict[str, float]) -> tuple[dict[str, float], list[float]]:
         """A message's levels in dBm under the sensors' own names, and the glitches that were left out."""

@@ -16,6 +16,13 @@ from locbin.runtime.tracking.clock import GAP_S
 
 FAINTEST = 0.001
 OF_THE_LAST_FIX = ("frame", "time", "status", "count_probability")
+NOBODY: Record = dict.fromkeys(OF_THE_LAST_FIX) | {
+    "targets": [],
+    "probability": {},
+    "rooms": {},
+    "levels": {},
+    "faults": {},
+}
 
 
 def floor_of(target: Record) -> str:

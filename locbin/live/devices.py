@@ -1,7 +1,7 @@
 """Which tags are the user's devices, which are other people's, and which are the sensors themselves."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from fnmatch import translate
 from functools import lru_cache
 
@@ -10,6 +10,7 @@ from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
 from locbin.formats.decoder import Decoder
 from locbin.formats.plans.companion import Patterns
+from locbin.formats.plans.schema import DeviceEntry
 from locbin.site.sensors import name_key
 
 NODE = "node:"
@@ -31,15 +32,28 @@ def sender_of(tag: str, decoder: Decoder) -> str | None:
 
 
 class Devices:
-    """With none `wanted`, all are. `listed` are those given in full, and so known before any is heard."""
+    """Those `wanted` by a flag or the config, and those `ticked` in the page. With none of either, all are.
 
-    def __init__(self, wanted: Patterns = NO_DEVICES, unwanted: Patterns = NO_DEVICES) -> None:
-        self._wanted, self._unwanted = _Matcher(wanted), _Matcher(unwanted)
-        self.are_chosen = wanted != NO_DEVICES
-        full = [tag for tag in wanted.ids if "*" not in tag and not self._unwanted.matches(tag, "")]
+    `listed` are those given in full, and so known before any is heard.
+    """
+
+    def __init__(
+        self,
+        wanted: Patterns = NO_DEVICES,
+        unwanted: Patterns = NO_DEVICES,
+        ticked: Sequence[DeviceEntry] = (),
+    ) -> None:
+        ids = (*(entry.id for entry in ticked), *wanted.ids)
+        self._given = _Matcher(wanted)
+        self._wanted = _Matcher(Patterns(ids, wanted.names))
+        self._unwanted = _Matcher(unwanted)
+        self.are_chosen = bool(ids or wanted.names)
+        full = [tag for tag in ids if "*" not in tag and not self._unwanted.matches(tag, "")]
         self._spellings = {_key(tag): tag for tag in full}
         self.listed = list(self._spellings.values())
-        chosen = some_of([*wanted.ids, *(f'those named "{name}"' for name in wanted.names)])
+        self._titles = {_key(entry.id): entry.name for entry in ticked}
+        self.own_away_s = {self.spelling_of(entry.id): entry.away for entry in ticked if entry.away}
+        chosen = some_of([*dict.fromkeys(ids), *(f'those named "{name}"' for name in wanted.names)])
         self.others = f"devices other than {chosen}" if self.are_chosen else "excluded devices"
         # Not every receiver has asked a device for its name.
         self._called: Recent[str, str] = Recent(MAX_DEVICES)
@@ -47,18 +61,32 @@ class Devices:
     def names(self, tag: str) -> bool:
         return _key(tag) in self._spellings
 
+    def spelling_of(self, tag: str) -> str:
+        return self._spellings.get(_key(tag), tag)
+
     def name_of(self, tag: str) -> str:
+        """What the device calls itself."""
         return self._called.get(_key(tag), "")
+
+    def title_of(self, tag: str) -> str:
+        """What the user calls it."""
+        return self._titles.get(_key(tag)) or tag
+
+    def is_given(self, tag: str) -> bool:
+        return self._given.matches(tag, self.name_of(tag))
+
+    def is_excluded(self, tag: str) -> bool:
+        return self._unwanted.matches(tag, self.name_of(tag))
 
     def tag_for(self, tag: str, name: str = "") -> str | None:
         """The tag as the user spells it, or None if the device is not wanted. The sum of all always is."""
-        key = _key(tag)
-        if name := name or self._called.get(key, ""):
-            self._called[key] = name
+        name = name or self.name_of(tag)
+        if name:
+            self._called[_key(tag)] = name
         is_wanted = not self.are_chosen or self._wanted.matches(tag, name)
         if tag and (not is_wanted or self._unwanted.matches(tag, name)):
             return None
-        return self._spellings.get(key, tag)
+        return self.spelling_of(tag)
 
 
 class _Matcher:

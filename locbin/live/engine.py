@@ -19,6 +19,7 @@ from locbin.live.devices import is_node, sender_of
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.inbox import Inbox, Timers
 from locbin.live.intake import Intake
+from locbin.model.expectation import expectation
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.health.findings import Findings
@@ -44,8 +45,11 @@ class Engine:
         clock: Callable[[], float] = time.monotonic,
         calendar: Callable[[], float] = time.time,
     ) -> None:
+        self.trained = trained
+        self.timers = timers
+        self.expectation = expectation(trained)[0][1]
         self.site_state = SiteState(ResultLayout(trained, True, True, True, options.gain))
-        self.inbox = Inbox(len(trained.sensors), *timers, diagnostics, clock)
+        self.inbox = Inbox(len(trained.sensors), timers, diagnostics, clock)
         self._calendar = calendar
         self._presence: dict[str, bool] | None = None
         self.on_frame: Callable[[Frame], None] = lambda frame: None
@@ -68,6 +72,7 @@ class Engine:
     def use(self, trained: Trained) -> None:
         """From any thread: go on with this model, which has the same sensors and cells."""
         self._models.append(trained)
+        self.expectation = expectation(trained)[0][1]
 
     def hear(self, report: Report) -> str | None:
         levels = {self._rows[name]: level for name, level in report.levels.items() if name in self._rows}

@@ -10,8 +10,6 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from locbin._limits import MAX_MESSAGE_BYTES
-
 HAD_PREFIX = "locbin.had_prefix"
 
 
@@ -59,16 +57,19 @@ def admit(request: Request, token: str | None) -> None:
         )
 
 
-async def body_of(request: Request) -> bytes:
+async def body_of(request: Request, most_bytes: int) -> bytes:
     """Refused as soon as it is known to be too large."""
-    declared, body = request.headers.get("content-length", ""), b""
-    if not (declared.isdecimal() and int(declared) > MAX_MESSAGE_BYTES):
+    declared = request.headers.get("content-length", "")
+    body = bytearray()
+    if not (declared.isdecimal() and int(declared) > most_bytes):
         async for chunk in request.stream():
-            if len(body := body + chunk) > MAX_MESSAGE_BYTES:
+            body += chunk
+            if len(body) > most_bytes:
                 break
         else:
-            return body
-    raise HTTPException(413, f"The body is over {MAX_MESSAGE_BYTES // 2**10} KiB.", {"Connection": "close"})
+            return bytes(body)
+    limit = f"{most_bytes // 2**20} MiB" if most_bytes >= 2**20 else f"{most_bytes // 2**10} KiB"
+    raise HTTPException(413, f"The body is over {limit}.", {"Connection": "close"})
 
 
 def _without_port(host: str) -> str:

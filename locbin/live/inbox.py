@@ -6,13 +6,14 @@ that have waited too long, only a device's newest is kept.
 
 import time
 from collections import OrderedDict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from heapq import heappop, heappush
 from itertools import count, islice
 from math import inf, nan
 from operator import attrgetter
 from threading import Condition, Event
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -33,8 +34,15 @@ MOST_WAITING = 2_000
 
 
 class Timers(NamedTuple):
+    """A sensor's level stands for `hold_s`. After `away_s` of silence, or its own time, a device has left."""
+
     hold_s: float
     away_s: float
+    own_away_s: Mapping[str, float] = MappingProxyType({})
+
+    def away_s_of(self, tag: str) -> float:
+        """The sum of all has no idle spells, so it ends with its levels."""
+        return self.own_away_s.get(tag, self.away_s) if tag else self.hold_s
 
 
 @dataclass
@@ -62,21 +70,20 @@ class _Device:
 
 
 class Inbox:
-    """A sensor's level stands for `hold_s`. After `away_s` without any, a device gets an empty frame.
-
-    The sum of all has no idle spells, so it ends with its levels.
-    """
+    """A device that has left gets an empty frame."""
 
     def __init__(
         self,
         sensors: int,
-        hold_s: float,
-        away_s: float,
+        timers: Timers,
         diagnostics: Diagnostics,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._sensors, self._hold_s, self._diagnostics, self._clock = sensors, hold_s, diagnostics, clock
-        self._away_s = away_s
+        self._sensors = sensors
+        self._timers = timers
+        self._hold_s = timers.hold_s
+        self._diagnostics = diagnostics
+        self._clock = clock
         self._devices: OrderedDict[str, _Device] = OrderedDict()
         self._gathering: dict[str, _Batch] = {}
         self._deadlines: list[tuple[float, int, _Batch]] = []
@@ -163,8 +170,11 @@ class Inbox:
         self._diagnostics.count("skipped_to_keep_up")
 
     def _due(self, now: float) -> tuple[Frame, int] | None:
-        for tag in ("", *islice(self._devices, 1)):
-            device, limit_s = self._devices.get(tag), self._away_s if tag else self._hold_s
+        own = self._timers.own_away_s
+        longest_silent = islice((tag for tag in self._devices if tag not in own), 1)
+        for tag in ("", *own, *longest_silent):
+            device = self._devices.get(tag)
+            limit_s = self._timers.away_s_of(tag)
             if device and now - device.seen > limit_s and not device.waiting:
                 del self._devices[tag]
                 return self._frame(tag, {}, device.time_s + limit_s), 0

@@ -11,7 +11,8 @@ from locbin._options import read_option
 from locbin._recent import Recent
 from locbin.formats.decoder import Decoder
 from locbin.formats.wire.messages import Message, Presence, Report, parse_topic
-from locbin.live.devices import Devices, sender_of
+from locbin.live.census import Census
+from locbin.live.devices import sender_of
 from locbin.live.diagnostics import Diagnostics
 
 AS_SENT = (
@@ -30,13 +31,18 @@ class Intake:
     def __init__(
         self,
         decoder: Decoder,
-        devices: Devices,
+        census: Census,
         deliver: Callable[[Report], str | None],
         diagnostics: Diagnostics,
         rx_adj_added: bool,
     ) -> None:
-        self.decoder, self._deliver, self.diagnostics, self._lock = decoder, deliver, diagnostics, Lock()
-        self.devices, self._rx_adj_added = devices, rx_adj_added
+        self.decoder = decoder
+        self.census = census
+        self.devices = census.devices
+        self.diagnostics = diagnostics
+        self._deliver = deliver
+        self._rx_adj_added = rx_adj_added
+        self._lock = Lock()
         self.on_link: Callable[[Report], None] = lambda report: None
         self.presence: dict[str, bool] = {}
         self._have_reported: set[str] = set()
@@ -71,10 +77,14 @@ class Intake:
 
     def _handled(self, message: Message) -> list[str | None]:
         if isinstance(message, Presence):
+            self.census.hear_sensors([message.sensor])
             self._note_presence(self.decoder.own_name(message.sensor), message.online)
             return []
         sender = self._sender_of(message.tag)
         tag = self.devices.tag_for(message.tag, message.name) if sender is None else sender
+        self.census.hear_sensors(message.levels)
+        if sender is None:
+            self.census.hear_device(message.tag, self.decoder.plausible_dbm(message.levels.values()))
         if tag is None:
             self.diagnostics.count("of_other_devices")
             return [

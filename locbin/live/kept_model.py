@@ -22,7 +22,10 @@ SAME_MOUNT_M = 0.25
 
 def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
     """`fresh`, which is from geometry, with all of `kept` that still holds; None if the site is the same."""
-    old, listed = kept.sensors, fresh.sensors
+    if kept.plan.floor_names == [""] and "" not in fresh.plan.floor_names:
+        kept = _on_the_floor(kept, fresh.plan.floor_names[0])
+    old = kept.sensors
+    listed = fresh.sensors
     rows = np.array([*map(Decoder.of(kept, ReadOptions()).row_of, listed.names)])
     if (rows == UNKNOWN).all():
         raise LocbinError(
@@ -59,6 +62,18 @@ def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
     return with_survey(
         replace(fresh, sensors=sensors, survey=survey, settings=settings, learnt=learnt), survey
     )
+
+
+def _on_the_floor(kept: Trained, floor: str) -> Trained:
+    """A plan's only floor needs a name once it gets a second. Only what is carried over is renamed."""
+
+    def named(places: Places) -> Places:
+        return Places.on(floor, places.xy_m)
+
+    learnt = kept.learnt and replace(kept.learnt, moved_from=named(kept.learnt.moved_from))
+    sensors = replace(kept.sensors, places=named(kept.sensors.places))
+    survey = replace(kept.survey, places=named(kept.survey.places))
+    return replace(kept, sensors=sensors, survey=survey, learnt=learnt)
 
 
 def _hang_as_before(kept: Trained, listed: Sensors, rows: Ints) -> Bools:

@@ -12,6 +12,7 @@ from locbin.formats.output.results import Record, json_line
 from locbin.formats.site_state import CountedRooms, Entry
 from locbin.formats.wire.topics import AWAY, Topics
 from locbin.live.devices import is_node
+from locbin.live.inbox import Timers
 from locbin.live.intake import Intake
 from locbin.live.whereabouts import Whereabouts
 
@@ -30,11 +31,11 @@ class Publisher:
         topics: Topics,
         rooms: CountedRooms,
         intake: Intake,
-        away_s: float,
+        timers: Timers,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._publish, self._topics, self._intake, self._devices = publish, topics, intake, intake.devices
-        self._site_name, self._whereabouts = rooms.plan.name, Whereabouts(rooms, away_s, clock)
+        self._site_name, self._whereabouts = rooms.plan.name, Whereabouts(rooms, timers, clock)
         self._followed: dict[str, tuple[str, str]] = {}
         for tag in self._devices.listed:
             self._follow(tag)
@@ -109,7 +110,7 @@ class Publisher:
         seen = self._whereabouts.present.get(tag)
         if seen:
             self._away.discard(tag)
-        elif self._told.get(room) != AWAY and (self._whereabouts.is_settled or tag in self._away):
+        elif self._told.get(room) != AWAY and (self._whereabouts.has_waited_for(tag) or tag in self._away):
             self._away.add(tag)
         else:
             return {}
@@ -133,7 +134,9 @@ class Publisher:
         return True
 
     def _discovery(self) -> dict[str, str]:
-        return self._topics.discovery(self._site_name, list(self._followed))
+        return self._topics.discovery(
+            self._site_name, {tag: self._devices.title_of(tag) for tag in self._followed}
+        )
 
     def _tell_changes(self, state: Mapping[str, str | Record]) -> None:
         for topic, value in state.items() if self._is_connected else ():

@@ -13,12 +13,13 @@ from starlette.routing import Route
 from starlette.types import ASGIApp
 
 from locbin._errors import LocbinError
+from locbin._limits import MAX_MESSAGE_BYTES, MAX_UPLOAD_BYTES
 from locbin.formats.output.results import Record
 from locbin.formats.wire.messages import Message, parse_order, parse_rows, parse_scan, parse_tap
 from locbin.live.guard import admit, behind_prefix, body_of
-from locbin.live.intake import Intake
-from locbin.live.learning import Learning
-from locbin.live.recorder import Recorder
+from locbin.live.host import Host
+from locbin.live.setup import Setup
+from locbin.maps.page import setup_page
 
 MOST_REMARKS = 5
 HEADERS = {
@@ -28,51 +29,53 @@ HEADERS = {
     "X-Frame-Options": "SAMEORIGIN",
 }
 
+# From a request's body to a response, a record to be sent as JSON, or None for a plain yes.
+Respond = Callable[[bytes], Response | Record | None]
 
-def application(
-    page: bytes,
-    state: Callable[[], Record],
-    intake: Intake,
-    teacher: Recorder | Learning | None,
-    token: str | None,
-) -> ASGIApp:
-    def take(path: str, parse: Callable[[bytes], list[Message]]) -> Route:
-        def respond(body: bytes) -> Response:
-            remarks = intake.take(path, lambda: parse(body))
-            return _verdict(" ".join(remarks[:MOST_REMARKS]) or "accepted")
 
-        return route("POST", path, respond)
+def application(host: Host, setup: Setup, token: str | None) -> ASGIApp:
+    def take(path: str, parse: Callable[[], list[Message]]) -> Response:
+        remarks = host.run.intake.take(path, parse)
+        return _verdict(" ".join(remarks[:MOST_REMARKS]) or "accepted")
 
-    def record(body: bytes) -> Response:
-        if not isinstance(teacher, Recorder):
+    def readings(body: bytes) -> Response:
+        return take("/api/readings", partial(parse_rows, body, host.run.intake.decoder))
+
+    def record(body: bytes) -> None:
+        if host.run.recorder is None:
             raise HTTPException(409, "Nothing is being recorded. Start locbin live with --record.")
-        teacher.move_to(*parse_order(body))
-        return _verdict("accepted")
+        host.run.recorder.move_to(*parse_order(body))
 
-    def here(body: bytes) -> Response:
-        if not isinstance(teacher, Learning):
+    def here(body: bytes) -> None:
+        if host.run.learning is None:
             raise HTTPException(409, "Nothing is being learnt. Start locbin live with --learn.")
-        teacher.tap(*parse_tap(body))
-        return _verdict("accepted")
+        host.run.learning.tap(*parse_tap(body))
 
-    def undo(_: bytes) -> Response:
+    def undo(_: bytes) -> None:
+        teacher = host.run.recorder or host.run.learning
         if teacher is None:
             raise HTTPException(409, "There is nothing to undo without --record or --learn.")
         teacher.undo()
-        return _verdict("accepted")
 
-    def route(method: str, path: str, respond: Callable[[bytes], Response]) -> Route:
-        return Route(path, _guarded(respond, token), methods=[method])
+    def route(method: str, path: str, respond: Respond, most_bytes: int = MAX_MESSAGE_BYTES) -> Route:
+        return Route(path, _guarded(respond, token, most_bytes), methods=[method])
 
     routes = [
-        route("GET", "/", lambda _: HTMLResponse(page)),
-        route("GET", "/api/state", lambda _: JSONResponse(state())),
-        take("/api/readings", partial(parse_rows, decoder=intake.decoder)),
+        route("GET", "/", lambda _: HTMLResponse(host.run.page)),
+        route("GET", "/api/state", lambda _: host.state()),
+        route("POST", "/api/readings", readings),
         route("POST", "/api/record", record),
         route("POST", "/api/here", here),
         route("POST", "/api/undo", undo),
+        # These serve the page alone, and may change with it.
+        route("GET", "/setup", lambda _: HTMLResponse(setup_page())),
+        route("GET", "/page/heard", lambda _: setup.heard()),
+        route("GET", "/page/plan", lambda _: setup.draft()),
+        route("POST", "/page/check", setup.check, MAX_UPLOAD_BYTES),
+        route("POST", "/page/save", setup.save, MAX_UPLOAD_BYTES),
+        route("POST", "/page/picture", setup.add_picture, MAX_UPLOAD_BYTES),
         # FIND3's scanners post to the first, and may ask the others beforehand.
-        take("/data", parse_scan),
+        route("POST", "/data", lambda body: take("/data", partial(parse_scan, body))),
         route("GET", "/ping", lambda _: PlainTextResponse("pong")),
         route("GET", "/now", lambda _: PlainTextResponse(f"{1000 * time.time():.0f}")),
     ]
@@ -84,11 +87,17 @@ def application(
 
 
 def _guarded(
-    respond: Callable[[bytes], Response], token: str | None
+    respond: Respond, token: str | None, most_bytes: int
 ) -> Callable[[Request], Awaitable[Response]]:
+    def answer(body: bytes) -> Response:
+        reply = respond(body)
+        if reply is None:
+            return _verdict("accepted")
+        return reply if isinstance(reply, Response) else JSONResponse(reply)
+
     async def endpoint(request: Request) -> Response:
         admit(request, token)
-        response = await run_in_threadpool(respond, await body_of(request))
+        response = await run_in_threadpool(answer, await body_of(request, most_bytes))
         response.headers.update(HEADERS)
         return response
 

@@ -13,6 +13,39 @@ Job = Callable[[Event], None]
 LAST_WORDS_S = 10.0
 
 
+class Workers:
+    """A thread for each job. All stop when one fails."""
+
+    def __init__(self, jobs: list[Job], resources: ExitStack) -> None:
+        self.stop = Event()
+        self._resources = resources
+        self._failure: Exception | None = None
+        self._threads = [Thread(target=self._run, args=[job], daemon=True) for job in jobs]
+        for thread in self._threads:
+            thread.start()
+
+    def close(self) -> None:
+        self.stop.set()
+        for thread in self._threads:
+            thread.join(LAST_WORDS_S)
+        self._resources.close()
+        self.raise_failure()
+
+    def raise_failure(self) -> None:
+        """Once."""
+        failure = self._failure
+        if failure:
+            self._failure = None
+            raise failure
+
+    def _run(self, job: Job) -> None:
+        try:
+            job(self.stop)
+        except Exception as error:
+            self._failure = self._failure or error
+            self.stop.set()
+
+
 class Session:
     """The locating that `locbin.serve` has started. Use it in a `with` block, or call `close`.
 
@@ -20,12 +53,9 @@ class Session:
     """
 
     def __init__(self, url: str, state: Callable[[], Record], jobs: list[Job], resources: ExitStack) -> None:
-        self.url, self._state, self._resources = url, state, resources
-        self._stop = Event()
-        self._failure: Exception | None = None
-        self._threads = [Thread(target=self._run, args=[job], daemon=True) for job in jobs]
-        for thread in self._threads:
-            thread.start()
+        self.url = url
+        self._state = state
+        self._workers = Workers(jobs, resources)
 
     def __enter__(self) -> Self:
         return self
@@ -39,23 +69,10 @@ class Session:
 
     def wait(self) -> None:
         """Block until `close` is called, or raise the error that ended the session."""
-        while not self._stop.wait(0.2):  # On Windows, Ctrl-C does not end a wait without a limit.
+        while not self._workers.stop.wait(0.2):  # On Windows, Ctrl-C does not end a wait without a limit.
             pass
         self.close()
 
     def close(self) -> None:
         """Stop, and finish the files. Raises the error that ended the session, if one did."""
-        self._stop.set()
-        for thread in self._threads:
-            thread.join(LAST_WORDS_S)
-        self._resources.close()
-        failure, self._failure = self._failure, None
-        if failure:
-            raise failure
-
-    def _run(self, job: Job) -> None:
-        try:
-            job(self._stop)
-        except Exception as error:
-            self._failure = self._failure or error
-            self._stop.set()
+        self._workers.close()

@@ -7,12 +7,13 @@ explains, and through spells in which locbin could not have heard it.
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import dist
+from math import dist, inf
 
 from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
 from locbin.formats.output.results import Record
 from locbin.formats.site_state import CountedRooms, Entry, floor_of
+from locbin.live.inbox import Timers
 from locbin.runtime.frame import OK, UNEXPLAINED
 
 # Home Assistant stores every change of an attribute, so a position stands until it is this far off,
@@ -32,31 +33,29 @@ class Sighting:
 
 
 class Whereabouts:
-    """Not safe for threads. Nobody is `is_settled` to be away until there were `away_s` of listening."""
+    """Not safe for threads."""
 
-    def __init__(self, rooms: CountedRooms, away_s: float, clock: Callable[[], float]) -> None:
-        self._rooms, self._away_s, self._clock = rooms, away_s, clock
+    def __init__(self, rooms: CountedRooms, timers: Timers, clock: Callable[[], float]) -> None:
+        self._rooms = rooms
+        self._timers = timers
+        self._clock = clock
         self.present: Recent[str, Sighting] = Recent(MAX_DEVICES)
         self._summed: list[str | None] = []
         self._strangers: Counter[str | None] = Counter()
         self._recalled: set[str] = set()
-        self._listening_since_s: float | None = None
+        self._listening_since_s = inf
 
-    @property
-    def is_settled(self) -> bool:
-        since_s = self._listening_since_s
-        return since_s is not None and self._clock() - since_s > self._away_s
+    def has_waited_for(self, tag: str, since_s: float = -inf) -> bool:
+        """Whether a device could have been heard for all of its time to leave."""
+        return self._clock() - max(since_s, self._listening_since_s) > self._timers.away_s_of(tag)
 
     def listen(self, is_possible: bool) -> None:
         """Let those go who have been silent for too long while they could be heard."""
-        if not is_possible:
-            self._listening_since_s = None
-        elif self._listening_since_s is None:
-            self._listening_since_s = self._clock()
-        if self.is_settled:
+        self._listening_since_s = min(self._listening_since_s, self._clock()) if is_possible else inf
+        if self._clock() - self._listening_since_s > self._timers.away_s:
             self._strangers.clear()
-            for tag in [t for t, seen in self.present.items() if self._clock() - seen.seen_s > self._away_s]:
-                del self.present[tag]
+        for tag in [tag for tag, seen in self.present.items() if self.has_waited_for(tag, seen.seen_s)]:
+            del self.present[tag]
 
     def recall(self, places: dict[str, tuple[str, Record]], counts: Counter[str | None]) -> None:
         """Go on from an earlier run: its devices' places and details, and its count in each room."""
@@ -78,7 +77,7 @@ class Whereabouts:
         details["floor"] = self._rooms.plan.title_of(floor_of(target), "") or None
         seen = Sighting(room or target["cell"], room, details, now, now)
         # A new run's track rests on a few frames, and the room that was recalled on many.
-        is_hasty = tag in self._recalled and not self.is_settled and status != OK
+        is_hasty = tag in self._recalled and not self.has_waited_for(tag) and status != OK
         if last is None or (status != UNEXPLAINED and not is_hasty and self._gives_way(last, seen)):
             self.present[tag] = seen
             return last is None or seen.place != last.place

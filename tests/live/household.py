@@ -10,6 +10,7 @@ import locbin
 from locbin.formats.decoder import Decoder
 from locbin.formats.plans.companion import Patterns
 from locbin.formats.wire.topics import Topics
+from locbin.live.census import Census
 from locbin.live.devices import Devices
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.engine import Engine
@@ -40,16 +41,21 @@ class Household:
 
     def start(self, *devices, chosen=None):
         trained, self.diagnostics = self._model._trained, Diagnostics()
-        self.engine = Engine(
-            trained, Options(track=True), Timers(15, 120), self.diagnostics, self.time, self.time
-        )
         decoder, chosen = Decoder.of(trained, locbin.ReadOptions()), chosen or Devices(Patterns(devices))
+        timers = Timers(15, 120, chosen.own_away_s)
+        self.engine = Engine(trained, Options(track=True), timers, self.diagnostics, self.time, self.time)
         self.intake = Intake(
-            decoder, chosen, self.engine.hear, self.diagnostics, trained.settings.rx_adj_added
+            decoder,
+            Census(chosen, 120, self.time),
+            self.engine.hear,
+            self.diagnostics,
+            trained.settings.rx_adj_added,
         )
         rooms = self.engine.site_state.rooms
         self.topics = Topics("locbin", rooms.names)
-        self.publisher = Publisher(self._publish, self.topics, rooms, self.intake, 120, self.time)
+        self.publisher = Publisher(
+            self._publish, self.topics, rooms, self.intake, self.engine.timers, self.time
+        )
         self.engine.on_fix = self.publisher.tell
         self.connect()
 

@@ -215,12 +215,12 @@ def test_a_slip_in_the_companions_file_is_named_without_its_value(cli, text, cau
 
 def test_flags_override_the_files_timeouts_and_a_hold_alone_is_also_the_time_to_leave():
     companion = read_companion(config_with("", ("timeout: 30", "timeout: 20"), ("120", "300")))
-    assert [_timers(*given) for given in ((HOLD_S, None, None), (15.0, None, None), (30, 200, None))] == [
+    assert [_timers(*given)[:2] for given in ((HOLD_S, None, None), (15.0, None, None), (30, 200, None))] == [
         (15, 120),
         (15, 15),
         (30, 200),
     ]
-    assert [_timers(*given, companion) for given in ((HOLD_S, None), (15.0, None), (HOLD_S, 10))] == [
+    assert [_timers(*given, companion)[:2] for given in ((HOLD_S, None), (15.0, None), (HOLD_S, 10))] == [
         (20, 300),
         (15, 300),
         (10, 10),
@@ -266,7 +266,7 @@ def test_a_model_that_is_trained_while_live_follows_an_edited_plan_stays(monkeyp
         flat().save("model.locbin")
         return on_the_plan(old, fresh)
 
-    monkeypatch.setattr("locbin._api.serving.on_the_plan", while_another_trains)
+    monkeypatch.setattr("locbin._api.live_site.on_the_plan", while_another_trains)
     locbin.train(no_survey=True, plan=FLAT).save("model.locbin")
     config = config_with("", ("name: Sleep, points", "name: Den, points"))
     with pytest.raises(locbin.LocbinError, match=r"model\.locbin has changed.*model\.2\.locbin"):

@@ -19,9 +19,9 @@ import locbin
 from locbin._limits import MAX_DEVICES, MAX_MESSAGE_BYTES
 from locbin.formats.decoder import Decoder
 from locbin.formats.wire.messages import parse_order, parse_rows, parse_scan, parse_tap, parse_topic
-from locbin.live import feeds
 from locbin.live.diagnostics import Diagnostics
-from locbin.live.inbox import FIRST_ROUND_S, GATHER_S, MOST_WAITING, Inbox
+from locbin.live.inbox import FIRST_ROUND_S, GATHER_S, MOST_WAITING, Inbox, Timers
+from locbin.live.sources.replay import play
 from locbin.runtime.frame import Frame
 
 TOKEN = "a-token-for-the-tests"
@@ -310,7 +310,7 @@ def test_a_replay_keeps_the_files_pace_but_not_its_long_pauses(monkeypatch):
     stop = type("Stop", (), {"wait": staticmethod(waits.append)})
     monkeypatch.setattr(time, "monotonic", lambda: 0.0)
     frames = [Frame("", np.zeros(1), time_s) for time_s in (100, 101, 100.5, 105, 105, 9000, np.nan)]
-    feeds.replay(frames, 2.0, lambda *_: None, stop)
+    play(frames, 2.0, lambda *_: None, stop)
     assert waits == [0, 0.5, 0.5, 2.5, 2.5, 3.5, 4]
 
 
@@ -337,7 +337,7 @@ class Clock:
 @pytest.fixture
 def inbox():
     clock, diagnostics = Clock(), Diagnostics()
-    box = Inbox(3, 15.0, 15.0, diagnostics, clock)
+    box = Inbox(3, Timers(15.0, 15.0), diagnostics, clock)
     box.clock, box.counts = clock, lambda: diagnostics.record()["counts"]
     return box
 

@@ -1,52 +1,17 @@
-import os
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from conftest import FIXTURES, SCENARIOS, installed, scenario_with, wait_until
+from conftest import FIXTURES, PHONE, SCENARIOS, scenario_with, wait_until
 from drawn import draw_two_walkers
 from network import request
 from PIL import Image
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import locbin
 
 ODD_ROOM = '<b>&"'
 ODD_SENSOR = "</script><i>$data"
-PHONE = {"viewport": {"width": 375, "height": 720}, "has_touch": True, "is_mobile": True}
-
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = installed("chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium)
-
-
-@pytest.fixture
-def visit(browser, request):
-    """Opens a page, and holds that it raises no error and asks nothing of any other address."""
-    pages, problems = [], []
-
-    def open_page(address, **options):
-        url = address if "://" in address else Path(address).resolve().as_uri()
-        own = url.partition("?")[0]
-        page = browser.new_page(offline="://" not in address, **options)
-        page.on("pageerror", lambda error: problems.append(error))
-        page.on("console", lambda line: "Content Security" in line.text and problems.append(line.text))
-        page.on("request", lambda asked: asked.url.startswith((own, "data:")) or problems.append(asked.url))
-        pages.append(page)
-        page.goto(url)
-        return page
-
-    yield open_page
-    for page in pages:
-        if folder := os.environ.get("LOCBIN_TESTS_SCREENSHOTS"):
-            page.screenshot(path=Path(folder) / f"{request.node.name[5:45]}.png")
-        page.close()
-    assert problems == []
 
 
 @pytest.fixture(scope="module")
@@ -167,6 +132,7 @@ def test_the_live_page_follows_the_server_and_says_when_it_is_gone(serve, odd_of
     session, query = serve(odd_office), "?token=a-token-for-the-tests"
     page = visit(session.url + query)
     expect(page.locator("#summary")).to_have_text("waiting for readings")
+    page.get_by_text("Details").click()
     for number in (2, 5):
         row = odd_office.dictionary()[f"{ODD_ROOM} {number}"].to_dict() | {"target": "<img src=x>"}
         request(session.url, f"/api/readings{query}", row)
@@ -246,3 +212,49 @@ def test_a_radius_is_a_circle_in_metres_around_its_target(visit, model):
 def test_a_doubted_target_shows_whether_its_place_or_the_count_is_less_sure(visit, model, of_count, shown):
     draw_two_walkers("m.html", model, (3.0, 3.0), status="ambiguous", of_count=of_count)
     assert set(rows(visit("m.html"), "target").values()) == {shown}
+
+
+def overprinted(page):
+    """Pairs of labels, sensors and dots of which one is a label that lies on the other."""
+    return page.evaluate("""() => {
+      const shown = (selector) => [...document.querySelectorAll(selector)]
+        .filter((node) => node.checkVisibility({ visibilityProperty: true }))
+        .map((node) => [node, node.getBoundingClientRect()]);
+      const meet = (a, b) => [[a, b], [b, a]].every(([p, q]) => p.left < q.right - 1 && p.top < q.bottom - 1);
+      return shown("#world text").flatMap(([text, box]) => shown("#world text, .sensor path, .target circle")
+        .filter(([other, its]) => other !== text && meet(box, its))
+        .map(([other]) => [text.textContent, other.textContent]));
+    }""")
+
+
+@pytest.mark.parametrize("screen", [{}, PHONE], ids=["desk", "phone"])
+def test_the_page_opens_on_who_is_where_and_keeps_the_rest_behind_details(serve, visit, screen):
+    heard = {
+        "Ada's phone": (-55, -72, -83),
+        "keys": (-55, -72, -83),
+        "watch": (-56, -71, -83),
+        "cat": (-84, -74, -56),
+    }
+    session = serve(plan=FIXTURES / "flat.yaml", devices=[*heard, "bicycle"])
+    page = visit(session.url, **screen)
+    for tag, levels in heard.items():
+        row = dict(zip(("parlour", "galley", "sleep"), levels, strict=True))
+        request(session.url, "/api/readings", row | {"target": tag})
+    expect(page.locator("#targets text:visible")).to_have_count(4)
+    who = rows(page, "who")
+    assert "Parlour" in who["keys"] and "Sleep" in who["cat"] and "heard " in who["cat"]
+    assert who["bicycle"] == "not heard yet"
+    shown = page.locator("body").inner_text()
+    assert "m off on average" in shown
+    assert not [word for word in ("%", "dBm", "frame", "fix", "Parlour 1") if word in shown]
+    assert page.locator("#shading *, #radii *, #trails *, #detected *").count() == 0
+    assert overprinted(page) == []
+    size = page.viewport_size
+    assert page.evaluate("[document.body.scrollWidth, document.body.scrollHeight]") == [*size.values()]
+    assert page.locator("#map").bounding_box()["height"] > size["height"] / 2
+    page.get_by_text("Details").click()
+    expect(page.locator("#radii circle")).to_have_count(4)
+    assert "dBm" in page.locator("body").inner_text()
+    assert overprinted(page) == []
+    page.get_by_text("Details").click()
+    expect(page.locator("#radii circle")).to_have_count(0)

@@ -22,7 +22,7 @@ SAME_WALL_M = 0.01
 
 def build_site(document: Document, folder: Path) -> tuple[Plan, Sensors]:
     """`folder` is where pictures are looked for. Errors leave it to the caller to name the file."""
-    floors = _floors(document)
+    floors = floors_of(document)
     names = [floor.name for floor in floors]
 
     def floor_of(name: str | None) -> str:
@@ -70,7 +70,7 @@ def build_site(document: Document, folder: Path) -> tuple[Plan, Sensors]:
     return plan, sensors
 
 
-def _floors(document: Document) -> tuple[Floor, ...]:
+def floors_of(document: Document) -> tuple[Floor, ...]:
     """The floors as listed, or else as the other entries mention them. So they stack, unless names tell."""
     named = [(floor.name, floor.elevation) for floor in document.floors]
     if not named:
@@ -103,9 +103,12 @@ def _check_distinct(names: list[str], what: str) -> None:
         seen.add(name_key(name))
 
 
+def outline_of(entry: AreaEntry) -> BaseGeometry:
+    return shapely.Polygon(entry.polygon or shapely.box(*entry.rectangle or ()).exterior.coords, entry.holes)
+
+
 def _polygon(entry: AreaEntry, label: str) -> BaseGeometry:
-    outline = entry.polygon or shapely.box(*entry.rectangle or ()).exterior.coords
-    shape = shapely.Polygon(outline, entry.holes)
+    shape = outline_of(entry)
     if not shape.is_valid or shape.area < 1e-6:
         reason = shapely.is_valid_reason(shape) if shape.convex_hull.area >= 1e-6 else "it has no area"
         raise LocbinError(f"{label} is not a valid polygon: {reason}. List its corners in order around it.")

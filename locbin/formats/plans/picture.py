@@ -21,11 +21,16 @@ LONGEST_SIDE_PIXELS = 3_000
 
 
 def read_picture(entry: PictureEntry, folder: Path, floor: str) -> Picture:
-    """The picture as a PNG, upright as a viewer shows it, and no larger than a map can use."""
+    to_metres = placement(entry)
+    png, shrink = as_png(read_small(folder / entry.file, MAX_PLAN_BYTES), entry.file)
+    centre = (shrink - 1) / 2
+    return Picture(floor, png, to_metres @ [[shrink, 0, centre], [0, shrink, centre], [0, 0, 1]])
+
+
+def as_png(data: bytes, name: str) -> tuple[bytes, int]:
+    """Upright as a viewer shows it, and no larger than a map can use; and by what factor it has shrunk."""
     from PIL import Image, ImageOps
 
-    to_metres = placement(entry)
-    data, png = read_small(folder / entry.file, MAX_PLAN_BYTES), BytesIO()
     try:
         with warnings.catch_warnings(action="error", category=Image.DecompressionBombWarning):
             image = ImageOps.exif_transpose(Image.open(BytesIO(data), formats=_formats()))
@@ -34,11 +39,11 @@ def read_picture(entry: PictureEntry, folder: Path, floor: str) -> Picture:
                 image = Image.fromarray((255 * grey / max(grey.max(), 1)).astype(np.uint8))
             image = image.convert("RGBA")
     except Exception as error:  # Each of Pillow's decoders fails in its own way.
-        raise LocbinError(f"{entry.file} cannot be read as a picture ({type(error).__name__}).") from None
+        raise LocbinError(f"{name} cannot be read as a picture ({type(error).__name__}).") from None
     shrink = -(-max(image.size) // LONGEST_SIDE_PIXELS)
+    png = BytesIO()
     image.reduce(shrink).save(png, "PNG")
-    centre = (shrink - 1) / 2
-    return Picture(floor, png.getvalue(), to_metres @ [[shrink, 0, centre], [0, shrink, centre], [0, 0, 1]])
+    return png.getvalue(), shrink
 
 
 def is_picture(data: bytes) -> bool:

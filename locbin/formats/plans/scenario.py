@@ -1,5 +1,6 @@
 """Reading a scenario or a plan, whatever its format."""
 
+import os
 import tomllib
 from collections.abc import Sequence
 from dataclasses import replace
@@ -33,7 +34,7 @@ def built_in_scenario() -> Path:
 
 
 def is_scenario(source: object) -> bool:
-    return isinstance(source, str | Path) and Path(source).suffix.lower() == ".toml"
+    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml"
 
 
 def read_plan(path: FilePath, anchors: Sequence[Sequence[float]] = ()) -> Scenario:
@@ -61,7 +62,7 @@ def read_scenario(path: FilePath, seed: int | None = None) -> Scenario:
 
 def _content(path: Path, anchors: Sequence[Sequence[float]]) -> tuple[dict[str, Any], Projection | None]:
     data, suffix = read_small(path, MAX_PLAN_BYTES), path.suffix.lower()
-    readers = {".toml": _toml_content, ".yaml": espresense_content, ".yml": espresense_content}
+    readers = {".toml": toml_content, ".yaml": espresense_content, ".yml": espresense_content}
     is_text = suffix in (*readers, *GEOJSON_SUFFIXES)
     if suffix in PICTURE_SUFFIXES or (not is_text and is_picture(data)):
         if len(anchors) < 2:
@@ -98,7 +99,7 @@ def _of_a_picture(path: Path, anchors: Sequence[Sequence[float]]) -> dict[str, A
     return {"pictures": [{"file": path.name, "anchors": [{"pixel": a[:2], "at": a[2:]} for a in anchors]}]}
 
 
-def _toml_content(text: str) -> dict[str, Any]:
+def toml_content(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self, get_args
 from pydantic import AfterValidator, BaseModel, Field, ValidationError, model_validator
 
 from locbin._errors import LocbinError, did_you_mean
-from locbin._limits import MAX_SENSORS
+from locbin._limits import MAX_DEVICES, MAX_NAME_CHARACTERS, MAX_SENSORS
 from locbin.formats.values import parse_label, parse_name
 from locbin.simulation.scenario import Metres, Placement, Propagation, Section, SurveyPlan, Sweep, Targets
 from locbin.site.plan import MATERIAL_LOSS_DB
@@ -83,6 +83,14 @@ class SensorEntry(Section):
     alias: Name | None = None
 
 
+class DeviceEntry(Section):
+    """One that `live` follows. After `away` seconds of silence it has left."""
+
+    id: Name = Field(min_length=1, max_length=MAX_NAME_CHARACTERS)
+    name: Name = Field("", max_length=MAX_NAME_CHARACTERS)
+    away: float | None = Field(None, ge=0.5, le=86_400)
+
+
 class CellsEntry(Section):
     size: float | None = Field(None, ge=0.1, le=1000)
     rooms: bool = False
@@ -108,6 +116,7 @@ class Document(Section):
     no_go: list[AreaEntry] = []
     pictures: list[PictureEntry] = []
     sensors: list[SensorEntry] = Field([], max_length=MAX_SENSORS)
+    devices: list[DeviceEntry] = Field([], max_length=MAX_DEVICES)
     cells: CellsEntry = CellsEntry()
     map: MapEntry = MapEntry()
     propagation: Propagation = Propagation()

@@ -3,12 +3,11 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from zlib import crc32
 
 from locbin._errors import LocbinError
-from locbin._options import option
 from locbin.formats.output.results import Record
 
 DISCOVERY = "homeassistant"
@@ -26,13 +25,14 @@ def slug(name: str, marked: bool = False) -> str:
     return "_".join([*_SAFE.findall(plain[:48]), f"{crc32(name.encode()):08x}"])
 
 
+def check_topic(what: str, levels: str) -> None:
+    if not re.fullmatch(r"[\w-]{1,64}(/[\w-]{1,64})*", levels, re.ASCII):
+        raise LocbinError(f'{what} is letters, digits, "-" and "_", with "/" between levels, not "{levels}".')
+
+
 class Topics:
     def __init__(self, prefix: str, rooms: Sequence[str], discovery: str = DISCOVERY) -> None:
-        for what, levels in ((option("topic"), prefix), ("discovery_topic", discovery)):
-            if not re.fullmatch(r"[\w-]{1,64}(/[\w-]{1,64})*", levels, re.ASCII):
-                raise LocbinError(
-                    f'{what} is letters, digits, "-" and "_", with "/" between levels, not "{levels}".'
-                )
+        check_topic("discovery_topic", discovery)
         self._discovery = discovery
         self.prefix, self.status, self.count = prefix, f"{prefix}/status", f"{prefix}/count"
         uses = Counter(map(slug, rooms))
@@ -54,8 +54,11 @@ class Topics:
         own = ("count", "rooms/+", "devices/+/room", "devices/+/attributes")
         return [*(f"{self.prefix}/{end}" for end in own), f"{self._discovery}/+/{slug(self.prefix)}/+/config"]
 
-    def discovery(self, site_name: str, devices: Sequence[str]) -> dict[str, str]:
-        """By topic: a total, a count and an occupancy per room, and each device's room and tracker."""
+    def discovery(self, site_name: str, devices: Mapping[str, str]) -> dict[str, str]:
+        """By topic: a total, a count and an occupancy per room, and each device's room and tracker.
+
+        `devices` gives each tag's title.
+        """
         counter = {"state_class": "measurement", "icon": "mdi:account-multiple"}
         occupancy = {
             "device_class": "occupancy",
@@ -74,11 +77,11 @@ class Topics:
             "source_type": "bluetooth_le",
             "value_template": f"{{{{ '{AWAY}' if value == '{AWAY}' else 'home' }}}}",
         }
-        for tag in devices:
+        for tag, title in devices.items():
             details, room = {"json_attributes_topic": self.attributes_of(tag)}, self.room_of(tag)
             entities += [
-                ("sensor", f"room_{slug(tag)}", f"{tag} room", room, {"icon": "mdi:map-marker"} | details),
-                ("device_tracker", f"tracker_{slug(tag)}", tag, room, tracker | details),
+                ("sensor", f"room_{slug(tag)}", f"{title} room", room, {"icon": "mdi:map-marker"} | details),
+                ("device_tracker", f"tracker_{slug(tag)}", title, room, tracker | details),
             ]
         node, release = slug(self.prefix), version("locbin")
         shared = {

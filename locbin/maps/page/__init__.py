@@ -1,7 +1,8 @@
-"""The page for a browser: one document that holds its style, its script and the site."""
+"""The pages for a browser, `map` and `setup`. Each is one document that holds its style and its script."""
 
 import json
 from base64 import b64encode
+from functools import cache
 from hashlib import sha256
 from importlib.resources import files
 from string import Template
@@ -10,23 +11,45 @@ from locbin.formats.output.results import Record
 from locbin.maps.extent import Extent
 from locbin.maps.page.outlines import site_record
 
-SCRIPTS = ("dom.js", "view.js", "map.js", "lists.js", "survey.js", "learning.js", "main.js")
+SHARED = ("dom.js", "server.js", "view.js")
+OF_THE_MAP = ("site.js", "labels.js", "map.js", "lists.js", "who.js", "survey.js", "learning.js", "main.js")
+OF_SETTING_UP = (
+    "draft.js",
+    "shapes.js",
+    "sheet.js",
+    "floors.js",
+    "rooms.js",
+    "sensors.js",
+    "devices.js",
+    "main.js",
+)
 
 
 def page_of(site: Extent, rooms: list[str], snapshots: list[Record] | None = None) -> bytes:
     """With snapshots it stands alone. Without, it asks the server that it came from for the state."""
-    folder = files(__name__)
-    style = folder.joinpath("page.css").read_text("utf-8")
-    script = "\n".join(folder.joinpath(name).read_text("utf-8") for name in SCRIPTS)
     data = {"site": site_record(site) | {"rooms": rooms}, "snapshots": snapshots}
+    # Without a "<", no name can end the element that holds the data.
+    text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+    return _document("map", OF_THE_MAP, text)
+
+
+@cache
+def setup_page() -> bytes:
+    return _document("setup", OF_SETTING_UP, "")
+
+
+def _document(folder: str, scripts: tuple[str, ...], data: str) -> bytes:
+    shared = files(__name__)
+    own = shared / folder
+    style = "\n".join(file.read_text("utf-8") for file in (shared / "shared.css", own / "page.css"))
+    sources = [*(shared / name for name in SHARED), *(own / name for name in scripts)]
+    script = "\n".join(file.read_text("utf-8") for file in sources)
     policy = (
         f"default-src 'none'; script-src {_digest(script)}; style-src {_digest(style)}; img-src data:; "
         "connect-src 'self'; base-uri 'none'; form-action 'none'"
     )
-    # Without a "<", no name can end the element that holds the data.
-    text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    template = Template(folder.joinpath("page.html").read_text("utf-8"))
-    return template.substitute(policy=policy, style=style, script=script, data=text).encode()
+    template = Template((own / "page.html").read_text("utf-8"))
+    return template.substitute(policy=policy, style=style, script=script, data=data).encode()
 
 
 def _digest(text: str) -> str:

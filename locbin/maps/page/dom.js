@@ -22,18 +22,21 @@ const lookUp = (record, name) => (Object.hasOwn(record, name) ? record[name] : u
 const counted = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
 const percent = (share) => `${Math.round(100 * share)}%`;
 
-const { site, snapshots } = JSON.parse(byId("data").textContent);
-
-const COLOURS = ["#d55e00", "#009e73", "#cc79a7", "#e69f00", "#22262b", "#0072b2"];
-const colourOf = (target) => COLOURS[((target.track ?? 1) - 1) % COLOURS.length];
-const nameOf = (target) => target.target ?? (target.track ? `#${target.track}` : "");
-const floorOf = (target) => String(target.floor ?? "");
-const titleOf = (name) => site.floors.find((floor) => floor.name === name)?.title ?? name;
-// A room that recurs on several floors bears its floor's id.
-const titled = (name) => site.floors.reduce((text, floor) => text.replace(`(${floor.name})`, () => `(${floor.title})`), name);
-
-function healthOf(sensor, state) {
-  const fault = lookUp(state.faults, sensor), level = lookUp(state.levels, sensor);
-  if (fault) return { kind: "fault", text: fault };
-  return level === undefined ? { kind: "idle", text: "quiet" } : { kind: "sound", text: `${level} dBm` };
+function raise(text) {
+  byId("alarm").textContent = text;
+  byId("alarm").hidden = !text;
 }
+
+function ago(seconds) {
+  if (seconds < 10) return "just now";
+  if (seconds < 90) return `${seconds} s ago`;
+  if (seconds < 5400) return `${Math.round(seconds / 60)} min ago`;
+  return seconds < 172800 ? `${Math.round(seconds / 3600)} h ago` : `${Math.round(seconds / 86400)} days ago`;
+}
+
+const tooltip = (text) => svg("title", {}, text);
+
+// Keeps its size on the screen at any zoom.
+const pin = (at, kind, ...children) =>
+  svg("g", { transform: `translate(${at.join(" ")})`, class: kind }, svg("g", { class: "pin" }, ...children));
+const SENSOR_SHAPE = "M0 -7L7 5H-7Z";

@@ -1,6 +1,23 @@
 // Panning and zooming, by mouse, fingers and keys. `scale` is in pixels per metre.
-const view = { x: 0, y: 0, scale: 1, fitted: 1, moved: false, onChange() {}, onTap() {} };
-const TAP_PIXELS = 6, CONTROLS_PIXELS = 40;
+const view = {
+  x: 0,
+  y: 0,
+  scale: 1,
+  fitted: 1,
+  moved: false,
+  // What is to be fitted: left, top, width and height, in metres.
+  bounds: () => [0, 0, 1, 1],
+  onChange() {},
+  onTap(element, at) {},
+  // To drag a thing and not the map, return { move(at), drop(), cancel() }.
+  onGrab(element, at) {},
+};
+const TAP_PIXELS = 8, CONTROLS_PIXELS = 44;
+
+function pointedAt({ clientX, clientY }) {
+  const { left, top } = byId("map").getBoundingClientRect();
+  return [(clientX - left - view.x) / view.scale, (clientY - top - view.y) / view.scale];
+}
 
 function applyView() {
   byId("world").setAttribute("transform", `translate(${view.x} ${view.y}) scale(${view.scale})`);
@@ -15,9 +32,10 @@ function applyView() {
 function fitView() {
   const { width, height } = byId("map").getBoundingClientRect(), room = height - CONTROLS_PIXELS;
   if (width <= 0 || room <= 0) return;
-  view.scale = view.fitted = Math.min(width / site.size[0], room / site.size[1]);
-  view.x = (width - view.scale * site.size[0]) / 2;
-  view.y = (room - view.scale * site.size[1]) / 2;
+  const [left, top, across, down] = view.bounds();
+  view.scale = view.fitted = Math.min(width / across, room / down);
+  view.x = width / 2 - view.scale * (left + across / 2);
+  view.y = room / 2 - view.scale * (top + down / 2);
   view.moved = false;
   applyView();
 }
@@ -26,7 +44,7 @@ function fitView() {
 function moveView(factor, about, shift = [0, 0]) {
   const box = byId("map").getBoundingClientRect();
   const [x, y] = about ? [about[0] - box.left, about[1] - box.top] : [box.width / 2, box.height / 2];
-  const scale = Math.min(Math.max(view.scale * factor, view.fitted / 2), Math.max(8 * view.fitted, 200));
+  const scale = Math.min(Math.max(view.scale * factor, view.fitted / 8), Math.max(8 * view.fitted, 200));
   view.x = x + ((view.x - x) * scale) / view.scale + shift[0];
   view.y = y + ((view.y - y) * scale) / view.scale + shift[1];
   Object.assign(view, { scale, moved: true });
@@ -35,14 +53,18 @@ function moveView(factor, about, shift = [0, 0]) {
 
 function startView() {
   const map = byId("map"), pointers = new Map();
-  let pressed = null, travel = 0;
+  let pressed = null, dragged = null, travel = 0;
   const grip = () => {
     const [a, b = a] = pointers.values();
     return { at: [(a[0] + b[0]) / 2, (a[1] + b[1]) / 2], span: Math.hypot(a[0] - b[0], a[1] - b[1]) || 1 };
   };
   map.addEventListener("pointerdown", (event) => {
     if (event.button) return;
-    [pressed, travel] = [event.target, pointers.size ? Infinity : 0];
+    // A second finger turns a drag into a pinch.
+    dragged?.cancel();
+    dragged = pointers.size ? null : view.onGrab(event.target, pointedAt(event));
+    pressed = event.target;
+    travel = pointers.size ? Infinity : 0;
     pointers.set(event.pointerId, [event.clientX, event.clientY]);
     map.setPointerCapture(event.pointerId);
   });
@@ -52,12 +74,21 @@ function startView() {
     pointers.set(event.pointerId, [event.clientX, event.clientY]);
     const after = grip(), shift = [after.at[0] - before.at[0], after.at[1] - before.at[1]];
     travel += Math.hypot(...shift);
-    if (travel > TAP_PIXELS) moveView(after.span / before.span, before.at, shift);
+    if (travel <= TAP_PIXELS) return;
+    if (dragged) dragged.move(pointedAt(event));
+    else moveView(after.span / before.span, before.at, shift);
   });
   map.addEventListener("pointerup", (event) => {
-    if (pointers.delete(event.pointerId) && travel <= TAP_PIXELS) view.onTap(pressed);
+    if (!pointers.delete(event.pointerId)) return;
+    if (travel <= TAP_PIXELS) view.onTap(pressed, pointedAt(event));
+    else dragged?.drop();
+    dragged = null;
   });
-  map.addEventListener("pointercancel", (event) => pointers.delete(event.pointerId));
+  map.addEventListener("pointercancel", (event) => {
+    pointers.delete(event.pointerId);
+    dragged?.cancel();
+    dragged = null;
+  });
   map.addEventListener("wheel", (event) => {
     event.preventDefault();
     moveView(Math.exp(-event.deltaY * (event.deltaMode ? 0.05 : 0.002)), [event.clientX, event.clientY]);
@@ -71,6 +102,5 @@ function startView() {
   byId("zoom-in").onclick = () => moveView(1.5);
   byId("zoom-out").onclick = () => moveView(1 / 1.5);
   byId("zoom-fit").onclick = fitView;
-  byId("canvas").style.setProperty("--aspect", site.size[1] / site.size[0]);
   new ResizeObserver(() => view.moved || fitView()).observe(byId("canvas"));
 }

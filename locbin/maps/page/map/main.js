@@ -1,5 +1,5 @@
 // Moments come from the file itself, or from the server.
-const POLL_MS = 400, PLAY_MS = 200, PATIENCE_MS = 5000;
+const POLL_MS = 400, PLAY_MS = 200;
 // Earlier times are seconds from the start of a recording, and no date.
 const YEAR_2000_S = 946684800;
 let history = [];
@@ -13,14 +13,16 @@ function redraw() {
   listSensors(state);
   if (state.input) listInput(state.input);
   if (floor) drawSensors(state);
+  if (floor) arrangeLabels();
   labelFloors(state.targets ?? []);
 }
 
 function showTargets(state) {
-  const { time, frame, targets } = state, parts = [counted(targets.length, "target")];
+  const { time, frame, targets } = state, parts = [`${targets.length} here`];
   if (snapshots) parts.unshift(`frame ${frame}`);
-  if (time !== null) parts.push(time < YEAR_2000_S ? `${Number(time.toFixed(1))} s` : new Date(1000 * time).toLocaleString());
+  if (snapshots && time !== null) parts.push(time < YEAR_2000_S ? `${Number(time.toFixed(1))} s` : new Date(1000 * time).toLocaleString());
   byId("summary").textContent = frame === null ? "waiting for readings" : parts.join(" · ");
+  listWho(state);
   listTargets(state);
   listCounts(site.rooms, state.rooms);
   if (!floor) return;
@@ -49,22 +51,16 @@ function startFilm() {
   slider.max = snapshots.length - 1;
   slider.oninput = () => seek(slider.valueAsNumber);
   byId("play").onclick = () => play(timer === null);
+  byId("details").open = true;
   seek(0);
 }
 
 function startLive() {
   let refusal = "";
-  const raise = (text) => Object.assign(byId("alarm"), { textContent: text, hidden: !text });
-  // The query or the path holds the token, if there is one.
-  const ask = async (path, options = {}) => {
-    const address = new URL(path + location.search, location.origin + location.pathname.replace(/\/?$/, "/"));
-    const answer = await fetch(address, { ...options, signal: AbortSignal.timeout(PATIENCE_MS) });
-    const body = await answer.json();
-    if (!answer.ok) throw new Error(body.message);
-    return body;
-  };
+  byId("set-up").href = addressOf("setup");
+  byId("set-up").hidden = false;
   const post = (path, order) =>
-    ask(path, { method: "POST", body: JSON.stringify(order) }).then(
+    ask(path, order).then(
       () => (refusal = ""),
       (error) => (refusal = error.message),
     );
@@ -72,7 +68,7 @@ function startLive() {
   const poll = async () => {
     const state = await ask("api/state").catch(() => null);
     setTimeout(poll, POLL_MS);
-    if (!state) return raise("No answer from locbin. What you see is out of date; trying again.");
+    if (!state) return raise(NO_ANSWER);
     // A server that has restarted may have another site.
     if ((served ??= state.started) !== state.started) return location.reload();
     if (state.survey && !history.length) startSurvey(post);
@@ -87,6 +83,10 @@ function startLive() {
 
 if (site.name) document.title = byId("title").textContent = site.name;
 document.body.classList.toggle("unmapped", !floor);
+byId("details").ontoggle = () => {
+  document.body.classList.toggle("detailed", showsDetails());
+  redraw();
+};
 if (floor) {
   startFloors(redraw);
   startView();

@@ -1,17 +1,11 @@
 // The floor that is shown, and one moment on it.
-const TRAIL_MOMENTS = 30, MOST_PERCENTAGES = 8, MOST_TARGET_LABELS = 60, PIXELS_PER_LETTER = 6.5, PIXELS_PER_SENSOR_LABEL = 130;
-const DOT_PIXELS = 3, LABEL_SHIFTS = Array.from({ length: 39 }, (_, i) => (i <= 24 ? i : 24 - i));
-const RADIUS_TINT = 0.1, TOTAL_TINT = 0.4;
+const TRAIL_MOMENTS = 30, MOST_TARGET_LABELS = 60, MOST_LETTERS = 20, PIXELS_PER_LETTER = 6.5;
+const FAN_PIXELS = 7, RADIUS_TINT = 0.1, TOTAL_TINT = 0.4;
 const cellsByName = new Map(site.cells.map((cell) => [cell.name, cell]));
 let floor = site.floors[0], floorIsChosen = false, roomLabels = [], sensorPins = [];
 
 const onSheet = (target) => [target.x, target.y].map((metres, i) => site.flip[i] * (metres - site.origin[i]));
 const isHere = (target) => target.x !== null && floorOf(target) === floor.name;
-const tooltip = (text) => svg("title", {}, text);
-
-// Keeps its size on the screen at any zoom.
-const pin = (at, kind, ...children) =>
-  svg("g", { transform: `translate(${at.join(" ")})`, class: kind }, svg("g", { class: "pin" }, ...children));
 
 function drawFloor() {
   const cells = site.cells.filter((cell) => cell.at && cell.floor === floor.name);
@@ -28,25 +22,27 @@ function drawFloor() {
     return [room, pin(room.at, "room", svg("text", placing, room.name))];
   });
   sensorPins = site.sensors.filter((sensor) => sensor.at && [floor.name, ""].includes(sensor.floor)).map((sensor) => {
-    const shape = svg("path", { d: "M0 -7L7 5H-7Z" }, tooltip(sensor.name));
-    // Near the edge, a name runs inwards.
-    const across = sensor.at[0] / site.size[0];
-    const [anchor, x] = across < 0.12 ? ["start", -7] : across > 0.88 ? ["end", 7] : ["middle", 0];
-    return [sensor, pin(sensor.at, "sensor", shape, svg("text", { x, y: 17, "text-anchor": anchor }, sensor.name))];
+    const shape = svg("path", { d: SENSOR_SHAPE }, tooltip(sensor.name));
+    return [sensor, pin(sensor.at, "sensor", shape, svg("text", {}, sensor.name))];
   });
   show("labels", [...roomLabels, ...sensorPins].map(([, node]) => node));
-  thinLabels();
+  arrangeLabels();
 }
 
-function thinLabels() {
+// A room's name must fit the room. Targets' names matter more than sensors'.
+function arrangeLabels() {
   for (const [room, node] of roomLabels) {
     node.classList.toggle("crowded", room.span * view.scale < 0.8 * PIXELS_PER_LETTER * room.name.length);
   }
-  const apart = view.scale * Math.sqrt((site.size[0] * site.size[1]) / sensorPins.length);
-  for (const [, node] of sensorPins) {
-    node.querySelector("text").classList.toggle("crowded", apart < PIXELS_PER_SENSOR_LABEL);
-  }
-  clearDots();
+  const { left, top } = byId("map").getBoundingClientRect();
+  const dots = dotsHere().map(({ at }) => around(left + view.x + view.scale * at[0], top + view.y + view.scale * at[1]));
+  const all = (selector) => [...byId("world").querySelectorAll(selector)];
+  const marks = all(".sensor path, .target circle").map((mark) => mark.getBoundingClientRect());
+  placeLabels([...dots, ...marks], [
+    ...all(".room:not(.crowded) text").map((text) => [text, alongTheRoom]),
+    ...all(".target text").map((text) => [text, besideItsMark]),
+    ...all(".sensor text").map((text) => [text, besideItsMark]),
+  ]);
 }
 
 const isTapping = () => document.body.classList.contains("tapping");
@@ -57,23 +53,6 @@ function drawDots() {
   const d = dotsHere().map(({ at }) => `M${at.join(" ")}h0`).join("");
   if (byId("dots").firstChild?.getAttribute("d") === d) return;
   show("dots", [svg("path", { d })]);
-  clearDots();
-}
-
-// A label that lies on a dot moves down to a gap, or else up, or else is hidden.
-function clearDots() {
-  const { left, top } = byId("map").getBoundingClientRect();
-  const dots = dotsHere().map(({ at }) => [left + view.x + view.scale * at[0], top + view.y + view.scale * at[1]]);
-  const labels = [...byId("labels").querySelectorAll("text")];
-  for (const label of labels) label.style.translate = "";
-  const boxes = labels.map((label) => label.getBoundingClientRect());
-  labels.forEach((label, i) => {
-    const box = boxes[i], beneath = dots.filter(([x]) => box.left - DOT_PIXELS < x && x < box.right + DOT_PIXELS);
-    const isFree = (shift) => !beneath.some(([, y]) => box.top - DOT_PIXELS < y - shift && y - shift < box.bottom + DOT_PIXELS);
-    const shift = LABEL_SHIFTS.find(isFree);
-    label.classList.toggle("in-the-way", shift === undefined);
-    if (shift) label.style.translate = `0 ${shift}px`;
-  });
 }
 
 // Each share is from 0 to 1. A square root shows a rival of a few per cent.
@@ -91,16 +70,18 @@ function drawSensors(state) {
 // `history` ends with the moment to draw.
 function drawMoment(history) {
   const state = history.at(-1), targets = state.targets.filter(isHere);
-  drawShading(byId("show-shading").checked ? Object.entries(state.probability) : []);
-  show("detected", targets.map((target) => svg("path", { d: cellsByName.get(target.cell).d })));
-  show("radii", byId("show-radii").checked ? targets.filter((target) => target.radius).map(circleOf) : []);
-  show("trails", byId("show-trails").checked ? trailsOf(targets, history) : []);
-  show("targets", targets.map((target) => {
-    const label = `${nameOf(target)} ${percent(target.probability)}`.trim();
-    const dot = svg("circle", { r: 8, fill: colourOf(target) }, tooltip(`${label}: ${target.cell} (${target.status})`));
-    const shown = targets.length <= MOST_PERCENTAGES ? label : nameOf(target).slice(0, 16);
-    const text = targets.length <= MOST_TARGET_LABELS ? [svg("text", { y: 23 }, shown)] : [];
-    return pin(onSheet(target), `target ${target.status}`, dot, ...text);
+  const shows = (layer) => showsDetails() && byId(`show-${layer}`).checked;
+  drawShading(shows("shading") ? Object.entries(state.probability) : []);
+  show("detected", showsDetails() ? targets.map((target) => svg("path", { d: cellsByName.get(target.cell).d })) : []);
+  show("radii", shows("radii") ? targets.filter((target) => target.radius).map(circleOf) : []);
+  show("trails", shows("trails") ? trailsOf(targets, history) : []);
+  show("targets", targets.map((target, i) => {
+    const name = nameOf(target, state), colour = colourOf(target);
+    // Dots on one spot are fanned out, so that each shows.
+    const beneath = targets.slice(0, i).filter(({ x, y }) => Math.hypot(x - target.x, y - target.y) * view.scale < FAN_PIXELS);
+    const dot = svg("circle", { r: 8, cx: FAN_PIXELS * Math.min(beneath.length, 3), fill: colour, stroke: colour }, tooltip(`${name}: ${whereIs(target)}`));
+    const label = name.length > MOST_LETTERS ? `${name.slice(0, MOST_LETTERS - 1)}…` : name;
+    return pin(onSheet(target), `target ${target.status}`, dot, svg("text", {}, targets.length <= MOST_TARGET_LABELS ? label : ""));
   }));
 }
 
@@ -121,12 +102,14 @@ function trailsOf(targets, history) {
 }
 
 function startFloors(redraw) {
-  view.onChange = thinLabels;
+  view.bounds = () => [0, 0, ...site.size];
+  view.onChange = arrangeLabels;
   byId("show-shading").onchange = byId("show-radii").onchange = byId("show-trails").onchange = redraw;
   show("floors", site.floors.length < 2 ? [] : site.floors.map((other) => {
     const button = html("button");
     button.onclick = () => {
-      [floor, floorIsChosen] = [other, true];
+      floor = other;
+      floorIsChosen = true;
       drawFloor();
       redraw();
     };

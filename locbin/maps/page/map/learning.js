@@ -4,7 +4,6 @@ function startLearning(post) {
     button.setAttribute("aria-pressed", armed);
     document.body.classList.toggle("tapping", armed);
     redraw();
-    if (armed) byId("canvas").scrollIntoView({ block: "nearest" });
   };
   byId("learning").hidden = false;
   byId("teach").hidden = !floor;
@@ -17,7 +16,8 @@ function startLearning(post) {
   byId("undo-here").onclick = () => post("api/undo", {});
 }
 
-function showLearning({ learning, targets }) {
+function showLearning(state) {
+  const { learning, targets } = state;
   const { frames, places, devices, links, visited, unvisited, samples, undoable } = learning;
   byId("visited").value = visited;
   byId("lesson").textContent = frames
@@ -29,10 +29,10 @@ function showLearning({ learning, targets }) {
       .map(([name, number]) => row(number ? "" : "idle", name, number.toLocaleString("en"))),
   ]);
   const tags = [...new Set(targets.map((target) => target.target).filter(Boolean))];
-  offer(byId("carried"), tags);
+  offer(byId("carried"), tags, (target) => nameOf({ target }, state));
   byId("here").disabled = !tags.length && !isTapping();
   byId("undo-here").disabled = undoable === null;
-  byId("hint").textContent = isTapping() ? "Tap the cell that you are in."
+  byId("hint").textContent = isTapping() ? "Tap the dot that you are on."
     : undoable === null ? "To teach it, keep still on a spot for 15 s, then press." : `Taken for ${titled(undoable)}.`;
   if (floor) drawDots();
 }

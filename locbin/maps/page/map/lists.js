@@ -1,4 +1,4 @@
-// The lists beside the map.
+// The lists among the details.
 const MOST_LISTED = 60;
 
 function row(kind, name, value, dot) {
@@ -25,7 +25,7 @@ function listTargets(state) {
     const dot = html("i", { class: "dot" });
     dot.style.background = colourOf(target);
     const place = titled(target.cell) + (site.floors.length > 1 ? `, ${titleOf(floorOf(target))}` : "");
-    return row("", nameOf(target) ? `${nameOf(target)}: ${place}` : place, sureness(target), dot);
+    return row("", nameOf(target, state) ? `${nameOf(target, state)}: ${place}` : place, sureness(target), dot);
   });
   if (!targets.length) show("target-list", [row("idle", "nobody", "")]);
 }

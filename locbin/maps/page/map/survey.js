@@ -5,6 +5,7 @@ let surveying = null;
 function startSurvey(post) {
   const begin = (cell) => post("api/record", { cell, target: byId("device").selectedOptions[0]?.dataset.target });
   document.body.classList.add("recording", "tapping");
+  byId("details").open = true;
   byId("rooms-title").textContent = "Windows recorded";
   show("cell-names", site.cells.map((cell) => html("option", { value: cell.name })));
   if (!floor) byId("cell-name").placeholder = "the cell's name";
@@ -44,13 +45,13 @@ function instructionFor({ cell, finished, samples, wanted, taken }) {
 }
 
 // Options are only added and removed, so that a menu that is open stays as it is.
-function offer(menu, transmitters) {
+function offer(menu, transmitters, nameFor = (target) => target || ANONYMOUS) {
   const options = [...menu.options];
   for (const option of options) {
     if (!option.selected && !transmitters.includes(option.dataset.target)) option.remove();
   }
   if (transmitters.length > 1 && !options.length) menu.append(html("option", {}, "choose one"));
   for (const target of transmitters.filter((name) => !options.some((option) => option.dataset.target === name))) {
-    menu.append(html("option", { "data-target": target }, target || ANONYMOUS));
+    menu.append(html("option", { "data-target": target }, nameFor(target)));
   }
 }

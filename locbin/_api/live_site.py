@@ -1,0 +1,106 @@
+"""The files that `locbin.serve` knows a site by, and the model that they give each time that it asks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+
+from locbin._api.locating import with_aliases
+from locbin._api.model import Model, load
+from locbin._api.training import read_site, train
+from locbin._errors import LocbinError
+from locbin._feedback import log
+from locbin._options import option
+from locbin.formats.files import FilePath, blaming
+from locbin.formats.model_file import ModelFile
+from locbin.formats.plans.drafts import LISTS, PlanFile
+from locbin.formats.plans.scenario import is_scenario
+from locbin.formats.read_options import ReadOptions
+from locbin.formats.tables.reader import Source
+from locbin.live.kept_model import on_the_plan
+from locbin.maps.extent import Extent
+from locbin.model.trained import Trained
+from locbin.site.cells import DEFAULT_CELL_M, cells_to_survey
+from locbin.site.plan import Plan
+from locbin.site.sensors import Sensors
+
+DEFAULT_MODEL = Path("model.locbin")
+
+
+@dataclass(frozen=True)
+class SiteFiles:
+    model: Model | FilePath | None
+    plan: FilePath | None
+    anchors: Sequence[Sequence[float]]
+    cells: float | str | None
+    sensors: Source | None
+    read: ReadOptions
+
+    @cached_property
+    def editable(self) -> PlanFile | None:
+        """A TOML plan. With any other, the page's choice of devices is kept beside the model or the plan."""
+        if self.has_toml_plan:
+            lists = tuple(key for key in LISTS if key != "sensors" or self.sensors is None)
+            return PlanFile(Path(str(self.plan)), lists)
+        beside = self.plan if self.model is None or isinstance(self.model, Model) else self.model
+        return None if beside is None else PlanFile(Path(beside).with_suffix(".devices.toml"), ("devices",))
+
+    @property
+    def has_toml_plan(self) -> bool:
+        return is_scenario(self.plan)
+
+    def needs_setting_up(self) -> bool:
+        if not (self.editable and self.has_toml_plan):
+            return False
+        return not self.editable.path.exists() or (
+            self.sensors is None and not self.editable.document().sensors
+        )
+
+    def trained(self, kept: ModelFile | None) -> Trained:
+        """`kept` is where a model that learns is saved."""
+        if self.plan is not None:
+            return self._on_its_plan(kept)
+        if self.model is None:
+            raise LocbinError("there is no model. Give one, or try demo=True.")
+        return with_aliases(_opened(self.model), self.sensors, self.read)
+
+    def to_survey(self) -> tuple[Extent, Trained | None]:
+        """What a survey is taken on: a model's map, a plan, or nothing at all."""
+        if self.model is not None:
+            trained = self.trained(None)
+            return Extent.of(trained), trained
+        plan, listed, _ = read_site(self.plan, self.anchors, self.sensors, self.read)
+        plan = (plan or Plan()).cut_into(self.cells)
+        with blaming(self.plan or ""):
+            cells = cells_to_survey(plan if plan.defines_cells else plan.cut_into(DEFAULT_CELL_M))
+        return Extent(plan, cells, listed or Sensors.unplaced(())), None
+
+    def _on_its_plan(self, kept: ModelFile | None) -> Trained:
+        """The model from geometry; or the one that there is, brought up to date with the plan."""
+        model = self.model
+        build = partial(
+            train, no_survey=True, plan=self.plan, anchors=self.anchors, sensors=self.sensors, read=self.read
+        )
+        if model is None or not (isinstance(model, Model) or Path(model).exists()):
+            if model is not None and model != DEFAULT_MODEL and kept is None:
+                raise LocbinError(
+                    f"{model}: there is no such file. To have it made, pass {option('learn', True)}."
+                )
+            trained = build(cells=self.cells)._trained
+        else:
+            old = _opened(model)
+            fresh = build(cells=self.cells or ("rooms" if old.plan.cells_are_rooms else old.plan.cell_size_m))
+            with blaming("the model" if isinstance(model, Model) else model):
+                changed = on_the_plan(old, fresh._trained)
+            if changed is None:
+                return replace(old, sensors=old.sensors.also_known_as(fresh._trained.sensors))
+            trained = changed
+            copy = "" if kept is None else f" The old one is now {kept.save_beside(old)}."
+            log.warning("The plan or its sensors have changed, so the model is built anew on them.%s", copy)
+        if kept is not None:
+            kept.save(trained)
+        return trained
+
+
+def _opened(model: Model | FilePath) -> Trained:
+    return (model if isinstance(model, Model) else load(model))._trained

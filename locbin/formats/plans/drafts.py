@@ -1,0 +1,184 @@
+"""A TOML plan as the page edits it: handed out as a draft, and saved again with all else left as it was."""
+
+from base64 import b64encode
+from hashlib import sha256
+from io import BytesIO
+from itertools import count, filterfalse
+from pathlib import Path
+from threading import Lock
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from locbin._errors import LocbinError
+from locbin._limits import MAX_PLAN_BYTES
+from locbin._recent import Recent
+from locbin.formats.files import blaming, locked, read_small, replacing
+from locbin.formats.output.results import Record
+from locbin.formats.plans.building import build_site, floors_of
+from locbin.formats.plans.picture import as_png, read_picture
+from locbin.formats.plans.room_checks import check_rooms
+from locbin.formats.plans.scenario import toml_content
+from locbin.formats.plans.schema import Document, validated
+from locbin.formats.plans.toml_edit import Entry, Numbered, with_entries
+from locbin.formats.text import text_of
+
+LISTS = ("floors", "pictures", "rooms", "walls", "no_go", "sensors", "devices")
+# In a draft, an entry's number in the file. Other keys that start so are the page's own.
+NUMBER = "_number"
+FIRST_FLOOR = {"name": "0", "title": "Ground floor"}
+MOST_REMEMBERED = 16
+
+
+class Draft(BaseModel):
+    """It was made from the version `base`, and its page last saw the version `seen` in the file."""
+
+    base: str
+    seen: str
+    lists: dict[str, list[Entry]]
+
+
+def parse_draft(body: bytes) -> Draft:
+    try:
+        return Draft.model_validate_json(body)
+    except ValidationError:
+        raise LocbinError("This is no draft of a plan. Reload the page.") from None
+
+
+class PlanFile:
+    """The page may change its `lists` alone. The file need not be there yet."""
+
+    def __init__(self, path: Path, lists: tuple[str, ...] = LISTS) -> None:
+        self.path = path
+        self._lists = lists
+        self._texts: Recent[str, str] = Recent(MOST_REMEMBERED)
+        self._uploads: Recent[str, bytes] = Recent(MOST_REMEMBERED)
+        self._lock = Lock()
+
+    def document(self) -> Document:
+        return self._parsed(self._read()[1])[1]
+
+    def draft(self) -> Record:
+        version, text = self._read()
+        with self._lock:
+            self._texts[version] = text
+        content, document = self._parsed(text)
+        lists = {key: [{NUMBER: i, **entry} for i, entry in enumerate(content.get(key, []))] for key in LISTS}
+        lists["floors"] = lists["floors"] or _implied_floors(document) or [FIRST_FLOOR]
+        with blaming(self.path):
+            for shown, entry in zip(lists["pictures"], document.pictures, strict=True):
+                picture = read_picture(entry, self.path.parent, "")
+                shown |= {"_image": _image(picture.data), "_to_metres": picture.to_metres.tolist()}
+        return {
+            "file": self.path.name,
+            "version": version,
+            "editable": self._lists,
+            "map": document.map.model_dump(),
+            "lists": lists,
+        }
+
+    def add_picture(self, data: bytes) -> Record:
+        """It is written once a plan that shows it is saved, under a name that comes from its content."""
+        if "pictures" not in self._lists:
+            raise LocbinError("Only a .toml plan takes pictures.")
+        png, _ = as_png(data, "This file")
+        name = f"{self.path.stem}-{sha256(png).hexdigest()[:8]}.png"
+        with self._lock:
+            self._uploads[name] = png
+        return {"file": name, "_image": _image(png)}
+
+    def check(self, draft: Draft) -> None:
+        with self._lock:
+            self._edited(draft)
+
+    def save(self, draft: Draft) -> str:
+        """Returns the new version. A file that has changed meanwhile stays, and the draft goes beside it."""
+        with self._lock, locked(self.path):
+            text, document = self._edited(draft)
+            for name in {picture.file for picture in document.pictures} & self._uploads.keys():
+                _write(self.path.with_name(name), self._uploads[name])
+            with blaming(self.path):
+                build_site(document, self.path.parent)
+            if self._read()[0] != draft.seen:
+                beside = next(
+                    filterfalse(Path.exists, (self.path.with_suffix(f".{n}.toml") for n in count(1)))
+                )
+                _write(beside, text.encode())
+                raise LocbinError(
+                    f"{self.path.name} has changed since this page read it, so it stays as it is. "
+                    f"Yours is saved as {beside.name}. "
+                    "Reload to go on from the first, or put the second in its place."
+                )
+            has_crlf = b"\r\n" in self._bytes()
+            data = (text.replace("\n", "\r\n") if has_crlf else text).encode()
+            _write(self.path, data)
+        return _version_of(data)
+
+    def _bytes(self) -> bytes:
+        return read_small(self.path, MAX_PLAN_BYTES) if self.path.exists() else b""
+
+    def _read(self) -> tuple[str, str]:
+        data = self._bytes()
+        return _version_of(data), text_of(data, str(self.path), lambda _: None)
+
+    def _parsed(self, text: str) -> tuple[dict[str, Any], Document]:
+        with blaming(self.path):
+            content = toml_content(text)
+        return content, validated(content, self.path.name)
+
+    def _edited(self, draft: Draft) -> tuple[str, Document]:
+        version, now = self._read()
+        text = now if version == draft.base else self._texts.get(draft.base)
+        if text is None:
+            raise LocbinError(f"{self.path.name} has changed since this page read it. Reload the page.")
+        content, before = self._parsed(text)
+        lists = {key: _numbered(draft.lists.get(key, []), len(content.get(key, []))) for key in self._lists}
+        if "floors" not in content and draft.lists.get("floors") == _implied_floors(before):
+            lists.pop("floors", None)
+        entries = {key: [entry for _, entry in numbered] for key, numbered in lists.items()}
+        document = validated(content | entries, self.path.name)
+        # No name that a page sends is ever a path: it is one that was handed out.
+        known = {*self._uploads, *(picture.file for picture in before.pictures)}
+        if any(picture.file not in known for picture in document.pictures):
+            raise LocbinError("A picture is no longer at hand. Remove it, and give it again.")
+        numbers = [number for number, _ in lists.get("rooms", [])] or list(range(len(document.rooms)))
+        check_rooms(document.rooms, numbers, before.rooms, floors_of(document)[0].name)
+        edited = with_entries(text, lists)
+        if self._parsed(edited)[1] != document:
+            raise LocbinError(f"{self.path.name} is laid out in a way that cannot be changed without loss.")
+        return edited, document
+
+
+def _implied_floors(document: Document) -> list[Entry]:
+    """Those of a plan that lists none, unless it has nothing on any."""
+    if not (document.rooms or document.walls or document.no_go or document.pictures or document.sensors):
+        return []
+    return [{"name": floor.name} for floor in floors_of(document)]
+
+
+def _numbered(entries: list[Entry], in_the_file: int) -> list[Numbered]:
+    """In the file's order, and then the new ones."""
+    numbers = [entry.get(NUMBER) for entry in entries]
+    old = [number for number in numbers if number is not None]
+    if any(number not in range(in_the_file) for number in old) or len(set(old)) < len(old):
+        raise LocbinError("This is no draft of this plan. Reload the page.")
+    plain = [{k: v for k, v in entry.items() if not k.startswith("_") and v is not None} for entry in entries]
+    return sorted(
+        zip(numbers, plain, strict=True), key=lambda pair: in_the_file if pair[0] is None else pair[0]
+    )
+
+
+def _image(png: bytes) -> Record:
+    from PIL import Image
+
+    width, height = Image.open(BytesIO(png)).size
+    return {"href": f"data:image/png;base64,{b64encode(png).decode()}", "width": width, "height": height}
+
+
+def _version_of(data: bytes) -> str:
+    return sha256(data).hexdigest()
+
+
+def _write(path: Path, data: bytes) -> None:
+    with replacing(path) as stream:
+        stream.write(data)

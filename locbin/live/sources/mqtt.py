@@ -1,0 +1,28 @@
+"""An MQTT broker, which brings levels and is told of what was found."""
+
+from dataclasses import replace
+
+from locbin.formats.wire.topics import Topics
+from locbin.live.broker import Account, Broker
+from locbin.live.publisher import Publisher
+from locbin.live.run import Run
+
+
+class Mqtt:
+    def __init__(self, account: Account, prefix: str, discovery: str) -> None:
+        self._account = account
+        self._prefix = prefix
+        self._discovery = discovery
+
+    def attach(self, run: Run) -> None:
+        engine = run.engine
+        topics = Topics(self._prefix, engine.site_state.rooms.names if engine else (), self._discovery)
+        broker = Broker(self._account, topics, run.intake)
+        if engine:
+            rooms = engine.site_state.rooms
+            broker.publisher = Publisher(broker.publish, topics, rooms, run.intake, engine.timers)
+            engine.on_fix = broker.publisher.tell
+            run.jobs.append(broker.publisher.run)
+        run.resources.enter_context(broker.connected())
+        # Only at the start is a broker that is down a mistake of the user's.
+        self._account = replace(self._account, waits=True)

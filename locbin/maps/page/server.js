@@ -1,0 +1,16 @@
+// Asking the server that the page came from. The query or the path holds the token, if there is one.
+const PATIENCE_MS = 5000;
+const NO_ANSWER = "No answer from locbin. What you see is out of date; trying again.";
+
+const addressOf = (path) => location.origin + location.pathname.replace(/(\/setup)?\/?$/, "/") + path + location.search;
+
+// With a body it is a POST, which may take its time. A refusal is thrown, with the server's words.
+async function ask(path, body) {
+  const options = body === undefined
+    ? { signal: AbortSignal.timeout(PATIENCE_MS) }
+    : { method: "POST", body: body instanceof Blob ? body : JSON.stringify(body) };
+  const answer = await fetch(addressOf(path), options).catch(() => Promise.reject(new Error("No answer from locbin.")));
+  const reply = await answer.json();
+  if (!answer.ok) throw new Error(reply.message);
+  return reply;
+}

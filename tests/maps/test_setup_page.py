@@ -1,0 +1,264 @@
+"""Setting a site up in a real browser, by mouse and by touch."""
+
+import os
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from conftest import FIXTURES, PHONE, wait_until
+from network import request
+from PIL import Image, ImageDraw
+from playwright.sync_api import expect
+
+import locbin
+
+TOKEN = "a-token-for-the-tests"
+# A flat of 10 m by 6, drawn at 80 pixels a metre with a margin of half a metre.
+NODES = {"living_room": (0.5, 0.5), "kitchen": (9.5, 5.5), "bedroom": (9.5, 0.5), "<b>hall": (0.5, 5.5)}
+
+
+def draw_flat(path):
+    picture = Image.new("RGB", (880, 560), "white")
+    pen = ImageDraw.Draw(picture)
+    for box in ((40, 40, 520, 520), (520, 40, 840, 280), (520, 280, 840, 520)):
+        pen.rectangle(box, outline="black", width=6)
+    picture.save(path)
+
+
+def report(session, tag, at, times=1):
+    levels = {
+        name: round(-50 - 25 * np.log10(1 + np.hypot(*np.subtract(at, xy)))) for name, xy in NODES.items()
+    }
+    request(session.url, f"/{TOKEN}/api/readings", [levels | {"target": tag}] * times)
+
+
+class Hand:
+    """Points at the plan's metres, with a finger on a phone and with the mouse elsewhere."""
+
+    def __init__(self, page, is_touch):
+        self.page = page
+        self._fingers = page.context.new_cdp_session(page) if is_touch else None
+        self.to_screen = self._by_the_sheet
+
+    def _by_the_sheet(self, x, y):
+        return self.page.evaluate(
+            """([x, y]) => {
+              const at = new DOMPoint(x, -y).matrixTransform(document.getElementById("world").getScreenCTM());
+              return [at.x, at.y];
+            }""",
+            [x, y],
+        )
+
+    def trace_the_picture(self):
+        def on_the_picture(x, y):
+            box = self.page.locator("#pictures image").bounding_box()
+            return box["x"] + box["width"] * (x + 0.5) / 11, box["y"] + box["height"] * (6.5 - y) / 7
+
+        self.to_screen = on_the_picture
+
+    def press(self, name):
+        button = self.page.get_by_role("button", name=name, exact=True)
+        button.tap() if self._fingers else button.click()
+
+    def tap(self, *points):
+        for point in points:
+            (self.page.touchscreen.tap if self._fingers else self.page.mouse.click)(*self.to_screen(*point))
+
+    def drag(self, start, end):
+        if isinstance(start, str):
+            box = self.page.get_by_role("button", name=start, exact=True).bounding_box()
+            begin = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+        else:
+            begin = self.to_screen(*start)
+        path = np.linspace(begin, self.to_screen(*end), 4).tolist()
+        if self._fingers:
+            for kind, (x, y) in zip(["touchStart", *["touchMove"] * 3], path, strict=True):
+                self._fingers.send(
+                    "Input.dispatchTouchEvent", {"type": kind, "touchPoints": [{"x": x, "y": y}]}
+                )
+            self._fingers.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+        else:
+            self.page.mouse.move(*path[0])
+            self.page.mouse.down()
+            self.page.mouse.move(*path[-1], steps=3)
+            self.page.mouse.up()
+
+    def name_the_room(self, name):
+        expect(self.page.get_by_label("Name", exact=True)).to_be_focused()
+        self.page.keyboard.type(name)
+        self.page.keyboard.press("Enter")
+
+    def save(self):
+        self.press("Save")
+        expect(self.page.locator("#summary")).to_contain_text("Saved", timeout=120_000)
+
+    def look(self, name):
+        assert self.page.evaluate("document.body.scrollWidth") == self.page.viewport_size["width"]
+        if folder := os.environ.get("LOCBIN_TESTS_SCREENSHOTS"):
+            self.page.screenshot(path=Path(folder) / f"{'phone' if self._fingers else 'desk'}-{name}.png")
+
+
+def saved():
+    return tomllib.loads(Path("site.toml").read_text())
+
+
+@pytest.mark.parametrize("screen", [{}, PHONE], ids=["desk", "phone"])
+def test_from_no_file_to_a_target_in_a_room_that_was_just_drawn(serve, visit, screen, monkeypatch):
+    monkeypatch.setenv("LOCBIN_TOKEN", TOKEN)
+    draw_flat("my floor.jpg")
+    session = serve(plan="site.toml")
+    report(session, "neighbour", (40, 3))
+    report(session, "irk:0123", (8, 5))
+    page = visit(session.url + TOKEN, **screen)
+    hand = Hand(page, bool(screen))
+    expect(page.locator("#instruction")).to_contain_text("Choose a picture")
+    hand.look("1-empty")
+    page.set_input_files("#picture-file", "my floor.jpg")
+    expect(page.locator("#instruction")).to_contain_text("Tap both ends")
+    hand.trace_the_picture()
+    hand.tap((0, 0), (10, 0))
+    page.get_by_label("Length").fill("10,0")
+    hand.look("2-length")
+    hand.press("Set")
+
+    hand.press("2 Rooms")
+    hand.tap((0, 0), (6, 6))
+    hand.press("Finish")
+    hand.name_the_room("Living room")
+    hand.press("Draw a room")
+    hand.tap((6.06, 5.95), (10, 6.04), (10.05, 3), (5.95, 3.05))
+    hand.look("3-drawing")
+    hand.tap((6, 6))
+    hand.name_the_room("Kitchen <i>")
+    hand.press("Draw a room")
+    hand.tap((6.05, 3.05), (10, 0.05))
+    hand.press("Finish")
+    hand.name_the_room("Bedroom")
+    hand.look("4-named")
+    hand.press("Mark doors")
+    hand.tap((6.1, 4.5), (5.9, 1.5))
+
+    hand.press("3 Sensors")
+    hand.look("5-sensors")
+    for name in list(NODES)[:3]:
+        hand.drag(name, NODES[name])
+    hand.press("<b>hall")
+    hand.tap(NODES["<b>hall"])
+    expect(page.locator("#instruction")).to_contain_text("All that were heard are placed")
+    hand.look("6-placed")
+
+    hand.press("4 Devices")
+    expect(page.locator("#device-list .device > span > span")).to_have_text(["irk:0123", "neighbour"])
+    page.get_by_role("checkbox").first.check()
+    page.locator("#device-list").get_by_label("Name").first.fill("My phone")
+    page.get_by_label("away after").first.fill("5")
+    hand.look("7-devices")
+    hand.save()
+    assert page.locator("b, text i").count() == 0
+
+    plan = saved()
+    living, kitchen, bedroom = plan["rooms"]
+    x0, y0, x1, y1 = living["rectangle"]
+    assert (x1 - x0, y1 - y0) == pytest.approx((6, 6), abs=0.15)
+    assert kitchen["polygon"][0] == [x1, y1]
+    assert kitchen["polygon"][3] == bedroom["rectangle"][:2]
+    assert [door[0] for room in plan["rooms"] for door in room.get("doors", [])] == [x1, x1]
+    placed = {sensor["name"]: (sensor["x"] - x0, sensor["y"] - y0) for sensor in plan["sensors"]}
+    assert np.array([placed[name] for name in NODES]) == pytest.approx(np.array([*NODES.values()]), abs=0.15)
+    assert plan["devices"] == [{"id": "irk:0123", "name": "My phone", "away": 300}]
+    assert {path.name for path in Path().iterdir()} == {
+        "my floor.jpg",
+        "site.toml",
+        plan["pictures"][0]["file"],
+    }
+
+    page.get_by_role("link", name="Map").click()
+    expect(page.locator("#who-list")).to_contain_text("My phone")
+    report(session, "neighbour", (40, 3))
+    report(session, "irk:0123", (8.5, 5), times=3)
+    expect(page.locator("#who-list")).to_contain_text("Kitchen <i>")
+    expect(page.locator("#who-list li")).to_have_count(1)
+    assert page.locator("#ground image").count() == 1
+    hand.look("8-map")
+
+
+def test_a_mistake_is_named_at_once_and_each_step_can_be_undone_even_after_saving(serve, visit):
+    session = serve(plan="site.toml")
+    page = visit(session.url)
+    hand = Hand(page, False)
+    hand.press("2 Rooms")
+    hand.tap((1, 1), (9, 9))
+    hand.press("Undo")
+    hand.tap((5, 5))
+    hand.press("Finish")
+    hand.name_the_room("Den")
+    hand.press("Draw a room")
+    hand.tap((4, 2), (8, 4))
+    hand.press("Finish")
+    expect(page.locator("#alarm")).to_contain_text('"Den" and "Room 2" overlap')
+    hand.press("Save")
+    hand.press("Undo")
+    expect(page.locator("#alarm")).to_be_hidden()
+    assert not Path("site.toml").exists()
+    hand.tap((3, 3))
+    hand.drag((5, 1), (2, 8))
+    expect(page.locator("#alarm")).to_contain_text('"Den" crosses itself')
+    hand.press("Undo")
+    hand.press("1 Floor")
+    hand.press("Give a length")
+    hand.tap((1, 1), (5, 1))
+    page.get_by_label("Length").fill("6")
+    hand.press("Set")
+    hand.save()
+    expect(page.locator("#summary")).to_contain_text("Locating needs sensors")
+    assert saved()["rooms"][0]["rectangle"] == pytest.approx([1.5, 1.5, 7.5, 7.5])
+    hand.press("Undo")
+    hand.save()
+    assert saved()["rooms"][0]["rectangle"] == pytest.approx([1, 1, 5, 5])
+
+
+def test_a_plan_written_by_hand_is_changed_while_locating_goes_on(serve, visit):
+    written = (FIXTURES / "two-rooms.toml").read_text()
+    Path("site.toml").write_text(written)
+    session = serve(plan="site.toml")
+    page = visit(session.url)
+    page.get_by_role("link", name="Set up").click()
+    hand = Hand(page, False)
+    expect(page.locator("#rooms path")).to_have_count(2)
+    # The sheet counts from the plan's first corner, which here is the origin.
+    hand.tap((6, 2))
+    hand.drag((4, 4), (5, 4))
+    hand.press("3 Sensors")
+    hand.drag((7.8, 3.8), (6, 3))
+    hand.press("1 Floor")
+    hand.press("Add a floor above")
+    hand.press("2 Rooms")
+    hand.tap((0, 0), (3, 3))
+    hand.press("Finish")
+    hand.name_the_room("Loft")
+    hand.look("9-floors")
+    hand.save()
+    west, east, loft = saved()["rooms"]
+    assert [5, 4] in west["polygon"] and [5, 4] in east["polygon"]
+    assert west["doors"][0] == pytest.approx([4.47, 1.88], abs=0.01)
+    assert loft["floor"] == "1"
+    untouched = [line for line in written.splitlines() if not any(w in line for w in ("West", "East", '"d"'))]
+    assert set(untouched) <= set(Path("site.toml").read_text().splitlines())
+    page.get_by_role("link", name="Map").click()
+    expect(page.locator("#floors button")).to_have_count(2)
+    sensors = locbin.train("site.toml").sensors().set_index("sensor")
+    assert sensors.loc["d", ["x", "y"]].tolist() == pytest.approx([6, 3], abs=0.03)
+
+
+def test_with_the_companions_file_the_page_offers_the_devices_alone(serve, visit):
+    Path("config.yaml").write_text((FIXTURES / "flat.yaml").read_text())
+    session = serve(config="config.yaml", devices=["keys"], learn=False)
+    request(session.url, "/api/readings", {"target": "cat", "parlour": -60})
+    page = visit(session.url + "setup", **PHONE)
+    expect(page.get_by_role("checkbox", name="keys")).to_be_disabled()
+    assert not page.is_visible("#steps") and not page.is_visible("#map")
+    page.get_by_role("checkbox", name="cat").tap()
+    Hand(page, True).save()
+    wait_until(lambda: {device["target"] for device in session.state()["devices"]} == {"keys", "cat"})
+    assert Path("config.yaml").read_text() == (FIXTURES / "flat.yaml").read_text()
