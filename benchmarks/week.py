@@ -178,15 +178,14 @@ class Service:
             engine.hear,
             diagnostics,
             True,
+            engine.sensors,
         )
         self.topics = Topics("locbin", rooms.names)
         self.publisher = Publisher(self._publish, self.topics, rooms, self.intake, timers, self._clock)
         self.learning = Learning(trained, options, file, timers.hold_s, diagnostics, self._clock)
-        engine.on_frame, engine.on_fix, engine.on_lesson = (
-            self._ask_peer,
-            self.publisher.tell,
-            self.learning.hear,
-        )
+        engine.on_frame.append(self._ask_peer)
+        engine.on_fix = self.publisher.tell
+        engine.on_lesson = self.learning.hear
         self.learning.on_model, self.intake.on_link = engine.use, self.learning.hear_link
         self.connect()
 
@@ -199,7 +198,7 @@ class Service:
     def run_until(self, time_s: float) -> None:
         while self.now < time_s:
             self.now += 0.5
-            while self.engine.step(self.intake, 0):
+            while self.engine.step(0):
                 pass
             if self.now % 5 == 0:
                 self.publisher.update()

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from os import PathLike
 from pathlib import Path
 
 from locbin._api.locating import with_aliases
@@ -11,13 +12,15 @@ from locbin._api.training import read_site, train
 from locbin._errors import LocbinError
 from locbin._feedback import log
 from locbin._options import option
-from locbin.formats.files import FilePath, blaming
+from locbin.formats.decoder import Decoder
+from locbin.formats.files import FilePath, blaming, check_outputs
 from locbin.formats.model_file import ModelFile
 from locbin.formats.plans.drafts import LISTS, PlanFile
-from locbin.formats.plans.scenario import is_scenario
+from locbin.formats.plans.scenario import built_in_scenario, is_scenario
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source
-from locbin.live.kept_model import on_the_plan
+from locbin.live.kept_model import on_the_plan, with_lessons
+from locbin.live.lessons import Lessons
 from locbin.maps.extent import Extent
 from locbin.model.trained import Trained
 from locbin.site.cells import DEFAULT_CELL_M, cells_to_survey
@@ -25,16 +28,20 @@ from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors
 
 DEFAULT_MODEL = Path("model.locbin")
+LESSONS = "locbin-rooms.csv"
 
 
 @dataclass(frozen=True)
 class SiteFiles:
+    """`folder` takes what has no model or plan to lie beside."""
+
     model: Model | FilePath | None
     plan: FilePath | None
     anchors: Sequence[Sequence[float]]
     cells: float | str | None
     sensors: Source | None
     read: ReadOptions
+    folder: Path = Path()
 
     @cached_property
     def editable(self) -> PlanFile | None:
@@ -43,11 +50,31 @@ class SiteFiles:
             lists = tuple(key for key in LISTS if key != "sensors" or self.sensors is None)
             return PlanFile(Path(str(self.plan)), lists)
         beside = self.plan if self.model is None or isinstance(self.model, Model) else self.model
+        beside = self.folder / DEFAULT_MODEL if self.has_none else beside
         return None if beside is None else PlanFile(Path(beside).with_suffix(".devices.toml"), ("devices",))
 
     @property
     def has_toml_plan(self) -> bool:
         return is_scenario(self.plan)
+
+    @property
+    def has_none(self) -> bool:
+        """Whether there is neither a model nor a plan."""
+        return self.model is None and self.plan is None
+
+    def of_the_demo(self, is_surveyed: bool) -> "SiteFiles":
+        scenario = built_in_scenario()
+        return replace(self, model=train(scenario)) if is_surveyed else replace(self, plan=scenario)
+
+    def announce_a_new_plan(self) -> None:
+        if self.editable and self.has_toml_plan and not self.editable.path.exists():
+            check_outputs([self.plan], [])
+            log.warning(
+                "%s is not there yet, so the page will make it. If that is a slip, stop now.", self.plan
+            )
+            if isinstance(self.model, str | PathLike) and Path(self.model).exists():
+                way_out = f"If it is of another site, name a new file with {option('model')}."
+                log.warning("The model %s will be carried over to that plan. %s", self.model, way_out)
 
     def needs_setting_up(self) -> bool:
         if not (self.editable and self.has_toml_plan):
@@ -56,18 +83,17 @@ class SiteFiles:
             self.sensors is None and not self.editable.document().sensors
         )
 
-    def trained(self, kept: ModelFile | None) -> Trained:
+    def trained(self, kept: ModelFile | None, lessons: Lessons) -> Trained:
         """`kept` is where a model that learns is saved."""
-        if self.plan is not None:
-            return self._on_its_plan(kept)
-        if self.model is None:
-            raise LocbinError("there is no model. Give one, or try demo=True.")
-        return with_aliases(_opened(self.model), self.sensors, self.read)
+        if self.plan is None and self.model is not None:
+            return with_aliases(_opened(self.model), self.sensors, self.read)
+        trained = self._on_its_plan(kept)
+        return with_lessons(trained, lessons.taught(Decoder.of(trained, self.read)).survey)
 
     def to_survey(self) -> tuple[Extent, Trained | None]:
         """What a survey is taken on: a model's map, a plan, or nothing at all."""
         if self.model is not None:
-            trained = self.trained(None)
+            trained = with_aliases(_opened(self.model), self.sensors, self.read)
             return Extent.of(trained), trained
         plan, listed, _ = read_site(self.plan, self.anchors, self.sensors, self.read)
         plan = (plan or Plan()).cut_into(self.cells)

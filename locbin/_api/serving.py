@@ -2,24 +2,28 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
 
 from locbin._api.model import Model
-from locbin._api.training import train
 from locbin._errors import LocbinError
 from locbin._feedback import log as feedback
 from locbin._options import option, taking
 from locbin.formats.files import FilePath, check_outputs
-from locbin.formats.model_file import ModelFile
 from locbin.formats.plans.companion import Companion, Patterns, read_companion
-from locbin.formats.plans.scenario import built_in_scenario, read_scenario
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source
-from locbin.formats.wire.topics import check_topic
 from locbin.live.inbox import Timers
 from locbin.live.session import Session
 from locbin.runtime.options import OF_LIVE, Options
+
+if TYPE_CHECKING:
+    from locbin._api.live_inputs import Inputs
+    from locbin._api.live_site import SiteFiles
 
 
 class _Unstated(float):
@@ -36,6 +40,8 @@ def serve(
     model: Model | FilePath | None = None,
     *,
     mqtt: str | None = None,
+    home_assistant: str | None = None,
+    levels_topics: Iterable[str] = (),
     replay: Source | None = None,
     demo: bool = False,
     record: FilePath | None = None,
@@ -62,9 +68,13 @@ def serve(
 ) -> Session:
     """Locate readings as they arrive and show them on a web page, in the background.
 
-    model: a `Model` or its file. With `learn`, the file in which the model is kept.
+    model: a `Model` or its file. With `learn`, the file in which the model is kept. With neither it nor
+        a `plan`, each sensor's area is a room.
     mqtt: a broker to take readings from: "HOST", "mqtt://HOST:PORT", or "mqtts://HOST:PORT" for TLS. Readings
         are always taken by HTTP POST too.
+    home_assistant: the address of a Home Assistant whose Bermuda integration is asked for levels, with a
+        token from the environment variable LOCBIN_HOME_ASSISTANT_TOKEN. Or "demo", for a simulated home.
+    levels_topics: the broker's topics that hold levels, such as "ble/{sensor}/{target}/rssi".
     replay: a table of readings to play at its own pace, as a path or a DataFrame.
     demo: simulate an office with people walking in it. It needs no model and no hardware.
     record: take a survey instead of locating, and write it to this CSV file.
@@ -99,124 +109,101 @@ def serve(
         raise LocbinError(
             f'live needs {missing[0]}, which is in an extra. In the project\'s folder: pip install ".[live]"'
         )
-    from locbin._api.live_site import DEFAULT_MODEL, SiteFiles
+    from locbin._api.live_inputs import DEMO_HOME, Inputs
+    from locbin._api.live_runs import Runs
+    from locbin._api.live_site import DEFAULT_MODEL, LESSONS, SiteFiles
     from locbin.formats.tables.survey import WINDOW_S
     from locbin.live.assembly import Assembly
-    from locbin.live.broker import Account
     from locbin.live.census import Census
     from locbin.live.devices import Devices
     from locbin.live.host import Host
+    from locbin.live.lessons import Lessons
     from locbin.live.routes import application
-    from locbin.live.run import Run
     from locbin.live.server import Server
     from locbin.live.setup import Setup
-    from locbin.live.sources import LevelSource
-    from locbin.live.sources.demo import SURVEY_WINDOW_S, Demo
-    from locbin.live.sources.mqtt import Mqtt
-    from locbin.live.sources.replay import Replay
+    from locbin.live.sources.demo import SURVEY_WINDOW_S
 
     read = read or ReadOptions()
-    devices = (devices,) if isinstance(devices, str) else tuple(devices)
     companion = Companion() if config is None else read_companion(config)
-    plan, mqtt = plan or config, mqtt or companion.broker
+    plan = plan or config
+    mqtt = mqtt or companion.broker
+    patterns = _each_of(levels_topics)
+    inputs = Inputs(mqtt, mqtt_ca, wait_for_broker, topic, patterns, home_assistant, replay, demo, speed)
     learns = config is not None and record is None if learn is None else learn
     if model is None and plan is not None and record is None and (learns or config is not None):
         model = DEFAULT_MODEL
-    has_site = plan is not None or len(anchors) or cells is not None
-    for wrong, message in (
-        (
-            demo and (has_site or model is not None or replay is not None),
-            f"{option('demo', True)} brings its own site and readings.",
-        ),
-        (
-            learns and record is not None,
-            f"{option('record')} goes with no {option('learn', True)}. Train on the survey afterwards.",
-        ),
-        (
-            learns and isinstance(model, Model),
-            "a model that learns is kept in a file. Save it, and pass its path.",
-        ),
-        (
-            record is not None and (replay is not None or log is not None),
-            f"{option('record')} goes with neither {option('replay')} nor {option('log')}.",
-        ),
-        (plan is None and has_site, f"{option('anchors')} and {option('cells')} need a {option('plan')}."),
-        (
-            record is not None and plan is not None and model is not None,
-            f"{option('record')} takes its map from either {option('plan')} or {option('model')}.",
-        ),
-        (
-            mqtt is None and mqtt_ca is not None,
-            f"{option('mqtt_ca')} needs a broker, given by {option('mqtt')}.",
-        ),
-        (
-            mqtt is None and wait_for_broker,
-            f"{option('wait_for_broker', True)} needs a broker, given by {option('mqtt')}.",
-        ),
-        (
-            away is not None and not 0.5 <= away <= 86_400,
-            f"{option('away')} is in seconds, from 0.5 to a day.",
-        ),
-        (not 0.5 <= hold <= 86_400, f"{option('hold')} is in seconds, from 0.5 to a day, not {hold:g}."),
-        (not 0.01 <= speed <= 1e6, f"{option('speed')} is a factor from 0.01 up, not {speed:g}."),
-    ):
-        if wrong:
-            raise LocbinError(message)
+    files = SiteFiles(model, plan, anchors, cells, sensors, read)
+    _refuse_conflicts(files, inputs, record, log, learns)
+    timers = _timers(hold, away, None if config is None else companion)
     kept_at = model if learns and not isinstance(model, Model) else None
     check_outputs([record, log, kept_at], [None if learns else model, replay, plan, config, sensors])
-    if config is not None and mqtt is None and replay is None:
+    if config is not None and not (mqtt or home_assistant) and replay is None:
         feedback.warning(
             "%s names no broker, so readings can come only by HTTP. Give one with %s.", config, option("mqtt")
         )
-    check_topic(option("topic"), topic)
-    sources: list[LevelSource] = []
-    if replay is not None:
-        sources.append(Replay(replay, speed, read))
-    if demo:
-        sources.append(Demo(read_scenario(built_in_scenario()), speed))
-    if mqtt is not None:
-        account = Account(mqtt, mqtt_ca, wait_for_broker, companion.username, companion.password)
-        sources.append(Mqtt(account, topic, companion.discovery))
-    given = (Patterns(devices), Patterns()) if devices else (companion.devices, companion.excluded)
-    timers = _timers(hold, away, None if config is None else companion)
-    census = Census(Devices(*given), timers.away_s)
-    assembly = Assembly(sources, census, read)
-
-    def start() -> Run:
-        if record is not None:
-            window_s = read.window or (SURVEY_WINDOW_S if demo else WINDOW_S)
-            return assembly.recording(*files.to_survey(), record, window_s)
-        census.devices = Devices(*given, editable.document().devices if editable else ())
-        if files.needs_setting_up():
-            return assembly.waiting()
-        kept = None if kept_at is None else ModelFile(kept_at)
-        own_timers = timers._replace(own_away_s=census.devices.own_away_s)
-        return assembly.locating(files.trained(kept), options, own_timers, log, learns, kept)
-
+    named = _each_of(devices)
+    wanted, unwanted = (Patterns(named), Patterns()) if named else (companion.devices, companion.excluded)
     with ExitStack() as resources:
         server = Server(host, port, cert, key)
         resources.callback(server.close)
-        if demo and record is None:
-            model = train(built_in_scenario())
-        elif demo:
-            plan = built_in_scenario()
-        files = SiteFiles(model, plan, anchors, cells, sensors, read)
-        editable = files.editable if record is None else None
-        if editable and files.has_toml_plan and not editable.path.exists():
-            check_outputs([plan], [])
-            feedback.warning(
-                "%s is not there yet, so the page will make it. If that is a slip, stop now.", plan
-            )
-        runs = Host(start, assembly.waiting)
-        resources.callback(runs.close)
-        setup = Setup(runs, editable, bool(sources))
-        serving = server.runner(application(runs, setup, server.token))
-        return Session(server.url, runs.state, [runs.watch, serving], resources.pop_all())
+        if demo:
+            files = files.of_the_demo(is_surveyed=record is None)
+        elif home_assistant == DEMO_HOME:
+            files = replace(files, folder=Path(resources.enter_context(TemporaryDirectory())))
+        lessons = Lessons(files.folder / LESSONS)
+        sources = inputs.sources(companion, read, lessons)
+        assembly = Assembly(sources, Census(Devices(wanted, unwanted), timers.away_s), read, inputs.advice)
+        runs = Runs(assembly, files, lessons, wanted, unwanted, timers, options, log, learns, kept_at)
+        if record is None:
+            files.announce_a_new_plan()
+            site = Host(runs.locating, runs.waiting)
+        else:
+            window_s = read.window or (SURVEY_WINDOW_S if demo else WINDOW_S)
+            site = Host(partial(assembly.recording, *files.to_survey(), record, window_s), runs.waiting)
+        resources.callback(site.close)
+        setup = Setup(site, files.editable if record is None else None, bool(sources))
+        serving = server.runner(application(site, setup, server.token))
+        return Session(server.url, site.state, [site.watch, serving], resources.pop_all())
+
+
+def _each_of(given: Iterable[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(given)
+
+
+def _refuse_conflicts(
+    files: "SiteFiles", inputs: "Inputs", record: FilePath | None, log: FilePath | None, learns: bool
+) -> None:
+    is_cut = len(files.anchors) > 0 or files.cells is not None
+    has_readings = inputs.replay is not None or inputs.home_assistant is not None
+    if inputs.demo and (is_cut or has_readings or not files.has_none):
+        raise LocbinError(f"{option('demo', True)} brings its own site and readings.")
+    if learns and isinstance(files.model, Model):
+        raise LocbinError("a model that learns is kept in a file. Save it, and pass its path.")
+    if is_cut and files.plan is None:
+        raise LocbinError(f"{option('anchors')} and {option('cells')} need a {option('plan')}.")
+    if record is None:
+        if files.has_none and not (inputs.demo or inputs.can_name_rooms):
+            raise LocbinError("there is no model. Give one, or try demo=True.")
+        return
+    if learns:
+        raise LocbinError(
+            f"{option('record')} goes with no {option('learn', True)}. Train on the survey afterwards."
+        )
+    if inputs.replay is not None or log is not None:
+        raise LocbinError(f"{option('record')} goes with neither {option('replay')} nor {option('log')}.")
+    if files.plan is not None and files.model is not None:
+        raise LocbinError(
+            f"{option('record')} takes its map from either {option('plan')} or {option('model')}."
+        )
 
 
 def _timers(hold: float, away: float | None, companion: Companion | None) -> Timers:
     """A hold that is given alone is also the time after which a device has left."""
+    for name, seconds in (("hold", hold), ("away", away)):
+        if seconds is not None and not 0.5 <= seconds <= 86_400:
+            raise LocbinError(f"{option(name)} is in seconds, from 0.5 to a day, not {seconds:g}.")
     if companion:
-        hold, away = companion.hold_s if hold is HOLD_S else hold, away or companion.away_s
+        hold = companion.hold_s if hold is HOLD_S else hold
+        away = away or companion.away_s
     away = away or (AWAY_S if hold is HOLD_S else hold)
     return Timers(float(min(hold, away)), away)

@@ -23,6 +23,17 @@ def live(
     mqtt: Annotated[
         str | None, Option(metavar="ADDRESS", help="A broker: HOST, mqtt://HOST:PORT, or mqtts:// for TLS.")
     ] = None,
+    home_assistant: Annotated[
+        str | None,
+        Option(
+            metavar="URL",
+            help="Take levels from Bermuda in this Home Assistant; or demo, to simulate a home.",
+        ),
+    ] = None,
+    levels_topic: Annotated[
+        list[str] | None,
+        Option(metavar="PATTERN", help="Your own topics with levels, such as ble/{sensor}/{target}/rssi."),
+    ] = None,
     config: Annotated[
         Path | None,
         Option(metavar="FILE", help="ESPresense's config.yaml: plan, nodes, broker, devices and timeouts."),
@@ -87,7 +98,9 @@ def live(
 ) -> None:
     """Locate readings as they arrive, and show them in a browser.
 
-    They come by MQTT, by HTTP POST, or from a file. With --plan or --config, no model is needed.
+    They come by MQTT, by HTTP POST, from Home Assistant or from a file. With --plan or --config, no model is
+    needed. With no plan either, each sensor's area is a room.
+    Home Assistant's token is read from LOCBIN_HOME_ASSISTANT_TOKEN.
     A broker's credentials are read from LOCBIN_MQTT_USERNAME and LOCBIN_MQTT_PASSWORD.
     """
     if survey and not record:
@@ -95,9 +108,10 @@ def live(
             f"to play {survey}, pass --replay {survey}. To write a survey to it, add --record."
         )
     plan = plan or config
-    if not (model or demo or plan) and flags.DEFAULT_MODEL.exists():
+    has_site = model or demo or plan or home_assistant
+    if not has_site and flags.DEFAULT_MODEL.exists():
         model = flags.DEFAULT_MODEL
-    elif not (model or demo or plan or record):
+    elif not (has_site or record or (mqtt and not replay)):
         raise locbin.LocbinError(
             f"{flags.DEFAULT_MODEL}: there is no such file. Train one, give a --plan, or try --demo."
         )
@@ -111,6 +125,8 @@ def live(
     session = locbin.serve(
         model,
         mqtt=mqtt,
+        home_assistant=home_assistant,
+        levels_topics=levels_topic or (),
         replay=replay,
         demo=demo,
         record=survey,

@@ -8,10 +8,11 @@ from threading import Lock
 
 import numpy as np
 
+from locbin._arrays import Floats
 from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
 from locbin.formats.output.results import Record, ResultLayout
-from locbin.runtime.frame import Fix
+from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.tracking.clock import GAP_S
 
 FAINTEST = 0.001
@@ -35,6 +36,9 @@ class CountedRooms:
     def __init__(self, layout: ResultLayout) -> None:
         plan, cells = layout.trained.plan, layout.trained.cells
         self.plan = plan
+        self.are_assumed = bool(layout.trained.assumed_cells)
+        # For rooms that are known by name alone.
+        self.floors: dict[str, str] = {}
         self._are_cells = not cells.places.known.any()
         self._labels = {(room.name, room.floor): plan.label_of(room) for room in plan.rooms}
         self.names = list(cells.names if self._are_cells else dict.fromkeys(self._labels.values()))
@@ -46,12 +50,24 @@ class CountedRooms:
 
 @dataclass(frozen=True)
 class Entry:
-    """A fix, with its record as in a result and each target's room."""
+    """A fix, with its record as in a result and each target's room.
+
+    If its device was taken to be outside, the fix is empty, and `outside` is the frame that was heard.
+    """
 
     fix: Fix
     record: Record
     rooms: list[str | None]
     cell_names: tuple[str, ...]
+    outside: Frame | None = None
+
+    @property
+    def is_outside(self) -> bool:
+        return self.outside is not None
+
+    @property
+    def heard_dbm(self) -> Floats:
+        return (self.outside or self.fix.frame).level_dbm
 
     @cached_property
     def probability(self) -> dict[str, float]:
@@ -63,14 +79,16 @@ class SiteState:
     def __init__(self, layout: ResultLayout) -> None:
         self.layout, self.rooms = layout, CountedRooms(layout)
         self._entries: Recent[str, Entry] = Recent(MAX_DEVICES + 1)
+        self.outside: set[str] = set()
         self._last: Entry | None = None
         self._lock = Lock()
 
-    def add(self, fix: Fix) -> Entry:
+    def add(self, fix: Fix, outside: Frame | None = None) -> Entry:
         record = self.layout.as_object(fix)
         rooms = [self.rooms.of(target) for target in record["targets"]]
-        self._last = entry = Entry(fix, record, rooms, self.layout.trained.cells.names)
+        self._last = entry = Entry(fix, record, rooms, self.layout.trained.cells.names, outside)
         with self._lock:
+            (self.outside.add if outside else self.outside.discard)(fix.frame.tag)
             if fix.targets:
                 self._entries[fix.frame.tag] = entry
             else:

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from locbin._errors import LocbinError
+from locbin._feedback import log
 from locbin.formats.decoder import Decoder
 from locbin.formats.files import FilePath
 from locbin.formats.levels import cleaner_for
@@ -17,11 +18,12 @@ from locbin.live.engine import Engine
 from locbin.live.inbox import Timers
 from locbin.live.intake import Intake
 from locbin.live.learning import Learning
+from locbin.live.lessons import Lessons
 from locbin.live.recorder import Recorder
 from locbin.live.run import Run
 from locbin.live.sources import LevelSource
 from locbin.maps.extent import Extent
-from locbin.maps.page import page_of, setup_page
+from locbin.maps.page import page_of
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Frame
 from locbin.runtime.options import Options
@@ -29,10 +31,15 @@ from locbin.site.sensors import Sensors
 
 
 class Assembly:
-    def __init__(self, sources: Sequence[LevelSource], census: Census, read: ReadOptions) -> None:
+    def __init__(
+        self, sources: Sequence[LevelSource], census: Census, read: ReadOptions, advice: str
+    ) -> None:
         self._sources = sources
-        self._census = census
+        self.census = census
         self._read = read
+        self._advice = advice
+        if advice:
+            log.info("%s", advice)
 
     def locating(
         self,
@@ -40,19 +47,27 @@ class Assembly:
         options: Options,
         timers: Timers,
         log_path: FilePath | None,
-        learns: bool,
-        kept: ModelFile | None,
+        lessons: Lessons | None = None,
+        learns: bool = False,
+        kept: ModelFile | None = None,
     ) -> Run:
         diagnostics = Diagnostics()
         engine = Engine(trained, options, timers, diagnostics)
         decoder = Decoder.of(trained, self._read)
-        intake = Intake(decoder, self._census, engine.hear, diagnostics, trained.settings.rx_adj_added)
+        intake = Intake(
+            decoder, self.census, engine.hear, diagnostics, trained.settings.rx_adj_added, engine.sensors
+        )
         run = Run(intake, page_of(Extent.of(trained), engine.site_state.rooms.names))
         run.engine = engine
-        run.jobs.append(partial(engine.run, intake))
+        run.jobs.append(engine.run)
         if log_path is not None:
-            engine.on_frame = partial(_log, readings_log(Path(log_path), decoder), diagnostics)
-        if learns:
+            engine.on_frame.append(partial(_log, readings_log(Path(log_path), decoder), diagnostics))
+        if lessons:
+            run.lessons = lessons
+            engine.site_state.rooms.floors = dict(self.census.areas().values())
+            engine.on_frame.append(partial(lessons.hear, engine.sensors))
+            run.jobs.append(lessons.run)
+        elif learns:
             run.learning = Learning(trained, options, kept, timers.hold_s, diagnostics)
             run.learning.on_model = engine.use
             engine.on_lesson = run.learning.hear
@@ -64,23 +79,23 @@ class Assembly:
     def recording(self, site: Extent, trained: Trained | None, path: FilePath, window_s: float) -> Run:
         diagnostics = Diagnostics()
         file = SurveyLog(Path(path), site.cells, trained is None or trained.settings.rx_adj_added)
+        file.open()
         recorder = Recorder(file, site.sensors.names, window_s, diagnostics)
         decoder = Decoder(site.sensors, cleaner_for(self._read, trained))
         run = Run(
-            Intake(decoder, self._census, recorder.hear, diagnostics, file.rx_adj_added), page_of(site, [])
+            Intake(decoder, self.census, recorder.hear, diagnostics, file.rx_adj_added), page_of(site, [])
         )
         run.recorder = recorder
         run.jobs.append(recorder.run)
         return self._fed(run)
 
-    def waiting(self) -> Run:
+    def waiting(self, page: bytes) -> Run:
         """With no model yet, it only hears who is there."""
         decoder = Decoder(Sensors.unplaced(()), cleaner_for(self._read))
-        return self._fed(
-            Run(Intake(decoder, self._census, lambda _: None, Diagnostics(), True), setup_page())
-        )
+        return self._fed(Run(Intake(decoder, self.census, lambda _: None, Diagnostics(), True), page))
 
     def _fed(self, run: Run) -> Run:
+        run.advice = self._advice
         with run.resources:
             for source in self._sources:
                 source.attach(run)

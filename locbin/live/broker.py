@@ -3,10 +3,11 @@
 import os
 import secrets
 import ssl
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from threading import Event
+from threading import Event, Lock
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -14,7 +15,7 @@ from paho.mqtt.client import Client, MQTTMessage, topic_matches_sub
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
-from locbin._errors import LocbinError
+from locbin._errors import LocbinError, some_of
 from locbin._feedback import log
 from locbin._options import option
 from locbin.formats.files import FilePath
@@ -23,6 +24,7 @@ from locbin.formats.wire.topics import HOME_ASSISTANT_STATUS, Topics
 from locbin.live.intake import Intake
 from locbin.live.publisher import Publisher
 from locbin.live.read_ahead import ReadAheadClient
+from locbin.live.run import Subscription
 
 USERNAME, PASSWORD = "LOCBIN_MQTT_USERNAME", "LOCBIN_MQTT_PASSWORD"
 PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -45,8 +47,15 @@ class Account:
 class Broker:
     """Each connection first hands the `publisher` what the broker has retained, and then lets it speak."""
 
-    def __init__(self, account: Account, topics: Topics, intake: Intake) -> None:
+    def __init__(
+        self, account: Account, topics: Topics, intake: Intake, more: Sequence[Subscription] = ()
+    ) -> None:
         self.publisher: Publisher | None = None
+        self._more = more
+        self._lock = Lock()
+        # By the id of each request to subscribe, its filters; and those that were refused.
+        self._asked: dict[int | None, list[str]] = {}
+        self._refused: list[str] = []
         self._topics, self._intake, self._waits = topics, intake, account.waits
         self._client, self._host, self._port = client_for(account)
         self._name, client = f"the broker at {self._host}:{self._port}", self._client
@@ -54,6 +63,7 @@ class Broker:
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
         client.on_disconnect, client.on_message = self._on_disconnect, self._on_message
         client.on_unsubscribe = self._on_unsubscribe
+        client.on_connect_fail = self._on_connect_fail
         client.on_fresh = self._on_fresh
 
     def publish(self, topic: str, payload: str, retain: bool = False) -> None:
@@ -84,13 +94,11 @@ class Broker:
         try:
             self._client.connect(self._host, self._port, KEEPALIVE_S)
         except ssl.SSLCertVerificationError as error:
-            raise LocbinError(
-                f"{self._name} is not trusted: {error.verify_message.rstrip('.')}. Name its authority's "
-                f"certificate with {option('mqtt_ca')}."
-            ) from None
+            raise LocbinError(why_unreached(self._name, error)) from None
         except (OSError, ValueError) as error:
-            cause = f"{self._name} cannot be reached: {getattr(error, 'strerror', None) or error}."
-            self._give_up(cause, f" To wait for it, pass {option('wait_for_broker', True)}.")
+            self._give_up(
+                why_unreached(self._name, error), f" To wait for it, pass {option('wait_for_broker', True)}."
+            )
             self._client.connect_async(self._host, self._port, KEEPALIVE_S)
             return False
         return True
@@ -108,19 +116,44 @@ class Broker:
             whose = f"Check {USERNAME} and {PASSWORD}, or the username and password in {option('config')}."
             self._refuse(f"{self._name} refused the connection: {reason}. {whose}")
             return
-        wanted = [*RECEIVERS_TOPICS, f"{self._topics.prefix}/levels/#", HOME_ASSISTANT_STATUS]
-        client.subscribe([(topic, 0) for topic in wanted + self._topics.retained])
+        topics = self._topics
+        wanted = [*RECEIVERS_TOPICS, f"{topics.prefix}/levels/#", *(each for each, _ in self._more)]
+        self._subscribe([*wanted, HOME_ASSISTANT_STATUS, topics.status, *topics.retained])
 
-    def _on_subscribe(self, client: Client, _: Any, __: int, reasons: list[ReasonCode], ___: Any) -> None:
-        if all(reason.is_failure for reason in reasons):
+    def _on_connect_fail(self, *_: Any) -> None:
+        """paho calls this while it handles the error, and passes none."""
+        self._refuse(why_unreached(self._name, sys.exception()))
+
+    def _subscribe(self, filters: list[str]) -> None:
+        with self._lock:
+            self._asked[self._client.subscribe([(each, 0) for each in filters])[1]] = filters
+
+    def keep_asking(self, stop: Event) -> None:
+        """For what was refused, since the broker's rules may have been mended."""
+        while not stop.wait(LONGEST_RETRY_S):
+            if self._refused and self._client.is_connected():
+                self._subscribe(self._refused)
+
+    def _on_subscribe(self, client: Client, _: Any, request: int, reasons: list[ReasonCode], __: Any) -> None:
+        with self._lock:
+            filters = self._asked.pop(request, [])
+        is_retry = filters == self._refused
+        self._refused = [each for each, reason in zip(filters, reasons, strict=False) if reason.is_failure]
+        if self._refused == filters and not is_retry:
             self._refuse(f"{self._name} lets this user subscribe to nothing.")
-        else:
+        elif self._refused != filters:
             # The answer to this queues behind the retained messages, and so marks their end.
             client.unsubscribe(self._topics.retained)
 
     def _on_unsubscribe(self, *_: Any) -> None:
-        log.info("Listening to %s.", self._name)
-        self._intake.diagnostics.alarm("broker", None)
+        refusal = None
+        if self._refused:
+            refusal = (
+                f"Asking again, since {self._name} does not let this user read {some_of(self._refused)}."
+            )
+        else:
+            log.info("Listening to %s.", self._name)
+        self._intake.diagnostics.alarm("broker", refusal)
         if self.publisher:
             self.publisher.resume()
         self._answered.set()
@@ -151,11 +184,27 @@ class Broker:
         if topic == HOME_ASSISTANT_STATUS:
             if payload == b"online" and self.publisher:
                 self.publisher.announce()
+        elif topic == self._topics.status:
+            if self.publisher:
+                self.publisher.correct(payload.decode(errors="replace"))
         elif retained and any(topic_matches_sub(own, topic) for own in self._topics.retained):
             if self.publisher:
                 self.publisher.recall(topic, payload.decode(errors="replace"))
-        else:
+        elif not (self._more and self._takes_more(topic, payload, retained)):
             self._intake.take_topic(topic, payload, retained, self._topics.prefix)
+
+    def _takes_more(self, topic: str, payload: bytes, retained: bool) -> bool:
+        """A broad pattern also matches what locbin itself publishes, which is no reading."""
+        if self._topics.is_own(topic):
+            return True
+        return not retained and any(take(topic, payload) for _, take in self._more)
+
+
+def why_unreached(name: str, error: BaseException | None) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        way_out = f"Name its authority's certificate with {option('mqtt_ca')}."
+        return f"{name} is not trusted: {error.verify_message.rstrip('.')}. {way_out}"
+    return f"{name} cannot be reached: {getattr(error, 'strerror', None) or error}."
 
 
 def client_for(account: Account) -> tuple[ReadAheadClient, str, int]:

@@ -9,12 +9,20 @@ from typing import NamedTuple
 from locbin._limits import MAX_DEVICES, MAX_SENSORS
 from locbin._recent import Recent
 from locbin.formats.output.results import Record
-from locbin.live.devices import Devices, is_node
+from locbin.live.devices import Devices, is_node, without_secrets
+from locbin.site.sensors import name_key
 
 # A device is as near as its strongest level over this time, in which each sensor has had its turn.
 PEAK_S = 15.0
 # An idle phone can be silent for this long.
 IDLE_S = 60.0
+SETTLING_S = 2.0
+MOST_AREAS = 100
+
+
+class Area(NamedTuple):
+    room: str
+    floor: str = ""
 
 
 class _Sighting(NamedTuple):
@@ -29,6 +37,10 @@ class Census:
     def __init__(self, devices: Devices, away_s: float, clock: Callable[[], float] = time.monotonic) -> None:
         self.devices = devices
         self.away_s = away_s
+        self.followed: dict[str, str] = {}
+        self._announced: dict[str, Area] = {}
+        self._named: dict[str, Area] = {}
+        self._new_sensor_s = -inf
         self._clock = clock
         self._lock = Lock()
         self._sensors: Recent[str, None] = Recent(MAX_SENSORS)
@@ -36,11 +48,24 @@ class Census:
         # Addresses that rotate must not crowd out the user's own devices.
         self._of_listed: dict[str, float] = {}
 
+    def announce(self, areas: dict[str, Area], followed: dict[str, str]) -> None:
+        """From a source that knows each sensor's area, and the names of the devices that it follows."""
+        self._announced = dict(sorted(areas.items()))
+        self.followed = followed
+
+    def areas(self) -> dict[str, Area]:
+        """By sensor. Unless they were announced, each sensor names its own, once no more are turning up."""
+        if not self._announced and self._clock() - self._new_sensor_s > SETTLING_S:
+            names = {name_key(name): name for name in reversed(self.sensors()[:MOST_AREAS])}
+            self._named = {name: Area(name) for name in sorted(names.values())}
+        return self._announced or self._named
+
     def hear_sensors(self, names: Iterable[str]) -> None:
         for name in names:
             if name not in self._sensors:
                 with self._lock:
                     self._sensors[name] = None
+                self._new_sensor_s = self._clock()
 
     def hear_device(self, tag: str, levels_dbm: Iterable[float]) -> None:
         peak_dbm = max(filter(isfinite, levels_dbm), default=-inf)
@@ -56,7 +81,7 @@ class Census:
             while now - next(iter(self._recent.values())).heard_s > self.away_s:
                 self._recent.popitem(last=False)
         if self.devices.names(tag):
-            self._of_listed[self.devices.spelling_of(tag)] = now
+            self._of_listed[tag] = now
 
     def sensors(self) -> list[str]:
         with self._lock:
@@ -77,7 +102,7 @@ class Census:
             self._record(tag)
             | {
                 "level": level_dbm,
-                "calls_itself": self.devices.name_of(tag),
+                "calls_itself": without_secrets(self.devices.name_of(tag)),
                 "is_given": self.devices.is_given(tag),
             }
             for tag, level_dbm in levels_dbm.items()

@@ -1,9 +1,10 @@
 """Which tags are the user's devices, which are other people's, and which are the sensors themselves."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import translate
 from functools import lru_cache
+from hashlib import sha256
 
 from locbin._errors import some_of
 from locbin._limits import MAX_DEVICES
@@ -16,7 +17,8 @@ from locbin.site.sensors import name_key
 NODE = "node:"
 # What an ESPresense node broadcasts as, until it is given a name.
 UNNAMED_NODE = "ibeacon:e5ca1ade-f007-ba11-0000-000000000000-"
-_ADDRESS = re.compile(r"[0-9a-f]{2}(:([0-9a-f]{2}|\*)){1,5}\*?")
+_ADDRESS = re.compile(r"[0-9a-f]{2}((:([0-9a-f?]{2}|\*)){2,5}\*?|(-[0-9a-f]{2}){5})")
+_SECRET_KEY = re.compile(r"irk:([0-9a-f]{32})", re.IGNORECASE)
 NO_DEVICES = Patterns()
 
 
@@ -32,9 +34,10 @@ def sender_of(tag: str, decoder: Decoder) -> str | None:
 
 
 class Devices:
-    """Those `wanted` by a flag or the config, and those `ticked` in the page. With none of either, all are.
+    """Those `wanted` by a flag or the config, `ticked` in the page, or `followed` by a source.
 
-    `listed` are those given in full, and so known before any is heard.
+    With none of these, all are. `listed` are those given in full, and so known before any is heard.
+    A device has one tag, however it is spelt and under whichever alias it comes.
     """
 
     def __init__(
@@ -42,35 +45,70 @@ class Devices:
         wanted: Patterns = NO_DEVICES,
         unwanted: Patterns = NO_DEVICES,
         ticked: Sequence[DeviceEntry] = (),
+        followed: Mapping[str, str] | None = None,
     ) -> None:
-        ids = (*(entry.id for entry in ticked), *wanted.ids)
-        self._given = _Matcher(wanted)
-        self._wanted = _Matcher(Patterns(ids, wanted.names))
+        followed = followed or {}
+        # A source's devices can be asked for by name, as their tags may be hashes.
+        asked = [
+            tag
+            for tag, name in followed.items()
+            if _Matcher(wanted).matches(name, name) or wanted == NO_DEVICES
+        ]
+        names = {_key(name) for name in followed.values()} - set(map(_key, followed))
+        in_full = [
+            tag for tag in wanted.ids if not set(tag) & set(wanted.wildcards) and _key(tag) not in names
+        ]
+        self._given = _Matcher(wanted, [*asked, *(entry.id for entry in ticked if "*" in entry.id)])
         self._unwanted = _Matcher(unwanted)
-        self.are_chosen = bool(ids or wanted.names)
-        full = [tag for tag in ids if "*" not in tag and not self._unwanted.matches(tag, "")]
-        self._spellings = {_key(tag): tag for tag in full}
-        self.listed = list(self._spellings.values())
-        self._titles = {_key(entry.id): entry.name for entry in ticked}
-        self.own_away_s = {self.spelling_of(entry.id): entry.away for entry in ticked if entry.away}
-        chosen = some_of([*dict.fromkeys(ids), *(f'those named "{name}"' for name in wanted.names)])
-        self.others = f"devices other than {chosen}" if self.are_chosen else "excluded devices"
+        full = [*(entry.id for entry in ticked if "*" not in entry.id), *asked, *in_full]
+        self._listed = {_key(tag): tag for tag in full if not self._unwanted.matches(tag, "")}
+        self.listed = list(self._listed.values())
+        self.are_chosen = bool(full or ticked or wanted.ids or wanted.names)
+        titles = [*followed.items(), *wanted.titles, *((entry.id, entry.name) for entry in ticked)]
+        self._titles = {_key(tag): title for tag, title in titles if title}
         # Not every receiver has asked a device for its name.
         self._called: Recent[str, str] = Recent(MAX_DEVICES)
+        self._spellings: Recent[str, str] = Recent(2 * MAX_DEVICES)
+        self._same: Recent[str, str] = Recent(2 * MAX_DEVICES)
+        self.own_away_s = {self.spelling_of(entry.id): entry.away for entry in ticked if entry.away}
+        chosen = [
+            *map(self.title_of, [*wanted.ids, *full]),
+            *(f'those named "{name}"' for name in wanted.names),
+        ]
+        self.others = (
+            f"devices other than {some_of(dict.fromkeys(chosen))}" if self.are_chosen else "excluded devices"
+        )
 
     def names(self, tag: str) -> bool:
-        return _key(tag) in self._spellings
+        return _key(tag) in self._listed
 
     def spelling_of(self, tag: str) -> str:
-        return self._spellings.get(_key(tag), tag)
+        """The user's, or else the first that was heard."""
+        key = _key(self._same.get(_key(tag), tag))
+        if key not in self._listed:
+            self._spellings[key] = self._spellings.get(key) or self._same.get(_key(tag), tag)
+        return self._listed.get(key) or self._spellings[key]
+
+    def join(self, tag: str, alias: str, name: str) -> None:
+        """Both are one device, which goes by the one that the user chose, or else by the alias."""
+        if not alias:
+            self._same.pop(_key(tag), None)
+            return
+        choices = (alias, self._same.get(_key(alias), alias), tag)
+        chosen = [*filter(self.names, choices), *(each for each in choices if self._given.matches(each, ""))]
+        one = (chosen or [alias])[0]
+        self._same[_key(tag)] = self._same[_key(alias)] = one
+        if name or _SECRET_KEY.search(one):
+            self._called[_key(one)] = name or alias
 
     def name_of(self, tag: str) -> str:
         """What the device calls itself."""
         return self._called.get(_key(tag), "")
 
     def title_of(self, tag: str) -> str:
-        """What the user calls it."""
-        return self._titles.get(_key(tag)) or tag
+        """What people are shown, which is never a secret key."""
+        is_secret = _SECRET_KEY.search(tag) is not None
+        return without_secrets(self._titles.get(_key(tag)) or (is_secret and self.name_of(tag)) or tag)
 
     def is_given(self, tag: str) -> bool:
         return self._given.matches(tag, self.name_of(tag))
@@ -78,34 +116,38 @@ class Devices:
     def is_excluded(self, tag: str) -> bool:
         return self._unwanted.matches(tag, self.name_of(tag))
 
-    def tag_for(self, tag: str, name: str = "") -> str | None:
-        """The tag as the user spells it, or None if the device is not wanted. The sum of all always is."""
-        name = name or self.name_of(tag)
+    def tag_for(self, heard: str, name: str = "") -> str | None:
+        """The device's one tag, or None if it is not wanted. The sum of all always is."""
+        tag = heard and self.spelling_of(heard)
         if name:
             self._called[_key(tag)] = name
-        is_wanted = not self.are_chosen or self._wanted.matches(tag, name)
-        if tag and (not is_wanted or self._unwanted.matches(tag, name)):
-            return None
-        return self.spelling_of(tag)
+        is_wanted = not self.are_chosen or self.names(tag) or self.is_given(tag)
+        is_excluded = self.is_excluded(tag) or self._unwanted.matches(heard, "")
+        return tag if not tag or (is_wanted and not is_excluded) else None
+
+
+def without_secrets(text: str) -> str:
+    """Whoever has a phone's key can follow that phone anywhere."""
+    return _SECRET_KEY.sub(lambda key: f"Phone {sha256(key[1].lower().encode()).hexdigest()[:4]}", text)
 
 
 class _Matcher:
-    def __init__(self, patterns: Patterns) -> None:
-        self._ids = _any_of(patterns.ids)
-        self._names = _any_of(patterns.names)
+    def __init__(self, patterns: Patterns, more_ids: Iterable[str] = ()) -> None:
+        self._ids = _any_of([*patterns.ids, *more_ids], patterns.wildcards)
+        self._names = _any_of(patterns.names, patterns.wildcards)
 
     def matches(self, tag: str, name: str) -> bool:
         return bool(self._ids.match(_key(tag)) or (name and self._names.match(_key(name))))
 
 
-def _any_of(wildcards: Iterable[str]) -> re.Pattern[str]:
+def _any_of(patterns: Iterable[str], wildcards: str) -> re.Pattern[str]:
     """With none, it matches nothing."""
-    patterns = [translate(re.sub(r"[?[]", r"[\g<0>]", _key(wildcard))) for wildcard in wildcards]
-    return re.compile("|".join(patterns) or "(?!)")
+    literal = {ord(sign): f"[{sign}]" for sign in "?[" if sign not in wildcards}
+    return re.compile("|".join(translate(_key(each).translate(literal)) for each in patterns) or "(?!)")
 
 
 @lru_cache(MAX_DEVICES)
 def _key(tag: str) -> str:
-    """Gateways write an address with colons, and ESPresense without."""
+    """Gateways write an address with colons or hyphens, and ESPresense without."""
     key = name_key(tag)
-    return key.replace(":", "") if key.count(":") > 1 and _ADDRESS.fullmatch(key) else key
+    return re.sub("[:-]", "", key) if _ADDRESS.fullmatch(key) else key

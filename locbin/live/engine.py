@@ -15,10 +15,10 @@ from locbin.formats.decoder import Decoder
 from locbin.formats.output.results import ResultLayout
 from locbin.formats.site_state import Entry, SiteState
 from locbin.formats.wire.messages import Report
-from locbin.live.devices import is_node, sender_of
+from locbin.live.devices import is_node, sender_of, without_secrets
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.inbox import Inbox, Timers
-from locbin.live.intake import Intake
+from locbin.live.sensor_status import SensorStatus
 from locbin.model.expectation import expectation
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Fix, Frame
@@ -31,7 +31,7 @@ PATIENCE_S = 0.1
 
 
 class Engine:
-    """`on_frame` gets each frame as it was heard; `on_fix` its fix, and how many reports it holds.
+    """Those `on_frame` get each frame as it was heard; `on_fix` its fix, and how many reports it holds.
 
     `on_lesson` gets the fix and the device's gain, and `on_link` what sensors hear of each other in a replay.
     """
@@ -49,10 +49,11 @@ class Engine:
         self.timers = timers
         self.expectation = expectation(trained)[0][1]
         self.site_state = SiteState(ResultLayout(trained, True, True, True, options.gain))
-        self.inbox = Inbox(len(trained.sensors), timers, diagnostics, clock)
+        self.sensors = SensorStatus(trained.sensors.names, clock)
+        self.inbox = Inbox(self.sensors, timers, diagnostics, clock)
         self._calendar = calendar
         self._presence: dict[str, bool] | None = None
-        self.on_frame: Callable[[Frame], None] = lambda frame: None
+        self.on_frame: list[Callable[[Frame], None]] = []
         self.on_fix: Callable[[Entry, int], None] = lambda entry, reports: None
         self.on_lesson: Callable[[Fix, float], None] | None = None
         self.on_link: Callable[[Report], None] = lambda report: None
@@ -96,18 +97,18 @@ class Engine:
         else:
             self.inbox.put_frame(frame, stop)
 
-    def run(self, intake: Intake, stop: Event) -> None:
+    def run(self, stop: Event) -> None:
         while not stop.is_set():
-            self.step(intake, PATIENCE_S)
+            self.step(PATIENCE_S)
 
-    def step(self, intake: Intake, patience_s: float) -> bool:
+    def step(self, patience_s: float) -> bool:
         """Answer the next frame, if one falls due in that time."""
         taken = self.inbox.take(patience_s)
         if self._models:  # After the wait, since a model may have come during it.
             self._pipeline.use(self._models.pop())
         if taken:
-            if self._presence is not intake.presence:
-                self._presence = intake.presence
+            if self._presence is not self.sensors.presence:
+                self._presence = self.sensors.presence
                 self._heed(self._presence)
             self._answer(*taken)
         return taken is not None
@@ -120,17 +121,20 @@ class Engine:
         self._pipeline.listen_to(self._present & up, online)
 
     def _answer(self, frame: Frame, reports: int) -> None:
-        self.on_frame(frame)
+        for take in self.on_frame:
+            take(frame)
         outside = self._pipeline.reception.outside
         fix = self._pipeline.locate(frame)
-        if self._pipeline.reception.outside > outside:
+        is_outside = self._pipeline.reception.outside > outside
+        if is_outside:
             self._diagnostics.count("taken_to_be_outside")
+            example = without_secrets(frame.tag)
             self._diagnostics.note(
-                "outside", f'Devices that few sensors hear, such as "{frame.tag}", are taken to be outside.'
+                "outside", f'Devices that few sensors hear, such as "{example}", are taken to be outside.'
             )
         for finding in self._faults.add(fix):
             log.warning("%s", finding)
-        entry = self.site_state.add(fix)
+        entry = self.site_state.add(fix, frame if is_outside else None)
         if not reports:
             self._pipeline.forget(frame.tag)
         self.on_fix(entry, reports)

@@ -37,9 +37,11 @@ class Host:
                 self.run.diagnostics.alarm("site", f"Nothing is being located. {error}")
 
     def watch(self, stop: Event) -> None:
-        """An error that ends a run ends the session."""
+        """An error that ends a run ends the session, and news of the site starts the next run."""
         while not stop.wait(TICK_S):
             self._workers.raise_failure()
+            if self.run.is_outdated():
+                self.restart()
 
     def close(self) -> None:
         with self._lock:

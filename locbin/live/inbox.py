@@ -9,8 +9,8 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from heapq import heappop, heappush
-from itertools import count, islice
-from math import inf, nan
+from itertools import count, filterfalse, islice
+from math import inf, isfinite, nan
 from operator import attrgetter
 from threading import Condition, Event
 from types import MappingProxyType
@@ -22,6 +22,7 @@ from locbin._limits import MAX_DEVICES
 from locbin._options import option
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.heard import Heard
+from locbin.live.sensor_status import SensorStatus
 from locbin.runtime.frame import Frame
 
 # Long enough for all sensors to report one transmission, and short enough to answer within a second.
@@ -74,12 +75,15 @@ class Inbox:
 
     def __init__(
         self,
-        sensors: int,
+        sensors: SensorStatus,
         timers: Timers,
         diagnostics: Diagnostics,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._sensors = sensors
+        self._status = sensors
+        self._sensors = len(sensors.names)
+        # Those whose time is up, but whose sensors are down.
+        self._excused: set[str] = set()
         self._timers = timers
         self._hold_s = timers.hold_s
         self._diagnostics = diagnostics
@@ -170,14 +174,8 @@ class Inbox:
         self._diagnostics.count("skipped_to_keep_up")
 
     def _due(self, now: float) -> tuple[Frame, int] | None:
-        own = self._timers.own_away_s
-        longest_silent = islice((tag for tag in self._devices if tag not in own), 1)
-        for tag in ("", *own, *longest_silent):
-            device = self._devices.get(tag)
-            limit_s = self._timers.away_s_of(tag)
-            if device and now - device.seen > limit_s and not device.waiting:
-                del self._devices[tag]
-                return self._frame(tag, {}, device.time_s + limit_s), 0
+        if left := self._departure(now):
+            return left, 0
         whole = self._whole
         while whole and now - whole[0].due > LATE_S and self._devices[whole[0].tag].waiting > 1:
             self._skip()
@@ -195,6 +193,25 @@ class Inbox:
         device.held = {sensor: held for sensor, held in device.held.items() if now - held[1] <= self._hold_s}
         device.held |= {sensor: (level_dbm, now) for sensor, level_dbm in batch.heard.levels_dbm().items()}
         return batch.ready or self._frame(batch.tag, device.held, batch.time_s), batch.reports
+
+    def _departure(self, now: float) -> Frame | None:
+        """Of the devices with the usual time to leave, only the one silent longest can be due."""
+        unusual = ["", *self._timers.own_away_s, *self._excused]
+        for tag in (*unusual, *islice(filterfalse(unusual.__contains__, self._devices), 1)):
+            device = self._devices.get(tag)
+            limit_s = self._timers.away_s_of(tag)
+            self._excused.discard(tag)
+            if device is None or device.waiting or now - device.seen <= limit_s:
+                continue
+            heard_by = [
+                self._status.names[sensor] for sensor, (level, _) in device.held.items() if isfinite(level)
+            ]
+            if tag and not self._status.has_left(heard_by, device.seen, limit_s):
+                self._excused.add(tag)
+                continue
+            del self._devices[tag]
+            return self._frame(tag, {}, device.time_s + limit_s)
+        return None
 
     def _frame(self, tag: str, held: dict[int, tuple[float, float]], time_s: float) -> Frame:
         """Rounded as the log has it, so that the log gives the same answers."""

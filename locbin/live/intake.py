@@ -10,10 +10,11 @@ from locbin._limits import MAX_DEVICES, MAX_SENSORS
 from locbin._options import read_option
 from locbin._recent import Recent
 from locbin.formats.decoder import Decoder
-from locbin.formats.wire.messages import Message, Presence, Report, parse_topic
+from locbin.formats.wire.messages import Alias, Message, Presence, Report, parse_topic
 from locbin.live.census import Census
-from locbin.live.devices import sender_of
+from locbin.live.devices import sender_of, without_secrets
 from locbin.live.diagnostics import Diagnostics
+from locbin.live.sensor_status import SensorStatus
 
 AS_SENT = (
     "This survey has levels as ESPresense sent them, so rxAdj is not added; only its changes from now on "
@@ -25,7 +26,6 @@ class Intake:
     """`deliver` gets devices' reports under the sensors' own names, and may have a remark for the sender.
 
     `on_link` gets what sensors hear of another, under that one's name.
-    `presence` holds what sensors have said of themselves: True for online. It is replaced, never changed.
     """
 
     def __init__(
@@ -35,6 +35,7 @@ class Intake:
         deliver: Callable[[Report], str | None],
         diagnostics: Diagnostics,
         rx_adj_added: bool,
+        sensors: SensorStatus | None = None,
     ) -> None:
         self.decoder = decoder
         self.census = census
@@ -44,17 +45,9 @@ class Intake:
         self._rx_adj_added = rx_adj_added
         self._lock = Lock()
         self.on_link: Callable[[Report], None] = lambda report: None
-        self.presence: dict[str, bool] = {}
-        self._have_reported: set[str] = set()
+        self.sensors = sensors or SensorStatus(decoder.names)
         self._first_rx_adj_db: Recent[str, float] = Recent(MAX_SENSORS)
         self._sender_of = lru_cache(MAX_DEVICES)(self._sensor_with_tag)
-
-    @property
-    def is_deaf(self) -> bool:
-        """Whether all sensors are offline, but for a few that have never shown a sign of life."""
-        names, presence = self.decoder.names, self.presence
-        up = [presence.get(name, True) for name in names if name in presence or name in self._have_reported]
-        return 2 * len(up) > len(names) and not any(up)
 
     def take_topic(self, topic: str, payload: bytes, retained: bool, prefix: str) -> None:
         with suppress(LocbinError):
@@ -67,30 +60,39 @@ class Intake:
             messages = parse()
         except LocbinError as error:
             self.diagnostics.count("malformed")
-            self.diagnostics.note("malformed", f"Skipped a message at {ascii(origin[:100])[1:-1]}: {error}")
+            where = without_secrets(ascii(origin)[1:-1])[:100]
+            self.diagnostics.note("malformed", f"Skipped a message at {where}: {error}")
             raise
+        return self.hear(messages)
+
+    def hear(self, messages: list[Message]) -> list[str]:
         remarks: list[str | None] = []
         with self._lock:
             for message in messages:
-                remarks += self._handled(message)
+                if isinstance(message, Presence):
+                    self.census.hear_sensors([message.sensor])
+                    self.sensors.note_presence(self.decoder.own_name(message.sensor), message.online)
+                elif isinstance(message, Alias):
+                    self.devices.join(*message)
+                else:
+                    remarks += self._handled(message)
         return list(filter(None, dict.fromkeys(remarks)))
 
-    def _handled(self, message: Message) -> list[str | None]:
-        if isinstance(message, Presence):
-            self.census.hear_sensors([message.sensor])
-            self._note_presence(self.decoder.own_name(message.sensor), message.online)
-            return []
+    def _handled(self, message: Report) -> list[str | None]:
         sender = self._sender_of(message.tag)
         tag = self.devices.tag_for(message.tag, message.name) if sender is None else sender
         self.census.hear_sensors(message.levels)
-        if sender is None:
-            self.census.hear_device(message.tag, self.decoder.plausible_dbm(message.levels.values()))
+        if self._has_hung(message):
+            self.diagnostics.count("repeated_levels")
+            return []
+        if sender is None and message.tag:
+            heard_dbm = self.decoder.plausible_dbm(message.levels.values())
+            self.census.hear_device(tag or self.devices.spelling_of(message.tag), heard_dbm)
         if tag is None:
             self.diagnostics.count("of_other_devices")
+            example = self.devices.title_of(message.tag)
             return [
-                self.diagnostics.note(
-                    "device", f'Passing over {self.devices.others}, such as "{message.tag}".'
-                )
+                self.diagnostics.note("device", f'Passing over {self.devices.others}, such as "{example}".')
             ]
         levels, glitches = self.decoder.levels(message.levels)
         remark = self._remark_on(glitches) if glitches else None
@@ -98,16 +100,20 @@ class Intake:
             return [remark]
         for sensor in levels:
             levels[sensor] += self._rx_adj_to_add(sensor, message.rx_adj_db)
-            if self.decoder.knows(sensor):
-                self._have_reported.add(sensor)
-            if self.presence.get(sensor) is False:
-                self._note_presence(sensor, online=True)
+            self.sensors.note_report(sensor)
         report = Report(tag, levels, message.whole, message.cell)
         if sender is None:
             return [remark, self._deliver(report)]
         self.diagnostics.count("between_sensors")
         self.on_link(report)
         return [remark]
+
+    def _has_hung(self, message: Report) -> bool:
+        """Only a node's own reports are judged. A program may well post one row many times."""
+        if message.whole or not message.tag:
+            return False
+        ((sensor, level_dbm),) = message.levels.items()
+        return self.sensors.is_repeat(message.tag, self.decoder.own_name(sensor), level_dbm)
 
     def _sensor_with_tag(self, tag: str) -> str | None:
         return None if self.devices.names(tag) else sender_of(tag, self.decoder)
@@ -127,7 +133,3 @@ class Intake:
         return self.diagnostics.note(
             "glitch", f"Dropped an impossible level, {glitches[0]:+g} dBm. See {read_option('levels')}."
         )
-
-    def _note_presence(self, sensor: str, online: bool) -> None:
-        if sensor in self.presence or len(self.presence) < MAX_SENSORS:
-            self.presence = self.presence | {sensor: online}

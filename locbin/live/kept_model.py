@@ -6,15 +6,17 @@ import numpy as np
 
 from locbin._arrays import Bools, Ints
 from locbin._errors import LocbinError, some_of
+from locbin._feedback import log
 from locbin._options import option
 from locbin.formats.decoder import UNKNOWN, Decoder
 from locbin.formats.read_options import ReadOptions
 from locbin.learning.fitting import nodes_for
 from locbin.model.learnt import Learnt, Sums
+from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.site.places import Places
 from locbin.site.plan import Plan
-from locbin.site.sensors import Sensors
+from locbin.site.sensors import Sensors, name_key
 from locbin.training.update import with_survey
 
 SAME_MOUNT_M = 0.25
@@ -62,6 +64,17 @@ def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
     return with_survey(
         replace(fresh, sensors=sensors, survey=survey, settings=settings, learnt=learnt), survey
     )
+
+
+def with_lessons(trained: Trained, taught: Survey) -> Trained:
+    """Rooms that were taught with no plan are the survey of those of their names, unless it has another."""
+    rooms = {name_key(label) for label in map(trained.plan.label_of, trained.plan.rooms)}
+    is_on_plan = np.array([name_key(room) in rooms for room in taught.cell.tolist()], bool)
+    if strangers := sorted(set(taught.cell[~is_on_plan].tolist())):
+        log.warning("Taught, but not on the plan by that name: %s.", some_of(strangers))
+    if not (is_on_plan.any() and np.isin(trained.survey.time_s, taught.time_s).all()):
+        return trained
+    return with_survey(trained, taught[is_on_plan])
 
 
 def _on_the_floor(kept: Trained, floor: str) -> Trained:

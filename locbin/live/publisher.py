@@ -14,11 +14,14 @@ from locbin.formats.wire.topics import AWAY, Topics
 from locbin.live.devices import is_node
 from locbin.live.inbox import Timers
 from locbin.live.intake import Intake
+from locbin.live.sensor_status import ONLINE
 from locbin.live.whereabouts import Whereabouts
+from locbin.runtime.health.faults import SILENT, STUCK
 
 TICK_S = 0.25
 # A wildcard may match addresses that rotate, and each would stay in Home Assistant for good.
 MOST_BY_WILDCARD = 100
+DOWN = (SILENT, STUCK)
 DETAILS = ("floor", "x", "y", "radius", "status")
 
 
@@ -35,11 +38,15 @@ class Publisher:
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._publish, self._topics, self._intake, self._devices = publish, topics, intake, intake.devices
-        self._site_name, self._whereabouts = rooms.plan.name, Whereabouts(rooms, timers, clock)
+        self._site_name, self._whereabouts = (
+            rooms.plan.name,
+            Whereabouts(rooms, timers, intake.sensors, clock),
+        )
         self._followed: dict[str, tuple[str, str]] = {}
         for tag in self._devices.listed:
             self._follow(tag)
         self._away: set[str] = set()
+        self._faults: dict[str, str] = {}
         self._found: dict[str, str] = {}
         self._told: dict[str, object] = {}
         self._is_connected = self._has_resumed = False
@@ -59,7 +66,7 @@ class Publisher:
             self._is_connected = self._has_resumed = True
             topics = self._topics
             kept = {topics.count, *topics.rooms.values(), *self._discovery()}
-            kept.update(*self._followed.values())
+            kept.update(*self._followed.values(), topics.sensors.values())
             for topic in sorted(self._found.keys() - kept, key=lambda topic: not topic.endswith("/config")):
                 self._publish(topic, "", True)
             self._found = {}
@@ -69,6 +76,13 @@ class Publisher:
         with self._lock:
             self._is_connected = False
             self._whereabouts.listen(False)
+
+    def correct(self, status: str) -> None:
+        """The broker holds this status. After a power cut, the old run's last will comes late."""
+        with self._lock:
+            if status == "offline" and self._told.get(self._topics.status) == "online":
+                del self._told[self._topics.status]
+                self.update()
 
     def announce(self) -> None:
         """Say everything again, as the broker or Home Assistant may have forgotten it."""
@@ -81,7 +95,13 @@ class Publisher:
         tag, record = entry.fix.frame.tag, entry.record | {"reports": reports}
         self._publish(self._topics.fix(tag), json_line(record).rstrip(), False)
         with self._lock:
-            has_changed_room = self._whereabouts.note(entry)
+            names = self._intake.sensors.names
+            self._faults = {
+                names[fault.sensor]: fault.kind for fault in entry.fix.faults if fault.kind in DOWN
+            }
+            # A neighbour's phone is heard from outside too, and is nobody's business.
+            is_stranger = entry.is_outside and tag not in self._followed
+            has_changed_room = not is_stranger and self._whereabouts.note(entry)
             if tag and entry.rooms and self._follow(tag):
                 self._tell_changes(self._discovery())
             if has_changed_room or not tag:
@@ -95,13 +115,19 @@ class Publisher:
 
     def update(self) -> None:
         with self._lock:
-            topics, whereabouts, is_deaf = self._topics, self._whereabouts, self._intake.is_deaf
+            topics = self._topics
+            whereabouts = self._whereabouts
+            is_deaf = self._intake.sensors.are_all_down
             whereabouts.listen(self._is_connected and not is_deaf)
             counts = whereabouts.counts()
             state: dict[str, str | Record] = {topics.count: str(counts.total())}
             state |= {topic: str(counts[room]) for room, topic in topics.rooms.items()}
             for tag in self._followed:
                 state |= self._state_of(tag)
+            for sensor, topic in topics.sensors.items():
+                status = self._intake.sensors.of(sensor)
+                if status:
+                    state[topic] = self._faults.get(sensor, status) if status == ONLINE else status
             self._tell_changes(state | {topics.status: "offline" if is_deaf else "online"})
 
     def _state_of(self, tag: str) -> dict[str, str | Record]:
@@ -126,9 +152,9 @@ class Publisher:
         if tag in self._followed or not self._devices.are_chosen:
             return False
         if len(self._followed) >= len(self._devices.listed) + MOST_BY_WILDCARD:
-            self._intake.diagnostics.note(
-                "entities", f'Wildcards match over {MOST_BY_WILDCARD} devices, so "{tag}" gets no entity.'
-            )
+            title = self._devices.title_of(tag)
+            note = f'Wildcards match over {MOST_BY_WILDCARD} devices, so "{title}" gets no entity.'
+            self._intake.diagnostics.note("entities", note)
             return False
         self._followed[tag] = self._topics.room_of(tag), self._topics.attributes_of(tag)
         return True

@@ -51,8 +51,14 @@ def application(host: Host, setup: Setup, token: str | None) -> ASGIApp:
             raise HTTPException(409, "Nothing is being learnt. Start locbin live with --learn.")
         host.run.learning.tap(*parse_tap(body))
 
+    def teach(body: bytes) -> None:
+        run = host.run
+        if run.lessons is None or run.engine is None:
+            raise HTTPException(409, "Rooms are taught only while locbin runs with no plan and no model.")
+        run.lessons.begin(*parse_tap(body), run.engine.site_state.rooms.names)
+
     def undo(_: bytes) -> None:
-        teacher = host.run.recorder or host.run.learning
+        teacher = host.run.recorder or host.run.learning or host.run.lessons
         if teacher is None:
             raise HTTPException(409, "There is nothing to undo without --record or --learn.")
         teacher.undo()
@@ -66,6 +72,7 @@ def application(host: Host, setup: Setup, token: str | None) -> ASGIApp:
         route("POST", "/api/readings", readings),
         route("POST", "/api/record", record),
         route("POST", "/api/here", here),
+        route("POST", "/api/teach", teach),
         route("POST", "/api/undo", undo),
         # These serve the page alone, and may change with it.
         route("GET", "/setup", lambda _: HTMLResponse(setup_page())),

@@ -1,7 +1,6 @@
 """Sending one receiver's levels to the broker that `live` listens to."""
 
 import json
-import ssl
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from queue import Empty, SimpleQueue
@@ -12,11 +11,18 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from locbin._errors import LocbinError
 from locbin._feedback import log
-from locbin._options import option
 from locbin.formats.files import FilePath
 from locbin.formats.values import RELATIVE_UNIT
 from locbin.formats.wire.topics import Topics
-from locbin.live.broker import FIRST_ANSWER_S, KEEPALIVE_S, PASSWORD, USERNAME, Account, client_for
+from locbin.live.broker import (
+    FIRST_ANSWER_S,
+    KEEPALIVE_S,
+    PASSWORD,
+    USERNAME,
+    Account,
+    client_for,
+    why_unreached,
+)
 
 
 @contextmanager
@@ -43,12 +49,8 @@ def sending(
 
     try:
         client.connect(host, port, KEEPALIVE_S)
-    except ssl.SSLCertVerificationError as error:
-        raise LocbinError(
-            f"{name} is not trusted: {error.verify_message.rstrip('.')}. See {option('mqtt_ca')}."
-        ) from None
     except (OSError, ValueError) as error:
-        raise LocbinError(f"{name} cannot be reached: {getattr(error, 'strerror', None) or error}.") from None
+        raise LocbinError(why_unreached(name, error)) from None
     client.loop_start()
     try:
         try:

@@ -5,15 +5,21 @@ explains, and through spells in which locbin could not have heard it.
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from itertools import compress
 from math import dist, inf
+
+import numpy as np
 
 from locbin._limits import MAX_DEVICES
 from locbin._recent import Recent
 from locbin.formats.output.results import Record
 from locbin.formats.site_state import CountedRooms, Entry, floor_of
+from locbin.formats.wire.topics import HOME
 from locbin.live.inbox import Timers
+from locbin.live.sensor_status import SensorStatus
+from locbin.model.promise import SURE
 from locbin.runtime.frame import OK, UNEXPLAINED
 
 # Home Assistant stores every change of an attribute, so a position stands until it is this far off,
@@ -23,21 +29,30 @@ STEP_M, STALE_S = 1.0, 60.0
 
 @dataclass
 class Sighting:
-    """`place` is the room, or else the cell. `room` is where the device is counted."""
+    """`place` is the room, or else the cell. `room` is where the device is counted.
+
+    A stray packet looks as if it came from `outside`. So that takes effect only when a departure would.
+    """
 
     place: str
     room: str | None
     details: Record
     seen_s: float
     detailed_s: float = 0.0
+    heard_by: Collection[str] = ()
+    is_counted: bool = True
+    outside: "Sighting | None" = None
 
 
 class Whereabouts:
     """Not safe for threads."""
 
-    def __init__(self, rooms: CountedRooms, timers: Timers, clock: Callable[[], float]) -> None:
+    def __init__(
+        self, rooms: CountedRooms, timers: Timers, sensors: SensorStatus, clock: Callable[[], float]
+    ) -> None:
         self._rooms = rooms
         self._timers = timers
+        self._sensors = sensors
         self._clock = clock
         self.present: Recent[str, Sighting] = Recent(MAX_DEVICES)
         self._summed: list[str | None] = []
@@ -45,56 +60,84 @@ class Whereabouts:
         self._recalled: set[str] = set()
         self._listening_since_s = inf
 
-    def has_waited_for(self, tag: str, since_s: float = -inf) -> bool:
+    def has_waited_for(self, tag: str) -> bool:
         """Whether a device could have been heard for all of its time to leave."""
-        return self._clock() - max(since_s, self._listening_since_s) > self._timers.away_s_of(tag)
+        return self._clock() - self._listening_since_s > self._timers.away_s_of(tag)
 
     def listen(self, is_possible: bool) -> None:
         """Let those go who have been silent for too long while they could be heard."""
         self._listening_since_s = min(self._listening_since_s, self._clock()) if is_possible else inf
         if self._clock() - self._listening_since_s > self._timers.away_s:
             self._strangers.clear()
-        for tag in [tag for tag, seen in self.present.items() if self.has_waited_for(tag, seen.seen_s)]:
-            del self.present[tag]
+        for tag, seen in list(self.present.items()):
+            away_s = self._timers.away_s_of(tag)
+            if self._sensors.has_left(seen.heard_by, seen.seen_s, away_s) and self.has_waited_for(tag):
+                del self.present[tag]
+                if seen.outside:
+                    self.present[tag] = seen.outside
 
     def recall(self, places: dict[str, tuple[str, Record]], counts: Counter[str | None]) -> None:
         """Go on from an earlier run: its devices' places and details, and its count in each room."""
         for tag, (place, details) in places.items():
             room = place if place in self._rooms.names else None
-            self.present.setdefault(tag, Sighting(place, room, details, self._clock()))
+            is_counted = room is not None or place != HOME
+            self.present.setdefault(tag, Sighting(place, room, details, self._clock(), is_counted=is_counted))
             counts -= Counter([room])
         self._strangers, self._recalled = counts, set(places)
 
     def note(self, entry: Entry) -> bool:
         """Returns whether a device has come, or changed its place."""
-        tag, status, now = entry.fix.frame.tag, entry.fix.status, self._clock()
+        tag = entry.fix.frame.tag
+        status = entry.fix.status
         if not tag:
             self._summed = entry.rooms
-        if not (tag and entry.rooms):
+        if not (tag and (entry.rooms or entry.is_outside)):
             return False
-        target, room, last = entry.record["targets"][0], entry.rooms[0], self.present.get(tag)
-        details = {key: target[key] for key in ("x", "y", "radius")} | {"status": status}
-        details["floor"] = self._rooms.plan.title_of(floor_of(target), "") or None
-        seen = Sighting(room or target["cell"], room, details, now, now)
+        last = self.present.get(tag)
+        seen = self._sighting(entry)
+        if last and last.is_counted and entry.is_outside:
+            last.outside = seen
+            return False
         # A new run's track rests on a few frames, and the room that was recalled on many.
-        is_hasty = tag in self._recalled and not self.has_waited_for(tag) and status != OK
+        is_sure = status == OK or (
+            self._rooms.are_assumed and entry.fix.targets and entry.fix.targets[0].room_probability >= SURE
+        )
+        is_hasty = tag in self._recalled and not self.has_waited_for(tag) and not is_sure
         if last is None or (status != UNEXPLAINED and not is_hasty and self._gives_way(last, seen)):
             self.present[tag] = seen
             return last is None or seen.place != last.place
         if status == UNEXPLAINED:
             last.details = last.details | {"status": status}
-        last.seen_s, self.present[tag] = now, last
+        last.seen_s = seen.seen_s
+        last.heard_by = seen.heard_by
+        last.outside = None
+        self.present[tag] = last
         return False
 
     def counts(self) -> Counter[str | None]:
         """Targets of an earlier run that had no name are counted until as many have turned up."""
-        counts = Counter([*self._summed, *(seen.room for seen in self.present.values())])
+        counts = Counter([*self._summed, *(seen.room for seen in self.present.values() if seen.is_counted)])
         if self._strangers:
-            known = Counter(seen.room for tag, seen in self.present.items() if tag in self._recalled)
+            known = Counter(
+                seen.room for tag, seen in self.present.items() if tag in self._recalled and seen.is_counted
+            )
             new = counts - known
             missing = list((self._strangers - new).elements())
             counts.update(missing[(new - self._strangers).total() :])
         return counts
+
+    def _sighting(self, entry: Entry) -> Sighting:
+        now = self._clock()
+        heard_by = list(compress(self._sensors.names, np.isfinite(entry.heard_dbm)))
+        if entry.is_outside:
+            return Sighting(HOME, None, {"status": entry.fix.status}, now, now, heard_by, is_counted=False)
+        target = entry.record["targets"][0]
+        room = entry.rooms[0]
+        details = {key: target[key] for key in ("x", "y", "radius")} | {"status": entry.fix.status}
+        details["floor"] = (
+            self._rooms.floors.get(room or "") or self._rooms.plan.title_of(floor_of(target), "") or None
+        )
+        return Sighting(room or target["cell"], room, details, now, now, heard_by)
 
     def _gives_way(self, last: Sighting, seen: Sighting) -> bool:
         if seen.place != last.place:

@@ -10,6 +10,7 @@ from shapely.geometry.base import BaseGeometry
 from locbin._arrays import Floats
 from locbin.model.trained import Trained
 from locbin.site.cells import Cells
+from locbin.site.places import Places
 from locbin.site.plan import Plan, Wall
 from locbin.site.sensors import Sensors
 
@@ -23,6 +24,10 @@ class Extent:
     @classmethod
     def of(cls, trained: Trained) -> Self:
         return cls(trained.plan, trained.cells, trained.sensors)
+
+    @classmethod
+    def of_nothing(cls) -> Self:
+        return cls(Plan(), Cells((), (), Places.on("", [])), Sensors.unplaced(()))
 
     @property
     def is_mapped(self) -> bool:

@@ -1,7 +1,9 @@
 """What to expect of a site, in words."""
 
+from math import sqrt
+
 from locbin._errors import counted, some_of
-from locbin.model.promise import BAD_FIT, ranging_error_m
+from locbin.model.promise import BAD_FIT, FEWEST_SENSORS, ranging_error_m
 from locbin.model.trained import Trained
 from locbin.model.validation import Validation
 
@@ -12,6 +14,8 @@ USUAL_SPREAD_DB = 5.0
 def expectation(trained: Trained) -> list[tuple[str, str]]:
     """The first number is the mean error in metres, or without positions the percentage of cells right."""
     validation = trained.validation
+    if trained.assumed_cells:
+        return [("expect", f"no figure until these rooms are taught: {some_of(trained.assumed_cells)}")]
     if validation is None:
         return [("expect", _unchecked(trained))]
     rows = f"{counted(validation.frames, 'row')} in {counted(validation.blocks, 'block')}"
@@ -60,7 +64,9 @@ def _unchecked(trained: Trained) -> str:
         return (
             "no figure. To hold some of a survey out, it needs nine points apart, or five rows in each cell"
         )
-    text = f"{ranging_error_m(trained):.1f} m off on average, roughly. No survey has checked that"
+    # With few sensors, the doubt about the direction adds to that about the distance.
+    error_m = ranging_error_m(trained) * sqrt(max(FEWEST_SENSORS / len(trained.sensors), 1))
+    text = f"{error_m:.1f} m off on average, roughly. No survey has checked that"
     scatter_db = trained.path_loss.scatter_db
     if scatter_db**2 > BAD_FIT * USUAL_SPREAD_DB**2:
         text += (

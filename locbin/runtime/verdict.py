@@ -86,7 +86,7 @@ class Judge:
                 sure = self._widened(answer, reported, unseen_m, sqrt(max(self.far_m**2 - unseen_m**2, 0.0)))
             if self.fits_badly(misfit):
                 sure = sure._replace(right=min(sure.right, UNSURE))
-        if self._trained.knows_one_place:
+        if self._trained.knows_one_place or self._trained.assumed_cells:
             sure = sure._replace(right=min(sure.right, UNSURE))
         return sure._replace(right=min(sure.right, evidence.trust)) if evidence else sure
 

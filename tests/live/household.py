@@ -50,9 +50,10 @@ class Household:
             self.engine.hear,
             self.diagnostics,
             trained.settings.rx_adj_added,
+            self.engine.sensors,
         )
         rooms = self.engine.site_state.rooms
-        self.topics = Topics("locbin", rooms.names)
+        self.topics = Topics("locbin", rooms.names, sensors=decoder.names)
         self.publisher = Publisher(
             self._publish, self.topics, rooms, self.intake, self.engine.timers, self.time
         )
@@ -81,7 +82,7 @@ class Household:
     def wait(self, seconds):
         for _ in range(2 * seconds):
             self.now += 0.5
-            while self.engine.step(self.intake, 0):
+            while self.engine.step(0):
                 pass
             self.publisher.update()
 

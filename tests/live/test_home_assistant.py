@@ -11,6 +11,7 @@ from network import Mosquitto
 
 PYTHON = os.environ.get("LOCBIN_TESTS_HOME_ASSISTANT", ROOT / ".venv-home-assistant" / "bin" / "python")
 ROOM, TRACKER = "sensor.locbin_phone_ann_room", "device_tracker.locbin_phone_ann"
+NODE = "binary_sensor.locbin_galley_sensor"
 
 
 @contextmanager
@@ -63,13 +64,14 @@ def test_entities_appear_update_go_unavailable_and_are_removed(serve):
             assert tracker["floor"] == "Main" and 8 <= tracker["x"] <= 12 and 0 <= tracker["y"] <= 4
             assert tracker["radius"] > 0 and tracker["status"] in ("ok", "ambiguous")
             assert "device_tracker.locbin_keys" in entities()
+            shows({"person.ann": "home", "zone.home": "1", NODE: "on"})
             for status, state in (("offline", "unavailable"), ("online", "Sleep")):
                 for node in NODES:
                     client.publish(f"espresense/rooms/{node}/status", status)
-                shows({ROOM: state})
+                shows({ROOM: state, NODE: "on" if status == "online" else "off"})
         shows({ROOM: "unavailable", TRACKER: "unavailable", "sensor.locbin_targets": "unavailable"})
 
         with serve(flat(), mqtt=broker.address, devices=["phone:*"]):
             shows({ROOM: "Sleep", "sensor.locbin_keys_room": None, "device_tracker.locbin_keys": None})
         with serve(flat(), mqtt=broker.address, devices=["phone:*"], away=1):
-            shows({ROOM: "not_home", TRACKER: "not_home", "sensor.locbin_targets": "0"})
+            shows({ROOM: "not_home", TRACKER: "not_home", "sensor.locbin_targets": "0", "zone.home": "0"})

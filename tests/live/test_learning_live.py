@@ -285,7 +285,7 @@ def test_a_model_that_comes_while_the_engine_waits_answers_the_very_next_frame(m
 
     monkeypatch.setattr(home.engine.inbox, "take", take_after_a_lesson)
     monkeypatch.setattr("locbin.runtime.pipeline.Pipeline.use", lambda _, trained: used.append(trained))
-    home.engine.on_frame = lambda frame: used.append("frame")
+    home.engine.on_frame.append(lambda frame: used.append("frame"))
     home.engine.inbox.put("phone", {0: -58.0}, True, 0.0)
-    assert home.engine.step(home.intake, 0)
+    assert home.engine.step(0)
     assert [event == "frame" for event in used] == [False, True]

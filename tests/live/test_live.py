@@ -21,6 +21,7 @@ from locbin.formats.decoder import Decoder
 from locbin.formats.wire.messages import parse_order, parse_rows, parse_scan, parse_tap, parse_topic
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.inbox import FIRST_ROUND_S, GATHER_S, MOST_WAITING, Inbox, Timers
+from locbin.live.sensor_status import SensorStatus
 from locbin.live.sources.replay import play
 from locbin.runtime.frame import Frame
 
@@ -337,7 +338,7 @@ class Clock:
 @pytest.fixture
 def inbox():
     clock, diagnostics = Clock(), Diagnostics()
-    box = Inbox(3, Timers(15.0, 15.0), diagnostics, clock)
+    box = Inbox(SensorStatus(("a", "b", "c"), clock), Timers(15.0, 15.0), diagnostics, clock)
     box.clock, box.counts = clock, lambda: diagnostics.record()["counts"]
     return box
 

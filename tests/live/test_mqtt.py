@@ -114,16 +114,18 @@ def test_home_assistant_is_told_of_rooms_and_named_devices_and_again_when_it_sta
     def configs():
         return {t: json.loads(p) for t, p in list(client.latest.items()) if t.startswith("homeassistant/")}
 
-    wait_until(lambda: len(configs()) == 1 + 2 * 8 + 2)
+    wait_until(lambda: len(configs()) == 1 + 2 * 8 + 2 + len(model.sensors()))
     by_name = {config["name"]: config for config in configs().values()}
     assert all(
         re.fullmatch(r"homeassistant/(sensor|binary_sensor|device_tracker)/[\w-]+/[\w-]+/config", t, re.ASCII)
         for t in configs()
     )
     assert len({config["unique_id"] for config in by_name.values()}) == len(configs())
-    assert all(
-        c["availability_topic"] == "locbin/status" and c["device"]["identifiers"] for c in by_name.values()
-    )
+    for config in by_name.values():
+        assert config["device"]["identifiers"]
+        assert (
+            config.get("entity_category") == "diagnostic" or config["availability_topic"] == "locbin/status"
+        )
     assert by_name["Kitchen occupancy"]["device_class"] == "occupancy"
 
     espresense(client, "a-neighbours-phone", levels_in("Boardroom 7"))

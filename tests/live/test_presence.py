@@ -148,7 +148,7 @@ def test_nodes_that_hear_each_other_are_links_and_never_counted(devices):
 
 def levels_taken(home, rx_adj_db):
     frames = []
-    home.engine.on_frame = frames.append
+    home.engine.on_frame.append(frames.append)
     home.hear(
         "phone", {node: level - rx_adj_db for node, level in heard_in("Sleep").items()}, rxAdj=rx_adj_db
     )
@@ -210,7 +210,8 @@ def test_what_is_no_longer_configured_is_removed_and_no_longer_counted():
     )
     home._model = locbin.train(FIXTURES / "flat.csv", plan="flat.yaml", cells=2)
     home.start("phone")
-    assert not [topic for topic in home.retained if "keys" in topic or "sleep" in topic]
+    of_the_node = {"locbin/sensors/sleep", "homeassistant/binary_sensor/locbin/sensor_sleep/config"}
+    assert {topic for topic in home.retained if "keys" in topic or "sleep" in topic} == of_the_node
     assert home.retained["locbin/count"] == "1" and {"phone room", "Den occupancy"} <= entities(home)
 
 
@@ -238,4 +239,4 @@ def test_gateways_are_read_as_nodes_are():
     for name in (*NODES, "a-lamp"):
         home.send(f"home/{name}/LWT", "offline")
     home.wait(1)
-    assert home.retained["locbin/status"] == "offline" and "a-lamp" not in home.intake.presence
+    assert home.retained["locbin/status"] == "offline" and "a-lamp" not in home.intake.sensors.presence

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from conftest import FIXTURES, PHONE, SCENARIOS, scenario_with, wait_until
 from drawn import draw_two_walkers
-from network import request
+from network import counts, request
 from PIL import Image
 from playwright.sync_api import expect
 
@@ -212,6 +212,28 @@ def test_a_radius_is_a_circle_in_metres_around_its_target(visit, model):
 def test_a_doubted_target_shows_whether_its_place_or_the_count_is_less_sure(visit, model, of_count, shown):
     draw_two_walkers("m.html", model, (3.0, 3.0), status="ambiguous", of_count=of_count)
     assert set(rows(visit("m.html"), "target").values()) == {shown}
+
+
+def test_a_room_with_no_sensor_is_taught_on_a_phone_and_taken_back(serve, visit, monkeypatch):
+    monkeypatch.setattr("locbin.live.sources.home_assistant.POLL_S", 0.02)
+    monkeypatch.setattr("locbin.live.lessons.FRESH_S", 0.0)
+    session = serve(home_assistant="demo")
+    page = visit(session.url, **PHONE)
+    expect(page.locator("#who-list")).to_contain_text("probably Lounge")
+    expect(page.locator("#teach-hint")).to_contain_text("Next, go to Bedroom")
+    expect(page.locator("#teacher option[data-target]")).to_have_count(2)
+    page.select_option("#teacher", label="Demo keys")
+    page.get_by_label("Another room").fill("Bathroom")
+    page.get_by_role("button", name="Teach").tap()
+    expect(page.locator("#teach-hint")).to_contain_text("Teaching Bathroom")
+    fixes = counts(session)["fixes"]
+    wait_until(lambda: counts(session)["fixes"] > fixes + 20)
+    monkeypatch.setattr("locbin.live.lessons.LESSON_S", 0.0)
+    expect(page.get_by_role("button", name="I am in Bathroom ✓")).to_be_visible()
+    expect(page.locator("#teacher option:checked")).to_have_text("Demo keys")
+    page.get_by_role("button", name="Undo Bathroom").tap()
+    expect(page.locator("#teach-rooms button")).to_have_count(3)
+    assert list(Path().iterdir()) == []
 
 
 def overprinted(page):

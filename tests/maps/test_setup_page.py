@@ -182,6 +182,17 @@ def test_from_no_file_to_a_target_in_a_room_that_was_just_drawn(serve, visit, sc
     assert page.locator("#ground image").count() == 1
     hand.look("8-map")
 
+    page.get_by_role("link", name="Set up").click()
+    hand.press("1 Floor")
+    page.set_input_files("#picture-file", "my floor.jpg")
+    expect(page.locator("#instruction")).to_contain_text("Tap both ends")
+    hand.tap((0, 0), (10, 0))
+    page.get_by_label("Length").fill("10 m")
+    hand.press("Set")
+    hand.save()
+    anchors = ([anchor["at"] for anchor in each["pictures"][0]["anchors"]] for each in (plan, saved()))
+    assert np.subtract(*anchors) == pytest.approx(0, abs=0.2)
+
 
 def test_a_mistake_is_named_at_once_and_each_step_can_be_undone_even_after_saving(serve, visit):
     session = serve(plan="site.toml")

@@ -50,6 +50,18 @@ def test_the_cell_of_a_survey_by_room_is_the_room(plan, surveyed, caplog):
     assert "The survey has" not in caplog.text
 
 
+def test_with_the_sensors_positions_a_room_that_was_left_out_is_still_found(plan):
+    truth = np.repeat(list(ROOMS), 30)
+    shares_found = []
+    for lacking in ROOMS:
+        survey = heard_in([room for room in ROOMS if room != lacking], rows=60)
+        found = located(locbin.train(survey, plan=plan, sensors=SENSORS))
+        is_right = found["room"] == truth
+        shares_found.append(is_right[truth == lacking].mean())
+        assert is_right[found["status"] == "ok"].mean() > 0.9
+    assert np.mean(shares_found) > 0.5
+
+
 def test_cells_keep_the_surveys_spelling_of_a_room(plan):
     survey = heard_in(["Den", "Hall"])
     model = locbin.train(survey.assign(cell=survey["cell"].str.lower()), plan=plan)

@@ -10,10 +10,10 @@ from pathlib import Path
 from locbin._errors import LocbinError, did_you_mean
 from locbin.formats.decoder import Decoder
 from locbin.formats.files import open_input, replacing
-from locbin.formats.output.growing_csv import appender, first_line, rows_so_far
+from locbin.formats.output.growing_csv import Append, appender, first_line, rows_so_far
 from locbin.formats.output.results import JSON_SUFFIXES, NOT_CSV, csv_lines
 from locbin.formats.tables.headings import ROLE_NAMES
-from locbin.formats.values import RELATIVE_UNIT, parse_name
+from locbin.formats.values import RELATIVE_UNIT, number_or_nan, parse_name
 from locbin.runtime.frame import Frame
 from locbin.site.cells import Cells
 from locbin.site.sensors import name_key
@@ -52,17 +52,37 @@ def readings_log(path: Path, decoder: Decoder) -> Callable[[Frame], None]:
 class SurveyLog:
     """`windows` counts those in the file, by cell. A file that is there already settles `rx_adj_added`."""
 
-    def __init__(self, path: Path, cells: Cells, rx_adj_added: bool) -> None:
+    def __init__(self, path: Path, cells: Cells | None, rx_adj_added: bool) -> None:
         if _plain(path).is_file() and first_line(path).endswith(b"\n"):
             rx_adj_added = not holds_levels_as_sent(path)
-        self.name, self.rx_adj_added, self._path, self._cells = path.name, rx_adj_added, path, cells
-        headings = SURVEY_HEADINGS + [RX_ADJ] * rx_adj_added
-        self._append = appender(path, headings, durable=True)
-        self._numbers = {name_key(name): number for number, name in enumerate(cells.names)}
-        rows = [row for row in rows_so_far(path, headings) if len(row) > 2 and row[0].isdecimal()]
-        cell_of_frame = {int(row[0]): parse_name(row[2]) for row in rows}
-        self.windows, self._frame = Counter(cell_of_frame.values()), max(cell_of_frame, default=-1) + 1
-        self._spellings = {name_key(name): name for name in (*self.windows, *cells.names)}
+        self.name = path.name
+        self.rx_adj_added = rx_adj_added
+        self._path = path
+        self._cells = cells
+        self._append: Append | None = None
+        self._names = cells.names if cells else ()
+        self._headings = [*SURVEY_HEADINGS, RX_ADJ] if rx_adj_added else SURVEY_HEADINGS
+        self._numbers = {name_key(name): number for number, name in enumerate(self._names)}
+        cell_of_frame = {int(row[0]): parse_name(row[2]) for row in self._rows()}
+        self.windows = Counter(cell_of_frame.values())
+        self._frame = max(cell_of_frame, default=-1) + 1
+        self._spellings = {name_key(name): name for name in (*self.windows, *self._names)}
+
+    def open(self) -> Append:
+        """The file is made only now, or with its first window."""
+        self._append = self._append or appender(self._path, self._headings, durable=True)
+        return self._append
+
+    def read(self) -> list[tuple[str, float, dict[str, float]]]:
+        """Each window's cell, time and levels."""
+        windows: dict[str, tuple[str, float, dict[str, float]]] = {}
+        for frame, time, cell, _, _, _, sensor, level, *_ in (row for row in self._rows() if len(row) >= 8):
+            window = windows.setdefault(frame, (parse_name(cell), number_or_nan(time), {}))
+            window[2][parse_name(sensor)] = number_or_nan(level)
+        return list(windows.values())
+
+    def _rows(self) -> list[list[str]]:
+        return [row for row in rows_so_far(self._path, self._headings) if len(row) > 2 and row[0].isdecimal()]
 
     def is_off_the_map(self, name: str) -> bool:
         return bool(self._numbers) and name_key(name) not in self._numbers
@@ -70,19 +90,20 @@ class SurveyLog:
     def cell_called(self, name: str) -> str:
         """With no plan, any name will do."""
         if self.is_off_the_map(name):
-            raise LocbinError(f'The map has no cell "{name}". {did_you_mean(name, self._cells.names)}')
+            raise LocbinError(f'The map has no cell "{name}". {did_you_mean(name, self._names)}')
         return self._spellings.get(name_key(name), name)
 
     def add(self, cell: str, time_s: float, levels: dict[str, float]) -> int:
         """Returns the window's frame."""
         cell = self._spellings.setdefault(name_key(cell), cell)
         place: list[object] = [None, None, None]
-        if (number := self._numbers.get(name_key(cell))) is not None:
+        number = self._numbers.get(name_key(cell))
+        if self._cells and number is not None:
             places = self._cells.places
             place = [*map(_blank, places.xy_m[number].tolist()), str(places.floor[number])]
         start = [self._frame, round(time_s, 3), cell, *place]
         end = [ADDED] * self.rx_adj_added
-        self._append(
+        self.open()(
             [[*start, sensor, _level(round(level_dbm, 2)), *end] for sensor, level_dbm in levels.items()]
         )
         self.windows[cell] += 1

@@ -16,10 +16,15 @@ TIMEOUT_S, AWAY_TIMEOUT_S = 30.0, 120.0
 
 @dataclass(frozen=True)
 class Patterns:
-    """Devices by id, or by the name that they broadcast. A `*` stands for anything."""
+    """Devices by id, or by the name that they broadcast. `titles` are what the user calls some ids.
+
+    Of the `wildcards`, `*` stands for anything, `?` for one character, and `[…]` for one of those.
+    """
 
     ids: tuple[str, ...] = ()
     names: tuple[str, ...] = ()
+    titles: tuple[tuple[str, str], ...] = ()
+    wildcards: str = "*"
 
 
 @dataclass(frozen=True)
@@ -81,11 +86,10 @@ def _patterns(config: dict[str, Any], key: str) -> Patterns:
         isinstance(entry, dict) and (_text(entry, "id") or _text(entry, "name")) for entry in entries
     ):
         raise LocbinError(f'"{key}" must be a list in which each entry has an id or a name.')
-    # Beside an id, a name is only what the companion calls that device.
-    return Patterns(
-        tuple(entry["id"] for entry in entries if _text(entry, "id")),
-        tuple(entry["name"] for entry in entries if not _text(entry, "id")),
-    )
+    pairs = [(_text(entry, "id"), _text(entry, "name")) for entry in entries]
+    ids = tuple(tag for tag, _ in pairs if tag)
+    names = tuple(name for _, name in pairs if name)
+    return Patterns(ids, names, tuple(pair for pair in pairs if all(pair)), "*?[") if pairs else Patterns()
 
 
 def _seconds(config: dict[str, Any], key: str, usual: float) -> float:

@@ -53,10 +53,13 @@ class PlanFile:
         self._lists = lists
         self._texts: Recent[str, str] = Recent(MOST_REMEMBERED)
         self._uploads: Recent[str, bytes] = Recent(MOST_REMEMBERED)
+        self._version_in_use = ""
         self._lock = Lock()
 
     def document(self) -> Document:
-        return self._parsed(self._read()[1])[1]
+        """For a run to go by."""
+        self._version_in_use, text = self._read()
+        return self._parsed(text)[1]
 
     def draft(self) -> Record:
         version, text = self._read()
@@ -72,6 +75,7 @@ class PlanFile:
         return {
             "file": self.path.name,
             "version": version,
+            "is_in_use": version == self._version_in_use,
             "editable": self._lists,
             "map": document.map.model_dump(),
             "lists": lists,

@@ -1,6 +1,7 @@
 """Readings as they come over a network. A parser raises LocbinError for a malformed message."""
 
 import json
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 from math import isfinite, nan
@@ -13,8 +14,17 @@ from locbin.formats.find3 import find3_scan
 from locbin.formats.tables.headings import is_long, roles_of, without_unit
 from locbin.formats.values import parse_label, parse_level, parse_name
 
-RECEIVERS_TOPICS = ("espresense/devices/+/+", "espresense/rooms/+/status", "home/+/BTtoMQTT/+", "home/+/LWT")
+RECEIVERS_TOPICS = (
+    "espresense/devices/+/+",
+    "espresense/rooms/+/status",
+    "espresense/settings/+/config",
+    "home/+/BTtoMQTT/+",
+    "home/+/LWT",
+)
 LARGEST_RX_ADJ_DB = 100
+_UUID = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.IGNORECASE)
+# What Home Assistant and ESPHome publish for a sensor that has no value.
+_NO_VALUE = (b"", b"unknown", b"unavailable")
 
 
 class Report(NamedTuple):
@@ -38,7 +48,15 @@ class Presence:
     online: bool
 
 
-Message = Report | Presence
+class Alias(NamedTuple):
+    """The device that some receivers call `tag` is `alias` to others, or with "" no longer is."""
+
+    tag: str
+    alias: str
+    name: str = ""
+
+
+Message = Report | Presence | Alias
 
 
 def parse_topic(topic: str, payload: bytes, retained: bool, prefix: str, decoder: Decoder) -> list[Message]:
@@ -50,22 +68,39 @@ def parse_topic(topic: str, payload: bytes, retained: bool, prefix: str, decoder
             return [Presence(_name(node), payload == b"online")]
         case ["espresense", "devices", device, node] if payload and not retained:
             return _sighting(device, node, _object(_json(payload)))
+        case ["espresense", "settings", device, "config"]:
+            settings = _object(_json(payload)) if payload else {}
+            alias, name = (_name(settings[key]) if settings.get(key) else "" for key in ("id", "name"))
+            return [Alias(_name(device), alias, name)]
         # OpenMQTTGateway and Theengs Gateway. Many other things have a last will under home/ too.
         case ["home", gateway, "LWT"] if payload in (b"online", b"offline") and decoder.knows(gateway):
             return [Presence(_name(gateway), payload == b"online")]
         case ["home", gateway, "BTtoMQTT", address] if payload and not retained:
             reading = _object(_json(payload))
-            return _sighting(reading.get("id") or address, gateway, reading)
+            device = reading.get("id") or address
+            if _UUID.fullmatch(address):  # A beacon keeps it while its own address changes.
+                return [Alias(_name(device), address), *_sighting(address, gateway, reading)]
+            return _sighting(device, gateway, reading)
     if retained or not f"{topic}/".startswith(f"{prefix}/levels/"):
         return []
     if not (sensor := topic.removeprefix(f"{prefix}/levels")[1:]):
         return parse_rows(payload, decoder)
-    if not payload.lstrip().startswith(b"{"):
-        return [Report("", {_name(sensor): _level(_text(payload))}, whole=False)]
-    row = _object(_json(payload)) | {"sensor": sensor}
-    if "rssi" not in (roles := roles_of(list(row))):
+    return parse_level_of(sensor, None, payload)
+
+
+def parse_level_of(sensor: str, tag: str | None, payload: bytes) -> list[Message]:
+    """A bare number, or JSON with `rssi`. Without a `tag`, that may name its target."""
+    row: dict[str, Any] = {"sensor": sensor} if tag is None else {"sensor": sensor, "target": tag}
+    if payload.lstrip().startswith(b"{"):
+        row |= _object(_json(payload)) | row
+    else:
+        row["rssi"] = None if payload.strip().lower() in _NO_VALUE else _text(payload)
+    roles = roles_of(list(row))
+    if "rssi" not in roles:
         raise LocbinError('expected a number, or an object such as {"rssi": -71}.')
-    return [_single(list(row.values()), roles)]
+    report = _single(list(row.values()), roles)
+    # That a sensor has lost a device is no sighting of it.
+    return [] if tag is not None and not any(map(isfinite, report.levels.values())) else [report]
 
 
 def parse_rows(payload: bytes, decoder: Decoder) -> list[Message]:

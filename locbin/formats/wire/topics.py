@@ -14,6 +14,9 @@ DISCOVERY = "homeassistant"
 HOME_ASSISTANT_STATUS = f"{DISCOVERY}/status"
 # What Home Assistant calls a device that is in no known place.
 AWAY = "not_home"
+HOME = "home"
+# A site with more has access points, which do not report for themselves.
+MOST_SENSOR_ENTITIES = 100
 _SAFE = re.compile(r"[a-z0-9_-]{1,64}")
 
 
@@ -25,19 +28,35 @@ def slug(name: str, marked: bool = False) -> str:
     return "_".join([*_SAFE.findall(plain[:48]), f"{crc32(name.encode()):08x}"])
 
 
+def _distinct_slugs(names: Sequence[str]) -> dict[str, str]:
+    uses = Counter(map(slug, names))
+    return {name: slug(name, uses[slug(name)] > 1) for name in names}
+
+
 def check_topic(what: str, levels: str) -> None:
     if not re.fullmatch(r"[\w-]{1,64}(/[\w-]{1,64})*", levels, re.ASCII):
         raise LocbinError(f'{what} is letters, digits, "-" and "_", with "/" between levels, not "{levels}".')
 
 
 class Topics:
-    def __init__(self, prefix: str, rooms: Sequence[str], discovery: str = DISCOVERY) -> None:
+    def __init__(
+        self, prefix: str, rooms: Sequence[str], discovery: str = DISCOVERY, sensors: Sequence[str] = ()
+    ) -> None:
         check_topic("discovery_topic", discovery)
         self._discovery = discovery
         self.prefix, self.status, self.count = prefix, f"{prefix}/status", f"{prefix}/count"
-        uses = Counter(map(slug, rooms))
-        self._room_ids = {room: slug(room, uses[slug(room)] > 1) for room in rooms}
+        self._room_ids = _distinct_slugs(rooms)
+        self._sensor_ids = _distinct_slugs(sensors if len(sensors) <= MOST_SENSOR_ENTITIES else ())
+        self.sensors = {sensor: f"{prefix}/sensors/{name}" for sensor, name in self._sensor_ids.items()}
         self.rooms = {room: f"{prefix}/rooms/{name}" for room, name in self._room_ids.items()}
+
+    def is_own(self, topic: str) -> bool:
+        starts = (
+            self.count,
+            *(f"{self.prefix}/{level}" for level in ("fix", "rooms/", "sensors/", "devices/")),
+        )
+        is_discovery = topic.startswith(f"{self._discovery}/") and topic.endswith("/config")
+        return is_discovery or topic.startswith(starts)
 
     def fix(self, tag: str) -> str:
         return f"{self.prefix}/devices/{slug(tag)}" if tag else f"{self.prefix}/fix"
@@ -51,11 +70,11 @@ class Topics:
     @property
     def retained(self) -> list[str]:
         """Filters for all that locbin leaves on a broker, but its status."""
-        own = ("count", "rooms/+", "devices/+/room", "devices/+/attributes")
+        own = ("count", "rooms/+", "sensors/+", "devices/+/room", "devices/+/attributes")
         return [*(f"{self.prefix}/{end}" for end in own), f"{self._discovery}/+/{slug(self.prefix)}/+/config"]
 
     def discovery(self, site_name: str, devices: Mapping[str, str]) -> dict[str, str]:
-        """By topic: a total, a count and an occupancy per room, and each device's room and tracker.
+        """By topic: a total, each room's count and occupancy, each device's room and tracker, each sensor.
 
         `devices` gives each tag's title.
         """
@@ -75,7 +94,11 @@ class Topics:
         # Home Assistant takes a person in any named place for one who is out, so the room is an attribute.
         tracker = {
             "source_type": "bluetooth_le",
-            "value_template": f"{{{{ '{AWAY}' if value == '{AWAY}' else 'home' }}}}",
+            "value_template": f"{{{{ '{AWAY}' if value == '{AWAY}' else '{HOME}' }}}}",
+            # Recent releases put a person in the home zone only if the tracker says so, or has coordinates.
+            "json_attributes_template": (
+                "{{ dict(value_json, in_zones=['zone.home'] if value_json.room else []) | tojson }}"
+            ),
         }
         for tag, title in devices.items():
             details, room = {"json_attributes_topic": self.attributes_of(tag)}, self.room_of(tag)
@@ -83,9 +106,21 @@ class Topics:
                 ("sensor", f"room_{slug(tag)}", f"{title} room", room, {"icon": "mdi:map-marker"} | details),
                 ("device_tracker", f"tracker_{slug(tag)}", title, room, tracker | details),
             ]
-        node, release = slug(self.prefix), version("locbin")
+        for *_, own in entities:
+            own["availability_topic"] = self.status
+        # These stay available, since locbin is offline too when all of its sensors are.
+        link = {
+            "device_class": "connectivity",
+            "entity_category": "diagnostic",
+            "value_template": "{{ 'ON' if value == 'online' else 'OFF' }}",
+        }
+        for sensor, name in self._sensor_ids.items():
+            entities.append(
+                ("binary_sensor", f"sensor_{name}", f"{sensor} sensor", self.sensors[sensor], link)
+            )
+        node = slug(self.prefix)
+        release = version("locbin")
         shared = {
-            "availability_topic": self.status,
             "device": {
                 "identifiers": [node],
                 "name": site_name or self.prefix,

@@ -16,8 +16,10 @@ class Mqtt:
 
     def attach(self, run: Run) -> None:
         engine = run.engine
-        topics = Topics(self._prefix, engine.site_state.rooms.names if engine else (), self._discovery)
-        broker = Broker(self._account, topics, run.intake)
+        names = engine.site_state.rooms.names if engine else ()
+        topics = Topics(self._prefix, names, self._discovery, run.intake.decoder.names)
+        broker = Broker(self._account, topics, run.intake, run.subscriptions)
+        run.jobs.append(broker.keep_asking)
         if engine:
             rooms = engine.site_state.rooms
             broker.publisher = Publisher(broker.publish, topics, rooms, run.intake, engine.timers)

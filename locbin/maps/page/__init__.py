@@ -12,7 +12,17 @@ from locbin.maps.extent import Extent
 from locbin.maps.page.outlines import site_record
 
 SHARED = ("dom.js", "server.js", "view.js")
-OF_THE_MAP = ("site.js", "labels.js", "map.js", "lists.js", "who.js", "survey.js", "learning.js", "main.js")
+OF_THE_MAP = (
+    "site.js",
+    "labels.js",
+    "map.js",
+    "lists.js",
+    "who.js",
+    "survey.js",
+    "learning.js",
+    "teaching.js",
+    "main.js",
+)
 OF_SETTING_UP = (
     "draft.js",
     "shapes.js",

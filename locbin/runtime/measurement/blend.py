@@ -63,11 +63,14 @@ class Blend:
         logs = tuning.map_power * evidence.log_likelihood + self._log_prior
         if tuning.fingerprint_power:
             logs += tuning.fingerprint_power * self.by_fingerprints(reading, [tuning.kernel])[0]
+        if self._by_law_alone.any():
+            logs = self._with_unsurveyed_rooms(logs, evidence.log_likelihood + self._log_prior)
         return evidence._replace(log_likelihood=logs)
 
     def explain_gain(self, reading: Reading) -> list[GainEvidence]:
         tuning = self._trained.tuning
-        if tuning.kernel and not self._trained.is_sharp:  # A room's corners differ from its mean, by no gain.
+        # A room's corners differ from its mean, by no gain.
+        if tuning.kernel and not (self._trained.is_sharp or self._by_law_alone.any()):
             return [self._fingerprints.gains(reading.level_dbm, reading.listening, tuning.kernel)]
         # Each map speaks for the gains that it was made for.
         fits = [self._fit(radio_map, reading, ANY_GAIN_DB) for radio_map in self._maps]
@@ -117,6 +120,15 @@ class Blend:
             likeness = np.maximum(likeness, (rows == 1) / rows[logs.argmax(axis=1), None])
         return np.asarray(np.log((self._to_spots @ likeness.T).T + UNLIKE))
 
+    def _with_unsurveyed_rooms(self, blended: Floats, by_map: Floats) -> Floats:
+        """Fingerprints cannot speak of a room that they lack. They share out what the map gives the others.
+
+        A survey leaves out the rooms that are used least, and the fewer that it leaves out the more so.
+        """
+        surveyed = ~self._by_law_alone
+        shift = np.logaddexp.reduce(by_map[surveyed]) - np.logaddexp.reduce(blended[surveyed])
+        return np.asarray(np.where(surveyed, blended + shift, by_map + np.log(1 - surveyed.mean())))
+
     def _as_surveyed(self, reading: Reading) -> Reading:
         """A stronger device is heard where the survey's transmitter would not have been."""
         if reading.gain_db <= 0 or not self._trained.has_fingerprints:
@@ -161,6 +173,15 @@ class Blend:
         cut_off = replace(reading, limit_dbm=float(np.nanmax(reading.level_dbm)))
         logs = self._fit(self._censored_map, cut_off, ANY_GAIN_DB).log_likelihood.astype(float)
         return Evidence(logs, np.nan, np.zeros(len(reading.level_dbm)), tolerated=1, trust=UNSURE)
+
+    @cached_property
+    def _by_law_alone(self) -> Bools:
+        """The spots in rooms that a survey by room lacks, and that the law of path loss fills in."""
+        trained = self._trained
+        if not (trained.surveys_rooms and trained.path_loss):
+            return np.zeros(len(trained.columns[-1]), bool)
+        rooms = trained.plan.rooms_holding(trained.columns[-1].places)
+        return ~np.isin(rooms, trained.plan.rooms_holding(trained.points.places))
 
     @cached_property
     def _survey_has_lone_frames(self) -> bool:

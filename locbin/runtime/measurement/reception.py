@@ -37,11 +37,14 @@ class Reception:
         if not heard.any():
             return frame
         reach = device.reach
-        reach.is_outside = self._is_outside(frame, heard, listening & working, reach.is_outside)
+        is_lone = _is_lone(reach, heard, device.clock.elapsed_s)
+        # If the others are all down instead, a faint device is in no room that can be told either.
+        witnesses = listening if is_lone else listening & working
+        reach.is_outside = self._is_outside(frame, heard, witnesses, reach.is_outside)
         if reach.is_outside:
             self.outside += 1
             return replace(frame, level_dbm=np.full(len(heard), np.nan))
-        return replace(frame, is_lone=True) if _is_lone(reach, heard, device.clock.elapsed_s) else frame
+        return replace(frame, is_lone=True) if is_lone else frame
 
     def _is_outside(self, frame: Frame, heard: Bools, working: Bools, was_outside: bool | None) -> bool:
         """A witness hears the whole site and is known to work. Most must be silent, and all levels faint."""

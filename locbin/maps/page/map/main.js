@@ -10,6 +10,7 @@ function redraw() {
   if (state.survey) showSurvey(state);
   else showTargets(state);
   if (state.learning) showLearning(state);
+  if (state.teaching) showTeaching(state);
   listSensors(state);
   if (state.input) listInput(state.input);
   if (floor) drawSensors(state);
@@ -73,6 +74,7 @@ function startLive() {
     if ((served ??= state.started) !== state.started) return location.reload();
     if (state.survey && !history.length) startSurvey(post);
     if (state.learning && !history.length) startLearning(post);
+    if (state.teaching && !history.length) startTeaching(post);
     if (state.frame === history.at(-1)?.frame) history.pop();
     history = [...history.slice(-TRAIL_MOMENTS), state];
     raise([refusal, ...state.input.alarms].join(" ").trim());

@@ -28,7 +28,7 @@ const devicesStep = {
   },
 
   show() {
-    const unheard = plan.devices.map(({ id }) => ({ target: String(id), level: null, silent_s: null }));
+    const unheard = plan.devices.filter(({ id }) => !String(id).includes("*")).map(({ id }) => ({ target: String(id), level: null, silent_s: null }));
     const wanted = heard.devices.filter((device, i) => i < MOST_DEVICES_LISTED || entryOf(device.target));
     const devices = new Map([...wanted, ...unheard, ...wanted].map((device) => [deviceKey(device.target), device]));
     for (const [key, device] of devices) {
@@ -45,7 +45,7 @@ function deviceRow(id) {
   const away = html("input", { inputmode: "decimal", placeholder: Number((heard.away_s / 60).toFixed(2)) });
   const fields = html("div", { class: "row" }, name, html("label", { class: "away" }, "away after ", away, " min"));
   const set = (values) => change(() => (entryOf(id) ? Object.assign(entryOf(id), values) : plan.devices.push({ id, ...values })));
-  tick.onchange = () => (tick.checked ? set({}) : change(() => plan.devices.splice(plan.devices.indexOf(entryOf(id)), 1)));
+  tick.onchange = () => (tick.checked ? set({ name: row.device.calls_itself || undefined }) : change(() => plan.devices.splice(plan.devices.indexOf(entryOf(id)), 1)));
   name.onchange = () => set({ name: name.value.trim() || undefined });
   away.onchange = () => {
     const seconds = Math.round(60 * typedNumber(away.value));
@@ -59,13 +59,14 @@ function deviceRow(id) {
     tick.checked = Boolean(entry || device.is_given);
     tick.disabled = Boolean(device.is_given);
     fields.hidden = !tick.checked;
-    title.textContent = [device.name ?? id, device.calls_itself].filter(Boolean).join(" · ");
+    title.textContent = [...new Set([device.name ?? id, device.calls_itself])].filter(Boolean).join(" · ");
     state.textContent = [
       device.silent_s === null ? "not heard yet" : `${device.level === null ? "" : `${nearness}, `}heard ${ago(device.silent_s)}`,
-      ...(device.is_given ? ["chosen when locbin was started"] : []),
+      ...(device.is_given ? ["chosen elsewhere"] : []),
     ].join("; ");
     if (document.activeElement !== name) name.value = entry?.name ?? "";
     if (document.activeElement !== away) away.value = entry?.away ? Number((entry.away / 60).toFixed(2)) : "";
   }
-  return { refresh };
+  const row = { refresh };
+  return row;
 }

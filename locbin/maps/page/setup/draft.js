@@ -10,13 +10,13 @@ const isSaved = () => asText() === draft.saved;
 const toSend = () => ({ base: draft.base, seen: draft.seen, lists: plan });
 
 async function openDraft() {
-  const { file, version, editable, map, lists } = await ask("page/plan");
+  const { file, version, editable, map, lists, is_in_use: isInUse } = await ask("page/plan");
   for (const picture of lists.pictures) {
     images.set(picture.file, picture._image);
     delete picture._image;
   }
   plan = lists;
-  Object.assign(draft, { file, editable, base: version, seen: version, saved: asText() });
+  Object.assign(draft, { file, editable, base: version, seen: version, saved: isInUse ? asText() : "" });
   return map;
 }
 

@@ -2,6 +2,7 @@
 const MOST_PICTURE_BYTES = 20 * 2 ** 20, UNMEASURED_M = 12;
 
 const unmeasured = () => onFloor("pictures").filter((picture) => picture._is_unmeasured);
+const lowerLeftOf = (picture) => pictureCorners(picture)[3];
 const allOnFloor = () => DRAWN.flatMap(onFloor);
 
 const floorsStep = {
@@ -56,8 +57,9 @@ const floorsStep = {
     byId("length").value = "";
     change(() => {
       const scaled = unmeasured().length ? unmeasured() : allOnFloor();
+      const still = unmeasured().length ? lowerLeftOf(scaled[0]) : sheet.origin;
       for (const entry of scaled) {
-        moveEntry(entry, (at) => plus(sheet.origin, times(minus(at, sheet.origin), factor)));
+        moveEntry(entry, (at) => plus(still, times(minus(at, still), factor)));
         delete entry._is_unmeasured;
       }
     });
@@ -67,7 +69,7 @@ const floorsStep = {
   instruction() {
     if (this.isMeasuring()) return this.ends.length < 2 ? "Tap both ends of something whose length you know, such as a long wall." : "How long is that?";
     if (this.tool === "move") return "Drag the picture until it lies right. The dashed rooms are those of other floors.";
-    if (onFloor("pictures").length) return "The picture has its scale. Go on to Rooms.";
+    if (onFloor("pictures").length) return `The picture has its scale. ${plan.rooms.length ? "Move it if it lies beside the rooms, and go" : "Go"} on to Rooms.`;
     return "Choose a picture of this floor. With none, go on to Rooms, and draw on squares of a metre.";
   },
 
@@ -90,8 +92,9 @@ async function takePicture(file) {
   if (!taken) return;
   images.set(taken.file, taken._image);
   const { width, height } = taken._image, size = UNMEASURED_M / Math.max(width, height);
-  // Upright on the sheet, with its lower left corner at the origin.
-  const [[x, y], [right, down]] = [toMetres([0, -size * height]), times(sheet.flip, size)];
+  // Upright on the sheet, and with its lower left corner on that of the picture before it.
+  const before = onFloor("pictures")[0] ?? plan.pictures[0], [right, down] = times(sheet.flip, size);
+  const [x, y] = minus(before ? lowerLeftOf(before) : sheet.origin, [0, down * height]);
   const picture = { file: taken.file, ...thisFloor(), _to_metres: [[right, 0, x], [0, down, y]], _is_unmeasured: true };
   picture.anchors = [[0, height], [width, height], [0, 0]].map((pixel) => ({ pixel, at: toMillimetres(pixelAt(picture, pixel)) }));
   floorsStep.reset();
@@ -105,7 +108,7 @@ function addFloor(direction) {
     if (plan.floors[0].name === "") plan.floors[0].name = "0";
     const numbers = plan.floors.map((floor, i) => (Number.isInteger(Number(floor.name)) ? Number(floor.name) : i));
     const number = direction > 0 ? Math.max(...numbers) + 1 : Math.min(...numbers) - 1;
-    plan.floors.push({ name: String(number) });
+    plan.floors.push({ name: String(number), title: number < 0 ? `Basement${number < -1 ? ` ${-number}` : ""}` : undefined });
     sheet.floorNumber = plan.floors.length - 1;
   });
 }

@@ -55,9 +55,9 @@ function showSaving() {
 function summary(waits) {
   if (draft.isSaving) return "Saving. The first start can take a minute.";
   if (waits) return "A picture needs its length.";
-  if (!isSaved()) return "Not saved yet";
+  if (!isSaved()) return draft.saved ? "Not saved yet" : "The file has changed. Save to use it.";
   if (draft.base === draft.seen) return draft.file;
-  return heard.is_locating ? "Saved, and locating" : "Saved. Locating needs sensors.";
+  return heard.is_locating ? "Saved, and locating" : plan.sensors.length ? "Saved, but not locating" : "Saved. Locating needs sensors.";
 }
 
 async function poll() {
@@ -106,7 +106,7 @@ function startButtons() {
     showSaving();
   });
   addEventListener("focusout", () => (isTyping = false));
-  addEventListener("beforeunload", (event) => isSaved() || event.preventDefault());
+  addEventListener("beforeunload", (event) => isSaved() || !draft.steps.length || event.preventDefault());
 }
 
 byId("to-map").href = addressOf("");

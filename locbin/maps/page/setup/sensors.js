@@ -21,6 +21,7 @@ const sensorsStep = {
       this.typed.push(name);
       this.armed = this.unplaced().find((other) => looseName(other) === looseName(name)) ?? null;
       draft.onChange();
+      if (this.armed === null) raise(`"${name}" is placed already.`);
     };
   },
 

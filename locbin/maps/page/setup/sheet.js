@@ -1,5 +1,7 @@
 // The floor that is being edited, as it is drawn. The sheet's metres run right and down from near the site.
 const SNAP_PIXELS = 12, FINGER_PIXELS = 22, EMPTY_M = [14, 10], MOST_GRID_LINES = 150;
+// Browsers draw in single precision, so a site this far from its origin gets another.
+const FAR_M = 1000;
 const DRAWN = ["pictures", "rooms", "walls", "no_go", "sensors"];
 const sheet = { flip: [1, -1], origin: [0, 0], floorNumber: 0, shownPictures: "" };
 
@@ -11,7 +13,7 @@ const outline = (area) => [cornersOf(area), ...(area.holes ?? [])].map((ring) =>
 const dotAt = (point, r, kind = "") => pin(toSheet(point), kind, svg("circle", { r }));
 
 const floorName = () => String((plan.floors[sheet.floorNumber] ?? plan.floors[0]).name);
-const floorTitle = (floor) => floor.title || `Floor ${floor.name}`.trim();
+const floorTitle = (floor) => floor.title || `floor ${floor.name}`.trim();
 const isOnFloor = (entry) => String(entry.floor ?? plan.floors[0].name) === floorName();
 const onFloor = (list) => plan[list].filter(isOnFloor);
 // What a new entry says of its floor.
@@ -24,7 +26,8 @@ function pointsOf(entry) {
 
 function startSheet({ x_leftwards: leftwards, y_downwards: downwards }) {
   sheet.flip = [leftwards ? -1 : 1, downwards ? 1 : -1];
-  sheet.origin = (DRAWN.flatMap((list) => plan[list]).flatMap(pointsOf)[0] ?? [0, 0]).map(Math.round);
+  const [first = [0, 0]] = DRAWN.flatMap((list) => plan[list]).flatMap(pointsOf);
+  sheet.origin = Math.hypot(...first) > FAR_M ? first.map(Math.round) : [0, 0];
   view.bounds = () => {
     const everything = DRAWN.flatMap((list) => plan[list]).flatMap(pointsOf);
     const points = (everything.length > 1 ? everything : [[0, 0], EMPTY_M]).map(toSheet);
@@ -96,4 +99,4 @@ function offerButton(id, isShown, isPressed) {
 }
 
 // 3,5 is 3.5, as it is typed in half the world.
-const typedNumber = (text) => (text.trim() ? Number(text.replace(",", ".")) : NaN);
+const typedNumber = (text) => (text.trim() ? Number(text.replace(",", ".").replace(/\s*(m|min)\s*$/i, "")) : NaN);

@@ -1,0 +1,80 @@
+"""Where `locbin.serve` was asked to take its levels from."""
+
+from dataclasses import dataclass
+
+from locbin._errors import LocbinError
+from locbin._options import option
+from locbin.formats.files import FilePath
+from locbin.formats.plans.companion import Companion
+from locbin.formats.plans.scenario import built_in_scenario, read_scenario
+from locbin.formats.read_options import ReadOptions
+from locbin.formats.tables.reader import Source
+from locbin.formats.wire.topics import check_topic
+from locbin.live.broker import Account
+from locbin.live.lessons import Lessons
+from locbin.live.sources import LevelSource
+from locbin.live.sources.demo import Demo
+from locbin.live.sources.demo_home import DemoHome
+from locbin.live.sources.home_assistant import Bermuda, asker_of
+from locbin.live.sources.levels_topic import LevelsTopic
+from locbin.live.sources.mqtt import Mqtt
+from locbin.live.sources.replay import Replay
+
+# In place of Home Assistant's address.
+DEMO_HOME = "demo"
+
+
+@dataclass(frozen=True)
+class Inputs:
+    mqtt: str | None
+    mqtt_ca: FilePath | None
+    wait_for_broker: bool
+    topic: str
+    levels_topics: tuple[str, ...]
+    home_assistant: str | None
+    replay: Source | None
+    demo: bool
+    speed: float
+
+    def __post_init__(self) -> None:
+        check_topic(option("topic"), self.topic)
+        if not 0.01 <= self.speed <= 1e6:
+            raise LocbinError(f"{option('speed')} is a factor from 0.01 up, not {self.speed:g}.")
+        of_a_broker = {
+            option("mqtt_ca"): self.mqtt_ca,
+            option("wait_for_broker", True): self.wait_for_broker,
+            option("levels_topics"): self.levels_topics,
+        }
+        for name, value in of_a_broker.items():
+            if value and self.mqtt is None:
+                raise LocbinError(f"{name} needs a broker, given by {option('mqtt')}.")
+
+    @property
+    def can_name_rooms(self) -> bool:
+        """Whether sensors will turn up whose areas can be the rooms, if there is no plan and no model."""
+        return bool(self.mqtt or self.home_assistant) and self.replay is None
+
+    @property
+    def advice(self) -> str:
+        if self.home_assistant == DEMO_HOME:
+            return "This home is simulated. Its Bathroom has no sensor: type that name to teach it."
+        if self.home_assistant and not self.mqtt:
+            return f"For entities in Home Assistant, add its MQTT broker: {option('mqtt', 'HOST')}."
+        return ""
+
+    def sources(self, companion: Companion, read: ReadOptions, lessons: Lessons) -> list[LevelSource]:
+        """The broker comes last, as it subscribes for the others."""
+        sources: list[LevelSource] = [*map(LevelsTopic, self.levels_topics)]
+        if self.replay is not None:
+            sources.append(Replay(self.replay, self.speed, read))
+        if self.demo:
+            sources.append(Demo(read_scenario(built_in_scenario()), self.speed))
+        if self.home_assistant is not None:
+            is_simulated = self.home_assistant == DEMO_HOME
+            sources.append(Bermuda(DemoHome(lessons) if is_simulated else asker_of(self.home_assistant)))
+        if self.mqtt is not None:
+            account = Account(
+                self.mqtt, self.mqtt_ca, self.wait_for_broker, companion.username, companion.password
+            )
+            sources.append(Mqtt(account, self.topic, companion.discovery))
+        return sources

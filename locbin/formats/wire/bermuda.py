@@ -1,0 +1,124 @@
+"""The reply of the Bermuda integration's `dump_devices`, in the forms of its releases 0.7 and 0.8.
+
+A phone is known there by its secret key, which no name or tag made here holds.
+"""
+
+import json
+import re
+from collections import Counter
+from hashlib import sha256
+from math import isfinite
+from typing import Any, NamedTuple
+
+from locbin._errors import LocbinError
+from locbin._limits import MAX_NAME_CHARACTERS
+from locbin.formats.values import parse_name
+
+_SECRET_KEY = re.compile(r"[0-9a-f]{32}", re.IGNORECASE)
+# Home Assistant names a phone after this much of its key.
+KEY_IN_A_NAME = 6
+
+
+class Scanner(NamedTuple):
+    """`last_seen` is 0 in releases that do not keep it."""
+
+    name: str
+    area: str
+    floor: str
+    last_seen: float
+
+
+class Advert(NamedTuple):
+    """`stamp` is in the seconds of Home Assistant's machine, from no set moment."""
+
+    scanner: str
+    stamp: float
+    level_dbm: float
+
+
+class Followed(NamedTuple):
+    tag: str
+    name: str
+    adverts: set[Advert]
+
+
+class Dump(NamedTuple):
+    """Both are by Bermuda's own address."""
+
+    scanners: dict[str, Scanner]
+    devices: dict[str, Followed]
+
+    @property
+    def newest_stamp(self) -> float:
+        stamps = [advert.stamp for device in self.devices.values() for advert in device.adverts]
+        return max([0.0, *stamps, *(scanner.last_seen for scanner in self.scanners.values())])
+
+
+def parse_dump(body: bytes) -> Dump:
+    """No message quotes the reply, which holds secrets."""
+    try:
+        entries = json.loads(body)["service_response"]
+        scanners = {
+            address.lower(): _scanner(address, entry)
+            for address, entry in entries.items()
+            if _is_scanner(entry)
+        }
+        devices = {
+            address: _followed(address, entry) for address, entry in entries.items() if entry["create_sensor"]
+        }
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
+        raise LocbinError(
+            "its reply is in a format that this locbin does not know. It reads that of Bermuda 0.7 and 0.8. "
+            "Check that the address is Home Assistant's, or upgrade locbin."
+        ) from None
+    uses = Counter(scanner.name.casefold() for scanner in scanners.values())
+    for address, scanner in scanners.items():
+        if uses[scanner.name.casefold()] > 1:
+            scanners[address] = scanner._replace(name=f"{scanner.name} {address}")
+    return Dump(scanners, devices)
+
+
+def _is_scanner(entry: dict[str, Any]) -> bool:
+    return bool(entry["_is_scanner"] if "_is_scanner" in entry else entry["is_scanner"])
+
+
+def _scanner(address: str, entry: dict[str, Any]) -> Scanner:
+    name = re.sub(rf"\s*\({re.escape(address)}\)$", "", _name_of(entry), flags=re.IGNORECASE)
+    last_seen = _number(entry.get("last_seen") or 0)
+    return Scanner(
+        name or _text(address), _text(entry.get("area_name")), _text(entry.get("floor_name")), last_seen
+    )
+
+
+def _followed(address: str, entry: dict[str, Any]) -> Followed:
+    tag = _text(address)
+    name = _name_of(entry)
+    if _SECRET_KEY.fullmatch(address) or "private_ble" in str(entry.get("address_type")):
+        digest = sha256(address.lower().encode()).hexdigest()
+        tag = f"phone:{digest[:12]}"
+        if not name or address[:KEY_IN_A_NAME].lower() in name.lower():
+            name = f"Phone {digest[:4]}"
+    adverts = set()
+    for advert in (entry["adverts"] if "adverts" in entry else entry["scanners"]).values():
+        scanner = (advert.get("scanner_address") or advert["address"]).lower()
+        history = zip(advert.get("hist_stamp", ()), advert.get("hist_rssi", ()), strict=False)
+        for stamp, level in (*history, (advert["stamp"], advert["rssi"])):
+            if stamp is not None and level is not None:
+                adverts.add(Advert(scanner, _number(stamp), _number(level)))
+    return Followed(tag, name or tag, adverts)
+
+
+def _name_of(entry: dict[str, Any]) -> str:
+    """A name that Bermuda has made up from the address says nothing."""
+    names = (_text(entry.get(key)) for key in ("name_by_user", "prefname", "name"))
+    return next((name for name in names if name and not name.startswith("bermuda_")), "")
+
+
+def _text(value: str | None) -> str:
+    return parse_name((value or "")[:MAX_NAME_CHARACTERS].encode(errors="replace").decode())
+
+
+def _number(value: float) -> float:
+    if not isfinite(value):
+        raise ValueError
+    return float(value)

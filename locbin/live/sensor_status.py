@@ -1,0 +1,87 @@
+"""Which sensors are online, by their own word, and which have hung."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Collection
+from math import inf
+
+from locbin._limits import MAX_DEVICES, MAX_SENSORS
+from locbin._recent import Recent
+
+ONLINE, OFFLINE, HUNG = "online", "offline", "hung"
+# A level with decimals does not come this often in a row by chance. Whole decibels do.
+REPEATS_WHEN_HUNG = 10
+# A device that only sensors that are down could hear keeps its room for this long.
+LONGEST_EXCUSE_S = 3_600.0
+
+
+class SensorStatus:
+    """`presence` has True for a sensor that has said that it is online. It is replaced, never changed."""
+
+    def __init__(self, names: tuple[str, ...], clock: Callable[[], float] = time.monotonic) -> None:
+        self.names = names
+        self.presence: dict[str, bool] = {}
+        self._clock = clock
+        self._known = frozenset(names)
+        self._have_reported: set[str] = set()
+        self._back_s: dict[str, float] = {}
+        self._hung: set[str] = set()
+        self._changes: Counter[str] = Counter()
+        # Per device and sensor: the last level, how often it has come, and the sensor's changes until then.
+        self._repeats: Recent[tuple[str, str], tuple[float, int, int]] = Recent(20 * MAX_DEVICES)
+
+    @property
+    def are_all_down(self) -> bool:
+        """But for a few that have never shown a sign of life."""
+        known = [status for status in map(self.of, self.names) if status]
+        return 2 * len(known) > len(self.names) and set(known) == {OFFLINE}
+
+    def of(self, sensor: str) -> str | None:
+        if self.presence.get(sensor) is False:
+            return OFFLINE
+        if sensor in self._hung:
+            return HUNG
+        return ONLINE if sensor in self.presence or sensor in self._have_reported else None
+
+    def faults(self) -> dict[str, str]:
+        findings = {OFFLINE: "is offline", HUNG: "has hung, and repeats one level"}
+        statuses = {sensor: self.of(sensor) for sensor in (*self.presence, *self._hung.copy())}
+        return {sensor: findings[status] for sensor, status in statuses.items() if status in findings}
+
+    def note_presence(self, sensor: str, is_online: bool) -> None:
+        was_online = self.presence.get(sensor)
+        if was_online == is_online or (was_online is None and len(self.presence) >= MAX_SENSORS):
+            return
+        self.presence = self.presence | {sensor: is_online}
+        if not is_online or was_online is False:
+            self._back_s[sensor] = self._clock() if is_online else inf
+
+    def note_report(self, sensor: str) -> None:
+        if sensor in self._known:
+            self._have_reported.add(sensor)
+        if self.presence.get(sensor) is False:
+            self.note_presence(sensor, True)
+
+    def is_repeat(self, tag: str, sensor: str, level_dbm: float) -> bool:
+        """Whether this is no reading. A sensor has hung if all else that it says has stood still as long."""
+        if sensor not in self._known:
+            return False
+        last_dbm, times, changes = self._repeats.get((tag, sensor), (inf, 0, 0))
+        if level_dbm != last_dbm:
+            self._changes[sensor] += 1
+            self._hung.discard(sensor)
+            times = 0
+            changes = self._changes[sensor]
+        self._repeats[tag, sensor] = level_dbm, times + 1, changes
+        is_repeat = times + 1 >= REPEATS_WHEN_HUNG and not level_dbm.is_integer()
+        if is_repeat and changes == self._changes[sensor]:
+            self._hung.add(sensor)
+        return is_repeat
+
+    def has_left(self, heard_by: Collection[str], heard_s: float, away_s: float) -> bool:
+        """Whether a device has been silent for `away_s` in which one of its last sensors was up."""
+        now = self._clock()
+        if now - heard_s <= away_s:
+            return False
+        audible_s = min((self._back_s.get(sensor, -inf) for sensor in heard_by), default=-inf)
+        return now - audible_s > away_s or now - heard_s > LONGEST_EXCUSE_S
