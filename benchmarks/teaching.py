@@ -43,9 +43,8 @@ def main(site: Path) -> None:
         found = taught_from(rows).locate(readings, track=True)
         is_right = found["cell"] == truth
         is_ok = found["status"] == "ok"
-        print(
-            f"{name}: right {is_right.mean():.3f}, ok {is_ok.mean():.2f}, wrong {(~is_right[is_ok]).mean():.2f}"
-        )
+        wrong = (~is_right[is_ok]).mean()
+        print(f"{name}: right {is_right.mean():.3f}, ok {is_ok.mean():.2f}, wrong {wrong:.2f}")
 
 
 if __name__ == "__main__":
