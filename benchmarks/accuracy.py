@@ -14,7 +14,8 @@ import pandas as pd
 
 import locbin
 
-ONE, TRACK = {"targets": 1}, {"track": True}
+ONE = {"targets": 1}
+TRACK = {"track": True}
 # Each case: its readings, the options, the cut-off in metres, and with no survey the plan and what to learn
 # from.
 CASES: list[tuple[str, dict[str, Any], float, tuple[str, ...]]] = [
@@ -129,7 +130,9 @@ class Named(logging.Handler):
 
 
 def with_faults(office: Path) -> None:
-    model, readings, trials = model_of(office), pd.read_csv(office / "surveyed.csv"), []
+    model = model_of(office)
+    readings = pd.read_csv(office / "surveyed.csv")
+    trials = []
     logging.getLogger("locbin").addHandler(named := Named())
     for sensor in model.sensors()["sensor"]:
         for fault in FAULTS.values():
@@ -146,7 +149,8 @@ def with_faults(office: Path) -> None:
 
 if __name__ == "__main__":
     logging.getLogger("locbin").addHandler(logging.NullHandler())
-    recordings, wanted = Path(sys.argv[1]), tuple(sys.argv[2:]) or ("",)
+    recordings = Path(sys.argv[1])
+    wanted = tuple(sys.argv[2:]) or ("",)
     for case in CASES:
         if case[0].startswith(wanted) and (recordings / f"{case[0]}.csv").exists():
             run(recordings, *case)

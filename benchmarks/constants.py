@@ -23,7 +23,8 @@ def constants_in(source: str) -> int:
 
 if __name__ == "__main__":
     root = Path(sys.argv[1] if sys.argv[1:] else "locbin")
-    constants, lines = Counter[str](), Counter[str]()
+    constants = Counter[str]()
+    lines = Counter[str]()
     for path in sorted(root.rglob("*.py")):
         folder = path.relative_to(root).parts[0] if path.parent != root else "."
         source = path.read_text(encoding="utf-8")

@@ -13,16 +13,16 @@ import pandas as pd
 import locbin
 from locbin.maps.style import BLUE, GREY, VERMILION, drawing, headline
 
-POINTS, DRAWS = (4, 8, 16), 8
+POINTS = (4, 8, 16)
+DRAWS = 8
 
 
 def main(office: Path) -> None:
     site = {"plan": office / "plan.toml", "sensors": office / "sensors.csv"}
-    survey, readings = pd.read_csv(office / "survey.csv"), pd.read_csv(office / "spots.csv")
-    truth_m, sensors = (
-        pd.read_csv(office / "spots.truth.csv")[["x", "y"]].to_numpy(),
-        pd.read_csv(site["sensors"]),
-    )
+    survey = pd.read_csv(office / "survey.csv")
+    readings = pd.read_csv(office / "spots.csv")
+    truth_m = pd.read_csv(office / "spots.truth.csv")[["x", "y"]].to_numpy()
+    sensors = pd.read_csv(site["sensors"])
 
     def error_m(xy_m: np.ndarray) -> float:
         return float(np.linalg.norm(xy_m - truth_m, axis=1).mean())
@@ -38,7 +38,8 @@ def main(office: Path) -> None:
         models = (locbin.train(survey[point.isin(drawn)], **site) for drawn in draws)
         errors_m[size] = np.mean(list(map(without_and_with_learning, models)), axis=0).tolist()
     errors_m[point.nunique()] = without_and_with_learning(locbin.train(survey, **site))
-    power_mw, at_m = 10 ** (readings[sensors["sensor"]].to_numpy() / 10), sensors[["x", "y"]].to_numpy()
+    power_mw = 10 ** (readings[sensors["sensor"]].to_numpy() / 10)
+    at_m = sensors[["x", "y"]].to_numpy()
     baselines_m = {
         "nearest sensor": error_m(at_m[power_mw.argmax(axis=1)]),
         "centroid by power": error_m(power_mw @ at_m / power_mw.sum(axis=1, keepdims=True)),

@@ -17,12 +17,17 @@ from locbin.simulation.radio import Radio
 from locbin.site.places import Places
 
 OFFICE = Path(__file__).resolve().parents[1] / "scenarios/office.toml"
-DEVICES, FRAMES, FRAME_S, FRAMES_PER_STAY, FADING_DB = 10, 17_280, 5, 12, 2.5
+DEVICES = 10
+FRAMES = 17_280
+FRAME_S = 5
+FRAMES_PER_STAY = 12
+FADING_DB = 2.5
 
 
 def a_day() -> pd.DataFrame:
     """Nobody rests for more than a minute, which is the most work."""
-    scenario, rng = read_scenario(OFFICE), np.random.default_rng(0)
+    scenario = read_scenario(OFFICE)
+    rng = np.random.default_rng(0)
     spots_dbm = Radio(scenario).later_dbm(Places.on("", rng.uniform((0.3, 0.3), (25.7, 13.7), (2_000, 2)))).T
     spot = rng.integers(len(spots_dbm), size=(FRAMES // FRAMES_PER_STAY, DEVICES)).repeat(
         FRAMES_PER_STAY, axis=0
@@ -39,7 +44,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         locbin.train(no_survey=True, plan=OFFICE).save("model.locbin")
-        day, runs = a_day(), []
+        day = a_day()
+        runs = []
         for rows in (len(day) // 4, len(day)):
             day[:rows].to_csv("log.csv", index=False)
             runs.append(command("learn", "log.csv", "--out", "learnt.locbin"))

@@ -100,8 +100,10 @@ def main(seconds: int = 60, rate: int = 1_000, devices: int = 50, learn: int = 0
 
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        table, port = walks(folder, devices), start_broker(stack, folder)
-        nodes, level_dbm = list(table), table.to_numpy()
+        table = walks(folder, devices)
+        port = start_broker(stack, folder)
+        nodes = list(table)
+        level_dbm = table.to_numpy()
         flags = [
             "--model",
             folder / "model.locbin",
@@ -124,8 +126,10 @@ def main(seconds: int = 60, rate: int = 1_000, devices: int = 50, learn: int = 0
         for i in range(seconds * rate):
             if begun + i / rate > time.monotonic():
                 time.sleep(0.002)
-            device, node = i % devices, i // devices % len(nodes)
-            tag, rssi = f"tag-{device}", level_dbm[device * STEPS + i // rate % STEPS, node]
+            device = i % devices
+            node = i // devices % len(nodes)
+            tag = f"tag-{device}"
+            rssi = level_dbm[device * STEPS + i // rate % STEPS, node]
             payload = json.dumps({"mac": f"{device:012x}", "id": tag, "rssi": rssi, "rxAdj": 0, "int": 100})
             sent[tag].append(time.monotonic())
             sender.publish(f"espresense/devices/{tag}/{nodes[node]}", payload)

@@ -26,7 +26,9 @@ TRUTH = {"color": INK, "markersize": 9, "markeredgewidth": 2}
 
 
 def draw_idea() -> None:
-    power, reading, eta = np.array([[8, 4, 1], [1, 3, 7]]), np.array([9.3, 7.6]), 0.9
+    power = np.array([[8, 4, 1], [1, 3, 7]])
+    reading = np.array([9.3, 7.6])
+    eta = 0.9
     with drawing(DOCS / "idea.png", (9.0, 4.0)) as figure:
         site, sums = figure.subplots(1, 2, width_ratios=(1.15, 1))
         for cell, name in enumerate("ABC"):
@@ -62,10 +64,8 @@ def draw_idea() -> None:
             color=BLUE,
         )
         for occupied in product((0, 1), repeat=3):
-            at, label = (
-                power @ occupied,
-                "+".join(np.array(list("ABC"))[np.array(occupied, bool)]) or "nobody",
-            )
+            at = power @ occupied
+            label = "+".join(np.array(list("ABC"))[np.array(occupied, bool)]) or "nobody"
             sums.plot(*at, "o", color=VERMILION if label == "A+C" else GREY)
             sums.annotate(label, at, (0, 7), textcoords="offset points", ha="center")
         sums.set(
@@ -81,8 +81,11 @@ def draw_visits(folder: Path) -> None:
     scenario = folder / "visits.toml"
     scenario.write_text((ROOT / "scenarios/office.toml").read_text().partition("[propagation]")[0] + VISITS)
     survey, _, readings, truth = locbin.simulate(scenario, folder, seed=3)
-    model, pictures = locbin.train(survey, plan=scenario), []
-    result, true, site = model.locate(readings, track=True), pd.read_csv(truth), SiteMap.of(model._trained)
+    model = locbin.train(survey, plan=scenario)
+    pictures = []
+    result = model.locate(readings, track=True)
+    true = pd.read_csv(truth)
+    site = SiteMap.of(model._trained)
     present = true.groupby("frame")["who"].agg(frozenset).map(lambda who: str(sorted(who)))
     for frame in present.index[present != present.shift()]:
         targets, real = (table[table["frame"] == frame].dropna(subset="x") for table in (result, true))

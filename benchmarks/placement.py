@@ -26,7 +26,8 @@ RANDOM_LAYOUTS = 7
 
 def even_grid(scenario: Scenario, mounts: Sensors, size: int) -> Sensors:
     """Rows of evenly spaced points on each floor, each moved to the nearest free mount."""
-    floors, chosen = scenario.plan.floor_names, []
+    floors = scenario.plan.floor_names
+    chosen = []
     for floor, share in zip(floors, np.array_split(np.arange(size), len(floors)), strict=True):
         west, south, east, north = scenario.plan.footprint(floor).bounds
         rows = np.array_split(share, max(round((len(share) * (north - south) / (east - west)) ** 0.5), 1))
@@ -50,7 +51,8 @@ def main(size: int = 8, worlds: int = 20) -> None:
     for path in sorted((Path(__file__).parents[1] / "scenarios").glob("*.toml")):
         scenario = read_scenario(path)
         scenario = replace(scenario, placement=scenario.placement.model_copy(update={"runs": worlds}))
-        mounts, rng = free_mounts(scenario, kept_sensors(scenario)), np.random.default_rng(0)
+        mounts = free_mounts(scenario, kept_sensors(scenario))
+        rng = np.random.default_rng(0)
         planned = ospa_m(scenario, Placer(scenario, Runner()).sensors(size))
         grid = ospa_m(scenario, even_grid(scenario, mounts, size))
         draws = [mounts[rng.choice(len(mounts), size, replace=False)] for _ in range(RANDOM_LAYOUTS)]

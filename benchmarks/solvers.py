@@ -32,7 +32,8 @@ def dense_scs_seconds(trial: Trial) -> float:
     A, y, _ = trial.draw()
     start = perf_counter()
     moments = cp.Variable((trial.n + 1, trial.n + 1), PSD=True)
-    x, squares = moments[0, 1:], cp.diag(moments)[1:]
+    x = moments[0, 1:]
+    squares = cp.diag(moments)[1:]
     tube = cp.abs(A @ x - y) <= trial.eta if trial.eta else A @ x == y
     cp.Problem(cp.Minimize(cp.sum(x - squares)), [moments[0, 0] == 1, squares <= x, tube]).solve(cp.SCS)
     return perf_counter() - start

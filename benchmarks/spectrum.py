@@ -39,9 +39,11 @@ def cost(*words: object) -> tuple[float, float]:
 
 
 def main() -> None:
-    rng, memory_mb = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    memory_mb = []
     with tempfile.TemporaryDirectory() as folder:
-        paths, out = [Path(folder, f"{name}.csv") for name in NAMES], Path(folder, "out.csv")
+        paths = [Path(folder, f"{name}.csv") for name in NAMES]
+        out = Path(folder, "out.csv")
         for sweeps in SWEEPS:
             for path in paths:
                 write(path, sweeps, rng)

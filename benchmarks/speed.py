@@ -57,15 +57,18 @@ def command(*words: object) -> tuple[float, float]:
 
 def against_highs(cases: Path) -> None:
     model = locbin.train(cases / "office/survey.csv", sensors=cases / "office/sensors.csv")
-    readings, power_mw = pd.read_csv(cases / "office/surveyed.csv"), model.dictionary(milliwatts=True)
-    eta_db, ones = model.sensors()["eta_surveyed_db"].to_numpy(), np.ones(power_mw.shape[1])
+    readings = pd.read_csv(cases / "office/surveyed.csv")
+    power_mw = model.dictionary(milliwatts=True)
+    eta_db = model.sensors()["eta_surveyed_db"].to_numpy()
+    ones = np.ones(power_mw.shape[1])
 
     def fewest_targets() -> None:
         for level_dbm in readings[power_mw.index].to_numpy():
             A, y = Tube.around(level_dbm, eta_db, 0 * eta_db).scaled(power_mw.to_numpy())
             milp(ones, integrality=ones, bounds=Bounds(0, 1), constraints=LinearConstraint(A, y - 1, y + 1))
 
-    own, peer = seconds(lambda: model.locate(readings)), seconds(fewest_targets, 2)
+    own = seconds(lambda: model.locate(readings))
+    peer = seconds(fewest_targets, 2)
     print(f"office, count unknown: {peer / own:.1f}× HiGHS ({own / len(readings) * 1e3:.2f} ms a frame)")
     model.save("office.locbin")
     readings[:1].to_csv("one.csv", index=False)
@@ -111,16 +114,15 @@ def against_pandas(frames: int = 300_000) -> None:
 def against_nearest_neighbours(cases: Path) -> None:
     time_s, megabytes = command("train", cases / "uji1/survey.csv.gz", "--out", "uji.locbin")
     print(f"uji1, training: {time_s:.1f} s, {megabytes:.0f} MB")
-    model, survey = locbin.load("uji.locbin"), pd.read_csv(cases / "uji1/survey.csv.gz")
+    model = locbin.load("uji.locbin")
+    survey = pd.read_csv(cases / "uji1/survey.csv.gz")
     readings = pd.read_csv(cases / "uji1/phone.csv")
     known, asked = (
         table.filter(like="WAP").replace(100, -105).to_numpy(float) for table in (survey, readings)
     )
     knn = KNeighborsRegressor(5, algorithm="brute", metric="manhattan").fit(known, survey[["x", "y"]])
-    own, peer = (
-        seconds(lambda: model.locate(cases / "uji1/phone.csv", targets=1)),
-        seconds(lambda: knn.predict(asked)),
-    )
+    own = seconds(lambda: model.locate(cases / "uji1/phone.csv", targets=1))
+    peer = seconds(lambda: knn.predict(asked))
     print(f"uji1, all frames: {peer / own:.1f}× as fast as scikit-learn's 5-NN ({own:.2f} s)")
 
 
@@ -137,15 +139,18 @@ def on_a_big_site() -> None:
             f'{site}transmit_dbm = 0\n[targets]\ncount = 10\nframes = 20\nmode = "{mode}"'
         )
         *_, readings, truth = locbin.simulate("big.toml", "big")
-        model, start = locbin.train("big.toml"), perf_counter()
+        model = locbin.train("big.toml")
+        start = perf_counter()
         found = model.locate(readings)
-        each, figures = (perf_counter() - start) / 20, locbin.evaluate(found, truth)
+        each = (perf_counter() - start) / 20
+        figures = locbin.evaluate(found, truth)
         print(f"2,000 cells, 10 targets ({mode}): {each:.2f} s a frame; OSPA {figures['ospa_m']:.2f} m")
 
 
 def with_ten_times_the_frames() -> None:
     locbin.train().save("office.locbin")
-    readings, runs = pd.read_csv(ROOT / "datasets/readings.csv").drop(columns="frame"), []
+    readings = pd.read_csv(ROOT / "datasets/readings.csv").drop(columns="frame")
+    runs = []
     for copies in (500, 5_000):
         pd.concat([readings] * copies).to_csv("many.csv", index=False)
         runs.append(command("locate", "many.csv", "--model", "office.locbin", "--out", "found.csv"))

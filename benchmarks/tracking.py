@@ -28,7 +28,8 @@ def ospas_m(scenario: Path, walkers: int, seed: int, folder: Path) -> list[float
 
 
 def main(worlds: str = "10", name: str = "office") -> None:
-    scenario, seeds = SCENARIOS / f"{name}.toml", range(FIRST_SEED, FIRST_SEED + int(worlds))
+    scenario = SCENARIOS / f"{name}.toml"
+    seeds = range(FIRST_SEED, FIRST_SEED + int(worlds))
     for walkers in (2, 3):
         with tempfile.TemporaryDirectory() as folder:
             alone, tracked, smoothed = np.mean(

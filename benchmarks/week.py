@@ -38,7 +38,9 @@ from locbin.live.publisher import Publisher
 from locbin.runtime.frame import Frame
 from locbin.runtime.options import Options
 
-HOUR, DAY, STOREY_M = 3_600, 86_400, 2.8
+HOUR = 3_600
+DAY = 86_400
+STOREY_M = 2.8
 # West, south, east, north and floor; and where the room's node hangs. The hall and the bath have none.
 ROOMS = {
     "Living": ((0, 0, 6, 5, 0), (0.3, 2)),
@@ -55,7 +57,8 @@ NODES = {room: (*mount, STOREY_M * box[4] + 1) for room, (box, mount) in ROOMS.i
 PHONES = {"phone:a": (0, "Bedroom"), "phone:b": (-6, "Child"), "apple:": (3, "Guest")}
 WEAKEST_DBM = -92
 # Both restarts come early, so that a leak has five days to show.
-RESTARTS_S, DOWN_S = (20 * HOUR, DAY + 3 * HOUR), 20
+RESTARTS_S = (20 * HOUR, DAY + 3 * HOUR)
+DOWN_S = 20
 OUTAGE_S = (DAY + 19 * HOUR, DAY + 19.5 * HOUR)
 SETTLED_S = 120
 
@@ -73,7 +76,8 @@ class Home:
     """The radio is not locbin's own law: it has other constants, unequal nodes, and fading by spot."""
 
     def __init__(self, days: float, seed: int) -> None:
-        self.end_s, self._rng = days * DAY, np.random.default_rng(seed)
+        self.end_s = days * DAY
+        self._rng = np.random.default_rng(seed)
         self._offset_db = self._rng.normal(0, 3, len(NODES))
         self.stays = {phone: list(self._days(bed)) for phone, (_, bed) in PHONES.items()}
 
@@ -81,7 +85,8 @@ class Home:
         return merge(self._links(), *map(self._heard, PHONES), key=lambda message: message[0])
 
     def _days(self, bed: str) -> Iterator[Stay]:
-        rng, room = self._rng, bed
+        rng = self._rng
+        room = bed
         yield Stay(0, bed, False)
         for midnight in range(0, int(self.end_s), DAY):
             for first, last, then in ((7, 8.5, AWAY), (17, 23, bed)):
@@ -159,7 +164,9 @@ class Service:
     """`told` has each retained topic's changes, and `loudest` the peer's for each tag."""
 
     def __init__(self, folder: Path) -> None:
-        self.now, self.retained, self._model = 0.0, dict[str, str](), folder / "model.locbin"
+        self.now = 0.0
+        self.retained = dict[str, str]()
+        self._model = folder / "model.locbin"
         self.told, self.loudest = (defaultdict[str, list[tuple[float, str]]](list) for _ in range(2))
         (folder / "config.yaml").write_text(config())
         self._companion = read_companion(folder / "config.yaml")
@@ -167,11 +174,14 @@ class Service:
 
     def start(self) -> None:
         file = ModelFile(self._model)
-        trained, companion = locbin.load(self._model)._trained, self._companion
-        options, timers = Options(track=True), Timers(companion.hold_s, companion.away_s)
+        trained = locbin.load(self._model)._trained
+        companion = self._companion
+        options = Options(track=True)
+        timers = Timers(companion.hold_s, companion.away_s)
         self.diagnostics = diagnostics = Diagnostics()
         self.engine = engine = Engine(trained, options, timers, diagnostics, self._clock, self._clock)
-        decoder, rooms = Decoder.of(trained, locbin.ReadOptions()), engine.site_state.rooms
+        decoder = Decoder.of(trained, locbin.ReadOptions())
+        rooms = engine.site_state.rooms
         self.intake = Intake(
             decoder,
             Census(Devices(companion.devices), timers.away_s, self._clock),
@@ -186,7 +196,8 @@ class Service:
         engine.on_frame.append(self._ask_peer)
         engine.on_fix = self.publisher.tell
         engine.on_lesson = self.learning.hear
-        self.learning.on_model, self.intake.on_link = engine.use, self.learning.hear_link
+        self.learning.on_model = engine.use
+        self.intake.on_link = self.learning.hear_link
         self.connect()
 
     def connect(self) -> None:
@@ -223,7 +234,8 @@ class Service:
 
 def play(home: Home, service: Service) -> dict[str, float]:
     """Returns the memory in use after the first hour, the second day and at the end."""
-    memory_mb, deaf_until_s = {}, 0.0
+    memory_mb = {}
+    deaf_until_s = 0.0
     events = [(HOUR, "the first hour"), (2 * DAY, "two days"), (OUTAGE_S[0], "outage"), (OUTAGE_S[1], "back")]
     events = sorted([*events, *((time_s, "restart") for time_s in RESTARTS_S), (np.inf, "")])
     service.start()
@@ -255,13 +267,19 @@ def resident_mb() -> float:
 
 def report(name: str, home: Home, told: dict[str, list[tuple[float, str]]]) -> None:
     """A phone is at rest from two minutes after it arrived. Stays that begin in the outage are left out."""
-    departures, changes, rest_s, right_s, stays, delays_s = 0, 0, 0.0, 0.0, 0, defaultdict(list)
+    departures = 0
+    changes = 0
+    rest_s = 0.0
+    right_s = 0.0
+    stays = 0
+    delays_s = defaultdict(list)
     for phone, said in told.items():
         times_s = [time_s for time_s, _ in said]
         for stay, after in pairwise(home.stays[phone]):
             if after.start_s > home.end_s or OUTAGE_S[0] - SETTLED_S < stay.start_s < OUTAGE_S[1]:
                 continue
-            first, last = bisect(times_s, stay.start_s), bisect(times_s, after.start_s)
+            first = bisect(times_s, stay.start_s)
+            last = bisect(times_s, after.start_s)
             spans = [
                 (stay.start_s, said[first - 1][1] if first else AWAY),
                 *said[first:last],
@@ -271,7 +289,8 @@ def report(name: str, home: Home, told: dict[str, list[tuple[float, str]]]) -> N
             if spans[0][1] != stay.room:
                 delays_s[kind] += [time_s - stay.start_s for time_s, room in spans if room == stay.room][:1]
             if stay.room != AWAY:
-                stays, rest_s = stays + 1, rest_s + after.start_s - stay.start_s
+                stays = stays + 1
+                rest_s = rest_s + after.start_s - stay.start_s
                 departures += sum(room == AWAY for _, room in said[first:last])
                 changes += sum(time_s > stay.start_s + SETTLED_S for time_s, _ in said[first:last])
                 right_s += sum(
@@ -290,7 +309,9 @@ def report(name: str, home: Home, told: dict[str, list[tuple[float, str]]]) -> N
 
 def main(days: float = 7, seed: float = 0) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        home, service, begun = Home(days, int(seed)), Service(Path(folder)), time.monotonic()
+        home = Home(days, int(seed))
+        service = Service(Path(folder))
+        begun = time.monotonic()
         memory_mb = play(home, service)
     print(f"{days:g} days, {home.end_s / (time.monotonic() - begun):,.0f} times as fast as real time")
     known = [phone for phone in PHONES if not phone.endswith(":")]

@@ -13,7 +13,9 @@ result = locbin.recover([invoices_cents], [payment_cents])
 print(result.status, np.flatnonzero(result.x).tolist())
 
 # 25 ones among 100 entries, from 35 measurements that are each off by up to eta.
-A, x, eta = rng.normal(size=(35, 100)) / np.sqrt(35), rng.permutation(100) < 25, 0.02
+A = rng.normal(size=(35, 100)) / np.sqrt(35)
+x = rng.permutation(100) < 25
+eta = 0.02
 y = A @ x + rng.uniform(-eta, eta, size=35)
 for method in ("pop", "bp"):
     result = locbin.recover(A, y, eta, method)

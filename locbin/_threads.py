@@ -41,7 +41,8 @@ class _SharedLimit:
     """The first thread to enter sets it, and the last to leave lifts it."""
 
     def __init__(self) -> None:
-        self._lock, self._inside = Lock(), 0
+        self._lock = Lock()
+        self._inside = 0
         self._before: _Counts = []
 
     def __enter__(self) -> None:

@@ -45,7 +45,8 @@ def experiment(
 
     Returns a table with a row per setting and method: how often x was exact, its errors, and the time taken.
     """
-    trials, runner = plan_trials(seed, n, eta, m, k, methods, runs), Runner(jobs, scheduler)
+    trials = plan_trials(seed, n, eta, m, k, methods, runs)
+    runner = Runner(jobs, scheduler)
     folder = make_folder(out)
     journal = folder / "trials.csv"
     try:

@@ -38,7 +38,8 @@ def learn(
                 learner.add(frame)
             for note in readings.notes():
                 log.warning("%s: %s", readings.table.name, note)
-    after, report = learner.learn(), []
+    after = learner.learn()
+    report = []
     for reason, frames in (+learner.not_used()).items():
         hint = f" (if each is, pass {option('targets', 1)})" * reason.startswith("untagged")
         report.append(("passed over", f"{counted(frames, 'frame')} {reason}{hint}"))

@@ -85,7 +85,8 @@ def with_aliases(trained: Trained, sensors: Source | None, read: ReadOptions) ->
 
 
 def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[Fix]:
-    options, is_stream = request.options, readings.table.is_stream
+    options = request.options
+    is_stream = readings.table.is_stream
     if options.smooth and is_stream:
         raise LocbinError(
             f"{option('smooth', True)} needs the future, which a stream does not have. Use "
@@ -99,7 +100,8 @@ def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[F
         )
     if options.pace != Options.pace and not options.follows:
         log.warning("%s has no effect without %s.", option("pace"), option("track", True))
-    pipeline, faults = Pipeline(trained, options), Findings(trained.sensors.names)
+    pipeline = Pipeline(trained, options)
+    faults = Findings(trained.sensors.names)
     pipeline.listen_to(readings.present)
     phantoms = Phantoms(trained)
     if is_stream:

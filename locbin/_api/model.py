@@ -98,7 +98,8 @@ class Model:
         from locbin.formats.tables.survey import read_survey
         from locbin.training.update import updated
 
-        trained, read = self._trained, read or ReadOptions()
+        trained = self._trained
+        read = read or ReadOptions()
         read = replace(
             read,
             levels=read.levels or trained.settings.levels,
@@ -143,7 +144,8 @@ class Model:
         The `eta_…` columns say how many dB its level may differ from the prediction and still fit.
         """
         trained = self._trained
-        level_dbm, noise_mw = trained.survey.level_dbm, trained.hearing.noise_mw
+        level_dbm = trained.survey.level_dbm
+        noise_mw = trained.hearing.noise_mw
         return sensors_table(trained.sensors).assign(
             heard=pd.DataFrame(np.isfinite(level_dbm)).mean().to_numpy(float),
             weakest_dbm=np.fmin.reduce(level_dbm, initial=np.nan).astype(float),
@@ -161,7 +163,8 @@ class Model:
 
     def look_alikes(self) -> pd.DataFrame:
         """The pairs of cells that the sensors cannot tell apart, with the chance of a mix-up, worst first."""
-        alike, cells = look_alikes(self._trained), self._trained.cells
+        alike = look_alikes(self._trained)
+        cells = self._trained.cells
         first, second = alike.pairs.T
         apart_m = np.linalg.norm(cells.places.xy_m[first] - cells.places.xy_m[second], axis=1)
         names = np.array(cells.names)
@@ -179,7 +182,8 @@ class Model:
         from locbin.maps.site import SiteMap
 
         trained = self._trained
-        site, level_dbm = SiteMap.of(trained), cell_levels_dbm(trained)
+        site = SiteMap.of(trained)
+        level_dbm = cell_levels_dbm(trained)
         if sensor is None:
             coverage.draw_coverage(
                 site,

@@ -38,13 +38,12 @@ def sweep(
 
     Returns the summary: a row per setting and score, with its mean and 95% interval.
     """
-    settings, runner = read_scenario(scenario, seed), Runner(jobs, scheduler)
+    settings = read_scenario(scenario, seed)
+    runner = Runner(jobs, scheduler)
     with blaming(scenario):
         runs = run_sweep(settings, runner)
-    summary, folder = (
-        with_intervals(runs, SETTINGS, FIGURES, settings.frames_for(settings.sweep)),
-        make_folder(out),
-    )
+    summary = with_intervals(runs, SETTINGS, FIGURES, settings.frames_for(settings.sweep))
+    folder = make_folder(out)
     write_table(runs.round(6), folder / "runs.csv")
     write_table(summary.round(6), folder / "summary.csv")
     draw_sweep(summary, SETTINGS, folder)
@@ -78,18 +77,17 @@ def place(
         raise LocbinError(
             f"give either {option('sensors')}, such as 8, or {option('accuracy')}, such as 0.95."
         )
-    settings, runner = read_scenario(scenario, seed), Runner(jobs, scheduler)
+    settings = read_scenario(scenario, seed)
+    runner = Runner(jobs, scheduler)
     with blaming(scenario):
         placer = Placer(settings, runner)
         layout, reached = (
             (placer.with_size(sensors or 0), True) if accuracy is None else placer.with_accuracy(accuracy)
         )
-    table, curve, size, folder = (
-        sensors_table(layout.sensors),
-        layout.curve,
-        len(layout.sensors),
-        make_folder(out),
-    )
+    table = sensors_table(layout.sensors)
+    curve = layout.curve
+    size = len(layout.sensors)
+    folder = make_folder(out)
     expected = curve[curve["sensors"] == size].set_index("figure")["mean"]
     write_table(table, folder / "sensors.csv")
     write_table(curve.round(6), folder / "curve.csv")

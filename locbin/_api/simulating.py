@@ -54,7 +54,8 @@ def simulate(
         settings = replace(settings, targets=Targets(count=[walk], mode="walk", frames=WALK_FRAMES))
     with blaming(scenario):
         simulator = Simulator(settings)
-        survey, recording = simulator.survey(), simulator.recording()
+        survey = simulator.survey()
+        recording = simulator.recording()
     files = {
         "survey.csv": exports.survey_table(survey),
         "sensors.csv": exports.sensors_table(settings.sensors),
@@ -76,7 +77,8 @@ def demo(out: FilePath = "locbin-demo") -> pd.DataFrame:
 
     Returns the result table, as `Model.locate` does.
     """
-    scenario, folder = built_in_scenario(), Path(out)
+    scenario = built_in_scenario()
+    folder = Path(out)
     survey, sensors, readings, _ = simulate(scenario, out)
     model = train(survey, sensors=sensors, plan=scenario)
     model.save(folder / "model.locbin")

@@ -64,7 +64,9 @@ def spectrum(
 
     Returns the table, or None with `out` or `mqtt`. What was passed over goes to the `locbin` logger.
     """
-    within, clock, tick_s = Band.of(band), clock or {}, min(window or TICK_S, TICK_S)
+    within = Band.of(band)
+    clock = clock or {}
+    tick_s = min(window or TICK_S, TICK_S)
     _check_names(files, clock)
     for wrong, message in (
         (
@@ -110,12 +112,14 @@ def spectrum(
             Receiver(name, sweeps[name], tallies[name], tick_s)
             for name in progress(files, "reading", len(files))
         ]
-        lineup, stays = Lineup(receivers, clock, window), None
+        lineup = Lineup(receivers, clock, window)
+        stays = None
         if spots is not None:
             stays, notes = read_spots(spots, read or ReadOptions(), receivers[0].first_s)
             _tell([f"{stays.name}: {note}" for note in notes])
         stack.callback(_tell, lineup.notes)
-        headings, rows = lineup.headings(stays), lineup.rows(stays, over_noise)
+        headings = lineup.headings(stays)
+        rows = lineup.rows(stays, over_noise)
         if out is None:
             return pd.DataFrame(rows, columns=headings).astype(dict.fromkeys(headings[-len(files) :], float))
         stream = stack.enter_context(open_output(out))
@@ -171,13 +175,22 @@ def _send(
         )
     from locbin.live.sender import sending
 
-    sent_s, total, number, sent, lost = -inf, 0.0, 0, 0, 0
+    sent_s = -inf
+    total = 0.0
+    number = 0
+    sent = 0
+    lost = 0
     with sending(name, address, authority, topic) as send:
         for sweep in sweeps:
-            total, number = total + sweep.power, number + 1
+            total = total + sweep.power
+            number = number + 1
             if abs(sweep.time_s - sent_s) >= window_s:
                 went = send(level_db(total / number, over_noise))
-                sent_s, total, number, sent, lost = sweep.time_s, 0.0, 0, sent + went, lost + (not went)
+                sent_s = sweep.time_s
+                total = 0.0
+                number = 0
+                sent = sent + went
+                lost = lost + (not went)
     log.info(
         "Sent %s%s.", counted(sent, "level"), f", and lost {lost:,} while the broker was away" * bool(lost)
     )

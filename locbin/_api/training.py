@@ -96,7 +96,8 @@ def train(
         scenario = read_scenario(survey)
         with blaming(name_of(survey, "survey")):
             return Model(_simulated(scenario, site, cells, listed, settings))
-    names, origin.takes_metres = listed.index() if listed else (), is_recorded(survey)
+    names = listed.index() if listed else ()
+    origin.takes_metres = is_recorded(survey)
     file = read_dictionary(survey, read) if settings.imported else read_survey(survey, read, names, origin)
     building = _projected(site.cut_into(cells) if site else None, origin)
     with blaming(name_of(survey, "survey")):

@@ -71,7 +71,9 @@ class _StandardError(logging.Handler):
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    handler, level, showing = _StandardError(), log.level, show_progress.set(True)
+    handler = _StandardError()
+    level = log.level
+    showing = show_progress.set(True)
     as_flags.set()
     thresholds = gc.get_threshold()
     gc.set_threshold(OBJECTS_PER_COLLECTION)

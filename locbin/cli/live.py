@@ -167,7 +167,8 @@ def _plan_flags(path: Path, anchors: list[list[float]], cells: str | None) -> li
     from locbin.formats.plans.scenario import read_plan
     from locbin.site.cells import DEFAULT_CELL_M
 
-    plan, words = read_plan(path, anchors).plan, ["--plan", str(path)]
+    plan = read_plan(path, anchors).plan
+    words = ["--plan", str(path)]
     words += [f"--anchor={','.join(f'{number:.12g}' for number in anchor)}" for anchor in anchors]
     if (plan.rooms or plan.walls) and (cells or not plan.defines_cells):
         words += ["--cells", cells or f"{DEFAULT_CELL_M:g}"]

@@ -38,15 +38,15 @@ def _on_site(sighting: Sighting, cells: Cells | None, names: Names) -> Sighting:
     """With floors as the model names them, and with the positions of cells that are given by name."""
     if cells is None:
         return sighting
-    xy_m, floor, floors = (
-        sighting.places.xy_m.copy(),
-        sighting.places.floor.astype(object),
-        cells.places.floors,
-    )
+    xy_m = sighting.places.xy_m.copy()
+    floor = sighting.places.floor.astype(object)
+    floors = cells.places.floors
     name = sighting.cell.astype(object)
     for i in np.flatnonzero(~sighting.places.known):
         if (cell := names.get(f"{name[i]} ({floor[i]})", names.get(name[i]))) is not None:
-            xy_m[i], floor[i], name[i] = cells.places.xy_m[cell], cells.places.floor[cell], cells.names[cell]
+            xy_m[i] = cells.places.xy_m[cell]
+            floor[i] = cells.places.floor[cell]
+            name[i] = cells.names[cell]
     if len(floors) == 1:
         floor[:] = floors[0]
     if strange := [name or "(none)" for name in floor if name not in floors]:

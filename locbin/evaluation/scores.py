@@ -76,7 +76,8 @@ class Scores:
     reports: pd.DataFrame
 
     def figures(self) -> dict[str, float]:
-        frames, errors_m = self.frames, self.truths["error_m"].dropna()
+        frames = self.frames
+        errors_m = self.truths["error_m"].dropna()
         figures = {
             "exact": frames["exact"].mean(),
             "count_accuracy": (frames["true"] == frames["found"]).mean(),
@@ -100,7 +101,8 @@ class Scores:
 
     def _trust(self) -> dict[str, float]:
         """How well the radius and `ok` keep their promises, as far as the result has them."""
-        figures, is_ok = {}, self.frames["status"] == OK
+        figures = {}
+        is_ok = self.frames["status"] == OK
         if len(ringed := self.truths.dropna(subset=["radius_m", "error_m"])):
             figures["radius_coverage"] = (ringed["error_m"] <= ringed["radius_m"]).mean()
             figures["radius_mean_m"] = ringed["radius_m"].mean()
@@ -132,8 +134,10 @@ def score(frames: Iterable[tuple[Sighting, Sighting]], yardstick: Yardstick) -> 
             (np.char.lower(found.cell)[:, None] == np.char.lower(truth.cell)) & (truth.cell != ""), 0, np.inf
         )
         apart_m = np.where(same_floor, np.where(np.isnan(flat_m), by_name, flat_m), np.inf)
-        capped, within = np.minimum(apart_m, yardstick.cutoff_m), apart_m <= yardstick.tolerance_m
-        most, fewest = max(apart_m.shape), min(apart_m.shape)
+        capped = np.minimum(apart_m, yardstick.cutoff_m)
+        within = apart_m <= yardstick.tolerance_m
+        most = max(apart_m.shape)
+        fewest = min(apart_m.shape)
         ospa_m = (capped[linear_sum_assignment(capped)].sum() + yardstick.cutoff_m * (most - fewest)) / max(
             most, 1
         )
@@ -143,9 +147,11 @@ def score(frames: Iterable[tuple[Sighting, Sighting]], yardstick: Yardstick) -> 
         per_frame.append(
             (len(truth.cell), len(found.cell), matched, matched == most, ospa_m, found.status, right)
         )
-        error_m, right_floor = np.full(len(truth.cell), np.nan), np.zeros(len(truth.cell), dtype=bool)
+        error_m = np.full(len(truth.cell), np.nan)
+        right_floor = np.zeros(len(truth.cell), dtype=bool)
         pairs = linear_sum_assignment(np.nan_to_num(flat_m) + yardstick.cutoff_m * ~same_floor)
-        error_m[pairs[1]], right_floor[pairs[1]] = flat_m[pairs], same_floor[pairs]
+        error_m[pairs[1]] = flat_m[pairs]
+        right_floor[pairs[1]] = same_floor[pairs]
         radius_m = np.full(len(truth.cell), np.nan)
         if most == fewest and not truth.by_name:
             radius_m[pairs[1]] = found.radius_m[pairs[0]]

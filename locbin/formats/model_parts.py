@@ -200,5 +200,10 @@ class Part:
             return self.build(**values)
 
 
-TEXT, NUMBER, WHOLE, FLAG = Scalar(str), Scalar(float), Scalar(int), Scalar(bool)
-BYTES, ARRAY, SHAPE = Bytes(), Array(), Shape()
+TEXT = Scalar(str)
+NUMBER = Scalar(float)
+WHOLE = Scalar(int)
+FLAG = Scalar(bool)
+BYTES = Bytes()
+ARRAY = Array()
+SHAPE = Shape()

@@ -34,7 +34,8 @@ class CountedRooms:
     """What targets are counted in: the plan's rooms, or cells that are known by name alone."""
 
     def __init__(self, layout: ResultLayout) -> None:
-        plan, cells = layout.trained.plan, layout.trained.cells
+        plan = layout.trained.plan
+        cells = layout.trained.cells
         self.plan = plan
         self.are_assumed = bool(layout.trained.assumed_cells)
         # For rooms that are known by name alone.
@@ -77,7 +78,8 @@ class Entry:
 
 class SiteState:
     def __init__(self, layout: ResultLayout) -> None:
-        self.layout, self.rooms = layout, CountedRooms(layout)
+        self.layout = layout
+        self.rooms = CountedRooms(layout)
         self._entries: Recent[str, Entry] = Recent(MAX_DEVICES + 1)
         self.outside: set[str] = set()
         self._last: Entry | None = None
@@ -107,7 +109,8 @@ class SiteState:
 
     def snapshot(self) -> Record:
         """All that a map shows of the moment."""
-        entries, last = self.entries(), self._last
+        entries = self.entries()
+        last = self._last
         vacant: dict[str, float] = {}
         for entry in entries:
             for cell, probability in entry.probability.items():

@@ -39,7 +39,8 @@ def lines_of(stream: BinaryIO, name: str, encoding: str | None, note: Note) -> I
         chosen = _marked_encoding(first_bytes(stream)) or encoding
         text = io.TextIOWrapper(stream, chosen or "utf-8", "strict" if chosen else "surrogateescape")
         while line := text.readline(MAX_LINE_CHARACTERS + 1):
-            number, unpacked = number + 1, unpacked + len(line)
+            number = number + 1
+            unpacked = unpacked + len(line)
             if len(line) > MAX_LINE_CHARACTERS:
                 raise LocbinError(
                     f"{name}, line {number}: longer than the limit of {MAX_LINE_CHARACTERS:,} characters."

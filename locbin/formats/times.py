@@ -11,7 +11,10 @@ from locbin._options import read_option
 from locbin.formats.units import SECONDS
 from locbin.formats.values import BLANKS, ORDINARY_NUMBER, in_doubt, parse_number, plain
 
-CLOCK, DAY, MOMENT, EPOCH = "clock", "day", "moment", "epoch"
+CLOCK = "clock"
+DAY = "day"
+MOMENT = "moment"
+EPOCH = "epoch"
 DAY_S = 86_400.0
 HALF_DAY_S = DAY_S / 2
 _HALVES_S = {"am": 0.0, "pm": HALF_DAY_S}

@@ -10,12 +10,16 @@ NOTABLE_DB = 1.0
 
 
 def changes(before: Trained, after: Trained) -> list[tuple[str, str]]:
-    names, m, lines = after.sensors.names, len(before.sensors), []
+    names = after.sensors.names
+    m = len(before.sensors)
+    lines = []
     if new := names[m:]:
         lines.append(f"new sensors: {some_of(new)}")
-    was, now = before.sensors.places, after.sensors.places[:m]
+    was = before.sensors.places
+    now = after.sensors.places[:m]
     for i in np.flatnonzero(was.known & ((was.xy_m != now.xy_m).any(axis=1) | (was.floor != now.floor))):
-        (x, y), floor = now.xy_m[i], f" on floor {now.floor[i]}" * (len(after.plan.floors) > 1)
+        (x, y) = now.xy_m[i]
+        floor = f" on floor {now.floor[i]}" * (len(after.plan.floors) > 1)
         lines.append(f'sensor "{names[i]}" has moved, to about ({x:.1f}, {y:.1f}){floor}')
     old_db, new_db = (to_dbm(model.columns[-1].power_mw[:m]).mean(axis=1) for model in (before, after))
     shift_db = new_db - old_db - np.median(new_db - old_db)

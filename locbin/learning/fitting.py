@@ -22,7 +22,8 @@ from locbin.training.overlay import MOST_POINTS, Overlay, where_the_law_applies
 # However long a log is, it counts as no more than this many places, so that newer readings can replace it.
 MOST_PLACES = 120
 # A survey's sensor is taken to have drifted only beyond this, and beyond this many standard errors.
-LEAST_DRIFT_DB, STANDARD_ERRORS = 2.0, 4.0
+LEAST_DRIFT_DB = 2.0
+STANDARD_ERRORS = 4.0
 
 
 def nodes_for(trained: Trained) -> Places:
@@ -63,7 +64,8 @@ class Fitter:
         self._scatter_db = trained.path_loss.scatter_db if trained.path_loss else USUAL_SCATTER_DB
 
     def radio_map(self, learnt: Learnt) -> RadioMap:
-        mean_dbm, variance_db2 = self._surveyed_dbm + learnt.drift_db[:, None], self._surveyed_db2
+        mean_dbm = self._surveyed_dbm + learnt.drift_db[:, None]
+        variance_db2 = self._surveyed_db2
         if self.overlay and self._by_law.any():
             law_dbm, unsure_db2 = self.overlay.fit(learnt, self._scatter_db).predict(self.overlay.nodes)
             self._scatter_db = self.overlay.scatter_db(learnt, law_dbm)

@@ -42,13 +42,15 @@ FEWEST_PLACES = 4
 NEXT_DOOR_MISFIT = 2.5
 # Stays are held out in runs of this many, one run in each fold's turn.
 RUN = 10
-SURELY_ONE, MOST_UNTAGGED_TRIED = 0.85, 400
+SURELY_ONE = 0.85
+MOST_UNTAGGED_TRIED = 400
 # One sensor's level fits a whole ring of places, and would only bear out the law as it stands.
 FEWEST_HEARD = 2
 # A link is the mean of about this many of its latest levels.
 LINK_MEMORY = 200
 # Looking for sensors that were moved is slow, so a long log does it now and then.
-MOST_MOVES, WINDOWS_PER_LOOK = 2, 10
+MOST_MOVES = 2
+WINDOWS_PER_LOOK = 10
 DOUBT = (
     'The readings would fit better if sensors "%s" and "%s" traded places, so the model is made less sure. '
     "Check every sensor's name and position. If one was wrong, train again; if not, survey some points."
@@ -63,12 +65,16 @@ class Learner:
     """
 
     def __init__(self, trained: Trained, listed: Sensors | None = None, one_target: bool = False) -> None:
-        self._one_target, self._stays, self._pending = one_target, Stays(), Counter[str]()
-        self.passed_over, self.unusable = Counter[str](), set[int]()
+        self._one_target = one_target
+        self._stays = Stays()
+        self._pending = Counter[str]()
+        self.passed_over = Counter[str]()
+        self.unusable = set[int]()
         self._before = trained.learnt or Learnt.nothing(len(trained.sensors), nodes_for(trained))
         if listed is not None:
             trained, self._before = with_listed(trained, self._before, listed)
-        self._links, self._windows = self._before.links, 0
+        self._links = self._before.links
+        self._windows = 0
         self._doubted: set[tuple[int, int]] = set()
         self._screening = Screening(trained)
         self._reception = Reception(trained)
@@ -135,7 +141,8 @@ class Learner:
     def _add_link(self, sender: int, frame: Frame) -> None:
         """A sensor does not hear itself, and that gap says nothing."""
         heard = np.isfinite(frame.level_dbm) & (np.arange(len(frame.level_dbm)) != sender)
-        new, level_dbm = Sums.none(len(heard), len(heard)), frame.level_dbm[heard]
+        new = Sums.none(len(heard), len(heard))
+        level_dbm = frame.level_dbm[heard]
         for power, array in enumerate(new.arrays):
             array[heard, sender] = level_dbm**power
         self._links = (self._links + new).at_most(LINK_MEMORY)
@@ -163,7 +170,8 @@ class Learner:
                 device.place(radio_map, None)
         devices = self._without_neighbours(devices)
         for _ in range(MOST_MOVES if may_notice else 0):
-            overlay, trained = self._fitter.overlay, self.trained
+            overlay = self._fitter.overlay
+            trained = self.trained
             if not (
                 overlay and (moves := noticed(trained, overlay.building, before.nodes, radio_map, devices))
             ):

@@ -21,7 +21,8 @@ MOVED_M = 0.5
 def with_listed(trained: Trained, learnt: Learnt, listed: Sensors) -> tuple[Trained, Learnt]:
     """Take in the list's aliases, its new sensors, and the new positions of old ones."""
     trained = replace(trained, sensors=trained.sensors.also_known_as(listed))
-    placed, rows = listed[np.flatnonzero(listed.places.known)], trained.sensors.index()
+    placed = listed[np.flatnonzero(listed.places.known)]
+    rows = trained.sensors.index()
     if not len(placed):
         return trained, learnt
     placed = sensors_on_plan(placed, trained.plan)
@@ -32,7 +33,8 @@ def with_listed(trained: Trained, learnt: Learnt, listed: Sensors) -> tuple[Trai
         )
     for i, name in enumerate(placed.names):
         if (row := rows.get(name_key(name))) is not None and learnt.nodes.known.all():
-            was, now = trained.sensors.places[row : row + 1], placed.places[i : i + 1]
+            was = trained.sensors.places[row : row + 1]
+            now = placed.places[i : i + 1]
             if was.known[0] and (
                 was.floor[0] != now.floor[0] or np.linalg.norm(was.xy_m - now.xy_m) > MOVED_M
             ):
@@ -46,7 +48,8 @@ def with_listed(trained: Trained, learnt: Learnt, listed: Sensors) -> tuple[Trai
 
 def moved(trained: Trained, learnt: Learnt, sensor: int, to: Places) -> tuple[Trained, Learnt]:
     """What was learnt of it is dropped. Its part of the survey is kept, and no longer used."""
-    others, was = np.arange(len(trained.sensors)) != sensor, trained.sensors.places
+    others = np.arange(len(trained.sensors)) != sensor
+    was = trained.sensors.places
     origin = learnt.moved_from if learnt.moved_from.known[sensor] else was
     learnt = replace(
         learnt,
@@ -73,7 +76,9 @@ def _with_new(trained: Trained, new: Sensors) -> Trained:
             calibration=calibration,
         )
 
-    sensors, law, hearing = trained.sensors + new, trained.path_loss, trained.hearing
+    sensors = trained.sensors + new
+    law = trained.path_loss
+    hearing = trained.hearing
     return replace(
         trained,
         sensors=sensors,

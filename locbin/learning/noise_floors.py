@@ -7,8 +7,10 @@ from locbin.learning.stays import Stay
 
 # No place is the farthest from every sensor at once. So frames in which all are this close to their lowest,
 # with each having been this much higher at other times, hold noise alone.
-AT_THE_LOWEST_DB, RANGE_DB = 1.5, 6.0
-FEWEST_SENSORS, FEWEST_FRAMES = 3, 5
+AT_THE_LOWEST_DB = 1.5
+RANGE_DB = 6.0
+FEWEST_SENSORS = 3
+FEWEST_FRAMES = 5
 
 
 def noise_floors_mw(stays: list[Stay], m: int) -> Floats:

@@ -14,12 +14,16 @@ from locbin.site.places import Places
 from locbin.site.sensors import Sensors
 from locbin.training.path_loss import USUAL, Building
 
-FEWEST_PLACES, FEWEST_SENSORS = 25, 5
+FEWEST_PLACES = 25
+FEWEST_SENSORS = 5
 # Another position must cut the sensor's own misfit by this share.
 BETTER_BY = 0.4
 # Any change must make the readings this many nats a place more probable. Furniture can give half as much.
 NATS_A_PLACE = 1.0
-MOST_STAYS, MOST_MOUNTS, MOST_SENSORS_PAIRED, MOUNT_HEIGHT_M = 300, 200, 24, 2.0
+MOST_STAYS = 300
+MOST_MOUNTS = 200
+MOST_SENSORS_PAIRED = 24
+MOUNT_HEIGHT_M = 2.0
 
 Moves = list[tuple[int, Places]]
 
@@ -28,13 +32,16 @@ def noticed(
     trained: Trained, building: Building, nodes: Places, radio_map: RadioMap, devices: list[Device]
 ) -> Moves:
     """The one change that explains the readings best, if any does clearly: each sensor with its new place."""
-    at, stays = trained.sensors.places, sum(len(device.weight) for device in devices)
+    at = trained.sensors.places
+    stays = sum(len(device.weight) for device in devices)
     if at.known.sum() < FEWEST_SENSORS or sum(device.weight.sum() for device in devices) < FEWEST_PLACES:
         return []
     devices = [device.only(slice(None, None, stays // MOST_STAYS + 1)) for device in devices]
-    weight, law = np.concatenate([device.weight for device in devices]), trained.path_loss
+    weight = np.concatenate([device.weight for device in devices])
+    law = trained.path_loss
     terms = np.array([0, law.exponent, law.wall_share, law.floor_db, 0]) if law else USUAL
-    here_dbm, placed = building.paths(nodes).terms @ terms, np.flatnonzero(at.known).tolist()
+    here_dbm = building.paths(nodes).terms @ terms
+    placed = np.flatnonzero(at.known).tolist()
 
     def evidence(rows_dbm: dict[int, Floats]) -> float:
         """Per place, with these sensors' levels changed."""

@@ -11,7 +11,8 @@ from locbin.runtime.frame import Frame
 
 # A frame belongs to a stay if its levels are this close (root mean square), or within the device's usual
 # step.
-SAME_PLACE_DB, WIDEST_DB = 1.3, 3.0
+SAME_PLACE_DB = 1.3
+WIDEST_DB = 3.0
 # So does one this soon after its start: nobody gets far, and quick frames are mostly fading.
 SHORTEST_S = 2.0
 

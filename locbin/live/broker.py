@@ -26,7 +26,8 @@ from locbin.live.publisher import Publisher
 from locbin.live.read_ahead import ReadAheadClient
 from locbin.live.run import Subscription
 
-USERNAME, PASSWORD = "LOCBIN_MQTT_USERNAME", "LOCBIN_MQTT_PASSWORD"
+USERNAME = "LOCBIN_MQTT_USERNAME"
+PASSWORD = "LOCBIN_MQTT_PASSWORD"
 PORTS = {"mqtt": 1883, "mqtts": 8883}
 KEEPALIVE_S = 20
 FIRST_ANSWER_S = 10
@@ -56,12 +57,18 @@ class Broker:
         # By the id of each request to subscribe, its filters; and those that were refused.
         self._asked: dict[int | None, list[str]] = {}
         self._refused: list[str] = []
-        self._topics, self._intake, self._waits = topics, intake, account.waits
+        self._topics = topics
+        self._intake = intake
+        self._waits = account.waits
         self._client, self._host, self._port = client_for(account)
-        self._name, client = f"the broker at {self._host}:{self._port}", self._client
-        self._answered, self._refusal = Event(), ""
-        client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
-        client.on_disconnect, client.on_message = self._on_disconnect, self._on_message
+        self._name = f"the broker at {self._host}:{self._port}"
+        client = self._client
+        self._answered = Event()
+        self._refusal = ""
+        client.on_connect = self._on_connect
+        client.on_subscribe = self._on_subscribe
+        client.on_disconnect = self._on_disconnect
+        client.on_message = self._on_message
         client.on_unsubscribe = self._on_unsubscribe
         client.on_connect_fail = self._on_connect_fail
         client.on_fresh = self._on_fresh

@@ -26,7 +26,8 @@ class Diagnostics:
     def note(self, what: str, text: str) -> str:
         """The latest word on a subject, which is logged now and then. Returns it, for the sender."""
         with self._lock:
-            self._notes[what], now = text, time.monotonic()
+            self._notes[what] = text
+            now = time.monotonic()
             if is_due := now - self._said_at.get(what, -QUIET_S) >= QUIET_S:
                 self._said_at[what] = now
         if is_due:

@@ -58,9 +58,11 @@ class Engine:
         self.on_lesson: Callable[[Fix, float], None] | None = None
         self.on_link: Callable[[Report], None] = lambda report: None
         self._models: deque[Trained] = deque(maxlen=1)
-        self._names, self._diagnostics = trained.sensors.names, diagnostics
+        self._names = trained.sensors.names
+        self._diagnostics = diagnostics
         self._rows = {name: row for row, name in enumerate(self._names)}
-        self._pipeline, self._faults = Pipeline(trained, options), Findings(self._names)
+        self._pipeline = Pipeline(trained, options)
+        self._faults = Findings(self._names)
         self._present = np.ones(len(self._names), dtype=bool)
         level_dbm = to_dbm(trained.columns[-1].power_mw[:, :2].sum(axis=1))
         tags = ["tag", "tag"] if trained.is_sparse else ["tag", "tag", ""]

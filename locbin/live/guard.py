@@ -24,7 +24,8 @@ def behind_prefix(app: ASGIApp, token: str) -> ASGIApp:
     prefix = f"/{token}".lower().encode()
 
     async def strip_and_serve(scope: Scope, receive: Receive, send: Send) -> None:
-        start, rest = scope["path"][: len(token) + 1], scope["path"][len(token) + 1 :]
+        start = scope["path"][: len(token) + 1]
+        rest = scope["path"][len(token) + 1 :]
         if compare_digest(start.lower().encode(), prefix) and rest[:1] in ("", "/"):
             path = "/" + rest.lstrip("/")
             scope = {**scope, "path": path, "raw_path": path.encode(), HAD_PREFIX: True}

@@ -29,7 +29,8 @@ from locbin.runtime.frame import Frame
 GATHER_S = 0.4
 # A newcomer heard by one or two sensors would be put in the wrong room. Its first frame waits until most
 # have reported, or one has twice, or for a little over the five seconds that ESPresense's nodes take.
-FIRST_ROUND_S, ENOUGH_SENSORS = 6.0, 2 / 3
+FIRST_ROUND_S = 6.0
+ENOUGH_SENSORS = 2 / 3
 LATE_S = 0.5
 MOST_WAITING = 2_000
 
@@ -93,7 +94,8 @@ class Inbox:
         self._deadlines: list[tuple[float, int, _Batch]] = []
         self._order = count()
         self._whole: deque[_Batch] = deque()
-        self._changed, self._labels = Condition(), count()
+        self._changed = Condition()
+        self._labels = count()
 
     def put(self, tag: str, levels: dict[int, float], whole: bool, time_s: float) -> None:
         with self._changed:
@@ -189,7 +191,8 @@ class Inbox:
             self._changed.notify_all()
         else:
             del self._gathering[batch.tag]
-        device.waiting, device.time_s = device.waiting - 1, batch.time_s
+        device.waiting = device.waiting - 1
+        device.time_s = batch.time_s
         device.held = {sensor: held for sensor, held in device.held.items() if now - held[1] <= self._hold_s}
         device.held |= {sensor: (level_dbm, now) for sensor, level_dbm in batch.heard.levels_dbm().items()}
         return batch.ready or self._frame(batch.tag, device.held, batch.time_s), batch.reports

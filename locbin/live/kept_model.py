@@ -39,7 +39,8 @@ def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
         return None
     # A surveyed sensor that never had a position cannot have been taken off the plan.
     unplaced = np.setdiff1d(np.flatnonzero(~old.places.known), rows)
-    sensors, rows = listed + old[unplaced], np.append(rows, unplaced)
+    sensors = listed + old[unplaced]
+    rows = np.append(rows, unplaced)
     stays = np.append(stays, np.ones(len(unplaced), bool)) | ((rows != UNKNOWN) & ~old.places.known[rows])
     survey = kept.survey
     survey = replace(

@@ -31,7 +31,8 @@ from locbin.site.sensors import name_key
 from locbin.training.update import with_survey
 
 # The first lessons teach most, so the pause between them doubles from the first of these to the second.
-FIRST_PAUSE_S, LONGEST_PAUSE_S = 30.0, 3_600.0
+FIRST_PAUSE_S = 30.0
+LONGEST_PAUSE_S = 3_600.0
 # A frame follows each sensor's report, and mostly repeats the levels of the one before.
 FRESH_S = 4.0
 # What sensors hear of each other makes a frame this often.
@@ -53,14 +54,18 @@ class Learning:
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.on_model: Callable[[Trained], None] = lambda trained: None
-        self._trained, self._file, self._hold_s = trained, file, hold_s
-        self._diagnostics, self._clock = diagnostics, clock
+        self._trained = trained
+        self._file = file
+        self._hold_s = hold_s
+        self._diagnostics = diagnostics
+        self._clock = clock
         self._offset_db = np.where(
             trained.sensors.all_but(options.exclude), trained.sensors.by_row(options.offsets_db), np.nan
         )
         self._learner: Learner | None = None
         self._one_target = options.targets == 1
-        self._progress, self._saved = asdict(progress_of(trained)), 0.0
+        self._progress = asdict(progress_of(trained))
+        self._saved = 0.0
         self._frames: deque[Frame] = deque(maxlen=MOST_WAITING)
         self._orders: deque[Callable[[], None]] = deque()
         # Per device: its last levels as the model's own transmitter would give them, and when they came.
@@ -69,9 +74,12 @@ class Learning:
         self._links: dict[str, Heard[str]] = {}
         self._undoable: str | None = None
         self._before_tap = trained.survey
-        self._added, self._pause_s = 0, FIRST_PAUSE_S
-        self._lesson_s, self._links_s = clock() + FIRST_PAUSE_S, clock() + LINK_WINDOW_S
-        self._queues, self._work = Lock(), Lock()
+        self._added = 0
+        self._pause_s = FIRST_PAUSE_S
+        self._lesson_s = clock() + FIRST_PAUSE_S
+        self._links_s = clock() + LINK_WINDOW_S
+        self._queues = Lock()
+        self._work = Lock()
 
     def hear(self, fix: Fix, gain_db: float) -> None:
         """A sensor that is at fault teaches nothing, unless its fault is an offset that can be learnt."""
@@ -110,7 +118,8 @@ class Learning:
                 raise LocbinError(
                     f'"{tag}" has not been heard just now. Wake it, wait a moment and tap again.'
                 )
-            place, name = cells.places[number : number + 1], cells.names[number]
+            place = cells.places[number : number + 1]
+            name = cells.names[number]
             row = Survey(
                 self._trained.sensors.names, level_dbm[None], place, np.array([name]), np.array([np.nan])
             )
@@ -143,7 +152,8 @@ class Learning:
                 while self._orders:
                     self._orders.popleft()()
                 if self._added and self._learner and (is_last or self._clock() >= self._lesson_s):
-                    self._added, self._pause_s = 0, min(2 * self._pause_s, LONGEST_PAUSE_S)
+                    self._added = 0
+                    self._pause_s = min(2 * self._pause_s, LONGEST_PAUSE_S)
                     self._lesson_s = self._clock() + self._pause_s
                     self._adopt(self._learner.learn())
             except Exception as error:
@@ -154,7 +164,9 @@ class Learning:
         self._learner = self._learner or Learner(self._trained, one_target=True)
         if is_last or self._clock() >= self._links_s:
             with self._queues:
-                links, self._links, self._links_s = self._links, {}, self._clock() + LINK_WINDOW_S
+                links = self._links
+                self._links = {}
+                self._links_s = self._clock() + LINK_WINDOW_S
             for sender, heard in links.items():
                 levels = heard.levels_dbm()
                 level_dbm = np.array([levels.get(name, np.nan) for name in self._trained.sensors.names])
@@ -180,7 +192,8 @@ class Learning:
         try:
             self._save(trained)
         finally:
-            self._trained, self._progress = trained, asdict(progress_of(trained))
+            self._trained = trained
+            self._progress = asdict(progress_of(trained))
         self._diagnostics.alarm("learning", None)
 
     def _save(self, trained: Trained) -> None:

@@ -37,11 +37,12 @@ class Publisher:
         timers: Timers,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._publish, self._topics, self._intake, self._devices = publish, topics, intake, intake.devices
-        self._site_name, self._whereabouts = (
-            rooms.plan.name,
-            Whereabouts(rooms, timers, intake.sensors, clock),
-        )
+        self._publish = publish
+        self._topics = topics
+        self._intake = intake
+        self._devices = intake.devices
+        self._site_name = rooms.plan.name
+        self._whereabouts = Whereabouts(rooms, timers, intake.sensors, clock)
         self._followed: dict[str, tuple[str, str]] = {}
         for tag in self._devices.listed:
             self._follow(tag)
@@ -92,7 +93,8 @@ class Publisher:
             self.update()
 
     def tell(self, entry: Entry, reports: int) -> None:
-        tag, record = entry.fix.frame.tag, entry.record | {"reports": reports}
+        tag = entry.fix.frame.tag
+        record = entry.record | {"reports": reports}
         self._publish(self._topics.fix(tag), json_line(record).rstrip(), False)
         with self._lock:
             names = self._intake.sensors.names
@@ -171,7 +173,9 @@ class Publisher:
                 self._publish(topic, value if isinstance(value, str) else json_line(value).rstrip(), True)
 
     def _take_over(self) -> None:
-        found, topics, details = self._found, self._topics, {}
+        found = self._found
+        topics = self._topics
+        details = {}
         for topic, payload in found.items():
             with suppress(ValueError, TypeError, KeyError, AttributeError, RecursionError):
                 tag = (record := json.loads(payload))["target"]

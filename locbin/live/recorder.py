@@ -42,8 +42,12 @@ class Recorder:
         diagnostics: Diagnostics,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._survey, self._window_s, self._diagnostics, self._clock = survey, window_s, diagnostics, clock
-        self._listed, self._lock = frozenset(listed), Lock()
+        self._survey = survey
+        self._window_s = window_s
+        self._diagnostics = diagnostics
+        self._clock = clock
+        self._listed = frozenset(listed)
+        self._lock = Lock()
         self._stay: _Stay | None = None
         self._last: _Stay | None = None
         self._finished: str | None = None
@@ -84,12 +88,14 @@ class Recorder:
         """Record in this cell, or with None stop. The tag may be left out if it cannot be mistaken."""
         with self._lock:
             if cell is not None:
-                cell, self._tag = self._survey.cell_called(cell), self._chosen(tag)
+                cell = self._survey.cell_called(cell)
+                self._tag = self._chosen(tag)
             # A shorter window may lack a sensor only because its turn had not come.
             if self._stay and self._clock() - self._stay.opened >= self._window_s / 2:
                 self._close_window(self._stay)
             self._stay = None if cell is None else _Stay(cell, self._tag or "", self._clock())
-            self._last, self._finished = self._stay or self._last, None
+            self._last = self._stay or self._last
+            self._finished = None
             self._diagnostics.alarm("transmitter", None)
 
     def undo(self) -> None:
@@ -106,7 +112,8 @@ class Recorder:
             if (stay := self._stay) and self._clock() - stay.opened >= self._window_s:
                 self._close_window(stay)
                 if len(stay.frames) >= WINDOWS_PER_STAY:
-                    self._stay, self._finished = None, stay.cell
+                    self._stay = None
+                    self._finished = stay.cell
 
     def run(self, stop: Event) -> None:
         while not stop.wait(TICK_S):
@@ -115,7 +122,8 @@ class Recorder:
 
     def state(self) -> Record:
         with self._lock:
-            stay, transmitters = self._stay, self._lately(self._transmitters)
+            stay = self._stay
+            transmitters = self._lately(self._transmitters)
             under_way = (self._clock() - stay.opened) / self._window_s if stay and stay.heard else 0
             survey = {
                 "file": self._survey.name,
@@ -145,7 +153,8 @@ class Recorder:
         self._diagnostics.alarm("transmitter", None if stay.samples else silence)
         if stay.heard and (frame := self._write(stay.cell, stay.heard.levels_dbm())) is not None:
             stay.frames.append(frame)
-        stay.heard, stay.opened = Heard(), self._clock()
+        stay.heard = Heard()
+        stay.opened = self._clock()
 
     def _write(self, cell: str, levels: dict[str, float]) -> int | None:
         try:

@@ -30,11 +30,10 @@ def sending(
     sensor: str, address: str, authority: FilePath | None, prefix: str
 ) -> Iterator[Callable[[float | None], bool]]:
     """A function that sends a level, and says whether it went. None is kept while the broker is away."""
-    topic, (client, host, port) = (
-        f"{Topics(prefix, ()).prefix}/levels",
-        client_for(Account(address, authority)),
-    )
-    name, answers = f"the broker at {host}:{port}", SimpleQueue[ReasonCode]()
+    topic = f"{Topics(prefix, ()).prefix}/levels"
+    (client, host, port) = client_for(Account(address, authority))
+    name = f"the broker at {host}:{port}"
+    answers = SimpleQueue[ReasonCode]()
     client.on_connect = lambda _, __, ___, reason, ____: answers.put(reason)
 
     def tell(_: Client, __: Any, ___: Any, reason: ReasonCode, ____: Any) -> None:
@@ -59,7 +58,8 @@ def sending(
             raise LocbinError(f"{name} does not answer. If it wants TLS, use mqtts://.") from None
         if answer.is_failure:
             raise LocbinError(f"{name} refused the connection: {answer}. Check {USERNAME} and {PASSWORD}.")
-        client.on_connect, client.on_disconnect = tell, lambda *_: log.warning("Lost %s. Trying again.", name)
+        client.on_connect = tell
+        client.on_disconnect = lambda *_: log.warning("Lost %s. Trying again.", name)
         log.info("Sending the levels of %s to %s. Ctrl-C stops.", sensor, name)
         yield send
     finally:

@@ -8,7 +8,9 @@ from math import inf
 from locbin._limits import MAX_DEVICES, MAX_SENSORS
 from locbin._recent import Recent
 
-ONLINE, OFFLINE, HUNG = "online", "offline", "hung"
+ONLINE = "online"
+OFFLINE = "offline"
+HUNG = "hung"
 # A level with decimals does not come this often in a row by chance. Whole decibels do.
 REPEATS_WHEN_HUNG = 10
 # A device that only sensors that are down could hear keeps its room for this long.

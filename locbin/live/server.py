@@ -24,7 +24,9 @@ class Server:
     """Takes its port at once, so that a mistake shows before any slow work."""
 
     def __init__(self, host: str, port: int, cert: FilePath | None, key: FilePath | None) -> None:
-        self.token, self._cert, self._key = os.environ.get(TOKEN) or None, cert, key
+        self.token = os.environ.get(TOKEN) or None
+        self._cert = cert
+        self._key = key
         if self.token is None and not is_loopback(host):
             raise LocbinError(
                 f"others can reach {host or 'that address'}, so it needs a token. "

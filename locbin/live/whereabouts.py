@@ -24,7 +24,8 @@ from locbin.runtime.frame import OK, UNEXPLAINED
 
 # Home Assistant stores every change of an attribute, so a position stands until it is this far off,
 # or this old.
-STEP_M, STALE_S = 1.0, 60.0
+STEP_M = 1.0
+STALE_S = 60.0
 
 
 @dataclass
@@ -83,7 +84,8 @@ class Whereabouts:
             is_counted = room is not None or place != HOME
             self.present.setdefault(tag, Sighting(place, room, details, self._clock(), is_counted=is_counted))
             counts -= Counter([room])
-        self._strangers, self._recalled = counts, set(places)
+        self._strangers = counts
+        self._recalled = set(places)
 
     def note(self, entry: Entry) -> bool:
         """Returns whether a device has come, or changed its place."""

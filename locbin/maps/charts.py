@@ -89,7 +89,9 @@ def draw_error_map(site: SiteMap, scores: Scores, path: FilePath) -> None:
 def draw_sweep(summary: pd.DataFrame, settings: list[str], folder: Path) -> None:
     """The first setting that varies runs along x, the last makes the lines, and the rest the panels."""
     varied = [name for name in settings if summary[name].nunique() > 1] or settings[:1]
-    along, lines, apart = varied[0], varied[1:][-1:], varied[1:-1]
+    along = varied[0]
+    lines = varied[1:][-1:]
+    apart = varied[1:-1]
     for name, file in (("exact", "exact.png"), ("ospa_m", "ospa.png")):
         groups = _grouped(summary[summary["figure"] == name], apart)
         columns = summary[apart[-1]].nunique() if apart else 1

@@ -19,7 +19,8 @@ FIGURES = {
 def draw_experiment(results: pd.DataFrame, methods: list[str], folder: Path) -> None:
     etas = sorted(set(results["eta"]))
     for column, (name, label) in FIGURES.items():
-        low, high = results[column].min(), results[column].max()
+        low = results[column].min()
+        high = results[column].max()
         scale = (
             LogNorm(low, high * 1.01)
             if column == "seconds"
@@ -30,10 +31,8 @@ def draw_experiment(results: pd.DataFrame, methods: list[str], folder: Path) -> 
             for axes in panels.flat:
                 axes.set_visible(False)
             for (eta, method), rows in results.groupby(["eta", "method"]):
-                axes, grid = (
-                    panels[etas.index(eta), methods.index(method)],
-                    rows.pivot(index="k", columns="m", values=column),
-                )
+                axes = panels[etas.index(eta), methods.index(method)]
+                grid = rows.pivot(index="k", columns="m", values=column)
                 image = axes.imshow(grid, origin="lower", aspect="auto", norm=scale, cmap="viridis")
                 axes.set(visible=True, title=f"{method}, η = {eta:g}", xlabel="measurements m")
                 axes.set_ylabel("" if methods.index(method) else "ones k")

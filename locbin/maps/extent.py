@@ -40,7 +40,8 @@ class Extent:
 
     def bounds(self) -> Floats:
         """West, south, east and north of all that is drawn, with a margin."""
-        plan, placed = self.plan, self.sensors.places[self.sensors.places.known]
+        plan = self.plan
+        placed = self.sensors.places[self.sensors.places.known]
         shapes = [*self.cells.shapes, *(area.shape for area in (*plan.rooms, *plan.no_go))]
         shapes += [wall.course for wall in plan.walls]
         bounds = shapely.total_bounds([*shapes, *shapely.points(placed.xy_m)])

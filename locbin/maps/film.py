@@ -13,11 +13,13 @@ class Film:
     """Snapshots of a run, one per moment. A long run is thinned evenly to at most `most` of them."""
 
     def __init__(self, layout: ResultLayout, most: int) -> None:
-        self._site_state, self._most = SiteState(layout), most
+        self._site_state = SiteState(layout)
+        self._most = most
         self.rooms = self._site_state.rooms
         self._kept: list[Record] = []
         self._time_s = nan
-        self.moments, self.stride = 0, 1
+        self.moments = 0
+        self.stride = 1
 
     def add(self, fix: Fix) -> None:
         time_s = fix.frame.time_s
@@ -26,7 +28,8 @@ class Film:
             if self.moments and (self.moments - 1) % self.stride == 0:
                 self._keep()
             self._site_state.drop_stale(time_s)
-            self.moments, self._time_s = self.moments + 1, time_s
+            self.moments = self.moments + 1
+            self._time_s = time_s
         self._site_state.add(fix)
 
     def snapshots(self) -> list[Record]:
@@ -36,7 +39,8 @@ class Film:
     def _keep(self) -> None:
         self._kept.append(self._snapshot())
         if len(self._kept) >= self._most:
-            self._kept, self.stride = self._kept[::2], 2 * self.stride
+            self._kept = self._kept[::2]
+            self.stride = 2 * self.stride
 
     def _snapshot(self) -> Record:
         return self._site_state.snapshot() | {"time": self._time_s if isfinite(self._time_s) else None}

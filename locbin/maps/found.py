@@ -22,7 +22,8 @@ from locbin.maps.style import BLUE, PAPER, SKY, VERMILION, drawing, headline
 PROBABILITY = ScalarMappable(PowerNorm(0.5, 0, 1), LinearSegmentedColormap.from_list("", [PAPER, SKY, BLUE]))
 MOST_LABELS = 10
 # Faint enough for the shading to show through. Many circles share a total, or they would hide the plan.
-RADIUS_TINT, TOTAL_TINT = 0.1, 0.4
+RADIUS_TINT = 0.1
+TOTAL_TINT = 0.4
 FOUND: dict[str, Any] = {
     "color": VERMILION,
     "markersize": 10,
@@ -104,7 +105,8 @@ def draw_targets(
 ) -> list[Artist]:
     drawn: list[Artist] = []
     for target in placed_targets(snapshot):
-        axes, at = panels[floor_of(target)], (target["x"], target["y"])
+        axes = panels[floor_of(target)]
+        at = (target["x"], target["y"])
         cell = site.cells.shapes[site.cells.names.index(target["cell"])]
         drawn.append(fill(axes, [cell], facecolors="none", edgecolors=VERMILION, linewidths=2.2, zorder=6))
         style: dict[str, Any] = FOUND | {"color": colour_of(name_of(target))}

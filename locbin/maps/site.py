@@ -55,7 +55,8 @@ class SiteMap(Extent):
         return ceil(panels / columns), columns
 
     def size_inches(self, layers: int = 1) -> tuple[float, float]:
-        (rows, columns), (west, south, east, north) = self.grid(layers), self.bounds()
+        (rows, columns) = self.grid(layers)
+        (west, south, east, north) = self.bounds()
         width = WIDTH_INCHES * (1 if columns == 1 else 1.4)
         aspect = float(np.clip((north - south) / (east - west) + 0.05, 0.25, 0.9))
         return width, rows * (aspect * (width - 1.0) / columns + 0.2) + 0.8 + 0.9 * (layers > 1)

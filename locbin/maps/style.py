@@ -15,10 +15,18 @@ from locbin._feedback import log
 from locbin.formats.files import FilePath, replacing
 
 # Okabe and Ito's palette, which stays distinct under each kind of colour blindness.
-BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+PURPLE = "#CC79A7"
+ORANGE = "#E69F00"
+SKY = "#56B4E9"
 SERIES = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, "#000000")
 MARKERS = "osD^vPX"
-INK, GREY, FAINT, PAPER = "#22262B", "#66707A", "#D5D9DE", "#F7F7F4"
+INK = "#22262B"
+GREY = "#66707A"
+FAINT = "#D5D9DE"
+PAPER = "#F7F7F4"
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 _SETTINGS: Any = {

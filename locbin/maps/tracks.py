@@ -89,7 +89,8 @@ def animate(site: SiteMap, snapshots: list[Record], path: FilePath) -> None:
 def _pictures(site: SiteMap, snapshots: list[Record]) -> Iterator[Image.Image]:
     """The building is drawn once, as two sheets: the shading goes between them, and the targets on top."""
     figure = Figure(figsize=site.size_inches(), dpi=GIF_DPI, layout="constrained")
-    canvas, colours = FigureCanvasAgg(figure), Colours()
+    canvas = FigureCanvasAgg(figure)
+    colours = Colours()
     (panels,) = site.panels(figure)
     found.probability_bar(site, panels)
     has_tracks = any(target.get("track") for snapshot in snapshots for target in snapshot["targets"])
@@ -112,10 +113,12 @@ def _pictures(site: SiteMap, snapshots: list[Record]) -> Iterator[Image.Image]:
     for artist in above:
         artist.set_animated(True)
     canvas.draw()  # type: ignore[no-untyped-call]
-    ground, building = Image.fromarray(np.array(canvas.buffer_rgba())), sheet(above)  # type: ignore[no-untyped-call]
+    ground = Image.fromarray(np.array(canvas.buffer_rgba()))  # type: ignore[no-untyped-call]
+    building = sheet(above)
     figure.set_layout_engine("none")
     for index in progress(range(len(snapshots)), "drawing", len(snapshots)):
-        snapshot, recent = snapshots[index], snapshots[max(index - TRAIL_SNAPSHOTS, 0) : index + 1]
+        snapshot = snapshots[index]
+        recent = snapshots[max(index - TRAIL_SNAPSHOTS, 0) : index + 1]
         present = {found.name_of(target) for target in snapshot["targets"]}
         shading = site.colour_cells(panels, found.probabilities(site, snapshot), found.PROBABILITY)
         moving = _draw_legs(panels, [leg for leg in _legs(recent, colours) if leg.name in present])
@@ -133,7 +136,8 @@ def _legs(snapshots: list[Record], colours: Colours) -> list[Leg]:
     legs: list[Leg] = []
     latest: dict[int, Leg] = {}
     for target in (t for snapshot in snapshots for t in found.placed_targets(snapshot) if t.get("track")):
-        leg, name = latest.get(target["track"]), found.name_of(target)
+        leg = latest.get(target["track"])
+        name = found.name_of(target)
         if leg is None or leg.floor != floor_of(target):
             leg = latest[target["track"]] = Leg(name, colours[name], floor_of(target))
             legs.append(leg)

@@ -19,7 +19,8 @@ from locbin.maps.tracks import animate, draw_tracks
 from locbin.runtime.frame import Fix
 
 # More would make a file too large to open or to send.
-MOST_MOMENTS, MOST_IN_A_GIF = 4_000, 400
+MOST_MOMENTS = 4_000
+MOST_IN_A_GIF = 400
 
 
 @contextmanager
@@ -29,12 +30,14 @@ def map_writer(path: FilePath, layout: ResultLayout, frame: str | None) -> Itera
     A still picture without tracks shows `frame` or the first. All others show the run up to `frame`.
     """
     check_picture_path(path, (*PICTURE_SUFFIXES, ".gif", ".html"))
-    suffix, trained = Path(path).suffix.lower(), layout.trained
+    suffix = Path(path).suffix.lower()
+    trained = layout.trained
     site = (Extent if suffix == ".html" else SiteMap).of(trained)
     is_one_frame = suffix in PICTURE_SUFFIXES and not layout.has_tracks
     film = Film(layout, 2 if is_one_frame else MOST_IN_A_GIF if suffix == ".gif" else MOST_MOMENTS)
     ends: list[str] = []
-    last, reached = frame, False
+    last = frame
+    reached = False
 
     def take(fix: Fix) -> None:
         nonlocal last, reached

@@ -13,7 +13,9 @@ class InconsistentError(ValueError):
 
 
 def check_consistent(trained: Trained) -> None:
-    m, cells, survey = len(trained.sensors), trained.cells, trained.survey
+    m = len(trained.sensors)
+    cells = trained.cells
+    survey = trained.survey
     _places(trained.sensors.places, m, "sensors")
     _array(trained.sensors.height_m, (m,), "f", "sensor heights")
     _require(set(trained.sensors.aliases.values()) <= set(trained.sensors.names), "aliases")
@@ -36,7 +38,8 @@ def check_consistent(trained: Trained) -> None:
     for picture in trained.plan.pictures:
         _array(picture.to_metres, (2, 3), "f", "picture")
     for columns in trained.columns:
-        n, calibration = len(columns), columns.calibration
+        n = len(columns)
+        calibration = columns.calibration
         _places(columns.places, n, "columns")
         _amounts(columns.power_mw, (m, n), "dictionary")
         _amounts(columns.spread_db, (m, n), "spreads")
@@ -45,7 +48,8 @@ def check_consistent(trained: Trained) -> None:
         _array(columns.cell, (n,), "i", "cells of columns")
         _require(n > 0 and columns.cell.min() >= 0 and columns.cell.max() < len(cells), "cells of columns")
         _require(set(columns.places.floors) <= set(cells.places.floors), "floors of columns")
-    tuning, validation = trained.tuning, trained.validation
+    tuning = trained.tuning
+    validation = trained.validation
     _require(min(tuning.map_power, tuning.fingerprint_power, tuning.gain_spread_db) >= 0, "tuning")
     _require(tuning.shadowing_m >= 0, "tuning")
     _require(not tuning.kernel or (tuning.kernel.width_db > 0 and 0 < tuning.kernel.flip < 1), "tuning")

@@ -12,7 +12,8 @@ def log_prior(trained: Trained, spots: Places) -> Floats:
 
     They hang where people go, so a spot is then as likely as it is near one, in units of their spacing.
     """
-    plan, sensors = trained.plan, trained.sensors.places
+    plan = trained.plan
+    sensors = trained.sensors.places
     logs = np.zeros(len(spots))
     drawn = {room.floor for room in plan.rooms} | {picture.floor for picture in plan.pictures}
     drawn |= {wall.floor for wall in plan.walls if not wall.shape.is_empty}

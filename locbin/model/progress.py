@@ -9,7 +9,8 @@ from locbin._arrays import Floats
 from locbin.model.trained import Trained
 
 # A spot counts as visited once it has this share of what an even spread of enough places would give it.
-VISITED, ENOUGH_PLACES = 0.25, 40
+VISITED = 0.25
+ENOUGH_PLACES = 40
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class Progress:
 
 def visits_by_cell(trained: Trained) -> Floats:
     """Per cell, from 0 for never visited to 1 for enough."""
-    learnt, cells = trained.learnt, trained.cells
+    learnt = trained.learnt
+    cells = trained.cells
     if learnt is None:
         return np.zeros(len(cells))
     weight = learnt.heard.weight.max(axis=0)
@@ -41,8 +43,11 @@ def visits_by_cell(trained: Trained) -> Floats:
 
 def progress_of(trained: Trained) -> Progress:
     """`unvisited` names rooms, or cells if the plan has fewer than two rooms."""
-    cells, plan, learnt = trained.cells, trained.plan, trained.learnt
-    is_visited, area_m2 = visits_by_cell(trained) >= VISITED, shapely.area(cells.shapes) + 1e-9
+    cells = trained.cells
+    plan = trained.plan
+    learnt = trained.learnt
+    is_visited = visits_by_cell(trained) >= VISITED
+    area_m2 = shapely.area(cells.shapes) + 1e-9
     names = np.array(cells.names)
     if len(plan.rooms) > 1:
         # A cell in no room has the number -1, and so no name.

@@ -15,7 +15,9 @@ UNSURE = 0.5
 BAD_FIT = 1.5
 # Far is about the distance between neighbouring sensors, which is what limits any fix. It is at least the
 # width of a small room, and a few sensors do not make all of a site near.
-SHARE_OF_SPACING, LEAST_FAR_M, FEWEST_SENSORS = 0.85, 3.0, 9
+SHARE_OF_SPACING = 0.85
+LEAST_FAR_M = 3.0
+FEWEST_SENSORS = 9
 # Many access points are no measure of how close a fix can be, so far is also this many usual errors.
 USUAL_ERRORS_FAR = 2.5
 

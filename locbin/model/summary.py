@@ -13,7 +13,10 @@ from locbin.model.weaknesses import look_alikes
 
 
 def summary(trained: Trained) -> list[tuple[str, str]]:
-    sensors, cells, plan, noise_mw = trained.sensors, trained.cells, trained.plan, trained.hearing.noise_mw
+    sensors = trained.sensors
+    cells = trained.cells
+    plan = trained.plan
+    noise_mw = trained.hearing.noise_mw
     floors = f" on {len(cells.places.floors)} floors" if len(cells.places.floors) > 1 else ""
     rooms = f" in {counted(len(plan.rooms), 'room')}" if plan.rooms else ""
     samples = windows_per_cell(trained)
@@ -62,7 +65,8 @@ def learning_summary(trained: Trained) -> list[tuple[str, str]]:
         lines.append(("path loss", f"{origin}: {', '.join(terms)}; used for {law.applies.mean():.0%} of A"))
     if (learnt := trained.learnt) is None:
         return lines
-    progress, names = progress_of(trained), np.array(trained.sensors.names)
+    progress = progress_of(trained)
+    names = np.array(trained.sensors.names)
     stays = f"of {counted(progress.devices, 'device')} in about {counted(progress.places, 'stay')}"
     sources = [f"{counted(progress.frames, 'frame')} {stays}"] * bool(progress.frames)
     sources += [f"{counted(progress.links, 'link')} between sensors"] * bool(progress.links)
@@ -100,5 +104,6 @@ def _dictionary_line(trained: Trained, columns: Columns) -> str:
 
 
 def _span(values: Floats | Ints, style: str) -> str:
-    low, high = format(values.min(), style), format(values.max(), style)
+    low = format(values.min(), style)
+    high = format(values.max(), style)
     return low if low == high else f"{low} to {high}"

@@ -35,10 +35,12 @@ def cell_levels_dbm(trained: Trained) -> Floats:
 
 def look_alikes(trained: Trained) -> LookAlikes:
     """The chance is Φ(−d/2), for cells d held-out spreads apart."""
-    columns, level_dbm = trained.columns[0], cell_levels_dbm(trained)
+    columns = trained.columns[0]
+    level_dbm = cell_levels_dbm(trained)
     cell: Ints = np.flatnonzero(np.isfinite(level_dbm[0]))
     if columns.kind == SURVEYED:  # A cell's points may differ more from each other than from its neighbour's.
-        cell, level_dbm = columns.cell, to_dbm(columns.power_mw + trained.hearing.noise_mw[:, None])
+        cell = columns.cell
+        level_dbm = to_dbm(columns.power_mw + trained.hearing.noise_mw[:, None])
     else:
         level_dbm = level_dbm[:, cell]
     spots = (level_dbm / np.hypot(columns.calibration.spread_db, columns.calibration.unseen_db)[:, None]).T

@@ -14,7 +14,9 @@ def closest_in_box(problem: Problem) -> Estimate:
     box, no x can lie in the tube.
     """
     unit = problem.normalised()
-    (m, n), low, high = unit.A.shape, unit.letters[0], unit.letters[-1]
+    (m, n) = unit.A.shape
+    low = unit.letters[0]
+    high = unit.letters[-1]
     # The noise is a further unknown within ±η.
     noisy = unit.eta > 0
     matrix = np.hstack([unit.A, np.eye(m)[:, noisy]])

@@ -10,12 +10,15 @@ MOVES_PAIRED = 150
 
 
 def descend(problem: Problem, x: Floats) -> Floats:
-    unit, letters, x = problem.normalised(), problem.letters, x.copy()
+    unit = problem.normalised()
+    letters = problem.letters
+    x = x.copy()
     for _ in range(MOST_MOVES):
         at = np.searchsorted(letters, x)
         entry = np.concatenate([np.flatnonzero(at > 0), np.flatnonzero(at < len(letters) - 1)])
         to = np.concatenate([letters[at[at > 0] - 1], letters[at[at < len(letters) - 1] + 1]])
-        residual, change = unit.A @ x - unit.y, unit.A.T[entry] * (to - x[entry])[:, None]
+        residual = unit.A @ x - unit.y
+        change = unit.A.T[entry] * (to - x[entry])[:, None]
         alone = _excess(residual + change, unit.eta)
         # Pairs are picked by least squares, which the Gram matrix gives for all at once.
         best = np.argsort(alone)[:MOVES_PAIRED]

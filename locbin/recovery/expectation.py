@@ -32,9 +32,11 @@ class System:
     def of(cls, problem: Problem, spreads_in_eta: float = 3**0.5) -> Self:
         """The default is right for noise that is uniform within ±η."""
         unit = problem.normalised()
-        lowest, gap = unit.letters[0], np.diff(unit.letters).min()
+        lowest = unit.letters[0]
+        gap = np.diff(unit.letters).min()
         noise = np.sqrt((unit.eta / gap / spreads_in_eta) ** 2 + LEAST_NOISE_VARIANCE)
-        A, y = unit.A / noise[:, None], (unit.y - lowest * unit.A.sum(axis=1)) / gap / noise
+        A = unit.A / noise[:, None]
+        y = (unit.y - lowest * unit.A.sum(axis=1)) / gap / noise
         if A.shape[0] > A.shape[1]:  # More rows than entries say no more than their triangle does.
             rotation, A = np.linalg.qr(A)
             y = y @ rotation

@@ -13,11 +13,13 @@ TERMS_AT_ONCE = 1_000_000
 
 def meet_in_the_middle(problem: Problem) -> Estimate | None:
     """A point of the tube, or the proof that there is none. None if the problem is too large."""
-    (m, n), letters = problem.A.shape, problem.letters
+    (m, n) = problem.A.shape
+    letters = problem.letters
     half = (n + 1) // 2
     if len(letters) ** half > min(MOST_WORDS, MOST_TERMS // m):
         return None
-    left, right = _sums(problem.A[:, :half], letters), _sums(problem.A[:, half:], letters) - problem.y
+    left = _sums(problem.A[:, :half], letters)
+    right = _sums(problem.A[:, half:], letters) - problem.y
     # Sort on the row that is narrowest for its reach; only pairs within it need a full check.
     row = int(np.argmax(np.abs(problem.A).sum(axis=1) / np.maximum(problem.allowed, 1e-200)))
     order = np.argsort(right[:, row])
@@ -25,7 +27,8 @@ def meet_in_the_middle(problem: Problem) -> Estimate | None:
     ends = np.cumsum(
         np.searchsorted(right[order, row], -left[:, row] + problem.allowed[row], "right") - first
     )
-    starts, batch = np.append(0, ends[:-1]), max(TERMS_AT_ONCE // m, 1)
+    starts = np.append(0, ends[:-1])
+    batch = max(TERMS_AT_ONCE // m, 1)
     for start in range(0, int(ends[-1]), batch):
         if start * m > MOST_TERMS:
             return None

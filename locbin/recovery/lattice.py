@@ -31,7 +31,8 @@ def solve(problem: Problem) -> Estimate:
     data = np.column_stack(
         [np.kron(steps, problem.A), problem.y - problem.letters[0] * problem.A.sum(axis=1)]
     )
-    m, n = data.shape[0], data.shape[1] - 1
+    m = data.shape[0]
+    n = data.shape[1] - 1
     basis = np.vstack([2 * np.eye(n, n + 1, dtype=int), np.append(np.full(n, top), 1)]).tolist()
     # Reduction costs by the bit, so first try about as many as LLL needs to single out the vector.
     enough = int(np.clip(0.06 * n**2 * np.log2(top + 1) / m + 4, FEWEST_BITS, MOST_BITS))

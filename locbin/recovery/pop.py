@@ -18,7 +18,8 @@ from locbin.recovery.tree import MOST_ENTRIES, search_tree
 
 # Least variances of a site. The tree does best from sites that still doubt; propagation alone,
 # which has to carry a large problem, does best from ones that commit.
-SOFT, FIRM = 0.08, 1e-3
+SOFT = 0.08
+FIRM = 1e-3
 WIDTHS = (32, 512, 4096)
 RESTARTS = 2
 RESTART_WIDTH = 2048
@@ -28,7 +29,8 @@ def solve(problem: Problem, effort: float = 1.0, seed: int = 0) -> Estimate:
     """`effort` scales the widest searches, and about so the time spent before giving up."""
     if not 0 < effort <= 1000:
         raise LocbinError(f"effort must be above 0 and at most 1000, not {effort}.")
-    unit, tried = problem.normalised(), []
+    unit = problem.normalised()
+    tried = []
     for guesses in _guesses(problem, effort, np.random.default_rng(seed)):
         excess = np.maximum(np.abs(guesses @ unit.A.T - unit.y) - unit.allowed, 0)
         tried.append(guesses[(excess**2).sum(axis=1).argmin()])
@@ -48,7 +50,9 @@ def solve(problem: Problem, effort: float = 1.0, seed: int = 0) -> Estimate:
 
 
 def _guesses(problem: Problem, effort: float, rng: np.random.Generator) -> Iterator[Floats]:
-    system, letters, n = System.of(problem), problem.letters, problem.A.shape[1]
+    system = System.of(problem)
+    letters = problem.letters
+    n = problem.A.shape[1]
     # Signals are more often sparse than not, so the letter nearest zero starts as the likeliest.
     prior = 1.0 + len(letters) * (np.arange(len(letters)) == np.abs(letters).argmin())
     sites = propagate(

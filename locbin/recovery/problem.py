@@ -36,7 +36,8 @@ class Problem:
         A = A.toarray() if hasattr(A, "toarray") else A
         alphabet = list(alphabet) if isinstance(alphabet, Iterable) else alphabet
         matrix = _real("A", A)
-        data, width = _real("y", y), _real("eta", eta)
+        data = _real("y", y)
+        width = _real("eta", eta)
         letters = np.unique(_real("alphabet", alphabet))
         if matrix.ndim != 2 or not matrix.size:
             raise LocbinError(f"A must be an m×n matrix that is not empty; its shape is {matrix.shape}.")
@@ -110,12 +111,16 @@ class Problem:
         If `ordered`, further rows keep the steps in order, as 0 ≤ step − next step ≤ 1. A method
         that fits rows by least squares must go without, or it would pull them to ½.
         """
-        n, steps = self.A.shape[1], np.diff(self.letters)
-        A, y, eta = np.kron(steps, self.A), self.y - self.letters[0] * self.A.sum(axis=1), self.eta
+        n = self.A.shape[1]
+        steps = np.diff(self.letters)
+        A = np.kron(steps, self.A)
+        y = self.y - self.letters[0] * self.A.sum(axis=1)
+        eta = self.eta
         if ordered and len(steps) > 1:
             half = np.full(A.shape[1] - n, 0.5)
             A = np.vstack([A, np.eye(len(half), A.shape[1]) - np.eye(len(half), A.shape[1], n)])
-            y, eta = np.append(y, half), np.append(eta, half)
+            y = np.append(y, half)
+            eta = np.append(eta, half)
         return Problem(A, y, eta, np.array([0.0, 1.0]))
 
     def from_binary(self, steps_taken: Floats) -> Floats:

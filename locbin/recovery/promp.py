@@ -10,7 +10,9 @@ from locbin.recovery.problem import Estimate, Problem
 
 def solve(problem: Problem) -> Estimate:
     binary = problem.binary(ordered=False)
-    A, y, (m, n) = binary.A, binary.y, binary.A.shape
+    A = binary.A
+    y = binary.y
+    (m, n) = binary.A.shape
     # On average the least-norm solution is the signal shrunk by m/n.
     guess = np.linalg.lstsq(A, y)[0] * max(n / m, 1)
     # At most half the rows are spent on the first support, to leave the pursuit some.
@@ -19,7 +21,8 @@ def solve(problem: Problem) -> Estimate:
     while True:
         steps = np.zeros(n)
         steps[support] = np.linalg.lstsq(A[:, support], y)[0]
-        relaxed, residual = problem.from_binary(steps.clip(0, 1)), y - A @ steps
+        relaxed = problem.from_binary(steps.clip(0, 1))
+        residual = y - A @ steps
         if problem.holds(problem.nearest(relaxed)) or len(support) >= min(m, n):
             return Estimate(relaxed)
         correlation = np.abs(residual @ A) / lengths

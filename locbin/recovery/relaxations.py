@@ -27,7 +27,8 @@ class Relaxation:
 
 def reduced(problem: Problem) -> Relaxation:
     """One block [[1, xⱼ], [xⱼ, Xⱼⱼ]] ⪰ 0 per entry, which is the cone xⱼ² ≤ Xⱼⱼ."""
-    x, squares = cp.Variable(problem.A.shape[1]), cp.Variable(problem.A.shape[1])
+    x = cp.Variable(problem.A.shape[1])
+    squares = cp.Variable(problem.A.shape[1])
     semidefinite = cp.SOC(1 + squares, cp.vstack([2 * x, 1 - squares]))
     return Relaxation(x, squares, [semidefinite, *_tube(problem, x)], lambda: _small_blocks(x, squares))
 
@@ -43,7 +44,8 @@ def dense(problem: Problem) -> Relaxation:
 
 def chordal(problem: Problem) -> Relaxation:
     """The paper's sparse form: each row is a chain of slacks, and each clique has a moment matrix."""
-    (m, n), noisy = problem.A.shape, bool(problem.eta.any())
+    (m, n) = problem.A.shape
+    noisy = bool(problem.eta.any())
     members = cliques(m, n, noisy)
     blocks = [cp.Variable((len(clique) + 1,) * 2, PSD=True) for clique in members]
     constraints = [block[0, 0] == 1 for block in blocks]
@@ -63,7 +65,8 @@ def chordal(problem: Problem) -> Relaxation:
         going = 0 if link == n - 1 else block[0, -slacks:]
         balance = coming - A[:, link] * block[0, 1] + going
         constraints.append(balance >= 0 if noisy else balance == 0)
-    x, squares = cp.hstack([block[0, 1] for block in blocks]), cp.hstack([block[1, 1] for block in blocks])
+    x = cp.hstack([block[0, 1] for block in blocks])
+    squares = cp.hstack([block[1, 1] for block in blocks])
     return Relaxation(x, squares, constraints, lambda: _small_blocks(x, squares))
 
 
@@ -84,7 +87,8 @@ def cliques(m: int, n: int, noisy: bool) -> list[list[tuple[str, int, int]]]:
 
 def block_sides(form: str, problem: Problem) -> list[int]:
     """The sides of the form's semidefinite blocks, found without building anything."""
-    (m, n), steps = problem.A.shape, len(problem.letters) - 1
+    (m, n) = problem.A.shape
+    steps = len(problem.letters) - 1
     slacks = (m + n * (steps - 1)) * (1 + (steps > 1 or bool(problem.eta.any())))
     return {"reduced": [2] * n * steps, "dense": [n * steps + 1], "chordal": [2 + 2 * slacks] * n * steps}[
         form
@@ -92,7 +96,9 @@ def block_sides(form: str, problem: Problem) -> list[int]:
 
 
 def _tube(problem: Problem, x: Any) -> list[Any]:
-    A, y, eta = problem.A, problem.y, problem.eta
+    A = problem.A
+    y = problem.y
+    eta = problem.eta
     exact = eta == 0
     constraints = [A[exact] @ x == y[exact]] if exact.any() else []
     if not exact.all():

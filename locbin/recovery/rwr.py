@@ -45,7 +45,8 @@ class _Lasso:
             for _ in range(MOST_STEPS):
                 target = self._correlation + x - dual
                 fitted = target - target @ self._damped @ self._basis
-                last, x = x, (fitted + dual - LAMBDA / RHO * weights).clip(0, 1)
+                last = x
+                x = (fitted + dual - LAMBDA / RHO * weights).clip(0, 1)
                 dual += fitted - x
                 if max(np.abs(x - last).max(), np.abs(fitted - x).max()) < SETTLED:
                     break

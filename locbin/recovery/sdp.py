@@ -50,11 +50,13 @@ def solve(
     check_fits(block_sides(form, problem), form, solver)
     binary = problem.binary().normalised()
     relaxation = FORMS[form](binary)
-    x, squares = relaxation.x, relaxation.squares
+    x = relaxation.x
+    squares = relaxation.squares
     pull = cp.Parameter(x.size, value=np.zeros(x.size))
     objective = cp.sum(x - squares) + trace_weight * cp.sum(squares) - pull @ x
     programme = cp.Problem(cp.Minimize(objective), [squares <= x, *relaxation.constraints])
-    best, last = None, np.zeros(x.size)
+    best = None
+    last = np.zeros(x.size)
     for _ in range(int(relinearise) + 1):
         if not solved(programme, solver):
             break

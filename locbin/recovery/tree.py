@@ -22,12 +22,15 @@ def search_tree(system: System, sites: Sites, width: int) -> Ints:
     doubt = np.sort(sites.marginals, axis=0)[-2]
     # Entries that are not the commonest letter stay open however sure they seem: they carry the signal.
     free = np.argsort(-(doubt + (likeliest != sites.prior.argmax())), kind="stable")[:MOST_ENTRIES]
-    mean, variance = system.letters[likeliest], np.zeros(len(likeliest))
-    mean[free], variance[free] = sites.mean[free], sites.variance[free]
+    mean = system.letters[likeliest]
+    variance = np.zeros(len(likeliest))
+    mean[free] = sites.mean[free]
+    variance[free] = sites.variance[free]
     columns, residual = system.whitened(mean, variance)
     gain = columns[:, free] * variance[free]
     order, factor = _surest_first(np.diag(variance[free]) - gain.T @ gain)
-    centre, free = (mean[free] + residual @ gain)[order], free[order]
+    centre = (mean[free] + residual @ gain)[order]
+    free = free[order]
     offsets = (system.letters - centre[:, None]).astype(np.float32)
     # The true prior takes the place of the site once an entry is fixed.
     bonus = np.log(sites.prior) + (system.letters - mean[free, None]) ** 2 / (2 * variance[free, None])
@@ -45,7 +48,9 @@ def search_tree(system: System, sites: Sites, width: int) -> Ints:
 def _surest_first(covariance: Floats) -> tuple[Ints, Floats]:
     """Cholesky, pivoting on the least conditional variance. LAPACK's pivots on the greatest."""
     n = len(covariance)
-    factor, left, order = np.zeros((n, n)), np.diag(covariance).copy(), np.empty(n, dtype=int)
+    factor = np.zeros((n, n))
+    left = np.diag(covariance).copy()
+    order = np.empty(n, dtype=int)
     for step in range(n):
         order[step] = entry = left.argmin()
         root = np.sqrt(max(left[entry], 1e-11))
@@ -60,7 +65,8 @@ def _surest_first(covariance: Floats) -> tuple[Ints, Floats]:
 
 def _best_paths(factor: Floats, offsets: Floats, bonus: Floats, width: int) -> Ints:
     n = len(factor)
-    innovations, score = np.zeros((1, n), np.float32), np.zeros(1, np.float32)
+    innovations = np.zeros((1, n), np.float32)
+    score = np.zeros(1, np.float32)
     trail = []
     with np.errstate(over="ignore", invalid="ignore"):
         for step in range(n):
@@ -72,10 +78,13 @@ def _best_paths(factor: Floats, offsets: Floats, bonus: Floats, width: int) -> I
             if len(kept) > width:
                 kept = kept[np.argpartition(-scores[kept], width)[:width]]
             letter, parent = np.divmod(kept, len(score))
-            innovations, score = innovations.take(parent, axis=0), scores[kept] - scores.max()
+            innovations = innovations.take(parent, axis=0)
+            score = scores[kept] - scores.max()
             innovations[:, step] = surprise.ravel()[kept]
             trail.append((letter, parent))
-    paths, at = np.empty((n, len(score)), dtype=int), np.argsort(-score, kind="stable")
+    paths = np.empty((n, len(score)), dtype=int)
+    at = np.argsort(-score, kind="stable")
     for step in reversed(range(n)):
-        paths[step], at = trail[step][0][at], trail[step][1][at]
+        paths[step] = trail[step][0][at]
+        at = trail[step][1][at]
     return paths.T

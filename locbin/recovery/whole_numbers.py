@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from locbin._arrays import Floats
 
 # From these on, a float cannot hold every whole number.
-EXACT_DOUBLE, EXACT_SINGLE = 2**53, 2**24
+EXACT_DOUBLE = 2**53
+EXACT_SINGLE = 2**24
 
 _as_int = np.frompyfunc(int, 1, 1)
 

@@ -117,19 +117,23 @@ def sureness(belief: Belief, reported: Spots, far_m: float, touching: tuple[Ints
 
 @compiled
 def _cost(at: Floats, spot: int, centres: Floats, target: int) -> float:
-    dx, dy = at[spot, 0] - centres[target, 0], at[spot, 1] - centres[target, 1]
+    dx = at[spot, 0] - centres[target, 0]
+    dy = at[spot, 1] - centres[target, 1]
     return float(np.sqrt(dx * dx + dy * dy) + 1e4 * (at[spot, 2] != centres[target, 2]))
 
 
 @compiled
 def _paired(members: Ints, at: Floats, centres: Floats) -> tuple[Ints, Ints]:
     """The rows that have one member per centre, and their members in the centres' order."""
-    k, found = len(centres), 0
-    rows, sets = np.empty(len(members), np.int64), np.empty((len(members), k), np.int64)
+    k = len(centres)
+    found = 0
+    rows = np.empty(len(members), np.int64)
+    sets = np.empty((len(members), k), np.int64)
     for row in range(len(members) if k <= members.shape[1] else 0):
         if (k and members[row, k - 1] < 0) or (k < members.shape[1] and members[row, k] >= 0):
             continue
-        own, rows[found] = sets[found], row
+        own = sets[found]
+        rows[found] = row
         found += 1
         for a in range(k):
             own[a] = members[row, a]
@@ -139,7 +143,8 @@ def _paired(members: Ints, at: Floats, centres: Floats) -> tuple[Ints, Ints]:
                 for b in range(a):
                     now = _cost(at, own[a], centres, a) ** 2 + _cost(at, own[b], centres, b) ** 2
                     if _cost(at, own[a], centres, b) ** 2 + _cost(at, own[b], centres, a) ** 2 < now:
-                        own[a], own[b], settled = own[b], own[a], False
+                        own[a], own[b] = own[b], own[a]
+                        settled = False
             if settled:
                 break
     return rows[:found], sets[:found]
@@ -148,27 +153,34 @@ def _paired(members: Ints, at: Floats, centres: Floats) -> tuple[Ints, Ints]:
 @compiled
 def _centres(members: Ints, weight: Floats, at: Floats, start: Floats, softness_m: float) -> Floats:
     """Weiszfeld's iteration, on the floor with the most weight."""
-    centres, floors = start.copy(), 0
+    centres = start.copy()
+    floors = 0
     for spot in range(len(at)):
         floors = max(floors, int(at[spot, 2]) + 1)
     for _ in range(min(len(centres), 2)):
         rows, sets = _paired(members, at, centres)
         for target in range(len(centres)):
-            on_floor, floor = np.zeros(floors), 0
+            on_floor = np.zeros(floors)
+            floor = 0
             for i in range(len(rows)):
                 here = int(at[sets[i, target], 2])
                 on_floor[here] += weight[rows[i]] * np.isfinite(at[sets[i, target], 0])
                 floor = here if on_floor[here] > on_floor[floor] else floor
             for step in range(MEDIAN_ROUNDS + 1 if on_floor[floor] > 0 else 0):
-                x, y, total = 0.0, 0.0, 0.0
+                x = 0.0
+                y = 0.0
+                total = 0.0
                 centres[target, 2] = floor
                 for i in range(len(rows)):
                     spot = sets[i, target]
                     if at[spot, 2] == floor and np.isfinite(at[spot, 0]):
                         off = _cost(at, spot, centres, target) / softness_m if step else 0.0
                         pull = weight[rows[i]] / np.sqrt(off * off + 1)
-                        x, y, total = x + pull * at[spot, 0], y + pull * at[spot, 1], total + pull
-                centres[target, 0], centres[target, 1] = x / total, y / total
+                        x = x + pull * at[spot, 0]
+                        y = y + pull * at[spot, 1]
+                        total = total + pull
+                centres[target, 0] = x / total
+                centres[target, 1] = y / total
     return centres
 
 
@@ -185,7 +197,8 @@ def _sureness(
     touching: Ints,
 ) -> tuple[float, float, Floats, Floats]:
     k = len(centres)
-    near, radius_m = np.zeros(k), np.full(k, np.nan)
+    near = np.zeros(k)
+    radius_m = np.full(k, np.nan)
     for target in range(k):
         for row in range(len(members)):
             found = False
@@ -194,7 +207,9 @@ def _sureness(
                     found |= touching[entry] == cell[spot]
             near[target] += weight[row] * found
     rows, sets = _paired(members, at, centres)
-    off_m, of_count, right = np.zeros((k, len(rows))), 0.0, 0.0
+    off_m = np.zeros((k, len(rows)))
+    of_count = 0.0
+    right = 0.0
     for i in range(len(rows)):
         is_right = True
         for target in range(k):
@@ -220,11 +235,13 @@ def _sureness(
 @compiled
 def _quantile(values: Floats, weight: Floats, rows: Ints, wanted: float) -> float:
     """By bisection, which needs no sorting."""
-    low, high = 0.0, 0.0
+    low = 0.0
+    high = 0.0
     for value in values:
         high = max(high, value)
     for _ in range(16):
-        middle, total = (low + high) / 2, 0.0
+        middle = (low + high) / 2
+        total = 0.0
         for i in range(len(values)):
             total += weight[rows[i]] * (values[i] <= middle)
         low, high = (low, middle) if total >= wanted else (middle, high)

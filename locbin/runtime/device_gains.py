@@ -24,9 +24,12 @@ GAINS_DB = np.arange(-128, 128, STEP_DB)
 # heard one, receivers on a scale of their own are possible too.
 PRIORS = {True: ((0.6, 1.0), (0.4, 8.0)), False: ((0.95, 10.0), (0.05, 50.0))}
 # The chance, per frame in a new place, of a change such as going into a pocket; and its usual size.
-CHANGE, CHANGE_DB = 0.003, 6.0
+CHANGE = 0.003
+CHANGE_DB = 6.0
 # A frame is from a new place once its levels are this far from those before it, and this much later.
-SAME_PLACE_DB, NEW_PLACE_DB, NEW_PLACE_S = 2.0, 4.5, 20.0
+SAME_PLACE_DB = 2.0
+NEW_PLACE_DB = 4.5
+NEW_PLACE_S = 20.0
 # Frames are weighed once they add up to this share of a new place. Less would hardly move the belief.
 WORTH_WEIGHING = 0.2
 # A smaller gain is left at 0: it is likelier the error of the map than the device's own.

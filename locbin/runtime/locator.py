@@ -232,7 +232,8 @@ class Locator:
         """Search each kind of column on its own: in one beam, broad columns push out sharp ones."""
         pools: list[Pool] = []
         count = self.count_in(frame)
-        firsts, by_default = [], self.options.method == "pop"
+        firsts = []
+        by_default = self.options.method == "pop"
         for scorer, first in zip(self.scorers, self._firsts, strict=True):
             pool = self.pool(scorer, level_dbm, frame.gain_db, _spread_db(frame))
             if not self.on_points and scorer.columns.kind == SURVEYED:
@@ -259,7 +260,8 @@ class Locator:
 
             choice = solve(pools, self.options.method, count)
         belief, evidence = posterior.belief_of(pools, firsts, self._spots)
-        scorer, at = choice.pool.scorer, choice.pool.scorer.spots.at[choice.members]
+        scorer = choice.pool.scorer
+        at = choice.pool.scorer.spots.at[choice.members]
         if by_default and scorer.columns.kind != SURVEYED and len(at) and np.isfinite(at).all():
             return Answer(scorer, choice.members, belief, belief.centres(at, MEDIAN_SOFTNESS_M), evidence)
         return Answer(scorer, choice.members, belief, None, evidence)

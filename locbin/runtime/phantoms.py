@@ -5,7 +5,9 @@ from locbin.model.trained import Trained
 from locbin.runtime.frame import Fix
 
 # It takes this many frames with several targets, being this share of all, and this share of them doubtful.
-FEWEST, SHARE_OF_ALL, DOUBTFUL = 8, 0.1, 0.75
+FEWEST = 8
+SHARE_OF_ALL = 0.1
+DOUBTFUL = 0.75
 # One target is still an explanation if it has this much probability.
 POSSIBLE = 0.02
 

@@ -27,10 +27,12 @@ if TYPE_CHECKING:
     from locbin.runtime.tracking.tracker import Step, Tracker
 
 # A tracked sum that repeats the last one this closely, on average and at each sensor, is not searched again.
-REPEAT_DB, MOST_REPEAT_DB = 0.8, 2.5
+REPEAT_DB = 0.8
+MOST_REPEAT_DB = 2.5
 FRAMES_PER_TASK = 100
 # Most faults are there from the start, and work done ahead of finding them would be wasted.
-FRAMES_AT_FIRST, FRAMES_AHEAD = 50, 3_200
+FRAMES_AT_FIRST = 50
+FRAMES_AHEAD = 3_200
 # The relaxation is so much slower that it needs blocks this much smaller, to share them and to show progress.
 RELAXATION_EFFORT = 50
 

@@ -18,7 +18,8 @@ from locbin.site.places import Places
 
 # What no spread of levels shows is added to each radius in quadrature. Survey points are placed by hand.
 # Between them, bodies, aerials and moved furniture bend all levels together, as a step aside would.
-ON_A_POINT_M, BETWEEN_POINTS_M = 0.4, 1.6
+ON_A_POINT_M = 0.4
+BETWEEN_POINTS_M = 1.6
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ class Judge:
 
     def sureness(self, answer: Answer, reported: Spots, misfit: float | None) -> Sureness:
         """The belief's own, as far as held-out frames bore it out. `misfit` is that of recent frames."""
-        evidence, validation = answer.evidence, self._trained.validation
+        evidence = answer.evidence
+        validation = self._trained.validation
         if answer.at is None:
             sure = self._widened(answer, reported, ON_A_POINT_M, self.far_m)
         elif evidence is None:
@@ -138,7 +140,8 @@ class Judge:
 
     def _stretched(self, answer: Answer, reported: Spots, validation: Validation, excess: float) -> Sureness:
         """Split-conformal: an error is its scale times a stretch, as it was for the held-out frames."""
-        belief, stretches = answer.belief, validation.stretches
+        belief = answer.belief
+        stretches = validation.stretches
         sure = self._widened(answer, reported, validation.median_error_m or 0.0, self.far_m)
         stretch = float(stretches[min(int(WITHIN * (len(stretches) + 1)), len(stretches) - 1)])
         scale_m = sure.radius_m * excess

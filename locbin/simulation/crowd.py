@@ -33,7 +33,8 @@ class Crowd:
     def with_fixed(self, places: Places) -> "Crowd":
         """With more targets that are there in every frame. They are numbered last."""
         frame, which = np.divmod(np.arange(len(self.time_s) * len(places)), max(len(places), 1))
-        frame, who = np.append(self.frame, frame), np.append(self.who, self.who.max(initial=-1) + 1 + which)
+        frame = np.append(self.frame, frame)
+        who = np.append(self.who, self.who.max(initial=-1) + 1 + which)
         order = np.argsort(frame, kind="stable")
         return Crowd(
             frame[order], who[order], Places.joined([self.places, places[which]])[order], self.time_s
@@ -58,7 +59,8 @@ def make_crowd(plan: Plan, cells: Cells, targets: Targets, rng: np.random.Genera
 
 def _walking(plan: Plan, targets: Targets, rng: np.random.Generator) -> Crowd:
     """One walk for each count."""
-    ways, step_s = Walkways(plan, targets.speed_m_s), targets.frame_s
+    ways = Walkways(plan, targets.speed_m_s)
+    step_s = targets.frame_s
     walkers = [frames for frames, count in _turns(targets) for _ in range(count)]
     walks = [ways.roam(np.arange(len(frames)) * step_s, len(frames) * step_s, rng) for frames in walkers]
     return _in_order(targets, list(range(len(walkers))), walkers, walks)

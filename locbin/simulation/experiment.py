@@ -36,7 +36,8 @@ class Trial:
     def draw(self) -> tuple[Floats, Floats, Floats]:
         """A, y and the true x. Every method and noise level meets the same A and x."""
         rng = np.random.default_rng([self.seed, self.n, self.m, self.k, self.run])
-        A, x = rng.normal(0, self.m**-0.5, (self.m, self.n)), np.zeros(self.n)
+        A = rng.normal(0, self.m**-0.5, (self.m, self.n))
+        x = np.zeros(self.n)
         x[rng.choice(self.n, self.k, replace=False)] = 1
         return A, A @ x + rng.uniform(-self.eta, self.eta, self.m), x
 

@@ -17,7 +17,8 @@ CLEAR_OF_WALLS_M = 0.25
 
 
 def kept_sensors(scenario: Scenario) -> Sensors:
-    keep, names = scenario.placement.keep, scenario.sensors.names
+    keep = scenario.placement.keep
+    names = scenario.sensors.names
     if isinstance(keep, bool):
         keep = list(names) if keep else []
     if unknown := [name for name in keep if name not in names]:
@@ -27,7 +28,8 @@ def kept_sensors(scenario: Scenario) -> Sensors:
 
 def free_mounts(scenario: Scenario, taken: Sensors) -> Sensors:
     """The scenario's mounting points, or else a grid under the ceiling, less those in use."""
-    plan, placement = scenario.plan, scenario.placement
+    plan = scenario.plan
+    placement = scenario.placement
     if placement.mounts:
         floors = [plan.floor_names[0] if mount.floor is None else mount.floor for mount in placement.mounts]
         places = Places(np.array([(mount.x, mount.y) for mount in placement.mounts]), np.array(floors))
@@ -43,7 +45,8 @@ def free_mounts(scenario: Scenario, taken: Sensors) -> Sensors:
 def spread_out(sensors: Sensors, preferred: int) -> Ints:
     """An order in which each sensor is furthest from those before it; the first `preferred` come first."""
     spots = sensors.places.apart()
-    apart_m, order = cdist(spots, spots), [0]
+    apart_m = cdist(spots, spots)
+    order = [0]
     for step in range(1, len(sensors)):
         room_m = apart_m[order].min(axis=0)
         room_m[order] = -1
@@ -52,7 +55,8 @@ def spread_out(sensors: Sensors, preferred: int) -> Ints:
 
 
 def _ceiling_grid(scenario: Scenario) -> Places:
-    plan, areas = scenario.plan, {}
+    plan = scenario.plan
+    areas = {}
     for floor in plan.floor_names:
         walls = shapely.union_all([wall.shape for wall in plan.walls if wall.floor == floor])
         areas[floor] = plan.open_area(floor).difference(walls.buffer(CLEAR_OF_WALLS_M) if walls else walls)

@@ -34,7 +34,9 @@ class Layout:
 
 class Placer:
     def __init__(self, scenario: Scenario, runner: Runner) -> None:
-        self._scenario, self._runner, self._kept = scenario, runner, kept_sensors(scenario)
+        self._scenario = scenario
+        self._runner = runner
+        self._kept = kept_sensors(scenario)
         self._candidates = sensors_on_plan(self._kept + free_mounts(scenario, self._kept), scenario.plan)
         self._planner = Planner(scenario, self._candidates, len(self._kept))
         self._layouts: dict[int, Sensors] = {}
@@ -66,11 +68,13 @@ class Placer:
                 f"{option('accuracy')} is a share above 0 and at most 1, such as 0.95, not {wanted:g}."
             )
         most = min(max(self._scenario.placement.most, self._fewest), len(self._candidates))
-        too_few, enough = self._fewest - 1, min(max(self._fewest, FIRST_TRY), most)
+        too_few = self._fewest - 1
+        enough = min(max(self._fewest, FIRST_TRY), most)
         while self._accuracy(enough) < wanted:
             if enough == most:
                 return self._result(most), False
-            too_few, enough = enough, min(2 * enough, most)
+            too_few = enough
+            enough = min(2 * enough, most)
         while enough - too_few > 1:
             middle = (too_few + enough) // 2
             too_few, enough = (too_few, middle) if self._accuracy(middle) >= wanted else (middle, enough)
@@ -78,7 +82,8 @@ class Placer:
 
     def sensors(self, size: int) -> Sensors:
         if size not in self._layouts:
-            chosen, kept = self._planner.layout(size), len(self._kept)
+            chosen = self._planner.layout(size)
+            kept = len(self._kept)
             places = self._candidates.places[chosen[kept:]]
             new = self._candidates[chosen[kept:][np.lexsort((*places.xy_m.T[::-1], places.floor))]]
             names = (name for number in count(1) if (name := f"s{number}") not in self._kept.index())

@@ -57,10 +57,12 @@ class Planner:
 
 def _likeness(scenario: Scenario) -> tuple[Floats, Floats]:
     """Samples × sensors × rivals, and what each rival would cost. A rival moves one target, or loses it."""
-    rng, radio = np.random.default_rng(scenario.seed), scenario.propagation
+    rng = np.random.default_rng(scenario.seed)
+    radio = scenario.propagation
     places = cells_of_plan(scenario.plan).places
     places = places[rng.permutation(len(places))[:MOST_CELLS]]
-    n, m = len(places), len(scenario.sensors)
+    n = len(places)
+    m = len(scenario.sensors)
     samples = int(np.clip(TABLE_ENTRIES / (m * n), 100, MOST_SAMPLES))
     # The last column is nobody.
     power = np.column_stack([to_mw(Radio(scenario).planned_dbm(places)), np.zeros(m)]).astype(np.float32)
@@ -73,14 +75,17 @@ def _likeness(scenario: Scenario) -> tuple[Floats, Floats]:
     shared_db2 = radio.shadowing_db**2 * np.exp(-apart_m / radio.shadowing_length_m)
     if scenario.targets.mode != "cells":
         link_db2 += radio.multipath_db**2 + radio.shadowing_db**2 / 3
-        known_db2, shared_db2 = radio.shadowing_db**2 * 2 / 3, shared_db2 * 2 / 3
-    alike, cost_m = np.empty((samples, m, n + 1), np.float32), np.empty((samples, n + 1), np.float32)
+        known_db2 = radio.shadowing_db**2 * 2 / 3
+        shared_db2 = shared_db2 * 2 / 3
+    alike = np.empty((samples, m, n + 1), np.float32)
+    cost_m = np.empty((samples, n + 1), np.float32)
     counts = np.resize([max(k, 1) for k in scenario.targets.count], samples)
     for sample in progress(range(samples), "weighing mounts", samples):
         moved = sample % n
         others = power[:, rng.integers(n, size=counts[sample] - 1)]
         total = power + (others.sum(axis=1, keepdims=True) + floor_mw)
-        share, true_total = power / total, total[:, moved, None]
+        share = power / total
+        true_total = total[:, moved, None]
         true_share = share[:, moved, None]
         noise = receiver_db2 + link_db2 * (
             true_share**2 + ((others / true_total) ** 2).sum(axis=1, keepdims=True)

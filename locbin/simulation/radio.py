@@ -19,11 +19,14 @@ SHADOWING, MULTIPATH, DRIFT = range(3)
 
 class Radio:
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.settings = scenario, scenario.propagation
+        self.scenario = scenario
+        self.settings = scenario.propagation
 
     def planned_dbm(self, places: Places) -> Floats:
         """What the plan alone foretells (m×n): path loss, walls and floors."""
-        plan, sensors, settings = self.scenario.plan, self.scenario.sensors, self.settings
+        plan = self.scenario.plan
+        sensors = self.scenario.sensors
+        settings = self.settings
         distance_m = np.maximum(propagation.distances_m(plan, sensors, places), NEAREST_M)
         if settings.model == "two-slope":
             loss_db = propagation.two_slope_loss_db(distance_m)

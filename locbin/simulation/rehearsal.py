@@ -33,7 +33,8 @@ def rehearse(rehearsal: Rehearsal) -> Scores:
     trained = fit(
         simulator.survey(), scenario.sensors, scenario.plan, Settings(), is_checked=rehearsal.is_checked
     )
-    recording, pipeline = simulator.recording(), Pipeline(trained, rehearsal.options)
+    recording = simulator.recording()
+    pipeline = Pipeline(trained, rehearsal.options)
     heard = np.isin(scenario.sensors.names, trained.sensors.names)
     fixes = (
         pipeline.locate(replace(frame, level_dbm=frame.level_dbm[heard])) for frame in recording.frames()

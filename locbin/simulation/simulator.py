@@ -37,7 +37,8 @@ class Simulator:
     def __init__(self, scenario: Scenario) -> None:
         if not len(scenario.sensors):
             raise LocbinError("the scenario has no [[sensors]]. Add some, or let `locbin place` choose them.")
-        self.scenario, self.radio = scenario, Radio(scenario)
+        self.scenario = scenario
+        self.radio = Radio(scenario)
         self.cells: Cells = cells_of_plan(scenario.plan)
         rows = max(
             len(self.cells) * scenario.survey.windows, scenario.targets.frames * max(scenario.targets.count)
@@ -86,7 +87,8 @@ class Simulator:
 
     def _background(self) -> tuple[Places, Floats]:
         """Where the fixed transmitters are, and their summed power in each frame."""
-        targets, floors = self.scenario.targets, self.scenario.plan.floor_names
+        targets = self.scenario.targets
+        floors = self.scenario.plan.floor_names
         on = [floors[0] if source.floor is None else source.floor for source in targets.background]
         if lost := [floor for floor in on if floor not in floors]:
             raise LocbinError(
@@ -94,7 +96,8 @@ class Simulator:
             )
         places = Places(np.array([[source.x, source.y] for source in targets.background]), np.array(on))
         level_dbm = self.radio.later_dbm(places) + [source.gain_db for source in targets.background]
-        rng, power_mw = np.random.default_rng([self.scenario.seed, BACKGROUND]), np.zeros((targets.frames, 1))
+        rng = np.random.default_rng([self.scenario.seed, BACKGROUND])
+        power_mw = np.zeros((targets.frames, 1))
         for column in level_dbm.T:
             power_mw = power_mw + self.radio.faded_mw(np.tile(column, (targets.frames, 1)), rng)
         return places, power_mw

@@ -36,7 +36,8 @@ def run_sweep(scenario: Scenario, runner: Runner) -> pd.DataFrame:
         sweep.method or ["pop"],
     )
     grid = list(dict.fromkeys(product(*axes, range(sweep.runs))))
-    frames, track = scenario.frames_for(sweep), sweep.track or scenario.targets.mode == "visits"
+    frames = scenario.frames_for(sweep)
+    track = sweep.track or scenario.targets.mode == "visits"
     rehearsals = [
         Rehearsal(
             replace(
@@ -64,7 +65,8 @@ def with_intervals(runs: pd.DataFrame, keys: list[str], figures: list[str], fram
     tidy = runs.melt(keys, figures, "figure").groupby([*keys, "figure"], sort=False)["value"]
     table = tidy.agg(["mean", "sem", "count"]).reset_index()
     reach = table.pop("sem") * stats.t.ppf((1 + CONFIDENCE) / 2, table["count"] - 1)
-    mean, is_share = table["mean"], ~table["figure"].str.endswith("_m")
+    mean = table["mean"]
+    is_share = ~table["figure"].str.endswith("_m")
     low, high = _wilson(mean.where(is_share), table["count"] * frames)
     table["low"] = np.fmin(mean - reach, low).clip(lower=0)
     table["high"] = np.fmax(mean + reach, high).clip(upper=np.where(is_share, 1.0, np.inf))
@@ -74,7 +76,8 @@ def with_intervals(runs: pd.DataFrame, keys: list[str], figures: list[str], fram
 
 def _wilson(share: pd.Series, trials: pd.Series) -> tuple[pd.Series, pd.Series]:
     pull = stats.norm.ppf((1 + CONFIDENCE) / 2) ** 2 / trials
-    centre, reach = share + pull / 2, np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    centre = share + pull / 2
+    reach = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
     return np.minimum((centre - reach) / (1 + pull), share), np.maximum((centre + reach) / (1 + pull), share)
 
 

@@ -45,12 +45,16 @@ class _Seat:
 
 class Visitors:
     def __init__(self, plan: Plan, cells: Cells, targets: Targets, rng: np.random.Generator) -> None:
-        self.plan, self.cells, self.targets, self.rng = plan, cells, targets, rng
+        self.plan = plan
+        self.cells = cells
+        self.targets = targets
+        self.rng = rng
         self._newcomers = numbers()
 
     def visits(self, most: int, frames: int) -> list[Visit]:
         """From a site that holds only `targets.at_start`."""
-        targets, rng = self.targets, self.rng
+        targets = self.targets
+        rng = self.rng
         stay = targets.stay_s / targets.frame_s if targets.stay_s else STAY_FRAMES_PER_TARGET * max(most, 2)
         seats = [_Seat(1 + int(rng.uniform(0, stay / 2))) for _ in range(most)]
         for seat in seats[: targets.at_start if frames else 0]:
@@ -71,7 +75,9 @@ class Visitors:
         return ended + [_until(seat.visit, frames) for seat in seats if seat.visit]
 
     def _arrive(self, seat: _Seat, frame: int, stay: float, frames: int) -> None:
-        targets, rng, length = self.targets, self.rng, self._length(stay)
+        targets = self.targets
+        rng = self.rng
+        length = self._length(stay)
         if seat.returning is None and rng.random() < targets.walkers:
             # It walks on while it waits for a frame of its own to leave in.
             when_s = np.arange(min(length + 2 * max(targets.count), frames - frame)) * targets.frame_s
@@ -84,11 +90,13 @@ class Visitors:
                 places = Places.joined([places, way, _resting(way[-1:], min(self._length(stay), frames))])
             length = len(places)
         who = seat.returning.who if seat.returning else next(self._newcomers)
-        seat.visit, seat.due = Visit(who, frame, places), frame + length
+        seat.visit = Visit(who, frame, places)
+        seat.due = frame + length
 
     def _leave(self, seat: _Seat, visit: Visit, frame: int, stay: float) -> Visit:
         visit = _until(visit, frame)
-        seat.visit, seat.due = None, frame + self._length(ABSENCE_PER_STAY * stay)
+        seat.visit = None
+        seat.due = frame + self._length(ABSENCE_PER_STAY * stay)
         seat.returning = visit if self.rng.random() < self.targets.returns else None
         return visit
 

@@ -27,7 +27,8 @@ class Route:
 
 class Walkways:
     def __init__(self, plan: Plan, speed_m_s: float, grid_m: float = WALK_GRID_M) -> None:
-        self.plan, self.speed_m_s = plan, speed_m_s
+        self.plan = plan
+        self.speed_m_s = speed_m_s
         self.nodes = Places.joined(
             [Places.on(f, grid_within(plan.open_area(f), grid_m)) for f in plan.floor_names]
         )
@@ -60,15 +61,18 @@ class Walkways:
             route.nodes.append(here := int(next_step[here]))
 
     def _along(self, route: Route, when_s: Floats, start: Places | None = None) -> Places:
-        time_s, xy_m = route.time_s, self.nodes.xy_m[route.nodes]
+        time_s = route.time_s
+        xy_m = self.nodes.xy_m[route.nodes]
         if start is not None:
-            time_s, xy_m = [0.0, *time_s], np.vstack([start.xy_m, xy_m])
+            time_s = [0.0, *time_s]
+            xy_m = np.vstack([start.xy_m, xy_m])
         passed_m = np.column_stack([np.interp(when_s, time_s, axis) for axis in xy_m.T])
         return Places.on(str(self.nodes.floor[route.nodes[0]]), passed_m.round(3))
 
     def _node_in_sight(self, place: Places) -> tuple[int, float]:
         """The nearest node with no wall between, and how far it is."""
-        floor, xy_m = place.floor[0], place.xy_m[0]
+        floor = place.floor[0]
+        xy_m = place.xy_m[0]
         walls = [wall.shape for wall in self.plan.walls if wall.floor == floor]
         distance_m = np.where(self.nodes.floor == floor, np.hypot(*(self.nodes.xy_m - xy_m).T), np.inf)
         order = np.argsort(distance_m)[: np.isfinite(distance_m).sum()]

@@ -42,10 +42,13 @@ def crossings(starts: Floats, ends: Floats, segments: Floats) -> Bools:
     """Which of s segments each of n straight paths crosses (n×s). A shared corner counts once."""
 
     def left_of(a: Floats, b: Floats, point: Floats) -> Bools:
-        along, to_point = b - a, point - a
+        along = b - a
+        to_point = point - a
         return along[..., 0] * to_point[..., 1] > along[..., 1] * to_point[..., 0]
 
-    start, end = starts[:, None], ends[:, None]
-    first, second = segments[None, :, 0], segments[None, :, 1]
+    start = starts[:, None]
+    end = ends[:, None]
+    first = segments[None, :, 0]
+    second = segments[None, :, 1]
     path_straddles = left_of(first, second, start) != left_of(first, second, end)
     return np.asarray(path_straddles & (left_of(start, end, first) != left_of(start, end, second)))

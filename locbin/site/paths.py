@@ -19,7 +19,8 @@ def walking_graph(plan: Plan, places: Places, reach_m: float) -> csr_array:
         segments, _ = plan.barriers(floor)
         here = np.flatnonzero(places.floor[pairs[:, 0]] == floor)
         for batch in np.array_split(here, len(here) // PAIRS_AT_ONCE + 1):
-            starts, ends = places.xy_m[pairs[batch, 0]], places.xy_m[pairs[batch, 1]]
+            starts = places.xy_m[pairs[batch, 0]]
+            ends = places.xy_m[pairs[batch, 1]]
             # Both ways round, since a path that grazes a corner is decided by its direction.
             free[batch] = ~(crossings(starts, ends, segments) | crossings(ends, starts, segments)).any(axis=1)
     a, b = pairs[free].T

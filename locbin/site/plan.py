@@ -175,7 +175,8 @@ class Plan:
         """The floor's walls and the edges of its no-go areas: segments (s×2×2), and each one's loss."""
         lines = [(wall.shape, wall.loss_db) for wall in self.walls if wall.floor == floor]
         lines += [(zone.shape.boundary, zone.loss_db / 2) for zone in self.no_go if zone.floor == floor]
-        segments, losses = [], []
+        segments = []
+        losses = []
         for shape, loss_db in lines:
             for part in shapely.get_parts(shapely.get_parts(shape)):
                 corners = shapely.get_coordinates(part)

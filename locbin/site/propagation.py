@@ -16,7 +16,8 @@ def log_distance_loss_db(distance_m: Floats, loss_at_1m_db: float, exponent: flo
 
 def two_slope_loss_db(distance_m: Floats) -> Floats:
     """The indoor model of IEEE 802.15.4 at 2.4 GHz: free space up to 8 m, then exponent 3.3."""
-    near, far = 40.2 + 20 * np.log10(distance_m), 58.5 + 33 * np.log10(distance_m / 8)
+    near = 40.2 + 20 * np.log10(distance_m)
+    far = 58.5 + 33 * np.log10(distance_m / 8)
     return np.asarray(np.where(distance_m <= 8, near, far))
 
 

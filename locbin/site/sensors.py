@@ -110,7 +110,8 @@ class Sensors:
 
     def also_known_as(self, listed: "Sensors") -> "Sensors":
         """These sensors, with the other names that a list gives them."""
-        known, aliases = self.index(), dict(self.aliases)
+        known = self.index()
+        aliases = dict(self.aliases)
         for pair in listed.aliases.items():
             for new, old in (pair, pair[::-1]):
                 if name_key(old) in known and name_key(new) not in known:
@@ -119,7 +120,8 @@ class Sensors:
 
     def arranged(self, names: tuple[str, ...]) -> "Sensors":
         """The sensors so named, in that order; one that is not listed here has no position."""
-        index, spelt = self.index(), Counter(map(loose_key, names))
+        index = self.index()
+        spelt = Counter(map(loose_key, names))
         # Where two of the names are spelt alike, only the very spelling of the list will do.
         rows = [
             index.get(name) if spelt[loose_key(name)] == 1 else dict.get(index, name_key(name))

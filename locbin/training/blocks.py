@@ -12,7 +12,8 @@ from locbin.model.survey import Survey
 
 FOLDS = 5
 # A block is about this wide or this long, past which a walker's errors no longer repeat.
-BLOCK_M, BLOCK_S = 3.0, 60.0
+BLOCK_M = 3.0
+BLOCK_S = 60.0
 
 
 def blocks_of(survey: Survey, has_positions: bool) -> Ints:

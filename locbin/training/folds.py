@@ -17,9 +17,11 @@ from locbin.training.blocks import FOLDS, blocks_of
 from locbin.training.outcome import names_of, true_names
 
 # Fewer blocks say too little of the errors. With more, another fold is not worth its training.
-FEWEST_BLOCKS, ENOUGH_BLOCKS = 9, 200
+FEWEST_BLOCKS = 9
+ENOUGH_BLOCKS = 200
 # So many frames are compared with every spot; fewer if that would make more than this many pairs.
-MOST_FRAMES, MOST_PAIRS = 1_000, 1_500_000
+MOST_FRAMES = 1_000
+MOST_PAIRS = 1_500_000
 
 
 @dataclass(frozen=True)

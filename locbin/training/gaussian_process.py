@@ -51,7 +51,8 @@ def fit_kernel(xy_m: Floats, residual_db: Floats, error_db2: Floats) -> Kernel:
     # A compact patch keeps the close pairs that tell shadowing from multipath.
     patch = np.argsort(np.linalg.norm(xy_m - np.median(xy_m, axis=0), axis=1), kind="stable")[:FIT_POINTS]
     lively = np.argsort(-residual_db[:, patch].std(axis=1), kind="stable")[:FIT_SENSORS]
-    residual, error = residual_db[np.ix_(lively, patch)], error_db2[np.ix_(lively, patch)]
+    residual = residual_db[np.ix_(lively, patch)]
+    error = error_db2[np.ix_(lively, patch)]
     distance = cdist(xy_m[patch], xy_m[patch])
     # Points that lie far apart can only show what changes slowly.
     usual = np.maximum(USUAL, [np.log(Places.on("", xy_m).spacing_m()), 0, 0])
@@ -72,7 +73,8 @@ def fit_kernel(xy_m: Floats, residual_db: Floats, error_db2: Floats) -> Kernel:
 
 
 def predict(kernel: Kernel, xy_m: Floats, residual_db: Floats, error_db2: Floats, at_m: Floats) -> Prediction:
-    distance, across = cdist(xy_m, xy_m), kernel.between(cdist(at_m, xy_m))
+    distance = cdist(xy_m, xy_m)
+    across = kernel.between(cdist(at_m, xy_m))
     mean, variance = np.empty((2, len(residual_db), len(at_m)))
     left_out = np.empty_like(residual_db)
     for rows in progress(list(_alike(error_db2)), "interpolating"):

@@ -53,11 +53,13 @@ def from_geometry(
     areas = {floor: area for floor in plan.floor_names if not (area := plan.open_area(floor)).is_empty}
     if not plan.defines_cells:
         plan = plan.cut_into(_default_cell_m(sum(area.area for area in areas.values())))
-    m, site_cells = len(sensors), cells_of_plan(plan)
+    m = len(sensors)
+    site_cells = cells_of_plan(plan)
     survey = Survey(
         sensors.names, np.empty((0, m), np.float32), Places.on("", []), np.array([], str), np.empty(0)
     )
-    grid, hearing = blank_columns(areas, site_cells, m), Hearing(np.zeros(m), np.full(m, np.nan))
+    grid = blank_columns(areas, site_cells, m)
+    hearing = Hearing(np.zeros(m), np.full(m, np.nan))
     trained = Trained(sensors, plan, site_cells, survey, hearing, (grid,), settings, tuple(notes))
     return overlaid(trained, np.ones(grid.power_mw.shape, bool))
 

@@ -45,7 +45,8 @@ def interpolated_columns(
     plan, sensors, cells, areas = site
     step_m = float(np.clip(points.places.spacing_m() / 2, FINEST_STEP_M, COARSEST_STEP_M))
     step_m = max(step_m, np.sqrt(sum(area.area for area in areas.values()) / MOST_COLUMNS))
-    grids, fits = [], []
+    grids = []
+    fits = []
     left_out_dbm = np.full(level_dbm.shape, np.nan)
     for floor, area in areas.items():
         here = (points.places.floor == floor) & points.places.known
@@ -87,7 +88,8 @@ def _fit_floor(
 ) -> Prediction:
     """The signal on the grid, and the level at each point (noise included) as the others predict it."""
     trend = fit_trend(plan, sensors, places, level_dbm, noise_mw)
-    trend_dbm, noise = trend.signal_dbm(places), noise_mw[:, None]
+    trend_dbm = trend.signal_dbm(places)
+    noise = noise_mw[:, None]
     signal_mw = np.maximum(to_mw(level_dbm) - noise, noise * (to_mw(LEVEL_ERROR_DB) - 1))
     # Taking the floor away magnifies a level's error, so weak links count for less.
     error_db2 = np.where(noise > 0, (LEVEL_ERROR_DB * (signal_mw + noise) / signal_mw) ** 2, 0.0)

@@ -99,10 +99,12 @@ def _off_the_pictures(plan: Plan, places: Places) -> list[str]:
 
 def odd_positions(points: Points, sensors: Sensors) -> list[str]:
     """Notes on what is more often a slip of units or typing than meant."""
-    placed, mounted = points.places[points.places.known], sensors.places[sensors.places.known]
+    placed = points.places[points.places.known]
+    mounted = sensors.places[sensors.places.known]
     if not len(placed):
         return ["the cells have no positions, so there will be no maps"]
-    notes, spots = [], np.unique(placed.apart(), axis=0)
+    notes = []
+    spots = np.unique(placed.apart(), axis=0)
     if shared := len(placed) - len(spots):
         notes.append(f"{counted(shared, 'cell')} at the very position of another")
     alone_m = KDTree(placed.xy_m).query(placed.xy_m, k=2)[0][:, 1]
@@ -120,7 +122,8 @@ def odd_positions(points: Points, sensors: Sensors) -> list[str]:
 
 def with_cell_names(survey: Survey) -> Survey:
     """Name the points that have no name c1, c2, …, passing over names that are taken."""
-    point, nameless = survey.point_of_row(), survey.cell == ""
+    point = survey.point_of_row()
+    nameless = survey.cell == ""
     taken = set(survey.cell.tolist())
     free = [name for n in range(point.max() + len(taken) + 1) if (name := f"c{n + 1}") not in taken]
     cell = survey.cell.astype(object)
@@ -166,7 +169,8 @@ def _placed_by_name(survey: Survey, plan: Plan) -> Survey:
     unplaced = np.flatnonzero(~survey.places.known)
     if not len(unplaced) or not plan.rooms:
         return survey
-    cells, spots = cells_of_plan(plan), {}
+    cells = cells_of_plan(plan)
+    spots = {}
     for room in plan.rooms:
         inside = shapely.get_coordinates(room.shape.representative_point())[0]
         spots[room.name, room.floor] = spots[plan.label_of(room), room.floor] = inside
@@ -175,7 +179,8 @@ def _placed_by_name(survey: Survey, plan: Plan) -> Survey:
     )
     keys = list(spots)
     named = {f: Names({name: i for i, (name, on) in enumerate(keys) if on == f}) for f in plan.floor_names}
-    xy_m, floor = survey.places.xy_m.copy(), survey.places.floor.astype(object)
+    xy_m = survey.places.xy_m.copy()
+    floor = survey.places.floor.astype(object)
     for (cell, given), rows in pd.Series(unplaced).groupby([survey.cell[unplaced], floor[unplaced]]):
         fitting = {f: names[name_key(cell)] for f, names in named.items() if cell in names}
         if given not in fitting and len(fitting) > 1:
@@ -184,5 +189,6 @@ def _placed_by_name(survey: Survey, plan: Plan) -> Survey:
             )
         if fitting:
             key = keys[fitting.get(given, min(fitting.values()))]
-            xy_m[rows], floor[rows] = spots[key], key[1]
+            xy_m[rows] = spots[key]
+            floor[rows] = key[1]
     return replace(survey, places=Places(xy_m, floor.astype(str)))

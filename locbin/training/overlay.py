@@ -32,13 +32,12 @@ class Overlay:
     """Fits the law to a model's survey, together with any sums and links."""
 
     def __init__(self, trained: Trained, learnt: Learnt) -> None:
-        self._trained, sensors = trained, trained.sensors
+        self._trained = trained
+        sensors = trained.sensors
         width_m = sqrt(area_m2(trained) / len(trained.cells.places.floors))
         self.building = Building(trained.plan, sensors, max(width_m, 1.0))
-        self.nodes, self._senders = (
-            self.building.paths(learnt.nodes),
-            self.building.paths(sensors.places, True),
-        )
+        self.nodes = self.building.paths(learnt.nodes)
+        self._senders = self.building.paths(sensors.places, True)
         self._survey = self._survey_samples(learnt.moved_from.known)
 
     def fit(self, learnt: Learnt, scatter_db: float) -> Fit:
@@ -63,8 +62,10 @@ class Overlay:
         return max(sqrt(variance_db2), learnt.unseen_scatter_db)
 
     def _survey_samples(self, is_moved: Bools) -> list[Samples]:
-        survey, noise_mw = self._trained.survey, self._trained.hearing.noise_mw[:, None]
-        survey, parts = survey[survey.places.known], []
+        survey = self._trained.survey
+        noise_mw = self._trained.hearing.noise_mw[:, None]
+        survey = survey[survey.places.known]
+        parts = []
         for floor in survey.places.floors:
             points = summarise(survey[survey.places.floor == floor])
             xy_m, level_dbm, _ = thinned(points.places.xy_m, points.mean_dbm, MOST_POINTS)
@@ -92,7 +93,8 @@ def overlaid(trained: Trained, applies: Bools, learnt: Learnt | None = None) -> 
     if grid is None or not applies.any():
         return trained
     known = learnt or Learnt.nothing(len(trained.sensors), grid.places[:0])
-    overlay, scatter_db = Overlay(trained, known), USUAL_SCATTER_DB
+    overlay = Overlay(trained, known)
+    scatter_db = USUAL_SCATTER_DB
     for _ in range(3 if known.heard.weight.any() else 0):
         scatter_db = overlay.scatter_db(known, overlay.fit(known, scatter_db).predict(overlay.nodes)[0])
     fit = overlay.fit(known, scatter_db)
@@ -123,7 +125,8 @@ def where_the_law_applies(trained: Trained, learnt: Learnt) -> Bools:
 
 def _with_law(columns: Columns, fit: Fit, paths: Paths, scatter_db: float, applies: Bools) -> Columns:
     mean_dbm, variance_db2 = fit.predict(paths)
-    spread_db, calibration = np.sqrt(variance_db2 + scatter_db**2), columns.calibration
+    spread_db = np.sqrt(variance_db2 + scatter_db**2)
+    calibration = columns.calibration
     usual_db = np.sqrt((spread_db**2).mean(axis=1))
     if columns.kind != SURVEYED and applies.mean() > 0.5:
         calibration = Calibration(usual_db, np.empty(0), float(np.sqrt((usual_db**2).mean())))

@@ -65,12 +65,15 @@ class Building:
     """The paths through a plan. A sensor without a position is equally far from everywhere."""
 
     def __init__(self, plan: Plan, sensors: Sensors, width_m: float) -> None:
-        self.plan, self.sensors, self.field_m = _with_outlines_as_walls(plan), sensors, FIELD_SHARE * width_m
+        self.plan = _with_outlines_as_walls(plan)
+        self.sensors = sensors
+        self.field_m = FIELD_SHARE * width_m
         self.width_m = width_m
 
     def paths(self, places: Places, are_sensors: bool = False) -> Paths:
         """With `are_sensors`, the places are the sensors' own, at their heights."""
-        plan, sensors = self.plan, self.sensors
+        plan = self.plan
+        sensors = self.sensors
         distance_m = propagation.distances_m(plan, sensors, places)
         if are_sensors:
             rise_m = plan.elevations_m(sensors.places.floor) + np.nan_to_num(
@@ -98,11 +101,15 @@ class Fit:
     """The posterior. `terms` are the law's, and `offset_db` each sensor's own."""
 
     def __init__(self, building: Building, samples: Samples) -> None:
-        self._building, self._samples, paths = building, samples, samples.paths
+        self._building = building
+        self._samples = samples
+        paths = samples.paths
         # With no distance to go by, the field has to carry all that a sensor's level does.
         self._field_db2 = np.where(building.sensors.places.known, FIELD_DB2, 15 * FIELD_DB2)
-        field, self._solved = building.field(paths.places, paths.places), []
-        precision, pull = np.diag(USUAL_SPREAD**-2), USUAL / USUAL_SPREAD**2
+        field = building.field(paths.places, paths.places)
+        self._solved = []
+        precision = np.diag(USUAL_SPREAD**-2)
+        pull = USUAL / USUAL_SPREAD**2
         for sensor, (terms, level_dbm, error_db2) in enumerate(
             zip(paths.terms, samples.level_dbm, samples.error_db2, strict=True)
         ):
@@ -112,7 +119,8 @@ class Fit:
                 cho_factor(covariance + np.diag(error_db2[used]), check_finite=False) if len(used) else None
             )
             weighed = cho_solve(factor, terms[used], check_finite=False) if factor else terms[used]
-            precision, pull = precision + terms[used].T @ weighed, pull + level_dbm[used] @ weighed
+            precision = precision + terms[used].T @ weighed
+            pull = pull + level_dbm[used] @ weighed
             self._solved.append((used, factor, weighed))
         self._covariance = np.linalg.inv(precision)
         self.terms = self._covariance @ pull
@@ -127,8 +135,10 @@ class Fit:
     def predict(self, paths: Paths) -> tuple[Floats, Floats]:
         """The mean level (m×n), and the variance of that mean, less what all sensors share."""
         known = self._samples.paths
-        field, mean_dbm = self._building.field(paths.places, known.places), paths.terms @ self.terms
-        variance_db2, unexplained = np.empty_like(mean_dbm), paths.terms.copy()
+        field = self._building.field(paths.places, known.places)
+        mean_dbm = paths.terms @ self.terms
+        variance_db2 = np.empty_like(mean_dbm)
+        unexplained = paths.terms.copy()
         for i, (used, factor, weighed) in enumerate(self._solved):
             variance_db2[i] = OFFSET_DB2 + self._field_db2[i]
             if factor:

@@ -19,7 +19,8 @@ def with_drift_settled(trained: Trained) -> Trained:
 
     The sums that showed the drift go, or they would later speak against the new survey.
     """
-    learnt, survey = trained.learnt, trained.survey
+    learnt = trained.learnt
+    survey = trained.survey
     if learnt is None:
         return trained
     grid = trained.columns[-1]

@@ -28,7 +28,9 @@ def surveyed_columns(
     # The mean is itself an estimate.
     variance = variance * (1 + 1 / np.maximum(points.heard, 1)) + unseen_db**2
     variance[points.heard == 0] = BELOW_LIMIT_DB**2
-    total_mw, noise_mw = to_mw(level_dbm), hearing.noise_mw[:, None]
+    total_mw = to_mw(level_dbm)
+    noise_mw = hearing.noise_mw[:, None]
     power_mw = np.maximum(total_mw - noise_mw, FAINTEST_SHARE * noise_mw)
-    residual_db, spread_db = later_block_residuals_db(survey), np.sqrt(variance) * total_mw / power_mw
+    residual_db = later_block_residuals_db(survey)
+    spread_db = np.sqrt(variance) * total_mw / power_mw
     return Columns(SURVEYED, power_mw, spread_db, points.places, cell, calibrate(residual_db, unseen_db))

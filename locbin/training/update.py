@@ -24,7 +24,8 @@ SAME_SPOT_M = 0.25
 
 def updated(trained: Trained, new: Survey, notes: tuple[str, ...]) -> Trained:
     trained = with_drift_settled(trained)
-    old, index = trained.survey, trained.sensors.index()
+    old = trained.survey
+    index = trained.sensors.index()
     names = tuple(
         trained.sensors.names[index[name_key(n)]] if name_key(n) in index else n for n in new.sensors
     )
@@ -52,7 +53,9 @@ def updated(trained: Trained, new: Survey, notes: tuple[str, ...]) -> Trained:
 
 def with_survey(trained: Trained, survey: Survey) -> Trained:
     """The same site, built anew on this survey. What was learnt is kept."""
-    plan, sensors, learnt = trained.plan, trained.sensors, trained.learnt
+    plan = trained.plan
+    sensors = trained.sensors
+    learnt = trained.learnt
     if not len(survey):
         rebuilt = from_geometry(plan, sensors, None, trained.settings)
     else:
@@ -71,7 +74,8 @@ def with_survey(trained: Trained, survey: Survey) -> Trained:
 
 def _at_the_surveys_level(trained: Trained, learnt: Learnt, survey: Survey) -> Learnt:
     """A first survey's transmitter may be stronger or weaker than those that were learnt from."""
-    grid, rows = trained.columns[-1], survey[survey.places.known]
+    grid = trained.columns[-1]
+    rows = survey[survey.places.known]
     if not len(rows):
         return learnt
     nearest = grid.places.nearest_to(rows.places)
@@ -94,14 +98,19 @@ def _laid_over(old: Survey, new: Survey, is_sound: Bools) -> tuple[Survey, Surve
     if not len(old):
         return old, replace(new, level_dbm=level_dbm), 0, int(new.point_of_row().max()) + 1
     old_dbm = summarise(old).mean_dbm
-    old_point, new_point = old.point_of_row(), new.point_of_row()
+    old_point = old.point_of_row()
+    new_point = new.point_of_row()
     olds = old[np.unique(old_point, return_index=True)[1]]
     spots = Places.joined([olds.places, new.places]).apart()
     tree = KDTree(np.nan_to_num(spots[: len(olds)], nan=-1e12))
-    xy_m, floor, cell = new.places.xy_m.copy(), new.places.floor.astype(object), new.cell.astype(object)
-    gone, added = set(), 0
+    xy_m = new.places.xy_m.copy()
+    floor = new.places.floor.astype(object)
+    cell = new.cell.astype(object)
+    gone = set()
+    added = 0
     for row in np.unique(new_point, return_index=True)[1]:
-        rows, placed = new_point == new_point[row], new.places.known[row]
+        rows = new_point == new_point[row]
+        placed = new.places.known[row]
         apart_m, nearest = tree.query(spots[len(olds) + row]) if placed else (np.inf, 0)
         same = np.flatnonzero(np.isin(olds.cell, [cell[row], f"{cell[row]} ({floor[row]})"]))
         same = same[(olds.places.floor[same] == floor[row]) | (floor[row] == "")]
@@ -114,6 +123,7 @@ def _laid_over(old: Survey, new: Survey, is_sound: Bools) -> tuple[Survey, Surve
             level_dbm[rows] = np.where(is_sound[rows], level_dbm[rows], old_dbm[:, same[0]])
             cell[rows] = olds.cell[same[0]] if not (placed and cell[row]) else cell[row]
             if not placed:
-                xy_m[rows], floor[rows] = olds.places.xy_m[same[0]], olds.places.floor[same[0]]
+                xy_m[rows] = olds.places.xy_m[same[0]]
+                floor[rows] = olds.places.floor[same[0]]
     new = replace(new, level_dbm=level_dbm, places=Places(xy_m, floor.astype(str)), cell=cell.astype(str))
     return old[~np.isin(old_point, list(gone))], new, len(gone), added

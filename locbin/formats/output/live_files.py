@@ -21,7 +21,8 @@ from locbin.site.sensors import name_key
 # Long, so that a sensor which is first heard halfway through needs no new column.
 SURVEY_HEADINGS = ["frame", "time", "cell", "x", "y", "floor", "sensor", "rssi"]
 # One more column tells a survey whose levels have ESPresense's rxAdj added from one that has them as sent.
-RX_ADJ, ADDED = "rx_adj", "added"
+RX_ADJ = "rx_adj"
+ADDED = "added"
 
 
 def holds_levels_as_sent(survey: object) -> bool:

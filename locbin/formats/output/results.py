@@ -102,7 +102,8 @@ class ResultLayout:
             record["track"] = target.track
         if self.has_gains:
             record["gain_db"] = round(target.gain_db, 1)
-        record["column"], record["radius"] = target.column, _finite(target.radius_m, 2)
+        record["column"] = target.column
+        record["radius"] = _finite(target.radius_m, 2)
         if projection := self.trained.plan.projection:
             lon_lat = projection.to_degrees(np.array([target.x_m, target.y_m]))
             record |= {

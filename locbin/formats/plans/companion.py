@@ -11,7 +11,8 @@ from locbin.formats.text import text_of
 from locbin.formats.wire.topics import DISCOVERY
 
 # The companion's own defaults.
-TIMEOUT_S, AWAY_TIMEOUT_S = 30.0, 120.0
+TIMEOUT_S = 30.0
+AWAY_TIMEOUT_S = 120.0
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,8 @@ def _text(section: dict[str, Any], key: str) -> str:
 
 
 def _address(mqtt: dict[str, Any]) -> str | None:
-    host, port = _text(mqtt, "host"), _text(mqtt, "port")
+    host = _text(mqtt, "host")
+    port = _text(mqtt, "port")
     if port and not (port.isdecimal() and len(port) < 6 and 0 < int(port) < 2**16):
         raise LocbinError('mqtt: "port" must be a number such as 1883.')
     if not host:

@@ -48,7 +48,8 @@ def espresense_content(text: str) -> dict[str, Any]:
         unused = set(bare) - {sensor["floor"] for sensor in content["sensors"]}
         content["floors"] = [floor for floor in content["floors"] if floor["name"] not in unused]
         content["rooms"] = [room for room in content["rooms"] if room["floor"] not in unused]
-        place, flips = "map", config.get("map") or {}
+        place = "map"
+        flips = config.get("map") or {}
         # The companion draws on a screen whose y runs down, so its default flip gives the usual y up.
         content["map"] = {
             "x_leftwards": is_true(flips.get("flip_x")),
@@ -88,7 +89,8 @@ def _is_a_storey(bare: Any, drawn: list[Any]) -> bool:
 
 
 def _add_floor(floor: Any, content: dict[str, Any]) -> None:
-    name, bounds = _id(floor), floor.get("bounds")
+    name = _id(floor)
+    bounds = floor.get("bounds")
     elevation = float(bounds[0][2]) if bounds and len(bounds[0]) > 2 else None
     content["floors"].append({"name": name, "elevation": elevation, "title": floor.get("name") or ""})
     for room in floor.get("rooms") or []:

@@ -61,7 +61,8 @@ def read_scenario(path: FilePath, seed: int | None = None) -> Scenario:
 
 
 def _content(path: Path, anchors: Sequence[Sequence[float]]) -> tuple[dict[str, Any], Projection | None]:
-    data, suffix = read_small(path, MAX_PLAN_BYTES), path.suffix.lower()
+    data = read_small(path, MAX_PLAN_BYTES)
+    suffix = path.suffix.lower()
     readers = {".toml": toml_content, ".yaml": espresense_content, ".yml": espresense_content}
     is_text = suffix in (*readers, *GEOJSON_SUFFIXES)
     if suffix in PICTURE_SUFFIXES or (not is_text and is_picture(data)):

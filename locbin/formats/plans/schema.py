@@ -135,16 +135,15 @@ def validated(content: Mapping[str, Any], file: str) -> Document:
     *parents, key = error["loc"] or ("",)
     if error["type"] == "literal_error":
         choices = re.findall("'(.*?)'", error["ctx"]["expected"])
-        parents, cause = (
-            list(error["loc"]),
-            f'it cannot be "{error["input"]}". {did_you_mean(str(error["input"]), choices)}',
-        )
+        parents = list(error["loc"])
+        cause = f'it cannot be "{error["input"]}". {did_you_mean(str(error["input"]), choices)}'
     elif error["type"] == "extra_forbidden":
         cause = f'there is no key "{key}". {did_you_mean(str(key), _section_at(parents).model_fields)}'
     elif error["type"] == "missing" and isinstance(key, str):
         cause = f'"{key}" is missing.'
     else:
-        parents, cause = list(error["loc"]), error["msg"].removeprefix("Value error, ")
+        parents = list(error["loc"])
+        cause = error["msg"].removeprefix("Value error, ")
         given = "" if error["type"] == "value_error" else f" (it is {str(error['input'])[:40]})"
         cause = f"{cause[0].lower()}{cause[1:]}{given}."
     raise LocbinError(f"{file}{_place(content, parents)}: {cause}")

@@ -71,7 +71,9 @@ class BandReader:
     """With `over_noise`, a sweep's power is given as a multiple of the noise in the band."""
 
     def __init__(self, band: Band, over_noise: bool, tally: Tally) -> None:
-        self.band, self._over_noise, self._tally = band, over_noise, tally
+        self.band = band
+        self._over_noise = over_noise
+        self._tally = tally
         # The part of the band that each hop answers for, so that hops which overlap count nothing twice.
         self._parts: dict[Hop, Band] = {}
         self._first_hz = 0.0
@@ -103,7 +105,8 @@ class BandReader:
 
     def _learn(self, rows: Iterator[Row]) -> list[Row]:
         """Read until the hops have come round, and share the band among them. Returns the rows read."""
-        read, seen = [], Counter[Hop]()
+        read = []
+        seen = Counter[Hop]()
         for row in rows:
             read.append(row)
             seen[row.hop] += 1
@@ -136,11 +139,13 @@ class BandReader:
     def _is_within(self, stretches: list[Band]) -> bool:
         # The tools round the ends of their range.
         slack_hz = 0.01 * (self.band.high_hz - self.band.low_hz)
-        low_hz, high_hz = self.band.low_hz + slack_hz, self.band.high_hz - slack_hz
+        low_hz = self.band.low_hz + slack_hz
+        high_hz = self.band.high_hz - slack_hz
         return any(stretch.low_hz <= low_hz and high_hz <= stretch.high_hz for stretch in stretches)
 
     def _power(self, rows: list[Row]) -> float | None:
-        spectra, line = [row.spectrum() for row in rows], rows[-1].line
+        spectra = [row.spectrum() for row in rows]
+        line = rows[-1].line
         middle_hz = np.concatenate([spectrum.middle_hz for spectrum in spectra])
         power = np.concatenate([spectrum.power for spectrum in spectra])
         if any(spectrum.is_linear for spectrum in spectra):
@@ -157,8 +162,10 @@ class BandReader:
             self._tally.remark("the band is narrower than a bin, so the bin that holds it is taken")
         if not self._is_usable(power[inside], line):
             return None
-        known, beside = np.isfinite(power), (middle_hz < self.band.low_hz) | (middle_hz >= self.band.high_hz)
-        total, beside = float(power[inside & known].sum()), beside & ~inside
+        known = np.isfinite(power)
+        beside = (middle_hz < self.band.low_hz) | (middle_hz >= self.band.high_hz)
+        total = float(power[inside & known].sum())
+        beside = beside & ~inside
         if self._over_noise and beside.sum() < FEWEST_NOISE_BINS:
             raise LocbinError(
                 f"{self._tally.name}, line {line}: {option('over_noise', True)} measures the noise beside "

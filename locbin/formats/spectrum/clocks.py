@@ -16,13 +16,17 @@ from locbin.formats.spectrum.windows import Grid
 
 STEPS_PER_SWEEP = 4
 # A jump exceeds both: so many times the usual change from sweep to sweep, and so many dB.
-JUMP_OVER_USUAL, SMALLEST_JUMP_DB = 4.0, 1.5
+JUMP_OVER_USUAL = 4.0
+SMALLEST_JUMP_DB = 1.5
 # Jumps count alike from this size on, so that no single one decides.
 FULL_JUMP_DB = 6.0
 # The best shift must match this many jumps, and this share of them, and beat any other by this factor.
-FEWEST_JUMPS, SMALLEST_SHARE, OVER_RIVALS = 5.0, 0.45, 1.5
+FEWEST_JUMPS = 5.0
+SMALLEST_SHARE = 0.45
+OVER_RIVALS = 1.5
 # Clocks in two time zones differ by a whole number of quarter hours, and here by less than this.
-ZONE_S, FURTHEST_S = 900.0, 15 * 3600.0
+ZONE_S = 900.0
+FURTHEST_S = 15 * 3600.0
 
 
 @dataclass(frozen=True)
@@ -45,14 +49,17 @@ def _shift(receiver: Receiver, other: Receiver) -> tuple[float, float] | None:
 
     sweep_s = max(receiver.period_s, other.period_s)
     grid = Grid(other.first_s, sweep_s / STEPS_PER_SWEEP)
-    own, theirs = _jumps(receiver.head(), grid), _jumps(other.head(), grid)
+    own = _jumps(receiver.head(), grid)
+    theirs = _jumps(other.head(), grid)
     if not (own.size.any() and theirs.size.any()):
         return None
     lags = correlation_lags(len(own.size), len(theirs.size))
     match = correlate(own.size, theirs.size, method="fft")
-    best, shift_s = int(match.argmax()), (lags + own.first - theirs.first) * grid.window_s
+    best = int(match.argmax())
+    shift_s = (lags + own.first - theirs.first) * grid.window_s
     rivals = match[np.abs(lags - lags[best]) > 3 * STEPS_PER_SWEEP]
-    mine, others = own.size[max(lags[best], 0) :], theirs.size[max(-lags[best], 0) :]
+    mine = own.size[max(lags[best], 0) :]
+    others = theirs.size[max(-lags[best], 0) :]
     mine, others = mine[: len(others)], others[: len(mine)]
     share = match[best] / np.sqrt((mine @ mine) * (others @ others))
     # A jump is as wide as the two sweeps that it is measured over.

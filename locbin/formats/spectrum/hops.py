@@ -33,7 +33,9 @@ class Tally:
     """What has been passed over or assumed in one receiver's input."""
 
     def __init__(self, name: str) -> None:
-        self.name, self._counts, self._remarks = name, Counter[tuple[str, str]](), dict[str, None]()
+        self.name = name
+        self._counts = Counter[tuple[str, str]]()
+        self._remarks = dict[str, None]()
         self._first_line: dict[tuple[str, str], int] = {}
         # A quiet sweep has more noise than signal in the band.
         self.sweeps = self.quiet_sweeps = 0
@@ -110,11 +112,14 @@ class Row:
 
 
 def rows_of(lines: Iterable[str], tally: Tally) -> Iterator[Row]:
-    found, number, first = False, 0, ""
+    found = False
+    number = 0
+    first = ""
     for number, line in enumerate(lines, 1):
         if not line.strip(" ,;\t\r\n\"'"):
             continue
-        row, first = _row(number, line), first or line.strip()
+        row = _row(number, line)
+        first = first or line.strip()
         if not line.endswith("\n") and not (row and _WHOLE_END.search(line)):
             tally.count("line", "cut short", number)
         elif row:
@@ -139,7 +144,8 @@ def _row(number: int, line: str) -> Row | None:
         line = line.replace(",", ".").replace(delimiter[1], ",")
     try:
         date, clock, low, high, step, _, bins = line.replace('"', "").split(",", 6)
-        time_s, hop = _time_s(date, clock), _hop(low, high, step)
+        time_s = _time_s(date, clock)
+        hop = _hop(low, high, step)
     except ValueError:
         return None
     bins = bins.rstrip(", \t\r\n")

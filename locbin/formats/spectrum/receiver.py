@@ -62,7 +62,9 @@ class Receiver:
     """Sweeps within one `tick_s` are averaged. `ahead_s` is taken off the receiver's own times."""
 
     def __init__(self, name: str, sweeps: Iterator[Sweep], tally: Tally, tick_s: float) -> None:
-        self.name, self.tally, self.ahead_s = name, tally, 0.0
+        self.name = name
+        self.tally = tally
+        self.ahead_s = 0.0
         self._rest = _by_tick(self._forwards(sweeps), tick_s)
         self._head = list(islice(self._rest, HEAD_SWEEPS))
         if not self._head:
@@ -92,7 +94,8 @@ class Receiver:
             start_s = (
                 before_s if time_s - before_s <= LONGEST_SWEEP * self.period_s else time_s - self.period_s
             )
-            before_s, self._last_s = time_s, max(time_s, self._last_s)
+            before_s = time_s
+            self._last_s = max(time_s, self._last_s)
             yield Span(start_s - self.ahead_s, time_s - self.ahead_s, power)
 
     def _forwards(self, sweeps: Iterator[Sweep]) -> Iterator[tuple[float, float]]:
@@ -125,7 +128,9 @@ class Receiver:
 
 def _by_tick(sweeps: Iterator[tuple[float, float]], tick_s: float) -> Iterator[tuple[float, float]]:
     for tick, together in groupby(sweeps, lambda sweep: ceil(round(sweep[0] / tick_s, 4))):
-        total, number = 0.0, 0
+        total = 0.0
+        number = 0
         for _, power in together:
-            total, number = total + power, number + 1
+            total = total + power
+            number = number + 1
         yield tick * tick_s, total / number

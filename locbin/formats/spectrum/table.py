@@ -23,7 +23,8 @@ class Lineup:
     def __init__(
         self, receivers: list[Receiver], given_s: Mapping[str, float], window_s: float | None
     ) -> None:
-        self.receivers, self.notes = receivers, list[str]()
+        self.receivers = receivers
+        self.notes = list[str]()
         self._hints: list[str] = []
         self._set_clocks(given_s)
         slowest = max(receivers, key=lambda receiver: receiver.period_s)
@@ -39,8 +40,12 @@ class Lineup:
 
     def rows(self, spots: Spots | None, over_noise: bool) -> Iterator[list[object]]:
         """One for each window in which most of the receivers swept."""
-        grid, numbers = self._grid, range(len(self.receivers))
-        swept, at_line, written, thin = Counter[int](), Counter[int](), 0, 0
+        grid = self._grid
+        numbers = range(len(self.receivers))
+        swept = Counter[int]()
+        at_line = Counter[int]()
+        written = 0
+        thin = 0
         digits = 3 * bool(grid.window_s % 1 or grid.origin_s % 1)
         for window, powers in grid.frames([_within(spots, receiver.spans()) for receiver in self.receivers]):
             spot = spots.holding(grid.end_s(window - 1), grid.end_s(window)) if spots else None
@@ -81,7 +86,8 @@ class Lineup:
         first, *others = self.receivers
         for receiver in self.receivers:
             receiver.ahead_s = given_s.get(receiver.name, 0.0)
-        settled, unsure = [first, *(r for r in others if r.name in given_s)], list[Receiver]()
+        settled = [first, *(r for r in others if r.name in given_s)]
+        unsure = list[Receiver]()
         for receiver in (r for r in others if r.name not in given_s):
             (settled if self._settle(receiver, settled) else unsure).append(receiver)
         if unchecked := [r.name for r in unsure if not (len(settled) > 1 and self._settle(r, settled[1:]))]:
@@ -98,7 +104,8 @@ class Lineup:
             self._hints.append(f"The levels would line up with {flag}.")
             return False
         if ahead_s:
-            receiver.ahead_s, way = ahead_s, "ahead of" if ahead_s > 0 else "behind"
+            receiver.ahead_s = ahead_s
+            way = "ahead of" if ahead_s > 0 else "behind"
             self.notes.append(
                 f"{receiver.name}'s clock is {abs(ahead_s):,g} s {way} {self.receivers[0].name}'s, "
                 f"going by when their levels change, and is corrected ({flag})"
@@ -109,7 +116,8 @@ class Lineup:
         shown = sorted(self.receivers, key=lambda receiver: receiver.name not in absent)
         extents = "; ".join(receiver.extent() for receiver in [*shown[:-1][:5], shown[-1]])
         if spots and not in_spots:
-            first, last = as_date(spots.spots[0].start_s), as_date(spots.spots[-1].end_s)
+            first = as_date(spots.spots[0].start_s)
+            last = as_date(spots.spots[-1].end_s)
             return LocbinError(
                 f"{spots.name}: no spot holds a whole sweep and a window of {self._grid.window_s:g} s. "
                 f"The spots run from {first} to {last}; {extents}. "

@@ -28,7 +28,8 @@ class Grid:
         for window, parts in groupby(self._shares(spans), itemgetter(0)):
             energy = covered = 0.0
             for _, share, power in parts:
-                energy, covered = energy + share * power, covered + share
+                energy = energy + share * power
+                covered = covered + share
             yield window, energy / covered
 
     def frames(self, receivers: Sequence[Iterable[Span]]) -> Iterator[tuple[int, dict[int, float]]]:

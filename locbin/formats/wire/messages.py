@@ -116,7 +116,8 @@ def parse_scan(payload: bytes) -> list[Message]:
 def parse_order(payload: bytes) -> tuple[str | None, str | None]:
     """The cell to record in, or None to stop; and the transmitter's tag, if one is named."""
     order = _object(_json(payload))
-    cell, tag = order.get("cell", 0), order.get("target")
+    cell = order.get("cell", 0)
+    tag = order.get("target")
     if not (isinstance(cell, str | None) and isinstance(tag, str | None)):
         raise LocbinError('expected {"cell": NAME} to record there, or {"cell": null} to stop.')
     return None if cell is None else _name(cell), tag and _name(tag)
@@ -135,7 +136,8 @@ def parse_tap(payload: bytes) -> tuple[str, str]:
 def _sighting(device: Any, receiver: str, reading: dict[str, Any]) -> list[Message]:
     if reading.get("rssi") is None:
         return []
-    rx_adj_db, name = reading.get("rxAdj") or 0, reading.get("name")
+    rx_adj_db = reading.get("rxAdj") or 0
+    name = reading.get("name")
     if not (isinstance(rx_adj_db, (int, float)) and abs(rx_adj_db) <= LARGEST_RX_ADJ_DB):
         raise LocbinError('"rxAdj" is not a number of dB.')
     name = name[:MAX_NAME_CHARACTERS].encode(errors="replace").decode() if isinstance(name, str) else ""
@@ -146,7 +148,8 @@ def _sighting(device: Any, receiver: str, reading: dict[str, Any]) -> list[Messa
 def _row(row: dict[str, Any], decoder: Decoder) -> Report:
     if isinstance(row.get("s"), dict):
         return _scan(row)
-    roles, values = decoder.roles(list(row)), list(row.values())
+    roles = decoder.roles(list(row))
+    values = list(row.values())
     if is_long(roles):
         return _single(values, roles)
     if "rssi" in roles or ("sensor" in row and not decoder.knows("sensor")):

@@ -44,7 +44,9 @@ class Topics:
     ) -> None:
         check_topic("discovery_topic", discovery)
         self._discovery = discovery
-        self.prefix, self.status, self.count = prefix, f"{prefix}/status", f"{prefix}/count"
+        self.prefix = prefix
+        self.status = f"{prefix}/status"
+        self.count = f"{prefix}/count"
         self._room_ids = _distinct_slugs(rooms)
         self._sensor_ids = _distinct_slugs(sensors if len(sensors) <= MOST_SENSOR_ENTITIES else ())
         self.sensors = {sensor: f"{prefix}/sensors/{name}" for sensor, name in self._sensor_ids.items()}
@@ -101,7 +103,8 @@ class Topics:
             ),
         }
         for tag, title in devices.items():
-            details, room = {"json_attributes_topic": self.attributes_of(tag)}, self.room_of(tag)
+            details = {"json_attributes_topic": self.attributes_of(tag)}
+            room = self.room_of(tag)
             entities += [
                 ("sensor", f"room_{slug(tag)}", f"{title} room", room, {"icon": "mdi:map-marker"} | details),
                 ("device_tracker", f"tracker_{slug(tag)}", title, room, tracker | details),

@@ -33,7 +33,8 @@ def site_record(site: Extent) -> Record:
 
 class _Sheet:
     def __init__(self, site: Extent) -> None:
-        self._site, plan = site, site.plan
+        self._site = site
+        plan = site.plan
         west, south, east, north = site.bounds() if site.is_mapped else (0, 0, 1, 1)
         self.flip = np.array([-1 if plan.x_leftwards else 1, 1 if plan.y_downwards else -1])
         self.origin = np.where(self.flip > 0, (west, south), (east, north))

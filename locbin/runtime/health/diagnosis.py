@@ -68,10 +68,13 @@ class Sample:
 
     def at_distinct_places(self, sensor: int) -> list[int]:
         """One fix for each place of the target that the sensor hears loudest."""
-        far_m, scorer, kept = self._locator.judge.far_m, self._locator.scorer_between_points, []
+        far_m = self._locator.judge.far_m
+        scorer = self._locator.scorer_between_points
+        kept = []
         places: list[tuple[int, Floats, float]] = []
         for row in np.flatnonzero(np.isfinite(self.residual_db[:, sensor])).tolist():
-            fix, level_dbm = self.fixes[row], self._level_dbm[row, sensor]
+            fix = self.fixes[row]
+            level_dbm = self._level_dbm[row, sensor]
             columns = [(scorer.spots.cell == target.cell).argmax() for target in fix.targets]
             loudest = fix.targets[int(scorer.power_by_column_mw[columns, sensor].argmax())]
             xy_m = np.array([loudest.x_m, loudest.y_m])

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
-SILENT, STUCK, OFFSET, ERRATIC = "silent", "stuck", "offset", "erratic"
+SILENT = "silent"
+STUCK = "stuck"
+OFFSET = "offset"
+ERRATIC = "erratic"
 
 
 @dataclass(frozen=True)

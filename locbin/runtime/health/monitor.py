@@ -52,7 +52,8 @@ class Monitor:
             self._check()
 
     def _check(self) -> None:
-        options, trained = self._locator.options, self._locator.trained
+        options = self._locator.options
+        trained = self._locator.trained
         on_points = 2 * sum(fix.kind == SURVEYED for fix in self._scenes) >= len(self._scenes)
         on_points = on_points or len(trained.columns) == 1
         self._locator = self._locator.expecting(on_points, self._locator.misfit)

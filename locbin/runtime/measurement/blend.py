@@ -213,7 +213,8 @@ class Blend:
     def _to_spots(self) -> csr_array:
         """Spots × points. A point is shared among the spots around it, or among those of its room."""
         trained = self._trained
-        points, spots = trained.points.places, trained.columns[-1].places
+        points = trained.points.places
+        spots = trained.columns[-1].places
         if not trained.surveys_rooms:
             return csr_array(smoother(spots, points, spacings=0.5).T)
         is_inside = trained.plan.rooms_holding(points)[:, None] == trained.plan.rooms_holding(spots)
@@ -229,7 +230,8 @@ class NearestNeighbours(Blend):
     def __init__(self, trained: Trained) -> None:
         super().__init__(trained)
         self.softness_m = np.inf
-        points, spots = trained.points.places, trained.columns[-1].places
+        points = trained.points.places
+        spots = trained.columns[-1].places
         self._spot = np.arange(len(points)) if len(spots) == len(points) else spots.nearest_to(points)
         self._fingerprints = Fingerprints(trained)
         self._doubt = 0.0 if trained.surveys_positions else _unvoiced_doubt(trained.validation)

@@ -16,7 +16,9 @@ POCKET_DB = 8.0
 HYSTERESIS_DB = 4.0
 # Lost packets make lone frames too. So there must be this many in a row over this long, unless the others
 # have not heard the device for a long time.
-LONE_FRAMES, LONE_S, LONG_AGO_S = 3, 10.0, 90.0
+LONE_FRAMES = 3
+LONE_S = 10.0
+LONG_AGO_S = 90.0
 
 
 class Reception:

@@ -21,10 +21,13 @@ def guess_crowd(pool: Pool, count: int | None) -> None:
     possible = np.flatnonzero((y[:, None] + 1 < A).sum(axis=0) <= 1)
     if len(possible) < 2:
         return
-    A, eta = A[:, possible], np.ones(len(y))
+    A = A[:, possible]
+    eta = np.ones(len(y))
     expected = count or float(np.median(y / A.mean(axis=1)))
     if count:
-        A, y, eta = np.vstack([A, np.ones(len(possible))]), np.append(y, count), np.append(eta, 0.1)
+        A = np.vstack([A, np.ones(len(possible))])
+        y = np.append(y, count)
+        eta = np.append(eta, 0.1)
     letters = np.arange(pool.per_cell + 1.0)
     system = System.of(Problem(A, y, eta, letters), SPREADS_IN_ETA)
     prior = np.clip(expected / len(possible), 1e-3, 0.5) ** letters

@@ -41,18 +41,20 @@ class Scorer:
     """One kind of column at one or more gains, laid out for scoring."""
 
     def __init__(self, trained: Trained, columns: Columns, gains_db: Floats) -> None:
-        self.eta_db, self.gains_db, self._names = (
-            trained.eta_db(columns),
-            gains_db,
-            trained.column_names(columns),
-        )
-        columns, hearing = at_gains(columns, gains_db) if gains_db.any() else columns, trained.hearing
-        self.columns, self.hearing, self.shape = columns, hearing, SHAPES[columns.kind]
+        self.eta_db = trained.eta_db(columns)
+        self.gains_db = gains_db
+        self._names = trained.column_names(columns)
+        columns = at_gains(columns, gains_db) if gains_db.any() else columns
+        hearing = trained.hearing
+        self.columns = columns
+        self.hearing = hearing
+        self.shape = SHAPES[columns.kind]
         scale_mw = np.maximum(columns.power_mw.max(axis=1), hearing.noise_mw)
         power = np.maximum(columns.power_mw / scale_mw[:, None], FAINTEST)
         self.moments = moments_of(power, columns.spread_db**2)
         self.noise = np.maximum(hearing.noise_mw / scale_mw, FAINTEST).astype(np.float32)
-        self.scale_dbm, self.floor_dbm = to_dbm(scale_mw), hearing.floor_dbm
+        self.scale_dbm = to_dbm(scale_mw)
+        self.floor_dbm = hearing.floor_dbm
         self.power_by_column_mw = np.ascontiguousarray(columns.power_mw.T, dtype=float)
         self.spots = Spots.of(columns.places, columns.cell, trained.plan)
         self.is_mapped = bool(columns.places.known.all())
@@ -106,7 +108,9 @@ class Likelihood:
         gain_db: float = 0.0,
         gain_spread_db: float = 0.0,
     ) -> None:
-        self.scorer, parameters, limit_dbm = scorer, scorer.parameters, scorer.hearing.limit_dbm
+        self.scorer = scorer
+        parameters = scorer.parameters
+        limit_dbm = scorer.hearing.limit_dbm
         if gain_spread_db and scorer.shape.shared_gain_db:
             parameters = parameters.copy()
             parameters[3] += gain_spread_db**2

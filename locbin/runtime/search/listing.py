@@ -50,7 +50,8 @@ def list_tube(
     log_posterior: Floats = np.empty(0)
     best = best_count = 0
     best_evidence = -np.inf
-    narrow_lower, narrow_upper = lower, upper
+    narrow_lower = lower
+    narrow_upper = upper
     for k in range(count or 1, most + 1):
         found, budget = list_sets(copies, narrow_lower, narrow_upper, k, budget)
         found = _distinct(found, n)
@@ -141,8 +142,12 @@ def list_sets(power: Floats, lower: Floats, upper: Floats, k: int, budget: int) 
     chosen = np.zeros(k, np.int64)
     # At each depth: the columns still allowed, the first `branches` of which are tried in turn.
     allowed = np.empty((k + 1, n), np.int64)
-    size, branches, tried = np.zeros(k + 1, np.int64), np.zeros(k + 1, np.int64), np.zeros(k + 1, np.int64)
-    suppliers, room, share = np.zeros(m, np.int64), np.zeros(m), np.zeros(m)
+    size = np.zeros(k + 1, np.int64)
+    branches = np.zeros(k + 1, np.int64)
+    tried = np.zeros(k + 1, np.int64)
+    suppliers = np.zeros(m, np.int64)
+    room = np.zeros(m)
+    share = np.zeros(m)
     for j in range(n):
         allowed[0, j] = j
     size[0] = n
@@ -154,7 +159,8 @@ def list_sets(power: Floats, lower: Floats, upper: Floats, k: int, budget: int) 
             room[i] = upper[i] - total[depth, i]
             share[i] = (lower[i] - total[depth, i]) / left
             suppliers[i] = 0
-        here, kept = allowed[depth + 1], 0
+        here = allowed[depth + 1]
+        kept = 0
         budget -= size[depth] - tried[depth]
         for position in range(tried[depth], size[depth]):
             column = allowed[depth, position]
@@ -194,7 +200,9 @@ def list_sets(power: Floats, lower: Floats, upper: Floats, k: int, budget: int) 
                 here[front], here[position] = here[position], here[front]
                 front += 1
         depth += 1
-        size[depth], branches[depth], tried[depth] = kept, front if kept >= left else 0, 0
+        size[depth] = kept
+        branches[depth] = front if kept >= left else 0
+        tried[depth] = 0
         while depth > 0 and tried[depth] == branches[depth]:
             depth -= 1
         if depth == 0:

@@ -17,7 +17,9 @@ MOST_KEPT = 300
 NEGLIGIBLE_NATS = 12.0
 # With broad columns, it takes this many sensors to resolve a target. Beyond that, further targets fit about
 # as well as none, so each must earn this many nats.
-SENSORS_PER_TARGET, FEWEST_RESOLVED, UNRESOLVED = 4, 3, 0.7
+SENSORS_PER_TARGET = 4
+FEWEST_RESOLVED = 3
+UNRESOLVED = 0.7
 
 
 def most_resolved(sensors_heard: int) -> int:
@@ -41,7 +43,9 @@ class Pool:
     """The candidates among one kind of column, by count. A column may be used `per_cell` times."""
 
     def __init__(self, likelihood: Likelihood, tube: Tube, per_cell: int) -> None:
-        self.likelihood, self.tube, self.per_cell = likelihood, tube, per_cell
+        self.likelihood = likelihood
+        self.tube = tube
+        self.per_cell = per_cell
         self.scorer = likelihood.scorer
         self.n = len(self.scorer.columns)
         self.groups: dict[int, Group] = {}
@@ -62,7 +66,8 @@ class Pool:
         if len(sets) > 1:
             distinct = np.unique(self.keys(sets), return_index=True)[1]
             order = distinct[np.argsort(-log_posterior[distinct])[: MOST_KEPT if k > 1 else None]]
-            sets, log_posterior = sets[order], log_posterior[order]
+            sets = sets[order]
+            log_posterior = log_posterior[order]
         self.groups[k] = Group(sets, log_posterior, log_sum(log_posterior))
 
     def keys(self, sets: Ints) -> Ints:

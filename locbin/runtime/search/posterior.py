@@ -64,7 +64,8 @@ def belief_of(pools: list[Pool], firsts: list[int], spots: Spots) -> tuple[Belie
     # The count that a baseline method answers with may be improbable, and still needs a radius.
     kept = [(first, group, group.log_posterior > group.evidence - NEGLIGIBLE_NATS) for first, group in groups]
     logs = np.concatenate([group.log_posterior[rows] for _, group, rows in kept])
-    members, start = np.full((len(logs), max(group.sets.shape[1] for _, group in groups)), -1), 0
+    members = np.full((len(logs), max(group.sets.shape[1] for _, group in groups)), -1)
+    start = 0
     for first, group, rows in kept:
         sets = group.sets[rows]
         members[start : start + len(sets), : sets.shape[1]] = sets + first

@@ -34,9 +34,12 @@ def _solve_one(pool: Pool, method: str, count: int | None) -> Choice:
     possible = np.flatnonzero((y[:, None] + 1 >= A).all(axis=0))
     if len(possible) * pool.per_cell < (count or 1):
         possible = np.arange(pool.n)
-    A, eta = A[:, possible], np.ones(len(y))
+    A = A[:, possible]
+    eta = np.ones(len(y))
     if count:
-        A, y, eta = np.vstack([A, np.ones(len(possible))]), np.append(y, count), np.append(eta, 0.0)
+        A = np.vstack([A, np.ones(len(possible))])
+        y = np.append(y, count)
+        eta = np.append(eta, 0.0)
     result = recover(A, y, eta, method, alphabet=range(pool.per_cell + 1), **options)
     members = np.repeat(possible, result.x)
     if result.status != "ok" and len(members) != (count or max(len(members), 1)):

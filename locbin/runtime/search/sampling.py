@@ -14,7 +14,8 @@ from locbin._compiled import compiled
 from locbin.runtime.search.pool import UNRESOLVED, Group, Pool, log_sum
 from locbin.runtime.search.scoring import fast_exp, score_extensions
 
-MOST_STEPS, FEWEST_STEPS_PER_TARGET = 700, 20
+MOST_STEPS = 700
+FEWEST_STEPS_PER_TARGET = 20
 # Terms of the likelihood spent on one reading. It shortens the walk on a large site.
 TERMS = 2e7
 # Each step scores every column, and yields this many sets for the price of one.
@@ -40,7 +41,8 @@ def complete_evidence(pool: Pool, fewest: int, most: int) -> None:
         )
     ):
         return
-    scorer, first = pool.scorer, pool.groups[start].sets[0]
+    scorer = pool.scorer
+    first = pool.groups[start].sets[0]
     steps = max(min(int(TERMS / scorer.moments[0].size), MOST_STEPS), FEWEST_STEPS_PER_TARGET * start)
     sets, weight = _walk(
         first,
@@ -53,7 +55,8 @@ def complete_evidence(pool: Pool, fewest: int, most: int) -> None:
         np.pad(scorer.moments, ((0, 0), (0, 0), (0, 1))),
         *pool.likelihood.terms,
     )
-    sizes, weight = (sets >= 0).sum(axis=1), weight / weight.sum()
+    sizes = (sets >= 0).sum(axis=1)
+    weight = weight / weight.sum()
     is_known = _are_among(pool.keys(sets), np.concatenate([pool.keys(g.sets) for g in pool.groups.values()]))
     visited = np.bincount(sizes, weight, most + 1) >= VISITED
     known = [group.evidence for k, group in pool.groups.items() if k <= most and visited[k]]
@@ -62,9 +65,11 @@ def complete_evidence(pool: Pool, fewest: int, most: int) -> None:
     is_new = ~is_known & (weight > 0)
     for k in np.flatnonzero(np.bincount(sizes[is_new])).tolist():
         rows = is_new & (sizes == k)
-        drawn, logs = sets[rows, :k], np.log(weight[rows]) + total
+        drawn = sets[rows, :k]
+        logs = np.log(weight[rows]) + total
         if scored := pool.groups.get(k):
-            drawn, logs = np.concatenate([scored.sets, drawn]), np.concatenate([scored.log_posterior, logs])
+            drawn = np.concatenate([scored.sets, drawn])
+            logs = np.concatenate([scored.log_posterior, logs])
         pool.groups[k] = Group(drawn, logs, log_sum(logs))
 
 
@@ -93,7 +98,8 @@ def _walk(
 
     The last column of `moments` is nobody.
     """
-    n, k = moments.shape[2] - 1, len(start)
+    n = moments.shape[2] - 1
+    k = len(start)
     state = np.full(most + 1, -1)
     for a in range(k):
         state[a] = start[a]
@@ -105,7 +111,8 @@ def _walk(
         if uniform[step, 0] >= _keeping_all(k, most):
             out = int(uniform[step, 1] * k)
             k -= 1
-            state[out], state[k] = state[k], -1
+            state[out] = state[k]
+            state[k] = -1
         key = 0
         for a in range(k):
             key += column_keys[state[a]]

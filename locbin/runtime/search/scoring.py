@@ -10,7 +10,9 @@ from locbin._arrays import Bools, Floats, Ints, to_mw
 from locbin._compiled import compiled, inlined
 from locbin.model.detection import LOST
 
-SKIP, LEVEL, SILENCE = 0, 1, 2
+SKIP = 0
+LEVEL = 1
+SILENCE = 2
 # Products of this many factors stay within single precision, and save as many logarithms.
 FACTORS_PER_LOG = 6
 
@@ -74,13 +76,17 @@ def observed(
     level_dbm: Floats, listening: Bools, limit_dbm: Floats, floor_dbm: Floats, scale_dbm: Floats
 ) -> tuple[Floats, Ints, int]:
     """A reading as the scoring wants it: levels on its scale, each sensor's use, and how many heard."""
-    level_db, use, heard = np.zeros(len(level_dbm), f32), np.zeros(len(level_dbm), np.int64), 0
+    level_db = np.zeros(len(level_dbm), f32)
+    use = np.zeros(len(level_dbm), np.int64)
+    heard = 0
     for i in range(len(level_dbm)):
         if np.isfinite(level_dbm[i]):
-            level_db[i], use[i] = max(level_dbm[i], floor_dbm[i]) - scale_dbm[i], LEVEL
+            level_db[i] = max(level_dbm[i], floor_dbm[i]) - scale_dbm[i]
+            use[i] = LEVEL
             heard += 1
         elif listening[i] and np.isfinite(limit_dbm[i]):
-            level_db[i], use[i] = limit_dbm[i] - scale_dbm[i], SILENCE
+            level_db[i] = limit_dbm[i] - scale_dbm[i]
+            use[i] = SILENCE
     return level_db, use, heard
 
 
@@ -105,23 +111,34 @@ def score_extensions(
     columns to try. `shape` is degrees of freedom, constant variance, skew, gain variance, and the
     weight of the evidence.
     """
-    dof, constant, skew, gain = shape[0], shape[1], shape[2], shape[3]
-    sensors, n = added.shape[1], added.shape[2]
+    dof = shape[0]
+    constant = shape[1]
+    skew = shape[2]
+    gain = shape[3]
+    sensors = added.shape[1]
+    n = added.shape[2]
     scores = np.zeros((len(parents), n), f32)
-    variances, tails = np.ones(n, f32), np.ones(n, f32)
-    pull, stiffness = np.zeros(n, f32), np.zeros(n, f32)
+    variances = np.ones(n, f32)
+    tails = np.ones(n, f32)
+    pull = np.zeros(n, f32)
+    stiffness = np.zeros(n, f32)
     for p in range(len(parents)):
         score = scores[p]
         factors = 0
         for i in range(sensors):
             if use[i] != SKIP:
-                floor, observed = noise[i], level_db[i]
-                base, base_square, base_linear = floor, f32(0), f32(0)
+                floor = noise[i]
+                observed = level_db[i]
+                base = floor
+                base_square = f32(0)
+                base_linear = f32(0)
                 for member in range(parents.shape[1]):
                     base += moments[0, i, parents[p, member]]
                     base_square += moments[1, i, parents[p, member]]
                     base_linear += moments[2, i, parents[p, member]]
-                power, square, linear = added[0, i], added[1, i], added[2, i]
+                power = added[0, i]
+                square = added[1, i]
+                linear = added[2, i]
                 if use[i] == LEVEL:
                     for j in range(n):
                         inverse = f32(1) / (base + power[j])
@@ -158,13 +175,15 @@ def score_extensions(
                 factors = 0
                 for j in range(n):
                     score[j] -= f32(0.5) * (fast_log(variances[j]) + (dof + f32(1)) * fast_log(tails[j]))
-                    variances[j], tails[j] = f32(1), f32(1)
+                    variances[j] = f32(1)
+                    tails[j] = f32(1)
         for j in range(n):
             # A gain that all sensors share, integrated out under its Gaussian prior.
             spent = f32(1) + gain * stiffness[j]
             score[j] += f32(0.5) * (gain * pull[j] * pull[j] / spent - fast_log(spent))
             score[j] *= shape[4]
-            pull[j], stiffness[j] = f32(0), f32(0)
+            pull[j] = f32(0)
+            stiffness[j] = f32(0)
     return scores
 
 

@@ -37,14 +37,17 @@ class Listing:
 
 class Search:
     def __init__(self, trained: Trained) -> None:
-        broad, self._redundancy = trained.of_kind(INTERPOLATED), trained.redundancy
+        broad = trained.of_kind(INTERPOLATED)
+        self._redundancy = trained.redundancy
         self._broad_variance_db2 = np.full(len(trained.sensors), USUAL_BROAD_DB**2)
         if broad is not None:
             self._broad_variance_db2 = np.median(broad.spread_db, axis=1) ** 2
 
     def listed(self, pool: Pool, count: int | None) -> Listing | None:
         """The whole answer, if listing the tube settles it. Otherwise what was found goes into the pool."""
-        scorer, tube, likelihood = pool.scorer, pool.tube, pool.likelihood
+        scorer = pool.scorer
+        tube = pool.tube
+        likelihood = pool.likelihood
         if scorer.columns.kind == INTERPOLATED:
             return None
         sets, log_posterior, best, evidence, complete = list_tube(
@@ -74,7 +77,8 @@ class Search:
 
     def run(self, pool: Pool, count: int | None) -> bool:
         """Fill the pool. True if its answer is too good for broader columns to match."""
-        heard, is_sharp = pool.likelihood.heard, pool.scorer.columns.kind != INTERPOLATED
+        heard = pool.likelihood.heard
+        is_sharp = pool.scorer.columns.kind != INTERPOLATED
         most = count or min(heard + BEYOND_THE_SENSORS, MOST_IN_A_BEAM)
         grow(pool, min(most, A_CROWD) if is_sharp else most, to_the_end=count is not None)
         if is_sharp and (count or pool.best_count() + 1) > min(A_CROWD, heard / 2):
@@ -109,8 +113,10 @@ def _broad_entropy(
 ) -> float:
     entropy = 0.0
     for i in rows:
-        total, squares = noise_mw[i] + 1e-30, 0.0
+        total = noise_mw[i] + 1e-30
+        squares = 0.0
         for j in members:
-            total, squares = total + power_mw[j, i], squares + power_mw[j, i] ** 2
+            total = total + power_mw[j, i]
+            squares = squares + power_mw[j, i] ** 2
         entropy += (log(2 * pi * (squares / total**2 * variance_db2[i] + constant_db2)) + 1) / 2
     return entropy

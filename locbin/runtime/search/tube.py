@@ -41,14 +41,19 @@ class Tube:
 
 @compiled
 def _bounds(level_dbm: Floats, eta_db: Floats, noise_mw: Floats) -> tuple[Ints, Floats, Floats, Floats]:
-    m, heard = len(level_dbm), 0
-    rows, lower_mw, upper_mw = np.empty(m, np.int64), np.empty(m), np.empty(m)
+    m = len(level_dbm)
+    heard = 0
+    rows = np.empty(m, np.int64)
+    lower_mw = np.empty(m)
+    upper_mw = np.empty(m)
     heard_mw = np.empty(m)
     for i in range(m):
         if np.isfinite(level_dbm[i]):
-            total_mw, slack = max(10 ** (level_dbm[i] / 10), noise_mw[i]), 10 ** (eta_db[i] / 10)
+            total_mw = max(10 ** (level_dbm[i] / 10), noise_mw[i])
+            slack = 10 ** (eta_db[i] / 10)
             rows[heard] = i
-            lower_mw[heard], upper_mw[heard] = total_mw / slack - noise_mw[i], total_mw * slack - noise_mw[i]
+            lower_mw[heard] = total_mw / slack - noise_mw[i]
+            upper_mw[heard] = total_mw * slack - noise_mw[i]
             heard_mw[heard] = total_mw - noise_mw[i]
             heard += 1
     return rows[:heard], lower_mw[:heard], upper_mw[:heard], heard_mw[:heard]

@@ -6,7 +6,9 @@ from statistics import median
 
 # After a pause this long, a walker may be anywhere in most buildings. Frames that always come slowly, up to
 # the slowest, may be this many of their own intervals apart.
-GAP_S, SLOWEST_S, INTERVALS = 20.0, 65.0, 3.0
+GAP_S = 20.0
+SLOWEST_S = 65.0
+INTERVALS = 3.0
 # Frames without a time are taken to be this far apart.
 FRAME_S = 1.0
 

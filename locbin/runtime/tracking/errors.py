@@ -9,7 +9,8 @@ from locbin.model.trained import Trained
 FITTED = 3
 # The lag-one correlation of real recordings' residuals is 0.3 to 0.6. A track starts from this, as if from
 # this many residuals, and remembers about ten times as many.
-USUAL_LASTING, RESIDUALS = 0.5, 200.0
+USUAL_LASTING = 0.5
+RESIDUALS = 200.0
 # The map's own error is in every frame, however little two of them agree.
 LEAST_LASTING = 0.25
 

@@ -23,7 +23,8 @@ from locbin.runtime.tracking.track import Label
 from locbin.runtime.verdict import Answer
 
 # Smoothing works through this many frames at a time, and keeps the last of them for the next round.
-SMOOTHED_AT_ONCE, LOOK_AHEAD = 600, 300
+SMOOTHED_AT_ONCE = 600
+LOOK_AHEAD = 300
 
 # A fix is its own step where there is nothing to track.
 Step = Fix | SingleStep | SumStep

@@ -17,19 +17,25 @@ from locbin.site.plan import Plan
 
 # A step is a second's way, within these numbers of grid spacings. It strays by a share of that along each
 # axis.
-SHORTEST_STEP, LONGEST_STEP = 1.0, 2.5
-STRAY_WALKING, STRAY_AMBLING = 0.5, 0.6
+SHORTEST_STEP = 1.0
+LONGEST_STEP = 2.5
+STRAY_WALKING = 0.5
+STRAY_AMBLING = 0.6
 DIRECTIONS = 8
 ANGLES = np.arange(DIRECTIONS) * 2 * np.pi / DIRECTIONS
 HEADINGS = np.vstack([[0, 0], np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])])
 # Chances per second. A walker who does not stop turns by about TURN_RADIANS.
-STOPPING, STARTING, TURN_RADIANS, ANY_TURN = 0.03, 0.02, 0.5, 0.1
+STOPPING = 0.03
+STARTING = 0.02
+TURN_RADIANS = 0.5
+ANY_TURN = 0.1
 # The chance per second of turning up anywhere: by the stairs, or after a wrong fix.
 JUMP = 1e-4
 # Cells with no position have no neighbours, so every move is a jump.
 JUMP_BETWEEN_NAMES = 0.02
 # In telling tracks apart, a heading counts as this much way, so that two who pass keep their numbers.
-HEADING_M, OTHER_FLOOR_M = 2.0, 30.0
+HEADING_M = 2.0
+OTHER_FLOOR_M = 30.0
 MOST_STEPS = 30
 SPOTS_AT_ONCE = 500
 
@@ -38,15 +44,18 @@ class HeadingModel:
     def __init__(self, plan: Plan, places: Places, pace_m_s: float = 1.0) -> None:
         self._places = places
         self.is_mapped = bool(places.known.all())
-        self._jump, self._step_s = JUMP_BETWEEN_NAMES, 1.0
+        self._jump = JUMP_BETWEEN_NAMES
+        self._step_s = 1.0
         self._move = eye_array(len(places), format="csr")
         self._turn: Floats = np.ones((1, 1))
         if self.is_mapped:
             # On a coarse grid one step must reach the next spot, and so stands for a longer time.
             spacing_m = places.spacing_m()
             stride_m = float(np.clip(pace_m_s, SHORTEST_STEP * spacing_m, LONGEST_STEP * spacing_m))
-            self._jump, self._step_s = JUMP, stride_m / pace_m_s
-            self._move, self._turn = _moves(plan, places, stride_m), _turns()
+            self._jump = JUMP
+            self._step_s = stride_m / pace_m_s
+            self._move = _moves(plan, places, stride_m)
+            self._turn = _turns()
         self._arrive = self._move.T.tocsr()
         self._usual_heading = np.linalg.matrix_power(self._turn, 64)[0]
         self._anywhere = self.with_any_heading(np.full(len(places), 1 / len(places)))
@@ -91,7 +100,8 @@ class HeadingModel:
 
 def _moves(plan: Plan, places: Places, stride_m: float) -> csr_array:
     """One step for each heading, from row to column. The way round a wall counts against it."""
-    graph, n = walking_graph(plan, places, 2.3 * places.spacing_m() + 0.5), len(places)
+    graph = walking_graph(plan, places, 2.3 * places.spacing_m() + 0.5)
+    n = len(places)
     batches = np.array_split(np.arange(n), n // SPOTS_AT_ONCE + 1)
     # One metre is added so that a distance of zero is still stored.
     reached = (

@@ -31,7 +31,8 @@ class SignatureFilter:
     def plus(self, level_db: Floats, variance_db2: Floats) -> "SignatureFilter":
         m, k = self.level_db.shape
         covariance = np.zeros((m, k + 1, k + 1))
-        covariance[:, :k, :k], covariance[:, k, k] = self.covariance, variance_db2
+        covariance[:, :k, :k] = self.covariance
+        covariance[:, k, k] = variance_db2
         return SignatureFilter(np.column_stack([self.level_db, level_db]), covariance)
 
     def only(self, kept: list[int]) -> "SignatureFilter":
@@ -55,17 +56,20 @@ class SignatureFilter:
 @compiled
 def _totals(level_db: Floats, covariance: Floats, present: Bools) -> Floats:
     m, k = level_db.shape
-    moments, power = np.zeros((3, m, len(present)), np.float32), np.empty(k)
+    moments = np.zeros((3, m, len(present)), np.float32)
+    power = np.empty(k)
     for i in range(m):
         for a in range(k):
             power[a] = 10 ** (level_db[i, a] / 10)
         for row in range(len(present)):
-            total, square = 0.0, 0.0
+            total = 0.0
+            square = 0.0
             for a in range(k):
                 total += power[a] * present[row, a]
                 for b in range(k if present[row, a] else 0):
                     square += power[a] * power[b] * covariance[i, a, b] * present[row, b]
-            moments[0, i, row], moments[1, i, row] = total, max(square, 0.0)
+            moments[0, i, row] = total
+            moments[1, i, row] = max(square, 0.0)
             moments[2, i, row] = max(square, 0.0) / (total + 1e-30)
     return moments
 
@@ -82,7 +86,10 @@ def _updated(
 ) -> tuple[Floats, Floats]:
     """An iterated Kalman step on 10 log₁₀ Σ 10^(level/10), with outliers weighed down."""
     m, k = before_db.shape
-    level_db, covariance, share, spread = before_db.copy(), covariance.copy(), np.empty(k), np.empty(k)
+    level_db = before_db.copy()
+    covariance = covariance.copy()
+    share = np.empty(k)
+    spread = np.empty(k)
     for i in range(m):
         for a in range(k):
             covariance[i, a, a] += drift_db2
@@ -94,7 +101,8 @@ def _updated(
             for a in range(k):
                 share[a] = present[a] * 10 ** (level_db[i, a] / 10)
                 total += share[a]
-            surprise, variance = heard_db[i] - 10 * np.log10(total), 0.0
+            surprise = heard_db[i] - 10 * np.log10(total)
+            variance = 0.0
             for a in range(k):
                 share[a] /= total
                 surprise += share[a] * (level_db[i, a] - before_db[i, a])

@@ -18,8 +18,10 @@ def untangled(first: Floats, second: Floats, coordinates: Floats) -> tuple[Float
     if np.minimum(first, second).sum() < OVERLAP:
         return first, second
     order = np.argsort(coordinates @ ((first - second).ravel() @ coordinates))
-    p, q = first.ravel()[order], second.ravel()[order]
-    p_below, q_below = np.cumsum(p) - p / 2, np.cumsum(q) - q / 2
+    p = first.ravel()[order]
+    q = second.ravel()[order]
+    p_below = np.cumsum(p) - p / 2
+    q_below = np.cumsum(q) - q / 2
     further, nearer = np.empty((2, len(order)))
     further[order] = p * q_below + q * p_below
     nearer[order] = np.maximum(p * (1 - q_below) + q * (1 - p_below), 0)
