@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from locbin._runner import Runner
+from locbin._common.runner import Runner
 from locbin.formats.plans.scenario import read_scenario
 from locbin.simulation.mounts import free_mounts, kept_sensors
 from locbin.simulation.placement import Placer, trials_of

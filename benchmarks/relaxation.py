@@ -13,7 +13,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.spatial import KDTree
 
 import locbin
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.runtime.search.tube import Tube
 
 FORMS = {

@@ -28,7 +28,7 @@ from locbin.formats.model_file import ModelFile
 from locbin.formats.plans.companion import read_companion
 from locbin.formats.wire.topics import AWAY, Topics
 from locbin.live.census import Census
-from locbin.live.devices import Devices
+from locbin.live.devices import DeviceChoice
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.engine import Engine
 from locbin.live.inbox import Timers
@@ -184,7 +184,7 @@ class Service:
         rooms = engine.site_state.rooms
         self.intake = Intake(
             decoder,
-            Census(Devices(companion.devices), timers.away_s, self._clock),
+            Census(DeviceChoice(companion.devices), timers.away_s, self._clock),
             engine.hear,
             diagnostics,
             True,

@@ -1,12 +1,14 @@
 """Indoor localization of several anonymous transmitters from their summed signal strength.
 
+The way through it: `training` makes a `model` of a `site`, the `runtime` locates with it, and `maps` draws.
+
 The names in `__all__` are the public interface. Every submodule is private, and may change.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from locbin._errors import LocbinError
+from locbin._common.errors import LocbinError
 
 if TYPE_CHECKING:
     from locbin._api.evaluating import evaluate

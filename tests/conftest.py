@@ -13,7 +13,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import locbin
-from locbin._options import as_flags
+from locbin._common.options import as_flags
 from locbin.cli import main
 
 ROOT = Path(__file__).parents[1]

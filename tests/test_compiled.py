@@ -20,7 +20,7 @@ OF_A_HELPER = 1
 OF_A_MODULE = 1
 """,
     "helpers": """
-from locbin._compiled import compiled, inlined
+from locbin._common.compiled import compiled, inlined
 from locbin.constants import OF_A_HELPER
 @inlined
 def inner(): return OF_A_HELPER
@@ -32,7 +32,7 @@ def literal(): return 1
     "loops": """
 import numpy as np
 from locbin import constants
-from locbin._compiled import compiled
+from locbin._common.compiled import compiled
 from locbin.constants import NUMBER, TABLE
 from locbin.helpers import literal, outer
 @compiled
@@ -61,9 +61,9 @@ def package(in_a_scratch_folder, monkeypatch):
     # Python's own cache misses an edit that keeps a file's size and comes within a second.
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
-    Path("locbin").mkdir()
-    for name in ("_compiled.py", "_errors.py", "_feedback.py"):
-        shutil.copy(ROOT / "locbin" / name, "locbin")
+    Path("locbin/_common").mkdir(parents=True)
+    for name in ("compiled.py", "errors.py", "feedback.py"):
+        shutil.copy(ROOT / "locbin" / "_common" / name, "locbin/_common")
     for name, source in SOURCES.items():
         Path(f"locbin/{name}.py").write_text(source)
 
@@ -105,7 +105,7 @@ def test_with_nowhere_to_keep_the_loops_they_run_and_the_user_is_told_of_a_way_o
 def test_a_loop_gives_the_same_digits_freshly_compiled_as_from_the_cache():
     Path("locbin/sums.py").write_text("""
 import numpy as np
-from locbin._compiled import compiled
+from locbin._common.compiled import compiled
 @compiled
 def helper(v, w):
     sums = np.zeros(len(v))

@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import scipy.linalg  # noqa: F401
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from locbin._threads import one_thread
+from locbin._common.threads import one_thread
 
 
 def blas_threads():

@@ -1,1 +1,1 @@
-"""Private. The public functions: each reads files, calls the rooms below, and writes files."""
+"""The public functions: each reads files, calls the rooms below, and writes files. Private."""

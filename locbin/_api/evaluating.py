@@ -3,8 +3,8 @@
 import numpy as np
 
 from locbin._api.model import Model, load
-from locbin._errors import LocbinError
-from locbin._options import option
+from locbin._common.errors import LocbinError
+from locbin._common.options import option
 from locbin.evaluation.pairing import outline_of, paired
 from locbin.evaluation.scores import CUTOFF_M, NEXT_CELL_M, SAME_CELL_M, Yardstick, score
 from locbin.formats.files import FilePath, blaming, check_outputs

@@ -5,9 +5,9 @@ from dataclasses import astuple
 
 import pandas as pd
 
-from locbin._errors import LocbinError
-from locbin._feedback import log, progress
-from locbin._runner import ALL_CORES, Runner
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log, progress
+from locbin._common.runner import ALL_CORES, Runner
 from locbin.formats.files import FilePath, make_folder
 from locbin.formats.output.growing_csv import appender, rows_so_far
 from locbin.formats.output.results import write_table

@@ -1,8 +1,8 @@
 """A run of `learn`: from a table of readings to a better model, and a report of what changed."""
 
-from locbin._errors import LocbinError, counted, some_of
-from locbin._feedback import log, progress
-from locbin._options import option
+from locbin._common.errors import LocbinError, counted, some_of
+from locbin._common.feedback import log, progress
+from locbin._common.options import option
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.frames.positions import Origin
 from locbin.formats.tables.reader import Source

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from locbin._errors import LocbinError
-from locbin._options import option
+from locbin._common.errors import LocbinError
+from locbin._common.options import option
 from locbin.formats.files import FilePath
 from locbin.formats.plans.companion import Companion
 from locbin.formats.plans.scenario import built_in_scenario, read_scenario

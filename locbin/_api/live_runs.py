@@ -10,8 +10,8 @@ from locbin.formats.levels import cleaner_for
 from locbin.formats.model_file import ModelFile
 from locbin.formats.plans.companion import Patterns
 from locbin.live.assembly import Assembly
-from locbin.live.census import Area, Census
-from locbin.live.devices import Devices
+from locbin.live.census import Census, SensorArea
+from locbin.live.devices import DeviceChoice
 from locbin.live.inbox import Timers
 from locbin.live.lessons import Lessons
 from locbin.live.run import Run
@@ -67,7 +67,7 @@ class Runs:
     def _locating(self) -> Run:
         files = self.files
         ticked = files.editable.document().devices if files.editable else ()
-        self._census.devices = Devices(self.wanted, self.unwanted, ticked, self._census.followed)
+        self._census.devices = DeviceChoice(self.wanted, self.unwanted, ticked, self._census.followed)
         timers = self.timers._replace(own_away_s=self._census.devices.own_away_s)
         areas = self._census.areas()
         if files.needs_setting_up() or (files.has_none and not areas):
@@ -78,7 +78,7 @@ class Runs:
         trained = files.trained(kept, self.lessons)
         return self.assembly.locating(trained, self.options, timers, self.log, learns=self.learns, kept=kept)
 
-    def _of_rooms(self, areas: dict[str, Area]) -> Trained:
+    def _of_rooms(self, areas: dict[str, SensorArea]) -> Trained:
         read = self.files.read
         taught = self.lessons.taught(Decoder(Sensors.unplaced(tuple(areas)), cleaner_for(read)))
         rooms = {sensor: area.room for sensor, area in areas.items()}

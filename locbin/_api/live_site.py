@@ -9,9 +9,9 @@ from pathlib import Path
 from locbin._api.locating import with_aliases
 from locbin._api.model import Model, load
 from locbin._api.training import read_site, train
-from locbin._errors import LocbinError
-from locbin._feedback import log
-from locbin._options import option
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log
+from locbin._common.options import option
 from locbin.formats.decoder import Decoder
 from locbin.formats.files import FilePath, blaming, check_outputs
 from locbin.formats.model_file import ModelFile

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 
-from locbin._errors import LocbinError, counted, some_of
-from locbin._feedback import log, progress
-from locbin._options import option
-from locbin._runner import Runner
+from locbin._common.errors import LocbinError, counted, some_of
+from locbin._common.feedback import log, progress
+from locbin._common.options import option
+from locbin._common.runner import Runner
 from locbin.formats.files import FilePath, check_outputs
 from locbin.formats.output.results import ResultLayout, result_writer
 from locbin.formats.read_options import ReadOptions

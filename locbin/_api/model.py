@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from locbin._arrays import to_dbm
-from locbin._errors import LocbinError
-from locbin._options import taking
-from locbin._runner import Runner
+from locbin._common.arrays import to_dbm
+from locbin._common.errors import LocbinError
+from locbin._common.options import taking
+from locbin._common.runner import Runner
 from locbin.formats.files import FilePath, blaming
 from locbin.formats.model_file import ModelFile, load_model, save_model
 from locbin.formats.output.exports import place_columns, sensors_table

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pandas as pd
 
-from locbin._errors import LocbinError, counted
-from locbin._options import option
-from locbin._runner import ALL_CORES, Runner
+from locbin._common.errors import LocbinError, counted
+from locbin._common.options import option
+from locbin._common.runner import ALL_CORES, Runner
 from locbin.formats.files import FilePath, blaming, make_folder
 from locbin.formats.output.exports import sensors_table
 from locbin.formats.output.results import write_table

@@ -10,9 +10,9 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from locbin._api.model import Model
-from locbin._errors import LocbinError
-from locbin._feedback import log as feedback
-from locbin._options import option, taking
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log as feedback
+from locbin._common.options import option, taking
 from locbin.formats.files import FilePath, check_outputs
 from locbin.formats.plans.companion import Companion, Patterns, read_companion
 from locbin.formats.read_options import ReadOptions
@@ -115,7 +115,7 @@ def serve(
     from locbin.formats.tables.survey import WINDOW_S
     from locbin.live.assembly import Assembly
     from locbin.live.census import Census
-    from locbin.live.devices import Devices
+    from locbin.live.devices import DeviceChoice
     from locbin.live.host import Host
     from locbin.live.lessons import Lessons
     from locbin.live.routes import application
@@ -152,7 +152,9 @@ def serve(
             files = replace(files, folder=Path(resources.enter_context(TemporaryDirectory())))
         lessons = Lessons(files.folder / LESSONS)
         sources = inputs.sources(companion, read, lessons)
-        assembly = Assembly(sources, Census(Devices(wanted, unwanted), timers.away_s), read, inputs.advice)
+        assembly = Assembly(
+            sources, Census(DeviceChoice(wanted, unwanted), timers.away_s), read, inputs.advice
+        )
         runs = Runs(assembly, files, lessons, wanted, unwanted, timers, options, log, learns, kept_at)
         if record is None:
             files.announce_a_new_plan()

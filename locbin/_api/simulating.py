@@ -6,9 +6,9 @@ from pathlib import Path
 import pandas as pd
 
 from locbin._api.training import train
-from locbin._errors import LocbinError
-from locbin._limits import MAX_TARGETS
-from locbin._options import option
+from locbin._common.errors import LocbinError
+from locbin._common.limits import MAX_TARGETS
+from locbin._common.options import option
 from locbin.formats.files import FilePath, blaming, make_folder
 from locbin.formats.output import exports
 from locbin.formats.output.results import write_table

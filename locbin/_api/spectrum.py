@@ -10,10 +10,10 @@ from typing import BinaryIO
 
 import pandas as pd
 
-from locbin._errors import LocbinError, counted, did_you_mean
-from locbin._feedback import log, progress
-from locbin._limits import MAX_NAME_CHARACTERS
-from locbin._options import option
+from locbin._common.errors import LocbinError, counted, did_you_mean
+from locbin._common.feedback import log, progress
+from locbin._common.limits import MAX_NAME_CHARACTERS
+from locbin._common.options import option
 from locbin.formats.files import STANDARD_STREAM, FilePath, check_outputs, open_input, open_output
 from locbin.formats.output.results import JSON_SUFFIXES, NOT_CSV, csv_lines
 from locbin.formats.read_options import ReadOptions

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from locbin._api.model import Model
-from locbin._errors import LocbinError
-from locbin._feedback import log
-from locbin._options import option
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log
+from locbin._common.options import option
 from locbin.formats.files import FilePath, blaming
 from locbin.formats.output.live_files import holds_levels_as_sent, is_recorded
 from locbin.formats.plans.scenario import (

@@ -1,4 +1,4 @@
-"""Private. The `locbin` command: it parses, calls and prints. Commands import what they need late."""
+"""The `locbin` command: it parses, calls and prints. Commands import what they need late. Private."""
 
 import gc
 import logging
@@ -11,9 +11,9 @@ from typing import Annotated, NoReturn
 import typer
 
 import locbin
-from locbin._errors import LocbinError
-from locbin._feedback import log, show_progress
-from locbin._options import as_flags
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log, show_progress
+from locbin._common.options import as_flags
 from locbin.cli import experiment, live, locate, plan, simulate, spectrum, train
 
 # The libraries make half a million objects as they load, and at Python's usual rate each is searched for

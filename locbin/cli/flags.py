@@ -9,7 +9,7 @@ from typing import Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
-from locbin._errors import LocbinError
+from locbin._common.errors import LocbinError
 from locbin.formats.read_options import ReadOptions
 from locbin.runtime.options import Offsets
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from locbin._feedback import log
+from locbin._common.feedback import log
 from locbin.cli import flags
 from locbin.cli.printing import print_result
 from locbin.formats.files import STANDARD_STREAM, check_outputs
@@ -43,7 +43,7 @@ def locate(
     Each frame, which is one moment's levels from all sensors, gets an answer.
     """
     from locbin._api.locating import Request, locating
-    from locbin._runner import Runner
+    from locbin._common.runner import Runner
     from locbin.formats.model_file import load_model
     from locbin.formats.output.results import json_line
 

@@ -7,8 +7,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 import locbin
-from locbin._errors import LocbinError
-from locbin._feedback import log
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log
 from locbin.cli import flags
 from locbin.formats.files import STANDARD_STREAM
 from locbin.formats.read_options import ReadOptions

@@ -1,1 +1,1 @@
-"""Private. Scores of a result against the truth, real or simulated."""
+"""Scores of a result against the truth, real or simulated. Private."""

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from locbin._errors import LocbinError, counted, some_of
-from locbin._feedback import log
-from locbin._options import option
+from locbin._common.errors import LocbinError, counted, some_of
+from locbin._common.feedback import log
+from locbin._common.options import option
 from locbin.evaluation.scores import NOBODY, Scores, Sighting
 from locbin.site.cells import Cells
 from locbin.site.places import Places

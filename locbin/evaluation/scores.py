@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from locbin._arrays import Floats, Texts
+from locbin._common.arrays import Floats, Texts
 from locbin.runtime.frame import OK, Fix
 from locbin.site.cells import Cells
 from locbin.site.places import Places

@@ -1,1 +1,1 @@
-"""Private. Every file that locbin reads or writes, and every message about one."""
+"""Every file that locbin reads or writes, and every message about one. Private."""

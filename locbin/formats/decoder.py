@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from locbin._limits import MAX_SENSORS
+from locbin._common.limits import MAX_SENSORS
 from locbin.formats.levels import STRONGEST_DB, LevelCleaner, cleaner_for
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.headings import is_long, is_never_a_sensor, reserved, roles_of, without_unit

@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import BinaryIO
 
-from locbin._errors import LocbinError
+from locbin._common.errors import LocbinError
 
 FilePath = str | os.PathLike[str]
 

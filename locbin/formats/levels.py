@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, Ints, to_dbm
-from locbin._errors import counted
-from locbin._options import read_option
+from locbin._common.arrays import Bools, Floats, Ints, to_dbm
+from locbin._common.errors import counted
+from locbin._common.options import read_option
 from locbin.formats.read_options import ReadOptions
 
 if TYPE_CHECKING:

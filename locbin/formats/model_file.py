@@ -11,8 +11,8 @@ from itertools import count, filterfalse
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from locbin._errors import LocbinError
-from locbin._limits import MAX_UNPACKED_BYTES
+from locbin._common.errors import LocbinError
+from locbin._common.limits import MAX_UNPACKED_BYTES
 from locbin.formats import model_schema as schema
 from locbin.formats.files import FilePath, locked, open_input, replacing
 from locbin.formats.model_parts import ZIP_ERRORS, Archive, DamageError, NewerError, damaged_if, expect

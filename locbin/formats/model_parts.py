@@ -17,7 +17,7 @@ from typing import Any, Protocol
 import numpy as np
 import shapely
 
-from locbin._errors import LocbinError
+from locbin._common.errors import LocbinError
 
 # What each library raises for bad bytes. They are caught around its call alone, so a bug stays a bug.
 ZIP_ERRORS = (

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from math import isfinite
 
-from locbin._errors import LocbinError, did_you_mean
-from locbin._options import explained, read_option, stated
+from locbin._common.errors import LocbinError, did_you_mean
+from locbin._common.options import explained, read_option, stated
 
 CHOICES = {"levels": ("dbm", "negated", "db"), "decimal": (".", ","), "dates": ("dmy", "mdy")}
 

@@ -8,9 +8,9 @@ from threading import Lock
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._limits import MAX_DEVICES
-from locbin._recent import Recent
+from locbin._common.arrays import Floats
+from locbin._common.limits import MAX_DEVICES
+from locbin._common.recent import Recent
 from locbin.formats.output.results import Record, ResultLayout
 from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.tracking.clock import GAP_S

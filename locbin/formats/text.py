@@ -8,9 +8,9 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import BinaryIO, cast
 
-from locbin._errors import LocbinError
-from locbin._limits import MAX_LINE_CHARACTERS, MAX_UNPACKED_BYTES
-from locbin._options import read_option
+from locbin._common.errors import LocbinError
+from locbin._common.limits import MAX_LINE_CHARACTERS, MAX_UNPACKED_BYTES
+from locbin._common.options import read_option
 
 Note = Callable[[str], None]
 

@@ -7,7 +7,7 @@ from math import isnan, nan
 
 import pandas as pd
 
-from locbin._options import read_option
+from locbin._common.options import read_option
 from locbin.formats.units import SECONDS
 from locbin.formats.values import BLANKS, ORDINARY_NUMBER, in_doubt, parse_number, plain
 

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from math import isfinite, nan
 
-from locbin._options import read_option
+from locbin._common.options import read_option
 
 BLANKS = frozenset(
     {"", "-", "--", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "null", "none", "\\n", "?"}

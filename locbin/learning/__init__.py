@@ -1,1 +1,1 @@
-"""Private. From readings with no positions to a better model."""
+"""From readings with no positions to a better model. Private."""

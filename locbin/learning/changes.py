@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from locbin._arrays import to_dbm
-from locbin._errors import some_of
+from locbin._common.arrays import to_dbm
+from locbin._common.errors import some_of
 from locbin.model.trained import Trained
 
 NOTABLE_DB = 1.0

@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 from scipy.spatial import KDTree
 from scipy.special import logsumexp
 
-from locbin._arrays import Bools, Floats
+from locbin._common.arrays import Bools, Floats
 from locbin.learning.placing import Device, Walks
 from locbin.model.detection import detection
 from locbin.model.learnt import Learnt, Sums

@@ -6,11 +6,11 @@ from math import hypot
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, to_dbm
-from locbin._feedback import log
-from locbin._limits import MAX_DEVICES
-from locbin._recent import Recent
-from locbin._threads import one_thread
+from locbin._common.arrays import Bools, Floats, to_dbm
+from locbin._common.feedback import log
+from locbin._common.limits import MAX_DEVICES
+from locbin._common.recent import Recent
+from locbin._common.threads import one_thread
 from locbin.learning.fitting import MOST_PLACES, Fitter, nodes_for
 from locbin.learning.moves import moved, with_listed
 from locbin.learning.noise_floors import noise_floors_mw

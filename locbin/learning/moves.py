@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError, some_of
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError, some_of
 from locbin.model.columns import Columns
 from locbin.model.learnt import Learnt
 from locbin.model.sensor_limits import Hearing

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from locbin._arrays import Floats, to_mw
+from locbin._common.arrays import Floats, to_mw
 from locbin.learning.stays import Stay
 
 # No place is the farthest from every sensor at once. So frames in which all are this close to their lowest,

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.learning.placing import Device
 from locbin.model.promise import far_m
 from locbin.model.trained import Trained

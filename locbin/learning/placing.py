@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import log_ndtr, ndtr, softmax
 
-from locbin._arrays import Bools, Floats, Ints, to_dbm, to_mw
+from locbin._common.arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin.learning.stays import Stay, weights_of
 from locbin.model.detection import LOST
 from locbin.model.learnt import Sums

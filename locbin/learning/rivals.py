@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.learning.noticing import MOST_STAYS, NATS_A_PLACE
 from locbin.learning.placing import Device
 from locbin.model.columns import INTERPOLATED

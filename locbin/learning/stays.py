@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._limits import MAX_DEVICES
-from locbin._recent import Recent
+from locbin._common.arrays import Floats
+from locbin._common.limits import MAX_DEVICES
+from locbin._common.recent import Recent
 from locbin.runtime.frame import Frame
 
 # A frame belongs to a stay if its levels are this close (root mean square), or within the device's usual

@@ -1,1 +1,1 @@
-"""Private. Readings as they happen: where they come from, what is done with them, and the server."""
+"""Readings as they happen: where they come from, what is done with them, and the server. Private."""

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from locbin._errors import LocbinError
-from locbin._feedback import log
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log
 from locbin.formats.decoder import Decoder
 from locbin.formats.files import FilePath
 from locbin.formats.levels import cleaner_for

@@ -15,9 +15,9 @@ from paho.mqtt.client import Client, MQTTMessage, topic_matches_sub
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
-from locbin._errors import LocbinError, some_of
-from locbin._feedback import log
-from locbin._options import option
+from locbin._common.errors import LocbinError, some_of
+from locbin._common.feedback import log
+from locbin._common.options import option
 from locbin.formats.files import FilePath
 from locbin.formats.wire.messages import RECEIVERS_TOPICS
 from locbin.formats.wire.topics import HOME_ASSISTANT_STATUS, Topics

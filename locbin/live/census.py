@@ -6,10 +6,10 @@ from math import inf, isfinite
 from threading import Lock
 from typing import NamedTuple
 
-from locbin._limits import MAX_DEVICES, MAX_SENSORS
-from locbin._recent import Recent
+from locbin._common.limits import MAX_DEVICES, MAX_SENSORS
+from locbin._common.recent import Recent
 from locbin.formats.output.results import Record
-from locbin.live.devices import Devices, is_node, without_secrets
+from locbin.live.devices import DeviceChoice, is_node, without_secrets
 from locbin.site.sensors import name_key
 
 # A device is as near as its strongest level over this time, in which each sensor has had its turn.
@@ -20,7 +20,7 @@ SETTLING_S = 2.0
 MOST_AREAS = 100
 
 
-class Area(NamedTuple):
+class SensorArea(NamedTuple):
     room: str
     floor: str = ""
 
@@ -34,12 +34,14 @@ class _Sighting(NamedTuple):
 class Census:
     """It outlasts the runs, and goes by the `devices` of the latest. It forgets strangers who have left."""
 
-    def __init__(self, devices: Devices, away_s: float, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(
+        self, devices: DeviceChoice, away_s: float, clock: Callable[[], float] = time.monotonic
+    ) -> None:
         self.devices = devices
         self.away_s = away_s
         self.followed: dict[str, str] = {}
-        self._announced: dict[str, Area] = {}
-        self._named: dict[str, Area] = {}
+        self._announced: dict[str, SensorArea] = {}
+        self._named: dict[str, SensorArea] = {}
         self._new_sensor_s = -inf
         self._clock = clock
         self._lock = Lock()
@@ -48,16 +50,16 @@ class Census:
         # Addresses that rotate must not crowd out the user's own devices.
         self._of_listed: dict[str, float] = {}
 
-    def announce(self, areas: dict[str, Area], followed: dict[str, str]) -> None:
+    def announce(self, areas: dict[str, SensorArea], followed: dict[str, str]) -> None:
         """From a source that knows each sensor's area, and the names of the devices that it follows."""
         self._announced = dict(sorted(areas.items()))
         self.followed = followed
 
-    def areas(self) -> dict[str, Area]:
+    def areas(self) -> dict[str, SensorArea]:
         """By sensor. Unless they were announced, each sensor names its own, once no more are turning up."""
         if not self._announced and self._clock() - self._new_sensor_s > SETTLING_S:
             names = {name_key(name): name for name in reversed(self.sensors()[:MOST_AREAS])}
-            self._named = {name: Area(name) for name in sorted(names.values())}
+            self._named = {name: SensorArea(name) for name in sorted(names.values())}
         return self._announced or self._named
 
     def hear_sensors(self, names: Iterable[str]) -> None:

@@ -6,9 +6,9 @@ from fnmatch import translate
 from functools import lru_cache
 from hashlib import sha256
 
-from locbin._errors import some_of
-from locbin._limits import MAX_DEVICES
-from locbin._recent import Recent
+from locbin._common.errors import some_of
+from locbin._common.limits import MAX_DEVICES
+from locbin._common.recent import Recent
 from locbin.formats.decoder import Decoder
 from locbin.formats.plans.companion import Patterns
 from locbin.formats.plans.schema import DeviceEntry
@@ -33,7 +33,7 @@ def sender_of(tag: str, decoder: Decoder) -> str | None:
     return decoder.own_name(tag) if tag and decoder.knows(tag) else None
 
 
-class Devices:
+class DeviceChoice:
     """Those `wanted` by a flag or the config, `ticked` in the page, or `followed` by a source.
 
     With none of these, all are. `listed` are those given in full, and so known before any is heard.

@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from threading import Lock
 
-from locbin._feedback import log
+from locbin._common.feedback import log
 from locbin.formats.output.results import Record
 
 # A sender that keeps failing must not fill the terminal.

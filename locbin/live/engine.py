@@ -7,10 +7,10 @@ from threading import Event
 
 import numpy as np
 
-from locbin._arrays import Bools, to_dbm
-from locbin._errors import some_of
-from locbin._feedback import log
-from locbin._options import option
+from locbin._common.arrays import Bools, to_dbm
+from locbin._common.errors import some_of
+from locbin._common.feedback import log
+from locbin._common.options import option
 from locbin.formats.decoder import Decoder
 from locbin.formats.output.results import ResultLayout
 from locbin.formats.site_state import Entry, SiteState

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from threading import Event, Lock
 
-from locbin._errors import LocbinError
+from locbin._common.errors import LocbinError
 from locbin.formats.output.results import Record
 from locbin.live.run import Run
 from locbin.live.session import Workers

@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from locbin._limits import MAX_DEVICES
-from locbin._options import option
+from locbin._common.limits import MAX_DEVICES
+from locbin._common.options import option
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.heard import Heard
 from locbin.live.sensor_status import SensorStatus

@@ -5,10 +5,10 @@ from contextlib import suppress
 from functools import lru_cache, partial
 from threading import Lock
 
-from locbin._errors import LocbinError
-from locbin._limits import MAX_DEVICES, MAX_SENSORS
-from locbin._options import read_option
-from locbin._recent import Recent
+from locbin._common.errors import LocbinError
+from locbin._common.limits import MAX_DEVICES, MAX_SENSORS
+from locbin._common.options import read_option
+from locbin._common.recent import Recent
 from locbin.formats.decoder import Decoder
 from locbin.formats.wire.messages import Alias, Message, Presence, Report, parse_topic
 from locbin.live.census import Census

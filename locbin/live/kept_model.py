@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from locbin._arrays import Bools, Ints
-from locbin._errors import LocbinError, some_of
-from locbin._feedback import log
-from locbin._options import option
+from locbin._common.arrays import Bools, Ints
+from locbin._common.errors import LocbinError, some_of
+from locbin._common.feedback import log
+from locbin._common.options import option
 from locbin.formats.decoder import UNKNOWN, Decoder
 from locbin.formats.read_options import ReadOptions
 from locbin.learning.fitting import nodes_for

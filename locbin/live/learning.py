@@ -9,11 +9,11 @@ from threading import Event, Lock
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError, did_you_mean
-from locbin._feedback import log
-from locbin._limits import MAX_DEVICES
-from locbin._recent import Recent
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError, did_you_mean
+from locbin._common.feedback import log
+from locbin._common.limits import MAX_DEVICES
+from locbin._common.recent import Recent
 from locbin.formats.model_file import ChangedError, ModelFile
 from locbin.formats.output.results import Record
 from locbin.formats.wire.messages import Report

@@ -9,7 +9,7 @@ from threading import Event, Lock
 
 import numpy as np
 
-from locbin._errors import LocbinError
+from locbin._common.errors import LocbinError
 from locbin.formats.decoder import UNKNOWN, Decoder
 from locbin.formats.output.live_files import SurveyLog
 from locbin.formats.output.results import Record

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from threading import Event, RLock
 
-from locbin._limits import MAX_DEVICES
+from locbin._common.limits import MAX_DEVICES
 from locbin.formats.output.results import Record, json_line
 from locbin.formats.site_state import CountedRooms, Entry
 from locbin.formats.wire.topics import AWAY, Topics

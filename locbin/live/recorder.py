@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from math import isnan
 from threading import Event, Lock
 
-from locbin._errors import LocbinError, some_of
-from locbin._limits import MAX_DEVICES, MAX_SENSORS
-from locbin._recent import Recent
+from locbin._common.errors import LocbinError, some_of
+from locbin._common.limits import MAX_DEVICES, MAX_SENSORS
+from locbin._common.recent import Recent
 from locbin.formats.output.live_files import SurveyLog
 from locbin.formats.output.results import Record
 from locbin.formats.wire.messages import Report

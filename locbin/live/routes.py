@@ -12,8 +12,8 @@ from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, R
 from starlette.routing import Route
 from starlette.types import ASGIApp
 
-from locbin._errors import LocbinError
-from locbin._limits import MAX_MESSAGE_BYTES, MAX_UPLOAD_BYTES
+from locbin._common.errors import LocbinError
+from locbin._common.limits import MAX_MESSAGE_BYTES, MAX_UPLOAD_BYTES
 from locbin.formats.output.results import Record
 from locbin.formats.wire.messages import Message, parse_order, parse_rows, parse_scan, parse_tap
 from locbin.live.guard import admit, behind_prefix, body_of

@@ -9,8 +9,8 @@ from typing import Any
 from paho.mqtt.client import Client
 from paho.mqtt.reasoncodes import ReasonCode
 
-from locbin._errors import LocbinError
-from locbin._feedback import log
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log
 from locbin.formats.files import FilePath
 from locbin.formats.values import RELATIVE_UNIT
 from locbin.formats.wire.topics import Topics

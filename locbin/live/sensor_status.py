@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from math import inf
 
-from locbin._limits import MAX_DEVICES, MAX_SENSORS
-from locbin._recent import Recent
+from locbin._common.limits import MAX_DEVICES, MAX_SENSORS
+from locbin._common.recent import Recent
 
 ONLINE = "online"
 OFFLINE = "offline"

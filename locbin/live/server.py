@@ -10,8 +10,8 @@ from threading import Event, Thread
 import uvicorn
 from starlette.types import ASGIApp
 
-from locbin._errors import LocbinError
-from locbin._options import option
+from locbin._common.errors import LocbinError
+from locbin._common.options import option
 from locbin.formats.files import FilePath
 from locbin.live.guard import is_loopback
 

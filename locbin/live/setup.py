@@ -1,6 +1,6 @@
 """What the page for setting up asks of the server."""
 
-from locbin._errors import LocbinError
+from locbin._common.errors import LocbinError
 from locbin.formats.output.results import Record
 from locbin.formats.plans.drafts import PlanFile, parse_draft
 from locbin.live.host import Host

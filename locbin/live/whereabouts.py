@@ -12,8 +12,8 @@ from math import dist, inf
 
 import numpy as np
 
-from locbin._limits import MAX_DEVICES
-from locbin._recent import Recent
+from locbin._common.limits import MAX_DEVICES
+from locbin._common.recent import Recent
 from locbin.formats.output.results import Record
 from locbin.formats.site_state import CountedRooms, Entry, floor_of
 from locbin.formats.wire.topics import HOME
@@ -29,7 +29,7 @@ STALE_S = 60.0
 
 
 @dataclass
-class Sighting:
+class LastSeen:
     """`place` is the room, or else the cell. `room` is where the device is counted.
 
     A stray packet looks as if it came from `outside`. So that takes effect only when a departure would.
@@ -42,7 +42,7 @@ class Sighting:
     detailed_s: float = 0.0
     heard_by: Collection[str] = ()
     is_counted: bool = True
-    outside: "Sighting | None" = None
+    outside: "LastSeen | None" = None
 
 
 class Whereabouts:
@@ -55,7 +55,7 @@ class Whereabouts:
         self._timers = timers
         self._sensors = sensors
         self._clock = clock
-        self.present: Recent[str, Sighting] = Recent(MAX_DEVICES)
+        self.present: Recent[str, LastSeen] = Recent(MAX_DEVICES)
         self._summed: list[str | None] = []
         self._strangers: Counter[str | None] = Counter()
         self._recalled: set[str] = set()
@@ -82,7 +82,7 @@ class Whereabouts:
         for tag, (place, details) in places.items():
             room = place if place in self._rooms.names else None
             is_counted = room is not None or place != HOME
-            self.present.setdefault(tag, Sighting(place, room, details, self._clock(), is_counted=is_counted))
+            self.present.setdefault(tag, LastSeen(place, room, details, self._clock(), is_counted=is_counted))
             counts -= Counter([room])
         self._strangers = counts
         self._recalled = set(places)
@@ -128,20 +128,20 @@ class Whereabouts:
             counts.update(missing[(new - self._strangers).total() :])
         return counts
 
-    def _sighting(self, entry: Entry) -> Sighting:
+    def _sighting(self, entry: Entry) -> LastSeen:
         now = self._clock()
         heard_by = list(compress(self._sensors.names, np.isfinite(entry.heard_dbm)))
         if entry.is_outside:
-            return Sighting(HOME, None, {"status": entry.fix.status}, now, now, heard_by, is_counted=False)
+            return LastSeen(HOME, None, {"status": entry.fix.status}, now, now, heard_by, is_counted=False)
         target = entry.record["targets"][0]
         room = entry.rooms[0]
         details = {key: target[key] for key in ("x", "y", "radius")} | {"status": entry.fix.status}
         details["floor"] = (
             self._rooms.floors.get(room or "") or self._rooms.plan.title_of(floor_of(target), "") or None
         )
-        return Sighting(room or target["cell"], room, details, now, now, heard_by)
+        return LastSeen(room or target["cell"], room, details, now, now, heard_by)
 
-    def _gives_way(self, last: Sighting, seen: Sighting) -> bool:
+    def _gives_way(self, last: LastSeen, seen: LastSeen) -> bool:
         if seen.place != last.place:
             return True
         ends = [(details.get("x"), details.get("y")) for details in (last.details, seen.details)]

@@ -1,1 +1,1 @@
-"""Private. Pictures."""
+"""Pictures. Private."""

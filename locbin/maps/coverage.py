@@ -5,7 +5,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize, PowerNorm
 from matplotlib.lines import Line2D
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.formats.files import FilePath
 from locbin.maps.site import SiteMap, marker, plot_places
 from locbin.maps.style import GREEN, INK, ORANGE, PAPER, VERMILION, drawing, headline

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.model.trained import Trained
 from locbin.site.cells import Cells
 from locbin.site.places import Places

@@ -10,8 +10,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, PowerNorm, to_rgba
 from matplotlib.patches import Circle
 
-from locbin._arrays import Floats
-from locbin._errors import counted
+from locbin._common.arrays import Floats
+from locbin._common.errors import counted
 from locbin.formats.files import FilePath
 from locbin.formats.output.results import Record
 from locbin.formats.site_state import floor_of

@@ -20,9 +20,9 @@ from matplotlib.transforms import Affine2D
 from PIL import Image
 from shapely.geometry.base import BaseGeometry
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError
-from locbin._options import option
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError
+from locbin._common.options import option
 from locbin.maps.extent import Extent, label_spot, wall_width
 from locbin.maps.style import FAINT, GREY, INK, PAPER
 from locbin.site.geometry import polygons_of

@@ -10,8 +10,8 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from locbin._errors import LocbinError
-from locbin._feedback import log
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log
 from locbin.formats.files import FilePath, replacing
 
 # Okabe and Ito's palette, which stays distinct under each kind of colour blindness.

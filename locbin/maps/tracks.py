@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from PIL import Image
 
-from locbin._errors import counted
-from locbin._feedback import progress
+from locbin._common.errors import counted
+from locbin._common.feedback import progress
 from locbin.formats.files import FilePath, replacing
 from locbin.formats.output.results import Record
 from locbin.formats.site_state import floor_of

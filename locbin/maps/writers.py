@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from locbin._errors import LocbinError, counted
-from locbin._feedback import log
-from locbin._options import option
+from locbin._common.errors import LocbinError, counted
+from locbin._common.feedback import log
+from locbin._common.options import option
 from locbin.formats.files import FilePath, replacing
 from locbin.formats.output.results import ResultLayout
 from locbin.maps.extent import Extent

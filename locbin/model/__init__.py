@@ -1,1 +1,1 @@
-"""Private. What training yields and the runtime reads."""
+"""What training yields and the runtime reads. Private."""

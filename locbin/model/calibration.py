@@ -6,7 +6,7 @@ from math import ceil
 import numpy as np
 from scipy.special import ndtri
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 
 # Errors are Gaussian, and the largest over all sensors stays within η: so η is about this many spreads.
 SPREADS_IN_ETA = 3.5

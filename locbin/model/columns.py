@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from locbin._arrays import Floats, Ints
+from locbin._common.arrays import Floats, Ints
 from locbin.model.calibration import Calibration
 from locbin.site.places import Places
 

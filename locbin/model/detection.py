@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 from scipy.spatial import KDTree
 
-from locbin._arrays import Floats, to_dbm
+from locbin._common.arrays import Floats, to_dbm
 from locbin.model.columns import Columns
 from locbin.model.trained import Trained
 from locbin.site.places import Places

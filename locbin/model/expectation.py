@@ -2,7 +2,7 @@
 
 from math import sqrt
 
-from locbin._errors import counted, some_of
+from locbin._common.errors import counted, some_of
 from locbin.model.promise import BAD_FIT, FEWEST_SENSORS, ranging_error_m
 from locbin.model.trained import Trained
 from locbin.model.validation import Validation

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, Ints
+from locbin._common.arrays import Bools, Floats, Ints
 from locbin.site.places import Places
 
 

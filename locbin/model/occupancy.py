@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.model.trained import Trained
 from locbin.site.places import Places
 

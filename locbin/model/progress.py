@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.model.trained import Trained
 
 # A spot counts as visited once it has this share of what an even spread of enough places would give it.

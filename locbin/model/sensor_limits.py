@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from locbin._arrays import Floats, to_dbm
+from locbin._common.arrays import Floats, to_dbm
 
 
 @dataclass(frozen=True)

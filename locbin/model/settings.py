@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from locbin._errors import LocbinError
-from locbin._options import option
+from locbin._common.errors import LocbinError
+from locbin._common.options import option
 
 DEFAULT_COVERAGE = 0.99
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from locbin._arrays import Floats, Ints, to_dbm
-from locbin._errors import counted, some_of
+from locbin._common.arrays import Floats, Ints, to_dbm
+from locbin._common.errors import counted, some_of
 from locbin.model.columns import INTERPOLATED, Columns
 from locbin.model.expectation import blind_spot, expectation
 from locbin.model.progress import progress_of

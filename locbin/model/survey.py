@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from locbin._arrays import Bools, Floats, Ints, Texts
+from locbin._common.arrays import Bools, Floats, Ints, Texts
 from locbin.site.places import Places
 
 # A working sensor does not give the very same level this often.

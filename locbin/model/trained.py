@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, Ints, to_dbm
+from locbin._common.arrays import Bools, Floats, Ints, to_dbm
 from locbin.model.columns import SURVEYED, Columns
 from locbin.model.learnt import Learnt, PathLoss
 from locbin.model.sensor_limits import Hearing

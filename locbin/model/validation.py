@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from locbin._arrays import Floats, Ints, to_dbm
+from locbin._common.arrays import Floats, Ints, to_dbm
 from locbin.model.columns import SURVEYED
 from locbin.model.trained import Trained
 

@@ -1,4 +1,4 @@
-"""Private. y ≈ Ax over a finite alphabet. Knows nothing of radios or files."""
+"""y ≈ Ax over a finite alphabet. Knows nothing of radios or files. Private."""
 
 from locbin.recovery.methods import Recovery, recover
 

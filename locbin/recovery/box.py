@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.recovery.problem import Estimate, Problem
 
 

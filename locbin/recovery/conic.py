@@ -6,9 +6,9 @@ from importlib import import_module
 import cvxpy as cp
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError
-from locbin._feedback import log
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log
 
 SOLVERS = ("clarabel", "scs")
 # The second eigenvalue of a block of rank one, relative to the first, at a solver's accuracy.

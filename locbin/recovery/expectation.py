@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.recovery.problem import Problem
 
 # Stands in for no noise at all, on rows of unit length and in units of the gap between letters.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.recovery.problem import Estimate, Problem
 
 # Words per half: 36 binary entries in all.

@@ -6,7 +6,7 @@ in which a binary solution shows as the short vector (2x − 1, −1, ≈0). LLL
 
 import numpy as np
 
-from locbin._errors import LocbinError
+from locbin._common.errors import LocbinError
 from locbin.recovery.box import closest_in_box
 from locbin.recovery.problem import Estimate, Problem
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from locbin._arrays import Bools, Floats
+from locbin._common.arrays import Bools, Floats
 from locbin.recovery.box import closest_in_box
 from locbin.recovery.conic import is_rank_one, solved
 from locbin.recovery.descent import descend

@@ -5,7 +5,7 @@ from bisect import bisect
 from contextlib import suppress
 from pathlib import Path
 
-from locbin._errors import LocbinError
+from locbin._common.errors import LocbinError
 
 # Peak bytes for a block with t distinct entries, measured on dense relaxations: an interior-point
 # solver holds t² numbers several times over, and ADMM only the block.

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError, did_you_mean
-from locbin._threads import one_thread
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError, did_you_mean
+from locbin._common.threads import one_thread
 from locbin.recovery.problem import Estimate, Problem
 
 METHODS = ("pop", "sdp", "bp", "rwr", "promp", "lattice")

@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse import csr_array, eye_array, kron, vstack
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.recovery.conic import solved
 from locbin.recovery.quadratic import QuadraticProgramme
 

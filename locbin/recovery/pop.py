@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError
 from locbin.recovery.box import closest_in_box
 from locbin.recovery.descent import descend
 from locbin.recovery.expectation import Sites, System, propagate

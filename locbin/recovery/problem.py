@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError
 from locbin.recovery.whole_numbers import EXACT_DOUBLE, EXACT_SINGLE, WholeNumbers
 
 DOUBLE = float(np.finfo(float).eps)

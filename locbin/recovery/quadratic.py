@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats
+from locbin._common.arrays import Bools, Floats
 from locbin.recovery.problem import DOUBLE, Problem
 
 

@@ -5,8 +5,8 @@ minimise ½‖Ax − y‖² + λ Σ wⱼxⱼ  over [0,1]ⁿ,  then w ← 1 − x
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError
 from locbin.recovery.problem import Estimate, Problem
 
 LAMBDA = 0.01

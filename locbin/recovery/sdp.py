@@ -14,8 +14,8 @@ from numbers import Integral
 import cvxpy as cp
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError, did_you_mean
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError, did_you_mean
 from locbin.recovery import least_squares
 from locbin.recovery.box import closest_in_box
 from locbin.recovery.conic import SOLVERS, check_installed, is_rank_one, solved

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 
 # From these on, a float cannot hold every whole number.
 EXACT_DOUBLE = 2**53

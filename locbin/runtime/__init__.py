@@ -1,1 +1,1 @@
-"""Private. From a reading to its tube, and from the tube to targets."""
+"""From a reading to its tube, and from the tube to targets. Private."""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from locbin._arrays import Floats, Ints
-from locbin._compiled import compiled
+from locbin._common.arrays import Floats, Ints
+from locbin._common.compiled import compiled
 from locbin.site.places import Places
 from locbin.site.plan import Plan
 

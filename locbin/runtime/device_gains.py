@@ -11,7 +11,7 @@ from math import isnan
 
 import numpy as np
 
-from locbin._arrays import Floats, to_dbm
+from locbin._common.arrays import Floats, to_dbm
 from locbin.runtime.devices import Device, Gain
 from locbin.runtime.frame import Frame
 from locbin.runtime.locator import Locator

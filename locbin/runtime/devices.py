@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._limits import MAX_DEVICES
-from locbin._recent import Recent
+from locbin._common.arrays import Floats
+from locbin._common.limits import MAX_DEVICES
+from locbin._common.recent import Recent
 from locbin.runtime.frame import Frame
 from locbin.runtime.tracking.clock import FrameClock
 from locbin.runtime.tracking.track import Track

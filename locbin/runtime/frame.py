@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats
+from locbin._common.arrays import Bools, Floats
 from locbin.runtime.health.faults import Fault
 from locbin.runtime.measurement.interface import Evidence
 from locbin.runtime.search.gains import GainPrior

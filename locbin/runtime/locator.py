@@ -7,9 +7,9 @@ from math import log
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, Ints, to_dbm, to_mw
-from locbin._errors import LocbinError
-from locbin._options import option
+from locbin._common.arrays import Bools, Floats, Ints, to_dbm, to_mw
+from locbin._common.errors import LocbinError
+from locbin._common.options import option
 from locbin.model.columns import INTERPOLATED, SURVEYED
 from locbin.model.promise import UNSURE
 from locbin.model.trained import Trained

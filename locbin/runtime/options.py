@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any, Literal, Self
 
-from locbin._errors import LocbinError, did_you_mean
-from locbin._limits import MAX_PER_CELL, MAX_TARGETS
-from locbin._options import option, stated
+from locbin._common.errors import LocbinError, did_you_mean
+from locbin._common.limits import MAX_PER_CELL, MAX_TARGETS
+from locbin._common.options import option, stated
 from locbin.model.settings import check_tube_settings
 
 Offsets = Mapping[str, float] | Literal["auto"] | None

@@ -1,6 +1,6 @@
 """Noticing that frames found to hold several targets are really one device's scans."""
 
-from locbin._options import option
+from locbin._common.options import option
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Fix
 

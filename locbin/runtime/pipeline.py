@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from locbin._arrays import Bools
-from locbin._runner import Runner
-from locbin._threads import one_thread
+from locbin._common.arrays import Bools
+from locbin._common.runner import Runner
+from locbin._common.threads import one_thread
 from locbin.model.trained import Trained
 from locbin.runtime.device_gains import DeviceGains
 from locbin.runtime.devices import Devices

@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from locbin._arrays import Floats, Ints, to_dbm
+from locbin._common.arrays import Floats, Ints, to_dbm
 from locbin.model.columns import SURVEYED
 from locbin.model.promise import SURE
 from locbin.runtime.frame import AMBIGUOUS, OK, Fix, Frame

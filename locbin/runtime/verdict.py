@@ -6,7 +6,7 @@ from math import nan, sqrt
 
 import numpy as np
 
-from locbin._arrays import Floats, Ints
+from locbin._common.arrays import Floats, Ints
 from locbin.model.promise import BAD_FIT, SURE, UNSURE, far_m, ranging_error_m
 from locbin.model.trained import Trained
 from locbin.model.validation import Validation

@@ -1,1 +1,1 @@
-"""Private. Simulated sites, and what is measured on them."""
+"""Simulated sites, and what is measured on them. Private."""

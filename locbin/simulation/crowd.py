@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, Ints
-from locbin._errors import LocbinError
+from locbin._common.arrays import Bools, Floats, Ints
+from locbin._common.errors import LocbinError
 from locbin.simulation.scenario import Targets
 from locbin.simulation.spots import anywhere
 from locbin.simulation.visits import Visitors

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError, did_you_mean
-from locbin._options import option
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError, did_you_mean
+from locbin._common.options import option
 from locbin.recovery import recover
 
 # Each name is a method of `recover`, with options. "sdp-plain" is the relaxation as the paper has it.

@@ -4,8 +4,8 @@ import numpy as np
 import shapely
 from scipy.spatial.distance import cdist
 
-from locbin._arrays import Ints
-from locbin._errors import LocbinError, did_you_mean
+from locbin._common.arrays import Ints
+from locbin._common.errors import LocbinError, did_you_mean
 from locbin.simulation.scenario import Scenario
 from locbin.site.geometry import grid_within
 from locbin.site.places import Places

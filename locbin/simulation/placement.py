@@ -6,10 +6,10 @@ from itertools import count
 import numpy as np
 import pandas as pd
 
-from locbin._errors import LocbinError
-from locbin._feedback import progress
-from locbin._options import option
-from locbin._runner import Runner
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import progress
+from locbin._common.options import option
+from locbin._common.runner import Runner
 from locbin.runtime.options import Options
 from locbin.simulation.mounts import free_mounts, kept_sensors
 from locbin.simulation.planner import Planner

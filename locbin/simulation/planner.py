@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from locbin._arrays import Floats, Ints, to_mw
-from locbin._feedback import progress
+from locbin._common.arrays import Floats, Ints, to_mw
+from locbin._common.feedback import progress
 from locbin.evaluation.scores import CUTOFF_M
 from locbin.simulation.radio import Radio
 from locbin.simulation.scenario import Scenario

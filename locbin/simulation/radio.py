@@ -4,7 +4,7 @@ from zlib import crc32
 
 import numpy as np
 
-from locbin._arrays import Floats, to_dbm, to_mw
+from locbin._common.arrays import Floats, to_dbm, to_mw
 from locbin.simulation.scenario import Scenario
 from locbin.site import propagation
 from locbin.site.places import Places

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from locbin._limits import MAX_COORDINATE_M, MAX_TARGETS
+from locbin._common.limits import MAX_COORDINATE_M, MAX_TARGETS
 from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors
 

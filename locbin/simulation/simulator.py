@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from locbin._arrays import Bools, Floats
-from locbin._errors import LocbinError, did_you_mean
-from locbin._limits import MAX_SURVEY_LEVELS
+from locbin._common.arrays import Bools, Floats
+from locbin._common.errors import LocbinError, did_you_mean
+from locbin._common.limits import MAX_SURVEY_LEVELS
 from locbin.model.survey import Survey
 from locbin.runtime.frame import Frame
 from locbin.simulation.crowd import Crowd, make_crowd

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from locbin._errors import LocbinError
-from locbin._feedback import progress
-from locbin._runner import Runner
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import progress
+from locbin._common.runner import Runner
 from locbin.runtime.options import Options
 from locbin.simulation.mounts import free_mounts, spread_out
 from locbin.simulation.rehearsal import Rehearsal, in_another_world, rehearse

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.site.geometry import grid_within
 from locbin.site.paths import walking_graph
 from locbin.site.places import Places

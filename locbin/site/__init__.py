@@ -1,1 +1,1 @@
-"""Private. The building: plan, cells, sensors and propagation."""
+"""The building: plan, cells, sensors and propagation. Private."""

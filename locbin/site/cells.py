@@ -7,9 +7,9 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from locbin._arrays import Ints, Texts
-from locbin._errors import LocbinError
-from locbin._limits import MAX_CELLS
+from locbin._common.arrays import Ints, Texts
+from locbin._common.errors import LocbinError
+from locbin._common.limits import MAX_CELLS
 from locbin.site.geometry import polygons_of
 from locbin.site.places import Places
 from locbin.site.plan import Area, Plan

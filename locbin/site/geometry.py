@@ -4,7 +4,7 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from locbin._arrays import Bools, Floats
+from locbin._common.arrays import Bools, Floats
 from locbin.site.places import Places
 
 # A survey that leaves a gap narrower than this is taken to cover it.

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from locbin._arrays import Bools, Floats, Ints, Texts
+from locbin._common.arrays import Bools, Floats, Ints, Texts
 
 # Where a carried or worn transmitter is, above its floor.
 TARGET_HEIGHT_M = 1.0

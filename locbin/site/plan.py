@@ -10,9 +10,9 @@ import shapely
 from numpy.typing import NDArray
 from shapely.geometry.base import BaseGeometry
 
-from locbin._arrays import Floats, Ints, Texts
-from locbin._errors import LocbinError
-from locbin._options import option
+from locbin._common.arrays import Floats, Ints, Texts
+from locbin._common.errors import LocbinError
+from locbin._common.options import option
 from locbin.site.places import Places
 from locbin.site.projection import Projection
 from locbin.site.sensors import name_key

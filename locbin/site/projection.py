@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 
 EQUATOR_RADIUS_M = 6_378_137.0
 ECCENTRICITY_SQUARED = 6.69437999014e-3

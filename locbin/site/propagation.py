@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.site.geometry import crossings
 from locbin.site.places import TARGET_HEIGHT_M, Places
 from locbin.site.plan import Plan

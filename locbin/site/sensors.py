@@ -10,9 +10,9 @@ from typing import Self
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, Ints
-from locbin._errors import LocbinError, did_you_mean
-from locbin._options import option
+from locbin._common.arrays import Bools, Floats, Ints
+from locbin._common.errors import LocbinError, did_you_mean
+from locbin._common.options import option
 from locbin.site.places import Places
 
 _OF_A_LEVEL = frozenset({"rss", "rssi", "db", "dbm", "dbr"})

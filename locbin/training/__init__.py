@@ -1,1 +1,1 @@
-"""Private. From a survey to a dictionary and its tube."""
+"""From a survey to a dictionary and its tube. Private."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats
+from locbin._common.arrays import Bools, Floats
 from locbin.model.settings import Settings
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained

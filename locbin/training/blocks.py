@@ -7,7 +7,7 @@ would flatter a model.
 import numpy as np
 import pandas as pd
 
-from locbin._arrays import Ints
+from locbin._common.arrays import Ints
 from locbin.model.survey import Survey
 
 FOLDS = 5

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.model.calibration import Calibration
 from locbin.model.survey import ROWS_TO_VARY, Points, Survey
 

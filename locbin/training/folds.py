@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from locbin._arrays import Bools, Floats, Ints
-from locbin._feedback import progress
+from locbin._common.arrays import Bools, Floats, Ints
+from locbin._common.feedback import progress
 from locbin.model.promise import far_m
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained

@@ -8,8 +8,8 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from locbin._arrays import Floats, Ints
-from locbin._feedback import progress
+from locbin._common.arrays import Floats, Ints
+from locbin._common.feedback import progress
 from locbin.site.places import Places
 
 # Three numbers need little data, and each trial costs a factorisation per sensor.

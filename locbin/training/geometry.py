@@ -6,8 +6,8 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from locbin._errors import LocbinError, some_of
-from locbin._options import option
+from locbin._common.errors import LocbinError, some_of
+from locbin._common.options import option
 from locbin.model.calibration import Calibration
 from locbin.model.columns import INTERPOLATED, Columns
 from locbin.model.sensor_limits import Hearing

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from shapely.geometry.base import BaseGeometry
 
-from locbin._arrays import Floats, Ints, to_dbm, to_mw
+from locbin._common.arrays import Floats, Ints, to_dbm, to_mw
 from locbin.model.columns import INTERPOLATED, Columns
 from locbin.model.sensor_limits import Hearing
 from locbin.model.survey import Points, Survey

@@ -8,8 +8,8 @@ import shapely
 from scipy.spatial import KDTree
 from shapely.geometry.base import BaseGeometry
 
-from locbin._arrays import Ints
-from locbin._errors import LocbinError, counted, some_of
+from locbin._common.arrays import Ints
+from locbin._common.errors import LocbinError, counted, some_of
 from locbin.model.survey import Points, Survey
 from locbin.site.cells import DEFAULT_CELL_M, Cells, cells_around, cells_of_plan, cells_of_rooms
 from locbin.site.geometry import survey_outline

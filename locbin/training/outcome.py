@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from locbin._arrays import Ints, Texts
+from locbin._common.arrays import Ints, Texts
 from locbin.model.promise import far_m
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained

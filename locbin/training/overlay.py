@@ -5,7 +5,7 @@ from math import sqrt
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, to_dbm, to_mw
+from locbin._common.arrays import Bools, Floats, to_dbm, to_mw
 from locbin.model.calibration import Calibration
 from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
 from locbin.model.learnt import Learnt, PathLoss

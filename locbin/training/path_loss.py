@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.spatial.distance import cdist
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.site import propagation
 from locbin.site.places import TARGET_HEIGHT_M, Places
 from locbin.site.plan import Plan, Wall

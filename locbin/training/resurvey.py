@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats
-from locbin._feedback import log
+from locbin._common.arrays import Bools, Floats
+from locbin._common.feedback import log
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Frame

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from locbin._feedback import progress
+from locbin._common.feedback import progress
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.model.validation import Kernel, Tuning

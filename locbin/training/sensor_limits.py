@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from locbin._arrays import Bools, Floats, to_mw
+from locbin._common.arrays import Bools, Floats, to_mw
 from locbin.model.sensor_limits import Hearing
 from locbin.model.survey import Points
 

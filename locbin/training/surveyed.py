@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from locbin._arrays import Floats, Ints, to_mw
+from locbin._common.arrays import Floats, Ints, to_mw
 from locbin.model.columns import SURVEYED, Columns
 from locbin.model.sensor_limits import Hearing
 from locbin.model.survey import Points, Survey

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, Ints
+from locbin._common.arrays import Bools, Floats, Ints
 from locbin.model.trained import Trained
 from locbin.model.validation import Tuning
 from locbin.runtime.devices import Devices

@@ -7,11 +7,11 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from locbin._errors import LocbinError, counted, some_of
-from locbin._feedback import log
-from locbin._limits import MAX_CELLS
-from locbin._options import option
-from locbin._threads import one_thread
+from locbin._common.errors import LocbinError, counted, some_of
+from locbin._common.feedback import log
+from locbin._common.limits import MAX_CELLS
+from locbin._common.options import option
+from locbin._common.threads import one_thread
 from locbin.model.calibration import SPREADS_IN_ETA
 from locbin.model.columns import INTERPOLATED, Columns
 from locbin.model.expectation import blind_spot

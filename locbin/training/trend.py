@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from locbin._arrays import Floats, to_dbm, to_mw
+from locbin._common.arrays import Floats, to_dbm, to_mw
 from locbin.site.places import Places
 from locbin.site.plan import Plan
 from locbin.site.propagation import distances_m, wall_loss_db

@@ -15,8 +15,8 @@ from operator import itemgetter
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._compiled import compiled
+from locbin._common.arrays import Floats
+from locbin._common.compiled import compiled
 from locbin.model.validation import Kernel, Tuning
 from locbin.runtime.search.scoring import fast_exp
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from locbin._arrays import Bools, to_dbm
-from locbin._errors import LocbinError, counted, some_of
+from locbin._common.arrays import Bools, to_dbm
+from locbin._common.errors import LocbinError, counted, some_of
 from locbin.model.learnt import Learnt, Sums
 from locbin.model.survey import Survey, summarise
 from locbin.model.trained import Trained

@@ -11,7 +11,7 @@ from locbin.formats.decoder import Decoder
 from locbin.formats.plans.companion import Patterns
 from locbin.formats.wire.topics import Topics
 from locbin.live.census import Census
-from locbin.live.devices import Devices
+from locbin.live.devices import DeviceChoice
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.engine import Engine
 from locbin.live.inbox import Timers
@@ -41,7 +41,7 @@ class Household:
 
     def start(self, *devices, chosen=None):
         trained, self.diagnostics = self._model._trained, Diagnostics()
-        decoder, chosen = Decoder.of(trained, locbin.ReadOptions()), chosen or Devices(Patterns(devices))
+        decoder, chosen = Decoder.of(trained, locbin.ReadOptions()), chosen or DeviceChoice(Patterns(devices))
         timers = Timers(15, 120, chosen.own_away_s)
         self.engine = Engine(trained, Options(track=True), timers, self.diagnostics, self.time, self.time)
         self.intake = Intake(

@@ -13,7 +13,7 @@ from network import Mosquitto, request
 import locbin
 from locbin.formats.wire.bermuda import parse_dump
 from locbin.live.census import Census
-from locbin.live.devices import Devices
+from locbin.live.devices import DeviceChoice
 from locbin.live.run import Run
 from locbin.live.sources import home_assistant
 from locbin.live.sources.home_assistant import Bermuda
@@ -181,7 +181,7 @@ class Polled:
         self.home = Household()
         self.reports = []
         self.home.intake._deliver = self.reports.append
-        self.home.intake.census = Census(Devices(), 120)
+        self.home.intake.census = Census(DeviceChoice(), 120)
         self._run = Run(self.home.intake, b"")
         self._bermuda = Bermuda(lambda _: self._next())
 

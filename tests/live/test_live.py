@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from network import cells_shown, counts, request
 
 import locbin
-from locbin._limits import MAX_DEVICES, MAX_MESSAGE_BYTES
+from locbin._common.limits import MAX_DEVICES, MAX_MESSAGE_BYTES
 from locbin.formats.decoder import Decoder
 from locbin.formats.wire.messages import parse_order, parse_rows, parse_scan, parse_tap, parse_topic
 from locbin.live.diagnostics import Diagnostics

@@ -10,7 +10,7 @@ from household import LEVELS, NODES, Household, flat, heard_in
 
 import locbin
 from locbin.formats.plans.companion import Patterns
-from locbin.live.devices import Devices
+from locbin.live.devices import DeviceChoice
 from locbin.live.publisher import MOST_BY_WILDCARD
 
 
@@ -194,10 +194,10 @@ def test_a_wildcard_gives_each_device_that_it_matches_its_entities_up_to_a_limit
 def test_devices_are_chosen_and_excluded_by_id_or_by_name_also_after_a_restart():
     home = Household()
     for _ in range(2):
-        home.start(chosen=Devices(Patterns(("tile:*",), ("*",)), Patterns(("tile:bin",), ("TV*",))))
+        home.start(chosen=DeviceChoice(Patterns(("tile:*",), ("*",)), Patterns(("tile:bin",), ("TV*",))))
     for tag, name in (("tile:a", ""), ("tile:bin", ""), ("irk:1", "Ann"), ("irk:2", ""), ("irk:3", "tv 2")):
         home.hear(tag, heard_in("Galley"), name=name)
-    home.start(chosen=Devices(Patterns(("tile:*",), ("*",))))
+    home.start(chosen=DeviceChoice(Patterns(("tile:*",), ("*",))))
     assert {name for name in entities(home) if name.endswith(" room")} == {"tile:a room", "irk:1 room"}
 
 

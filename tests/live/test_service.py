@@ -36,7 +36,7 @@ def test_the_units_command_starts_before_its_broker_and_ends_cleanly_with_its_mo
 def test_with_nowhere_to_keep_compiled_code_the_message_says_what_to_set():
     Path("__pycache__").touch()  # A file where a folder is needed stops even root.
     Path("loop.py").write_text(
-        "from locbin._compiled import compiled\n"
+        "from locbin._common.compiled import compiled\n"
         "def one(): return 1\n"
         "one.__module__ = 'locbin.loop'\n"
         "__import__('sys').modules['locbin.loop'] = __import__('sys').modules[__name__]\n"

@@ -13,11 +13,11 @@ from network import Mosquitto, request
 from PIL import Image
 
 import locbin
-from locbin._limits import MAX_UPLOAD_BYTES
+from locbin._common.limits import MAX_UPLOAD_BYTES
 from locbin.formats.plans import drafts
 from locbin.formats.plans.companion import Patterns
 from locbin.formats.plans.schema import DeviceEntry
-from locbin.live.devices import Devices
+from locbin.live.devices import DeviceChoice
 
 SENSORS = [{"name": name, "x": x, "y": y} for name, x, y in (("a", 0, 0), ("b", 8, 0), ("c", 4, 4))]
 ROOMS = [{"name": "West", "rectangle": [0, 0, 4, 4]}, {"name": "East", "rectangle": [4, 0, 8, 4]}]
@@ -240,7 +240,7 @@ def test_heard_devices_are_listed_nearest_first_and_the_choice_survives_a_restar
 def test_each_device_leaves_after_its_own_time():
     home = Household()
     home.start(
-        chosen=Devices(
+        chosen=DeviceChoice(
             Patterns(("keys",)), ticked=[DeviceEntry(id="car", away=600), DeviceEntry(id="cat", away=30)]
         )
     )

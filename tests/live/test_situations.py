@@ -12,7 +12,7 @@ from network import Mosquitto, free_port
 
 import locbin
 from locbin.formats.plans.companion import read_companion
-from locbin.live.devices import Devices
+from locbin.live.devices import DeviceChoice
 
 KEY = "irk:" + "a1" * 16
 UUID = "FEEDFACE-0000-4000-8000-0000C0FFEE01"
@@ -70,7 +70,7 @@ def test_a_beacon_whose_address_changes_goes_by_the_uuid_in_its_topic(chosen):
 
 def test_the_companions_wildcards_match_and_its_names_are_shown():
     home = Household()
-    home.start(chosen=Devices(read_companion(FIXTURES / "devices.yaml").devices))
+    home.start(chosen=DeviceChoice(read_companion(FIXTURES / "devices.yaml").devices))
     for tag in ("keys:1", "keys:12", KEY, "irk:" + "b2" * 16):
         home.hear(tag, heard_in("Galley"))
     assert {name for name in entity_names(home) if name.endswith(" room")} == {

@@ -12,7 +12,7 @@ from conftest import DATASETS, ROOT
 from typer.testing import CliRunner
 
 import locbin
-from locbin._options import as_flags, option, read_option, stated, taking
+from locbin._common.options import as_flags, option, read_option, stated, taking
 from locbin.cli import app, flags
 
 

@@ -1,1 +1,1 @@
-"""Private. The tables that locbin writes: results, exports, logs and recorded surveys."""
+"""The tables that locbin writes: results, exports, logs and recorded surveys. Private."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.model.survey import Survey
 from locbin.simulation.simulator import Recording
 from locbin.site.cells import Cells

@@ -8,8 +8,8 @@ from io import FileIO
 from pathlib import Path
 from typing import Any
 
-from locbin._errors import LocbinError
-from locbin._feedback import log
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log
 from locbin.formats.files import open_input
 from locbin.formats.output.results import csv_lines
 

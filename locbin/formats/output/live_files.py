@@ -7,7 +7,7 @@ from math import isfinite
 from os import PathLike
 from pathlib import Path
 
-from locbin._errors import LocbinError, did_you_mean
+from locbin._common.errors import LocbinError, did_you_mean
 from locbin.formats.decoder import Decoder
 from locbin.formats.files import open_input, replacing
 from locbin.formats.output.growing_csv import Append, appender, first_line, rows_so_far

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from locbin._errors import LocbinError
-from locbin._options import option
+from locbin._common.errors import LocbinError
+from locbin._common.options import option
 from locbin.formats.files import STANDARD_STREAM, FilePath, open_output, replacing
 from locbin.formats.values import as_number_if_whole, as_text
 

@@ -6,8 +6,8 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from locbin._errors import LocbinError, did_you_mean
-from locbin._feedback import log
+from locbin._common.errors import LocbinError, did_you_mean
+from locbin._common.feedback import log
 from locbin.formats.plans.picture import read_picture
 from locbin.formats.plans.schema import AreaEntry, Built, Document, PictureEntry, WallEntry
 from locbin.site.places import Places

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from locbin._errors import LocbinError
-from locbin._limits import MAX_PLAN_BYTES
+from locbin._common.errors import LocbinError
+from locbin._common.limits import MAX_PLAN_BYTES
 from locbin.formats.files import FilePath, blaming, read_small
 from locbin.formats.plans.espresense import config_of, is_true
 from locbin.formats.text import text_of

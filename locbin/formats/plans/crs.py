@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError
-from locbin._feedback import log
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log
 from locbin.formats.units import FOOT_M, US_FOOT_M
 from locbin.site.projection import Projection, could_be_degrees, from_web_mercator
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from locbin._errors import LocbinError
-from locbin._limits import MAX_PLAN_BYTES
-from locbin._recent import Recent
+from locbin._common.errors import LocbinError
+from locbin._common.limits import MAX_PLAN_BYTES
+from locbin._common.recent import Recent
 from locbin.formats.files import blaming, locked, read_small, replacing
 from locbin.formats.output.results import Record
 from locbin.formats.plans.building import build_site, floors_of

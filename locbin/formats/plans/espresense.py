@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import yaml
 
-from locbin._errors import LocbinError, did_you_mean
-from locbin._feedback import log
+from locbin._common.errors import LocbinError, did_you_mean
+from locbin._common.feedback import log
 from locbin.formats.decoder import node_id, snake_case
 from locbin.site.sensors import name_key
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from locbin._errors import LocbinError
+from locbin._common.errors import LocbinError
 from locbin.formats.plans.crs import to_metres
 from locbin.site.projection import Projection
 

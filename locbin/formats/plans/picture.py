@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError
-from locbin._feedback import log
-from locbin._limits import MAX_PLAN_BYTES
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log
+from locbin._common.limits import MAX_PLAN_BYTES
 from locbin.formats.files import read_small
 from locbin.formats.plans.schema import PictureEntry
 from locbin.site.plan import Picture

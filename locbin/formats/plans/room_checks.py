@@ -5,7 +5,7 @@ from itertools import combinations
 import shapely
 from shapely.geometry.base import BaseGeometry
 
-from locbin._errors import LocbinError
+from locbin._common.errors import LocbinError
 from locbin.formats.plans.building import SAME_WALL_M, outline_of
 from locbin.formats.plans.schema import AreaEntry
 

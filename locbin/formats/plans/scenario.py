@@ -7,11 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError
-from locbin._feedback import log
-from locbin._limits import MAX_PLAN_BYTES
-from locbin._options import option
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log
+from locbin._common.limits import MAX_PLAN_BYTES
+from locbin._common.options import option
 from locbin.formats.files import FilePath, blaming, read_small
 from locbin.formats.plans.building import build_site
 from locbin.formats.plans.espresense import espresense_content

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Self, get_args
 
 from pydantic import AfterValidator, BaseModel, Field, ValidationError, model_validator
 
-from locbin._errors import LocbinError, did_you_mean
-from locbin._limits import MAX_DEVICES, MAX_NAME_CHARACTERS, MAX_SENSORS
+from locbin._common.errors import LocbinError, did_you_mean
+from locbin._common.limits import MAX_DEVICES, MAX_NAME_CHARACTERS, MAX_SENSORS
 from locbin.formats.values import parse_label, parse_name
 from locbin.simulation.scenario import Metres, Placement, Propagation, Section, SurveyPlan, Sweep, Targets
 from locbin.site.plan import MATERIAL_LOSS_DB

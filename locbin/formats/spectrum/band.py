@@ -10,9 +10,9 @@ from typing import Self
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError
-from locbin._options import option
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError
+from locbin._common.options import option
 from locbin.formats.spectrum.hops import Hop, Row, Tally
 
 PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}

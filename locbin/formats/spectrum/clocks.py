@@ -10,7 +10,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.formats.spectrum.receiver import HEAD_SWEEPS, Receiver, Span
 from locbin.formats.spectrum.windows import Grid
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._errors import LocbinError, counted
+from locbin._common.arrays import Floats
+from locbin._common.errors import LocbinError, counted
 from locbin.formats.times import parse_time
 
 # The tools' own messages may come first, if standard error went to the same file.

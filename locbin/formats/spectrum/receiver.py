@@ -9,7 +9,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from locbin._errors import LocbinError
+from locbin._common.errors import LocbinError
 from locbin.formats.spectrum.band import Band, BandReader, Sweep
 from locbin.formats.spectrum.hops import Tally, rows_of
 from locbin.formats.text import lines_of

@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
-from locbin._errors import LocbinError, counted, some_of
-from locbin._options import option
+from locbin._common.errors import LocbinError, counted, some_of
+from locbin._common.options import option
 from locbin.formats.spectrum.clocks import FURTHEST_S, clock_ahead_s
 from locbin.formats.spectrum.receiver import Receiver, Span, as_date, level_db
 from locbin.formats.spectrum.spots import Spots

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from locbin._arrays import Floats, to_dbm
-from locbin._limits import MAX_CELLS, MAX_SENSORS
+from locbin._common.arrays import Floats, to_dbm
+from locbin._common.limits import MAX_CELLS, MAX_SENSORS
 from locbin.formats.levels import LevelCleaner, cleaner_for, positive_levels
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.headings import is_never_a_sensor

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from functools import lru_cache
 
-from locbin._limits import MAX_SENSORS
+from locbin._common.limits import MAX_SENSORS
 from locbin.formats.tables.known_headings import KNOWN, LIKE_A_LEVEL, NOT_A_SENSOR, OF_A_PLACE
 from locbin.formats.units import METRES, unit_called
 from locbin.formats.values import RELATIVE_UNIT, is_number

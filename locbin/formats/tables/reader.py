@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from locbin._errors import LocbinError
+from locbin._common.errors import LocbinError
 from locbin.formats.files import STANDARD_STREAM, FilePath, open_input
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.roles.choice import choose_roles

@@ -7,9 +7,9 @@ from itertools import chain, count
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, Ints
-from locbin._errors import counted, some_of
-from locbin._options import option, read_option
+from locbin._common.arrays import Bools, Floats, Ints
+from locbin._common.errors import counted, some_of
+from locbin._common.options import option, read_option
 from locbin.formats.decoder import UNKNOWN, Decoder
 from locbin.formats.levels import positive_levels
 from locbin.formats.read_options import ReadOptions

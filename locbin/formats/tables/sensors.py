@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from locbin._errors import LocbinError
-from locbin._feedback import log
-from locbin._limits import MAX_PLAN_BYTES, MAX_SENSORS
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log
+from locbin._common.limits import MAX_PLAN_BYTES, MAX_SENSORS
 from locbin.formats.files import read_small
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.frames.positions import Origin

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from locbin._arrays import Texts
-from locbin._errors import LocbinError
-from locbin._feedback import log
-from locbin._options import read_option
+from locbin._common.arrays import Texts
+from locbin._common.errors import LocbinError
+from locbin._common.feedback import log
+from locbin._common.options import read_option
 from locbin.evaluation.scores import Sighting
 from locbin.formats.files import open_input
 from locbin.formats.output.results import DEGREES, JSON_SUFFIXES

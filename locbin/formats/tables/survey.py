@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from locbin._arrays import Bools, Ints, Texts
-from locbin._errors import counted, some_of
-from locbin._feedback import progress
-from locbin._limits import MAX_SENSORS, MAX_SURVEY_LEVELS
-from locbin._options import option, read_option
+from locbin._common.arrays import Bools, Ints, Texts
+from locbin._common.errors import counted, some_of
+from locbin._common.feedback import progress
+from locbin._common.limits import MAX_SENSORS, MAX_SURVEY_LEVELS
+from locbin._common.options import option, read_option
 from locbin.formats.levels import LevelCleaner, cleaner_for, positive_levels
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.frames.places import placed

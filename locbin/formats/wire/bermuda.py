@@ -10,8 +10,8 @@ from hashlib import sha256
 from math import isfinite
 from typing import Any, NamedTuple
 
-from locbin._errors import LocbinError
-from locbin._limits import MAX_NAME_CHARACTERS
+from locbin._common.errors import LocbinError
+from locbin._common.limits import MAX_NAME_CHARACTERS
 from locbin.formats.values import parse_name
 
 _SECRET_KEY = re.compile(r"[0-9a-f]{32}", re.IGNORECASE)

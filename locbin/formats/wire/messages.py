@@ -7,8 +7,8 @@ from functools import lru_cache
 from math import isfinite, nan
 from typing import Any, NamedTuple
 
-from locbin._errors import LocbinError
-from locbin._limits import MAX_DEVICES, MAX_MESSAGE_BYTES, MAX_NAME_CHARACTERS
+from locbin._common.errors import LocbinError
+from locbin._common.limits import MAX_DEVICES, MAX_MESSAGE_BYTES, MAX_NAME_CHARACTERS
 from locbin.formats.decoder import Decoder
 from locbin.formats.find3 import find3_scan
 from locbin.formats.tables.headings import is_long, roles_of, without_unit

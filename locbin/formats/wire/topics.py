@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from zlib import crc32
 
-from locbin._errors import LocbinError
+from locbin._common.errors import LocbinError
 from locbin.formats.output.results import Record
 
 DISCOVERY = "homeassistant"

@@ -12,11 +12,11 @@ from math import inf
 from threading import Event
 from urllib.parse import urlsplit
 
-from locbin._errors import LocbinError
-from locbin._options import option
+from locbin._common.errors import LocbinError
+from locbin._common.options import option
 from locbin.formats.wire.bermuda import Dump, parse_dump
 from locbin.formats.wire.messages import Message, Presence, Report
-from locbin.live.census import Area
+from locbin.live.census import SensorArea
 from locbin.live.run import Run
 
 TOKEN = "LOCBIN_HOME_ASSISTANT_TOKEN"
@@ -95,7 +95,7 @@ class Bermuda:
         self._polls_to_whole = POLLS_PER_WHOLE
         self._site = dump
         areas = {
-            scanner.name: Area(scanner.area or scanner.name, scanner.floor)
+            scanner.name: SensorArea(scanner.area or scanner.name, scanner.floor)
             for scanner in dump.scanners.values()
         }
         run.intake.census.announce(areas, {device.tag: device.name for device in dump.devices.values()})

@@ -4,8 +4,8 @@ import re
 from contextlib import suppress
 from functools import partial
 
-from locbin._errors import LocbinError
-from locbin._options import option
+from locbin._common.errors import LocbinError
+from locbin._common.options import option
 from locbin.formats.wire.messages import parse_level_of
 from locbin.live.intake import Intake
 from locbin.live.run import Run

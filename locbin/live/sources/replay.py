@@ -8,7 +8,7 @@ from math import isnan
 from pathlib import Path
 from threading import Event
 
-from locbin._feedback import log
+from locbin._common.feedback import log
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source
 from locbin.formats.tables.readings import Readings, open_readings

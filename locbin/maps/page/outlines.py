@@ -7,7 +7,7 @@ import shapely
 from numpy.typing import ArrayLike
 from shapely.geometry.base import BaseGeometry
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.formats.output.results import Record
 from locbin.maps.extent import Extent, label_spot, wall_width
 from locbin.site.geometry import polygons_of

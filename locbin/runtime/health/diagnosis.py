@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.model.columns import SURVEYED
 from locbin.model.settings import DEFAULT_COVERAGE
 from locbin.runtime.frame import Fix

@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from locbin._errors import counted, some_of
-from locbin._options import option
+from locbin._common.errors import counted, some_of
+from locbin._common.options import option
 from locbin.runtime.frame import Fix
 from locbin.runtime.health.faults import OFFSET, SILENT, Fault
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from locbin._arrays import Bools, Ints
+from locbin._common.arrays import Bools, Ints
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Frame
 from locbin.runtime.health.faults import Fault

@@ -9,9 +9,9 @@ from math import isnan, log
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, to_dbm
-from locbin._limits import MAX_DEVICES
-from locbin._recent import Recent
+from locbin._common.arrays import Bools, Floats, to_dbm
+from locbin._common.limits import MAX_DEVICES
+from locbin._common.recent import Recent
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Frame
 from locbin.runtime.health.faults import OFFSET, SILENT, STUCK, Fault

@@ -12,7 +12,7 @@ from statistics import median
 import numpy as np
 from scipy.sparse import csr_array
 
-from locbin._arrays import Bools, Floats, Ints
+from locbin._common.arrays import Bools, Floats, Ints
 from locbin.model.detection import LOST, STRAY, smoother
 from locbin.model.occupancy import log_prior
 from locbin.model.promise import UNSURE

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_array
 
-from locbin._arrays import Bools, Floats, Ints
-from locbin._compiled import compiled
+from locbin._common.arrays import Bools, Floats, Ints
+from locbin._common.compiled import compiled
 from locbin.model.trained import Trained
 from locbin.model.validation import Kernel
 from locbin.runtime.measurement.interface import GainEvidence

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, Ints
+from locbin._common.arrays import Bools, Floats, Ints
 
 # A spread that allows any gain, even that of a receiver with a scale of its own.
 ANY_GAIN_DB = 100.0

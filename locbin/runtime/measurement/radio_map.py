@@ -13,8 +13,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from locbin._arrays import Bools, Floats, Ints
-from locbin._compiled import compiled
+from locbin._common.arrays import Bools, Floats, Ints
+from locbin._common.compiled import compiled
 from locbin.model.columns import Columns
 from locbin.model.detection import LOST, STRAY, detection
 from locbin.model.trained import Trained

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from locbin._arrays import Bools, to_dbm
+from locbin._common.arrays import Bools, to_dbm
 from locbin.model.trained import Trained
 from locbin.runtime.devices import Device, Reach
 from locbin.runtime.frame import Frame

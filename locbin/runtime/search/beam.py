@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from locbin._arrays import Ints
+from locbin._common.arrays import Ints
 from locbin.model.columns import INTERPOLATED, SURVEYED
 from locbin.runtime.search.pool import MOST_KEPT, NEGLIGIBLE_NATS, Pool
 

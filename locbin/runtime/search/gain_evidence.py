@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, Ints, to_dbm, to_mw
+from locbin._common.arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin.runtime.search.likelihood import Likelihood, Scorer
 from locbin.runtime.search.scoring import LEVEL, amplified, score_extensions
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from locbin._arrays import Floats, to_mw
+from locbin._common.arrays import Floats, to_mw
 from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
 
 # A target's own gain is searched in these steps, this far either side of the common one.

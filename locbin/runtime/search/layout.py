@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from locbin._arrays import Floats, to_dbm
+from locbin._common.arrays import Floats, to_dbm
 from locbin.model.trained import Trained
 from locbin.runtime.belief import Spots
 from locbin.runtime.search.gains import free_gains_db

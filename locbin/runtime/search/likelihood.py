@@ -10,7 +10,7 @@ from math import lgamma, log, pi
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from locbin._arrays import Bools, Floats, Ints, to_dbm
+from locbin._common.arrays import Bools, Floats, Ints, to_dbm
 from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
 from locbin.model.trained import Trained
 from locbin.runtime.belief import Spots

@@ -8,8 +8,8 @@ from math import exp, lgamma, log
 
 import numpy as np
 
-from locbin._arrays import Floats, Ints
-from locbin._compiled import compiled
+from locbin._common.arrays import Floats, Ints
+from locbin._common.compiled import compiled
 from locbin.runtime.search.scoring import score_sets
 
 # To list and score this many sets costs about as much as the beam, which takes over beyond them.

@@ -6,7 +6,7 @@ from math import exp, inf, lgamma, log
 
 import numpy as np
 
-from locbin._arrays import Floats, Ints
+from locbin._common.arrays import Floats, Ints
 from locbin.model.columns import INTERPOLATED
 from locbin.runtime.search.likelihood import Likelihood
 from locbin.runtime.search.tube import Tube

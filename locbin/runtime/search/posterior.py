@@ -5,7 +5,7 @@ from math import log
 
 import numpy as np
 
-from locbin._arrays import Floats, Ints
+from locbin._common.arrays import Floats, Ints
 from locbin.runtime.belief import Belief, Spots
 from locbin.runtime.search.likelihood import Scorer
 from locbin.runtime.search.pool import MOST_KEPT, NEGLIGIBLE_NATS, Pool, log_sum

@@ -9,8 +9,8 @@ from math import log
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, Ints
-from locbin._compiled import compiled
+from locbin._common.arrays import Bools, Floats, Ints
+from locbin._common.compiled import compiled
 from locbin.runtime.search.pool import UNRESOLVED, Group, Pool, log_sum
 from locbin.runtime.search.scoring import fast_exp, score_extensions
 

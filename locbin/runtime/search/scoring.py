@@ -6,8 +6,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from locbin._arrays import Bools, Floats, Ints, to_mw
-from locbin._compiled import compiled, inlined
+from locbin._common.arrays import Bools, Floats, Ints, to_mw
+from locbin._common.compiled import compiled, inlined
 from locbin.model.detection import LOST
 
 SKIP = 0

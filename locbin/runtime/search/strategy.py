@@ -5,8 +5,8 @@ from math import log, pi
 
 import numpy as np
 
-from locbin._arrays import Floats, Ints
-from locbin._compiled import compiled
+from locbin._common.arrays import Floats, Ints
+from locbin._common.compiled import compiled
 from locbin.model.columns import INTERPOLATED
 from locbin.model.trained import Trained
 from locbin.runtime.search.beam import grow, polish

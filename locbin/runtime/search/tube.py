@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, Ints
-from locbin._compiled import compiled
+from locbin._common.arrays import Bools, Floats, Ints
+from locbin._common.compiled import compiled
 
 
 @dataclass(frozen=True)

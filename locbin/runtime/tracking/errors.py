@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.model.trained import Trained
 
 # Two coordinates and a gain are fitted to each frame, and leave no residual with as few sensors.

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._compiled import compiled
+from locbin._common.arrays import Floats
+from locbin._common.compiled import compiled
 from locbin.runtime.tracking.motion import MotionModel
 
 # The chance that a frame says nothing of where its target is. So one frame alone never moves a track far.

@@ -10,8 +10,8 @@ mode has models of several sizes.
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._compiled import compiled
+from locbin._common.arrays import Floats
+from locbin._common.compiled import compiled
 
 # Each model's jitter and drift in dB. Jitter spans ten-second means of a beacon to single packets of a wrist.
 RESTING = ((0.3, 0.15), (0.6, 0.15), (1.2, 0.15), (2.4, 0.15), (4.8, 0.15))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array, eye_array
 from scipy.sparse.linalg import SuperLU, splu
 
-from locbin._arrays import Floats, Ints
+from locbin._common.arrays import Floats, Ints
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.site.paths import walking_graph

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.runtime.belief import Belief
 from locbin.runtime.locator import Locator
 from locbin.site.plan import Plan

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.model.columns import SURVEYED
 from locbin.model.trained import Trained
 from locbin.model.validation import Tuning

@@ -5,7 +5,7 @@ from math import exp
 
 import numpy as np
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.runtime.tracking.errors import LastingErrors
 from locbin.runtime.tracking.grid_filter import Estimate
 from locbin.runtime.tracking.modes import ModeSwitch

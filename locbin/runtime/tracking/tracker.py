@@ -6,8 +6,8 @@ from itertools import count
 
 import numpy as np
 
-from locbin._limits import MAX_DEVICES
-from locbin._recent import Recent
+from locbin._common.limits import MAX_DEVICES
+from locbin._common.recent import Recent
 from locbin.runtime.belief import NOBODY
 from locbin.runtime.devices import Device
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, UNEXPLAINED, Fix

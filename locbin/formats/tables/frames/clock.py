@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.formats import times
 from locbin.formats.tables.headings import OF_A_DATE, role_of
 from locbin.formats.tables.typed.blocks import Block, seconds_of

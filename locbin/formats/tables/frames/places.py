@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from locbin._arrays import Floats, Texts
-from locbin._errors import some_of
+from locbin._common.arrays import Floats, Texts
+from locbin._common.errors import some_of
 from locbin.formats.tables.frames.positions import Origin
 from locbin.formats.tables.frames.rows import Rows
 from locbin.formats.tables.roles.doubts import MOST_FLOORS

@@ -6,9 +6,9 @@ from functools import cache, partial
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._limits import MAX_COORDINATE_M
-from locbin._options import option
+from locbin._common.arrays import Floats
+from locbin._common.limits import MAX_COORDINATE_M
+from locbin._common.options import option
 from locbin.formats.tables.typed.blocks import Block
 from locbin.formats.tables.typed.table import Table
 from locbin.formats.units import METRES

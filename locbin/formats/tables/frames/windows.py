@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from locbin._arrays import Bools, Floats, Ints, Texts, to_dbm, to_mw
-from locbin._options import read_option
+from locbin._common.arrays import Bools, Floats, Ints, Texts, to_dbm, to_mw
+from locbin._common.options import read_option
 from locbin.formats.tables.typed.table import Table
 
 # A beacon's packet reaches all receivers at once too, but several times a second.

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from locbin._options import read_option
+from locbin._common.options import read_option
 from locbin.formats.tables.headings import hints_at, is_like_a_level, is_long, unit_of, words_of
 from locbin.formats.tables.roles.long_form import find_packets, find_slots, holds_levels
 from locbin.formats.tables.roles.time_columns import find_time

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from locbin._arrays import Floats, Texts
+from locbin._common.arrays import Floats, Texts
 from locbin.formats.tables.headings import is_never_a_sensor, reserved
 from locbin.formats.tables.typed.table import Table
 from locbin.model.survey import Survey

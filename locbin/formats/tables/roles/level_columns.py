@@ -4,7 +4,7 @@ from collections.abc import Container
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats
+from locbin._common.arrays import Bools, Floats
 from locbin.formats.levels import WEAK_DBM, LevelCleaner, positive_levels
 from locbin.formats.tables.headings import is_like_a_level, is_never_a_sensor, reserved, without_unit
 from locbin.formats.tables.roles.long_form import refuse_lists

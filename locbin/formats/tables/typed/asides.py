@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.formats.tables.headings import is_row_of_units
 from locbin.formats.tables.typed.blocks import Block
 from locbin.formats.tables.typed.remarks import Remarks

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from locbin._arrays import Bools, Floats, Ints
+from locbin._common.arrays import Bools, Floats, Ints
 from locbin.formats.values import is_blank
 
 Objects = NDArray[np.object_]

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from locbin._errors import LocbinError, did_you_mean, some_of
-from locbin._limits import MAX_SENSORS
-from locbin._options import read_option
+from locbin._common.errors import LocbinError, did_you_mean, some_of
+from locbin._common.limits import MAX_SENSORS
+from locbin._common.options import read_option
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.headings import roles_of, without_unit
 from locbin.formats.tables.typed.remarks import Remarks

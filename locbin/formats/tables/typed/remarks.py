@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from locbin._errors import LocbinError, counted
-from locbin._feedback import log
+from locbin._common.errors import LocbinError, counted
+from locbin._common.feedback import log
 
 
 class Remarks:

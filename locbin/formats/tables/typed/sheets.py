@@ -10,8 +10,8 @@ from typing import Any, BinaryIO, NamedTuple, Protocol
 
 import pandas as pd
 
-from locbin._errors import LocbinError
-from locbin._limits import MAX_LINE_CHARACTERS, MAX_UNPACKED_BYTES
+from locbin._common.errors import LocbinError
+from locbin._common.limits import MAX_LINE_CHARACTERS, MAX_UNPACKED_BYTES
 from locbin.formats.find3 import NOT_A_SCAN, find3_scan
 from locbin.formats.tables.headings import OF_NUMBERS
 from locbin.formats.tables.typed.blocks import Block

@@ -6,9 +6,9 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats, Texts
-from locbin._errors import LocbinError, some_of
-from locbin._options import read_option
+from locbin._common.arrays import Bools, Floats, Texts
+from locbin._common.errors import LocbinError, some_of
+from locbin._common.options import read_option
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.headings import OF_TIME, is_relative, role_of, unit_of
 from locbin.formats.tables.typed.asides import Asides

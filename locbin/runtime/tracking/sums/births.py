@@ -6,7 +6,7 @@ with the long tails of Student's t, since the next transmitter may always be of 
 
 import numpy as np
 
-from locbin._arrays import Floats, Ints, to_dbm, to_mw
+from locbin._common.arrays import Floats, Ints, to_dbm, to_mw
 from locbin.runtime.search.gains import GainPrior
 from locbin.runtime.search.likelihood import Scorer
 from locbin.runtime.search.scoring import amplified, moments_of

@@ -12,7 +12,7 @@ from math import log
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats
+from locbin._common.arrays import Bools, Floats
 from locbin.runtime.search.pool import log_sum
 from locbin.runtime.tracking.clock import FRAME_S
 from locbin.runtime.tracking.sums.headings import HeadingModel

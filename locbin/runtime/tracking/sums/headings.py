@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import block_diag, coo_array, csr_array, diags_array, eye_array, vstack
 from scipy.sparse.csgraph import dijkstra
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.site.paths import walking_graph
 from locbin.site.places import Places
 from locbin.site.plan import Plan

@@ -13,7 +13,7 @@ from itertools import combinations
 
 import numpy as np
 
-from locbin._arrays import Floats, to_dbm, to_mw
+from locbin._common.arrays import Floats, to_dbm, to_mw
 from locbin.runtime.search.pool import log_sum
 from locbin.runtime.tracking.sums.events import HOPELESS, Event, jitter_db
 from locbin.runtime.tracking.sums.headings import HeadingModel

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats
+from locbin._common.arrays import Bools, Floats
 from locbin.runtime.tracking.sums.signatures import SignatureFilter
 from locbin.runtime.tracking.sums.steady_sum import SteadySum
 

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtri
 
-from locbin._arrays import Floats, Ints, to_dbm, to_mw
+from locbin._common.arrays import Floats, Ints, to_dbm, to_mw
 from locbin.runtime.search.likelihood import Likelihood
 from locbin.runtime.search.scoring import LEVEL, score_extensions
 from locbin.runtime.tracking.sums.births import BirthModel

@@ -4,9 +4,9 @@ from itertools import count
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._limits import MAX_DEVICES
-from locbin._recent import Recent
+from locbin._common.arrays import Floats
+from locbin._common.limits import MAX_DEVICES
+from locbin._common.recent import Recent
 
 
 class Numbering:

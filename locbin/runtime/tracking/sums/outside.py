@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 
 # In each of this many directions, this share of the site's width past its rim, and of any power.
 DIRECTIONS = 16

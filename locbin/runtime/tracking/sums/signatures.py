@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from locbin._arrays import Bools, Floats
-from locbin._compiled import compiled
+from locbin._common.arrays import Bools, Floats
+from locbin._common.compiled import compiled
 
 DEGREES_OF_FREEDOM = 5.0
 ITERATIONS = 5

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.runtime.tracking.sums.step import Step
 from locbin.runtime.tracking.sums.tracker import SumTracker
 

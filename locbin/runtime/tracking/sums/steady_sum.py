@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from locbin._arrays import Floats, to_dbm, to_mw
+from locbin._common.arrays import Floats, to_dbm, to_mw
 
 # The shared size counts as this many frames of a sensor's own, of which the latest count up to a limit.
 PRIOR_FRAMES = 3.0

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 from locbin.runtime.frame import Fix
 from locbin.runtime.locator import Locator
 

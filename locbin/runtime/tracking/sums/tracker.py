@@ -6,9 +6,9 @@ from math import exp, log
 
 import numpy as np
 
-from locbin._arrays import Floats
-from locbin._limits import MAX_DEVICES
-from locbin._recent import Recent
+from locbin._common.arrays import Floats
+from locbin._common.limits import MAX_DEVICES
+from locbin._common.recent import Recent
 from locbin.model.columns import SURVEYED
 from locbin.model.promise import SURE
 from locbin.runtime.frame import OK, Fix

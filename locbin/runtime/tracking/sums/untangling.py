@@ -7,7 +7,7 @@ first track takes the one further along the line from the second's mean to its o
 
 import numpy as np
 
-from locbin._arrays import Floats
+from locbin._common.arrays import Floats
 
 # Beliefs that share less than this have not met.
 OVERLAP = 1e-3

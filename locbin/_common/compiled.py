@@ -13,7 +13,7 @@ import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache
 
-from locbin._feedback import log
+from locbin._common.feedback import log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -67,7 +67,7 @@ def _ingredients(value: Any, seen: set[FunctionType]) -> Iterator[object]:
             enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
             yield from _ingredients((value.__code__, value.__defaults__, *used, *enclosed), seen)
     else:  # Such as a class or a module of ours, which may lead anywhere.
-        yield from map(_digest_of, sorted(Path(__file__).parent.rglob("*.py")))
+        yield from map(_digest_of, sorted(Path(__file__).parents[1].rglob("*.py")))
 
 
 def _name_in_a_library(value: object) -> str | None:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import TypeVar
 
-from locbin._errors import LocbinError
-from locbin._options import option
-from locbin._threads import one_thread
+from locbin._common.errors import LocbinError
+from locbin._common.options import option
+from locbin._common.threads import one_thread
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
