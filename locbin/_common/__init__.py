@@ -1,1 +1,1 @@
-"""What every folder uses: errors, limits, options, array types, compiling and running in parallel. Private."""
+"""What every folder uses: errors, limits, options, array types, compiling and parallel runs. Private."""

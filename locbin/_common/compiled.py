@@ -75,7 +75,7 @@ def _name_in_a_library(value: object) -> str | None:
         return value.__name__
     name = getattr(value, "__name__", None)
     home = name if isinstance(value, ModuleType) else getattr(value, "__module__", None)
-    return f"{home}.{name}" if name and home and home.partition(".")[0] != __package__ else None
+    return f"{home}.{name}" if name and home and home.partition(".")[0] != "locbin" else None
 
 
 def _names_in(code: CodeType) -> Iterator[str]:

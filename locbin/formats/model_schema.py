@@ -37,7 +37,7 @@ from locbin.site.plan import Area, Floor, Picture, Plan, Wall
 from locbin.site.projection import Projection
 from locbin.site.sensors import Sensors
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def _with_levels_as_sent(model: dict[str, Any]) -> dict[str, Any]:
@@ -142,4 +142,5 @@ MODEL = Part(
     learnt=Field(Maybe(LEARNT), since=2),
     tuning=Field(TUNING, since=3),
     validation=Field(Maybe(VALIDATION), since=3),
+    assumed_cells=Field(Many(TEXT), since=5),
 )

@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable
+from itertools import compress
 from threading import Event
 
 import numpy as np
@@ -18,7 +19,7 @@ from locbin.formats.wire.messages import Report
 from locbin.live.devices import is_node, sender_of, without_secrets
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.inbox import Inbox, Timers
-from locbin.live.sensor_status import SensorStatus
+from locbin.live.sensor_status import OFFLINE, SensorStatus
 from locbin.model.expectation import expectation
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Fix, Frame
@@ -123,6 +124,9 @@ class Engine:
         self._pipeline.listen_to(self._present & up, online)
 
     def _answer(self, frame: Frame, reports: int) -> None:
+        heard_by = list(compress(self._names, np.isfinite(frame.level_dbm)))
+        if frame.tag and heard_by and all(self.sensors.of(name) == OFFLINE for name in heard_by):
+            return  # They went down while it waited, and its fix would read as a departure.
         for take in self.on_frame:
             take(frame)
         outside = self._pipeline.reception.outside

@@ -26,8 +26,8 @@ class Trained:
 
     Log-likelihoods are divided by `redundancy`, which is above 1 where sensors err together. There is a
     `path_loss` if some of the dictionary rests on geometry. The survey may have no rows, and
-    there is a `validation` if it has enough to hold some out. The rows of `assumed_cells` were never
-    measured: such a model is built anew on each start, and not stored.
+    there is a `validation` if it has enough to hold some out. The rows of `assumed_cells` were
+    never measured.
     """
 
     sensors: Sensors

@@ -109,6 +109,7 @@ def test_a_device_keeps_its_room_for_an_hour_while_its_only_node_is_offline(come
     all_online(home)
     home.hear("car", {"sleep": -66}, times=6)
     home.hear("phone", heard_in("Sleep"), every=30)
+    home.hear("car", {"sleep": -66}, every=0)
     home.send("espresense/rooms/sleep/status", "offline")
     home.wait(3000)
     assert home.rooms_of("car") == ["Sleep"] and present(home) == ["car"]
@@ -118,7 +119,7 @@ def test_a_device_keeps_its_room_for_an_hour_while_its_only_node_is_offline(come
         home.send("espresense/rooms/sleep/status", "online")
     home.wait(100)
     assert home.rooms_of("car") == ["Sleep"]
-    home.wait(30 if comes_back else 500)
+    home.wait(30 if comes_back else 510)
     assert home.rooms_of("car") == ["Sleep", "not_home"] and present(home) == []
 
 

@@ -41,7 +41,7 @@ class Reception:
         reach = device.reach
         is_lone = _is_lone(reach, heard, device.clock.elapsed_s)
         # If the others are all down instead, a faint device is in no room that can be told either.
-        witnesses = listening if is_lone else listening & working
+        witnesses = listening if reach.frames >= LONE_FRAMES and is_lone else listening & working
         reach.is_outside = self._is_outside(frame, heard, witnesses, reach.is_outside)
         if reach.is_outside:
             self.outside += 1
