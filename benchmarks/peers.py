@@ -4,6 +4,7 @@ A peer takes a survey and readings, and gives its own name and a result.
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -100,7 +101,11 @@ def _least_misfit(power_mw: Floats, heard_mw: Floats, penalty: float) -> Bools:
     is_x = np.arange(n + 2 * m) < n
     fit = LinearConstraint(np.hstack([power_mw[heard] / heard_mw[heard, None], np.eye(m), -np.eye(m)]), 1, 1)
     bounds = Bounds(0, np.where(is_x, 1, np.inf))
-    return milp(np.where(is_x, penalty, 1), integrality=is_x, bounds=bounds, constraints=fit).x[:n] > 0.5
+    solve = partial(milp, np.where(is_x, penalty, 1), integrality=is_x, bounds=bounds, constraints=fit)
+    solution = solve()
+    if not solution.success:  # Its presolve fails on a rare frame.
+        solution = solve(options={"presolve": False})
+    return solution.x[:n] > 0.5
 
 
 def _levels(rows: pd.DataFrame, survey: pd.DataFrame) -> pd.DataFrame:

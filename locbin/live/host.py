@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from threading import Event, Lock
 
-from locbin._common.errors import LocbinError
+from locbin._common.feedback import log
 from locbin.formats.output.results import Record
 from locbin.live.run import Run
 from locbin.live.session import Workers
@@ -32,7 +32,8 @@ class Host:
             self._workers.close()
             try:
                 self._begin(self._start())
-            except LocbinError as error:
+            except Exception as error:  # The page must stay up, to mend the site from.
+                log.debug("The next run failed to start.", exc_info=True)
                 self._begin(self._wait())
                 self.run.diagnostics.alarm("site", f"Nothing is being located. {error}")
 

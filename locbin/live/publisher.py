@@ -14,8 +14,8 @@ from locbin.formats.wire.topics import AWAY, Topics
 from locbin.live.devices import is_node
 from locbin.live.inbox import Timers
 from locbin.live.intake import Intake
+from locbin.live.presence import RoomPresence
 from locbin.live.sensor_status import ONLINE
-from locbin.live.whereabouts import Whereabouts
 from locbin.runtime.health.faults import SILENT, STUCK
 
 TICK_S = 0.25
@@ -42,7 +42,7 @@ class Publisher:
         self._intake = intake
         self._devices = intake.devices
         self._site_name = rooms.plan.name
-        self._whereabouts = Whereabouts(rooms, timers, intake.sensors, clock)
+        self._presence = RoomPresence(rooms, timers, intake.sensors, clock)
         self._followed: dict[str, tuple[str, str]] = {}
         for tag in self._devices.listed:
             self._follow(tag)
@@ -76,7 +76,7 @@ class Publisher:
     def fall_silent(self) -> None:
         with self._lock:
             self._is_connected = False
-            self._whereabouts.listen(False)
+            self._presence.listen(False)
 
     def correct(self, status: str) -> None:
         """The broker holds this status. After a power cut, the old run's last will comes late."""
@@ -103,7 +103,7 @@ class Publisher:
             }
             # A neighbour's phone is heard from outside too, and is nobody's business.
             is_stranger = entry.is_outside and tag not in self._followed
-            has_changed_room = not is_stranger and self._whereabouts.note(entry)
+            has_changed_room = not is_stranger and self._presence.note(entry)
             if tag and entry.rooms and self._follow(tag):
                 self._tell_changes(self._discovery())
             if has_changed_room or not tag:
@@ -118,10 +118,10 @@ class Publisher:
     def update(self) -> None:
         with self._lock:
             topics = self._topics
-            whereabouts = self._whereabouts
+            presence = self._presence
             is_deaf = self._intake.sensors.are_all_down
-            whereabouts.listen(self._is_connected and not is_deaf)
-            counts = whereabouts.counts()
+            presence.listen(self._is_connected and not is_deaf)
+            counts = presence.counts()
             state: dict[str, str | Record] = {topics.count: str(counts.total())}
             state |= {topic: str(counts[room]) for room, topic in topics.rooms.items()}
             for tag in self._followed:
@@ -135,10 +135,10 @@ class Publisher:
     def _state_of(self, tag: str) -> dict[str, str | Record]:
         """By topic. One that was told to be away stays so, and a broker that has lost that is told again."""
         room, attributes = self._followed[tag]
-        seen = self._whereabouts.present.get(tag)
+        seen = self._presence.present.get(tag)
         if seen:
             self._away.discard(tag)
-        elif self._told.get(room) != AWAY and (self._whereabouts.has_waited_for(tag) or tag in self._away):
+        elif self._told.get(room) != AWAY and (self._presence.has_waited_for(tag) or tag in self._away):
             self._away.add(tag)
         else:
             return {}
@@ -195,6 +195,6 @@ class Publisher:
         counts -= Counter(
             place for topic, place in found.items() if topic.endswith("/room") and topic not in rooms
         )
-        self._whereabouts.recall(
+        self._presence.recall(
             {tag: (place, details.get(tag, {})) for tag, place in places.items() if place != AWAY}, counts
         )

@@ -45,7 +45,7 @@ class LastSeen:
     outside: "LastSeen | None" = None
 
 
-class Whereabouts:
+class RoomPresence:
     """Not safe for threads."""
 
     def __init__(
