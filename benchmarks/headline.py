@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
-from peers import centroid, fingerprinting, highs
+from peers import centroid, fewest_targets, fingerprinting, least_misfit
 
 import locbin
 
@@ -47,10 +47,15 @@ CASES = [
         "office/surveyed",
         {},
         EXACT,
-        highs,
+        least_misfit,
     ),
     Case(
-        "up to five that come, stay and go on other spots, tracked", SUMS, "office/visits", TRACK, OSPA, highs
+        "up to five that come, stay and go on other spots, tracked",
+        SUMS,
+        "office/visits",
+        TRACK,
+        OSPA,
+        fewest_targets,
     ),
     Case("six weak ones that send in bursts, tracked", SUMS, "office/bursts", TRACK, OSPA),
     Case("one BLE beacon there, with no survey, after learning", REAL, "office/spots", {}, ERROR, None),

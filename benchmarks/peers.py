@@ -68,7 +68,7 @@ def centroid(sensors: pd.DataFrame) -> Callable[[pd.DataFrame, pd.DataFrame], tu
     return peer
 
 
-def highs(survey: pd.DataFrame, readings: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+def least_misfit(survey: pd.DataFrame, readings: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     """The binary x that makes Σ |(Ax)ᵢ / yᵢ − 1| + λ Σ x least. Sums of the survey's own rows choose λ."""
     power_mw = 10 ** (_levels(survey, survey) / 10)
     points = power_mw.groupby([survey["x"], survey["y"]]).mean().fillna(0)
@@ -89,6 +89,29 @@ def highs(survey: pd.DataFrame, readings: pd.DataFrame) -> tuple[str, pd.DataFra
     rows = []
     for frame, level_dbm in zip(readings["frame"], _levels(readings, survey).to_numpy(), strict=True):
         rows += [(frame, *xy) for xy in found_in(10 ** (level_dbm / 10), penalty) or [(np.nan, np.nan)]]
+    return "HiGHS", pd.DataFrame(rows, columns=["frame", "x", "y"])
+
+
+def fewest_targets(survey: pd.DataFrame, readings: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    """The fewest points whose sum is within η of each level. η holds 99% of the survey's rows."""
+    levels = _levels(survey, survey)
+    by_point = (10 ** (levels / 10)).groupby([survey["x"], survey["y"]])
+    points = by_point.mean().fillna(0)
+    usual_db = (levels - 10 * np.log10(by_point.transform("mean"))).abs().max(axis=1).quantile(0.99)
+    ones = np.ones(len(points))
+    rows = []
+    for frame, level_dbm in zip(readings["frame"], _levels(readings, survey).to_numpy(), strict=True):
+        heard = np.isfinite(level_dbm)
+        shares = points.to_numpy().T[heard] / 10 ** (level_dbm[heard, None] / 10)
+        found = []
+        # A tube that holds no answer is widened until it does.
+        for eta_db in usual_db * 1.5 ** np.arange(6 if heard.any() else 0):
+            tube = LinearConstraint(shares, 10 ** (-eta_db / 10), 10 ** (eta_db / 10))
+            solution = milp(ones, integrality=ones, bounds=Bounds(0, 1), constraints=tube)
+            if solution.success:
+                found = points.index[solution.x > 0.5].tolist()
+                break
+        rows += [(frame, *xy) for xy in found or [(np.nan, np.nan)]]
     return "HiGHS", pd.DataFrame(rows, columns=["frame", "x", "y"])
 
 
