@@ -88,17 +88,19 @@ class Listener:
     """`latest` holds the last payload of each topic."""
 
     def __init__(self, port, topics, account):
-        self.latest, ready = {}, Event()
+        self.latest, self.payloads, ready = {}, set(), Event()
         self._client = client = Client(CallbackAPIVersion.VERSION2)
         client.on_connect = lambda *_: client.subscribe([(topic, 0) for topic in (*topics, "unused")])
         client.on_subscribe = lambda *_: ready.set()
-        client.on_message = lambda _, __, message: self.latest.update(
-            {message.topic: message.payload.decode()}
-        )
+        client.on_message = self._take
         client.username_pw_set(*account)
         client.connect("127.0.0.1", port)
         client.loop_start()
         assert ready.wait(20)
+
+    def _take(self, _, __, message):
+        self.payloads.add(message.payload.decode())
+        self.latest[message.topic] = message.payload.decode()
 
     def publish(self, topic, payload, retain=False):
         text = json.dumps(payload) if isinstance(payload, dict) else payload

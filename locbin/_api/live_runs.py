@@ -26,7 +26,10 @@ from locbin.training.areas import from_areas
 
 @dataclass(frozen=True)
 class Runs:
-    """A model that `learns` is saved to `kept_at`, if that is given."""
+    """A model that `learns` is saved to `kept_at`, if that is given.
+
+    With a source that `announces` its devices, nothing is published until it has, or their entities would go.
+    """
 
     assembly: Assembly
     files: SiteFiles
@@ -38,6 +41,7 @@ class Runs:
     log: FilePath | None
     learns: bool
     kept_at: FilePath | None
+    announces: bool
 
     def locating(self) -> Run:
         return self._until_there_is_news(self._locating)
@@ -57,7 +61,13 @@ class Runs:
 
     def _news(self) -> object:
         """All that a run rests on, besides the files."""
-        return self._census.followed, self.lessons.revision, self.files.has_none and self._census.areas()
+        census = self._census
+        return (
+            census.is_announced,
+            census.followed,
+            self.lessons.revision,
+            self.files.has_none and census.areas(),
+        )
 
     def _waiting(self) -> Run:
         return self.assembly.waiting(
@@ -70,8 +80,10 @@ class Runs:
         self._census.devices = DeviceChoice(self.wanted, self.unwanted, ticked, self._census.followed)
         timers = self.timers._replace(own_away_s=self._census.devices.own_away_s)
         areas = self._census.areas()
-        if files.needs_setting_up() or (files.has_none and not areas):
+        if files.needs_setting_up():
             return self._waiting()
+        if (files.has_none and not areas) or (self.announces and not self._census.is_announced):
+            return self.assembly.waiting(page_of(Extent.of_nothing(), []))
         if files.has_none:
             return self.assembly.locating(self._of_rooms(areas), self.options, timers, self.log, self.lessons)
         kept = None if self.kept_at is None else ModelFile(self.kept_at)

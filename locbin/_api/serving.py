@@ -155,7 +155,19 @@ def serve(
         assembly = Assembly(
             sources, Census(DeviceChoice(wanted, unwanted), timers.away_s), read, inputs.advice
         )
-        runs = Runs(assembly, files, lessons, wanted, unwanted, timers, options, log, learns, kept_at)
+        runs = Runs(
+            assembly,
+            files,
+            lessons,
+            wanted,
+            unwanted,
+            timers,
+            options,
+            log,
+            learns,
+            kept_at,
+            bool(home_assistant),
+        )
         if record is None:
             files.announce_a_new_plan()
             site = Host(runs.locating, runs.waiting)

@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import count, filterfalse
 from pathlib import Path
 from typing import BinaryIO
 
@@ -54,6 +55,12 @@ def check_outputs(outputs: list[FilePath | None], inputs: list[object]) -> None:
                 f"{path}: this file is already in use here and would be overwritten. Choose another name."
             )
         taken.add(path.resolve())
+
+
+def free_name_beside(path: Path) -> Path:
+    """The first of name.1.csv, name.2.csv and so on that is not taken."""
+    names = (path.with_suffix(f".{number}{path.suffix}") for number in count(1))
+    return next(filterfalse(Path.exists, names))
 
 
 def make_folder(path: FilePath) -> Path:

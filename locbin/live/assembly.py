@@ -38,6 +38,7 @@ class Assembly:
         self.census = census
         self._read = read
         self._advice = advice
+        self._has_run = False
         if advice:
             log.info("%s", advice)
 
@@ -61,7 +62,8 @@ class Assembly:
         run.engine = engine
         run.jobs.append(engine.run)
         if log_path is not None:
-            engine.on_frame.append(partial(_log, readings_log(Path(log_path), decoder), diagnostics))
+            write = readings_log(Path(log_path), decoder, may_rotate=self._has_run)
+            engine.on_frame.append(partial(_log, write, diagnostics))
         if lessons:
             run.lessons = lessons
             engine.site_state.rooms.floors = dict(self.census.areas().values())
@@ -100,6 +102,7 @@ class Assembly:
             for source in self._sources:
                 source.attach(run)
             run.resources = run.resources.pop_all()
+        self._has_run = True
         return run
 
 

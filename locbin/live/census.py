@@ -51,9 +51,16 @@ class Census:
         self._of_listed: dict[str, float] = {}
 
     def announce(self, areas: dict[str, SensorArea], followed: dict[str, str]) -> None:
-        """From a source that knows each sensor's area, and the names of the devices that it follows."""
-        self._announced = dict(sorted(areas.items()))
-        self.followed = followed
+        """From a source that knows each sensor's area, and the names of the devices that it follows.
+
+        None is dropped, since such a source names only some of them while it starts.
+        """
+        self._announced = dict(sorted((self._announced | areas).items()))
+        self.followed = self.followed | followed
+
+    @property
+    def is_announced(self) -> bool:
+        return bool(self._announced)
 
     def areas(self) -> dict[str, SensorArea]:
         """By sensor. Unless they were announced, each sensor names its own, once no more are turning up."""

@@ -75,6 +75,7 @@ def with_lessons(trained: Trained, taught: Survey) -> Trained:
         log.warning("Taught, but not on the plan by that name: %s.", some_of(strangers))
     if not (is_on_plan.any() and np.isin(trained.survey.time_s, taught.time_s).all()):
         return trained
+    log.info("Carried over what was taught of %s.", some_of(sorted(set(taught.cell[is_on_plan].tolist()))))
     return with_survey(trained, taught[is_on_plan])
 
 

@@ -7,13 +7,11 @@ from threading import Thread
 
 import pytest
 from conftest import FIXTURES, wait_until
-from household import Household
+from household import LEVELS, Household, heard_in
 from network import Mosquitto, request
 
 import locbin
 from locbin.formats.wire.bermuda import parse_dump
-from locbin.live.census import Census
-from locbin.live.devices import DeviceChoice
 from locbin.live.run import Run
 from locbin.live.sources import home_assistant
 from locbin.live.sources.home_assistant import Bermuda
@@ -48,6 +46,7 @@ class HomeAssistant(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.version = "0.8.7"
         self.trouble = None
+        self.renamed = b"", b""
         self.requests = []
 
 
@@ -55,7 +54,10 @@ class Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         server = self.server
         server.requests.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-        status, body = server.trouble or (200, reply(server.version, len(server.requests)))
+        status, body = server.trouble or (
+            200,
+            reply(server.version, len(server.requests)).replace(*server.renamed),
+        )
         if self.headers["Authorization"] != f"Bearer {TOKEN}":
             status, body = 401, b"401: Unauthorized"
         if self.path != "/api/services/bermuda/dump_devices?return_response":
@@ -74,6 +76,7 @@ class Handler(BaseHTTPRequestHandler):
 def home(monkeypatch):
     monkeypatch.setenv("LOCBIN_HOME_ASSISTANT_TOKEN", TOKEN)
     monkeypatch.setattr(home_assistant, "POLL_S", 0.05)
+    monkeypatch.setattr(home_assistant, "POLLS_PER_WHOLE", 5)
     monkeypatch.setattr(home_assistant, "POLLS_AFTER_REFUSAL", 2)
     with HomeAssistant() as server:
         Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
@@ -181,9 +184,11 @@ class Polled:
         self.home = Household()
         self.reports = []
         self.home.intake._deliver = self.reports.append
-        self.home.intake.census = Census(DeviceChoice(), 120)
-        self._run = Run(self.home.intake, b"")
         self._bermuda = Bermuda(lambda _: self._next())
+        self.attach()
+
+    def attach(self):
+        self._run = Run(self.home.intake, b"")
 
     def _next(self):
         if self._reply is None:
@@ -220,7 +225,7 @@ def test_after_a_gap_or_a_reboot_old_stamps_are_no_readings_and_new_ones_are():
     assert len(polled.poll(reply(later_s=-2899))) == 3
 
 
-def test_a_scanner_that_falls_silent_is_offline_and_one_that_is_removed_is_gone():
+def test_a_scanner_that_falls_silent_is_offline_and_one_that_is_removed_too():
     polled = Polled()
     content = json.loads(reply(later_s=100))
     sleep = content["service_response"]["02:00:00:00:03:12"]
@@ -233,4 +238,36 @@ def test_a_scanner_that_falls_silent_is_offline_and_one_that_is_removed_is_gone(
         "Parlour Proxy",
         "Galley Proxy",
     }
-    assert list(polled.home.intake.census.areas()) == ["Galley Proxy", "Parlour Proxy"]
+    assert polled.home.intake.sensors.faults() == {"Sleep Proxy": "is offline"}
+
+
+def test_when_no_scanner_hears_anything_nobody_leaves():
+    polled = Polled()
+    polled.home.start("phone")
+    polled.attach()
+    polled.home.hear("phone", heard_in("Sleep"))
+    for _ in range(200):
+        polled.poll(reply())
+        polled.home.wait(1)
+    assert polled.home.rooms_of("phone") == ["Sleep"]
+    assert "no scanner has heard" in polled.home.diagnostics.record()["alarms"][0]
+
+
+def test_a_start_with_a_plan_removes_no_entity(serve, home):
+    sensors = [f'{{ name = "{room} Proxy", x = {4 * i}, y = 1 }}' for i, room in enumerate(LEVELS)]
+    Path("site.toml").write_text(f"sensors = [{', '.join(sensors)}]")
+    with Mosquitto() as broker:
+        client = broker.client("#")
+        for _ in range(2):
+            with serve(home_assistant=home.url, mqtt=broker.address, plan="site.toml") as session:
+                wait_until(lambda session=session: len(rooms(session)) == 3)
+                wait_until(lambda: sum(topic.endswith("/room") for topic in [*client.latest]) == 3)
+        assert "" not in client.payloads
+
+
+def test_a_new_scanner_begins_the_log_again(serve, home):
+    session = serve(home_assistant=home.url, log="log.csv")
+    wait_until(lambda: rooms(session))
+    home.renamed = b"Sleep Proxy", b"Bed Proxy"
+    wait_until(lambda: Path("log.1.csv").exists() and "Bed Proxy" in session.state()["levels"])
+    assert "Bed Proxy" in Path("log.csv").read_text() and "Bed Proxy" not in Path("log.1.csv").read_text()

@@ -8,8 +8,9 @@ from os import PathLike
 from pathlib import Path
 
 from locbin._common.errors import LocbinError, did_you_mean
+from locbin._common.feedback import log
 from locbin.formats.decoder import Decoder
-from locbin.formats.files import open_input, replacing
+from locbin.formats.files import free_name_beside, open_input, replacing
 from locbin.formats.output.growing_csv import Append, appender, first_line, rows_so_far
 from locbin.formats.output.results import JSON_SUFFIXES, NOT_CSV, csv_lines
 from locbin.formats.tables.headings import ROLE_NAMES
@@ -42,10 +43,18 @@ def is_recorded(survey: object) -> bool:
     )
 
 
-def readings_log(path: Path, decoder: Decoder) -> Callable[[Frame], None]:
-    """Levels are in dBm. A sensor that is called "Target" leaves that column another of its headings."""
+def readings_log(path: Path, decoder: Decoder, may_rotate: bool = False) -> Callable[[Frame], None]:
+    """Levels are in dBm. A sensor that is called "Target" leaves that column another of its headings.
+
+    With `may_rotate`, a log of other sensors is moved aside.
+    """
     context = [next(filterfalse(decoder.knows, ROLE_NAMES[role]), role) for role in ("time", "target")]
-    append = appender(_plain(path), [*context, *decoder.names])
+    headings = [*context, *decoder.names]
+    written = first_line(path) if may_rotate and path.is_file() else b""
+    if written.startswith(csv_lines([context]).strip()) and written != csv_lines([headings]):
+        aside = path.rename(free_name_beside(path))
+        log.warning("The sensors have changed, so %s begins again. The old one is now %s.", path, aside)
+    append = appender(_plain(path), headings)
     level = _blank if decoder.cleaner.scale == "db" else _level
     return lambda frame: append([[_blank(frame.time_s), frame.tag, *map(level, frame.level_dbm.tolist())]])
 

@@ -3,7 +3,6 @@
 from base64 import b64encode
 from hashlib import sha256
 from io import BytesIO
-from itertools import count, filterfalse
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -13,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_PLAN_BYTES
 from locbin._common.recent import Recent
-from locbin.formats.files import blaming, locked, read_small, replacing
+from locbin.formats.files import blaming, free_name_beside, locked, read_small, replacing
 from locbin.formats.output.results import Record
 from locbin.formats.plans.building import build_site, floors_of
 from locbin.formats.plans.picture import as_png, read_picture
@@ -104,9 +103,7 @@ class PlanFile:
             with blaming(self.path):
                 build_site(document, self.path.parent)
             if self._read()[0] != draft.seen:
-                beside = next(
-                    filterfalse(Path.exists, (self.path.with_suffix(f".{n}.toml") for n in count(1)))
-                )
+                beside = free_name_beside(self.path)
                 _write(beside, text.encode())
                 raise LocbinError(
                     f"{self.path.name} has changed since this page read it, so it stays as it is. "

@@ -26,6 +26,7 @@ POLL_S = 1.0
 POLLS_PER_WHOLE = 30
 # Home Assistant logs each refusal, and may ban an address for many.
 POLLS_AFTER_REFUSAL = 60
+POLLS_WHEN_DEAF = 60
 PATIENCE_S = 8.0
 MOST_REPLY_BYTES = 64 * 2**20
 # A scanner that has heard nothing at all for this long, while another has, is down.
@@ -49,34 +50,52 @@ class Bermuda:
         self._newest_stamp = inf
         self._polls_to_whole = 0
         self._polls_to_skip = 0
+        self._polls_unchanged = 0
+        self._last_seen = 0.0
+        self._names: set[str] = set()
         self._has_begun = False
 
     def attach(self, run: Run) -> None:
         self._polls_to_skip = 0
         run.jobs.append(partial(self._keep_polling, run))
         if not self._has_begun:
+            self.poll(run)
             self._has_begun = True
-            if isinstance(error := self.poll(run), RefusedError):
-                raise LocbinError(f"Home Assistant: {error}")
 
-    def poll(self, run: Run) -> LocbinError | None:
+    def poll(self, run: Run) -> None:
         """While it fails, every sensor is offline, so that nobody is taken to have left."""
         self._polls_to_skip = max(self._polls_to_skip - 1, 0)
         if self._polls_to_skip:
-            return None
+            return
         try:
             dump = self._dump(run)
+            self._check_for_life(dump)
         except LocbinError as error:
-            run.diagnostics.alarm("home assistant", f"Home Assistant: {error}")
-            self._polls_to_skip = POLLS_AFTER_REFUSAL if isinstance(error, RefusedError) else 0
+            trouble = f"Home Assistant: {error}"
+            if isinstance(error, RefusedError):
+                if not self._has_begun:
+                    raise LocbinError(trouble) from None
+                self._polls_to_skip = POLLS_AFTER_REFUSAL
+                trouble += " Trying again each minute."
+            run.diagnostics.alarm("home assistant", trouble)
             self._polls_to_whole = 0
             self._newest_stamp = inf
             run.intake.hear([Presence(name, False) for name in run.intake.decoder.names])
-            return error
+            return
         advice = "Bermuda follows no device yet. Choose some in its settings in Home Assistant."
         run.diagnostics.alarm("home assistant", None if dump.devices else advice)
-        run.intake.take("Home Assistant", partial(self._news, dump))
-        return None
+        missing = self._names - {scanner.name for scanner in dump.scanners.values()}
+        run.intake.take(
+            "Home Assistant", lambda: [*self._news(dump), *(Presence(name, False) for name in missing)]
+        )
+
+    def _check_for_life(self, dump: Dump) -> None:
+        """Some radio is always about, so a home in which nothing at all is heard has lost its scanners."""
+        last_seen = max(scanner.last_seen for scanner in dump.scanners.values())
+        self._polls_unchanged = self._polls_unchanged + 1 if 0 < last_seen == self._last_seen else 0
+        self._last_seen = last_seen
+        if self._polls_unchanged >= POLLS_WHEN_DEAF:
+            raise LocbinError("no scanner has heard anything for a minute. Check that they are online.")
 
     def _keep_polling(self, run: Run, stop: Event) -> None:
         while not stop.wait(POLL_S):
@@ -94,6 +113,7 @@ class Bermuda:
             raise LocbinError("Bermuda has no scanner. It may still be starting. Trying again.")
         self._polls_to_whole = POLLS_PER_WHOLE
         self._site = dump
+        self._names |= {scanner.name for scanner in dump.scanners.values()}
         areas = {
             scanner.name: SensorArea(scanner.area or scanner.name, scanner.floor)
             for scanner in dump.scanners.values()

@@ -19,7 +19,7 @@ function showTeaching(state) {
   offer(menu, [...tags], (target) => nameOf({ target }, state));
   byId("teach-hint").textContent = isUnderWay
     ? `Teaching ${room}: ${leftS} s to go. Walk about in it, and stop at the places where you spend time.`
-    : `${outcome} ${next ? `Next, go to ${next} and press its button. Rooms with no sensor gain most from a lesson.` : "Teach any room that has no sensor, and again any that comes out wrong."}`;
+    : `${outcome} ${next ? `Next, go to ${next} and press its button. Teach the rooms with no sensor too.` : "Teach any room that has no sensor, and again any that comes out wrong."}`;
   byId("teach-choices").hidden = isUnderWay;
   byId("undo-lesson").hidden = !isUnderWay && undoable === null;
   byId("undo-lesson").textContent = isUnderWay ? "Cancel" : `Undo ${undoable}`;

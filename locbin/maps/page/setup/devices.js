@@ -62,7 +62,7 @@ function deviceRow(id) {
     title.textContent = [...new Set([device.name ?? id, device.calls_itself])].filter(Boolean).join(" · ");
     state.textContent = [
       device.silent_s === null ? "not heard yet" : `${device.level === null ? "" : `${nearness}, `}heard ${ago(device.silent_s)}`,
-      ...(device.is_given ? ["chosen elsewhere"] : []),
+      ...(device.is_given ? ["always followed"] : []),
     ].join("; ");
     if (document.activeElement !== name) name.value = entry?.name ?? "";
     if (document.activeElement !== away) away.value = entry?.away ? Number((entry.away / 60).toFixed(2)) : "";

@@ -89,6 +89,7 @@ function startButtons() {
     button.onclick = () => goTo(button.dataset.step);
     button.hidden = !draft.editable.includes(button.dataset.step);
   }
+  if (!draft.editable.includes("rooms")) byId("to-map").textContent = "Back";
   byId("steps").hidden = draft.editable.length < 2;
   byId("undo").onclick = () => {
     if (step().takeBack?.()) return redraw();
