@@ -15,9 +15,9 @@ from scipy.spatial.distance import cdist
 
 from locbin._common.runner import Runner
 from locbin.formats.plans.scenario import read_scenario
+from locbin.simulation.end_to_end import run_end_to_end
 from locbin.simulation.mounts import free_mounts, kept_sensors
 from locbin.simulation.placement import Placer, trials_of
-from locbin.simulation.rehearsal import rehearse
 from locbin.simulation.scenario import Scenario
 from locbin.site.sensors import Sensors
 
@@ -43,7 +43,7 @@ def even_grid(scenario: Scenario, mounts: Sensors, size: int) -> Sensors:
 
 def ospa_m(scenario: Scenario, sensors: Sensors) -> np.ndarray:
     return np.array(
-        [scores.figures()["ospa_m"] for scores in Runner().map(rehearse, trials_of(scenario, sensors))]
+        [scores.figures()["ospa_m"] for scores in Runner().map(run_end_to_end, trials_of(scenario, sensors))]
     )
 
 

@@ -6,7 +6,7 @@ from locbin._api.model import Model, load
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
 from locbin.evaluation.pairing import outline_of, paired
-from locbin.evaluation.scores import CUTOFF_M, NEXT_CELL_M, SAME_CELL_M, Yardstick, score
+from locbin.evaluation.scores import CUTOFF_M, NEXT_CELL_M, SAME_CELL_M, Tolerances, score
 from locbin.formats.files import FilePath, blaming, check_outputs
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.frames.positions import Origin
@@ -56,7 +56,7 @@ def evaluate(
     cells = trained.cells if trained else None
     with blaming(f"{name_of(found, 'result')} and {name_of(truth, 'truth')}"):
         pairs = paired(reported, true, cells)
-    scores = score(pairs, Yardstick(tolerance, cutoff, near, cells))
+    scores = score(pairs, Tolerances(tolerance, cutoff, near, cells))
     if cdf or map:
         from locbin.maps.charts import draw_distribution, draw_error_map
         from locbin.maps.site import SiteMap

@@ -16,10 +16,10 @@ from locbin.formats.tables.reader import Source
 from locbin.formats.tables.readings import Readings, open_readings
 from locbin.formats.tables.sensors import read_sensors
 from locbin.model.trained import Trained
+from locbin.runtime.false_targets import FalseTargetCheck
 from locbin.runtime.frame import Fix
 from locbin.runtime.health.findings import Findings
 from locbin.runtime.options import Options
-from locbin.runtime.phantoms import Phantoms
 from locbin.runtime.pipeline import Pipeline
 
 
@@ -103,13 +103,13 @@ def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[F
     pipeline = Pipeline(trained, options)
     faults = Findings(trained.sensors.names)
     pipeline.listen_to(readings.present)
-    phantoms = Phantoms(trained)
+    false_targets = FalseTargetCheck(trained)
     if is_stream:
         fixes: Iterator[Fix] = map(pipeline.locate, readings.frames())
     else:
         fixes = progress(pipeline.locate_all(readings.frames(), request.runner), "locating")
     for fix in fixes:
-        if hint := phantoms.hint(fix):
+        if hint := false_targets.hint(fix):
             log.warning("%s", hint)
         news = faults.add(fix)
         for finding in news if is_stream else ():

@@ -21,7 +21,7 @@ from locbin.formats.spectrum.band import Band, Sweep
 from locbin.formats.spectrum.hops import Tally
 from locbin.formats.spectrum.receiver import Receiver, level_db, sweeps_in
 from locbin.formats.spectrum.spots import read_spots
-from locbin.formats.spectrum.table import Lineup
+from locbin.formats.spectrum.table import AlignedReceivers
 from locbin.formats.tables.headings import is_never_a_sensor, reserved
 from locbin.formats.tables.reader import Source, name_of
 from locbin.formats.values import parse_name
@@ -112,14 +112,14 @@ def spectrum(
             Receiver(name, sweeps[name], tallies[name], tick_s)
             for name in progress(files, "reading", len(files))
         ]
-        lineup = Lineup(receivers, clock, window)
+        aligned = AlignedReceivers(receivers, clock, window)
         stays = None
         if spots is not None:
             stays, notes = read_spots(spots, read or ReadOptions(), receivers[0].first_s)
             _tell([f"{stays.name}: {note}" for note in notes])
-        stack.callback(_tell, lineup.notes)
-        headings = lineup.headings(stays)
-        rows = lineup.rows(stays, over_noise)
+        stack.callback(_tell, aligned.notes)
+        headings = aligned.headings(stays)
+        rows = aligned.rows(stays, over_noise)
         if out is None:
             return pd.DataFrame(rows, columns=headings).astype(dict.fromkeys(headings[-len(files) :], float))
         stream = stack.enter_context(open_output(out))

@@ -40,19 +40,19 @@ Cells = Annotated[str | None, Option(metavar="rooms|METRES", help="Cut the plan 
 Seed = Annotated[int | None, Option(metavar="N", help="Chooses the random numbers. Default: the scenario's.")]
 
 
-class Group(NamedTuple):
+class FlagGroup(NamedTuple):
     """Options that a command takes as flags. `make` gets their values as keywords."""
 
     make: Callable[..., Any]
     options: Sequence[Field[Any]]
 
 
-def read_options(*names: str) -> Group:
+def read_options(*names: str) -> FlagGroup:
     """These, or all."""
-    return Group(ReadOptions, [each for each in fields(ReadOptions) if each.name in names or not names])
+    return FlagGroup(ReadOptions, [each for each in fields(ReadOptions) if each.name in names or not names])
 
 
-def sharing(**groups: Group) -> Callable[[Command], Command]:
+def sharing(**groups: FlagGroup) -> Callable[[Command], Command]:
     """Give a command a flag for each option of each group, and what the group makes under its name."""
 
     def decorate(command: Command) -> Command:

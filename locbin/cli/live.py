@@ -13,7 +13,7 @@ from locbin.formats.read_options import ReadOptions
 from locbin.runtime.options import OF_LIVE
 
 
-@flags.sharing(shared=flags.Group(dict, OF_LIVE), read=flags.read_options())
+@flags.sharing(shared=flags.FlagGroup(dict, OF_LIVE), read=flags.read_options())
 def live(
     survey: Annotated[
         Path | None,

@@ -15,7 +15,7 @@ from locbin.formats.read_options import ReadOptions
 from locbin.runtime.options import OF_LOCATE, Options
 
 
-@flags.sharing(options=flags.Group(Options, OF_LOCATE), read=flags.read_options())
+@flags.sharing(options=flags.FlagGroup(Options, OF_LOCATE), read=flags.read_options())
 def locate(
     readings: Annotated[
         str, Argument(metavar="READINGS", help="A table of levels, or - for standard input.")

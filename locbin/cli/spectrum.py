@@ -90,7 +90,8 @@ def _named(given: list[str]) -> dict[str, str]:
 
 
 def _clock(text: str) -> tuple[str, float]:
-    if (found := _CLOCK.fullmatch(text)) is None:
+    found = _CLOCK.fullmatch(text)
+    if found is None:
         raise LocbinError(
             f'--clock is a sensor and how far it is ahead, such as hall=-40 or hall=+2h, not "{text}".'
         )

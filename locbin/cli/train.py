@@ -148,6 +148,7 @@ def inspect(
     print_rows(sensors.head(MOST_SENSORS_SHOWN).to_dict("records"), list(sensors), digits=1)
     if len(sensors) > MOST_SENSORS_SHOWN:
         print(f"and {len(sensors) - MOST_SENSORS_SHOWN:,} more sensors")
-    if len(pairs := loaded.look_alikes()):
+    pairs = loaded.look_alikes()
+    if len(pairs):
         print("\nThe cells most often mistaken for each other:")
         print_rows(pairs.head(MOST_PAIRS_SHOWN).to_dict("records"), list(pairs))

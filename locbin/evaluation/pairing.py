@@ -43,7 +43,8 @@ def _on_site(sighting: Sighting, cells: Cells | None, names: Names) -> Sighting:
     floors = cells.places.floors
     name = sighting.cell.astype(object)
     for i in np.flatnonzero(~sighting.places.known):
-        if (cell := names.get(f"{name[i]} ({floor[i]})", names.get(name[i]))) is not None:
+        cell = names.get(f"{name[i]} ({floor[i]})", names.get(name[i]))
+        if cell is not None:
             xy_m[i] = cells.places.xy_m[cell]
             floor[i] = cells.places.floor[cell]
             name[i] = cells.names[cell]

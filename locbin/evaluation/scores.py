@@ -55,7 +55,7 @@ NOBODY = Sighting.at(Places.on("", []))
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class Tolerances:
     """With `cells`, "in or next to the cell" is judged on them; otherwise by `near_m`."""
 
     tolerance_m: float = SAME_CELL_M
@@ -93,7 +93,8 @@ class Scores:
         }
         if (self.truths["floor"] != "").any():
             figures["floor_accuracy"] = self.truths["right_floor"].mean()
-        if len(bins := self.reliability()):
+        bins = self.reliability()
+        if len(bins):
             figures["calibration_error"] = np.average(
                 (bins["stated"] - bins["observed"]).abs(), weights=bins["targets"]
             )
@@ -103,7 +104,8 @@ class Scores:
         """How well the radius and `ok` keep their promises, as far as the result has them."""
         figures = {}
         is_ok = self.frames["status"] == OK
-        if len(ringed := self.truths.dropna(subset=["radius_m", "error_m"])):
+        ringed = self.truths.dropna(subset=["radius_m", "error_m"])
+        if len(ringed):
             figures["radius_coverage"] = (ringed["error_m"] <= ringed["radius_m"]).mean()
             figures["radius_mean_m"] = ringed["radius_m"].mean()
         if (self.frames["status"] != "").any():
@@ -121,7 +123,7 @@ class Scores:
         )
 
 
-def score(frames: Iterable[tuple[Sighting, Sighting]], yardstick: Yardstick) -> Scores:
+def score(frames: Iterable[tuple[Sighting, Sighting]], tolerances: Tolerances) -> Scores:
     """Each frame is a pair: what was found, and the truth."""
     per_frame = []
     per_truth: list[tuple[object, ...]] = []
@@ -134,22 +136,22 @@ def score(frames: Iterable[tuple[Sighting, Sighting]], yardstick: Yardstick) -> 
             (np.char.lower(found.cell)[:, None] == np.char.lower(truth.cell)) & (truth.cell != ""), 0, np.inf
         )
         apart_m = np.where(same_floor, np.where(np.isnan(flat_m), by_name, flat_m), np.inf)
-        capped = np.minimum(apart_m, yardstick.cutoff_m)
-        within = apart_m <= yardstick.tolerance_m
+        capped = np.minimum(apart_m, tolerances.cutoff_m)
+        within = apart_m <= tolerances.tolerance_m
         most = max(apart_m.shape)
         fewest = min(apart_m.shape)
-        ospa_m = (capped[linear_sum_assignment(capped)].sum() + yardstick.cutoff_m * (most - fewest)) / max(
+        ospa_m = (capped[linear_sum_assignment(capped)].sum() + tolerances.cutoff_m * (most - fewest)) / max(
             most, 1
         )
         matched = int(within[linear_sum_assignment(within, maximize=True)].sum())
-        close = (by_name if truth.by_name else apart_m) <= yardstick.cutoff_m
+        close = (by_name if truth.by_name else apart_m) <= tolerances.cutoff_m
         right = close[linear_sum_assignment(close, maximize=True)].sum() == most
         per_frame.append(
             (len(truth.cell), len(found.cell), matched, matched == most, ospa_m, found.status, right)
         )
         error_m = np.full(len(truth.cell), np.nan)
         right_floor = np.zeros(len(truth.cell), dtype=bool)
-        pairs = linear_sum_assignment(np.nan_to_num(flat_m) + yardstick.cutoff_m * ~same_floor)
+        pairs = linear_sum_assignment(np.nan_to_num(flat_m) + tolerances.cutoff_m * ~same_floor)
         error_m[pairs[1]] = flat_m[pairs]
         right_floor[pairs[1]] = same_floor[pairs]
         radius_m = np.full(len(truth.cell), np.nan)
@@ -158,7 +160,7 @@ def score(frames: Iterable[tuple[Sighting, Sighting]], yardstick: Yardstick) -> 
         per_truth += zip(
             *truth.places.xy_m.T, truth.places.floor, error_m, right_floor, radius_m, strict=True
         )
-        per_report += zip(found.probability, _near(found, truth, apart_m, yardstick), strict=True)
+        per_report += zip(found.probability, _near(found, truth, apart_m, tolerances), strict=True)
     return Scores(
         pd.DataFrame(per_frame, columns=["true", "found", "matched", "exact", "ospa_m", "status", "right"]),
         pd.DataFrame(per_truth, columns=["x", "y", "floor", "error_m", "right_floor", "radius_m"]).astype(
@@ -168,15 +170,15 @@ def score(frames: Iterable[tuple[Sighting, Sighting]], yardstick: Yardstick) -> 
     )
 
 
-def _near(found: Sighting, truth: Sighting, apart_m: Floats, yardstick: Yardstick) -> list[bool]:
-    cells = yardstick.cells
+def _near(found: Sighting, truth: Sighting, apart_m: Floats, tolerances: Tolerances) -> list[bool]:
+    cells = tolerances.cells
     if (
         cells is None
         or not apart_m.size
         or np.isinf(apart_m).all()
         or not (found.places.known.all() and truth.places.known.all())
     ):
-        return [bool((row <= yardstick.near_m).any()) for row in apart_m]
+        return [bool((row <= tolerances.near_m).any()) for row in apart_m]
     true_cells = cells.holding(truth.places)
     return [
         bool(np.isin(true_cells, cells.neighbourhoods[cell]).any()) for cell in cells.holding(found.places)

@@ -26,7 +26,7 @@ from locbin.formats.model_parts import (
 from locbin.model.calibration import Calibration
 from locbin.model.columns import Columns
 from locbin.model.learnt import Learnt, PathLoss, Sums
-from locbin.model.sensor_limits import Hearing
+from locbin.model.sensor_limits import SensorLimits
 from locbin.model.settings import Settings
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
@@ -68,7 +68,7 @@ PLAN = Part(
 )
 CELLS = Part(Cells, names=Many(TEXT), shapes=Many(SHAPE), places=PLACES)
 SURVEY = Part(Survey, sensors=Many(TEXT), level_dbm=ARRAY, places=PLACES, cell=ARRAY, time_s=ARRAY)
-HEARING = Part(Hearing, noise_mw=ARRAY, limit_dbm=ARRAY)
+HEARING = Part(SensorLimits, noise_mw=ARRAY, limit_dbm=ARRAY)
 CALIBRATION = Part(Calibration, spread_db=ARRAY, scores=ARRAY, unseen_db=NUMBER)
 COLUMNS = Part(
     Columns, kind=TEXT, power_mw=ARRAY, spread_db=ARRAY, places=PLACES, cell=ARRAY, calibration=CALIBRATION
@@ -123,7 +123,7 @@ VALIDATION = Part(
     right_floor=Maybe(NUMBER),
     mean_error_m=Maybe(NUMBER),
     median_error_m=Maybe(NUMBER),
-    stretches=ARRAY,
+    stretches=Field(ARRAY, attribute="conformal_scores"),
     confusions=Many(Part(Confusion, place=TEXT, other=TEXT, share=NUMBER)),
     misfit=NUMBER,
 )

@@ -50,7 +50,8 @@ class ReadOptions:
                 'Blanks, NaN and -inf mean "not heard" without it.'
             )
         for name, choices in CHOICES.items():
-            if (value := getattr(self, name)) not in (None, *choices):
+            value = getattr(self, name)
+            if value not in (None, *choices):
                 raise LocbinError(
                     f'{read_option(name)} cannot be "{value}". {did_you_mean(str(value), choices)}'
                 )

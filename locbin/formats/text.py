@@ -47,7 +47,9 @@ def lines_of(stream: BinaryIO, name: str, encoding: str | None, note: Note) -> I
                 )
             if unpacked > MAX_UNPACKED_BYTES and isinstance(stream, gzip.GzipFile):
                 raise LocbinError(f"{name}: unpacks to over {MAX_UNPACKED_BYTES // 2**30} GiB. Split it.")
-            if "\0" in line and "\0" in (line := _PADDING.sub("", line)):
+            if "\0" in line:
+                line = _PADDING.sub("", line)
+            if "\0" in line:
                 raise LocbinError(f"{name}, line {number}: this is not text. Save it as CSV or .xlsx.")
             yield line if chosen or line.isascii() else _mended(line, note)
     except (EOFError, zlib.error, gzip.BadGzipFile):

@@ -8,10 +8,10 @@ from scipy.spatial import KDTree
 from scipy.special import logsumexp
 
 from locbin._common.arrays import Bools, Floats
-from locbin.learning.placing import Device, Walks
+from locbin.learning.e_step import DeviceStays, NodeMotion
 from locbin.model.detection import detection
 from locbin.model.learnt import Learnt, Sums
-from locbin.model.promise import area_m2
+from locbin.model.tolerance import area_m2
 from locbin.model.trained import Trained
 from locbin.runtime.measurement.radio_map import RadioMap
 from locbin.runtime.search.likelihood import SHAPES
@@ -60,7 +60,7 @@ class Fitter:
         # What a small survey has wrong between its points does not average out, however long the log.
         self._survey_error_db2 = self._surveyed_db2.mean(axis=1) / points
         self.overlay = Overlay(trained, learnt) if self.applies.any() or learnt.nodes.known.all() else None
-        self.walks = Walks(trained, learnt.nodes)
+        self.walks = NodeMotion(trained, learnt.nodes)
         self._scatter_db = trained.path_loss.scatter_db if trained.path_loss else USUAL_SCATTER_DB
 
     def radio_map(self, learnt: Learnt) -> RadioMap:
@@ -73,7 +73,7 @@ class Fitter:
             variance_db2 = np.where(self._by_law, unsure_db2 + self._scatter_db**2, variance_db2)
         return RadioMap(mean_dbm, variance_db2, self._chance, self._dof)
 
-    def unseen_scatter_db(self, radio_map: RadioMap, devices: list[Device]) -> float:
+    def unseen_scatter_db(self, radio_map: RadioMap, devices: list[DeviceStays]) -> float:
         """The scatter about the law that makes these stays, which it was not fitted to, most probable."""
         if not self._by_law.any():
             return 0.0
@@ -86,7 +86,7 @@ class Fitter:
         bounds = self._scatter_db, 4 * self._scatter_db
         return float(minimize_scalar(loss, bounds=bounds, options={"xatol": 0.1}).x)
 
-    def refitted(self, before: Learnt, devices: list[Device], radio_map: RadioMap) -> Learnt:
+    def refitted(self, before: Learnt, devices: list[DeviceStays], radio_map: RadioMap) -> Learnt:
         """One round: what was learnt before, and these devices' stays as this map places them."""
         for device in devices:
             device.place(radio_map, self.walks)

@@ -11,13 +11,13 @@ from locbin._common.feedback import log
 from locbin._common.limits import MAX_DEVICES
 from locbin._common.recent import Recent
 from locbin._common.threads import one_thread
+from locbin.learning.change_detection import detected_moves
+from locbin.learning.e_step import DeviceStays
 from locbin.learning.fitting import MOST_PLACES, Fitter, nodes_for
 from locbin.learning.moves import moved, with_listed
 from locbin.learning.noise_floors import noise_floors_mw
-from locbin.learning.noticing import noticed
-from locbin.learning.placing import Device
-from locbin.learning.rivals import rival_naming
 from locbin.learning.stays import Stay, Stays
+from locbin.learning.swapped_names import likeliest_swap
 from locbin.model.learnt import Learnt, Sums
 from locbin.model.trained import Trained
 from locbin.runtime.devices import Devices
@@ -172,9 +172,10 @@ class Learner:
         for _ in range(MOST_MOVES if may_notice else 0):
             overlay = self._fitter.overlay
             trained = self.trained
-            if not (
-                overlay and (moves := noticed(trained, overlay.building, before.nodes, radio_map, devices))
-            ):
+            if overlay is None:
+                break
+            moves = detected_moves(trained, overlay.building, before.nodes, radio_map, devices)
+            if not moves:
                 break
             for move in moves:
                 self._before = moved(trained, self._before, *move)[1]
@@ -184,7 +185,7 @@ class Learner:
             radio_map = self._fitter.radio_map(before)
         return self._maximised(before, devices, radio_map)
 
-    def _maximised(self, before: Learnt, devices: list[Device], radio_map: RadioMap) -> Learnt:
+    def _maximised(self, before: Learnt, devices: list[DeviceStays], radio_map: RadioMap) -> Learnt:
         """Some stays join only in the last round, so that they can first show how far the law holds."""
         places = np.array([device.weight.sum() for device in devices])
         known = before.heard.weight.sum(axis=1)
@@ -215,26 +216,26 @@ class Learner:
             unseen_scatter_db=float(earlier_db + share * (scatter_db - earlier_db)),
         )
 
-    def _doubt_db(self, devices: list[Device]) -> float:
+    def _doubt_db(self, devices: list[DeviceStays]) -> float:
         """How far off the law may be, if the readings speak against the sensors' names."""
         overlay = self._fitter.overlay
         rests_on_positions = self._fitter.applies.all() and self.trained.sensors.places.known.all()
-        rival = rival_naming(overlay.nodes, devices) if overlay and rests_on_positions else None
-        if rival is None:
+        swap = likeliest_swap(overlay.nodes, devices) if overlay and rests_on_positions else None
+        if swap is None:
             return 0.0
-        if rival.pair not in self._doubted:
-            self._doubted.add(rival.pair)
-            log.warning(DOUBT, *(self.trained.sensors.names[sensor] for sensor in rival.pair))
-        return rival.apart_db
+        if swap.pair not in self._doubted:
+            self._doubted.add(swap.pair)
+            log.warning(DOUBT, *(self.trained.sensors.names[sensor] for sensor in swap.pair))
+        return swap.apart_db
 
-    def _moving_devices(self, noise_mw: Floats) -> list[Device]:
+    def _moving_devices(self, noise_mw: Floats) -> list[DeviceStays]:
         stays = self._of_one_target([s for s in self._stays if (s.level_dbm > to_dbm(2 * noise_mw)).any()])
         tags = np.array([stay.tag for stay in stays], dtype=object)
         is_sound = self._sound_sensors(stays)
         devices = []
         for tag in sorted(set(tags)):
             own = np.flatnonzero(tags == tag)
-            device = Device([stays[i] for i in own], is_sound[own], noise_mw)
+            device = DeviceStays([stays[i] for i in own], is_sound[own], noise_mw)
             if device.weight.sum() >= FEWEST_PLACES and np.isfinite(device.level_dbm).any():
                 devices.append(device)
             else:
@@ -266,7 +267,7 @@ class Learner:
         )
         return [stay for stay in stays if stay.tag] + sure
 
-    def _without_neighbours(self, devices: list[Device]) -> list[Device]:
+    def _without_neighbours(self, devices: list[DeviceStays]) -> list[DeviceStays]:
         usual = max(min(device.misfit for device in devices), 1)
         kept = [device for device in devices if device.misfit < NEXT_DOOR_MISFIT * usual]
         next_door = [device for device in devices if device not in kept]

@@ -8,7 +8,7 @@ from locbin._common.arrays import Floats
 from locbin._common.errors import LocbinError, some_of
 from locbin.model.columns import Columns
 from locbin.model.learnt import Learnt
-from locbin.model.sensor_limits import Hearing
+from locbin.model.sensor_limits import SensorLimits
 from locbin.model.trained import Trained
 from locbin.site.places import Places
 from locbin.site.sensors import Sensors, name_key
@@ -32,7 +32,8 @@ def with_listed(trained: Trained, learnt: Learnt, listed: Sensors) -> tuple[Trai
             f"the cells have no positions, so a new sensor ({some_of(new.names)}) needs a new survey."
         )
     for i, name in enumerate(placed.names):
-        if (row := rows.get(name_key(name))) is not None and learnt.nodes.known.all():
+        row = rows.get(name_key(name))
+        if row is not None and learnt.nodes.known.all():
             was = trained.sensors.places[row : row + 1]
             now = placed.places[i : i + 1]
             if was.known[0] and (
@@ -83,7 +84,7 @@ def _with_new(trained: Trained, new: Sensors) -> Trained:
         trained,
         sensors=sensors,
         survey=trained.survey.with_sensors(sensors.names),
-        hearing=Hearing(longer(hearing.noise_mw, 0), longer(hearing.limit_dbm, np.nan)),
+        hearing=SensorLimits(longer(hearing.noise_mw, 0), longer(hearing.limit_dbm, np.nan)),
         columns=tuple(map(taller, trained.columns)),
         path_loss=law
         and replace(

@@ -1,4 +1,4 @@
-"""Frames are not independent: a night on one shelf is one place. So they are gathered into stays."""
+"""Stay-point detection, on levels. Frames are not independent: a night on one shelf is one place."""
 
 from dataclasses import dataclass
 

@@ -135,7 +135,8 @@ class Lessons:
         listening = np.zeros(level_dbm.shape, bool)
         for row, (_, _, levels) in enumerate(windows):
             for sensor, level in levels.items():
-                if (column := decoder.row_of(sensor)) != UNKNOWN:
+                column = decoder.row_of(sensor)
+                if column != UNKNOWN:
                     level_dbm[row, column] = level
                     listening[row, column] = True
         rooms = np.array([room for room, _, _ in windows], str)

@@ -19,7 +19,7 @@ from locbin.formats.site_state import CountedRooms, Entry, floor_of
 from locbin.formats.wire.topics import HOME
 from locbin.live.inbox import Timers
 from locbin.live.sensor_status import SensorStatus
-from locbin.model.promise import SURE
+from locbin.model.tolerance import OK_PROBABILITY
 from locbin.runtime.frame import OK, UNEXPLAINED
 
 # Home Assistant stores every change of an attribute, so a position stands until it is this far off,
@@ -102,7 +102,9 @@ class RoomPresence:
             return False
         # A new run's track rests on a few frames, and the room that was recalled on many.
         is_sure = status == OK or (
-            self._rooms.are_assumed and entry.fix.targets and entry.fix.targets[0].room_probability >= SURE
+            self._rooms.are_assumed
+            and entry.fix.targets
+            and entry.fix.targets[0].room_probability >= OK_PROBABILITY
         )
         is_hasty = tag in self._recalled and not self.has_waited_for(tag) and not is_sure
         if last is None or (status != UNEXPLAINED and not is_hasty and self._gives_way(last, seen)):

@@ -178,7 +178,8 @@ class Publisher:
         details = {}
         for topic, payload in found.items():
             with suppress(ValueError, TypeError, KeyError, AttributeError, RecursionError):
-                tag = (record := json.loads(payload))["target"]
+                record = json.loads(payload)
+                tag = record["target"]
                 json_line(record).encode()
                 is_wanted = not is_node(tag) and self._devices.tag_for(tag, record["name"] or "") == tag
                 if is_wanted and topic == topics.attributes_of(tag):

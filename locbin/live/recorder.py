@@ -24,7 +24,7 @@ MOST_OFFERED = 40
 
 
 @dataclass
-class _Stay:
+class _Recording:
     cell: str
     tag: str
     opened: float
@@ -48,8 +48,8 @@ class Recorder:
         self._clock = clock
         self._listed = frozenset(listed)
         self._lock = Lock()
-        self._stay: _Stay | None = None
-        self._last: _Stay | None = None
+        self._stay: _Recording | None = None
+        self._last: _Recording | None = None
         self._finished: str | None = None
         self._tag: str | None = None
         # Each with when it was last heard, and how strongly.
@@ -58,7 +58,8 @@ class Recorder:
 
     @property
     def cell(self) -> str | None:
-        return stay.cell if (stay := self._stay) else None
+        stay = self._stay
+        return stay.cell if stay else None
 
     def hear(self, report: Report) -> str | None:
         levels = {sensor: level for sensor, level in report.levels.items() if not isnan(level)}
@@ -70,7 +71,8 @@ class Recorder:
                 self._sensors.update({sensor: (self._clock(), level) for sensor, level in levels.items()})
             if report.cell:
                 self._write(report.cell, levels)
-            elif (stay := self._stay) and stay.tag == report.tag and len(stay.heard) < MAX_SENSORS:
+            elif self._stay and self._stay.tag == report.tag and len(self._stay.heard) < MAX_SENSORS:
+                stay = self._stay
                 stay.samples += len(levels)
                 for sensor, level_dbm in levels.items():
                     stay.heard.add(sensor, level_dbm)
@@ -78,7 +80,8 @@ class Recorder:
             return self._diagnostics.note(
                 "cell", f'The map has no cell "{report.cell}". It is recorded by name alone.'
             )
-        if self._listed and (strangers := [sensor for sensor in levels if sensor not in self._listed]):
+        strangers = [sensor for sensor in levels if sensor not in self._listed]
+        if self._listed and strangers:
             return self._diagnostics.note(
                 "sensor", f"Recorded, though not among the site's sensors: {some_of(strangers)}."
             )
@@ -93,7 +96,7 @@ class Recorder:
             # A shorter window may lack a sensor only because its turn had not come.
             if self._stay and self._clock() - self._stay.opened >= self._window_s / 2:
                 self._close_window(self._stay)
-            self._stay = None if cell is None else _Stay(cell, self._tag or "", self._clock())
+            self._stay = None if cell is None else _Recording(cell, self._tag or "", self._clock())
             self._last = self._stay or self._last
             self._finished = None
             self._diagnostics.alarm("transmitter", None)
@@ -109,7 +112,8 @@ class Recorder:
 
     def tick(self) -> None:
         with self._lock:
-            if (stay := self._stay) and self._clock() - stay.opened >= self._window_s:
+            stay = self._stay
+            if stay and self._clock() - stay.opened >= self._window_s:
                 self._close_window(stay)
                 if len(stay.frames) >= WINDOWS_PER_STAY:
                     self._stay = None
@@ -148,10 +152,11 @@ class Recorder:
             )
         return next(choice for choice in (tag, self._tag, *heard) if choice is not None)
 
-    def _close_window(self, stay: _Stay) -> None:
+    def _close_window(self, stay: _Recording) -> None:
         silence = f"Nothing is heard of {stay.tag or 'the summed level'}. Is that the right transmitter?"
         self._diagnostics.alarm("transmitter", None if stay.samples else silence)
-        if stay.heard and (frame := self._write(stay.cell, stay.heard.levels_dbm())) is not None:
+        frame = self._write(stay.cell, stay.heard.levels_dbm()) if stay.heard else None
+        if frame is not None:
             stay.frames.append(frame)
         stay.heard = Heard()
         stay.opened = self._clock()

@@ -25,7 +25,8 @@ LABELS = {
 def draw_distribution(scores: Scores, path: FilePath) -> None:
     with drawing(path, (9, 4)) as figure:
         errors, calibration = figure.subplots(1, 2, width_ratios=(3, 2))
-        if len(error_m := scores.truths["error_m"].dropna()):
+        error_m = scores.truths["error_m"].dropna()
+        if len(error_m):
             errors.ecdf(error_m, color=BLUE, linewidth=2)
         errors.set(
             xlabel="error (m)",

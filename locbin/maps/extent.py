@@ -49,7 +49,8 @@ class Extent:
 
     def ground(self, floor: str) -> BaseGeometry:
         """The plan's outline, or with no plan that of the cells."""
-        if not (footprint := self.plan.footprint(floor)).is_empty:
+        footprint = self.plan.footprint(floor)
+        if not footprint.is_empty:
             return footprint
         cells = [self.cells.shapes[cell] for cell in np.flatnonzero(self.cells.places.floor == floor)]
         return shapely.union_all(shapely.buffer(cells, 1e-3))

@@ -41,7 +41,8 @@ def map_writer(path: FilePath, layout: ResultLayout, frame: str | None) -> Itera
 
     def take(fix: Fix) -> None:
         nonlocal last, reached
-        ends[1:] = [label := fix.frame.label]
+        label = fix.frame.label
+        ends[1:] = [label]
         last = label if is_one_frame and last is None else last
         # Several tagged devices may share a frame.
         if label == last or not (reached or is_one_frame):

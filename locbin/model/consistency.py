@@ -55,11 +55,13 @@ def check_consistent(trained: Trained) -> None:
     _require(not tuning.kernel or (tuning.kernel.width_db > 0 and 0 < tuning.kernel.flip < 1), "tuning")
     _require(len(survey) or not tuning.fingerprint_power, "tuning")
     if validation:
-        _amounts(validation.stretches, (validation.stretches.size,), "held-out errors")
+        _amounts(validation.conformal_scores, (validation.conformal_scores.size,), "held-out errors")
         _require(validation.misfit > 0, "held-out errors")
         is_mapped = validation.mean_error_m is not None
         figures = (validation.median_error_m, validation.right_floor) if is_mapped else (validation.right,)
-        _require(None not in figures and is_mapped == bool(validation.stretches.size), "held-out errors")
+        _require(
+            None not in figures and is_mapped == bool(validation.conformal_scores.size), "held-out errors"
+        )
         _require(is_mapped or validation.median_error_m is None, "held-out errors")
     if law := trained.path_loss:
         _array(law.applies, trained.columns[-1].power_mw.shape, "b", "path loss")

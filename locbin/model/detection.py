@@ -1,4 +1,7 @@
-"""The chance that a sensor hears a target at all, as the survey shows it."""
+"""The probability of detection, by kernel smoothing of the share of survey rows that each sensor heard.
+
+p = STRAY + (1 − LOST − STRAY) · share.
+"""
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array

@@ -3,7 +3,7 @@
 from math import sqrt
 
 from locbin._common.errors import counted, some_of
-from locbin.model.promise import BAD_FIT, FEWEST_SENSORS, ranging_error_m
+from locbin.model.tolerance import BAD_FIT, FEWEST_SENSORS, ranging_error_m
 from locbin.model.trained import Trained
 from locbin.model.validation import Validation
 

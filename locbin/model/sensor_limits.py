@@ -6,7 +6,7 @@ from locbin._common.arrays import Floats, to_dbm
 
 
 @dataclass(frozen=True)
-class Hearing:
+class SensorLimits:
     """The lower end of each sensor's range.
 
     `noise_mw` is its noise floor, or 0. `limit_dbm` is the level below which it reports nothing,

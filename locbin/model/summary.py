@@ -7,7 +7,7 @@ from locbin._common.errors import counted, some_of
 from locbin.model.columns import INTERPOLATED, Columns
 from locbin.model.expectation import blind_spot, expectation
 from locbin.model.progress import progress_of
-from locbin.model.promise import far_m
+from locbin.model.tolerance import far_m
 from locbin.model.trained import Trained
 from locbin.model.weaknesses import look_alikes
 
@@ -41,7 +41,8 @@ def summary(trained: Trained) -> list[tuple[str, str]]:
     lines += expectation(trained)
     if cells.places.known.any():
         lines.append(("ok means", f"the count is right, and each target is within {far_m(trained):.1f} m"))
-    if len(pairs := look_alikes(trained).pairs):
+    pairs = look_alikes(trained).pairs
+    if len(pairs):
         examples = some_of((f"{cells.names[a]} and {cells.names[b]}" for a, b in pairs), 3)
         lines.append(("look alike", f"{counted(len(pairs), 'pair')} of cells: {examples}"))
     else:
@@ -50,7 +51,8 @@ def summary(trained: Trained) -> list[tuple[str, str]]:
     if blind := blind_spot(trained):
         lines.append(("survey", blind))
     lines += learning_summary(trained)
-    if len(trained.survey) and (unsurveyed := np.array(cells.names)[samples == 0].tolist()):
+    unsurveyed = np.array(cells.names)[samples == 0].tolist()
+    if len(trained.survey) and unsurveyed:
         lines.append(("survey", f"{counted(len(unsurveyed), 'cell')} never surveyed: {some_of(unsurveyed)}"))
     return lines
 
@@ -63,7 +65,8 @@ def learning_summary(trained: Trained) -> list[tuple[str, str]]:
         terms += [f"{law.floor_db:.1f} dB a floor"] * (len(trained.plan.floors) > 1)
         origin = "fitted" if trained.knows_its_level or progress_of(trained).links else "assumed"
         lines.append(("path loss", f"{origin}: {', '.join(terms)}; used for {law.applies.mean():.0%} of A"))
-    if (learnt := trained.learnt) is None:
+    learnt = trained.learnt
+    if learnt is None:
         return lines
     progress = progress_of(trained)
     names = np.array(trained.sensors.names)
@@ -73,7 +76,8 @@ def learning_summary(trained: Trained) -> list[tuple[str, str]]:
     lines.append(("learnt from", "; ".join(sources) or "nothing yet"))
     gaps = f"; not yet {some_of(progress.unvisited, 8)}" * bool(progress.unvisited)
     lines.append(("visited", f"{progress.visited:.0%} of the site{gaps}"))
-    if len(drifted := np.flatnonzero(learnt.drift_db)):
+    drifted = np.flatnonzero(learnt.drift_db)
+    if len(drifted):
         lines.append(
             ("since the survey", some_of(f"{names[i]} reads {learnt.drift_db[i]:+.1f} dB" for i in drifted))
         )

@@ -8,7 +8,7 @@ import numpy as np
 from locbin._common.arrays import Bools, Floats, Ints, to_dbm
 from locbin.model.columns import SURVEYED, Columns
 from locbin.model.learnt import Learnt, PathLoss
-from locbin.model.sensor_limits import Hearing
+from locbin.model.sensor_limits import SensorLimits
 from locbin.model.settings import Settings
 from locbin.model.survey import Points, Survey, summarise
 from locbin.model.validation import Tuning, Validation
@@ -34,7 +34,7 @@ class Trained:
     plan: Plan
     cells: Cells
     survey: Survey
-    hearing: Hearing
+    hearing: SensorLimits
     columns: tuple[Columns, ...]
     settings: Settings
     notes: tuple[str, ...] = ()
@@ -127,7 +127,8 @@ class Trained:
     @cached_property
     def unlearnt_share(self) -> float:
         """The share of the columns' variance that comes from not knowing the law of path loss."""
-        if (law := self.path_loss) is None:
+        law = self.path_loss
+        if law is None:
             return 0.0
         return float(
             (law.applies * (1 - law.scatter_db**2 / self.columns[-1].spread_db ** 2)).mean().clip(0, 1)

@@ -44,9 +44,9 @@ class Confusion:
 class Validation:
     """The outcome for `frames` rows in `blocks` blocks, each located by a model that lacked its block.
 
-    `right` is the share in the right room, or cell if cells have no positions. `stretches` are the sorted
-    errors, each over hypot(the belief's own radius, `median_error_m`). `misfit` is the usual variance of
-    the residuals, over what the radio map claims.
+    `right` is the share in the right room, or cell if cells have no positions. `conformal_scores` are the
+    sorted errors, each over hypot(the belief's own radius, `median_error_m`). `misfit` is the usual variance
+    of the residuals, over what the radio map claims.
     """
 
     frames: int
@@ -55,6 +55,6 @@ class Validation:
     right_floor: float | None = None
     mean_error_m: float | None = None
     median_error_m: float | None = None
-    stretches: Floats = field(default_factory=lambda: np.empty(0))
+    conformal_scores: Floats = field(default_factory=lambda: np.empty(0))
     confusions: tuple[Confusion, ...] = ()
     misfit: float = 1.0

@@ -1,4 +1,4 @@
-"""Local search: move one entry, or two, to a neighbouring letter while that nears the tube."""
+"""Local search on Σᵢ max(|Ax − y|ᵢ − ηᵢ, 0)²: each step moves one or two entries to a next letter."""
 
 import numpy as np
 

@@ -11,8 +11,8 @@ from locbin._common.arrays import Floats
 from locbin._common.errors import LocbinError
 from locbin.recovery.box import closest_in_box
 from locbin.recovery.descent import descend
-from locbin.recovery.expectation import Sites, System, propagate
-from locbin.recovery.halves import meet_in_the_middle
+from locbin.recovery.expectation_propagation import Sites, System, propagate
+from locbin.recovery.meet_in_the_middle import meet_in_the_middle
 from locbin.recovery.problem import Estimate, Problem
 from locbin.recovery.tree import MOST_ENTRIES, search_tree
 

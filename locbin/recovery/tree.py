@@ -8,7 +8,7 @@ posterior covariance turns that into a running sum, as in sphere decoding.
 import numpy as np
 
 from locbin._common.arrays import Floats, Ints
-from locbin.recovery.expectation import Sites, System
+from locbin.recovery.expectation_propagation import Sites, System
 
 # The cost grows with the square of this. Past it, the surest entries keep their likeliest letter.
 MOST_ENTRIES = 400

@@ -1,4 +1,7 @@
-"""The answers that were weighed for one frame, and what follows from them: positions, radii, sureness."""
+"""The posterior over one frame's answers, and the positions, radii and probabilities that follow from it.
+
+A position is the geometric median, by Weiszfeld's iteration. A radius is the WITHIN quantile of the distance.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -59,7 +62,7 @@ class Belief:
         return min(float(self.weight @ is_there.any(axis=1)), 1.0)
 
     def radius_m(self, xy_m: Floats) -> float:
-        """Around one target's position, as `sureness` has it."""
+        """Around one target's position, as `confidence_of` has it."""
         off_m = np.linalg.norm(self.spots.at[self.members[:, 0], :2] - xy_m, axis=1)
         return _quantile(off_m, self.weight, np.arange(len(off_m)), WITHIN)
 
@@ -100,7 +103,7 @@ _NOWHERE = Spots(np.empty((0, 3)), np.empty(0, np.int64), np.empty(0, np.int64))
 NOBODY = Belief(_NOWHERE, np.empty((1, 0), np.int64), np.ones(1))
 
 
-class Sureness(NamedTuple):
+class Confidence(NamedTuple):
     """Probabilities of the count, and of that with no target far off; per target, radius and nearness."""
 
     of_count: float
@@ -108,11 +111,14 @@ class Sureness(NamedTuple):
     radius_m: Floats
     near: Floats
 
+    def at_most(self, right: float) -> "Confidence":
+        return self._replace(right=min(self.right, right))
 
-def sureness(belief: Belief, reported: Spots, far_m: float, touching: tuple[Ints, Ints]) -> Sureness:
+
+def confidence_of(belief: Belief, reported: Spots, far_m: float, touching: tuple[Ints, Ints]) -> Confidence:
     """`touching` lists each cell's neighbourhood, as the starts and the entries of a sparse matrix's rows."""
     answers = belief.members, belief.weight, belief.spots.at, belief.spots.cell
-    return Sureness(*_sureness(*answers, reported.at, reported.cell, far_m, *touching))
+    return Confidence(*_confidence(*answers, reported.at, reported.cell, far_m, *touching))
 
 
 @compiled
@@ -185,7 +191,7 @@ def _centres(members: Ints, weight: Floats, at: Floats, start: Floats, softness_
 
 
 @compiled
-def _sureness(
+def _confidence(
     members: Ints,
     weight: Floats,
     at: Floats,

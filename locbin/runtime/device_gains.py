@@ -12,10 +12,10 @@ from math import isnan
 import numpy as np
 
 from locbin._common.arrays import Floats, to_dbm
-from locbin.runtime.devices import Device, Gain
+from locbin.runtime.devices import Device, GainHistogram
 from locbin.runtime.frame import Frame
 from locbin.runtime.locator import Locator
-from locbin.runtime.measurement.interface import GainEvidence
+from locbin.runtime.measurement.interface import GainFit
 from locbin.runtime.tracking.clock import FrameClock
 
 STEP_DB = 0.25
@@ -57,7 +57,7 @@ def _share(part: float, whole: float) -> float:
     return min(max(part / whole, 0.02), 1.0)
 
 
-def _likelihood(kinds: list[GainEvidence]) -> Floats:
+def _likelihood(kinds: list[GainFit]) -> Floats:
     """Of each gain, summed over the spots of each kind of column."""
     top = max(kind.log_likelihood.max() for kind in kinds)
     total = np.zeros(len(GAINS_DB))
@@ -76,7 +76,7 @@ class DeviceGains:
         self._level_dbm = np.nan
         self.use(locator, [])
 
-    def use(self, locator: Locator, gains: Iterable[Gain]) -> None:
+    def use(self, locator: Locator, gains: Iterable[GainHistogram]) -> None:
         """Gains are relative to the model, so they move by as much as its levels have."""
         trained = locator.trained
         parts = PRIORS[trained.knows_its_level]
@@ -99,14 +99,14 @@ class DeviceGains:
             return replace(frame, gain_db=device.gain.db) if device.gain else frame
         is_another = not frame.tag and len(locator.trained.survey) and abs(device.clock.elapsed_s) > ANOTHER_S
         if device.gain is None or is_another:
-            device.gain = Gain(self._prior, np.full(len(heard), np.nan))
+            device.gain = GainHistogram(self._prior, np.full(len(heard), np.nan))
         gain = device.gain
         gain.news += _novelty(gain, np.where(heard, reading.level_dbm, np.nan), device.clock)
         if gain.news >= WORTH_WEIGHING:
             self._weigh(gain, _likelihood(locator.measurement.explain_gain(reading)))
         return replace(frame, gain_db=gain.db, gain_spread_db=gain.spread_db)
 
-    def _weigh(self, gain: Gain, likelihood: Floats) -> None:
+    def _weigh(self, gain: GainHistogram, likelihood: Floats) -> None:
         news = min(gain.news, 1.0)
         gain.news = 0.0
         belief = gain.belief + CHANGE * news * (_blurred(gain.belief, CHANGE_DB) + 0.1 * self._prior)
@@ -118,7 +118,7 @@ class DeviceGains:
         gain.spread_db = (high_db - low_db) / 2
 
 
-def _novelty(gain: Gain, level_dbm: Floats, clock: FrameClock) -> float:
+def _novelty(gain: GainHistogram, level_dbm: Floats, clock: FrameClock) -> float:
     """The share of a new place that this frame is."""
     moved_db = level_dbm - gain.lately_dbm
     moved_db = moved_db[np.isfinite(moved_db)]

@@ -13,7 +13,7 @@ from locbin.runtime.tracking.track import Track
 
 
 @dataclass
-class Gain:
+class GainHistogram:
     """`belief` is a histogram, and `db` the gain in use. `lately_dbm` is the mean of the last few frames.
 
     `news` is how many new places' worth of frames have come since the belief was last weighed.
@@ -27,7 +27,7 @@ class Gain:
 
 
 @dataclass
-class Reach:
+class LoneSensor:
     """`sensor` alone has heard the device for `frames` frames and `alone_s` seconds, or is -1."""
 
     is_outside: bool | None = None
@@ -41,8 +41,8 @@ class Device:
     """`clock` has its last sighting, and `track` its position, its room and whether it rests."""
 
     clock: FrameClock = field(default_factory=FrameClock)
-    reach: Reach = field(default_factory=Reach)
-    gain: Gain | None = None
+    reach: LoneSensor = field(default_factory=LoneSensor)
+    gain: GainHistogram | None = None
     track: Track | None = None
 
 
@@ -51,7 +51,7 @@ class Devices(Recent[str, Device]):
 
     def __init__(self) -> None:
         super().__init__(2 * MAX_DEVICES)
-        self._gain_of_departed: Recent[str, Gain] = Recent(MAX_DEVICES)
+        self._gain_of_departed: Recent[str, GainHistogram] = Recent(MAX_DEVICES)
 
     def hear(self, frame: Frame) -> Device:
         """The frame's device. A frame with no level is no sighting."""
@@ -67,6 +67,6 @@ class Devices(Recent[str, Device]):
         if device and device.gain:
             self._gain_of_departed[tag] = device.gain
 
-    def gains(self) -> dict[str, Gain]:
+    def gains(self) -> dict[str, GainHistogram]:
         present = {tag: device.gain for tag, device in self.items() if device.gain}
         return {**self._gain_of_departed, **present}

@@ -11,7 +11,7 @@ from locbin._common.arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
 from locbin.model.columns import INTERPOLATED, SURVEYED
-from locbin.model.promise import UNSURE
+from locbin.model.tolerance import MISFIT_PROBABILITY
 from locbin.model.trained import Trained
 from locbin.runtime.belief import NOBODY, Belief
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, Fix, Frame, Target
@@ -20,12 +20,12 @@ from locbin.runtime.measurement.interface import Reading
 from locbin.runtime.options import Options
 from locbin.runtime.search import posterior
 from locbin.runtime.search.gains import REACH_DB, GainPrior
-from locbin.runtime.search.layout import Layout, laid_out
+from locbin.runtime.search.layout import ColumnLayout, laid_out
 from locbin.runtime.search.likelihood import Likelihood, Scorer
 from locbin.runtime.search.pool import Pool, log_sum
 from locbin.runtime.search.strategy import Search
 from locbin.runtime.search.tube import Tube
-from locbin.runtime.verdict import Answer, Judge, status_of
+from locbin.runtime.status import Answer, ConfidenceModel, status_of
 
 MEDIAN_SOFTNESS_M = 1.0
 # Where targets are seldom on survey points, a few sensors match some set of them by chance. It then needs
@@ -52,12 +52,12 @@ class Locator:
         self.limit_dbm = trained.limit_dbm
         self.on_points = True
         self.misfit: float | None = None
-        self.judge = Judge(trained)
+        self.confidence_model = ConfidenceModel(trained)
         self.measurement = measurement_model(trained, options.method)
         self._search = Search(trained)
         # The measurement model's spots are the broadest columns, which a cell with no position is not among.
         self._has_spots_to_search = trained.is_sharp or not _alike_in_kind(trained)
-        self._layouts: dict[float, Layout] = {}
+        self._layouts: dict[float, ColumnLayout] = {}
         self._lay_out(options.gain_db)
         self._has_floor = bool(trained.hearing.noise_mw.any())
         room = max(len(columns) for columns in trained.columns) * options.per_cell
@@ -166,26 +166,29 @@ class Locator:
 
         `of_count` is the count's probability, for a belief that has only that count.
         """
-        reported = self.judge.reported(answer)
-        sure = self.judge.sureness(answer, reported, self.misfit)
+        reported = self.confidence_model.reported(answer)
+        confidence = self.confidence_model.confidence_of(answer, reported, self.misfit)
         # Until the model has heard a transmitter, one strong target looks much like two weak ones.
         if not (self.trained.knows_its_level or self.count_in(frame)):
-            sure = sure._replace(right=min(sure.right, UNSURE))
+            confidence = confidence._replace(right=min(confidence.right, MISFIT_PROBABILITY))
         if of_count is not None:
-            sure = sure._replace(of_count=of_count, right=sure.right * of_count)
+            confidence = confidence._replace(of_count=of_count, right=confidence.right * of_count)
         fix = self._fitted(
-            frame, answer, level_dbm, self.judge.targets(answer, reported, sure, frame.gain_db, tracks)
+            frame,
+            answer,
+            level_dbm,
+            self.confidence_model.targets(answer, reported, confidence, frame.gain_db, tracks),
         )
         allowed = answer.evidence.tolerated if answer.evidence else 0
-        fix.status = status_of(len(answer.members), len(fix.disagreeing) <= allowed, sure)
-        fix.count_probability = sure.of_count
+        fix.status = status_of(len(answer.members), len(fix.disagreeing) <= allowed, confidence)
+        fix.count_probability = confidence.of_count
         return fix
 
     def _of_one(self, frame: Frame, answer: Answer, level_dbm: Floats) -> Fix:
         """A tracker has its own answer judged. It leaves this one to the check of the sensors."""
         if not self.options.follows:
             return self.describe(frame, answer, level_dbm)
-        return self._fitted(frame, answer, level_dbm, (self.judge.unjudged(answer),))
+        return self._fitted(frame, answer, level_dbm, (self.confidence_model.bare_target(answer),))
 
     def _fitted(self, frame: Frame, answer: Answer, level_dbm: Floats, targets: tuple[Target, ...]) -> Fix:
         scorer = answer.scorer
@@ -201,7 +204,7 @@ class Locator:
             tuple((off_db > scorer.eta_db).nonzero()[0].tolist()),
             scorer.columns.kind,
             answer.log_evidence,
-            fits_badly=self.misfit is not None and self.judge.fits_badly(self.misfit),
+            fits_badly=self.misfit is not None and self.confidence_model.fits_badly(self.misfit),
             evidence=answer.evidence,
             surprise=self._surprise(answer, level_dbm),
         )

@@ -15,7 +15,7 @@ import numpy as np
 
 from locbin._common.arrays import Floats, Ints, to_dbm
 from locbin.model.columns import SURVEYED
-from locbin.model.promise import SURE
+from locbin.model.tolerance import OK_PROBABILITY
 from locbin.runtime.frame import AMBIGUOUS, OK, Fix, Frame
 from locbin.runtime.locator import Locator
 from locbin.runtime.search.gain_evidence import GainEvidence, Peaks
@@ -103,7 +103,7 @@ class SumGains:
         """A count is no surer than the gain that it rests on."""
         if self._agreement == 1:
             return fix
-        status = AMBIGUOUS if fix.status == OK and self._agreement < SURE else fix.status
+        status = AMBIGUOUS if fix.status == OK and self._agreement < OK_PROBABILITY else fix.status
         return replace(fix, status=status, count_probability=min(fix.count_probability, self._agreement))
 
     def _by_count(self, peaks: Peaks) -> Floats:

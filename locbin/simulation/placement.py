@@ -11,9 +11,9 @@ from locbin._common.feedback import progress
 from locbin._common.options import option
 from locbin._common.runner import Runner
 from locbin.runtime.options import Options
+from locbin.simulation.end_to_end import SimulatedRun, in_another_world, run_end_to_end
 from locbin.simulation.mounts import free_mounts, kept_sensors
 from locbin.simulation.planner import Planner
-from locbin.simulation.rehearsal import Rehearsal, in_another_world, rehearse
 from locbin.simulation.scenario import Scenario
 from locbin.simulation.sweep import with_intervals
 from locbin.site.sensors import Sensors
@@ -98,13 +98,11 @@ class Placer:
 
     def _judge(self, sizes: list[int]) -> None:
         trials = [trial for size in sizes for trial in trials_of(self._scenario, self.sensors(size))]
-        rehearsals = [replace(trial, is_checked=False) for trial in trials]
-        results = progress(
-            self._runner.map(rehearse, rehearsals), f"judging {sizes[-1]} sensors", len(rehearsals)
-        )
-        for rehearsal, scores in zip(rehearsals, results, strict=True):
+        runs = [replace(trial, is_checked=False) for trial in trials]
+        results = progress(self._runner.map(run_end_to_end, runs), f"judging {sizes[-1]} sensors", len(runs))
+        for run, scores in zip(runs, results, strict=True):
             figures = scores.figures()
-            self._runs.append((len(rehearsal.scenario.sensors), figures["exact"], figures["ospa_m"]))
+            self._runs.append((len(run.scenario.sensors), figures["exact"], figures["ospa_m"]))
 
     def _result(self, size: int) -> Layout:
         runs = pd.DataFrame(sorted(self._runs), columns=["sensors", "accuracy", "ospa_m"])
@@ -117,8 +115,8 @@ class Placer:
         )
 
 
-def trials_of(scenario: Scenario, sensors: Sensors) -> list[Rehearsal]:
+def trials_of(scenario: Scenario, sensors: Sensors) -> list[SimulatedRun]:
     targets = scenario.targets.model_copy(update={"frames": scenario.frames_for(scenario.placement)})
     equipped = replace(scenario, sensors=sensors, targets=targets)
     options = Options(track=targets.mode == "visits", pace=targets.speed_m_s)
-    return [Rehearsal(in_another_world(equipped, run), options) for run in range(scenario.placement.runs)]
+    return [SimulatedRun(in_another_world(equipped, run), options) for run in range(scenario.placement.runs)]

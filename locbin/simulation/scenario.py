@@ -88,7 +88,8 @@ class Targets(Section):
 
     @model_validator(mode="after")
     def _without_idle_keys(self) -> Self:
-        if self.mode != "visits" and (idle := [key for key in VISIT_KEYS if getattr(self, key)]):
+        idle = [key for key in VISIT_KEYS if getattr(self, key)]
+        if self.mode != "visits" and idle:
             raise ValueError(f'{idle[0]} needs mode = "visits"')
         return self
 
@@ -98,7 +99,7 @@ class Targets(Section):
         return self.tolerance or (0.5 if self.mode == "cells" else 3.0)
 
 
-class Sweep(Section):
+class SweepGrid(Section):
     """A setting that is not listed keeps the scenario's own value."""
 
     sensors: Annotated[list[Annotated[int, Field(ge=1)]], OneOrMany] = []
@@ -139,9 +140,9 @@ class Scenario:
     propagation: Propagation = field(default_factory=Propagation)
     survey: SurveyPlan = field(default_factory=SurveyPlan)
     targets: Targets = field(default_factory=Targets)
-    sweep: Sweep = field(default_factory=Sweep)
+    sweep: SweepGrid = field(default_factory=SweepGrid)
     placement: Placement = field(default_factory=Placement)
 
-    def frames_for(self, trial: Sweep | Placement) -> int:
+    def frames_for(self, trial: SweepGrid | Placement) -> int:
         unsaid = "frames" not in trial.model_fields_set
         return self.targets.frames if unsaid and self.targets.mode == "visits" else trial.frames

@@ -10,7 +10,7 @@ from locbin._common.errors import LocbinError, did_you_mean
 from locbin._common.limits import MAX_SURVEY_LEVELS
 from locbin.model.survey import Survey
 from locbin.runtime.frame import Frame
-from locbin.simulation.crowd import Crowd, make_crowd
+from locbin.simulation.ground_truth import GroundTruth, ground_truth_of
 from locbin.simulation.radio import Radio
 from locbin.simulation.scenario import Scenario
 from locbin.site.cells import Cells, cells_of_plan
@@ -26,10 +26,10 @@ class Recording:
     """Frames × sensors, and who was where."""
 
     level_dbm: Floats
-    crowd: Crowd
+    truth: GroundTruth
 
     def frames(self) -> list[Frame]:
-        times = self.crowd.time_s.tolist()
+        times = self.truth.time_s.tolist()
         return [Frame(str(i), levels, times[i]) for i, levels in enumerate(self.level_dbm)]
 
 
@@ -66,24 +66,24 @@ class Simulator:
 
     def recording(self) -> Recording:
         scenario = self.scenario
-        crowd = make_crowd(
+        truth = ground_truth_of(
             scenario.plan, self.cells, scenario.targets, np.random.default_rng([scenario.seed, CROWD])
         )
         rng = np.random.default_rng([scenario.seed, READINGS])
         gains_db = rng.normal(
-            scenario.targets.gain_db, scenario.propagation.transmit_spread_db, len(crowd.who)
+            scenario.targets.gain_db, scenario.propagation.transmit_spread_db, len(truth.who)
         )
-        draws = np.random.default_rng([scenario.seed, BURSTS]).random(len(crowd.who))
-        crowd = crowd.only(draws < scenario.targets.on_air)
-        gain_db = gains_db[crowd.who]
-        each_mw = self.radio.faded_mw(self.radio.later_dbm(crowd.places).T + gain_db[:, None], rng)
+        draws = np.random.default_rng([scenario.seed, BURSTS]).random(len(truth.who))
+        truth = truth.only(draws < scenario.targets.on_air)
+        gain_db = gains_db[truth.who]
+        each_mw = self.radio.faded_mw(self.radio.later_dbm(truth.places).T + gain_db[:, None], rng)
         power_mw = np.zeros((scenario.targets.frames, len(scenario.sensors)))
-        np.add.at(power_mw, crowd.frame, each_mw)
+        np.add.at(power_mw, truth.frame, each_mw)
         if scenario.targets.background:
             places, background_mw = self._background()
             power_mw += background_mw
-            crowd = crowd.with_fixed(places[self._inside(places)])
-        return Recording(self.radio.reported_dbm(power_mw, rng), crowd)
+            truth = truth.with_fixed(places[self._inside(places)])
+        return Recording(self.radio.reported_dbm(power_mw, rng), truth)
 
     def _background(self) -> tuple[Places, Floats]:
         """Where the fixed transmitters are, and their summed power in each frame."""

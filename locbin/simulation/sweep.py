@@ -11,8 +11,8 @@ from locbin._common.errors import LocbinError
 from locbin._common.feedback import progress
 from locbin._common.runner import Runner
 from locbin.runtime.options import Options
+from locbin.simulation.end_to_end import SimulatedRun, in_another_world, run_end_to_end
 from locbin.simulation.mounts import free_mounts, spread_out
-from locbin.simulation.rehearsal import Rehearsal, in_another_world, rehearse
 from locbin.simulation.scenario import Scenario
 from locbin.site.sensors import Sensors
 from locbin.training.layout import sensors_on_plan
@@ -38,8 +38,8 @@ def run_sweep(scenario: Scenario, runner: Runner) -> pd.DataFrame:
     grid = list(dict.fromkeys(product(*axes, range(sweep.runs))))
     frames = scenario.frames_for(sweep)
     track = sweep.track or scenario.targets.mode == "visits"
-    rehearsals = [
-        Rehearsal(
+    runs = [
+        SimulatedRun(
             replace(
                 in_another_world(scenario, run),
                 sensors=sensors[np.arange(count)],
@@ -50,7 +50,7 @@ def run_sweep(scenario: Scenario, runner: Runner) -> pd.DataFrame:
         )
         for count, targets, noise_db, method, run in grid
     ]
-    figures = list(progress(runner.map(_figures, rehearsals), "sweeping", len(grid)))
+    figures = list(progress(runner.map(_figures, runs), "sweeping", len(grid)))
     return pd.DataFrame(
         [[*key, *values] for key, values in zip(grid, figures, strict=True)],
         columns=[*SETTINGS, "run", *FIGURES],
@@ -81,8 +81,8 @@ def _wilson(share: pd.Series, trials: pd.Series) -> tuple[pd.Series, pd.Series]:
     return np.minimum((centre - reach) / (1 + pull), share), np.maximum((centre + reach) / (1 + pull), share)
 
 
-def _figures(rehearsal: Rehearsal) -> list[float]:
-    figures = rehearse(rehearsal).figures()
+def _figures(run: SimulatedRun) -> list[float]:
+    figures = run_end_to_end(run).figures()
     return [figures[name] for name in FIGURES]
 
 

@@ -58,7 +58,8 @@ class Walkways:
         while here != goal:
             step_m = distance_m[here] - distance_m[next_step[here]]
             route.time_s.append(route.time_s[-1] + step_m / self.speed_m_s)
-            route.nodes.append(here := int(next_step[here]))
+            here = int(next_step[here])
+            route.nodes.append(here)
 
     def _along(self, route: Route, when_s: Floats, start: Places | None = None) -> Places:
         time_s = route.time_s

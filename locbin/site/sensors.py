@@ -42,7 +42,8 @@ class Names(dict[str, int]):
             self._loose.setdefault(loose_key(name), set()).add(number)
 
     def __missing__(self, name: str) -> int:
-        if len(fitting := self._loose.get(loose_key(name), set())) != 1:
+        fitting = self._loose.get(loose_key(name), set())
+        if len(fitting) != 1:
             raise KeyError(name)
         return min(fitting)
 
@@ -91,7 +92,8 @@ class Sensors:
         return Names({name_key(alias): rows[name_key(name)] for alias, name in self.aliases.items()} | rows)
 
     def row_of(self, name: str) -> int:
-        if (row := self.index().get(name_key(name))) is None:
+        row = self.index().get(name_key(name))
+        if row is None:
             raise LocbinError(f'the model has no sensor "{name}". {did_you_mean(name, self.names)}')
         return row
 

@@ -1,4 +1,7 @@
-"""Split-conformal calibration of the tube, on windows that the columns did not see."""
+"""Split-conformal calibration of the tube, on windows that the columns did not see.
+
+A window's score is maxᵢ |residualᵢ| / spreadᵢ. Then ηᵢ = spreadᵢ × the scores' quantile at the coverage.
+"""
 
 import numpy as np
 import pandas as pd

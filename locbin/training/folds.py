@@ -8,8 +8,8 @@ import pandas as pd
 
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.feedback import progress
-from locbin.model.promise import far_m
 from locbin.model.survey import Survey
+from locbin.model.tolerance import far_m
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Frame
 from locbin.site.places import Places

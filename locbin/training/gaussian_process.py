@@ -1,4 +1,8 @@
-"""A Gaussian process for what the trend leaves: shadowing, and multipath as its nugget."""
+"""Gaussian process regression (kriging) of what the trend leaves.
+
+Two places d apart have the covariance shadowing · exp(−d / length), and each has multipath as its nugget.
+Those three are the maximum a posteriori values, for all sensors together.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -22,7 +26,7 @@ LEAST_MULTIPATH_DB2 = 0.05
 
 
 @dataclass(frozen=True)
-class Kernel:
+class MaternKernel:
     """Matérn ½: shadowing whose correlation falls exponentially with distance."""
 
     length_m: float
@@ -46,7 +50,7 @@ class Prediction:
     left_out_db: Floats
 
 
-def fit_kernel(xy_m: Floats, residual_db: Floats, error_db2: Floats) -> Kernel:
+def fit_kernel(xy_m: Floats, residual_db: Floats, error_db2: Floats) -> MaternKernel:
     """The one kernel for all sensors that makes their residuals (m×n) most probable."""
     # A compact patch keeps the close pairs that tell shadowing from multipath.
     patch = np.argsort(np.linalg.norm(xy_m - np.median(xy_m, axis=0), axis=1), kind="stable")[:FIT_POINTS]
@@ -57,9 +61,9 @@ def fit_kernel(xy_m: Floats, residual_db: Floats, error_db2: Floats) -> Kernel:
     # Points that lie far apart can only show what changes slowly.
     usual = np.maximum(USUAL, [np.log(Places.on("", xy_m).spacing_m()), 0, 0])
 
-    def kernel_of(logs: Floats) -> Kernel:
+    def kernel_of(logs: Floats) -> MaternKernel:
         length, shadowing, multipath = np.exp(logs).tolist()
-        return Kernel(length, shadowing, multipath + LEAST_MULTIPATH_DB2)
+        return MaternKernel(length, shadowing, multipath + LEAST_MULTIPATH_DB2)
 
     def cost(logs: Floats) -> float:
         total = float((((logs - usual) / USUAL_LOG_SPREAD) ** 2).sum())
@@ -72,7 +76,9 @@ def fit_kernel(xy_m: Floats, residual_db: Floats, error_db2: Floats) -> Kernel:
     return kernel_of(minimize(cost, usual, method="Nelder-Mead", options={"xatol": 0.05, "fatol": 0.2}).x)
 
 
-def predict(kernel: Kernel, xy_m: Floats, residual_db: Floats, error_db2: Floats, at_m: Floats) -> Prediction:
+def predict(
+    kernel: MaternKernel, xy_m: Floats, residual_db: Floats, error_db2: Floats, at_m: Floats
+) -> Prediction:
     distance = cdist(xy_m, xy_m)
     across = kernel.between(cdist(at_m, xy_m))
     mean, variance = np.empty((2, len(residual_db), len(at_m)))

@@ -10,7 +10,7 @@ from locbin._common.errors import LocbinError, some_of
 from locbin._common.options import option
 from locbin.model.calibration import Calibration
 from locbin.model.columns import INTERPOLATED, Columns
-from locbin.model.sensor_limits import Hearing
+from locbin.model.sensor_limits import SensorLimits
 from locbin.model.settings import Settings
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
@@ -59,7 +59,7 @@ def from_geometry(
         sensors.names, np.empty((0, m), np.float32), Places.on("", []), np.array([], str), np.empty(0)
     )
     grid = blank_columns(areas, site_cells, m)
-    hearing = Hearing(np.zeros(m), np.full(m, np.nan))
+    hearing = SensorLimits(np.zeros(m), np.full(m, np.nan))
     trained = Trained(sensors, plan, site_cells, survey, hearing, (grid,), settings, tuple(notes))
     return overlaid(trained, np.ones(grid.power_mw.shape, bool))
 

@@ -8,7 +8,7 @@ from shapely.geometry.base import BaseGeometry
 
 from locbin._common.arrays import Floats, Ints, to_dbm, to_mw
 from locbin.model.columns import INTERPOLATED, Columns
-from locbin.model.sensor_limits import Hearing
+from locbin.model.sensor_limits import SensorLimits
 from locbin.model.survey import Points, Survey
 from locbin.site.cells import Cells
 from locbin.site.geometry import grid_within
@@ -37,7 +37,7 @@ def interpolated_columns(
     survey: Survey,
     points: Points,
     level_dbm: Floats,
-    hearing: Hearing,
+    hearing: SensorLimits,
     site: tuple[Plan, Sensors, Cells, dict[str, BaseGeometry]],
     unseen_db: float,
 ) -> Columns:

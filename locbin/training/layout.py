@@ -64,7 +64,8 @@ def sensors_on_plan(sensors: Sensors, plan: Plan) -> Sensors:
 def check_sensors_near(plan: Plan, sensors: Sensors) -> list[str]:
     """Refuse sensors of which half miss the plan, and return a note if fewer do: one may be in a shed."""
     outside_m = plan.distances_outside_m(sensors.places)
-    if not (outside := int((outside_m > FAR_OUTSIDE_M).sum())):
+    outside = int((outside_m > FAR_OUTSIDE_M).sum())
+    if not outside:
         return []
     far = int(outside_m.argmax())
     x, y = sensors.places.xy_m[far]

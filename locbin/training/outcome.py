@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 
 from locbin._common.arrays import Ints, Texts
-from locbin.model.promise import far_m
 from locbin.model.survey import Survey
+from locbin.model.tolerance import far_m
 from locbin.model.trained import Trained
 from locbin.model.validation import Confusion, Validation
 from locbin.model.weaknesses import TOO_OFTEN
@@ -41,7 +41,7 @@ def outcome_of(trained: Trained, held: Survey, fixes: list[Fix], blocks: int) ->
         right_floor=float(is_on_floor.mean()),
         mean_error_m=float(error_m.mean()),
         median_error_m=median_m,
-        stretches=np.sort(error_m / np.maximum(np.hypot(radius_m, median_m), 1e-6)),
+        conformal_scores=np.sort(error_m / np.maximum(np.hypot(radius_m, median_m), 1e-6)),
         confusions=_confusions(truths, names),
         misfit=float(np.median(misfits)) + 1e-3 if misfits else 1.0,
     )

@@ -9,12 +9,12 @@ from locbin._common.arrays import Bools, Floats, to_dbm, to_mw
 from locbin.model.calibration import Calibration
 from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
 from locbin.model.learnt import Learnt, PathLoss
-from locbin.model.promise import area_m2
-from locbin.model.sensor_limits import Hearing
+from locbin.model.sensor_limits import SensorLimits
 from locbin.model.survey import summarise
+from locbin.model.tolerance import area_m2
 from locbin.model.trained import Trained
 from locbin.training.interpolated import USUAL_SCATTER_DB, thinned
-from locbin.training.path_loss import Building, Fit, Paths, Samples
+from locbin.training.path_loss import Building, PathLossPosterior, Paths, Samples
 
 # The usual scatter counts for this many levels, so that a few places do not settle it.
 SCATTER_LEVELS = 30
@@ -40,7 +40,7 @@ class Overlay:
         self._senders = self.building.paths(sensors.places, True)
         self._survey = self._survey_samples(learnt.moved_from.known)
 
-    def fit(self, learnt: Learnt, scatter_db: float) -> Fit:
+    def fit(self, learnt: Learnt, scatter_db: float) -> PathLossPosterior:
         heard = learnt.heard
         with np.errstate(divide="ignore"):
             error_db2 = scatter_db**2 / np.where(heard.weight > NEGLIGIBLE, heard.weight, 0)
@@ -52,7 +52,7 @@ class Overlay:
         if is_link.any():
             link_db2 = np.where(is_link, LINK_ERROR_DB**2, np.inf)
             parts.append(Samples(self._senders, learnt.links.mean_dbm, link_db2))
-        return Fit(self.building, Samples.joined(parts))
+        return PathLossPosterior(self.building, Samples.joined(parts))
 
     def scatter_db(self, learnt: Learnt, mean_dbm: Floats) -> float:
         """About these means at the nodes."""
@@ -123,7 +123,9 @@ def where_the_law_applies(trained: Trained, learnt: Learnt) -> Bools:
     return before | replace(trained, learnt=learnt).unsurveyed[:, None]
 
 
-def _with_law(columns: Columns, fit: Fit, paths: Paths, scatter_db: float, applies: Bools) -> Columns:
+def _with_law(
+    columns: Columns, fit: PathLossPosterior, paths: Paths, scatter_db: float, applies: Bools
+) -> Columns:
     mean_dbm, variance_db2 = fit.predict(paths)
     spread_db = np.sqrt(variance_db2 + scatter_db**2)
     calibration = columns.calibration
@@ -141,7 +143,7 @@ def _with_law(columns: Columns, fit: Fit, paths: Paths, scatter_db: float, appli
     )
 
 
-def _hearing(trained: Trained, grid: Columns, applies: Bools) -> Hearing:
+def _hearing(trained: Trained, grid: Columns, applies: Bools) -> SensorLimits:
     """A sensor that no survey covers is out of range wherever the law puts it near the weakest level seen."""
     learnt = trained.learnt
     limit_dbm = trained.limit_dbm
@@ -152,4 +154,4 @@ def _hearing(trained: Trained, grid: Columns, applies: Bools) -> Hearing:
     noise_mw = trained.hearing.noise_mw
     if learnt:  # A survey that missed a floor has it in its columns.
         noise_mw = np.where((learnt.noise_mw > 0) & applies.all(axis=1), learnt.noise_mw, noise_mw)
-    return Hearing(noise_mw, np.where(noise_mw > 0, np.nan, limits_dbm))
+    return SensorLimits(noise_mw, np.where(noise_mw > 0, np.nan, limits_dbm))

@@ -97,7 +97,7 @@ class Building:
         return np.asarray(np.exp(-apart_m / self.field_m) * (here.floor[:, None] == there.floor))
 
 
-class Fit:
+class PathLossPosterior:
     """The posterior. `terms` are the law's, and `offset_db` each sensor's own."""
 
     def __init__(self, building: Building, samples: Samples) -> None:

@@ -11,7 +11,7 @@ from locbin.model.trained import Trained
 from locbin.model.validation import Kernel, Tuning
 from locbin.runtime.frame import Fix
 from locbin.runtime.locator import Locator
-from locbin.runtime.measurement.blend import Blend
+from locbin.runtime.measurement.blend import ProductOfExperts
 from locbin.runtime.measurement.interface import Reading
 from locbin.runtime.measurement.radio_map import USUAL_SENSORS
 from locbin.runtime.options import Options
@@ -52,7 +52,7 @@ def _kernels(models: list[Trained], is_mapped: bool) -> list[Kernel | None]:
 
 
 def _trials(fold: Fold, kernels: list[Kernel | None], is_mapped: bool) -> Trials:
-    blend = Blend(fold.trained)
+    blend = ProductOfExperts(fold.trained)
     everyone = np.ones(len(fold.trained.sensors), bool)
     readings = [Reading(frame.level_dbm, everyone, fold.trained.limit_dbm) for frame in fold.frames]
     by_map = {

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from locbin._common.arrays import Bools, Floats, to_mw
-from locbin.model.sensor_limits import Hearing
+from locbin.model.sensor_limits import SensorLimits
 from locbin.model.survey import Points
 
 # Levels pile up when this share of the points lies this close to a sensor's lowest. Path loss
@@ -20,7 +20,7 @@ WELL_IN_RANGE_DB = 15.0
 NEARBY_POINTS = 4
 
 
-def find_hearing(points: Points) -> tuple[Hearing, Floats]:
+def find_hearing(points: Points) -> tuple[SensorLimits, Floats]:
     """Each sensor's floor and limit, and the points' mean levels with every gap filled."""
     mean = points.mean_dbm
     limit_dbm = float(np.nanquantile(mean, 0.01))
@@ -31,7 +31,7 @@ def find_hearing(points: Points) -> tuple[Hearing, Floats]:
     # A stray packet from a point does not bring it within range.
     is_stray = (2 * points.heard < points.windows) & (mean < limit_dbm + WELL_IN_RANGE_DB)
     limited = np.asarray((out_of_range | is_stray).any(axis=1))
-    return Hearing(_noise_mw(filled, ~limited), np.where(limited, limit_dbm, np.nan)), filled
+    return SensorLimits(_noise_mw(filled, ~limited), np.where(limited, limit_dbm, np.nan)), filled
 
 
 def _noise_mw(level_dbm: Floats, hears_all: Bools) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 
 from locbin._common.arrays import Floats, Ints, to_mw
 from locbin.model.columns import SURVEYED, Columns
-from locbin.model.sensor_limits import Hearing
+from locbin.model.sensor_limits import SensorLimits
 from locbin.model.survey import Points, Survey
 from locbin.training.calibration import LEAST_SPREAD_DB, calibrate, later_block_residuals_db
 from locbin.training.sensor_limits import BELOW_LIMIT_DB
@@ -20,7 +20,7 @@ def usual_variance_db2(points: Points) -> float:
 
 
 def surveyed_columns(
-    survey: Survey, points: Points, level_dbm: Floats, hearing: Hearing, cell: Ints, unseen_db: float
+    survey: Survey, points: Points, level_dbm: Floats, hearing: SensorLimits, cell: Ints, unseen_db: float
 ) -> Columns:
     """Each point's mean level, with its variance pulled halfway to the site's median."""
     usual = max(usual_variance_db2(points), LEAST_SPREAD_DB**2)

@@ -9,7 +9,7 @@ from locbin.model.trained import Trained
 from locbin.model.validation import Tuning
 from locbin.runtime.devices import Devices
 from locbin.runtime.frame import Frame
-from locbin.runtime.measurement.blend import Blend
+from locbin.runtime.measurement.blend import ProductOfExperts
 from locbin.runtime.measurement.interface import Evidence, Reading
 from locbin.runtime.options import Options
 from locbin.runtime.tracking.motion import surveyed_pace_m_s
@@ -62,7 +62,7 @@ def _held_out_evidence(trained: Trained, folds: list[Fold], rows: Ints) -> list[
     evidence = {}
     for fold in folds:
         lacking = replace(fold.trained, tuning=trained.tuning)
-        blend = Blend(lacking)
+        blend = ProductOfExperts(lacking)
         spot = _like_spots(lacking, trained)
         own = rows[fold.lacks[rows]]
         everyone = np.ones(len(lacking.sensors), bool)

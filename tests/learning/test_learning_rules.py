@@ -8,9 +8,9 @@ import pytest
 
 import locbin
 from locbin.learning import fitting
+from locbin.learning.e_step import DeviceStays
 from locbin.learning.fitting import Fitter, nodes_for
 from locbin.learning.learner import Learner
-from locbin.learning.placing import Device
 from locbin.learning.stays import Stays
 from locbin.model.learnt import Learnt
 from locbin.runtime.frame import Frame
@@ -220,7 +220,7 @@ def placed_walk(model, step_s, shadowing_db):
         stays.add(Frame("", levels, number * step_s, "keys"))
     nothing = Learnt.nothing(len(NAMES), nodes_for(model._trained))
     fitter = Fitter(model._trained, nothing)
-    device = Device(stays, np.ones((len(stays), len(NAMES)), bool), np.zeros(len(NAMES)))
+    device = DeviceStays(stays, np.ones((len(stays), len(NAMES)), bool), np.zeros(len(NAMES)))
     radio_map = fitter.radio_map(nothing)
     device.limit_dbm = -110.0
     device.guess_gain(radio_map)

@@ -405,7 +405,7 @@ def test_nothing_of_a_device_but_its_gain_stays_in_memory_once_it_has_left(serve
         wait_until(lambda: counts(session).get("fixes") == 300 * wave)
         gc.collect()
         return sum(
-            type(thing).__module__.startswith("locbin.") and type(thing).__name__ != "Gain"
+            type(thing).__module__.startswith("locbin.") and type(thing).__name__ != "GainHistogram"
             for thing in gc.get_objects()
             if isinstance(type(thing).__module__, str)
         )

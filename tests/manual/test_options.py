@@ -25,7 +25,7 @@ def test_one_field_gives_a_flag_an_argument_and_their_help():
     def function(**choices):
         """{options}"""
 
-    @flags.sharing(choices=flags.Group(Choices, fields(Choices)))
+    @flags.sharing(choices=flags.FlagGroup(Choices, fields(Choices)))
     def command(*, choices: Choices):
         print(choices.top_speed)
 

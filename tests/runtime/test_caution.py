@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 import locbin
+from locbin.runtime.false_targets import FalseTargetCheck
 from locbin.runtime.frame import Frame
 from locbin.runtime.locator import Locator
-from locbin.runtime.measurement.blend import Blend
+from locbin.runtime.measurement.blend import ProductOfExperts
 from locbin.runtime.measurement.interface import Reading
 from locbin.runtime.options import Options
-from locbin.runtime.phantoms import Phantoms
 
 
 def fix_of(targets):
@@ -25,9 +25,9 @@ def fix_of(targets):
     [([2] * 3, 0), (([1] * 30 + [2]) * 20, 0), ([1, 2] * 20, 1)],
     ids=["a few frames", "a rare second target", "half of many frames"],
 )
-def test_the_hint_of_phantoms_waits_until_they_are_common(model, counts, hints):
-    phantoms = Phantoms(model._trained)
-    assert sum(phantoms.hint(fix_of(count)) is not None for count in counts) == hints
+def test_the_hint_of_false_targets_waits_until_they_are_common(model, counts, hints):
+    false_targets = FalseTargetCheck(model._trained)
+    assert sum(false_targets.hint(fix_of(count)) is not None for count in counts) == hints
 
 
 def test_a_cell_that_is_quite_unlike_a_reading_stays_possible():
@@ -36,7 +36,7 @@ def test_a_cell_that_is_quite_unlike_a_reading_stays_possible():
     survey = pd.DataFrame(level_dbm, columns=list("abc")).assign(cell=np.repeat(["hall", "shed"], 30))
     trained = locbin.train(survey)._trained
     reading = Reading(level_dbm[0], np.ones(3, bool), trained.limit_dbm)
-    (logs,) = Blend(trained).by_fingerprints(reading, [trained.tuning.kernel])
+    (logs,) = ProductOfExperts(trained).by_fingerprints(reading, [trained.tuning.kernel])
     assert logs.max() - logs.min() < 50
 
 

@@ -177,7 +177,7 @@ def test_two_targets_in_one_cell_are_found_on_request(model, method):
     }
 
 
-def test_a_crowd_is_found_with_no_flag():
+def test_many_targets_are_found_with_no_flag():
     sensors = [
         f'{{ name = "s{x}-{y}", x = {x}.7, y = {y}.4, z = 2.6 }},'
         for x in range(0, 26, 3)

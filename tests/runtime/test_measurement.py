@@ -14,7 +14,7 @@ import locbin
 from locbin.model.detection import LOST, detection
 from locbin.model.validation import Kernel
 from locbin.runtime.frame import Frame
-from locbin.runtime.measurement.blend import Blend
+from locbin.runtime.measurement.blend import ProductOfExperts
 from locbin.runtime.measurement.fingerprints import Fingerprints
 from locbin.runtime.measurement.interface import Reading
 from locbin.runtime.measurement.radio_map import RadioMap
@@ -310,5 +310,5 @@ def test_the_loud_end_of_a_room_is_not_taken_for_a_stronger_device():
     end = np.tile([0, 1, 2], 100)
     survey = pd.DataFrame(np.random.default_rng(0).normal(ends[end], 0.7), columns=["a", "b"])
     trained = locbin.train(survey.assign(cell=np.array(["hall", "hall", "shed"])[end]))._trained
-    fit = Blend(trained).explain_gain(Reading(ends[0].astype(float), np.ones(2, bool), -95.0))[0]
+    fit = ProductOfExperts(trained).explain_gain(Reading(ends[0].astype(float), np.ones(2, bool), -95.0))[0]
     assert abs(fit.gain_db[fit.log_likelihood.argmax()]) < 2

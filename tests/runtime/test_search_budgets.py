@@ -97,7 +97,7 @@ def test_no_sets_are_sampled_where_one_holds_the_evidence(locator, monkeypatch):
     assert steps_walked(pool_of(locator, 0, [3, 60]), monkeypatch) == 0
 
 
-def test_a_crowd_that_surveyed_columns_explain_is_not_sought_among_interpolated_ones(locator, monkeypatch):
+def test_many_targets_on_surveyed_spots_are_not_sought_among_interpolated_columns(locator, monkeypatch):
     searches = calls_of(monkeypatch, Search, "run")
     fix = locator.locate(Frame("", sum_dbm(locator.scorers[0], np.arange(3, 83, 8))))
     assert len(fix.targets) == 10

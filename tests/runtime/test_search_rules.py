@@ -7,10 +7,10 @@ from conftest import SCENARIOS, cells_by_frame
 
 import locbin
 from locbin.formats.plans.scenario import read_scenario
+from locbin.runtime.false_targets import FalseTargetCheck
 from locbin.runtime.frame import Frame
 from locbin.runtime.locator import Locator
 from locbin.runtime.options import Options
-from locbin.runtime.phantoms import Phantoms
 from locbin.runtime.pipeline import Pipeline
 from locbin.runtime.search import strategy
 from locbin.runtime.search.likelihood import Likelihood
@@ -104,12 +104,12 @@ def test_ten_targets_on_surveyed_spots_are_found_beyond_the_reach_of_the_beam(mo
     assert list(cells_by_frame(found).values()) == crowds
 
 
-def test_a_crowd_guessed_with_one_target_wrong_is_polished(model, monkeypatch):
+def test_many_targets_guessed_with_one_wrong_are_polished(model, monkeypatch):
     locator = Locator(model._trained, Options(targets=10))
     scorer = locator.scorers[0]
     truth = np.arange(3, 83, 8)
     guess = np.array([[4, *truth[1:]]])
-    monkeypatch.setattr(strategy, "guess_crowd", lambda pool, _: pool.add(guess))
+    monkeypatch.setattr(strategy, "guess_by_propagation", lambda pool, _: pool.add(guess))
     level_dbm = 10 * np.log10(scorer.power_mw(truth) + scorer.hearing.noise_mw)
     fix = locator.locate(Frame("", level_dbm))
     assert sorted(target.cell for target in fix.targets) == sorted(scorer.columns.cell[truth])
@@ -167,5 +167,5 @@ def test_sums_are_shared_out_among_cores_and_not_searched_twice(model, levels_in
 
 def test_second_targets_that_one_could_explain_get_the_hint(model, locator):
     fixes = [locator.locate(Frame("", level_dbm + 2)) for level_dbm in sums_dbm(60, 1)]
-    phantoms = Phantoms(model._trained)
-    assert sum(phantoms.hint(fix) is not None for fix in fixes) == 1
+    false_targets = FalseTargetCheck(model._trained)
+    assert sum(false_targets.hint(fix) is not None for fix in fixes) == 1

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from locbin.runtime.tracking.sums.headings import HeadingModel
-from locbin.runtime.tracking.sums.hypothesis import Gain, Hypothesis, Visit, Walker
+from locbin.runtime.tracking.sums.hypothesis import GaussianGain, Hypothesis, RestingTarget, Walker
 from locbin.runtime.tracking.sums.numbering import Numbering
+from locbin.runtime.tracking.sums.relabelling import relabelled
 from locbin.runtime.tracking.sums.signatures import SignatureFilter
 from locbin.runtime.tracking.sums.steady_sum import SteadySum
-from locbin.runtime.tracking.sums.untangling import untangled
 
 NO_NOISE = np.zeros(1, np.float32)
 
@@ -43,7 +43,7 @@ def with_visits(*spells):
     """Each visit is on the air in the frames that its string marks."""
     account = Hypothesis(SignatureFilter.none(1), np.ones(1))
     for number in range(len(spells)):
-        account = account.plus(Visit(number + 1, np.zeros(1), np.zeros(1), np.ones(1)))
+        account = account.plus(RestingTarget(number + 1, np.zeros(1), np.zeros(1), np.ones(1)))
     for marks in list(zip(*spells, strict=True))[1:]:
         account = account.switched_to(np.array(marks) == "x")
     return account
@@ -59,7 +59,7 @@ def test_a_newcomer_is_expected_to_switch_as_the_others_do():
     def of_a_newcomer(spell):
         return (
             with_visits(spell, spell)
-            .plus(Visit(9, np.zeros(1), np.zeros(1), np.ones(1)))
+            .plus(RestingTarget(9, np.zeros(1), np.zeros(1), np.ones(1)))
             .chance_of_switching[-1]
         )
 
@@ -68,7 +68,7 @@ def test_a_newcomer_is_expected_to_switch_as_the_others_do():
 
 def test_nobody_comes_on_again_where_they_set_off_while_they_still_walk():
     away = with_visits("x..", "x..")
-    walking = replace(away, walkers=(Walker(1, np.ones((1, 1)), Gain(0.0, 0.0)),))
+    walking = replace(away, walkers=(Walker(1, np.ones((1, 1)), GaussianGain(0.0, 0.0)),))
     assert walking.chance_of_switching == pytest.approx([0, away.chance_of_switching[1]])
 
 
@@ -97,7 +97,7 @@ def test_a_walker_keeps_a_heading_and_the_backward_step_is_the_forward_ones_adjo
 
 def test_two_beliefs_that_are_each_on_either_target_are_given_one_each():
     line = np.arange(4.0)[:, None]
-    first, second = untangled(np.array([0.4, 0, 0, 0.6]), np.array([0.6, 0, 0, 0.4]), line)
+    first, second = relabelled(np.array([0.4, 0, 0, 0.6]), np.array([0.6, 0, 0, 0.4]), line)
     # The first is at the near end only if both are.
     assert first == pytest.approx([0.24, 0, 0, 0.76]) and second == pytest.approx([0.76, 0, 0, 0.24])
 

@@ -78,7 +78,7 @@ def test_a_position_lies_on_the_floor_of_its_room():
         for room, share in ((kept, 0.4), (other, 0.6))
     )
     placing = rooms.placed(belief, kept, locator)
-    assert locator.trained.plan.rooms_holding(locator.judge.places(placing.at)).tolist() == [kept]
+    assert locator.trained.plan.rooms_holding(locator.confidence_model.places(placing.at)).tolist() == [kept]
 
 
 def test_a_position_is_kept_out_of_a_cupboard_within_its_room():

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 import locbin
 from locbin.formats.plans.scenario import read_scenario
-from locbin.model.promise import far_m
+from locbin.model.tolerance import far_m
 from locbin.runtime.locator import Locator
 from locbin.runtime.options import Options
 from locbin.runtime.search.strategy import Search
@@ -156,7 +156,7 @@ def test_scans_with_no_flag_are_counted_as_one_target_and_need_no_hint(caplog):
     assert "`targets=1`" not in caplog.text
 
 
-def test_real_sums_get_no_hint_of_phantoms(model, caplog):
+def test_real_sums_get_no_hint_of_false_targets(model, caplog):
     *_, readings, _ = locbin.simulate(
         scenario_with('[targets]\ncount = [1, 1, 2]\nmode = "anywhere"'), "site"
     )

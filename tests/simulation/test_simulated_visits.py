@@ -102,8 +102,10 @@ def test_a_key_that_cannot_work_is_refused(keys, message):
     ("mode", "key", "tracked"), [("visits", "", True), ("walk", "", False), ("walk", "track = true", True)]
 )
 def test_a_sweep_tracks_visits_and_other_modes_if_asked(monkeypatch, mode, key, tracked):
-    seen, rehearse = [], sweep.rehearse
-    monkeypatch.setattr(sweep, "rehearse", lambda run: seen.append(run.options.track) or rehearse(run))
+    seen, run_end_to_end = [], sweep.run_end_to_end
+    monkeypatch.setattr(
+        sweep, "run_end_to_end", lambda run: seen.append(run.options.track) or run_end_to_end(run)
+    )
     text = f'[targets]\nmode = "{mode}"\n[sweep]\ntargets = 1\nruns = 2\nframes = 12\n{key}'
     summary = locbin.sweep(scenario_with(text), jobs=1).set_index("figure")
     assert seen == [tracked] * 2 and summary.loc["count_accuracy", "mean"] > 0.5

@@ -84,9 +84,9 @@ def test_walkers_keep_their_pace_and_cross_no_wall():
     scenario = read_scenario(
         scenario_with('[targets]\nmode = "walk"\ncount = 3\nframes = 1500\nframe_s = 0.05')
     )
-    crowd = Simulator(scenario).recording().crowd
+    truth = Simulator(scenario).recording().truth
     for walker in range(3):
-        xy = crowd.places.xy_m[crowd.who == walker]
+        xy = truth.places.xy_m[truth.who == walker]
         assert np.linalg.norm(np.diff(xy, axis=0), axis=1).max() == pytest.approx(0.05, abs=0.005)
         assert len({scenario.plan.room_at(*at, "") for at in xy}) > 1
         assert not any(shapely.LineString(xy).crosses(wall.shape) for wall in scenario.plan.walls)
@@ -94,7 +94,7 @@ def test_walkers_keep_their_pace_and_cross_no_wall():
 
 def test_targets_that_stand_anywhere_avoid_no_go_areas():
     scenario = read_scenario(scenario_with('[targets]\nmode = "anywhere"\nframes = 200', "warehouse.toml"))
-    xy = Simulator(scenario).recording().crowd.places.xy_m
+    xy = Simulator(scenario).recording().truth.places.xy_m
     assert shapely.intersects_xy(scenario.plan.open_area(""), *xy.T).all() and len(
         np.unique(xy, axis=0)
     ) == len(xy)

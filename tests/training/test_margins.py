@@ -8,7 +8,7 @@ import pytest
 from conftest import scenario_with
 
 import locbin
-from locbin.learning.placing import Device, Walks
+from locbin.learning.e_step import DeviceStays, NodeMotion
 from locbin.learning.stays import Stays
 from locbin.runtime.frame import Frame
 from locbin.runtime.locator import Locator
@@ -17,7 +17,7 @@ from locbin.site.places import Places
 from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors
 from locbin.training.geometry import around_sensors
-from locbin.training.path_loss import Building, Fit, Samples
+from locbin.training.path_loss import Building, PathLossPosterior, Samples
 from locbin.training.trend import fit_trend
 
 
@@ -33,10 +33,10 @@ def anywhere(count, frames):
 def test_a_stay_that_fits_two_places_alike_is_learnt_where_people_go(model):
     stays, nodes = Stays(), Places.on("", [(0, 0), (9, 0)])
     stays.add(Frame("", np.array([-60.0, -70]), tag="phone"))
-    device = Device(stays, np.ones((1, 2), bool), np.zeros(2))
+    device = DeviceStays(stays, np.ones((1, 2), bool), np.zeros(2))
     device.limit_dbm = -95.0
     alike = RadioMap(np.array([[-60.0, -60], [-70, -70]]), np.ones((2, 2)), np.full((2, 2), np.nan), 10)
-    walks = Walks(model._trained, nodes)
+    walks = NodeMotion(model._trained, nodes)
     walks.log_prior = np.log([0.9, 0.1])
     device.place(alike, walks)
     assert device.posterior[0] == pytest.approx([0.9, 0.1], abs=0.01)
@@ -75,7 +75,7 @@ def test_the_law_is_far_less_sure_of_a_sensor_with_no_position():
     building = Building(Plan(), sensors_at((0, 0), (np.nan, np.nan)), width_m=10)
     paths = building.paths(Places.on("", [(5, 0)]))
     nothing = Samples(paths, np.zeros((2, 1)), np.full((2, 1), np.inf))
-    placed_db2, unplaced_db2 = Fit(building, nothing).predict(paths)[1][:, 0]
+    placed_db2, unplaced_db2 = PathLossPosterior(building, nothing).predict(paths)[1][:, 0]
     assert unplaced_db2 > 3 * placed_db2
 
 

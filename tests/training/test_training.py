@@ -5,7 +5,7 @@ import shapely
 from conftest import CASES, DATASETS, SCENARIOS, needs_cases, scenario_with
 
 import locbin
-from locbin.training.gaussian_process import Kernel, predict
+from locbin.training.gaussian_process import MaternKernel, predict
 
 
 def grid_survey(windows, noise_floor_dbm=-200.0, noise_db=0.3, seed=0):
@@ -108,7 +108,7 @@ def test_eta_is_calibrated_on_a_later_block_and_so_sees_drift():
 
 def test_leaving_a_point_out_matches_refitting_without_it():
     rng = np.random.default_rng(0)
-    xy, residual, kernel = rng.uniform(0, 10, (12, 2)), rng.normal(size=(2, 12)), Kernel(3, 5, 1)
+    xy, residual, kernel = rng.uniform(0, 10, (12, 2)), rng.normal(size=(2, 12)), MaternKernel(3, 5, 1)
     error = np.array([np.zeros(12), rng.random(12)])
     whole, rest = (
         predict(kernel, xy, residual, error, xy),

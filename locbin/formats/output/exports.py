@@ -34,17 +34,17 @@ def sensors_table(sensors: Sensors) -> pd.DataFrame:
 
 
 def readings_table(recording: Recording, sensors: Sensors) -> pd.DataFrame:
-    when = pd.DataFrame({"frame": range(len(recording.level_dbm)), "time": _tidy(recording.crowd.time_s, 3)})
+    when = pd.DataFrame({"frame": range(len(recording.level_dbm)), "time": _tidy(recording.truth.time_s, 3)})
     return pd.concat([when, pd.DataFrame(_tidy(recording.level_dbm, 2), columns=sensors.names)], axis=1)
 
 
 def truth_table(recording: Recording, cells: Cells, *, who: bool = False) -> pd.DataFrame:
     """One row per target; a frame with none keeps one row, as in a result."""
-    crowd = recording.crowd
-    cell = np.array(cells.names)[cells.holding(crowd.places)]
-    targets = pd.DataFrame({"frame": crowd.frame, **place_columns(crowd.places), "cell": cell})
+    truth = recording.truth
+    cell = np.array(cells.names)[cells.holding(truth.places)]
+    targets = pd.DataFrame({"frame": truth.frame, **place_columns(truth.places), "cell": cell})
     if who:
-        targets["who"] = pd.array(crowd.who + 1, dtype="Int64")
+        targets["who"] = pd.array(truth.who + 1, dtype="Int64")
     return pd.DataFrame({"frame": range(len(recording.level_dbm))}).merge(targets, how="left")
 
 

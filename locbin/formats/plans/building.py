@@ -135,7 +135,8 @@ def _walls(lines: list[tuple[Built, str, BaseGeometry]]) -> tuple[Wall, ...]:
         ]
         by_loss: dict[float, list[BaseGeometry]] = {}
         for entry, line in here:
-            if (loss := entry.loss()) is not None or isinstance(entry, WallEntry):
+            loss = entry.loss()
+            if loss is not None or isinstance(entry, WallEntry):
                 by_loss.setdefault(MATERIAL_LOSS_DB["drywall"] if loss is None else loss, []).append(line)
         taken = shapely.union_all(doors)
         for loss_db in sorted(by_loss, reverse=True):

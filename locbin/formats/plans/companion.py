@@ -96,7 +96,8 @@ def _patterns(config: dict[str, Any], key: str) -> Patterns:
 
 def _seconds(config: dict[str, Any], key: str, usual: float) -> float:
     try:
-        if 0.5 <= (seconds := float(_text(config, key) or usual)) <= 86_400:
+        seconds = float(_text(config, key) or usual)
+        if 0.5 <= seconds <= 86_400:
             return seconds
     except ValueError:
         pass

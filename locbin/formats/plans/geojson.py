@@ -57,10 +57,12 @@ def _add(feature: Any, content: dict[str, Any], floors: dict[str, Any], points: 
     """Each corner is also listed in `points`, so that all can be turned into metres together."""
 
     def flat(line: Any) -> list[list[float]]:
-        points.extend(corners := [[float(point[0]), float(point[1])] for point in line])
+        corners = [[float(point[0]), float(point[1])] for point in line]
+        points.extend(corners)
         return corners
 
-    if (geometry := feature["geometry"]) is None:
+    geometry = feature["geometry"]
+    if geometry is None:
         return
     given = {
         key.lower(): value
@@ -70,7 +72,8 @@ def _add(feature: Any, content: dict[str, Any], floors: dict[str, Any], points: 
     kind = str(given.get("kind", given.get("type", ""))).lower()
     level = given.get("level_id")
     floor = {"floor": given.get("floor", given.get("level", floors.get(str(level), level)))}
-    if isinstance(names := given.get("name"), dict):  # By language.
+    names = given.get("name")
+    if isinstance(names, dict):  # By language.
         given["name"] = names.get("en") or next(iter(names.values()), "")
     if "doors" in given:
         given["doors"] = flat(given["doors"])

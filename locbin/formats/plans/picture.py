@@ -76,6 +76,7 @@ def placement(entry: PictureEntry) -> Floats:
         turn, shift = np.linalg.lstsq(terms, metres @ [1, 1j])[0]
         return np.array([[turn.real, -up * turn.imag, shift.real], [turn.imag, up * turn.real, shift.imag]])
     affine = np.linalg.lstsq(np.column_stack([pixels, np.ones(len(pixels))]), metres)[0].T
-    if (stretch := np.linalg.cond(affine[:, :2])) > MOST_STRETCH:
+    stretch = np.linalg.cond(affine[:, :2])
+    if stretch > MOST_STRETCH:
         log.warning("%s: its anchors stretch it by %.0f%%. Check them.", entry.file, 100 * (stretch - 1))
     return np.asarray(affine)

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BaseModel, Field, ValidationError, model_va
 from locbin._common.errors import LocbinError, did_you_mean
 from locbin._common.limits import MAX_DEVICES, MAX_NAME_CHARACTERS, MAX_SENSORS
 from locbin.formats.values import parse_label, parse_name
-from locbin.simulation.scenario import Metres, Placement, Propagation, Section, SurveyPlan, Sweep, Targets
+from locbin.simulation.scenario import Metres, Placement, Propagation, Section, SurveyPlan, SweepGrid, Targets
 from locbin.site.plan import MATERIAL_LOSS_DB
 
 
@@ -122,7 +122,7 @@ class Document(Section):
     propagation: Propagation = Propagation()
     survey: SurveyPlan = SurveyPlan()
     targets: Targets = Targets()
-    sweep: Sweep = Sweep()
+    sweep: SweepGrid = SweepGrid()
     placement: Placement = Placement()
 
 

@@ -55,7 +55,8 @@ class Band:
 
 
 def _hertz(text: str) -> float:
-    if (found := _HERTZ.fullmatch(text.lower())) is None:
+    found = _HERTZ.fullmatch(text.lower())
+    if found is None:
         raise ValueError
     return round(float(found[1]) * PREFIXES[found[2]], 3)
 
@@ -90,7 +91,8 @@ class BandReader:
             if row.hop in self._parts:
                 waiting[row.hop] = row
             if len(waiting) == len(self._parts):
-                if (power := self._power(list(waiting.values()))) is not None:
+                power = self._power(list(waiting.values()))
+                if power is not None:
                     yield Sweep(row.line, row.time_s, power)
                 waiting = {}
 
@@ -114,7 +116,8 @@ class BandReader:
                 break
             if seen[row.hop] > 1 and self.band.touches(row.hop) and self._is_within(_stretches(list(seen))):
                 break
-        if not self._is_within(stretches := _stretches(list(seen))):
+        stretches = _stretches(list(seen))
+        if not self._is_within(stretches):
             if self._parts and len(read) == len(seen):
                 self._tally.count("sweep", "a part of the band is missing", read[0].line)
                 return []

@@ -138,7 +138,8 @@ def rows_of(lines: Iterable[str], tally: Tally) -> Iterator[Row]:
 
 
 def _row(number: int, line: str) -> Row | None:
-    if (delimiter := _DELIMITER.match(line)) is None:
+    delimiter = _DELIMITER.match(line)
+    if delimiter is None:
         return None
     if delimiter[1] != ",":
         line = line.replace(",", ".").replace(delimiter[1], ",")

@@ -19,7 +19,7 @@ PLACE = ("cell", "x", "y", "floor")
 
 
 @dataclass(frozen=True)
-class Spot:
+class SurveySpot:
     line: int
     start_s: float
     end_s: float
@@ -27,14 +27,14 @@ class Spot:
 
 
 @dataclass(frozen=True)
-class Spots:
+class SurveySpots:
     """In order of time. `headings` are those of each spot's `place`."""
 
     name: str
     headings: list[str]
-    spots: list[Spot]
+    spots: list[SurveySpot]
 
-    def holding(self, start_s: float, end_s: float) -> Spot | None:
+    def holding(self, start_s: float, end_s: float) -> SurveySpot | None:
         """The spot that the transmitter was at for all of this time."""
         later = bisect_right(self.spots, start_s + 1e-3, key=lambda spot: spot.start_s)
         return self.spots[later - 1] if later and end_s <= self.spots[later - 1].end_s + 1e-3 else None
@@ -51,9 +51,9 @@ def _is_header(headings: list[str]) -> bool:
 SPOTS = Expectation("spots", _is_header, 'spots need the columns "from" and "to", and "x" and "y" or "cell".')
 
 
-def read_spots(source: Source, options: ReadOptions, began_s: float) -> tuple[Spots, list[str]]:
+def read_spots(source: Source, options: ReadOptions, began_s: float) -> tuple[SurveySpots, list[str]]:
     """With notes. A time of day alone is taken to be near `began_s`, or near the row before it."""
-    spots: list[Spot] = []
+    spots: list[SurveySpot] = []
     with open_table(source, SPOTS, options) as table:
         _take_ends(table)
         if ignored := table.passed_over((*PLACE, *ENDS)):
@@ -72,7 +72,7 @@ def read_spots(source: Source, options: ReadOptions, began_s: float) -> tuple[Sp
             raise table.error(f"this spot begins before that of line {one.line} ends.", next_one.line)
     if "x" in table.roles and table.roles["x"] == table.roles.get("lon"):
         headings = [{"x": "lon", "y": "lat"}.get(role, role) for role in headings]
-    return Spots(table.name, headings, spots), table.remarks.notes()
+    return SurveySpots(table.name, headings, spots), table.remarks.notes()
 
 
 def _take_ends(table: Table) -> None:
@@ -86,7 +86,7 @@ def _take_ends(table: Table) -> None:
         table.roles.pop("date", None)
 
 
-def _spots_as_written(table: Table, headings: list[str]) -> Iterator[Spot]:
+def _spots_as_written(table: Table, headings: list[str]) -> Iterator[SurveySpot]:
     for block, rows in rows_of(table, (*ENDS, *PLACE)):
         for i, line in enumerate(block.lines.tolist()):
             row = {role: values[i].item() for role, values in rows.items()}
@@ -96,10 +96,10 @@ def _spots_as_written(table: Table, headings: list[str]) -> Iterator[Spot]:
             if not is_placed or isnan(row["from"] + row["to"]):
                 raise table.error("a spot needs both times, and x and y or a cell.", line)
             place = [None if row[role] != row[role] else row[role] for role in headings]
-            yield Spot(line, row["from"], row["to"], place)
+            yield SurveySpot(line, row["from"], row["to"], place)
 
 
-def _dated(spot: Spot, near_s: float) -> Spot:
+def _dated(spot: SurveySpot, near_s: float) -> SurveySpot:
     def nearest(time_s: float, to_s: float) -> float:
         return time_s + DAY_S * round((to_s - time_s) / DAY_S) if time_s < DAY_S else time_s
 

@@ -7,7 +7,7 @@ from locbin._common.errors import LocbinError, counted, some_of
 from locbin._common.options import option
 from locbin.formats.spectrum.clocks import FURTHEST_S, clock_ahead_s
 from locbin.formats.spectrum.receiver import Receiver, Span, as_date, level_db
-from locbin.formats.spectrum.spots import Spots
+from locbin.formats.spectrum.spots import SurveySpots
 from locbin.formats.spectrum.windows import Grid
 from locbin.formats.values import RELATIVE_UNIT
 
@@ -17,7 +17,7 @@ MOST_COMPARED = 6
 OFTEN = 0.05
 
 
-class Lineup:
+class AlignedReceivers:
     """Times are by the first receiver's clock. `given_s` says how far ahead a clock is, if that is known."""
 
     def __init__(
@@ -34,11 +34,11 @@ class Lineup:
                 f"{slowest.name} sweeps only every {slowest.period_s:g} s, so its levels repeat"
             )
 
-    def headings(self, spots: Spots | None) -> list[str]:
+    def headings(self, spots: SurveySpots | None) -> list[str]:
         levels = [f"{receiver.name} ({RELATIVE_UNIT})" for receiver in self.receivers]
         return ["time", *(spots.headings if spots else ()), *levels]
 
-    def rows(self, spots: Spots | None, over_noise: bool) -> Iterator[list[object]]:
+    def rows(self, spots: SurveySpots | None, over_noise: bool) -> Iterator[list[object]]:
         """One for each window in which most of the receivers swept."""
         grid = self._grid
         numbers = range(len(self.receivers))
@@ -76,7 +76,8 @@ class Lineup:
                 f"the band often holds more noise than signal at {some_of(noisy)}. A model may take that "
                 f"for a transmitter: pass {option('over_noise', True)}, for survey and readings alike"
             )
-        if spots and (empty := [str(spot.line) for spot in spots.spots if not at_line[spot.line]]):
+        empty = [str(spot.line) for spot in spots.spots if not at_line[spot.line]] if spots else []
+        if spots and empty:
             self.notes.append(
                 f"{spots.name}: {counted(len(empty), 'spot')} passed over: "
                 f"no whole sweep and window in its time (line {some_of(empty)})"
@@ -97,7 +98,8 @@ class Lineup:
             )
 
     def _settle(self, receiver: Receiver, settled: list[Receiver]) -> bool:
-        if (ahead_s := clock_ahead_s(receiver, settled[-MOST_COMPARED:])) is None:
+        ahead_s = clock_ahead_s(receiver, settled[-MOST_COMPARED:])
+        if ahead_s is None:
             return False
         flag = option("clock", {receiver.name: float(ahead_s)})
         if abs(ahead_s) > FURTHEST_S:
@@ -112,7 +114,7 @@ class Lineup:
             )
         return True
 
-    def _nothing_shared(self, absent: list[str], spots: Spots | None, in_spots: bool) -> LocbinError:
+    def _nothing_shared(self, absent: list[str], spots: SurveySpots | None, in_spots: bool) -> LocbinError:
         shown = sorted(self.receivers, key=lambda receiver: receiver.name not in absent)
         extents = "; ".join(receiver.extent() for receiver in [*shown[:-1][:5], shown[-1]])
         if spots and not in_spots:
@@ -131,6 +133,6 @@ class Lineup:
         return LocbinError(f"the receivers share no time{where}: {extents}. {way_out}")
 
 
-def _within(spots: Spots | None, spans: Iterator[Span]) -> Iterator[Span]:
+def _within(spots: SurveySpots | None, spans: Iterator[Span]) -> Iterator[Span]:
     """A sweep during which the transmitter was carried belongs to no spot."""
     return spans if spots is None else (span for span in spans if spots.holding(span.start_s, span.end_s))

@@ -30,7 +30,8 @@ ROLES = ("sensor", "alias", "x", "y", "z", "floor", "lon")
 def _roles(headings: list[str]) -> dict[str, int]:
     roles = roles_of(headings)
     for role in ("sensor", "alias"):
-        if (column := last_resort(headings, role)) is not None:
+        column = last_resort(headings, role)
+        if column is not None:
             roles.setdefault(role, column)
     return roles
 

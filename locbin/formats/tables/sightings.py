@@ -72,7 +72,8 @@ def read_sightings(
     if result is None and not (origin.projection or origin.settled_by) and {"lon", "lat"} <= set(table.roles):
         origin.take_from(rows[["x", "y"]].to_numpy(), rows[["lon", "lat"]].to_numpy(), table.name)
     places = Places(origin.in_metres(table, rows[["x", "y"]].to_numpy()), _floors(rows, result or {}))
-    if "status" not in table.roles and (ignored := table.passed_over(ROLES)):
+    ignored = "" if "status" in table.roles else table.passed_over(ROLES)
+    if ignored:
         log.info("%s: passed over: %s", table.name, ignored)
     table.remarks.warn()
     return _by_frame(table, rows, places)

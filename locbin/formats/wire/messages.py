@@ -83,7 +83,8 @@ def parse_topic(topic: str, payload: bytes, retained: bool, prefix: str, decoder
             return _sighting(device, gateway, reading)
     if retained or not f"{topic}/".startswith(f"{prefix}/levels/"):
         return []
-    if not (sensor := topic.removeprefix(f"{prefix}/levels")[1:]):
+    sensor = topic.removeprefix(f"{prefix}/levels")[1:]
+    if not sensor:
         return parse_rows(payload, decoder)
     return parse_level_of(sensor, None, payload)
 

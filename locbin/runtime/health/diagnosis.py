@@ -68,7 +68,7 @@ class Sample:
 
     def at_distinct_places(self, sensor: int) -> list[int]:
         """One fix for each place of the target that the sensor hears loudest."""
-        far_m = self._locator.judge.far_m
+        far_m = self._locator.confidence_model.far_m
         scorer = self._locator.scorer_between_points
         kept = []
         places: list[tuple[int, Floats, float]] = []

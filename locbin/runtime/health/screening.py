@@ -7,7 +7,7 @@ from locbin.model.trained import Trained
 from locbin.runtime.frame import Frame
 from locbin.runtime.health.faults import Fault
 from locbin.runtime.health.states import SensorStates
-from locbin.runtime.measurement.blend import Blend
+from locbin.runtime.measurement.blend import ProductOfExperts
 from locbin.runtime.measurement.interface import ANY_GAIN_DB, Reading
 from locbin.runtime.options import Options
 
@@ -18,13 +18,13 @@ class Screening:
     def __init__(self, trained: Trained) -> None:
         self.states = SensorStates(trained, Options())
         self.faults: dict[int, Fault] = {}
-        self._measurement = Blend(trained)
+        self._measurement = ProductOfExperts(trained)
         # By sensor and first frame, the last frame of each outage.
         self._outages: dict[tuple[int, int], int] = {}
 
     def use(self, trained: Trained) -> None:
         self.states.use(trained)
-        self._measurement = Blend(trained)
+        self._measurement = ProductOfExperts(trained)
 
     def hear(self, frame: Frame) -> None:
         self.states.hear(frame)

@@ -15,18 +15,18 @@ from scipy.sparse import csr_array
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin.model.detection import LOST, STRAY, smoother
 from locbin.model.occupancy import log_prior
-from locbin.model.promise import UNSURE
+from locbin.model.tolerance import MISFIT_PROBABILITY
 from locbin.model.trained import Trained
 from locbin.model.validation import Kernel, Validation
 from locbin.runtime.measurement.fingerprints import NEIGHBOURS, Fingerprints
 from locbin.runtime.measurement.interface import (
     ANY_GAIN_DB,
     Evidence,
-    GainEvidence,
+    GainFit,
     MeasurementModel,
     Reading,
 )
-from locbin.runtime.measurement.radio_map import Fit, RadioMap
+from locbin.runtime.measurement.radio_map import RadioMap, SpotFit
 
 # Between survey points, a place may be this much louder or quieter at all sensors than the map has it.
 PLACE_DB = 2.0
@@ -43,10 +43,10 @@ ALIKE_ROWS = 4
 
 
 def measurement_model(trained: Trained, method: str) -> MeasurementModel:
-    return NearestNeighbours(trained) if method == "knn" else Blend(trained)
+    return NearestNeighbours(trained) if method == "knn" else ProductOfExperts(trained)
 
 
-class Blend:
+class ProductOfExperts:
     def __init__(self, trained: Trained) -> None:
         self._trained = trained
         self._map = RadioMap.of(trained, trained.columns[-1])
@@ -67,7 +67,7 @@ class Blend:
             logs = self._with_unsurveyed_rooms(logs, evidence.log_likelihood + self._log_prior)
         return evidence._replace(log_likelihood=logs)
 
-    def explain_gain(self, reading: Reading) -> list[GainEvidence]:
+    def explain_gain(self, reading: Reading) -> list[GainFit]:
         tuning = self._trained.tuning
         # A room's corners differ from its mean, by no gain.
         if tuning.kernel and not (self._trained.is_sharp or self._by_law_alone.any()):
@@ -78,10 +78,10 @@ class Blend:
         logs = np.choose(self._step_for(fit.gain_db), [each.log_likelihood for each in fits])
         power = tuning.map_power * fit.power
         variance_db2 = fit.gain_variance_db2 / power + PLACE_DB**2
-        kinds = [GainEvidence(logs * power + self._log_prior, fit.gain_db, variance_db2)]
+        kinds = [GainFit(logs * power + self._log_prior, fit.gain_db, variance_db2)]
         if self._trained.is_sharp:
             fit = self._fit(self._sharp_map, reading, ANY_GAIN_DB)
-            kinds.append(GainEvidence(fit.log_likelihood * power, fit.gain_db, fit.gain_variance_db2))
+            kinds.append(GainFit(fit.log_likelihood * power, fit.gain_db, fit.gain_variance_db2))
         return kinds
 
     def knows_more(self, reading: Reading) -> bool:
@@ -139,10 +139,10 @@ class Blend:
     def _step_for(self, gain_db: Floats) -> Ints:
         return np.asarray(np.clip(np.rint(-gain_db / WEAKER_DB[0]), 0, len(self._maps) - 1), int)
 
-    def _fit(self, radio_map: RadioMap, reading: Reading, gain_spread_db: float) -> Fit:
+    def _fit(self, radio_map: RadioMap, reading: Reading, gain_spread_db: float) -> SpotFit:
         level_dbm = np.maximum(reading.level_dbm, self._floor_dbm)
         fit = radio_map.fit(level_dbm[None], reading.listening[None], reading.limit_dbm, gain_spread_db)
-        return Fit(*(part[0] for part in fit))
+        return SpotFit(*(part[0] for part in fit))
 
     def _surprise(self, reading: Reading, logs: Floats, gain_db: Floats) -> Floats:
         """1 / P(silent | the rest) is the posterior mean of 1 / P(silent | spot)."""
@@ -172,7 +172,7 @@ class Blend:
         """
         cut_off = replace(reading, limit_dbm=float(np.nanmax(reading.level_dbm)))
         logs = self._fit(self._censored_map, cut_off, ANY_GAIN_DB).log_likelihood.astype(float)
-        return Evidence(logs, np.nan, np.zeros(len(reading.level_dbm)), tolerated=1, trust=UNSURE)
+        return Evidence(logs, np.nan, np.zeros(len(reading.level_dbm)), tolerated=1, trust=MISFIT_PROBABILITY)
 
     @cached_property
     def _by_law_alone(self) -> Bools:
@@ -224,7 +224,7 @@ class Blend:
         return csr_array((share / np.bincount(room)[room]).T)
 
 
-class NearestNeighbours(Blend):
+class NearestNeighbours(ProductOfExperts):
     """The usual baseline: the weighted mean of the survey's most similar frames."""
 
     def __init__(self, trained: Trained) -> None:
@@ -234,16 +234,16 @@ class NearestNeighbours(Blend):
         spots = trained.columns[-1].places
         self._spot = np.arange(len(points)) if len(spots) == len(points) else spots.nearest_to(points)
         self._fingerprints = Fingerprints(trained)
-        self._doubt = 0.0 if trained.surveys_positions else _unvoiced_doubt(trained.validation)
+        self._uniform_share = 0.0 if trained.surveys_positions else _uniform_share(trained.validation)
 
     def explain(self, reading: Reading) -> Evidence:
         weight = self._fingerprints.nearest(reading.level_dbm, reading.listening)
-        weight = (1 - self._doubt) * weight / weight.sum() + self._doubt / len(weight)
+        weight = (1 - self._uniform_share) * weight / weight.sum() + self._uniform_share / len(weight)
         weight = np.bincount(self._spot, weight, len(self._trained.columns[-1])) + np.finfo(float).tiny
         return super().by_radio_map(reading, 0.0)._replace(log_likelihood=np.log(weight))
 
 
-def _unvoiced_doubt(validation: Validation | None) -> float:
+def _uniform_share(validation: Validation | None) -> float:
     """Neighbours that agree are not yet certainty. A split vote shows about half of the held-out misses.
 
     One more block, or with none one more neighbour, is taken to have missed.

@@ -18,7 +18,7 @@ from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.compiled import compiled
 from locbin.model.trained import Trained
 from locbin.model.validation import Kernel
-from locbin.runtime.measurement.interface import GainEvidence
+from locbin.runtime.measurement.interface import GainFit
 from locbin.runtime.search.scoring import fast_exp
 
 # Another device may read this much higher or lower.
@@ -74,7 +74,7 @@ class Fingerprints:
                 rows.append(self._summed(self._gaussian(differences, kernel)))
         return np.array(rows)
 
-    def gains(self, level_dbm: Floats, listening: Bools, kernel: Kernel) -> GainEvidence:
+    def gains(self, level_dbm: Floats, listening: Bools, kernel: Kernel) -> GainFit:
         """Per frame of the survey that shares a sensor with the reading."""
         listening = listening & self._usable
         differences = self._differences(
@@ -85,7 +85,7 @@ class Fingerprints:
         rest = differences._replace(squares_db2=differences.squares_db2 - shared * gain_db**2)
         variance_db2 = kernel.width_db**2 / shared
         logs = self._gaussian(rest, kernel) + np.log(variance_db2) / 2 - 1e4 * (differences.shared == 0)
-        return GainEvidence(logs, gain_db, variance_db2)
+        return GainFit(logs, gain_db, variance_db2)
 
     def nearest(self, level_dbm: Floats, listening: Bools) -> Floats:
         """The weights of weighted k-nearest-neighbours, with the distance that is usual for it."""

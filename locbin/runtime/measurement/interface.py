@@ -51,7 +51,7 @@ class Evidence(NamedTuple):
         return np.asarray(weight / weight.sum())
 
 
-class GainEvidence(NamedTuple):
+class GainFit(NamedTuple):
     """Per spot: the log-likelihood under the gain that fits best there, that gain, and its variance."""
 
     log_likelihood: Floats
@@ -66,7 +66,7 @@ class MeasurementModel(Protocol):
 
     def explain(self, reading: Reading) -> Evidence: ...
 
-    def explain_gain(self, reading: Reading) -> list[GainEvidence]:
+    def explain_gain(self, reading: Reading) -> list[GainFit]:
         """For each kind of column that the target may be on."""
 
     def knows_more(self, reading: Reading) -> bool:

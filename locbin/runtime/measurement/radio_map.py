@@ -26,7 +26,7 @@ f32 = np.float32
 USUAL_SENSORS = 10
 
 
-class Fit(NamedTuple):
+class SpotFit(NamedTuple):
     """Per reading and spot (r×n): the log-likelihood, and the gain with its variance.
 
     Per reading: `misfit` is the variance of the residuals over what the map claims, and `widening` how much
@@ -96,7 +96,7 @@ class RadioMap:
         unknown = np.full_like(self.chance, np.nan)
         return RadioMap(self.level_dbm, self.variance_db2, unknown, self.dof, self._signal)
 
-    def fit(self, level_dbm: Floats, listening: Bools, limit_dbm: float, gain_spread_db: float) -> Fit:
+    def fit(self, level_dbm: Floats, listening: Bools, limit_dbm: float, gain_spread_db: float) -> SpotFit:
         """`level_dbm` and `listening` are readings × sensors."""
         logs, gain_db, gain_variance_db2, squares = _fit(
             np.ascontiguousarray(level_dbm, f32),
@@ -120,7 +120,7 @@ class RadioMap:
         # The map's claim counts for as many sensors as Student's t has degrees of freedom.
         wider = np.maximum((at_best + self.dof) / (heard + self.dof), 1.0)
         power = np.minimum(USUAL_SENSORS / heard, 1.0) / wider
-        return Fit(logs, gain_db, gain_variance_db2, misfit, np.sqrt(wider), power)
+        return SpotFit(logs, gain_db, gain_variance_db2, misfit, np.sqrt(wider), power)
 
     def residual_db(self, level_dbm: Floats, log_likelihood: Floats, gain_db: Floats) -> Floats:
         """Of one reading, on average over its spots and their gains."""

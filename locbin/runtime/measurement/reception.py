@@ -6,7 +6,7 @@ import numpy as np
 
 from locbin._common.arrays import Bools, to_dbm
 from locbin.model.trained import Trained
-from locbin.runtime.devices import Device, Reach
+from locbin.runtime.devices import Device, LoneSensor
 from locbin.runtime.frame import Frame
 
 FEWEST_WITNESSES = 3
@@ -59,7 +59,7 @@ class Reception:
         )
 
 
-def _is_lone(reach: Reach, heard: Bools, elapsed_s: float) -> bool:
+def _is_lone(reach: LoneSensor, heard: Bools, elapsed_s: float) -> bool:
     sensor = int(heard.argmax()) if np.count_nonzero(heard) == 1 else -1
     if sensor != reach.sensor:
         reach.sensor = sensor

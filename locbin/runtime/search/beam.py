@@ -1,4 +1,7 @@
-"""Searches that follow the posterior and need no tube: a beam over counts, and local moves."""
+"""Beam search and local search on the posterior. They need no tube.
+
+The beam of count k + 1 is the best of S ∪ {j}, for each set S in the beam of count k and each column j.
+"""
 
 from itertools import combinations
 

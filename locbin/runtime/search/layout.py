@@ -16,7 +16,7 @@ UNDER_THE_SURVEY_DB = 6.0
 AT_THE_FLOOR_DB = 0.5
 
 
-class Layout(NamedTuple):
+class ColumnLayout(NamedTuple):
     """Each scorer's columns begin at `firsts` in `spots`. Under `quiet_dbm` is nobody."""
 
     scorers: list[Scorer]
@@ -25,7 +25,7 @@ class Layout(NamedTuple):
     quiet_dbm: Floats
 
 
-def laid_out(trained: Trained, gain_db: float, is_free: bool) -> Layout:
+def laid_out(trained: Trained, gain_db: float, is_free: bool) -> ColumnLayout:
     """If the gain `is_free`, each kind of column also comes at the gains around this one."""
     scorers = []
     for columns in trained.columns:
@@ -34,7 +34,7 @@ def laid_out(trained: Trained, gain_db: float, is_free: bool) -> Layout:
             scorers.append(Scorer(trained, columns, gain_db + free_gains_db(columns.kind)))
     firsts = np.cumsum([0, *(len(scorer.columns) for scorer in scorers[:-1])]).tolist()
     spots = Spots(*map(np.concatenate, zip(*(scorer.spots for scorer in scorers), strict=True)))
-    return Layout(scorers, firsts, spots, _quiet_dbm(trained, min(gain_db, 0)))
+    return ColumnLayout(scorers, firsts, spots, _quiet_dbm(trained, min(gain_db, 0)))
 
 
 def _quiet_dbm(trained: Trained, gain_db: float) -> Floats:

@@ -27,7 +27,7 @@ def most_resolved(sensors_heard: int) -> int:
 
 
 @dataclass(frozen=True)
-class Group:
+class CandidateSets:
     """Distinct sets of one size (s×k), best first. `evidence` is the log of their summed posterior."""
 
     sets: Ints
@@ -48,7 +48,7 @@ class Pool:
         self.per_cell = per_cell
         self.scorer = likelihood.scorer
         self.n = len(self.scorer.columns)
-        self.groups: dict[int, Group] = {}
+        self.groups: dict[int, CandidateSets] = {}
         self.handicap = 0.0
         is_broad = self.scorer.columns.kind == INTERPOLATED
         self.most_resolved = most_resolved(likelihood.heard) if is_broad else self.n * per_cell
@@ -68,7 +68,7 @@ class Pool:
             order = distinct[np.argsort(-log_posterior[distinct])[: MOST_KEPT if k > 1 else None]]
             sets = sets[order]
             log_posterior = log_posterior[order]
-        self.groups[k] = Group(sets, log_posterior, log_sum(log_posterior))
+        self.groups[k] = CandidateSets(sets, log_posterior, log_sum(log_posterior))
 
     def keys(self, sets: Ints) -> Ints:
         """A number that identifies each set, whatever its order and its padding."""

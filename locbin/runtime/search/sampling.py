@@ -11,7 +11,7 @@ import numpy as np
 
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.compiled import compiled
-from locbin.runtime.search.pool import UNRESOLVED, Group, Pool, log_sum
+from locbin.runtime.search.pool import UNRESOLVED, CandidateSets, Pool, log_sum
 from locbin.runtime.search.scoring import fast_exp, score_extensions
 
 MOST_STEPS = 700
@@ -70,7 +70,7 @@ def complete_evidence(pool: Pool, fewest: int, most: int) -> None:
         if scored := pool.groups.get(k):
             drawn = np.concatenate([scored.sets, drawn])
             logs = np.concatenate([scored.log_posterior, logs])
-        pool.groups[k] = Group(drawn, logs, log_sum(logs))
+        pool.groups[k] = CandidateSets(drawn, logs, log_sum(logs))
 
 
 def _are_among(keys: Ints, known: Ints) -> Bools:

@@ -10,9 +10,9 @@ from locbin._common.compiled import compiled
 from locbin.model.columns import INTERPOLATED
 from locbin.model.trained import Trained
 from locbin.runtime.search.beam import grow, polish
-from locbin.runtime.search.crowd import guess_crowd
 from locbin.runtime.search.likelihood import SHAPES
 from locbin.runtime.search.listing import list_tube
+from locbin.runtime.search.many_targets import guess_by_propagation
 from locbin.runtime.search.pool import Pool
 from locbin.runtime.search.sampling import complete_evidence
 
@@ -22,7 +22,7 @@ MOST_IN_A_BEAM = 30
 # More targets than sensors cannot be told apart. A few more are weighed, to show that they are possible.
 BEYOND_THE_SENSORS = 2
 # From about this many targets, the best sets of one count no longer lead to those of the next.
-A_CROWD = 6
+MANY_TARGETS = 6
 
 
 @dataclass(frozen=True)
@@ -80,9 +80,9 @@ class Search:
         heard = pool.likelihood.heard
         is_sharp = pool.scorer.columns.kind != INTERPOLATED
         most = count or min(heard + BEYOND_THE_SENSORS, MOST_IN_A_BEAM)
-        grow(pool, min(most, A_CROWD) if is_sharp else most, to_the_end=count is not None)
-        if is_sharp and (count or pool.best_count() + 1) > min(A_CROWD, heard / 2):
-            guess_crowd(pool, count)
+        grow(pool, min(most, MANY_TARGETS) if is_sharp else most, to_the_end=count is not None)
+        if is_sharp and (count or pool.best_count() + 1) > min(MANY_TARGETS, heard / 2):
+            guess_by_propagation(pool, count)
         if count and count not in pool.groups:
             grow(pool, count, to_the_end=True)
         polish(pool, count)

@@ -1,4 +1,8 @@
-"""What a track's own residuals say of the errors that last: each sensor's bias, and the share of the rest."""
+"""What a track's own residuals r say of the errors that last.
+
+Each sensor's bias has a scalar Kalman filter. The share of the rest that lasts is the lag-one correlation,
+2 r·r′ / (r·r + r′·r′) for the frame before's r′, as a running mean.
+"""
 
 import numpy as np
 

@@ -44,7 +44,7 @@ class Dynamics(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Estimate:
+class FilterState:
     """The `belief` after a frame with this `likelihood`. Each sums to 1.
 
     The belief is a mean over `frames` independent frames, and holds the evidence of `power` of them. The
@@ -62,11 +62,11 @@ class Estimate:
     jumped: float = 0.0
 
 
-def first(likelihood: Floats) -> Estimate:
-    return Estimate(likelihood, likelihood, likelihood)
+def first(likelihood: Floats) -> FilterState:
+    return FilterState(likelihood, likelihood, likelihood)
 
 
-def updated(before: Estimate, likelihood: Floats, dynamics: Dynamics, motion: MotionModel) -> Estimate:
+def updated(before: FilterState, likelihood: Floats, dynamics: Dynamics, motion: MotionModel) -> FilterState:
     at_rest = dynamics.at_rest
     redrawn = dynamics.redrawn
     averaged = min(before.frames + redrawn, LONGEST_MEAN)
@@ -83,10 +83,10 @@ def updated(before: Estimate, likelihood: Floats, dynamics: Dynamics, motion: Mo
     belief = (1 - jumped) * stayed + jumped * _normalised(np.sqrt(before.likelihood * likelihood))
     frames += jumped * (1 - frames)
     power = (1 - jumped) * ((1 - fresh) * before.power + weight) + jumped
-    return Estimate(belief, likelihood, stayed, dynamics, frames, power, fresh, jumped)
+    return FilterState(belief, likelihood, stayed, dynamics, frames, power, fresh, jumped)
 
 
-def smoothed(estimates: list[Estimate], motion: MotionModel) -> list[Floats]:
+def smoothed(estimates: list[FilterState], motion: MotionModel) -> list[Floats]:
     """Each belief in the light of the frames after it, which share its lasting errors too."""
     beliefs = []
     later: Floats = np.ones(len(estimates[0].belief))

@@ -16,14 +16,14 @@ CONVINCING = 2.0
 INSIDE_M = 0.05
 
 
-class Placing(NamedTuple):
+class HeldPosition(NamedTuple):
     """`room` numbers the plan's rooms, or else the cells. `at` (1×3) is None for a cell with a name alone."""
 
     room: int
     at: Floats | None
 
 
-def placed(belief: Floats, last_room: int | None, locator: Locator) -> Placing:
+def placed(belief: Floats, last_room: int | None, locator: Locator) -> HeldPosition:
     """Where to report a target with this belief over the broadest columns."""
     scorer = locator.scorer_between_points
     spots = scorer.spots
@@ -33,15 +33,15 @@ def placed(belief: Floats, last_room: int | None, locator: Locator) -> Placing:
     if last_room is not None and chance[room + 1] < CONVINCING * chance[last_room + 1]:
         room = last_room
     if not scorer.is_mapped:
-        return Placing(room, None)
+        return HeldPosition(room, None)
     plan = locator.trained.plan
     if room >= 0 and len(plan.floors) > 1:
         belief = belief * (spots.at[:, 2] == plan.floor_names.index(plan.rooms[room].floor))
     # Within reach of the truth, the mean is nearer than the median. A mode beyond that must not drag it.
-    at = Belief.of_one(spots, belief).centres(spots.at[:1], locator.judge.far_m)
-    if room >= 0 and plan.rooms_holding(locator.judge.places(at))[0] != room:
+    at = Belief.of_one(spots, belief).centres(spots.at[:1], locator.confidence_model.far_m)
+    if room >= 0 and plan.rooms_holding(locator.confidence_model.places(at))[0] != room:
         at[0, :2] = _nearest_inside(plan, room, at[0, :2])
-    return Placing(room, at)
+    return HeldPosition(room, at)
 
 
 def _nearest_inside(plan: Plan, room: int, xy_m: Floats) -> Floats:

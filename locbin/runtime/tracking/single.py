@@ -23,15 +23,15 @@ from locbin.runtime.frame import OK, Fix, Frame
 from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.interface import Evidence
 from locbin.runtime.options import Options
+from locbin.runtime.status import Answer
 from locbin.runtime.tracking import grid_filter
 from locbin.runtime.tracking.clock import FrameClock
 from locbin.runtime.tracking.errors import LastingErrors
-from locbin.runtime.tracking.grid_filter import Dynamics, Estimate
+from locbin.runtime.tracking.grid_filter import Dynamics, FilterState
 from locbin.runtime.tracking.modes import ModeSwitch
 from locbin.runtime.tracking.motion import MotionModel, surveyed_pace_m_s
 from locbin.runtime.tracking.rooms import placed
 from locbin.runtime.tracking.track import Label, Track
-from locbin.runtime.verdict import Answer
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class SingleStep:
     locator: Locator
     label: Label
     evidence: Evidence
-    estimate: Estimate
+    estimate: FilterState
     belief: Floats
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 
 from locbin._common.arrays import Floats
 from locbin.runtime.tracking.errors import LastingErrors
-from locbin.runtime.tracking.grid_filter import Estimate
+from locbin.runtime.tracking.grid_filter import FilterState
 from locbin.runtime.tracking.modes import ModeSwitch
 
 # A track's velocity is its mean over about this long, which is less than it takes to turn back; and over
@@ -33,7 +33,7 @@ class Track:
 
     switch: ModeSwitch
     errors: LastingErrors
-    estimate: Estimate
+    estimate: FilterState
     xy_m: Floats
     is_lone: bool
     velocity_m_s: Floats = field(default_factory=lambda: np.zeros(2))

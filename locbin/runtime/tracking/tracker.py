@@ -12,6 +12,7 @@ from locbin.runtime.belief import NOBODY
 from locbin.runtime.devices import Device
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, UNEXPLAINED, Fix
 from locbin.runtime.locator import Locator
+from locbin.runtime.status import Answer
 from locbin.runtime.tracking import single
 from locbin.runtime.tracking.single import SingleStep, SingleTracker
 from locbin.runtime.tracking.sums import reporting, smoothing
@@ -20,7 +21,6 @@ from locbin.runtime.tracking.sums.numbering import Numbering
 from locbin.runtime.tracking.sums.step import Step as SumStep
 from locbin.runtime.tracking.sums.tracker import SumTracker
 from locbin.runtime.tracking.track import Label
-from locbin.runtime.verdict import Answer
 
 # Smoothing works through this many frames at a time, and keeps the last of them for the next round.
 SMOOTHED_AT_ONCE = 600
@@ -106,11 +106,13 @@ class Tracker:
             return (
                 replace(fix, status=EMPTY, targets=(), belief=NOBODY, disagreeing=()) if is_outside else fix
             )
-        reach_m = step.locator.judge.far_m * step.passes_numbers_on
+        reach_m = step.locator.confidence_model.far_m * step.passes_numbers_on
         if step.pinned:
             for number in ids:
                 self._rooms.pop(number, None)
-            return _numbered(fix, self._numbering.of(ids, step.locator.judge.positions(fix.targets), reach_m))
+            return _numbered(
+                fix, self._numbering.of(ids, step.locator.confidence_model.positions(fix.targets), reach_m)
+            )
         answer = reporting.answer_of(step, self._rooms)
         at = answer.scorer.spots.at[answer.members] if answer.at is None else answer.at
         numbers = self._numbering.of(ids, at, reach_m)

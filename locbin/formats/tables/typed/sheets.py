@@ -33,7 +33,7 @@ class Opening(NamedTuple):
     delimiter: str = ""
 
 
-class Shape(NamedTuple):
+class SheetShape(NamedTuple):
     """With `is_cut`, values beyond the `width` are ignored. `roles` is by column, and None until settled."""
 
     width: int
@@ -48,7 +48,7 @@ class Sheet(Protocol):
     def start(self, opening: Opening, is_header: bool) -> list[str]:
         """Pass over what comes before this line, and over the line itself if it is the header."""
 
-    def take(self, count: int, shape: Shape) -> Block | None:
+    def take(self, count: int, shape: SheetShape) -> Block | None:
         """About so many further rows, or None at the end."""
 
 
@@ -91,7 +91,7 @@ class TextSheet:
         self._lines = islice(self._lines, opening.line - 1, None)
         return [*self._rows([next(self._lines)])][0][1] if is_header else opening.fields
 
-    def take(self, count: int, shape: Shape) -> Block | None:
+    def take(self, count: int, shape: SheetShape) -> Block | None:
         lines = list(islice(self._lines, count))
         if not lines:
             return None
@@ -156,7 +156,7 @@ class RowSheet:
         self._rows = (row for row in self._rows if row[0] >= opening.line + is_header)
         return opening.fields
 
-    def take(self, count: int, shape: Shape) -> Block | None:
+    def take(self, count: int, shape: SheetShape) -> Block | None:
         rows = list(islice(self._rows, count))
         return _block_of(rows, shape, self._remarks) if rows else None
 
@@ -185,7 +185,7 @@ class FrameSheet:
         self._next_row = max(opening.line + is_header, 0)
         return opening.fields
 
-    def take(self, count: int, shape: Shape) -> Block | None:
+    def take(self, count: int, shape: SheetShape) -> Block | None:
         first = self._next_row
         self._next_row += count
         rows = self._table.iloc[first : self._next_row, : shape.width]
@@ -206,7 +206,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     return next(csv.reader([line.strip(" \n")], delimiter=delimiter, skipinitialspace=True), [])
 
 
-def _block_of(rows: Iterable[tuple[int, list[str]]], shape: Shape, remarks: Remarks) -> Block:
+def _block_of(rows: Iterable[tuple[int, list[str]]], shape: SheetShape, remarks: Remarks) -> Block:
     """Rows of any length are brought to the table's width. Empty lines and comments are left out."""
     width = shape.width
     lines = []

@@ -15,7 +15,7 @@ from locbin.formats.tables.typed.asides import Asides
 from locbin.formats.tables.typed.blocks import Block, as_written
 from locbin.formats.tables.typed.header import Header
 from locbin.formats.tables.typed.remarks import Remarks
-from locbin.formats.tables.typed.sheets import Shape, Sheet
+from locbin.formats.tables.typed.sheets import Sheet, SheetShape
 from locbin.formats.values import Relative, is_blank, parse_level, parse_name
 
 T = TypeVar("T")
@@ -60,7 +60,7 @@ class Table:
         # All of a column's values, from a reading of their own. A stream has no such thing.
         self.read_again: Callable[[int], Iterable[str]] = lambda _: ()
         self._sheet = sheet
-        self._shape = Shape(len(self.headings), options.columns is not None)
+        self._shape = SheetShape(len(self.headings), options.columns is not None)
         starts_with_a_name = role_of(self.headings[0]) in ("cell", "sensor", "target")
         self._asides = Asides(header.written, starts_with_a_name, remarks)
         self._slots: list[tuple[int, int]] = []

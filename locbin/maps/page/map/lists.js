@@ -13,7 +13,7 @@ function showList(id, items, toRow, rank = () => 0) {
 }
 
 // Of a doubtful answer, the least sure part is shown: a place at 100% would not say why it is doubted.
-function sureness({ status, probability, count_probability: ofCount }) {
+function confidence({ status, probability, count_probability: ofCount }) {
   if (status === "ok") return percent(probability);
   if (status === "ambiguous" && (ofCount ?? 1) < probability) return `count ${percent(ofCount)} sure`;
   return `${status}, ${percent(probability)}`;
@@ -25,7 +25,7 @@ function listTargets(state) {
     const dot = html("i", { class: "dot" });
     dot.style.background = colourOf(target);
     const place = titled(target.cell) + (site.floors.length > 1 ? `, ${titleOf(floorOf(target))}` : "");
-    return row("", nameOf(target, state) ? `${nameOf(target, state)}: ${place}` : place, sureness(target), dot);
+    return row("", nameOf(target, state) ? `${nameOf(target, state)}: ${place}` : place, confidence(target), dot);
   });
   if (!targets.length) show("target-list", [row("idle", "nobody", "")]);
 }

@@ -11,7 +11,7 @@ from locbin.runtime.search.gains import GainPrior
 from locbin.runtime.search.likelihood import Scorer
 from locbin.runtime.search.scoring import amplified, moments_of
 from locbin.runtime.tracking.sums import outside
-from locbin.runtime.tracking.sums.hypothesis import Gain, Visit, Walker
+from locbin.runtime.tracking.sums.hypothesis import GaussianGain, RestingTarget, Walker
 from locbin.runtime.tracking.sums.signatures import SignatureFilter
 
 GAIN_DEGREES_OF_FREEDOM = 3.0
@@ -63,12 +63,12 @@ class BirthModel:
         """From a belief over the places, one over the columns of `moments`."""
         return np.append(np.outer(self._of_gain, belief[: self.inside]), belief[self.inside :])
 
-    def visit(self, number: int, prior: Floats, posterior: Floats) -> Visit:
+    def visit(self, number: int, prior: Floats, posterior: Floats) -> RestingTarget:
         """Its signature begins as the mean of the columns of `moments` under the `posterior`."""
         weight = posterior / posterior.sum()
         level_db = self._level_db @ weight
         variance_db2 = (self._level_db**2 + self._variance_db2) @ weight - level_db**2
-        return Visit(number, np.log(prior), level_db, variance_db2 + self.step_db2)
+        return RestingTarget(number, np.log(prior), level_db, variance_db2 + self.step_db2)
 
     def walking(self, walker: Walker, gain_db: Floats | float, spots: Ints | slice) -> Floats:
         """The moments of the walker with these gains on these spots."""
@@ -90,11 +90,13 @@ class BirthModel:
             variance_db2 + self.gain_db2(walker),
         )
 
-    def belief(self, visit: Visit, signatures: SignatureFilter, index: int) -> Floats:
+    def belief(self, visit: RestingTarget, signatures: SignatureFilter, index: int) -> Floats:
         """Over all places."""
         return self._fitted(visit, signatures, index)[0]
 
-    def setting_off(self, visit: Visit, signatures: SignatureFilter, index: int) -> tuple[Floats, Gain]:
+    def setting_off(
+        self, visit: RestingTarget, signatures: SignatureFilter, index: int
+    ) -> tuple[Floats, GaussianGain]:
         """What a target takes along from its signature: a belief over the spots, and its gain."""
         belief, gain_db, fitted_db2 = self._fitted(visit, signatures, index)
         prior_db2 = self.prior.spread_db**2
@@ -102,9 +104,11 @@ class BirthModel:
         mean_db = belief @ (kalman_gain * gain_db)
         variance_db2 = belief @ (kalman_gain * fitted_db2 + (kalman_gain * gain_db - mean_db) ** 2)
         inside = belief[: self.inside] + 1e-30
-        return inside / inside.sum(), Gain(self.prior.mean_db + float(mean_db), float(variance_db2))
+        return inside / inside.sum(), GaussianGain(self.prior.mean_db + float(mean_db), float(variance_db2))
 
-    def _fitted(self, visit: Visit, signatures: SignatureFilter, index: int) -> tuple[Floats, Floats, Floats]:
+    def _fitted(
+        self, visit: RestingTarget, signatures: SignatureFilter, index: int
+    ) -> tuple[Floats, Floats, Floats]:
         """Each place's probability, the gain that fits there, and its variance.
 
         What the frames have added to the visit's first guess is one measurement.

@@ -16,7 +16,7 @@ from locbin._common.arrays import Bools, Floats
 from locbin.runtime.search.pool import log_sum
 from locbin.runtime.tracking.clock import FRAME_S
 from locbin.runtime.tracking.sums.headings import HeadingModel
-from locbin.runtime.tracking.sums.hypothesis import Hypothesis, Visit, Walker
+from locbin.runtime.tracking.sums.hypothesis import Hypothesis, RestingTarget, Walker
 from locbin.runtime.tracking.sums.measurement import JITTERS_DB, Measurement
 
 # Somebody comes about once in this time, though never with more than this chance in a frame:
@@ -70,7 +70,7 @@ class Events:
         self._motion = motion
         self._elapsed_s = elapsed_s
         self._is_counted = is_counted
-        self._set_off: dict[Visit, Walker] = {}
+        self._set_off: dict[RestingTarget, Walker] = {}
         self.log_arrival = log(min(max(elapsed_s, FRAME_S) / ARRIVAL_S, COMMONEST))
 
     def in_silence(self, parent: Hypothesis, may_be_lost: bool) -> Iterator[Event]:

@@ -19,9 +19,9 @@ from locbin.runtime.tracking.sums.events import HOPELESS, Event, jitter_db
 from locbin.runtime.tracking.sums.headings import HeadingModel
 from locbin.runtime.tracking.sums.hypothesis import History, Hypothesis, Walker
 from locbin.runtime.tracking.sums.measurement import JITTERS_DB, Measurement
+from locbin.runtime.tracking.sums.relabelling import relabelled
 from locbin.runtime.tracking.sums.signatures import SignatureFilter
 from locbin.runtime.tracking.sums.steady_sum import SteadySum
-from locbin.runtime.tracking.sums.untangling import untangled
 
 MOST_HYPOTHESES = 20
 # Transmitters that are off the air, and whose signatures are kept.
@@ -112,7 +112,7 @@ class HypothesisTracker:
             state = walker.state * message
             walkers.append(replace(walker, state=state / state.sum(), message=message))
         for a, b in combinations(range(len(walkers)), 2) if self._motion.is_mapped else ():
-            first, second = untangled(walkers[a].state, walkers[b].state, self._motion.coordinates)
+            first, second = relabelled(walkers[a].state, walkers[b].state, self._motion.coordinates)
             walkers[a] = replace(walkers[a], state=first)
             walkers[b] = replace(walkers[b], state=second)
         return _with_shadowing(walkers, total[0] + measurement.noise, measurement)

@@ -18,7 +18,7 @@ FRAMES_AT_FIRST = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Visit:
+class RestingTarget:
     """A target at rest. `log_prior` is over the spots; `level_db` and `variance_db2` began its signature."""
 
     id: int
@@ -27,7 +27,7 @@ class Visit:
     variance_db2: Floats
 
 
-class Gain(NamedTuple):
+class GaussianGain(NamedTuple):
     """A Gaussian over one transmitter's power, relative to the survey's."""
 
     db: float
@@ -43,7 +43,7 @@ class Walker:
 
     id: int
     state: Floats
-    gain: Gain
+    gain: GaussianGain
     message: Floats | float = 1.0
     shadowing_db: Floats | float = 0.0
 
@@ -58,9 +58,9 @@ class History:
 
     before: "History | None"
     index: int
-    resting: list[Visit]
+    resting: list[RestingTarget]
     walkers: tuple[Walker, ...]
-    closed: list[tuple[Visit, SignatureFilter, int]]
+    closed: list[tuple[RestingTarget, SignatureFilter, int]]
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Hypothesis:
     signatures: SignatureFilter
     jitter: Floats
     weight: float = 0.0
-    visits: tuple[Visit, ...] = ()
+    visits: tuple[RestingTarget, ...] = ()
     present: Bools = field(default_factory=lambda: np.zeros(0, bool))
     tally: Floats = field(default_factory=lambda: np.zeros((0, 2, 2)))
     walkers: tuple[Walker, ...] = ()
@@ -120,7 +120,7 @@ class Hypothesis:
         steady = None if (present != self.present).any() else self.steady
         return replace(self, present=present, tally=tally, steady=steady, fresh=0)
 
-    def plus(self, visit: Visit) -> "Hypothesis":
+    def plus(self, visit: RestingTarget) -> "Hypothesis":
         return replace(
             self,
             signatures=self.signatures.plus(visit.level_db, visit.variance_db2),

@@ -3,10 +3,10 @@
 import numpy as np
 
 from locbin.runtime.belief import Belief
+from locbin.runtime.status import Answer
 from locbin.runtime.tracking.rooms import placed
 from locbin.runtime.tracking.sums.measurement import evenly_drawn
 from locbin.runtime.tracking.sums.step import Step
-from locbin.runtime.verdict import Answer
 
 ANSWERS_DRAWN = 200
 _SHUFFLES = np.random.default_rng(0).permuted(np.tile(np.arange(ANSWERS_DRAWN), (256, 1)), axis=1)

@@ -10,7 +10,7 @@ from locbin._common.arrays import Floats
 from locbin._common.limits import MAX_DEVICES
 from locbin._common.recent import Recent
 from locbin.model.columns import SURVEYED
-from locbin.model.promise import SURE
+from locbin.model.tolerance import OK_PROBABILITY
 from locbin.runtime.frame import OK, Fix
 from locbin.runtime.locator import Locator
 from locbin.runtime.search.gains import GainPrior
@@ -101,7 +101,9 @@ class SumTracker:
         elif not best.count:
             several = self._from_fix(step.fix, measurement, self.births.anywhere, events.log_arrival)
             found += [event for event in several if len(event.newcomers) > 1]
-        may_have_moved = self._switch.at_rest < SURE or self._switch.jitter_db > ROUGH_DB or not best.count
+        may_have_moved = (
+            self._switch.at_rest < OK_PROBABILITY or self._switch.jitter_db > ROUGH_DB or not best.count
+        )
         for rank, parent in enumerate(parents):
             found += events.after(parent, may_have_moved or rank == 0, may_have_moved and rank < THOROUGH)
         return found
@@ -133,7 +135,7 @@ class SumTracker:
         present = np.zeros_like(best.present)
         newcomers: list[Newcomer] = []
         targets = []
-        for spot in births.scorer.nearest(step.locator.judge.positions(step.fix.targets)).tolist():
+        for spot in births.scorer.nearest(step.locator.confidence_model.positions(step.fix.targets)).tolist():
             belief = np.eye(1, births.inside, spot)[0]
             apart_m = {i: np.linalg.norm((place - at[spot]) * (1, 1, 1e3)) for i, place in visit_at.items()}
             nearest = min(apart_m, key=apart_m.__getitem__, default=None)

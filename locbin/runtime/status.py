@@ -1,4 +1,8 @@
-"""From an answer to a fix: what `ok` promises, and whether this answer keeps that promise."""
+"""From an answer to a fix: its radii, the probability that it is right, and so its status.
+
+An answer is right if its count is, and no target is over `far_m` off. `ok` is P(right) ≥ OK_PROBABILITY.
+With held-out rows, the radius is split-conformal: the belief's own, times a quantile of `conformal_scores`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +11,10 @@ from math import nan, sqrt
 import numpy as np
 
 from locbin._common.arrays import Floats, Ints
-from locbin.model.promise import BAD_FIT, SURE, UNSURE, far_m, ranging_error_m
+from locbin.model.tolerance import BAD_FIT, MISFIT_PROBABILITY, OK_PROBABILITY, far_m, ranging_error_m
 from locbin.model.trained import Trained
 from locbin.model.validation import Validation
-from locbin.runtime.belief import WITHIN, Belief, Spots, Sureness, sureness
+from locbin.runtime.belief import WITHIN, Belief, Confidence, Spots, confidence_of
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, OK, UNEXPLAINED, Target
 from locbin.runtime.measurement.interface import Evidence
 from locbin.runtime.search.likelihood import Scorer
@@ -38,7 +42,7 @@ class Answer:
     evidence: Evidence | None = None
 
 
-class Judge:
+class ConfidenceModel:
     def __init__(self, trained: Trained) -> None:
         self.far_m = far_m(trained)
         self._trained = trained
@@ -67,37 +71,43 @@ class Judge:
             self._trained.plan.rooms_holding(places),
         )
 
-    def sureness(self, answer: Answer, reported: Spots, misfit: float | None) -> Sureness:
+    def confidence_of(self, answer: Answer, reported: Spots, misfit: float | None) -> Confidence:
         """The belief's own, as far as held-out frames bore it out. `misfit` is that of recent frames."""
         evidence = answer.evidence
         validation = self._trained.validation
         if answer.at is None:
-            sure = self._widened(answer, reported, ON_A_POINT_M, self.far_m)
+            confidence = self._widened(answer, reported, ON_A_POINT_M, self.far_m)
         elif evidence is None:
             # A sum's likelihood knows nothing of how phones differ in what they hear.
             unseen_m, within_m = (
                 (self.far_m, 0.0) if self._trained.is_sparse else (BETWEEN_POINTS_M, self.far_m)
             )
-            sure = self._widened(answer, reported, unseen_m, within_m)
+            confidence = self._widened(answer, reported, unseen_m, within_m)
         else:
             misfit = evidence.misfit if misfit is None else misfit
             if validation and validation.median_error_m is not None:
-                sure = self._stretched(answer, reported, validation, self._excess(misfit))
+                confidence = self._conformal(answer, reported, validation, self._excess(misfit))
             else:
                 unseen_m = self._unseen_m * evidence.widening * self._excess(misfit)
-                sure = self._widened(answer, reported, unseen_m, sqrt(max(self.far_m**2 - unseen_m**2, 0.0)))
+                within_m = sqrt(max(self.far_m**2 - unseen_m**2, 0.0))
+                confidence = self._widened(answer, reported, unseen_m, within_m)
             if self.fits_badly(misfit):
-                sure = sure._replace(right=min(sure.right, UNSURE))
+                confidence = confidence.at_most(MISFIT_PROBABILITY)
         if self._trained.knows_one_place or self._trained.assumed_cells:
-            sure = sure._replace(right=min(sure.right, UNSURE))
-        return sure._replace(right=min(sure.right, evidence.trust)) if evidence else sure
+            confidence = confidence.at_most(MISFIT_PROBABILITY)
+        return confidence.at_most(evidence.trust) if evidence else confidence
 
     def fits_badly(self, misfit: float) -> bool:
         """No answer is then `ok`. With a survey, a little excess is usual on another day, and only widens."""
         return self._excess(misfit) ** 2 > (BAD_FIT if self._trained.validation else 1.0)
 
     def targets(
-        self, answer: Answer, reported: Spots, sure: Sureness, gain_db: float, tracks: Sequence[int] = ()
+        self,
+        answer: Answer,
+        reported: Spots,
+        confidence: Confidence,
+        gain_db: float,
+        tracks: Sequence[int] = (),
     ) -> tuple[Target, ...]:
         targets = []
         rooms = self._trained.plan.rooms
@@ -109,27 +119,27 @@ class Judge:
                 x_m=x,
                 y_m=y,
                 floor=self._trained.plan.floors[int(floor)].name,
-                probability=min(float(sure.near[i]), 1.0),
+                probability=min(float(confidence.near[i]), 1.0),
                 column=column,
                 gain_db=gain_db + own_gain_db,
                 track=tracks[i] if tracks else None,
-                radius_m=min(float(sure.radius_m[i]), self._widest_m),
+                radius_m=min(float(confidence.radius_m[i]), self._widest_m),
                 room_probability=np.nan if self._trained.knows_one_place else answer.belief.in_room(room),
                 room=rooms[room].name if 0 <= room < len(rooms) else "",
             )
             targets.append(target)
         return tuple(sorted(targets, key=lambda target: target.track or target.cell))
 
-    def unjudged(self, answer: Answer) -> Target:
+    def bare_target(self, answer: Answer) -> Target:
         """One target, with a position and its column's cell alone."""
         spots = answer.scorer.spots
         member = int(answer.members[0])
         x_m, y_m, floor = (spots.at[member] if answer.at is None else answer.at[0]).tolist()
         return Target(int(spots.cell[member]), x_m, y_m, self._floors[int(floor)], nan, "")
 
-    def _widened(self, answer: Answer, reported: Spots, unseen_m: float, within_m: float) -> Sureness:
-        sure = sureness(answer.belief, reported, within_m, self._touching)
-        return sure._replace(radius_m=np.hypot(sure.radius_m, unseen_m))
+    def _widened(self, answer: Answer, reported: Spots, unseen_m: float, within_m: float) -> Confidence:
+        confidence = confidence_of(answer.belief, reported, within_m, self._touching)
+        return confidence._replace(radius_m=np.hypot(confidence.radius_m, unseen_m))
 
     def _excess(self, misfit: float) -> float:
         """How much to widen. Held-out rows speak only for readings that fit about as well as they did."""
@@ -138,19 +148,21 @@ class Judge:
             return 1.0
         return sqrt(max(misfit / BAD_FIT / (validation.misfit if validation else 1.0), 1.0))
 
-    def _stretched(self, answer: Answer, reported: Spots, validation: Validation, excess: float) -> Sureness:
-        """Split-conformal: an error is its scale times a stretch, as it was for the held-out frames."""
+    def _conformal(
+        self, answer: Answer, reported: Spots, validation: Validation, excess: float
+    ) -> Confidence:
+        """Split-conformal: an error is its scale times a score, as it was for the held-out frames."""
         belief = answer.belief
-        stretches = validation.stretches
-        sure = self._widened(answer, reported, validation.median_error_m or 0.0, self.far_m)
-        stretch = float(stretches[min(int(WITHIN * (len(stretches) + 1)), len(stretches) - 1)])
-        scale_m = sure.radius_m * excess
-        near = np.searchsorted(stretches * scale_m[0], self.far_m) / (len(stretches) + 1)
+        scores = validation.conformal_scores
+        confidence = self._widened(answer, reported, validation.median_error_m or 0.0, self.far_m)
+        quantile = float(scores[min(int(WITHIN * (len(scores) + 1)), len(scores) - 1)])
+        scale_m = confidence.radius_m * excess
+        near = np.searchsorted(scores * scale_m[0], self.far_m) / (len(scores) + 1)
         on_floor = belief.weight @ (belief.spots.at[belief.members[:, 0], 2] == reported.at[0, 2])
-        return sure._replace(right=min(sure.right, float(on_floor * near)), radius_m=scale_m * stretch)
+        return confidence.at_most(float(on_floor * near))._replace(radius_m=scale_m * quantile)
 
 
-def status_of(targets: int, is_explained: bool, sure: Sureness) -> str:
+def status_of(targets: int, is_explained: bool, confidence: Confidence) -> str:
     if not is_explained:
         return UNEXPLAINED
-    return EMPTY if not targets else OK if sure.right >= SURE else AMBIGUOUS
+    return EMPTY if not targets else OK if confidence.right >= OK_PROBABILITY else AMBIGUOUS

@@ -7,9 +7,9 @@ import shapely
 from locbin.model.trained import Trained
 
 # The least probability of an `ok` answer. Most have far more, so that together they hold nine times in ten.
-SURE = 0.85
+OK_PROBABILITY = 0.85
 # The most that an answer is believed where the model is known not to hold.
-UNSURE = 0.5
+MISFIT_PROBABILITY = 0.5
 # A model fits badly where the residuals' variance is this many times what it claims, or what it was
 # for held-out rows.
 BAD_FIT = 1.5

@@ -13,7 +13,7 @@ from locbin._common.arrays import Floats
 OVERLAP = 1e-3
 
 
-def untangled(first: Floats, second: Floats, coordinates: Floats) -> tuple[Floats, Floats]:
+def relabelled(first: Floats, second: Floats, coordinates: Floats) -> tuple[Floats, Floats]:
     """`coordinates` has a row for each entry of a belief. The sum of the two beliefs stays as it is."""
     if np.minimum(first, second).sum() < OVERLAP:
         return first, second

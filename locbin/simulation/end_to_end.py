@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from locbin.evaluation.scores import Scores, Sighting, Yardstick, score
+from locbin.evaluation.scores import Scores, Sighting, Tolerances, score
 from locbin.model.settings import Settings
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
@@ -14,7 +14,7 @@ from locbin.training.trainer import fit
 
 
 @dataclass(frozen=True)
-class Rehearsal:
+class SimulatedRun:
     """Only a model that `is_checked` is tuned on held-out blocks, which is most of the work of training."""
 
     scenario: Scenario
@@ -27,21 +27,19 @@ def in_another_world(scenario: Scenario, run: int) -> Scenario:
     return replace(scenario, seed=int(np.random.SeedSequence([scenario.seed, run]).generate_state(1)[0]))
 
 
-def rehearse(rehearsal: Rehearsal) -> Scores:
-    scenario = rehearsal.scenario
+def run_end_to_end(run: SimulatedRun) -> Scores:
+    scenario = run.scenario
     simulator = Simulator(scenario)
-    trained = fit(
-        simulator.survey(), scenario.sensors, scenario.plan, Settings(), is_checked=rehearsal.is_checked
-    )
+    trained = fit(simulator.survey(), scenario.sensors, scenario.plan, Settings(), is_checked=run.is_checked)
     recording = simulator.recording()
-    pipeline = Pipeline(trained, rehearsal.options)
+    pipeline = Pipeline(trained, run.options)
     heard = np.isin(scenario.sensors.names, trained.sensors.names)
     fixes = (
         pipeline.locate(replace(frame, level_dbm=frame.level_dbm[heard])) for frame in recording.frames()
     )
-    crowd = recording.crowd
+    truth = recording.truth
     pairs = (
-        (Sighting.of_fix(fix, trained.cells), Sighting.at(crowd.places[crowd.frame == i]))
+        (Sighting.of_fix(fix, trained.cells), Sighting.at(truth.places[truth.frame == i]))
         for i, fix in enumerate(fixes)
     )
-    return score(pairs, Yardstick(scenario.targets.tolerance_m, cells=trained.cells))
+    return score(pairs, Tolerances(scenario.targets.tolerance_m, cells=trained.cells))

@@ -19,7 +19,7 @@ GAP_S = 600.0
 
 
 @dataclass(frozen=True)
-class Crowd:
+class GroundTruth:
     """One row per target and frame. `who` is the same for one transmitter throughout."""
 
     frame: Ints
@@ -27,21 +27,21 @@ class Crowd:
     places: Places
     time_s: Floats
 
-    def only(self, rows: Bools) -> "Crowd":
-        return Crowd(self.frame[rows], self.who[rows], self.places[rows], self.time_s)
+    def only(self, rows: Bools) -> "GroundTruth":
+        return GroundTruth(self.frame[rows], self.who[rows], self.places[rows], self.time_s)
 
-    def with_fixed(self, places: Places) -> "Crowd":
+    def with_fixed(self, places: Places) -> "GroundTruth":
         """With more targets that are there in every frame. They are numbered last."""
         frame, which = np.divmod(np.arange(len(self.time_s) * len(places)), max(len(places), 1))
         frame = np.append(self.frame, frame)
         who = np.append(self.who, self.who.max(initial=-1) + 1 + which)
         order = np.argsort(frame, kind="stable")
-        return Crowd(
+        return GroundTruth(
             frame[order], who[order], Places.joined([self.places, places[which]])[order], self.time_s
         )
 
 
-def make_crowd(plan: Plan, cells: Cells, targets: Targets, rng: np.random.Generator) -> Crowd:
+def ground_truth_of(plan: Plan, cells: Cells, targets: Targets, rng: np.random.Generator) -> GroundTruth:
     if targets.mode == "walk":
         return _walking(plan, targets, rng)
     if targets.mode == "visits":
@@ -54,10 +54,10 @@ def make_crowd(plan: Plan, cells: Cells, targets: Targets, rng: np.random.Genera
     else:
         places = cells.places[np.concatenate([rng.choice(len(cells), k, replace=False) for k in counts])]
     frames = np.arange(targets.frames)
-    return Crowd(np.repeat(frames, counts), np.arange(len(places)), places, frames * targets.frame_s)
+    return GroundTruth(np.repeat(frames, counts), np.arange(len(places)), places, frames * targets.frame_s)
 
 
-def _walking(plan: Plan, targets: Targets, rng: np.random.Generator) -> Crowd:
+def _walking(plan: Plan, targets: Targets, rng: np.random.Generator) -> GroundTruth:
     """One walk for each count."""
     ways = Walkways(plan, targets.speed_m_s)
     step_s = targets.frame_s
@@ -66,7 +66,7 @@ def _walking(plan: Plan, targets: Targets, rng: np.random.Generator) -> Crowd:
     return _in_order(targets, list(range(len(walkers))), walkers, walks)
 
 
-def _visiting(visitors: Visitors, targets: Targets) -> Crowd:
+def _visiting(visitors: Visitors, targets: Targets) -> GroundTruth:
     """One run of visits for each count."""
     visits = [
         (visit, frames) for frames, most in _turns(targets) for visit in visitors.visits(most, len(frames))
@@ -83,11 +83,11 @@ def _turns(targets: Targets) -> list[tuple[Ints, int]]:
     )
 
 
-def _in_order(targets: Targets, who: list[int], frames: list[Ints], places: list[Places]) -> Crowd:
+def _in_order(targets: Targets, who: list[int], frames: list[Ints], places: list[Places]) -> GroundTruth:
     frame = np.concatenate([np.empty(0, dtype=int), *frames])
     each = np.repeat(who, [len(part) for part in frames]).astype(int)
     time_s = np.concatenate(
         [part * targets.frame_s + GAP_S * i for i, (part, _) in enumerate(_turns(targets))]
     )
     order = np.lexsort((each, frame))
-    return Crowd(frame[order], each[order], Places.joined([Places.on("", []), *places])[order], time_s)
+    return GroundTruth(frame[order], each[order], Places.joined([Places.on("", []), *places])[order], time_s)

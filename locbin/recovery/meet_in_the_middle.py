@@ -1,4 +1,7 @@
-"""Exhaustive search for small problems, by meeting in the middle."""
+"""Exhaustive search for small problems, by meeting in the middle (Horowitz and Sahni).
+
+With x = (u, v), list A₁u and A₂v − y for every u and v. Sorting on one row leaves few pairs to check in full.
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""Where a device's stays were, softly: the E step of expectation maximisation."""
+"""The E step of expectation maximisation: a posterior over the nodes for each of a device's stays.
+
+It is the tracker's forward-backward pass over the radio map's likelihoods. The sufficient statistics are
+Σw, Σwy and Σwy² per sensor and node: w is a stay's weight × its posterior, and y its level less the gain.
+"""
 
 from copy import copy
 from itertools import pairwise
@@ -12,7 +16,7 @@ from locbin.model.detection import LOST
 from locbin.model.learnt import Sums
 from locbin.model.occupancy import log_prior
 from locbin.model.trained import Trained
-from locbin.runtime.measurement.radio_map import Fit, RadioMap
+from locbin.runtime.measurement.radio_map import RadioMap, SpotFit
 from locbin.runtime.options import Options
 from locbin.runtime.tracking import grid_filter
 from locbin.runtime.tracking.clock import GAP_S
@@ -22,7 +26,7 @@ from locbin.runtime.tracking.motion import MotionModel
 from locbin.site.places import Places
 
 
-class Walks:
+class NodeMotion:
     """Where among the nodes a device may be, and how it moves between them: as the tracker has it."""
 
     def __init__(self, trained: Trained, nodes: Places) -> None:
@@ -50,7 +54,7 @@ class Walks:
         return grid_filter.smoothed(estimates, motion)
 
 
-class Device:
+class DeviceStays:
     """One device's stays, with its gain and where each stay is believed to be.
 
     `is_sound` says where each sensor worked (stays × sensors). None reports a level under `limit_dbm`.
@@ -68,7 +72,7 @@ class Device:
         self._is_sound = is_sound
         self._after_s = np.array([stay.after_s for stay in stays])
 
-    def only(self, stays: Ints | Bools | slice) -> "Device":
+    def only(self, stays: Ints | Bools | slice) -> "DeviceStays":
         other = copy(self)
         other.level_dbm = self.level_dbm[stays]
         other.weight = self.weight[stays]
@@ -82,12 +86,12 @@ class Device:
         total_db = (self.weight @ np.nan_to_num(self.level_dbm)).sum()
         self.gain_db = float((total_db - heard @ radio_map.level_dbm.mean(axis=1)) / heard.sum())
 
-    def fit(self, radio_map: RadioMap, sensors: Bools | bool = True) -> Fit:
+    def fit(self, radio_map: RadioMap, sensors: Bools | bool = True) -> SpotFit:
         """Stays × nodes."""
         level_dbm = self.level_dbm - self.gain_db
         return radio_map.fit(level_dbm, self._is_sound & sensors, self.limit_dbm - self.gain_db, 0.0)
 
-    def place(self, radio_map: RadioMap, walks: Walks | None) -> None:
+    def place(self, radio_map: RadioMap, walks: NodeMotion | None) -> None:
         """Find the stays' posteriors, and then the gain that fits them best."""
         logs = self.fit(radio_map).tempered
         if walks:

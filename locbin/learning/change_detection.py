@@ -1,4 +1,8 @@
-"""Noticing, from the readings alone, that a sensor was moved or that two have traded places."""
+"""Finding, from the readings alone, that a sensor was moved or that two have traded places.
+
+It is a generalised likelihood ratio test: the best change must raise the stays' log marginal likelihood,
+log Σ P(levels | node) over the nodes, by NATS_A_PLACE for each place.
+"""
 
 from itertools import combinations
 
@@ -6,8 +10,8 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from locbin._common.arrays import Floats
-from locbin.learning.placing import Device
-from locbin.model.promise import far_m
+from locbin.learning.e_step import DeviceStays
+from locbin.model.tolerance import far_m
 from locbin.model.trained import Trained
 from locbin.runtime.measurement.radio_map import RadioMap
 from locbin.site.places import Places
@@ -28,8 +32,8 @@ MOUNT_HEIGHT_M = 2.0
 Moves = list[tuple[int, Places]]
 
 
-def noticed(
-    trained: Trained, building: Building, nodes: Places, radio_map: RadioMap, devices: list[Device]
+def detected_moves(
+    trained: Trained, building: Building, nodes: Places, radio_map: RadioMap, devices: list[DeviceStays]
 ) -> Moves:
     """The one change that explains the readings best, if any does clearly: each sensor with its new place."""
     at = trained.sensors.places
@@ -75,7 +79,7 @@ def noticed(
 
 
 def _misfits(
-    sensor: int, laws_dbm: Floats, radio_map: RadioMap, devices: list[Device]
+    sensor: int, laws_dbm: Floats, radio_map: RadioMap, devices: list[DeviceStays]
 ) -> tuple[Floats, Floats]:
     """The variance and mean of its residuals under each law, with the stays placed by the others."""
     level_dbm = np.concatenate([device.level_dbm[:, sensor] - device.gain_db for device in devices])

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from locbin._common.arrays import Floats
-from locbin.learning.noticing import MOST_STAYS, NATS_A_PLACE
-from locbin.learning.placing import Device
+from locbin.learning.change_detection import MOST_STAYS, NATS_A_PLACE
+from locbin.learning.e_step import DeviceStays
 from locbin.model.columns import INTERPOLATED
 from locbin.model.expectation import USUAL_SPREAD_DB
 from locbin.runtime.measurement.radio_map import RadioMap
@@ -25,28 +25,28 @@ NATS_A_SENSOR = 0.1
 OFFSET_ROUNDS = 4
 
 
-class Rival(NamedTuple):
+class Swap(NamedTuple):
     """The two sensors, and the root mean square by which swapping them changes the site's levels."""
 
     pair: tuple[int, int]
     apart_db: float
 
 
-def rival_naming(nodes: Paths, devices: list[Device]) -> Rival | None:
+def likeliest_swap(nodes: Paths, devices: list[DeviceStays]) -> Swap | None:
     """Names are compared under the usual law, since a learnt one has been fitted to the present names."""
     law_dbm = nodes.terms @ USUAL
     margin = NATS_A_SENSOR * (len(law_dbm) - 2)
-    # With more sensors, a swap that passes the margin is clear enough for `noticed`.
+    # With more sensors, a swap that passes the margin is clear enough for `detected_moves`.
     if not 0 < margin < NATS_A_PLACE:
         return None
     stays = sum(len(device.weight) for device in devices)
     devices = [device.only(slice(None, None, stays // MOST_STAYS + 1)) for device in devices]
     pairs = combinations(range(len(law_dbm)), 2)
     pair = max(pairs, key=lambda pair: _evidence(_swapped(law_dbm, pair), devices, rounds=0))
-    rival_dbm = _swapped(law_dbm, pair)
-    if _evidence(rival_dbm, devices, OFFSET_ROUNDS) < _evidence(law_dbm, devices, OFFSET_ROUNDS) + margin:
+    swapped_dbm = _swapped(law_dbm, pair)
+    if _evidence(swapped_dbm, devices, OFFSET_ROUNDS) < _evidence(law_dbm, devices, OFFSET_ROUNDS) + margin:
         return None
-    return Rival(pair, float(np.sqrt(((rival_dbm - law_dbm)[list(pair)] ** 2).mean())))
+    return Swap(pair, float(np.sqrt(((swapped_dbm - law_dbm)[list(pair)] ** 2).mean())))
 
 
 def _swapped(law_dbm: Floats, pair: tuple[int, int]) -> Floats:
@@ -55,7 +55,7 @@ def _swapped(law_dbm: Floats, pair: tuple[int, int]) -> Floats:
     return swapped_dbm
 
 
-def _evidence(law_dbm: Floats, devices: list[Device], rounds: int) -> float:
+def _evidence(law_dbm: Floats, devices: list[DeviceStays], rounds: int) -> float:
     """The log marginal likelihood per place, after so many rounds of fitting each sensor's offset."""
     level_dbm = np.vstack([device.level_dbm - device.gain_db for device in devices])
     weight = np.concatenate([device.weight for device in devices])
@@ -70,7 +70,7 @@ def _evidence(law_dbm: Floats, devices: list[Device], rounds: int) -> float:
     return float(weight @ logsumexp(logs, axis=1) / weight.sum())
 
 
-def _log_likelihoods(law_dbm: Floats, devices: list[Device]) -> Floats:
+def _log_likelihoods(law_dbm: Floats, devices: list[DeviceStays]) -> Floats:
     variance_db2 = np.full_like(law_dbm, USUAL_SPREAD_DB**2)
     radio_map = RadioMap(law_dbm, variance_db2, np.full_like(law_dbm, np.nan), SHAPES[INTERPOLATED].dof)
     return np.vstack([device.fit(radio_map).log_likelihood for device in devices])

@@ -1,4 +1,4 @@
-"""Noticing that frames found to hold several targets are really one device's scans."""
+"""A hint, for when frames that are found to hold several targets are really one device's scans."""
 
 from locbin._common.options import option
 from locbin.model.trained import Trained
@@ -12,7 +12,7 @@ DOUBTFUL = 0.75
 POSSIBLE = 0.02
 
 
-class Phantoms:
+class FalseTargetCheck:
     def __init__(self, trained: Trained) -> None:
         self._frames = self._several = self._doubtful = 0
         self._has_said = not trained.knows_its_level  # Such a model doubts every count.
@@ -31,6 +31,6 @@ class Phantoms:
         if not self._has_said:
             return None
         return (
-            "These frames look like one device each, and second targets like phantoms. "
+            "These frames look like one device each, and second targets like false ones. "
             f"If so, pass {option('targets', 1)}, or {option('track', True)} where there may be more."
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from locbin.model.calibration import SPREADS_IN_ETA
-from locbin.recovery.expectation import Sites, System, propagate
+from locbin.recovery.expectation_propagation import Sites, System, propagate
 from locbin.recovery.problem import Problem
 from locbin.recovery.tree import search_tree
 from locbin.runtime.search.pool import Pool
@@ -14,7 +14,7 @@ WIDTH = 400
 SOFTNESS = 0.003
 
 
-def guess_crowd(pool: Pool, count: int | None) -> None:
+def guess_by_propagation(pool: Pool, count: int | None) -> None:
     """Add the guesses to the pool, where the likelihood ranks them."""
     A, y = pool.tube.scaled(pool.scorer.columns.power_mw)
     # A column that overshoots on its own is ruled out, unless just one sensor says so.
