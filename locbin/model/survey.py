@@ -64,9 +64,11 @@ class Survey:
 
     def point_of_row(self) -> Ints:
         """Number the distinct places where the transmitter stood, by floor, position and name."""
-        x, y = self.places.xy_m.round(3).T
-        keys = pd.DataFrame({"floor": self.places.floor, "x": x, "y": y, "cell": self.cell})
-        return np.asarray(keys.groupby(list(keys), dropna=False).ngroup())
+        point = np.zeros(len(self.cell), int)
+        for key in (self.places.floor, *self.places.xy_m.round(3).T, self.cell):
+            values, rank = np.unique(key, return_inverse=True)
+            point = np.unique(point * len(values) + rank, return_inverse=True)[1]
+        return point
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,10 @@ class Places:
 
     def spacing_m(self) -> float:
         """The usual distance from a position to its nearest neighbour."""
-        distinct = np.unique(self[self.known].apart(), axis=0)
+        spots = self[self.known].apart()
+        spots = spots[np.lexsort(spots.T)]
+        # Many times quicker than np.unique along an axis.
+        distinct = spots[np.diff(spots, axis=0, prepend=np.inf).any(axis=1)]
         if len(distinct) < 2:
             return 1.0
         nearest = KDTree(distinct).query(distinct, k=2)[0][:, 1]
