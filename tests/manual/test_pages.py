@@ -51,6 +51,7 @@ def test_every_command_shown_has_only_flags_that_exist(page):
 
 
 @each_page
+@pytest.mark.external
 def test_a_pages_code_runs_from_top_to_bottom(page, cli, monkeypatch):
     for folder in ("datasets", "scenarios", "examples"):
         shutil.copytree(ROOT / folder, folder)
@@ -75,6 +76,7 @@ def test_a_pages_code_runs_from_top_to_bottom(page, cli, monkeypatch):
 
 PRINTS = {
     "home.py": r"phone: Kitchen .*\nphone: Lounge .*\nphone: Bedroom ",
+    "radios.py": r"^Wrote survey/ and later/",
     "recover.py": r"^ok \[2, 3, 7, 11, 19\]\npop: ok, 0 entries wrong\nbp: ",
     "relaxation.py": r"pop: exact in (9\d|100)%.*\nsdp: exact in (9\d|100)%.*\n.*best fit: True",
     "survey.py": r"Every target right in (9\d|100)% of 12 frames",

@@ -1,3 +1,5 @@
+import re
+import runpy
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
@@ -5,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import LOCBIN, SCENARIOS, run_process, scenario_with, wait_until
+from conftest import LOCBIN, ROOT, SCENARIOS, run_process, scenario_with, wait_until
 from network import Mosquitto, cells_shown, counts, free_port, request
 from radios import BAND, START, Radio
 
@@ -75,6 +77,7 @@ def dongle(name, broker, *words):
         assert process.wait(60) == 0 and "Sent" in process.stderr.read()
 
 
+@pytest.mark.external
 def test_pipes_feed_live_which_records_a_survey_and_then_locates(serve):
     signals_mw = {"desk": (100, 0.1), "sofa": (1, 1), "sink": (0.1, 100)}
     with Mosquitto() as broker, dongle("door", broker) as door, dongle("hall/+", broker) as hall:
@@ -106,8 +109,19 @@ def test_a_model_in_dbm_takes_relative_levels_live_and_reads_their_log_back(serv
     assert model.locate("log.csv", gain_db=GAIN_DB)["cell"].tolist() == ["Kitchen 2"]
 
 
+@pytest.mark.external
 def test_a_broker_that_is_away_or_refuses_is_named():
     words = ("spectrum", "door=-", "--band", BAND, "--mqtt")
     assert "cannot be reached" in run_process(*words, f"127.0.0.1:{free_port()}", input="").stderr
     with Mosquitto("allow_anonymous false") as broker:
         assert "refused the connection" in run_process(*words, broker.address, input="").stderr
+
+
+def test_the_tutorials_two_transmitters_are_found_where_it_says(cli):
+    runpy.run_path(ROOT / "examples" / "radios.py")
+    manual = (ROOT / "docs" / "radios.md").read_text(encoding="utf-8").replace("\\\n", "")
+    for line in re.findall(r"^ +locbin (.*)", manual, re.MULTILINE):
+        assert cli(*line.split()).code == 0
+    found = pd.read_csv("found.csv")
+    assert found.groupby(["x", "y"])["frame"].min().to_dict() == {(1, 3): 0, (7, 5): 10}
+    assert set(found["status"]) == {"ok"}

@@ -13,7 +13,7 @@ from conftest import FIXTURES, ROOT, installed
 
 import locbin
 
-MANUAL = re.sub(r"\\\n", "", (ROOT / "docs" / "spectrum.md").read_text(encoding="utf-8"))
+MANUAL = re.sub(r"\\\n", "", (ROOT / "docs" / "radios.md").read_text(encoding="utf-8"))
 RECORD = shlex.split(re.search(r"^ *(rtl_power .*) door\.csv$", MANUAL, re.MULTILINE)[1])
 SURVEY, TRAIN, CONVERT, LOCATE = (
     shlex.split(line) for line in re.findall(r"^ +locbin (.*)", MANUAL, re.MULTILINE)
@@ -54,17 +54,20 @@ def steps_db(record, hz, words=RECORD):
 
 
 @pytest.mark.parametrize("hz", [433.8e6, 433.8039e6, 433.85e6, 433.914e6, 433.92e6, 433.97e6, 433.9999e6])
+@pytest.mark.external
 def test_steps_of_10_db_read_so_wherever_the_carrier_lies_in_the_band(record, hz, caplog):
     assert steps_db(record, hz) == pytest.approx([10] * 4, abs=1)
     assert "Record with" not in caplog.text
 
 
+@pytest.mark.external
 def test_the_default_window_leaks_and_is_named(record, caplog):
     window = RECORD.index("-w")
     assert steps_db(record, 433.9141e6, RECORD[:window] + RECORD[window + 2 :])[-1] < 5
     assert "-w blackman-harris" in caplog.text
 
 
+@pytest.mark.external
 def test_a_carrier_is_found_at_its_own_frequency(record):
     record("door", np.tile([30.0, 0], (20, 1)))
     low, high = (
@@ -74,33 +77,37 @@ def test_a_carrier_is_found_at_its_own_frequency(record):
     assert abs(low - high) < 6
 
 
-def record_site(record, xy_m, is_on=1.0, drift_db=0.0):
+def record_site(record, folder, xy_m, is_on=1.0, drift_db=0.0):
     """`xy_m` is reads × transmitters × 2. Only the door's dongle drifts."""
+    Path(folder).mkdir()
     for name, corner_m in CORNERS_M.items():
         amplitude = 60 * np.hypot(np.linalg.norm(xy_m - corner_m, axis=2), 1) ** -1.1 * is_on
-        record(name, amplitude, gain_db=drift_db * (name == "door"))
+        record(f"{folder}/{name}", amplitude, gain_db=drift_db * (name == "door"))
 
 
 @pytest.fixture
 def locate(record, cli):
     """With a model from the manual's survey."""
     seconds = 8
-    record_site(record, SPOTS_M.repeat(seconds * READS_PER_SECOND, axis=0)[:, None], is_on=np.array([1, 0]))
+    record_site(
+        record, "survey", SPOTS_M.repeat(seconds * READS_PER_SECOND, axis=0)[:, None], is_on=np.array([1, 0])
+    )
     edges = pd.date_range("2026-05-31 14:00", periods=len(SPOTS_M) + 1, freq=f"{seconds}s").time
     spots = pd.DataFrame({"from": edges[:-1], "to": edges[1:], "x": SPOTS_M[:, 0], "y": SPOTS_M[:, 1]})
-    spots.to_csv("spots.csv", index=False)
-    pd.DataFrame(CORNERS_M, ["x", "y"]).T.to_csv("sensors.csv", index_label="sensor")
+    spots.to_csv("survey/spots.csv", index=False)
+    pd.DataFrame(CORNERS_M, ["x", "y"]).T.to_csv("survey/sensors.csv", index_label="sensor")
     assert [cli(*words).code for words in (SURVEY, TRAIN)] == [0, 0]
 
     def run(*site, **how):
-        record_site(record, *site, **how)
-        assert [cli(*words).code for words in (CONVERT, [*LOCATE, "--out", "found.csv"])] == [0, 0]
+        record_site(record, "later", *site, **how)
+        assert [cli(*words).code for words in (CONVERT, LOCATE)] == [0, 0]
         assert Path("found.png").stat().st_size
         return pd.read_csv("found.csv").dropna(subset="x")
 
     return run
 
 
+@pytest.mark.external
 def test_a_steady_carrier_beside_the_surveys_is_placed_though_a_dongle_warms_up(locate):
     reads = 30 * READS_PER_SECOND
     found = locate(np.tile([5, 3], (reads, 1, 1)), is_on=np.array([0, 1]), drift_db=np.linspace(0, 3, reads))
@@ -109,6 +116,7 @@ def test_a_steady_carrier_beside_the_surveys_is_placed_though_a_dongle_warms_up(
     assert np.hypot(found["x"] - 5, found["y"] - 3).max() < 0.3
 
 
+@pytest.mark.external
 def test_two_transmitters_that_send_in_bursts_are_each_placed(locate):
     xy_m = np.array([(1, 5), (7, 3)])
     is_on = np.zeros((60 * READS_PER_SECOND, 2))

@@ -282,11 +282,13 @@ def test_what_cannot_work_is_refused_with_the_cause(cli, words, phrase):
     cli("spectrum", "--band", BAND, *words.split()).failed_with(phrase)
 
 
+@pytest.mark.external
 def test_a_pipe_is_read_and_the_table_printed():
     run = run_process("spectrum", "door=-", "--band", BAND, input=Radio().sweep(10, 10))
     assert run.stdout == "time,door (dBr)\n2026-05-31T14:00:10,10.0\n"
 
 
+@pytest.mark.external
 def test_stopping_a_pipe_keeps_what_has_come():
     command = [*LOCBIN, "spectrum", "door=-", "--band", BAND, "--out", "out.csv"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, text=True) as process:
