@@ -39,6 +39,14 @@ needs_cases = pytest.mark.skipif(
 )
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        reads_cases = needs_cases.mark in item.iter_markers()
+        if reads_cases or {"browser", "office"} & set(item.fixturenames):
+            item.add_marker("external")
+
+
 @dataclass
 class Run:
     code: int

@@ -80,6 +80,7 @@ def edit(name):
     Path(f"locbin/{name}.py").write_text(SOURCES[name].replace("1", "2"))
 
 
+@pytest.mark.external
 def test_a_loop_is_compiled_anew_after_an_edit_to_what_it_uses_from_another_file_and_only_then():
     assert results_and_compiled()[0] == [1, 1, 1, 1, 1]
     assert results_and_compiled() == [[1, 1, 1, 1, 1], []]
@@ -91,6 +92,7 @@ def test_a_loop_is_compiled_anew_after_an_edit_to_what_it_uses_from_another_file
     assert results_and_compiled()[0] == [2, 2, 2, 2, 2]
 
 
+@pytest.mark.external
 def test_with_nowhere_to_keep_the_loops_they_run_and_the_user_is_told_of_a_way_out(monkeypatch):
     Path("locbin/__pycache__").touch()
     for name in ("HOME", "XDG_CACHE_HOME"):
@@ -102,6 +104,7 @@ def test_with_nowhere_to_keep_the_loops_they_run_and_the_user_is_told_of_a_way_o
     assert "NUMBA_CACHE_DIR" not in python(once).stderr and list(Path("kept").rglob("*.nbc"))
 
 
+@pytest.mark.external
 def test_a_loop_gives_the_same_digits_freshly_compiled_as_from_the_cache():
     Path("locbin/sums.py").write_text("""
 import numpy as np

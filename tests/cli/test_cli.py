@@ -53,6 +53,7 @@ def test_the_datasets_are_what_their_command_makes(cli):
 
 
 @pytest.mark.parametrize("words", [["--help"], ["locate", "--help"]])
+@pytest.mark.external
 def test_help_imports_no_solver_and_no_plotting_library(words):
     command = [sys.executable, "-X", "importtime", "-m", "locbin", *words]
     run = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -137,6 +138,7 @@ def test_an_input_is_never_overwritten(cli, model_file):
     ],
     ids=lambda words: words.split()[0] if isinstance(words, str) else "",
 )
+@pytest.mark.external
 def test_a_command_imports_no_large_part_that_it_does_not_use(words, unused, model_file):
     filled = [word.format(fixtures=FIXTURES, datasets=DATASETS, model=model_file) for word in words.split()]
     run = run_process(*filled, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})

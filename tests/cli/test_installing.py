@@ -3,9 +3,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from conftest import DATASETS, ROOT
 
 
+@pytest.mark.external
 def test_a_wheel_works_away_from_the_checkout_and_says_why_it_first_waits():
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", Path("dist").resolve()]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)

@@ -165,6 +165,7 @@ def test_a_model_with_any_one_value_replaced_gives_a_model_or_a_locbin_error(odd
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.external
 def test_being_stopped_leaves_the_old_result(model_file, how):
     Path("found.csv").write_text("old")
     words = [*LOCBIN, "locate", "-", "--model", model_file, "--out", "found.csv"]
@@ -182,6 +183,7 @@ def test_being_stopped_leaves_the_old_result(model_file, how):
     ).read_text() == "old"
 
 
+@pytest.mark.external
 def test_a_closed_pipe_ends_quietly(model_file):
     with subprocess.Popen(
         [*LOCBIN, "locate", DATASETS / "readings.csv", "--model", model_file],
@@ -193,6 +195,7 @@ def test_a_closed_pipe_ends_quietly(model_file):
     assert process.returncode == 1 and b"Traceback" not in errors and b"Exception" not in errors
 
 
+@pytest.mark.external
 def test_running_out_of_room_leaves_the_old_model():
     resource = pytest.importorskip("resource")
     Path("model.locbin").write_text("old")

@@ -108,6 +108,7 @@ def test_with_no_plan_model_or_broker_each_device_is_in_its_area(serve, home, ve
     assert list(Path().iterdir()) == []
 
 
+@pytest.mark.external
 def test_entities_go_out_by_mqtt_and_no_secret_goes_anywhere(serve, home, caplog):
     caplog.set_level("DEBUG")
     with Mosquitto() as broker:
@@ -138,6 +139,7 @@ def test_a_phone_that_is_named_after_its_key_gets_another_name(name):
     assert phone.name == f"Phone {phone.tag[6:10]}"
 
 
+@pytest.mark.external
 def test_each_trouble_has_its_own_words_and_none_is_a_departure(serve, home):
     troubles = {
         "refuses the token": (401, b""),
@@ -253,6 +255,7 @@ def test_when_no_scanner_hears_anything_nobody_leaves():
     assert "no scanner has heard" in polled.home.diagnostics.record()["alarms"][0]
 
 
+@pytest.mark.external
 def test_a_start_with_a_plan_removes_no_entity(serve, home):
     sensors = [f'{{ name = "{room} Proxy", x = {4 * i}, y = 1 }}' for i, room in enumerate(LEVELS)]
     Path("site.toml").write_text(f"sensors = [{', '.join(sensors)}]")

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from threading import Thread
 
+import pytest
 from conftest import ROOT, installed, wait_until
 from household import NODES, flat, heard_in
 from network import Mosquitto
@@ -41,6 +42,7 @@ def home_assistant(broker):
             reader.join()
 
 
+@pytest.mark.external
 def test_entities_appear_update_go_unavailable_and_are_removed(serve):
     with Mosquitto() as broker, home_assistant(broker) as entities:
         client = broker.client()

@@ -91,6 +91,7 @@ def test_fixes_go_on_while_it_learns_and_then_come_from_the_new_model_which_is_s
     assert locbin.load("model.locbin")._trained.learnt.frames == 300
 
 
+@pytest.mark.external
 def test_a_tap_is_a_sample_that_is_saved_at_once_and_outlasts_a_crash():
     command = [*LOCBIN, "live", "--plan", FLAT, "--learn", "--model", "kept.locbin", "--port", "0"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
@@ -170,6 +171,7 @@ def test_the_model_of_another_site_is_never_overwritten(cli, model):
     assert Path("model.locbin").read_bytes() == before
 
 
+@pytest.mark.external
 def test_the_companions_file_gives_the_broker_and_the_devices_and_its_password_goes_nowhere(serve, caplog):
     caplog.set_level("DEBUG")
     with Mosquitto.for_user("ann", "s3cret") as broker:

@@ -133,6 +133,7 @@ def test_lessons_carry_over_to_a_plan_that_is_drawn_later(serve, learn, caplog):
         ("+/{target}/{sensor}", "home/keys/{}", "{} dBm"),
     ],
 )
+@pytest.mark.external
 def test_levels_on_the_users_own_topics_give_rooms_at_once(serve, pattern, topic, payload, monkeypatch):
     monkeypatch.setattr("locbin.live.census.SETTLING_S", 0.1)
     with Mosquitto() as broker:

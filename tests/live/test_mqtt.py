@@ -34,6 +34,7 @@ def espresense(client, device, levels):
         client.publish(f"espresense/devices/{device}/{node}", reading)
 
 
+@pytest.mark.external
 def test_espresense_devices_are_each_located_and_published(serve, model, broker, levels_in):
     session, client = serve(model, mqtt=broker.address), broker.client("locbin/#")
     espresense(client, "keys", levels_in("Kitchen 2"))
@@ -46,6 +47,7 @@ def test_espresense_devices_are_each_located_and_published(serve, model, broker,
         client.sees(f"locbin/{topic}", number)
 
 
+@pytest.mark.external
 def test_summed_levels_are_pulled_apart_and_the_rooms_empty_when_they_end(serve, model, broker, levels_in):
     session, client = serve(model, mqtt=broker.address, topic="site/a", hold=2), broker.client("site/#")
     client.publish("site/a/levels", levels_in("Kitchen 2", "Office A 3"))
@@ -60,6 +62,7 @@ def test_summed_levels_are_pulled_apart_and_the_rooms_empty_when_they_end(serve,
     wait_until(lambda: cells_shown(session) == ["Reception 5", "Workshop 1"])
 
 
+@pytest.mark.external
 def test_malformed_messages_are_counted_and_others_topics_and_stale_readings_passed_over(
     serve, model, broker, levels_in
 ):
@@ -81,6 +84,7 @@ def test_malformed_messages_are_counted_and_others_topics_and_stale_readings_pas
     assert expected.items() <= counts(session).items()
 
 
+@pytest.mark.external
 def test_a_node_that_is_offline_is_shown_so_until_it_returns(serve, model, broker):
     client = broker.client()
     client.publish("espresense/rooms/office_a/status", "offline", retain=True)
@@ -90,6 +94,7 @@ def test_a_node_that_is_offline_is_shown_so_until_it_returns(serve, model, broke
     wait_until(lambda: session.state()["faults"] == {})
 
 
+@pytest.mark.external
 def test_after_a_restart_of_the_broker_it_subscribes_and_announces_again(serve, model, levels_in):
     broker = Mosquitto()
     with broker:
@@ -104,6 +109,7 @@ def test_after_a_restart_of_the_broker_it_subscribes_and_announces_again(serve, 
         assert session.state()["input"]["alarms"] == []
 
 
+@pytest.mark.external
 def test_home_assistant_is_told_of_rooms_and_named_devices_and_again_when_it_starts(
     serve, model, broker, levels_in
 ):
@@ -147,6 +153,7 @@ def test_any_names_make_distinct_topics_of_one_level():
 
 
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.external
 def test_however_the_command_ends_it_is_known_to_be_offline(model_file, broker, ending):
     client = broker.client("locbin/status")
     command = [*LOCBIN, "live", "--model", model_file, "--mqtt", broker.address, "--port", "0"]
@@ -161,6 +168,7 @@ def test_however_the_command_ends_it_is_known_to_be_offline(model_file, broker, 
     assert process.returncode == (0 if ending == signal.SIGTERM else -ending)
 
 
+@pytest.mark.external
 def test_credentials_come_from_the_environment_and_are_never_shown(
     cli, serve, model, model_file, monkeypatch, caplog
 ):
@@ -179,6 +187,7 @@ def test_credentials_come_from_the_environment_and_are_never_shown(
     assert "s3cret" not in f"{in_the_address} {wrong} {state} {caplog.text}"
 
 
+@pytest.mark.external
 def test_tls_is_used_and_the_brokers_certificate_checked(serve, model, levels_in):
     authority, secure_port = trustme.CA(), free_port()
     authority.cert_pem.write_to_path("ca.pem")
@@ -195,6 +204,7 @@ def test_tls_is_used_and_the_brokers_certificate_checked(serve, model, levels_in
         wait_until(lambda: cells_shown(session) == ["Kitchen 2"])
 
 
+@pytest.mark.external
 def test_a_broker_that_has_stopped_is_named_at_once(cli, model_file):
     with Mosquitto() as broker:
         pass
@@ -203,6 +213,7 @@ def test_a_broker_that_has_stopped_is_named_at_once(cli, model_file):
     )
 
 
+@pytest.mark.external
 def test_a_broker_that_is_down_at_the_start_can_be_waited_for(serve, model, levels_in):
     broker = Mosquitto()
     session = serve(model, mqtt=broker.address, wait_for_broker=True)

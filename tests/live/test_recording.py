@@ -56,6 +56,7 @@ def test_only_the_chosen_transmitter_is_recorded_and_only_during_a_stay(serve):
     ]
 
 
+@pytest.mark.external
 def test_a_crash_loses_no_finished_window_and_the_survey_goes_on_from_there(serve, levels_in):
     command = [*LOCBIN, "live", "--record", "--plan", OFFICE, "--port", "0", "--window", "0.2"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
@@ -101,6 +102,7 @@ def test_the_last_tap_can_be_undone_once_and_leaves_earlier_ones_in_that_cell(se
 
 
 @pytest.mark.parametrize(("is_old", "level"), [(False, -60), (True, -70)])
+@pytest.mark.external
 def test_rx_adj_is_added_to_a_new_survey_and_not_to_one_that_was_begun_without(serve, is_old, level):
     if is_old:
         Path("survey.csv").write_text("frame,time,cell,x,y,floor,sensor,rssi\n")
@@ -138,6 +140,7 @@ def test_mistakes_that_would_waste_a_survey_are_pointed_out(serve):
     wait_until(lambda: "Nothing is heard of nobody" in str(session.state()["input"]["alarms"]))
 
 
+@pytest.mark.external
 def test_the_command_that_it_suggests_next_keeps_the_cells_that_were_tapped(cli):
     Path("my plan.toml").write_text('rooms = [{ name = "Hall", rectangle = [0, 0, 8, 4] }]')
     command = [*LOCBIN, "live", "--record", "--plan", "my plan.toml", "--port", "0", "--window", "0.05"]

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from string import Template
 
+import pytest
 from conftest import FIXTURES, LOCBIN, ROOT, installed
 from network import free_port
 
@@ -12,6 +13,7 @@ UNIT = (ROOT / "docs" / "locbin.service").read_text()
 PROGRAM = "/opt/locbin/bin/locbin"
 
 
+@pytest.mark.external
 def test_systemd_finds_no_fault_in_the_unit():
     Path("locbin.service").write_text(UNIT.replace(PROGRAM, sys.executable))
     command = [installed("systemd-analyze"), "verify", "--man=no", "./locbin.service"]
@@ -19,6 +21,7 @@ def test_systemd_finds_no_fault_in_the_unit():
     assert run.returncode == 0 and "locbin.service" not in run.stderr, run.stderr
 
 
+@pytest.mark.external
 def test_the_units_command_starts_before_its_broker_and_ends_cleanly_with_its_model_kept():
     broker = f"mqtt: {{host: 127.0.0.1, port: {free_port()}}}"
     Path("config.yaml").write_text((FIXTURES / "flat.yaml").read_text() + broker)
@@ -33,6 +36,7 @@ def test_the_units_command_starts_before_its_broker_and_ends_cleanly_with_its_mo
     assert process.returncode == 0 and Path("model.locbin").exists()
 
 
+@pytest.mark.external
 def test_with_nowhere_to_keep_compiled_code_the_message_says_what_to_set():
     Path("__pycache__").touch()  # A file where a folder is needed stops even root.
     Path("loop.py").write_text(

@@ -102,7 +102,7 @@ def test_the_first_save_starts_locating_and_gives_a_plan_that_other_commands_tak
     assert cli("train", "--no-survey", "--plan", "site.toml").code == 0
     assert cli("simulate", "site.toml", "--out", "simulated").code == 0
     assert cli("train", "simulated/survey.csv", "--plan", "site.toml").code == 0
-    assert len(locbin.place("site.toml", sensors=3)[0]) == 3
+    assert len(locbin.place("site.toml", sensors=3, jobs=1)[0]) == 3
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
@@ -256,6 +256,7 @@ def test_each_device_leaves_after_its_own_time():
         } - gone
 
 
+@pytest.mark.external
 def test_nodes_are_heard_from_the_broker_and_a_ticked_device_gets_its_entities(serve):
     with Mosquitto() as broker:
         client = broker.client("locbin/#", "homeassistant/#")

@@ -143,6 +143,7 @@ def test_a_car_in_the_drive_is_home_and_in_no_room(is_surveyed, nodes_say_so):
     assert home.rooms_of("car")[-1] == "not_home"
 
 
+@pytest.mark.external
 def test_the_last_will_of_a_run_before_a_power_cut_is_put_right(serve):
     with Mosquitto() as broker, serve(flat(), mqtt=broker.address):
         client = broker.client("locbin/status")
@@ -152,6 +153,7 @@ def test_the_last_will_of_a_run_before_a_power_cut_is_put_right(serve):
         client.sees("locbin/status", "online")
 
 
+@pytest.mark.external
 def test_a_certificate_that_fails_on_a_retry_is_named(serve):
     authority = trustme.CA()
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path("broker.pem")
@@ -164,6 +166,7 @@ def test_a_certificate_that_fails_on_a_retry_is_named(serve):
         wait_until(lambda: "not trusted" in str(session.state()["input"]["alarms"]))
 
 
+@pytest.mark.external
 def test_a_subscription_that_is_refused_is_named_and_asked_for_again(serve, monkeypatch, caplog):
     """Only mosquitto's plugin for dynamic security refuses one; its file of rules stays silent."""
     plugins = list(Path("/usr/lib").glob("*/mosquitto_dynamic_security.so"))

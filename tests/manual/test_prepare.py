@@ -39,6 +39,7 @@ def prepare(script, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.external
 @needs_published
 @pytest.mark.parametrize(
     ("site", "readings", "licence"),
@@ -55,6 +56,7 @@ def test_a_site_has_the_readings_and_the_truth_of_the_acceptance_cases(prepare, 
     assert own.to_numpy() == pytest.approx(known.to_numpy(), abs=0.011, nan_ok=True)
 
 
+@pytest.mark.external
 @needs_published
 def test_the_offices_sums_are_of_windows_that_the_survey_lacks_and_are_pulled_apart(prepare):
     assert "Daniş" in prepare("office")
@@ -68,6 +70,7 @@ def test_the_offices_sums_are_of_windows_that_the_survey_lacks_and_are_pulled_ap
     assert np.ptp(pd.read_csv("out/office/visits.truth.csv").groupby("frame")["x"].count()) >= 4
 
 
+@pytest.mark.external
 def test_a_repository_is_cloned_at_its_commit_also_a_second_time(script):
     def git(*words):
         identity = ["-c", "user.name=test", "-c", "user.email=test@example.org"]

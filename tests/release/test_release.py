@@ -154,6 +154,7 @@ def test_released_routes_of_learning_answer(serve):
     assert released <= set(request(session.url, "/api/state")[1]["learning"])
 
 
+@pytest.mark.external
 def test_released_topics_and_entities_are_published(serve):
     levels = locbin.load(TWO_FLOORS).dictionary()["Kitchen 2"].round(1)
     with Mosquitto() as broker:

@@ -117,6 +117,7 @@ def test_an_update_replaces_and_adds_cells_and_leaves_the_rest(cli, survey):
     assert np.allclose(after.dictionary()["Boardroom 1"], before.dictionary()["Boardroom 1"])
 
 
+@pytest.mark.external
 def test_more_jobs_give_the_same_file(model, site):
     readings = pd.concat([site[0].assign(kitchen=-60)] * 10).drop(columns="frame")
     model.locate(readings, out="one.csv")

@@ -28,6 +28,7 @@ def devices_in_long_form(model):
 
 
 @pytest.mark.parametrize("make", [sums_with_a_sensor_that_fails, devices_in_long_form])
+@pytest.mark.external
 def test_a_file_a_stream_and_a_replay_give_the_same_fixes(model, model_file, serve, monkeypatch, make):
     make(model).to_csv("readings.csv", index=False)
     model.locate("readings.csv", track=True, out="found.jsonl")

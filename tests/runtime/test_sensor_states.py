@@ -276,6 +276,7 @@ def test_whatever_happens_to_the_sensors_and_the_model_each_fault_is_counted_onc
         history.check(story)
 
 
+@pytest.mark.external
 def test_a_file_and_a_stream_agree_through_faults_of_a_tagged_device(surveyed):
     log = Site().log(120)
     log.loc[10:60, "a"], log.loc[30:, "b"] = np.nan, -48

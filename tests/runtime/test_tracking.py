@@ -151,6 +151,7 @@ def test_a_long_run_is_thinned_evenly_and_keeps_its_end(model, readings, monkeyp
     assert [snapshot["frame"] for snapshot in json.loads(data)["snapshots"]] == [0, 4, 8, 11]
 
 
+@pytest.mark.external
 def test_standard_input_is_answered_row_by_row(model, model_file, readings):
     header, *rows = (DATASETS / "readings.csv").read_text().splitlines(keepends=True)
     expected = model.locate(readings, track=True)
@@ -173,6 +174,7 @@ def test_standard_input_is_answered_row_by_row(model, model_file, readings):
     assert process.returncode == 0
 
 
+@pytest.mark.external
 def test_a_stream_cannot_be_smoothed(model_file):
     run = run_process(
         "locate", "-", "--smooth", "--model", model_file, input=(DATASETS / "readings.csv").read_text()

@@ -28,6 +28,7 @@ def test_the_command_writes_a_table_and_four_figures(cli):
     assert results.loc[(0, 8, "promp"), "false_negative_rate"] > 0
 
 
+@pytest.mark.external
 def test_more_cores_give_the_same_rates():
     pd.testing.assert_frame_equal(
         rates(locbin.experiment("a", jobs=1, **SMALL)), rates(locbin.experiment("b", jobs=2, **SMALL))

@@ -62,6 +62,7 @@ def cluster():
             process.wait()
 
 
+@pytest.mark.external
 def test_a_cluster_gives_identical_results_though_a_worker_is_killed_midway(cluster):
     from distributed import WorkerPlugin
 
