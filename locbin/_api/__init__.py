@@ -1,1 +1,1 @@
-"""The public functions: each reads files, calls the rooms below, and writes files. Private."""
+"""The public functions: each reads files, calls the folders below, and writes files. Private."""

@@ -32,7 +32,8 @@ def _set(counts: _Counts) -> None:
 
 def _limit(per_thread: bool) -> _Counts:
     """Returns the counts to go back to."""
-    before = [(blas, threads) for blas in _libraries(per_thread) if (threads := blas.get_num_threads()) != 1]
+    counts = ((blas, blas.get_num_threads()) for blas in _libraries(per_thread))
+    before = [(blas, threads) for blas, threads in counts if threads != 1]
     _set([(blas, 1) for blas, _ in before])
     return before
 

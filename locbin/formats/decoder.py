@@ -36,14 +36,11 @@ class Decoder:
     def __init__(self, sensors: Sensors, cleaner: LevelCleaner) -> None:
         self.names = sensors.names
         self.cleaner = cleaner
-        self._rows = {
-            node: row
-            for slug in (node_id, snake_case)
-            for name, row in sensors.index().items()
-            if (node := slug(name))
-        }
-        self._rows |= {node: row for row, name in enumerate(self.names) if (node := node_id(name))}
         self._index = sensors.index()
+        self._rows = {slug(name): row for slug in (node_id, snake_case) for name, row in self._index.items()}
+        self._rows |= {node_id(name): row for row, name in enumerate(self.names)}
+        # A name of signs alone has no slug.
+        self._rows.pop("", None)
         self._rows |= self._index
         self.row_of = lru_cache(2 * MAX_SENSORS)(self._row_of)
 

@@ -54,7 +54,10 @@ class ReadAheadSocket:
         time.sleep(GATHER_S)
         block = bytearray(self._inner.recv(BLOCK_BYTES))
         with suppress(OSError):  # There is no more yet, or the next read fails too.
-            while len(block) < BLOCK_BYTES and (more := self._inner.recv(BLOCK_BYTES)):
+            while len(block) < BLOCK_BYTES:
+                more = self._inner.recv(BLOCK_BYTES)
+                if not more:
+                    break
                 block += more
         self._data += block
         return bool(block)

@@ -1,1 +1,1 @@
-"""Pictures. Private."""
+"""Maps, charts and web pages. Private."""

@@ -86,7 +86,8 @@ class Placer:
             kept = len(self._kept)
             places = self._candidates.places[chosen[kept:]]
             new = self._candidates[chosen[kept:][np.lexsort((*places.xy_m.T[::-1], places.floor))]]
-            names = (name for number in count(1) if (name := f"s{number}") not in self._kept.index())
+            numbered = (f"s{number}" for number in count(1))
+            names = (name for name in numbered if name not in self._kept.index())
             self._layouts[size] = self._candidates[chosen[:kept]] + replace(
                 new, names=tuple(next(names) for _ in new.names)
             )

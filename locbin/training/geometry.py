@@ -50,7 +50,8 @@ def from_geometry(
         plan = replace(plan, floors=floors_named(sensors.places.floors))
     sensors = sensors_on_plan(sensors, plan)
     plan = _outlined(plan, sensors).cut_into(cells)
-    areas = {floor: area for floor in plan.floor_names if not (area := plan.open_area(floor)).is_empty}
+    areas = {floor: plan.open_area(floor) for floor in plan.floor_names}
+    areas = {floor: area for floor, area in areas.items() if not area.is_empty}
     if not plan.defines_cells:
         plan = plan.cut_into(_default_cell_m(sum(area.area for area in areas.values())))
     m = len(sensors)

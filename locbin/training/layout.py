@@ -126,7 +126,8 @@ def with_cell_names(survey: Survey) -> Survey:
     point = survey.point_of_row()
     nameless = survey.cell == ""
     taken = set(survey.cell.tolist())
-    free = [name for n in range(point.max() + len(taken) + 1) if (name := f"c{n + 1}") not in taken]
+    numbered = (f"c{n + 1}" for n in range(point.max() + len(taken) + 1))
+    free = [name for name in numbered if name not in taken]
     cell = survey.cell.astype(object)
     cell[nameless] = np.array(free)[np.unique(point[nameless], return_inverse=True)[1]]
     # A name such as "corridor" may recur on each floor, and a cell lies on one.

@@ -98,11 +98,8 @@ def _built(
         if not has_law or (points.places.floor == f).sum() >= POINTS_TO_STAND_ALONE
     }
     if has_law:
-        areas = {
-            floor: area
-            for floor in plan.floor_names
-            if not (area := _area_by_law(floor, plan, sensors, areas, alone)).is_empty
-        }
+        by_law = {floor: _area_by_law(floor, plan, sensors, areas, alone) for floor in plan.floor_names}
+        areas = {floor: area for floor, area in by_law.items() if not area.is_empty}
     cells, cell_of_point = layout.cut_into_cells(plan, points, areas)
     hearing, level_dbm = find_hearing(points)
 

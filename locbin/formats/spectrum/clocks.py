@@ -39,7 +39,8 @@ class _Jumps:
 
 def clock_ahead_s(receiver: Receiver, settled: list[Receiver]) -> float | None:
     """By how much the receiver's clock is ahead of the settled ones'; None if their levels do not tell."""
-    found = [shift for other in settled if (shift := _shift(receiver, other))]
+    shifts = (_shift(receiver, other) for other in settled)
+    found = [shift for shift in shifts if shift]
     return max(found)[1] if found else None
 
 
@@ -60,7 +61,8 @@ def _shift(receiver: Receiver, other: Receiver) -> tuple[float, float] | None:
     rivals = match[np.abs(lags - lags[best]) > 3 * STEPS_PER_SWEEP]
     mine = own.size[max(lags[best], 0) :]
     others = theirs.size[max(-lags[best], 0) :]
-    mine, others = mine[: len(others)], others[: len(mine)]
+    mine = mine[: len(others)]
+    others = others[: len(mine)]
     share = match[best] / np.sqrt((mine @ mine) * (others @ others))
     # A jump is as wide as the two sweeps that it is measured over.
     enough = max(FEWEST_JUMPS * 2 * STEPS_PER_SWEEP, OVER_RIVALS * rivals.max(initial=0))

@@ -41,7 +41,8 @@ class SurveySpots:
 
 
 def _ends(headings: list[str]) -> dict[str, int]:
-    return {end: column for end in ENDS if (column := last_resort(headings, end)) is not None}
+    columns = {end: last_resort(headings, end) for end in ENDS}
+    return {end: column for end, column in columns.items() if column is not None}
 
 
 def _is_header(headings: list[str]) -> bool:
