@@ -26,7 +26,8 @@ SERIALS = range(36_526, 62_094)
 # As days, this is three minutes; as seconds, it is faster than any receiver reports.
 LONGEST_SERIAL_STEP = 0.002
 
-_CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?")
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
+_CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)(?![\d:])[ t,_]*(.*)")
 _DATE = re.compile(
     r"\d{4}([./-])\d\d?\1\d|\d{8}[t_ ]\d|\d[ -]?[a-z]{3,9}[ ,.-]+\d\d|[a-z]{3}\.? \d\d?\b.*\d{4}"
@@ -87,6 +88,11 @@ def parse_half(text: str) -> float:
     if text.strip() and not is_half_of_a_day(text):
         raise ValueError(f'"{text[:40]}" is neither AM nor PM.')
     return _HALVES_S.get(_half_called(text), nan)
+
+
+def parse_month(text: str) -> float:
+    name = plain(text)[:3]
+    return _MONTHS.index(name) + 1 if name in _MONTHS else parse_number(text, ".")
 
 
 def _half_called(text: str) -> str:
@@ -183,6 +189,7 @@ def _parse_date(text: str, dates: str | None) -> float:
         if int(month) > 12:
             raise ValueError(f'"{text}" is no date in the order {dates or "dmy"}. Use one order in all rows.')
         whole = f"{year.rjust(4, '_').replace('__', '20')}-{month:0>2}-{day:0>2} {clock}"
+    whole = re.sub(r"([ap])\.m\.?", r"\1m", whole)
     whole = _ZONE_NAME.sub("", re.sub(r"(:\d\d:\d\d)[,:](?=\d)", r"\1.", whole)).replace("_", " ")
     try:
         if _DATE.search(whole) or _COMPACT.fullmatch(whole):

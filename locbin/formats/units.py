@@ -16,6 +16,7 @@ METRES = {
     "in": 0.0254,
 }
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "days": 86400.0}
+FRACTION_DIGITS = {"ms": 3, "us": 6, "ns": 9}
 _SPELLINGS = {
     "m": "met(er|re)s?",
     "cm": "centimet(er|re)s?",

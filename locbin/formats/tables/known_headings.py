@@ -54,12 +54,13 @@ KNOWN = {
         "sensor receiver node gateway bssid ap anchor accesspoint scanner empfanger capteur",
         _OF_A_NAME,
         last_resort="name id label beacon device",
-        hints="mac address addr ssid uuid minor name id beacon sender src source transmitter pci",
+        hints="mac address addr ssid uuid minor name id beacon sender src source transmitter pci cell",
     ),
     "rssi": Known(
         "rssi rss dbm signalstrength signallevel pegel signalstarke level signal",
         "db dbm value mean avg",
-        hints="power pwr strength rx rxpower rxpwr rxlev rsrp sig dbm db",
+        hints="power pwr strength rx rxpower rxpwr rxlev rsrp sig dbm db lvl leistung feldstarke",
+        last_resort="value state reading",
     ),
     "geometry": Known(last_resort="geometry geom thegeom wkt wktgeom shape point"),
     "alias": Known(last_resort="alias mac macaddress address"),
@@ -67,19 +68,22 @@ KNOWN = {
     "to": Known(last_resort="to end until stop"),
     "year": Known(last_resort="year years"),
     "month": Known(last_resort="month months"),
-    "day": Known(beside=_OF_A_NAME, last_resort="day days dayofyear doy"),
-    "hour": Known(last_resort="hour hours"),
-    "minute": Known(last_resort="minute minutes"),
-    "second": Known(last_resort="second seconds"),
-    "half": Known(last_resort="ampm meridiem half period"),
+    "day": Known(beside=_OF_A_NAME, last_resort="day days daynum dayno dayofyear doy julianday jour dia"),
+    "hour": Known(last_resort="hour hours hr"),
+    "minute": Known(last_resort="minute minutes min"),
+    "second": Known(last_resort="second seconds sec"),
+    "half": Known(last_resort="ampm meridiem meridian half period"),
     "fraction": Known(
         last_resort="millisecond milliseconds millis milli ms msec msecs "
-        "microsecond microseconds micros us usec usecs"
+        "microsecond microseconds micros us usec usecs tvus nanosecond nanoseconds nanos ns nsec tvns"
     ),
 }
 
 # These are patterns over a heading's words. The first hold decibels too, so values cannot tell them apart.
-LIKE_A_LEVEL = r"(tx ?power|snr|noise|rssi 1 m|(measured|ref|reference) ?power)( .*)?"
+LIKE_A_LEVEL = (
+    r"(tx ?power|snr|noise|rssi 1 m|(measured|ref|reference) ?power)( .*)?"
+    r"|(min|max) (power|signal|level)|(mag|magnetic|acc|accel|gyro) ?[xyz]|yaw|roll|azimuth"
+)
 NOT_A_SENSOR = (
     r"(notes?|comments?|remarks?|battery|batt|voltage|temperature|temp|humidity|heading)( .*)?"
     r"|(.* )?(id|index)|unnamed \d+|(space|user|phone)id|relativeposition"

@@ -116,18 +116,23 @@ def _parse_amount(text: str) -> float:
 
 
 def _with_frames(table: Table, rows: pd.DataFrame, result: Mapping[str, Sighting] | None) -> pd.DataFrame:
-    """Rows are numbered as `locate` numbers them, unless it has gathered several into each frame."""
+    """Rows are numbered as `locate` numbers them, unless their times show that they are not its frames."""
     rows = rows[~rows["is_blank"]] if "time" in table.roles else rows
     starts = [(frame, each.time_s, each.tag) for frame, each in (result or {}).items()]
     frames = pd.DataFrame(starts, columns=["frame", "time", "target"]).dropna()
     are_packets = is_long(table.roles)
-    is_gathered = are_packets or (
-        len(rows) > len(frames) and not rows["time"][: len(frames)].isin(frames["time"]).all()
-    )
-    joined = _joined_by_time(rows, frames) if len(frames) and is_gathered else rows[:0]
+    pairs = zip(rows["time"], frames["time"], strict=False)
+    is_in_step = len(rows) == len(starts) or all(abs(own - other) < 1e-3 for own, other in pairs)
+    has_own_times = len(frames) and rows["time"].notna().any() and (are_packets or not is_in_step)
+    joined = _joined_by_time(rows, frames) if has_own_times else rows[:0]
     if len(joined):
         table.note("with no frame column, its rows are joined to the result's frames by time")
         return joined
+    if has_own_times:
+        raise table.error(
+            "none of its times falls in a frame of the result. Give both the same clock and zone, "
+            'or give it the column "frame".'
+        )
     if are_packets or result is None:
         raise table.error(
             'it needs the column "frame". '

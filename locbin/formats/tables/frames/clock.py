@@ -9,11 +9,11 @@ import pandas as pd
 
 from locbin._common.arrays import Floats
 from locbin.formats import times
-from locbin.formats.tables.headings import OF_A_DATE, role_of
+from locbin.formats.tables.headings import role_of
 from locbin.formats.tables.typed.blocks import Block, seconds_of
 from locbin.formats.tables.typed.table import SAMPLE_ROWS, Table
 from locbin.formats.times import CLOCK, DAY_S, HALF_DAY_S
-from locbin.formats.units import SECONDS
+from locbin.formats.units import FRACTION_DIGITS, SECONDS
 from locbin.formats.values import ORDINARY_NUMBER, is_number, parse_level
 
 # Rows on either side of midnight follow each other if they are this close. Others may just be unsorted.
@@ -44,17 +44,15 @@ class Clock:
 
     def _in_the_day_s(self, block: Block) -> Floats:
         table = self._table
-        time_s: Floats
-        if "hour" in table.roles:
-            parts_s = {table.roles[part]: each_s for part, each_s in _PART_S.items() if part in table.roles}
-            time_s = table.numbers(block, list(parts_s), parse_level) @ list(parts_s.values())
-        else:
-            time_s = self._time(block)
+        time_s = np.zeros(len(block)) if "hour" in table.roles else self._time(block)
+        for part, each_s in _PART_S.items():
+            if part in table.roles:
+                time_s = time_s + each_s * table.role_numbers(block, part, parse_level)
         if "half" in table.roles:
             half_s = table.role_numbers(block, "half", times.parse_half)
             time_s = time_s + np.nan_to_num(half_s - time_s % DAY_S // HALF_DAY_S * HALF_DAY_S)
         if "fraction" in table.roles:
-            per_second = 1e6 if table.unit("fraction") == "us" else 1e3
+            per_second = 10 ** FRACTION_DIGITS.get(table.unit("fraction"), 3)
             fraction_s = np.nan_to_num(table.role_numbers(block, "fraction", parse_level)) / per_second
             # A count that passes a second runs on by itself, and the clock has all of it.
             time_s = time_s + np.where(fraction_s < 1, fraction_s, 0)
@@ -63,9 +61,8 @@ class Clock:
     def _day_begins_s(self, block: Block) -> Floats:
         """A blank date repeats the day above."""
         table = self._table
-        if "year" in table.roles:
-            parts = {part: table.role_numbers(block, part, parse_level) for part in OF_A_DATE}
-            return seconds_of(pd.to_datetime(pd.DataFrame(parts), errors="coerce"))
+        if "day" in table.roles:
+            return _calendar_s(table, block)
         if "date" not in table.roles:
             return np.zeros(len(block))
         days_s = _filled(self._day_s, self._date(block))[1:]
@@ -78,18 +75,38 @@ class Clock:
         self._last_s = known_s[-1]
         clock_step_s = np.diff(known_s % DAY_S)
         days = np.diff(known_s // DAY_S)
-        has_dates = bool(self._table.roles.keys() & {"date", "year"})
+        has_dates = bool(self._table.roles.keys() & {"date", "day"})
         is_onward = (clock_step_s < AROUND_MIDNIGHT_S - DAY_S) & (days < 0 if has_dates else True)
         is_out_of_order = (clock_step_s > DAY_S - AROUND_MIDNIGHT_S) & (not has_dates)
         days_on = self._days_on + np.cumsum(np.where(is_onward, 1 - days, 0) - is_out_of_order)
         days_on -= np.minimum.accumulate(np.minimum(days_on, 0))
+        step_s = np.diff(known_s + DAY_S * np.append(self._days_on, days_on))
         self._days_on = days_on[-1]
+        if (step_s < -AROUND_MIDNIGHT_S).any():
+            self._table.note(
+                f'"{self._table.written("time")}" steps back by over an hour, and is read as it stands. '
+                "If the rows are in order, give each its whole date, or AM or PM"
+            )
         if days_on.any():
             as_it_is = self._table.renaming({"time": "time (s)"})
             self._table.note(
                 f"the clock is taken to pass midnight into the next day (if not, pass {as_it_is})"
             )
         return np.asarray(time_s + DAY_S * days_on)
+
+
+def _calendar_s(table: Table, block: Block) -> Floats:
+    """The day is that of its month, or else of its year."""
+    ones = np.ones(len(block))
+    year = table.role_numbers(block, "year", parse_level) if "year" in table.roles else 1970 * ones
+    month = table.role_numbers(block, "month", times.parse_month) if "month" in table.roles else ones
+    day = table.role_numbers(block, "day", parse_level)
+    year = np.where(year < 100, year + 2000, year)
+    is_a_date = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 366) & (year <= 9999)
+    table.remarks.tally("with no possible date, read by the time of day alone", int((~is_a_date).sum()))
+    months = np.where(is_a_date, (year - 1970) * 12 + month - 1, 0).astype(int)
+    first_s = months.astype("datetime64[M]").astype("datetime64[s]").astype(float)
+    return np.where(is_a_date, first_s + (day - 1) * DAY_S, 0.0)
 
 
 def _filled(before: float, values: Floats) -> Floats:
@@ -160,6 +177,9 @@ def _unit(table: Table, role: str, values: list[str]) -> str:
     if is_serial or (dates and all(map(times.could_be_serial, dates)) and values[0][:2] in ("0.", "0,")):
         table.note(f'"{heading}" read as a spreadsheet\'s days {otherwise}')
         return "days"
+    if all(map(times.could_be_serial, values)) and not all(map(str.isdecimal, values)):
+        as_days = table.renaming({role: "time (days)"})
+        table.note(f'"{heading}" read as seconds (for a spreadsheet\'s days, {as_days})')
     return ""
 
 

@@ -23,7 +23,7 @@ WIDE_M = 500.0
 
 
 def coordinates(table: Table, block: Block, role: str) -> Floats:
-    """In metres, by the unit in its heading. Degrees and pixels are left to `Origin`."""
+    """In metres, by the unit in its heading or the other axis's. Degrees and pixels are left to `Origin`."""
     if role not in table.roles:
         return np.full(len(block), np.nan)
     is_a_point = role != "z" and table.roles.get("x") == table.roles.get("y")
@@ -31,7 +31,9 @@ def coordinates(table: Table, block: Block, role: str) -> Floats:
     parse = _parser(axis, table.options.decimal, table.header.delimiter == ";")
     values = table.role_numbers(block, role, parse)
     table.refuse(block, role, np.abs(values) > MAX_COORDINATE_M, "is too large for a position in metres.")
-    return values * METRES.get(table.unit(role), 1.0)
+    other = {"x": "y", "y": "x"}.get(role, "")
+    unit = table.unit(role) or (table.unit(other) if other in table.roles else "")
+    return values * METRES.get(unit, 1.0)
 
 
 @cache
@@ -111,16 +113,16 @@ class Origin:
         if self.projection is None:
             self.projection = Projection.around(known)
             self.settled_by = table.name
-        table.note(
-            f"degrees projected to metres from lon {self.projection.lon_deg}, lat {self.projection.lat_deg}"
-        )
+        origin = f"lon {self.projection.lon_deg}, lat {self.projection.lat_deg}"
+        as_metres = table.renaming({"x": f"{table.heading('x')} (m)"})
+        table.note(f"degrees projected to metres from {origin} (if they are metres, pass {as_metres})")
         return self.projection.to_metres(xy).round(3) + 0.0
 
     def _of_pixels(self, table: Table, xy: Floats) -> Floats:
         if self.from_pixels is None:
             raise table.error(
-                f"positions in pixels need their picture as {option('plan')}, with {option('anchors')}. "
-                "Or give them in metres.",
+                f"positions in pixels need their picture as {option('plan')}, with {option('anchors')}, "
+                "when a model is trained. Otherwise give them in metres.",
                 column=table.roles["x"],
             )
         table.note("pixels turned into metres by the picture's anchors")

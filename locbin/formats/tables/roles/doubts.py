@@ -11,8 +11,8 @@ from locbin.model.survey import Survey
 MOST_FLOORS = 40
 # A floor takes more than this off a signal. Turning round or changing phones mostly takes less.
 FLOOR_LOSS_DB = 8.0
-# Of the variance of real positions, less than this lies within cells, even with just two that are long.
-WITHIN_CELLS = 0.9
+# Along one axis or the other, less than this share of the variance of real positions lies within cells.
+WITHIN_CELLS = 0.7
 
 
 def ask_about_spare(
@@ -42,10 +42,10 @@ def ask_about_positions(table: Table, rows: Survey) -> None:
     if len(set(rows.cell.tolist())) < 2 or 2 * len(np.unique(rows.places.xy_m, axis=0)) <= len(rows):
         return
     xy = pd.DataFrame(rows.places.xy_m)
-    in_cells = (xy - xy.groupby([rows.places.floor, rows.cell]).transform("mean")).var().sum()
-    on_floors = (xy - xy.groupby(rows.places.floor).transform("mean")).var().sum()
+    in_cells = (xy - xy.groupby([rows.places.floor, rows.cell]).transform("mean")).var()
+    on_floors = (xy - xy.groupby(rows.places.floor).transform("mean")).var()
     shares_a_floor = pd.Series(rows.cell).groupby(rows.places.floor).nunique().max() > 1
-    if shares_a_floor and in_cells > WITHIN_CELLS * on_floors:
+    if shares_a_floor and (in_cells >= WITHIN_CELLS * on_floors).all():
         x, y, cell = map(table.written, ("x", "y", "cell"))
         raise table.error(
             f'"{x}" and "{y}" cover the same range in every "{cell}", so they cannot be where its cells are. '

@@ -3,17 +3,28 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable
+from itertools import chain
 
 from locbin.formats.levels import MARKERS, WEAK_DBM, WEAKEST_DB
-from locbin.formats.tables.headings import hints_at, is_called, is_like_a_level, is_long, role_of, words_of
+from locbin.formats.tables.headings import (
+    hints_at,
+    is_called,
+    is_like_a_level,
+    is_long,
+    is_never_a_sensor,
+    last_resort,
+    role_of,
+    words_of,
+)
 from locbin.formats.tables.typed.table import Table
+from locbin.formats.times import kind_of
 from locbin.formats.values import is_blank, is_number, parse_level
 
 IsSensor = Callable[[str], bool]
 
 _LIST_OF_LEVELS = re.compile(r"\s*[\[{(].*-\d\d\b.*|(.*(?<![\w-])-\d\d\b){2}.*", re.DOTALL)
 _ADDRESS = re.compile(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}", re.IGNORECASE)
-_RANK = re.compile(r"\d+|[a-z]|st|nd|rd|th|first|second|third|fourth|fifth")
+_RANK = re.compile(r"\d+|[a-z]|st|nd|rd|th|first|second|third|fourth|fifth|serving|neighbou?r")
 
 
 def find_packets(table: Table, is_sensor: IsSensor) -> None:
@@ -31,11 +42,13 @@ def find_packets(table: Table, is_sensor: IsSensor) -> None:
     called_so = [i for i in free if is_called(headings[i], "rssi") and _holds_numbers(table, i)]
     if "rssi" in table.roles:
         called_so = [table.roles["rssi"]]
-    levels = called_so + [i for i in free if i not in called_so and holds_levels(table, i)]
+    others = [i for i in free if i not in called_so and holds_levels(table, i)]
+    levels = called_so + others
     # A device's name says nothing: beside it, each column of levels may be a sensor's own.
     names_are_sensors = bool(known) or role_of(headings[names[0]]) == "sensor"
-    signs = [names_are_sensors, len(called_so) == 1, len(levels) == 1]
-    if sum(signs) >= 2:
+    names_no_sensor = len(called_so) == 1 or last_resort([headings[i] for i in levels], "rssi") is not None
+    signs = [names_are_sensors, names_no_sensor, len(levels) == 1]
+    if sum(signs) >= 2 and len(others) < 2:
         table.give(names[0], "sensor")
         table.give(levels[0], "rssi")
 
@@ -43,8 +56,9 @@ def find_packets(table: Table, is_sensor: IsSensor) -> None:
 def find_slots(table: Table, is_sensor: IsSensor) -> None:
     """MAC1, Signal1, MAC2, Signal2: each row lists what it heard, and a sensor has no column of its own."""
     series = _numbered_series(table, is_sensor)
-    of_levels = (c for stem, c in series.items() if hints_at(stem, "rssi") and _holds_numbers(table, c[0]))
-    levels = next(of_levels, [])
+    called_so = (c for stem, c in series.items() if hints_at(stem, "rssi") and _holds_numbers(table, c[0]))
+    in_dbm = (columns for columns in series.values() if holds_levels(table, columns[0]))
+    levels = next(chain(called_so, in_dbm), [])
     as_long = [columns for columns in series.values() if len(columns) == len(levels)]
     of_names = [columns for columns in as_long if _list_sensors(table, columns, is_sensor)]
     if not of_names:
@@ -82,8 +96,15 @@ def _holds_numbers(table: Table, column: int) -> bool:
 
 
 def _may_name_sensors(table: Table, column: int) -> bool:
-    is_called_so = hints_at(table.headings[column], "sensor") and not _are_dbm(table.sample(column))
-    return is_called_so or table.holds(column, _ADDRESS.fullmatch)
+    """Any words may. Numbers do only under a heading that says so."""
+    heading = table.headings[column]
+    if hints_at(heading, "sensor"):
+        return not _are_dbm(table.sample(column))
+    return not is_never_a_sensor(heading) and table.holds(column, _is_a_name)
+
+
+def _is_a_name(text: str) -> bool:
+    return not (is_number(text) or kind_of([text]) or _LIST_OF_LEVELS.fullmatch(text[:1000]))
 
 
 def _names_one_sensor(table: Table) -> bool:
@@ -93,28 +114,43 @@ def _names_one_sensor(table: Table) -> bool:
 
 
 def _recurring_names(table: Table, columns: list[int]) -> list[int]:
-    """Names recur, which a row's id does not. Of several such columns, the finest comes first."""
+    """Names recur, which a row's id does not. Of several such columns, the surest and finest comes first."""
     likely = [i for i in columns if i == table.roles.get("target") or _may_name_sensors(table, i)]
     distinct = {i: len(set(table.sample(i))) for i in likely}
     recurring = [i for i in likely if 1 < distinct[i] < len(table.sample(i))]
-    return sorted(recurring, key=lambda i: (i != table.roles.get("sensor"), -distinct[i]))
+
+    def doubt(column: int) -> tuple[bool, bool, int]:
+        is_likely = hints_at(table.headings[column], "sensor") or table.holds(column, _ADDRESS.fullmatch)
+        is_likely |= column == table.roles.get("target")
+        return column != table.roles.get("sensor"), not is_likely, -distinct[column]
+
+    return sorted(recurring, key=doubt)
 
 
 def _numbered_series(table: Table, is_sensor: IsSensor) -> dict[str, list[int]]:
     """The columns whose headings differ only in a rank, by what they share."""
     series = defaultdict(list)
-    for column in table.columns_but(()):
+    for column in table.columns_but(("x", "y", "z")):
         heading = table.headings[column]
         if not is_sensor(heading):
-            stem = " ".join(word for word in words_of(heading) if not _RANK.fullmatch(word))
-            series[stem].append(column)
+            words = words_of(heading)
+            stem = " ".join(word for word in words if not _RANK.fullmatch(word))
+            series[stem or "".join(filter(str.isalpha, words[:1]))].append(column)
     return {stem: columns for stem, columns in series.items() if len(columns) > 1}
 
 
 def _list_sensors(table: Table, columns: list[int], is_sensor: IsSensor) -> bool:
-    """If each column keeps to one name, the table is merely wide."""
+    """Names recur, though seldom within a row. If each column keeps to one, the table is merely wide."""
     if not _may_name_sensors(table, columns[0]):
         return False
-    if any(map(is_sensor, table.sample(columns[0]))) or any(len(set(table.sample(c))) > 1 for c in columns):
+    if any(map(is_sensor, table.sample(columns[0]))):
+        return True
+    names = [name for column in columns for name in table.sample(column)]
+    pairs = zip(table.first_texts(columns[0]), table.first_texts(columns[1]), strict=True)
+    twice = sum(first == second and not is_blank(first) for first, second in pairs)
+    are_ids = all(map(is_number, names)) and 2 * len(set(names)) > len(names)
+    if are_ids or 10 * twice > len(table.sample(columns[0])):
+        return False
+    if any(len(set(table.sample(column))) > 1 for column in columns):
         return True
     return len({name for name in set(table.read_again(columns[-1])) if not is_blank(name)}) > 1

@@ -1,6 +1,6 @@
 """Which columns tell the time. One has the role "time", and others may complete it:
 
-time = day + time of day (+ 12 h if PM) + fraction of a second
+time = day + time of day (+ 12 h if PM) + second + fraction of a second
 """
 
 import re
@@ -19,13 +19,14 @@ from locbin.formats.tables.headings import (
 )
 from locbin.formats.tables.typed.table import Table
 from locbin.formats.times import CLOCK, DAY, EPOCH, MOMENT, is_half_of_a_day, kind_of
-from locbin.formats.units import SECONDS
+from locbin.formats.units import FRACTION_DIGITS, SECONDS
 from locbin.formats.values import is_number, parse_level
 
 COUNTER = "counter"
 # Of columns that are not named as a time, the surest kind comes first.
 KINDS_FOUND = (MOMENT, CLOCK, EPOCH, COUNTER)
 _SHOWS_ITS_HALF = re.compile(r"(?:^|[ T])(?:1[3-9]|2\d)(?::|$)|[ap]\.?m", re.IGNORECASE)
+_SHOWS_ITS_SECOND = re.compile(r":\d\d:\d")
 _SHOWS_ITS_FRACTION = re.compile(r":\d\d[.,]\d|^\d{10}.")
 
 
@@ -34,9 +35,9 @@ def find_time(table: Table, spare: list[int]) -> None:
     kinds = {column: kind_of(table.sample(column)) for column in named}
     kinds |= {column: _kind_of_spare(table, column) for column in spare}
     parts = _parts(table, spare)
-    if not named and _spell_a_clock(parts):
+    if all(kinds[column] == DAY for column in named) and _spell_a_clock(parts):
         table.roles |= {part: parts[part] for part in OF_A_CLOCK if part in parts}
-        named = [parts["hour"]]
+        named.insert(0, parts["hour"])
         kinds[parts["hour"]] = CLOCK
     candidates = _candidates(table, named, spare, kinds)
     if not candidates:
@@ -46,7 +47,8 @@ def find_time(table: Table, spare: list[int]) -> None:
     if kinds[time] not in (MOMENT, EPOCH):
         _find_day(table, named, kinds, parts)
     if kinds[time] in (CLOCK, MOMENT):
-        _find_half(table, [column for column in spare if column in (parts.get("half"), time + 1)])
+        _find_second(table, parts)
+        _find_half(table, [column for column in spare if column in (parts.get("half"), time - 1, time + 1)])
     if kinds[time] in (CLOCK, MOMENT, EPOCH):
         _find_fraction(table, spare, parts)
 
@@ -102,10 +104,16 @@ def _find_day(table: Table, named: list[int], kinds: dict[int, str], parts: dict
         return
     if dates:
         table.roles["date"] = dates[0]
-    elif parts.keys() >= set(OF_A_DATE):
-        table.roles |= {part: parts[part] for part in OF_A_DATE}
+    elif "day" in parts and parts.keys() & {"month", "year"}:
+        table.roles |= {part: parts[part] for part in OF_A_DATE if part in parts}
     elif "day" in parts and _holds_digits(table, parts["day"], 5):
         _take(table, parts["day"], "date")
+
+
+def _find_second(table: Table, parts: dict[str, int]) -> None:
+    is_lacking = "hour" not in table.roles and not _time_shows(table, _SHOWS_ITS_SECOND)
+    if is_lacking and "second" in parts and _holds_digits(table, parts["second"], 2):
+        _take(table, parts["second"], "second")
 
 
 def _find_half(table: Table, beside: list[int]) -> None:
@@ -116,10 +124,10 @@ def _find_half(table: Table, beside: list[int]) -> None:
 
 def _find_fraction(table: Table, spare: list[int], parts: dict[str, int]) -> None:
     """It is named for its unit alone, or is a second column of time in such a unit."""
-    columns = [i for i in spare if role_of(table.headings[i]) == "time" and table.unit(i) in ("ms", "us")]
+    columns = [i for i in spare if role_of(table.headings[i]) == "time" and table.unit(i) in FRACTION_DIGITS]
     if "fraction" in parts:
         columns = [parts["fraction"]]
-    fractions = [i for i in columns if _holds_digits(table, i, 6 if table.unit(i) == "us" else 3)]
+    fractions = [i for i in columns if _holds_digits(table, i, FRACTION_DIGITS.get(table.unit(i), 3))]
     if fractions and not _time_shows(table, _SHOWS_ITS_FRACTION):
         _take(table, fractions[0], "fraction")
 

@@ -17,7 +17,7 @@ from locbin.formats.tables.headings import OF_NUMBERS
 from locbin.formats.tables.typed.blocks import Block
 from locbin.formats.tables.typed.remarks import Remarks
 from locbin.formats.text import first_bytes, lines_of
-from locbin.formats.times import CLOCK, DAY, kind_of
+from locbin.formats.times import DAY, kind_of
 
 Rows = Iterator[tuple[int, list[str]]]
 
@@ -170,8 +170,9 @@ class FrameSheet:
         table = table.rename_axis(
             [_name_of(table.index.get_level_values(i)) for i in range(table.index.nlevels)]
         )
-        if any(level is not None for level in table.index.names):
-            table = table.reset_index(drop=bool(set(table.index.names) & set(table.columns)))
+        new = [i for i, name in enumerate(table.index.names) if name is not None and name not in table]
+        if new:
+            table = table.reset_index(new, allow_duplicates=True)
         self._table = table
         self._next_row = 0
 
@@ -196,9 +197,11 @@ class FrameSheet:
 
 
 def _name_of(index: pd.Index) -> object:
+    if index.dtype.kind == "m":
+        return "time"
     if index.name is not None:
         return index.name
-    kind = CLOCK if index.dtype.kind == "m" else kind_of(list(map(str, index[:5])))
+    kind = kind_of(list(map(str, index.dropna()[:5])))
     return {"": None, DAY: "date"}.get(kind, "time")
 
 

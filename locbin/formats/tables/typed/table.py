@@ -74,10 +74,14 @@ class Table:
         self._read_ahead(rows or (1 if self.is_stream else SAMPLE_ROWS))
         key = column, len(self._sampled)
         if key not in self._samples:
-            texts = [text.strip() for block in self._sampled for text in block.written(column)]
+            texts = self.first_texts(column)
             blanks = set(filter(is_blank, set(texts)))
             self._samples[key] = [text for text in texts if text not in blanks]
         return self._samples[key]
+
+    def first_texts(self, column: int) -> list[str]:
+        """One for each row that has been sampled, with the blanks."""
+        return [text.strip() for block in self._sampled for text in block.written(column)]
 
     def holds(self, column: Column, test: Callable[[str], object]) -> bool:
         """Whether it has first values, and all pass the test."""
