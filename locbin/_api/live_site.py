@@ -19,7 +19,7 @@ from locbin.formats.plans.drafts import LISTS, PlanFile
 from locbin.formats.plans.scenario import built_in_scenario, is_scenario
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source
-from locbin.live.kept_model import on_the_plan, with_lessons
+from locbin.live.kept_model import on_the_plan, shares_a_sensor, with_lessons
 from locbin.live.lessons import Lessons
 from locbin.maps.extent import Extent
 from locbin.model.trained import Trained
@@ -48,10 +48,15 @@ class SiteFiles:
         """A TOML plan. With any other, the page's choice of devices is kept beside the model or the plan."""
         if self.has_toml_plan:
             lists = tuple(key for key in LISTS if key != "sensors" or self.sensors is None)
-            return PlanFile(Path(str(self.plan)), lists)
+            return PlanFile(Path(str(self.plan)), lists, _devices_beside(self.folder / DEFAULT_MODEL))
         beside = self.plan if self.model is None or isinstance(self.model, Model) else self.model
         beside = self.folder / DEFAULT_MODEL if self.has_none else beside
-        return None if beside is None else PlanFile(Path(beside).with_suffix(".devices.toml"), ("devices",))
+        return None if beside is None else _devices_beside(beside)
+
+    @cached_property
+    def began_with_no_plan(self) -> bool:
+        """Whether the page had yet to make it, when this was first asked."""
+        return self.has_toml_plan and not Path(str(self.plan)).exists()
 
     @property
     def has_toml_plan(self) -> bool:
@@ -66,15 +71,19 @@ class SiteFiles:
         scenario = built_in_scenario()
         return replace(self, model=train(scenario)) if is_surveyed else replace(self, plan=scenario)
 
-    def announce_a_new_plan(self) -> None:
-        if self.editable and self.has_toml_plan and not self.editable.path.exists():
+    def announce_the_plan(self) -> None:
+        if self.began_with_no_plan:
             check_outputs([self.plan], [])
             log.warning(
                 "%s is not there yet, so the page will make it. If that is a slip, stop now.", self.plan
             )
             if isinstance(self.model, str | PathLike) and Path(self.model).exists():
-                way_out = f"If it is of another site, name a new file with {option('model')}."
-                log.warning("The model %s will be carried over to that plan. %s", self.model, way_out)
+                way_out = f"To leave it alone, name a new file with {option('model')}."
+                log.warning("The model %s will be built anew on that plan. %s", self.model, way_out)
+        elif self.editable and self.has_toml_plan and not self.editable.document().devices:
+            ticked = _devices_beside(self.folder / DEFAULT_MODEL)
+            if ticked.document().devices:
+                log.warning("%s lists no devices. To keep those of %s, copy them in.", self.plan, ticked.path)
 
     def needs_setting_up(self) -> bool:
         if not (self.editable and self.has_toml_plan):
@@ -116,8 +125,11 @@ class SiteFiles:
         else:
             old = _opened(model)
             fresh = build(cells=self.cells or ("rooms" if old.plan.cells_are_rooms else old.plan.cell_size_m))
-            with blaming("the model" if isinstance(model, Model) else model):
-                changed = on_the_plan(old, fresh._trained)
+            changed: Trained | None = fresh._trained
+            # Whoever has just drawn a site means that one, whatever model was lying there.
+            if shares_a_sensor(old, fresh._trained) or not (self.began_with_no_plan and kept):
+                with blaming("the model" if isinstance(model, Model) else model):
+                    changed = on_the_plan(old, fresh._trained)
             if changed is None:
                 return replace(old, sensors=old.sensors.also_known_as(fresh._trained.sensors))
             trained = changed
@@ -126,6 +138,10 @@ class SiteFiles:
         if kept is not None:
             kept.save(trained)
         return trained
+
+
+def _devices_beside(path: FilePath) -> PlanFile:
+    return PlanFile(Path(path).with_suffix(".devices.toml"), ("devices",))
 
 
 def _opened(model: Model | FilePath) -> Trained:

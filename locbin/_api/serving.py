@@ -169,7 +169,7 @@ def serve(
             bool(home_assistant),
         )
         if record is None:
-            files.announce_a_new_plan()
+            files.announce_the_plan()
             site = Host(runs.locating, runs.waiting)
         else:
             window_s = read.window or (SURVEY_WINDOW_S if demo else WINDOW_S)

@@ -111,6 +111,8 @@ def live(
     has_site = model or demo or plan or home_assistant
     if not has_site and flags.DEFAULT_MODEL.exists():
         model = flags.DEFAULT_MODEL
+        if mqtt and not record:
+            print(f"Using {model}. If that is of another site, run this in another folder.")
     elif not (has_site or record or (mqtt and not replay)):
         raise locbin.LocbinError(
             f"{flags.DEFAULT_MODEL}: there is no such file. Train one, give a --plan, or try --demo."

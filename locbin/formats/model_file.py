@@ -56,7 +56,7 @@ class ModelFile:
                 shutil.move(draft, beside)
                 error = ChangedError(
                     f"{self.path} has changed since it was read, so it stays as it is. This model is saved "
-                    f"as {beside}. Run again to go on from the first, or put the second in its place."
+                    f"as {beside}. Start anew to go on from the first, or put the second in its place."
                 )
                 error.kept = ModelFile(beside)
                 raise error

@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import shapely
+from shapely.geometry.base import BaseGeometry
 
 from locbin._common.arrays import Bools, Ints
 from locbin._common.errors import LocbinError, some_of
@@ -22,6 +24,10 @@ from locbin.training.update import with_survey
 SAME_MOUNT_M = 0.25
 
 
+def shares_a_sensor(kept: Trained, fresh: Trained) -> bool:
+    return any(map(Decoder.of(kept, ReadOptions()).knows, fresh.sensors.names))
+
+
 def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
     """`fresh`, which is from geometry, with all of `kept` that still holds; None if the site is the same."""
     if kept.plan.floor_names == [""] and "" not in fresh.plan.floor_names:
@@ -29,7 +35,7 @@ def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
     old = kept.sensors
     listed = fresh.sensors
     rows = np.array([*map(Decoder.of(kept, ReadOptions()).row_of, listed.names)])
-    if (rows == UNKNOWN).all():
+    if not shares_a_sensor(kept, fresh):
         raise LocbinError(
             f"this model is of another site, with the sensors {some_of(old.names)}. Name a new file with "
             f"{option('model')}."
@@ -99,14 +105,15 @@ def _hang_as_before(kept: Trained, listed: Sensors, rows: Ints) -> Bools:
 
 
 def _drawing(plan: Plan) -> object:
-    areas = [
-        (a.name, a.floor, a.loss_db, a.shape.bounds, round(a.shape.area, 3))
-        for a in (*plan.rooms, *plan.no_go)
-    ]
-    walls = [(w.floor, w.loss_db, round(w.shape.length, 3)) for w in plan.walls]
+    areas = [(a.name, a.floor, a.loss_db, _to_the_millimetre(a.shape)) for a in (*plan.rooms, *plan.no_go)]
+    walls = [(w.floor, w.loss_db, _to_the_millimetre(w.shape)) for w in plan.walls]
     pictures = [(p.floor, p.data, p.to_metres.tolist()) for p in plan.pictures]
     flips = plan.x_leftwards, plan.y_downwards
     return plan.floors, areas, walls, pictures, flips, plan.cell_size_m, plan.cells_are_rooms
+
+
+def _to_the_millimetre(shape: BaseGeometry) -> str:
+    return str(shapely.to_wkt(shape.normalize(), rounding_precision=3))
 
 
 def _of_these(learnt: Learnt, rows: Ints, stays: Bools) -> Learnt:

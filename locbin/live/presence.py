@@ -82,7 +82,9 @@ class RoomPresence:
         for tag, (place, details) in places.items():
             room = place if place in self._rooms.names else None
             is_counted = room is not None or place != HOME
-            self.present.setdefault(tag, LastSeen(place, room, details, self._clock(), is_counted=is_counted))
+            heard_by = [name for name in self._sensors.names if name == details.get("sensor")]
+            seen = LastSeen(place, room, details, self._clock(), heard_by=heard_by, is_counted=is_counted)
+            self.present.setdefault(tag, seen)
             counts -= Counter([room])
         self._strangers = counts
         self._recalled = set(places)
@@ -133,11 +135,14 @@ class RoomPresence:
     def _sighting(self, entry: Entry) -> LastSeen:
         now = self._clock()
         heard_by = list(compress(self._sensors.names, np.isfinite(entry.heard_dbm)))
+        # A later run learns from this whose silence would excuse the device's.
+        loudest = self._sensors.names[int(np.nan_to_num(entry.heard_dbm, nan=-inf).argmax())]
+        details: Record = {"status": entry.fix.status, "sensor": loudest}
         if entry.is_outside:
-            return LastSeen(HOME, None, {"status": entry.fix.status}, now, now, heard_by, is_counted=False)
+            return LastSeen(HOME, None, details, now, now, heard_by, is_counted=False)
         target = entry.record["targets"][0]
         room = entry.rooms[0]
-        details = {key: target[key] for key in ("x", "y", "radius")} | {"status": entry.fix.status}
+        details |= {key: target[key] for key in ("x", "y", "radius")}
         details["floor"] = (
             self._rooms.floors.get(room or "") or self._rooms.plan.title_of(floor_of(target), "") or None
         )

@@ -22,7 +22,7 @@ TICK_S = 0.25
 # A wildcard may match addresses that rotate, and each would stay in Home Assistant for good.
 MOST_BY_WILDCARD = 100
 DOWN = (SILENT, STUCK)
-DETAILS = ("floor", "x", "y", "radius", "status")
+DETAILS = ("floor", "x", "y", "radius", "status", "sensor")
 
 
 class Publisher:
@@ -184,7 +184,7 @@ class Publisher:
                 is_wanted = not is_node(tag) and self._devices.tag_for(tag, record["name"] or "") == tag
                 if is_wanted and topic == topics.attributes_of(tag):
                     self._follow(tag)
-                    details[tag] = {key: record[key] for key in DETAILS}
+                    details[tag] = {key: record.get(key) for key in DETAILS}
         places = {tag: found[room] for tag, (room, _) in self._followed.items() if room in found}
         self._away |= {tag for tag, place in places.items() if place == AWAY}
         counts: Counter[str | None] = Counter()

@@ -1,7 +1,7 @@
 """Which sensors are online, by their own word, and which have hung."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection
 from math import inf
 
@@ -28,9 +28,10 @@ class SensorStatus:
         self._have_reported: set[str] = set()
         self._back_s: dict[str, float] = {}
         self._hung: set[str] = set()
-        self._changes: Counter[str] = Counter()
-        # Per device and sensor: the last level, how often it has come, and the sensor's changes until then.
-        self._repeats: Recent[tuple[str, str], tuple[float, int, int]] = Recent(20 * MAX_DEVICES)
+        # Per device and sensor: the last level, and how often it has come.
+        self._repeats: Recent[tuple[str, str], tuple[float, int]] = Recent(20 * MAX_DEVICES)
+        # Per sensor: how often each device's level has come since any of them changed.
+        self._since_a_change: defaultdict[str, Counter[str]] = defaultdict(Counter)
 
     @property
     def are_all_down(self) -> bool:
@@ -68,15 +69,16 @@ class SensorStatus:
         """Whether this is no reading. A sensor has hung if all else that it says has stood still as long."""
         if sensor not in self._known:
             return False
-        last_dbm, times, changes = self._repeats.get((tag, sensor), (inf, 0, 0))
+        last_dbm, times = self._repeats.get((tag, sensor), (inf, 0))
+        since_a_change = self._since_a_change[sensor]
         if level_dbm != last_dbm:
-            self._changes[sensor] += 1
+            since_a_change.clear()
             self._hung.discard(sensor)
             times = 0
-            changes = self._changes[sensor]
-        self._repeats[tag, sensor] = level_dbm, times + 1, changes
+        since_a_change[tag] += 1
+        self._repeats[tag, sensor] = level_dbm, times + 1
         is_repeat = times + 1 >= REPEATS_WHEN_HUNG and not level_dbm.is_integer()
-        if is_repeat and changes == self._changes[sensor]:
+        if is_repeat and since_a_change[tag] >= REPEATS_WHEN_HUNG:
             self._hung.add(sensor)
         return is_repeat
 

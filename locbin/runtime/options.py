@@ -50,12 +50,14 @@ class Options:
     )
     gain_db: float = stated(
         0.0,
-        "how many dB stronger than the survey's transmitter all of them are. The default, 0, leaves each "
-        "device's own strength to be estimated.",
+        "how many dB stronger than the survey's transmitter all of them are. The default, 0, turns nothing "
+        "off: their strength is then learnt from the readings.",
         "DB",
     )
     pace: float = stated(
-        1.0, "how fast tracked targets move, in metres a second: 1 on foot, 5 by bicycle.", "M/S"
+        1.0,
+        "how fast tracked targets move, in metres a second. By default a lone target's track tells.",
+        "M/S",
     )
 
     @classmethod

@@ -155,6 +155,7 @@ def test_a_plan_that_changed_meanwhile_stays_and_the_draft_goes_beside_it(serve,
         ({"rooms": [*ROOMS, {"name": "Hall", "rectangle": [3, 1, 4, 2]}]}, '"West" and "Hall" overlap'),
         ({"rooms": [{"name": "Bow", "polygon": [[0, 0], [4, 4], [4, 0], [0, 4]]}]}, '"Bow" crosses itself'),
         ({"rooms": [{"name": "Line", "rectangle": [0, 0, 4, 0]}]}, '"Line" has no area'),
+        ({"rooms": [{"name": "not_home", "rectangle": [0, 0, 4, 4]}]}, "another name"),
         ({"sensors": SENSORS * 2}, "listed twice"),
         ({"devices": [{"id": "keys", "away": -1}]}, "away"),
         ({"rooms": [{"_number": 3}]}, "Reload"),
@@ -170,11 +171,14 @@ def test_a_draft_that_is_no_plan_is_refused_in_clear_words(serve, lists, words):
     assert [path.name for path in Path().iterdir()] == ["other.png"]
 
 
-def test_a_picture_is_known_by_its_content_and_has_a_limit(serve):
+def test_a_picture_is_known_by_its_content_and_has_a_limit(serve, monkeypatch):
     url = serve(plan="site.toml").url
     for content in (b"<svg onload='alert(1)'/>", b"%PDF-1.4", picture_bytes()[:60]):
         status, reply = request(url, "/page/picture", content, {"Content-Type": "image/png"})
         assert status == 400 and "cannot be read as a picture" in reply["message"]
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 1000)
+    assert "too many pixels" in request(url, "/page/picture", picture_bytes())[1]["message"]
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10_000)
     assert request(url, "/page/picture", b"x", {"Content-Length": str(MAX_UPLOAD_BYTES + 1)})[0] == 413
     assert request(url, "/page/picture", picture_bytes("BMP"))[1]["_image"]["width"] == 80
     assert list(Path().iterdir()) == []
@@ -214,6 +218,37 @@ def test_a_plan_that_the_model_cannot_follow_raises_an_alarm_until_it_is_mended(
     assert "another site" in session.state()["input"]["alarms"][0]
     assert draft.save(sensors=known) is None
     assert room_of(session, "keys", a=-50, b=-52, c=-80, d=-80) == "West"
+
+
+def test_a_model_of_another_site_is_set_aside_for_a_plan_that_was_just_drawn(serve, model):
+    model.save("model.locbin")
+    session = serve(plan="site.toml", learn=True)
+    assert Draft(session).save(rooms=ROOMS, sensors=SENSORS) is None
+    assert room_of(session, "keys", a=-80, b=-48, c=-72) == "East"
+    assert locbin.load("model.1.locbin").sensors().equals(model.sensors())
+
+
+@pytest.mark.parametrize("wall", ["[[2, 0], [2, 4]], doors = [[2, 3]]", "[[6, 0], [6, 4]], doors = [[6, 1]]"])
+def test_a_model_follows_a_wall_or_a_door_that_has_only_moved(serve, wall):
+    def start(wall):
+        rest = (FIXTURES / "two-rooms.toml").read_text()
+        Path("site.toml").write_text(f"walls = [{{ points = {wall} }}]\n{rest}")
+        serve(plan="site.toml", learn=True).close()
+
+    for _ in range(2):
+        start("[[2, 0], [2, 4]], doors = [[2, 1]]")
+    assert not Path("model.1.locbin").exists()
+    start(wall)
+    assert Path("model.1.locbin").exists()
+
+
+def test_devices_that_were_ticked_with_no_plan_are_in_the_first_plan_that_is_drawn(serve, caplog):
+    Path("model.devices.toml").write_text('[[devices]]\nid = "cat"\nname = "Tibbles"\n')
+    assert Draft(serve(plan="site.toml")).save(rooms=ROOMS, sensors=SENSORS) is None
+    assert tomllib.loads(Path("site.toml").read_text())["devices"] == [{"id": "cat", "name": "Tibbles"}]
+    Path("by-hand.toml").write_text(BY_HAND)
+    serve(plan="by-hand.toml")
+    assert "To keep those of model.devices.toml" in caplog.text
 
 
 def test_heard_devices_are_listed_nearest_first_and_the_choice_survives_a_restart(serve):

@@ -95,6 +95,25 @@ def test_a_node_that_repeats_one_level_with_decimals_has_hung(level, has_hung):
     assert home.retained["locbin/sensors/galley"] == "online" and home.rooms_of("phone")[-1] == "Galley"
 
 
+def test_a_node_has_hung_whichever_device_it_reported_last():
+    home = Household()
+    home.hear("phone", {"galley": -61.37})
+    home.hear("tag", {"galley": -70.5})
+    home.hear("phone", {"galley": -61.37}, times=10)
+    assert home.retained["locbin/sensors/galley"] == "hung"
+
+
+@pytest.mark.parametrize(("levels", "place"), [({"sleep": -66}, "Sleep"), ({"sleep": -90}, "home")])
+def test_a_device_whose_only_node_is_offline_keeps_its_place_through_a_restart(levels, place):
+    home = Household("car")
+    all_online(home)
+    home.hear("car", levels, times=6)
+    home.start("car")
+    home.send("espresense/rooms/sleep/status", "offline")
+    home.wait(300)
+    assert home.rooms_of("car") == [place]
+
+
 def test_a_node_whose_other_levels_vary_has_not_hung():
     home = Household()
     for step in range(15):

@@ -45,10 +45,11 @@ def parse_draft(body: bytes) -> Draft:
 
 
 class PlanFile:
-    """The page may change its `lists` alone. The file need not be there yet."""
+    """The page may change its `lists` alone. Until the file is there, it holds what that of `start` does."""
 
-    def __init__(self, path: Path, lists: tuple[str, ...] = LISTS) -> None:
+    def __init__(self, path: Path, lists: tuple[str, ...] = LISTS, start: "PlanFile | None" = None) -> None:
         self.path = path
+        self._start = start
         self._lists = lists
         self._texts: Recent[str, str] = Recent(MOST_REMEMBERED)
         self._uploads: Recent[str, bytes] = Recent(MOST_REMEMBERED)
@@ -120,6 +121,8 @@ class PlanFile:
 
     def _read(self) -> tuple[str, str]:
         data = self._bytes()
+        if self._start and not self.path.exists():
+            return _version_of(data), self._start._read()[1]
         return _version_of(data), text_of(data, str(self.path), lambda _: None)
 
     def _parsed(self, text: str) -> tuple[dict[str, Any], Document]:

@@ -38,9 +38,11 @@ def as_png(data: bytes, name: str) -> tuple[bytes, int]:
                 grey = np.asarray(image, float)
                 image = Image.fromarray((255 * grey / max(grey.max(), 1)).astype(np.uint8))
             image = image.convert("RGBA")
-    except Exception as error:  # Each of Pillow's decoders fails in its own way.
+    except (Image.DecompressionBombWarning, Image.DecompressionBombError):
+        raise LocbinError(f"{name} has too many pixels. Scale it down to a few thousand a side.") from None
+    except Exception:  # Each of Pillow's decoders fails in its own way.
         way_out = "Give a PNG or a JPEG; of a PDF or an SVG, take a screenshot."
-        raise LocbinError(f"{name} cannot be read as a picture ({type(error).__name__}). {way_out}") from None
+        raise LocbinError(f"{name} cannot be read as a picture, or is damaged. {way_out}") from None
     shrink = -(-max(image.size) // LONGEST_SIDE_PIXELS)
     png = BytesIO()
     image.reduce(shrink).save(png, "PNG")

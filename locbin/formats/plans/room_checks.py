@@ -8,6 +8,7 @@ from shapely.geometry.base import BaseGeometry
 from locbin._common.errors import LocbinError
 from locbin.formats.plans.building import SAME_WALL_M, outline_of
 from locbin.formats.plans.schema import AreaEntry
+from locbin.formats.wire.topics import AWAY, HOME
 
 
 def check_rooms(
@@ -18,6 +19,10 @@ def check_rooms(
     `floor` is that of a room that names none.
     """
     for room in rooms:
+        if room.name in (HOME, AWAY):
+            raise LocbinError(
+                f"{_called(room)} would pass for a state in Home Assistant. Give it another name."
+            )
         outline = outline_of(room)
         if outline.convex_hull.area < SAME_WALL_M:
             raise LocbinError(f"{_called(room)} has no area. Drag its corners apart, or undo.")
