@@ -10,16 +10,20 @@ It starts with most of its weight on the survey's power, or on --gain-db, with h
 
 from collections import deque
 from dataclasses import replace
+from math import log
 
 import numpy as np
 
 from locbin._common.arrays import Floats, Ints, to_dbm
-from locbin.model.columns import SURVEYED
+from locbin.model.columns import INTERPOLATED, SURVEYED
 from locbin.model.tolerance import OK_PROBABILITY
 from locbin.runtime.frame import AMBIGUOUS, OK, Fix, Frame
 from locbin.runtime.locator import Locator
 from locbin.runtime.search.gain_evidence import GainEvidence, Peaks
 from locbin.runtime.search.gains import GainPrior
+from locbin.runtime.search.likelihood import SHAPES, Likelihood
+from locbin.runtime.search.pool import log_sum
+from locbin.runtime.search.posterior import OUTVOTED
 from locbin.runtime.tracking.errors import FITTED
 
 # The grid. Surveyed columns need the mean to a quarter of a dB. Transmitters of one kind differ a little.
@@ -81,7 +85,7 @@ class SumGains:
         # Scans tell nothing of a sum by their levels alone.
         if not fix.targets or (trained.is_sparse and not locator.options.gain):
             return
-        if is_exact:
+        if is_exact and not _one_louder_may_fit(fix, locator):
             self._weigh(self._of_exact(fix, locator)[..., None], 1.0)
             self._estimate()
             return
@@ -97,14 +101,17 @@ class SumGains:
             by_count *= self._counts == 1
         self._weigh(by_count @ self._chance_of_count.T, self._novelty(level_dbm, locator))
         self._estimate()
-        self._agreement = self._agreeing(by_count)
+        self._agreement = self._agreeing(by_count, len(fix.targets))
 
     def doubted(self, fix: Fix) -> Fix:
         """A count is no surer than the gain that it rests on."""
         if self._agreement == 1:
             return fix
         status = AMBIGUOUS if fix.status == OK and self._agreement < OK_PROBABILITY else fix.status
-        return replace(fix, status=status, count_probability=min(fix.count_probability, self._agreement))
+        count_probability = min(fix.count_probability, self._agreement)
+        return replace(
+            fix, status=status, count_probability=count_probability, gain_agreement=self._agreement
+        )
 
     def _by_count(self, peaks: Peaks) -> Floats:
         """The scene's likelihood, up to a factor (σ × μ × k)."""
@@ -170,12 +177,24 @@ class SumGains:
         self.prior = GainPrior(mean_db, float(np.floor(np.hypot(between_db, doubt_db))), bool(is_clear))
         self._is_settled = doubt_db == 0
 
-    def _agreeing(self, by_count: Floats) -> float:
-        """The probability of the means under which the scene's likeliest count is as under the estimate."""
+    def _agreeing(self, by_count: Floats, count: int) -> float:
+        """The probability of the means that the search allowed for, or under which its count is likeliest."""
         weight = self._belief / (by_count @ self._chance_of_count.T + 1e-300)
         likeliest = ((weight @ self._chance_of_count) * by_count).sum(axis=0).argmax(axis=1)
-        used = np.abs(self._start_db + MEANS_DB - self.prior.mean_db).argmin()
-        return min(float(self._belief.sum(axis=(0, 2)) @ (likeliest == likeliest[used])), 1.0)
+        off_db = np.abs(self._start_db + MEANS_DB - self.prior.mean_db)
+        agrees = off_db <= SHAPES[INTERPOLATED].shared_gain_db
+        agrees |= likeliest == np.abs(self._counts - count).argmin()
+        return min(float(self._belief.sum(axis=(0, 2)) @ agrees), 1.0)
+
+
+def _one_louder_may_fit(fix: Fix, locator: Locator) -> bool:
+    """Some pair of surveyed spots sounds like one stronger transmitter between them, by chance."""
+    if len(fix.targets) == 1 or locator.count_in(fix.frame):
+        return False
+    level_dbm = locator.levels_dbm(fix.frame)
+    likelihood = Likelihood(locator.scorer_between_points, level_dbm, locator.listening, 0.0, OTHER_MAKE_DB)
+    scores = likelihood.extended(np.empty((1, 0), int))[0]
+    return log_sum(scores) - log(len(scores)) > fix.log_evidence - log(OUTVOTED)
 
 
 def _hyperprior(as_surveyed: float) -> Floats:

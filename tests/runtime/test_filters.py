@@ -114,6 +114,14 @@ def test_one_wild_frame_moves_no_track_and_a_place_that_keeps_fitting_wins_in_tw
     assert [estimate.belief.argmax() for estimate in estimates] == [0] * 27 + [2]
 
 
+def test_a_target_that_jumps_again_and_again_is_where_its_last_frame_puts_it():
+    places = [share(row + 1e-30) for row in np.eye(9)]
+    nine_still = MotionModel(csr_array((9, 9)), is_diffusion=False)
+    at_rest = moving(redrawn=0.1, lasting=0.5)._replace(at_rest=1.0)
+    estimates = filtered([places[0]] * 20 + places[1:], at_rest, nine_still)
+    assert estimates[21].belief[2] > 0.5
+
+
 def test_where_no_error_lasts_the_backward_pass_is_the_sum_over_all_paths():
     likelihoods = [share(row) for row in np.random.default_rng(0).uniform(0.2, 1, (4, 3))]
     estimates = filtered(likelihoods, moving(redrawn=1e-9, lasting=1e-9), CHAIN)

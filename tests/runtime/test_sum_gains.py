@@ -71,6 +71,33 @@ def test_a_count_is_not_ok_while_another_gain_with_another_count_fits_as_well(mo
     )
 
 
+@pytest.fixture(scope="module")
+def open_hall():
+    """With no multipath, two neighbouring spots sound much like a stronger transmitter between them."""
+    rng = np.random.default_rng(0)
+    mounts_m = np.mgrid[0.5:20:6.3, 0.5:12:5.5].reshape(2, -1).T
+    waves = rng.normal(0, 0.5, (12, 2, 30))
+    phases = rng.uniform(0, 2 * np.pi, (12, 1, 30))
+
+    def heard_from(xy_m, gain_db=0):
+        apart_m = np.hypot(np.linalg.norm(xy_m[:, None] - mounts_m, axis=2), 1.4)
+        shadowing_db = 0.8 * np.cos(xy_m @ waves + phases).sum(axis=2).T
+        return pd.DataFrame(rng.normal(gain_db - 50 - 24 * np.log10(apart_m) + shadowing_db, 1)).add_prefix(
+            "s"
+        )
+
+    points_m = np.mgrid[1:20:2, 1:12:2].reshape(2, -1).T.repeat(6, axis=0)
+    model = locbin.train(heard_from(points_m).assign(x=points_m[:, 0], y=points_m[:, 1]))
+    return model, [heard_from(at, 3) for at in rng.uniform(1, (19, 11), (20, 1, 2))]
+
+
+@pytest.mark.parametrize("track", [False, True])
+def test_one_stronger_transmitter_is_seldom_two_that_are_ok(open_hall, track):
+    model, frames = open_hall
+    results = [model.locate(frame, track=track) for frame in frames]
+    assert sum(len(found) > 1 and found["status"][0] == "ok" for found in results) <= 5
+
+
 def test_the_evidence_for_a_gain_is_the_sum_over_all_columns_at_that_gain(model, monkeypatch):
     locator = Locator(model._trained, Options(exclude=["kitchen"]))
     scorer = locator.scorer_between_points

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import shapely
 from conftest import FIXTURES, SCENARIOS
-from test_tracking import ALONG_THE_CORRIDOR, heard
+from test_tracking import ALONG_THE_CORRIDOR, error_m, heard
 
 import locbin
 from locbin.runtime.frame import Frame
@@ -47,6 +47,15 @@ def test_a_track_starts_at_the_pace_of_the_survey(model):
     steps_m = np.linalg.norm(np.diff(rows.places.xy_m, axis=0), axis=1)
     cycled = replace(trained, survey=replace(rows, time_s=np.cumsum([0, *steps_m]) / 5))
     assert track_after(cycled, heard(RESTING[:2])).estimate.dynamics.pace_m_s == pytest.approx(5)
+
+
+def test_a_walker_whose_frames_come_slowly_is_placed_as_well_as_frame_by_frame(model):
+    walk = np.tile([(3.3, 2.4), (14.2, 3.1), (23.4, 2.6), (22.6, 11.5), (13.4, 11.3), (3.6, 11.7)], (8, 1))
+    readings = heard(walk).assign(time=10 * np.arange(len(walk)))
+    alone, tracked = (
+        error_m(model.locate(readings, track=track, targets=1), walk) for track in (False, True)
+    )
+    assert tracked.mean() < 1.2 * alone.mean()
 
 
 def test_errors_of_position_between_slow_frames_do_not_pass_for_pace(model):

@@ -79,8 +79,8 @@ def updated(before: FilterState, likelihood: Floats, dynamics: Dynamics, motion:
     moved = motion.predict(prior, dynamics.elapsed_s, dynamics.pace_m_s)
     predicted = at_rest * prior + (1 - at_rest) * moved
     stayed, jumped = _corrected(predicted, likelihood, fresh, weight, before.jumped)
-    # After a jump, the last two frames are all that is known.
-    belief = (1 - jumped) * stayed + jumped * _normalised(np.sqrt(before.likelihood * likelihood))
+    # After a jump this frame is all that is known, since the target may have jumped again.
+    belief = (1 - jumped) * stayed + jumped * likelihood
     frames += jumped * (1 - frames)
     power = (1 - jumped) * ((1 - fresh) * before.power + weight) + jumped
     return FilterState(belief, likelihood, stayed, dynamics, frames, power, fresh, jumped)

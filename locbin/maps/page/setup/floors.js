@@ -69,7 +69,9 @@ const floorsStep = {
   instruction() {
     if (this.isMeasuring()) return this.ends.length < 2 ? "Tap both ends of something whose length you know, such as a long wall." : "How long is that?";
     if (this.tool === "move") return "Drag the picture until it lies right. The dashed rooms are those of other floors.";
-    if (onFloor("pictures").length) return `The picture has its scale. ${plan.rooms.length ? "Move it if it lies beside the rooms, and go" : "Go"} on to Rooms.`;
+    const [picture] = onFloor("pictures");
+    const width = picture && Math.round(distance(...pictureCorners(picture).slice(0, 2)));
+    if (picture) return `The picture is ${width} m wide. ${plan.rooms.length ? "Move it if it lies beside the rooms, and go" : "Go"} on to Rooms.`;
     return "Choose a picture of this floor. With none, go on to Rooms, and draw on squares of a metre.";
   },
 

@@ -167,6 +167,7 @@ class SumTracker:
         of_count = 1.0
         if step.fix.targets and not step.is_counted:
             of_count = self.hypotheses.chance_of(best.count) * _chance_of_none_hidden(best, measurement)
+            of_count = min(of_count, step.fix.gain_agreement)
         for _, belief in targets:
             inside = belief[: self.births.inside].sum()
             of_count *= inside if inside > MAYBE_INSIDE else 1 - inside
