@@ -167,6 +167,8 @@ class SumTracker:
         of_count = 1.0
         if step.fix.targets and not step.is_counted:
             of_count = self.hypotheses.chance_of(best.count) * _chance_of_none_hidden(best, measurement)
+        if best.count > 1 and not step.is_counted:
+            # One newcomer is tried at every gain, but several are counted at the prior's mean.
             of_count = min(of_count, step.fix.gain_agreement)
         for _, belief in targets:
             inside = belief[: self.births.inside].sum()
