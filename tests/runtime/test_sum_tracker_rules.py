@@ -97,6 +97,13 @@ def test_a_newcomer_may_walk_on_in_the_very_next_frame(model):
     assert not may_walk(2)
 
 
+def test_a_walk_is_not_worked_out_where_no_place_fits_nearly_as_well_as_rest(model):
+    step = steps_of(model, heard([DOOR] * 8, noise_db=0.1))[-1]
+    assert not any(event.walkers for event in events_after(step, 10, is_thorough=True))
+    moved = replace(step, fix=steps_of(model, heard([(14.6, 7.3)]))[0].fix)
+    assert any(event.walkers for event in events_after(moved, 10, is_thorough=True))
+
+
 def test_a_walkers_frames_count_for_less_since_their_errors_last(model, monkeypatch):
     def spread_m():
         step = steps_of(model, heard(ALONG_THE_CORRIDOR[:10]))[-1]

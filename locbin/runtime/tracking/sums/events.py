@@ -71,6 +71,7 @@ class Events:
         self._elapsed_s = elapsed_s
         self._is_counted = is_counted
         self._set_off: dict[RestingTarget, Walker] = {}
+        self._log_followed = 2 * log(FOLLOWED_S / max(elapsed_s, FOLLOWED_S))
         self.log_arrival = log(min(max(elapsed_s, FRAME_S) / ARRIVAL_S, COMMONEST))
 
     def in_silence(self, parent: Hypothesis, may_be_lost: bool) -> Iterator[Event]:
@@ -107,13 +108,17 @@ class Events:
         if parent.fresh:
             yield self._setting_off(usual, list(range(len(expected)))[-parent.fresh :], WALKING_ON)
         on = np.flatnonzero(expected).tolist() if is_thorough else []
-        for i in on:
-            yield self._setting_off(usual, [i], MODE_CHANGE)
+        best_fit = np.full(len(present), np.inf)
         if may_have_moved and not self._is_counted and parent.count < MOST_PRESENT:
             for row in [0, *(1 + i for i in on)]:
-                yield self._arriving(
-                    replace(usual, weight=weights[row], present=present[row]), totals[..., row]
-                )
+                fits = self._measurement.of_newcomer(totals[..., row], walkers, jitter_db(parent.jitter))
+                best_fit[row] = fits.max()
+                yield self._arriving(replace(usual, weight=weights[row], present=present[row]), fits)
+        for i in on:
+            # No walk fits better than the best column in the target's stead, which is far quicker to find.
+            at_best = usual.weight + self._log_followed + log(MODE_CHANGE) + best_fit[1 + i]
+            if at_best > unchanged.weight - HOPELESS:
+                yield self._setting_off(usual, [i], MODE_CHANGE)
 
     def _log_prior(self, parent: Hypothesis, present: Bools) -> Floats:
         chance = parent.chance_of_switching
@@ -135,7 +140,7 @@ class Events:
         present = usual.present.copy()
         present[which] = False
         walkers = list(usual.walkers)
-        log_chance = log(chance) + 2 * log(FOLLOWED_S / max(self._elapsed_s, FOLLOWED_S))
+        log_chance = log(chance) + self._log_followed
         for i in which:
             visit = parent.visits[i]
             # Hypotheses that share a visit know it almost alike, so the best of them speaks for all.
@@ -146,8 +151,7 @@ class Events:
             walkers.append(self._set_off[visit])
         return self._heard(replace(usual, present=present, walkers=tuple(walkers)), log_chance)
 
-    def _arriving(self, event: Event, total: Floats) -> Event:
-        scores = self._measurement.of_newcomer(total, event.walkers, jitter_db(event.jitter))
+    def _arriving(self, event: Event, scores: Floats) -> Event:
         posterior = np.exp(scores - scores.max()) * self._births.arrival
         weight = event.weight + self.log_arrival + scores.max() + log(posterior.sum())
         return replace(event, weight=weight, newcomers=(Newcomer(self._births.anywhere, posterior),))
