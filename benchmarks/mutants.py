@@ -30,12 +30,12 @@ JOBS = 2
 PATIENCE_S = 400
 # Files of locbin/runtime, and their tests in tests/runtime, the quickest first.
 PARTS = {
-    "measurement/*.py": "caution silence gains measurement",
+    "measurement/*.py": "measurement_formulas caution silence gains measurement",
     "tracking/*.py": "filters tracker_rules sum_filters modes tracking",
     "tracking/sums/*.py": "sum_filters sum_tracker_rules visits",
     "health/*.py": "diagnosis silence sensor_states faults",
-    "status.py": "caution trust",
-    "belief.py": "caution trust",
+    "status.py": "belief caution trust",
+    "belief.py": "belief caution trust",
 }
 # A shift or a bitwise operator in place of arithmetic only crashes, which would flatter the tests.
 IDLE = re.compile(r"_(LShift|RShift|BitOr|BitAnd|BitXor|Is|IsNot|Invert)$|ExceptionReplacer|RemoveDecorator")

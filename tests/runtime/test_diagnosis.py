@@ -9,6 +9,7 @@ from locbin.formats.plans.scenario import read_scenario
 from locbin.runtime.frame import Frame
 from locbin.runtime.health.diagnosis import Sample
 from locbin.runtime.health.faults import OFFSET, STUCK
+from locbin.runtime.health.states import SensorStates
 from locbin.runtime.locator import Locator
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
@@ -65,6 +66,47 @@ def test_an_offset_inside_the_tube_is_named_when_it_lasts_between_survey_points(
 def test_sensors_that_all_disagree_blame_nobody(model):
     levels_dbm = anywhere(40) + np.random.default_rng(1).normal(0, 8, (40, len(RADIO.scenario.sensors)))
     assert not any(faults_by_frame(model, levels_dbm))
+
+
+@pytest.mark.parametrize(("scatter_db", "found_db"), [(0.3, -2), (6, 0)])
+def test_an_offset_is_corrected_only_where_it_stands_out_of_its_scatter(
+    model, on_spots, scatter_db, found_db
+):
+    locator = Locator(model._trained, Options(targets=1)).without(KITCHEN)
+    on_spots[:, KITCHEN] += -2 + scatter_db * np.resize([-1, 0, 1], len(on_spots))
+    sample = Sample(locator, [locator.locate(Frame("", level_dbm)) for level_dbm in on_spots[:21]])
+    assert sample.clear_offsets_db() == pytest.approx(found_db * (np.arange(13) == KITCHEN), abs=0.4)
+
+
+def test_surveyed_spots_are_expected_while_most_targets_stand_on_them(model, on_spots):
+    def expects_them_after(levels_dbm):
+        pipeline = Pipeline(model._trained, Options(targets=1))
+        for level_dbm in levels_dbm:
+            pipeline.locate(Frame("", level_dbm))
+        return pipeline._monitor.locator.on_points
+
+    assert expects_them_after(on_spots[:12]) and not expects_them_after(anywhere(12))
+
+
+def test_a_sensor_is_dead_once_its_silences_have_outweighed_a_days_odds(model):
+    states = SensorStates(model._trained, Options())
+    # Each counts half of what it is less likely than a level: a nat here, and nothing for the second.
+    surprise = np.zeros(13)
+    surprise[:2] = 2 + np.log(2), np.log(2)
+    dead = []
+    for _ in range(14):
+        states.weigh_silence(surprise)
+        dead.append(list(states.faults))
+    assert dead == [[]] * 11 + [[0]] * 3
+
+
+def test_a_sensor_works_for_a_minute_after_it_has_heard_somebody(model):
+    states = SensorStates(model._trained, Options())
+    working = []
+    for sensor, time_s in ((0, 30), (1, 90), (1, 91)):
+        states.hear(Frame("", np.where(np.arange(13) == sensor, -60.0, np.nan), time_s))
+        working.append(np.flatnonzero(states.working).tolist())
+    assert working == [[0], [0, 1], [1]]
 
 
 def test_a_free_gain_that_holds_still_is_not_centred_again(model, on_spots, monkeypatch):

@@ -16,8 +16,9 @@ from locbin.runtime.tracking import grid_filter
 from locbin.runtime.tracking.clock import FrameClock
 from locbin.runtime.tracking.errors import LastingErrors
 from locbin.runtime.tracking.grid_filter import Dynamics
-from locbin.runtime.tracking.motion import MotionModel, surveyed_pace_m_s
+from locbin.runtime.tracking.motion import MotionModel, _dwell_rates, surveyed_pace_m_s
 from locbin.runtime.tracking.rooms import placed
+from locbin.runtime.tracking.track import Track
 from locbin.site.places import Places
 from locbin.site.plan import Plan
 
@@ -73,6 +74,24 @@ def test_dwell_times_and_the_ways_between_rooms_come_from_the_survey():
         after.loc["desk", "desk"] > 0.98 > after.loc["kitchen", "kitchen"] > 0.85 > after.loc["hall", "hall"]
     )
     assert after.loc["kitchen", "hall"] > after.loc["kitchen", "desk"]
+
+
+def test_a_rooms_rates_are_its_moves_over_its_time_with_one_usual_stay_added():
+    cells = ["den"] * 21 + ["hall"] * 10 + ["shed"] * 10
+    level_dbm = np.random.default_rng(0).normal(-60, 3, (41, 2))
+    survey = pd.DataFrame(level_dbm, columns=["a", "b"]).assign(cell=cells, time=2 * np.arange(41))
+    rates = _dwell_rates(locbin.train(survey)._trained).toarray()
+    moves = np.array([[0, 1, 0], [0, 0, 1], [0, 0, 0]])
+    assert rates == pytest.approx((moves + 1 / 2) / (np.array([[42], [20], [18]]) + 60))
+
+
+@pytest.mark.parametrize(("elapsed_s", "step"), [(0.3, 1 - np.exp(-0.1)), (6, 1 / 3)])
+def test_a_tracks_velocity_is_a_mean_over_three_seconds_or_three_frames(elapsed_s, step):
+    track = Track(None, None, None, np.zeros(2), False)
+    track.move_to(np.array([3, 4]) * elapsed_s, elapsed_s)
+    assert track.pace_m_s == pytest.approx(5 * step)
+    track.move_to(track.xy_m, 60)
+    assert track.pace_m_s == pytest.approx(5 * step * 2 / 3)
 
 
 def test_the_surveys_pace_is_its_usual_speed(model):

@@ -57,3 +57,10 @@ def test_where_frames_are_slow_a_move_shows_at_once_and_so_does_the_rest_after_i
         at_rest.append(switch.at_rest)
     by_frame_of_stay = np.reshape(at_rest, (40, 12))[10:].mean(axis=0)
     assert by_frame_of_stay[0] < 0.35 and by_frame_of_stay[2:].min() > 0.9
+
+
+def test_a_transmitter_comes_to_rest_with_the_jitter_that_it_had_and_no_size_is_forgotten():
+    _, switch = at_rest_through(np.random.default_rng(0).normal(-70, 1.2, (400, 8)))
+    resting = switch._takes_over[: len(modes.RESTING)]
+    assert resting.argmax() == 2 and resting.sum() == pytest.approx(0.5, abs=0.01)
+    assert 0.001 < resting.min() < 0.01

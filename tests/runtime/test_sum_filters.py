@@ -4,13 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import shapely
+from scipy.stats import vonmises
 
-from locbin.runtime.tracking.sums.headings import HeadingModel
+from locbin.runtime.tracking.sums.headings import HeadingModel, _moves, _turns
+from locbin.runtime.tracking.sums.hypotheses import _remembered
 from locbin.runtime.tracking.sums.hypothesis import GaussianGain, Hypothesis, RestingTarget, Walker
+from locbin.runtime.tracking.sums.measurement import evenly_drawn
 from locbin.runtime.tracking.sums.numbering import Numbering
 from locbin.runtime.tracking.sums.relabelling import relabelled
 from locbin.runtime.tracking.sums.signatures import SignatureFilter
 from locbin.runtime.tracking.sums.steady_sum import SteadySum
+from locbin.site.places import Places
+from locbin.site.plan import Plan, Wall
 
 NO_NOISE = np.zeros(1, np.float32)
 
@@ -93,6 +99,40 @@ def test_a_walker_keeps_a_heading_and_the_backward_step_is_the_forward_ones_adjo
     assert (later - eastward).sum(axis=0) @ x == pytest.approx(2, abs=0.5)
     evidence = np.random.default_rng(0).random(eastward.shape)
     assert (later * evidence).sum() == pytest.approx((eastward * motion.backward(evidence, 2.5)).sum())
+
+
+def test_a_step_on_an_open_floor_is_a_gaussian_about_the_stride():
+    xy_m = np.mgrid[-3:4, -3:4].reshape(2, -1).T.astype(float)
+    n = len(xy_m)
+    eastward = _moves(Plan(), Places.on("", xy_m), 1.0).toarray()[n + n // 2, n : 2 * n]
+    bell = np.exp(-2 * ((xy_m - (1, 0)) ** 2).sum(axis=1))
+    assert eastward == pytest.approx(bell / bell.sum(), abs=1e-3)
+
+
+def test_the_way_round_a_wall_counts_against_a_step():
+    places = Places.on("", np.array([[0.0, 0], [1, 0], [0.5, 0.6]]))
+    stub = shapely.LineString([(0.5, -1), (0.5, 0.3)])
+    here, beyond, _ = _moves(Plan(walls=(Wall("", stub, 3.0, stub),)), places, 1.0).toarray()[3, 3:6]
+    detour_m = 2 * np.hypot(0.5, 0.6) - 1
+    assert np.log(beyond / here) == pytest.approx(2 * (1 - detour_m**2))
+
+
+def test_a_walker_turns_by_a_von_mises_law_or_anyhow_or_stops():
+    turns = _turns()
+    density = vonmises.pdf(np.arange(8) * np.pi / 4, 4)
+    assert turns[1] == pytest.approx([0.03, *(0.97 * (0.9 * density / density.sum() + 0.1 / 8))])
+    assert turns.sum(axis=1) == pytest.approx(1)
+
+
+def test_draws_stand_at_the_middles_of_equal_shares():
+    assert evenly_drawn(np.array([1.0, 0, 5, 2]), 4).tolist() == [0, 2, 2, 3]
+
+
+def test_of_many_that_are_off_the_air_the_likeliest_to_return_are_kept_but_not_one_who_settles():
+    often = "x..x..x..x.."
+    account = with_visits("x" * 12, *["x" + "." * 11] * 3, *[often] * 12)
+    assert _remembered(account, settling=0) == [0, *range(4, 16)]
+    assert _remembered(with_visits("x.", "x.", "x."), settling=2) == [0, 2]
 
 
 def test_two_beliefs_that_are_each_on_either_target_are_given_one_each():

@@ -80,6 +80,51 @@ def events_after(step, elapsed_s=1.0, is_thorough=False):
     return list(events.after(tracker.hypotheses.best, True, is_thorough))
 
 
+def test_a_frame_with_no_level_was_lost_or_everybody_has_gone_off_the_air(model):
+    step = steps_of(model, heard([DESK] * 3, noise_db=0.3))[-1]
+    best = step.tracker.hypotheses.best
+    nothing = Likelihood(step.tracker.births.scorer, np.full(13, np.nan), step.locator.listening)
+    events = Events(Measurement(nothing, step.tracker.births, 1.0), step.tracker.motion, 1.0, False)
+    lost, gone = (np.exp(event.weight - best.weight) for event in events.in_silence(best, True))
+    assert (lost, gone) == pytest.approx((0.05, best.chance_of_switching[0]))
+
+
+def test_a_newcomers_gain_is_as_likely_to_be_above_the_priors_mean_as_below(model):
+    births = steps_of(model, heard([DESK]))[-1].tracker.births
+    on_one_spot = births.with_outside(np.eye(1, births.inside, 7)[0], share=0.0)
+    visit = births.visit(1, births.anywhere, births.at_any_gain(on_one_spot))
+    assert visit.level_db == pytest.approx(10 * np.log10(births.scorer.moments[0, :, 7]), abs=1e-3)
+
+
+def test_a_frames_message_to_a_walker_is_its_likelihood_and_hindsight_multiplies_the_later_ones(model):
+    steps = steps_of(model, heard(ALONG_THE_CORRIDOR[:10]), smooth=True)
+    tracker = steps[-1].tracker
+    history = tracker.hypotheses.best.history
+    (before,), (last,) = history.before.walkers, history.walkers
+    predicted = tracker.motion.predict(before.state, 1.0)
+    assert last.message.max() == pytest.approx(1)
+    assert last.state == pytest.approx(predicted * last.message / (predicted * last.message).sum())
+    expected = (before.state * tracker.motion.backward(np.ones_like(last.state) * last.message, 1.0)).sum(
+        axis=0
+    )
+    assert smoothing.smoothed(steps)[-2].targets[0][1] == pytest.approx(expected / expected.sum())
+
+
+def test_a_spot_beside_a_known_visit_is_that_visit(model):
+    step = steps_of(model, heard([DOOR] * 4, noise_db=0.3))[-1]
+    tracker = step.tracker
+    ((number, belief),) = step.beliefs
+    x_m, y_m, _ = tracker.births.scorer.spots.at[belief.argmax()]
+    likelihood = Likelihood(tracker.births.scorer, step.fix.frame.level_dbm, step.locator.listening)
+
+    def number_at(off_m):
+        fix = replace(step.fix, targets=(replace(step.fix.targets[0], x_m=x_m + off_m, y_m=y_m),))
+        pinned = tracker._pinned(replace(step, fix=fix), Measurement(likelihood, tracker.births, 1.0))
+        return pinned.targets[0][0]
+
+    assert number_at(0.7) == number != number_at(3)
+
+
 def test_slow_frames_are_no_excuse_for_a_faint_newcomer(model):
     step = steps_of(model, heard([DESK] * 3, noise_db=0.3))[-1]
     quick, slow = (
@@ -148,7 +193,7 @@ def test_with_no_survey_a_track_is_little_surer_than_its_frames():
     both = alone.drop_duplicates("frame", keep=False).merge(
         tracked.drop_duplicates("frame", keep=False), on="frame"
     )
-    assert (both["radius_y"] / both["radius_x"]).median() > 0.9
+    assert (both["radius_y"] / both["radius_x"]).median() == pytest.approx(1, abs=0.1)
 
 
 def test_a_walker_takes_along_the_gain_that_it_had_at_rest(model):

@@ -41,6 +41,15 @@ def test_a_resting_target_keeps_its_number_over_a_gap_but_not_into_the_past(mode
     assert model.locate(readings, track=True, targets=1)["track"].nunique() == numbers
 
 
+def test_only_a_sure_match_of_a_surveyed_spot_overrules_the_track(model, levels_in):
+    pipeline = Pipeline(model._trained, Options(track=True))
+    step = pipeline._step(Frame("", np.array(list(levels_in("Kitchen 2").values())), tag="keys"), None)
+    doubtful = [
+        replace(step, fix=replace(step.fix, status=status)) for status in ("ambiguous", "unexplained")
+    ]
+    assert step.is_pinned and not any(each.is_pinned for each in doubtful)
+
+
 def test_a_track_starts_at_the_pace_of_the_survey(model):
     trained = model._trained
     rows = trained.survey.thinned(1)
