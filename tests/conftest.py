@@ -144,7 +144,8 @@ def browser():
 @pytest.fixture
 def visit(browser, request):
     """Opens a page, and holds that it raises no error and asks nothing of any other address."""
-    pages, problems = [], []
+    pages = []
+    problems = []
 
     def open_page(address, **options):
         url = address if "://" in address else Path(address).resolve().as_uri()

@@ -45,8 +45,11 @@ def free_port():
 
 class Mosquitto:
     def __init__(self, *settings):
-        self.port, self._program = free_port(), installed("mosquitto")
-        self.address, self._clients, self._account = f"127.0.0.1:{self.port}", [], (None, None)
+        self.port = free_port()
+        self._program = installed("mosquitto")
+        self.address = f"127.0.0.1:{self.port}"
+        self._clients = []
+        self._account = (None, None)
         lines = [
             f"user {getpass.getuser()}",
             f"listener {self.port} 127.0.0.1",
@@ -88,7 +91,9 @@ class Listener:
     """`latest` holds the last payload of each topic."""
 
     def __init__(self, port, topics, account):
-        self.latest, self.payloads, ready = {}, set(), Event()
+        self.latest = {}
+        self.payloads = set()
+        ready = Event()
         self._client = client = Client(CallbackAPIVersion.VERSION2)
         client.on_connect = lambda *_: client.subscribe([(topic, 0) for topic in (*topics, "unused")])
         client.on_subscribe = lambda *_: ready.set()

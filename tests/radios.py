@@ -31,13 +31,15 @@ class Radio:
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     def sweep(self, time_s, signal_mw):
-        moment, lines = START + timedelta(seconds=time_s + self.ahead_s), []
+        moment = START + timedelta(seconds=time_s + self.ahead_s)
+        lines = []
         for low, step, bins in HOPS[self.tool]:
             power = self.noise_mw * step / 2e5 * 10 ** (self.rng.normal(0, self.ripple_db, bins) / 10)
             first_hz = low + step / 2 if self.tool == "hackrf_sweep" else low
             if 0 <= (carrier := round((CARRIER_HZ - first_hz) / step)) < bins:
                 power[carrier] += signal_mw
-            level, high = 10 * np.log10(power) + self.gain_db, low + step * bins
+            level = 10 * np.log10(power) + self.gain_db
+            high = low + step * bins
             if self.tool == "rtl_power":
                 words = [f"{moment:%Y-%m-%d, %H:%M:%S}, {low:.0f}, {high:.0f}, {step:.2f}, 4096"]
                 words += [f"{value:.2f}" for value in (*level, level[-1])]

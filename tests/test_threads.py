@@ -12,7 +12,8 @@ def blas_threads():
 
 def test_blas_is_limited_until_the_last_thread_leaves_and_no_longer():
     with threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as other_thread:
-        before, theirs = blas_threads(), one_thread()
+        before = blas_threads()
+        theirs = one_thread()
         with one_thread():
             other_thread.submit(theirs.__enter__).result()
         meanwhile = blas_threads()

@@ -78,10 +78,8 @@ def test_inspect_names_and_draws_the_cells_that_cannot_be_told_apart(cli, survey
 def test_files_that_cannot_be_compared_are_refused_unless_the_model_links_them(model):
     with pytest.raises(locbin.LocbinError, match="no floor alike"):
         locbin.evaluate(TRUTH.assign(floor="Ground"), TRUTH.assign(floor="ground"))
-    named, placed = (
-        pd.DataFrame({"frame": [0], "cell": ["Corridor 10"]}),
-        pd.DataFrame({"frame": [0], "x": [19], "y": [7]}),
-    )
+    named = pd.DataFrame({"frame": [0], "cell": ["Corridor 10"]})
+    placed = pd.DataFrame({"frame": [0], "x": [19], "y": [7]})
     with pytest.raises(locbin.LocbinError, match="only names"):
         locbin.evaluate(named, placed)
     assert locbin.evaluate(named, placed, model=model)["exact"] == 1
@@ -120,6 +118,7 @@ def test_against_named_cells_the_cell_next_door_is_wrong(model, with_model):
 
 
 def test_json_lines_are_scored_as_the_table_is(model):
-    found, truth = model.locate(DATASETS / "readings.csv", out="found.jsonl"), DATASETS / "readings.truth.csv"
+    found = model.locate(DATASETS / "readings.csv", out="found.jsonl")
+    truth = DATASETS / "readings.truth.csv"
     figures = locbin.evaluate("found.jsonl", truth)
     assert figures == locbin.evaluate(found, truth) and figures["ok_share"] > 0.5

@@ -155,7 +155,8 @@ def test_a_model_with_any_one_value_replaced_gives_a_model_or_a_locbin_error(odd
         members = {name: old.read(name) for name in old.namelist()}
     document = json.loads(members.pop("model.json"))
     for holder, key in places_in(document):
-        sound, holder[key] = holder[key], odd
+        sound = holder[key]
+        holder[key] = odd
         with zipfile.ZipFile("odd.locbin", "w") as new:
             for name, content in {**members, "model.json": json.dumps(document)}.items():
                 new.writestr(name, content)

@@ -21,7 +21,8 @@ def decoded(monkeypatch):
     """The levels of a table's rows, having checked that all four ways give them alike."""
 
     def decode(model, table):
-        trained, options = model._trained, locbin.ReadOptions()
+        trained = model._trained
+        options = locbin.ReadOptions()
         table.to_csv("rows.csv", index=False)
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path("rows.csv").read_bytes())))
         decoder = Decoder.of(trained, options)
@@ -75,7 +76,8 @@ def test_a_level_that_the_survey_had_stays_a_level_however_often_it_comes(decode
     ],
 )
 def test_a_sensor_of_the_model_is_one_whatever_it_is_called(names, decoded, serve):
-    model, row = two_cells(names), dict(zip(names, (-50, -70), strict=True))
+    model = two_cells(names)
+    row = dict(zip(names, (-50, -70), strict=True))
     assert decoded(model, pd.DataFrame([row | {"battery": 87}])).to_dict("records") == [row]
     session = serve(model, log="log.csv")
     assert request(session.url, "/api/readings", row | {"device": "keys"})[0] == 200

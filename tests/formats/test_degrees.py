@@ -12,7 +12,8 @@ from locbin.formats.plans.scenario import read_plan
 from locbin.site.projection import Projection
 
 # At 51.2° north on WGS 84, this many metres make a degree east and a degree north.
-ORIGIN, DEGREE_M = np.array([4.4, 51.2]), np.array([69_895.4, 111_252.1])
+ORIGIN = np.array([4.4, 51.2])
+DEGREE_M = np.array([69_895.4, 111_252.1])
 SENSORS_M = np.array([[1, 1], [11, 1], [1, 7], [11, 7]])
 SPOTS_M = np.array([[x, y] for x in (0, 4, 8, 12) for y in (0, 4, 8)])
 CORNERS_M = np.array([[0, 0], [12, 0], [12, 8], [0, 8], [0, 0]])
@@ -42,7 +43,8 @@ def plan(corners, crs=None, more=(), **unit):
 
 
 def test_the_projection_agrees_with_a_geodesic_and_turns_back():
-    projection, a_kilometre_at_30_degrees = Projection(4.4, 51.2), np.array([4.4071547465, 51.2077841269])
+    projection = Projection(4.4, 51.2)
+    a_kilometre_at_30_degrees = np.array([4.4071547465, 51.2077841269])
     xy_m = projection.to_metres(a_kilometre_at_30_degrees)
     assert xy_m == pytest.approx([500, 866.0254], abs=1e-3)
     assert projection.to_degrees(xy_m) == pytest.approx(a_kilometre_at_30_degrees, abs=1e-9)

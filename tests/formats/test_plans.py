@@ -112,7 +112,8 @@ def test_nodes_of_which_most_miss_the_plan_are_refused():
 
 def test_a_shared_wall_counts_once_and_a_door_opens_it():
     site = read_plan(FIXTURES / "two-rooms.toml")
-    through_wall, through_door = [7, 0.2], [7.8, 3.9]
+    through_wall = [7, 0.2]
+    through_door = [7.8, 3.9]
     assert wall_loss_db(site.plan, site.sensors, Places.on("", [through_wall, through_door]))[0].tolist() == [
         8,
         0,
@@ -186,10 +187,8 @@ def test_anchors_give_scale_rotation_and_mirroring(matrix):
 
 @needs_cases
 def test_the_real_offices_sensors_are_drawn_on_its_pictures_red_dots(cli, monkeypatch):
-    office, anchors = (
-        CASES / "office",
-        ["--anchor", "22,9,0,0", "--anchor", f"622,709,{700 * 0.029599},{600 * 0.029599}"],
-    )
+    office = CASES / "office"
+    anchors = ["--anchor", "22,9,0,0", "--anchor", f"622,709,{700 * 0.029599},{600 * 0.029599}"]
     cli(
         "train",
         office / "survey.csv",

@@ -220,7 +220,8 @@ def test_an_exported_dictionary_can_be_imported(cli, model, milliwatts):
 
 
 def test_names_stay_text_in_tables_pictures_and_the_terminal(cli, survey, readings):
-    name, sensor = "=SUM(A1) [bold]<b>&", r"$\frac$"
+    name = "=SUM(A1) [bold]<b>&"
+    sensor = r"$\frac$"
     survey.replace("Corridor 10", name).rename(columns={"kitchen": sensor}).to_csv("survey.csv", index=False)
     readings.rename(columns={"kitchen": sensor}).to_csv("readings.csv", index=False)
     pd.read_csv(DATASETS / "sensors.csv").replace("kitchen", sensor).to_csv("sensors.csv", index=False)
@@ -240,7 +241,8 @@ def test_the_real_packet_logs_train_and_are_located(cli):
     assert "windows of 10 s" in trained.out and "impossible level" in trained.out
     columns = ["--columns", "time,sensor,target,rssi", "--sensors", office / "tetam.dev"]
     assert cli("locate", office / "walk-raw.mbd", *columns, "--out", "found.csv").code == 0
-    log, found = pd.read_csv(office / "walk-raw.mbd", header=None), pd.read_csv("found.csv")
+    log = pd.read_csv(office / "walk-raw.mbd", header=None)
+    found = pd.read_csv("found.csv")
     truth = log.groupby(log[0] // 1)[[4, 5]].mean().loc[found["time"]]
     assert len(found) > 50 and np.hypot(*(found[["x", "y"]].to_numpy() - truth.to_numpy()).T).mean() < 3
 

@@ -179,7 +179,8 @@ def test_a_new_sensor_joins_a_survey_without_a_new_one(survey, readings):
 
 @pytest.mark.parametrize("is_told", [False, True])
 def test_a_moved_sensor_is_noticed_and_the_survey_is_kept(cli, model, is_told):
-    sensors, row = SCENARIO.sensors, NAMES.index("kitchen")
+    sensors = SCENARIO.sensors
+    row = NAMES.index("kitchen")
     moved = replace(
         SCENARIO, sensors=replace(sensors, places=sensors.places.with_one(row, Places.on("", (3, 7))))
     )
@@ -233,7 +234,8 @@ def test_each_point_of_a_thin_survey_helps(cold):
 def test_a_floor_that_was_never_surveyed_is_still_found():
     scenario = SCENARIOS / "two-storey.toml"
     survey, _, readings, truth = map(pd.read_csv, locbin.simulate(scenario, "site", seed=4))
-    lower, singles = survey["floor"][0], truth.groupby("frame").filter(lambda rows: len(rows) == 1)
+    lower = survey["floor"][0]
+    singles = truth.groupby("frame").filter(lambda rows: len(rows) == 1)
     upstairs = singles[singles["floor"] != lower]
     model = locbin.train(survey[survey["floor"] == lower], plan=scenario)
     found = model.locate(readings[readings["frame"].isin(upstairs["frame"])], targets=1)

@@ -36,12 +36,17 @@ class Household:
     """`changes` has each retained topic's values in turn, through restarts too."""
 
     def __init__(self, *devices, model=None):
-        self.now, self.retained, self.changes, self._model = 0.0, {}, {}, model or flat()
+        self.now = 0.0
+        self.retained = {}
+        self.changes = {}
+        self._model = model or flat()
         self.start(*devices)
 
     def start(self, *devices, chosen=None):
-        trained, self.diagnostics = self._model._trained, Diagnostics()
-        decoder, chosen = Decoder.of(trained, locbin.ReadOptions()), chosen or DeviceChoice(Patterns(devices))
+        trained = self._model._trained
+        self.diagnostics = Diagnostics()
+        decoder = Decoder.of(trained, locbin.ReadOptions())
+        chosen = chosen or DeviceChoice(Patterns(devices))
         timers = Timers(15, 120, chosen.own_away_s)
         self.engine = Engine(trained, Options(track=True), timers, self.diagnostics, self.time, self.time)
         self.intake = Intake(

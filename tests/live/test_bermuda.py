@@ -59,9 +59,11 @@ class Handler(BaseHTTPRequestHandler):
             reply(server.version, len(server.requests)).replace(*server.renamed),
         )
         if self.headers["Authorization"] != f"Bearer {TOKEN}":
-            status, body = 401, b"401: Unauthorized"
+            status = 401
+            body = b"401: Unauthorized"
         if self.path != "/api/services/bermuda/dump_devices?return_response":
-            status, body = 404, b""
+            status = 404
+            body = b""
         if status:
             self.send_response(status)
             self.send_header("Location", "/elsewhere")

@@ -11,7 +11,8 @@ from household import NODES, flat, heard_in
 from network import Mosquitto
 
 PYTHON = os.environ.get("LOCBIN_TESTS_HOME_ASSISTANT", ROOT / ".venv-home-assistant" / "bin" / "python")
-ROOM, TRACKER = "sensor.locbin_phone_ann_room", "device_tracker.locbin_phone_ann"
+ROOM = "sensor.locbin_phone_ann_room"
+TRACKER = "device_tracker.locbin_phone_ann"
 NODE = "binary_sensor.locbin_galley_sensor"
 
 

@@ -69,7 +69,9 @@ def test_what_is_learnt_is_saved_at_the_end_and_the_next_run_goes_on_from_it(ser
 
 
 def test_fixes_go_on_while_it_learns_and_then_come_from_the_new_model_which_is_saved(serve, monkeypatch):
-    has_begun, may_end, learn = Event(), Event(), Learner.learn
+    has_begun = Event()
+    may_end = Event()
+    learn = Learner.learn
 
     def slowly(learner):
         has_begun.set()
@@ -96,7 +98,8 @@ def test_a_tap_is_a_sample_that_is_saved_at_once_and_outlasts_a_crash():
     command = [*LOCBIN, "live", "--plan", FLAT, "--learn", "--model", "kept.locbin", "--port", "0"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
-            url, tap = process.stdout.readline().split()[1], {"cell": "sleep 2", "target": "phone"}
+            url = process.stdout.readline().split()[1]
+            tap = {"cell": "sleep 2", "target": "phone"}
             assert "not been heard" in request(url, "/api/here", tap)[1]["message"]
             request(url, "/api/readings", heard_in("Sleep") | {"target": "phone"})
             wait_until(lambda: request(url, "/api/here", tap)[0] == 200)
@@ -110,8 +113,10 @@ def test_a_tap_is_a_sample_that_is_saved_at_once_and_outlasts_a_crash():
 def test_a_tap_draws_the_model_towards_its_levels_and_undoing_it_restores_the_model(serve, is_surveyed):
     if is_surveyed:
         flat().save("model.locbin")
-    session, levels = serve(plan=FLAT, learn=True), {"parlour": -72, "galley": -74, "sleep": -62}
-    before, samples = locbin.load("model.locbin"), session.state()["learning"]["samples"]
+    session = serve(plan=FLAT, learn=True)
+    levels = {"parlour": -72, "galley": -74, "sleep": -62}
+    before = locbin.load("model.locbin")
+    samples = session.state()["learning"]["samples"]
 
     def misfit_db(model):
         return (
@@ -278,7 +283,8 @@ def test_a_model_that_is_trained_while_live_follows_an_edited_plan_stays(monkeyp
 
 
 def test_a_model_that_comes_while_the_engine_waits_answers_the_very_next_frame(monkeypatch):
-    home, used = Household(), []
+    home = Household()
+    used = []
     take = home.engine.inbox.take
 
     def take_after_a_lesson(patience_s):

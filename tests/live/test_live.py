@@ -90,7 +90,8 @@ def test_a_sender_is_told_what_was_of_no_use_and_that_is_no_empty_room(serve, mo
 
 
 def test_devices_that_most_working_sensors_do_not_hear_are_outside(serve, model, levels_in):
-    session, faint = serve(model), {"kitchen": -85, "hall-3": -85}
+    session = serve(model)
+    faint = {"kitchen": -85, "hall-3": -85}
     keys = levels_in("Boardroom 6") | {"target": "keys"}
     request(session.url, "/api/readings", [keys, *(faint | {"target": f"phone {i}"} for i in range(40))])
     wait_until(lambda: counts(session).get("fixes") == 41)
@@ -99,7 +100,8 @@ def test_devices_that_most_working_sensors_do_not_hear_are_outside(serve, model,
 
 
 def test_a_silent_sensor_is_named_and_is_sound_again_with_its_first_level(serve, model, levels_in):
-    session, levels = serve(model), levels_in("Kitchen 2")
+    session = serve(model)
+    levels = levels_in("Kitchen 2")
     request(session.url, "/api/readings", [levels | {"hall-2": None, "target": str(i)} for i in range(25)])
     wait_until(lambda: session.state()["faults"] == {"hall-2": "is silent, and is left out"})
     request(session.url, "/api/readings", levels)
@@ -166,7 +168,8 @@ def test_any_payload_gives_messages_that_can_be_written_out_or_a_locbin_error(mo
 
 
 def test_other_web_origins_and_borrowed_host_names_are_refused(serve, model):
-    session, row = serve(model), {"kitchen": -60}
+    session = serve(model)
+    row = {"kitchen": -60}
     own = session.url.rstrip("/")
     for headers in (
         {"Origin": "https://elsewhere.example"},
@@ -228,7 +231,8 @@ def test_a_scanner_that_sends_no_credentials_puts_the_token_before_the_path(
 ):
     caplog.set_level("DEBUG")
     monkeypatch.setenv("LOCBIN_TOKEN", token := "A-Token-For-The-Tests")
-    session, scan = serve(model), {"d": "phone", "s": {"wifi": {"kitchen": -50}}}
+    session = serve(model)
+    scan = {"d": "phone", "s": {"wifi": {"kitchen": -50}}}
     for path in (f"/{token}/data", f"/{token.lower()}/data", f"/{token}//data"):
         assert request(session.url, path, scan, {"Host": "pi.example"})[0] == 200
     assert request(session.url, f"/{token}/data", {})[0] == 400
@@ -250,7 +254,8 @@ def test_a_log_that_is_moved_away_or_emptied_begins_again_with_its_headings(serv
 
 
 def test_the_page_can_be_served_over_tls(serve, model):
-    authority, trust = trustme.CA(), ssl.create_default_context()
+    authority = trustme.CA()
+    trust = ssl.create_default_context()
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path("server.pem")
     authority.configure_trust(trust)
     url = serve(model, cert="server.pem").url
@@ -337,9 +342,11 @@ class Clock:
 
 @pytest.fixture
 def inbox():
-    clock, diagnostics = Clock(), Diagnostics()
+    clock = Clock()
+    diagnostics = Diagnostics()
     box = Inbox(SensorStatus(("a", "b", "c"), clock), Timers(15.0, 15.0), diagnostics, clock)
-    box.clock, box.counts = clock, lambda: diagnostics.record()["counts"]
+    box.clock = clock
+    box.counts = lambda: diagnostics.record()["counts"]
     return box
 
 
@@ -398,7 +405,8 @@ def test_rotating_addresses_cannot_crowd_out_known_devices_and_are_forgotten(inb
 
 
 def test_nothing_of_a_device_but_its_gain_stays_in_memory_once_it_has_left(serve, model, levels_in):
-    session, levels = serve(model, hold=0.5), levels_in("Kitchen 2")
+    session = serve(model, hold=0.5)
+    levels = levels_in("Kitchen 2")
 
     def objects_after_a_wave(wave):
         request(session.url, "/api/readings", [levels | {"target": f"{wave}-{i}"} for i in range(150)])

@@ -36,7 +36,8 @@ def espresense(client, device, levels):
 
 @pytest.mark.external
 def test_espresense_devices_are_each_located_and_published(serve, model, broker, levels_in):
-    session, client = serve(model, mqtt=broker.address), broker.client("locbin/#")
+    session = serve(model, mqtt=broker.address)
+    client = broker.client("locbin/#")
     espresense(client, "keys", levels_in("Kitchen 2"))
     espresense(client, "watch", levels_in("Boardroom 7"))
     wait_until(lambda: cells_shown(session) == ["Boardroom 7", "Kitchen 2"])
@@ -49,7 +50,8 @@ def test_espresense_devices_are_each_located_and_published(serve, model, broker,
 
 @pytest.mark.external
 def test_summed_levels_are_pulled_apart_and_the_rooms_empty_when_they_end(serve, model, broker, levels_in):
-    session, client = serve(model, mqtt=broker.address, topic="site/a", hold=2), broker.client("site/#")
+    session = serve(model, mqtt=broker.address, topic="site/a", hold=2)
+    client = broker.client("site/#")
     client.publish("site/a/levels", levels_in("Kitchen 2", "Office A 3"))
     client.sees("site/a/rooms/office_a", "1")
     assert {t["cell"] for t in json.loads(client.latest["site/a/fix"])["targets"]} == {
@@ -189,7 +191,8 @@ def test_credentials_come_from_the_environment_and_are_never_shown(
 
 @pytest.mark.external
 def test_tls_is_used_and_the_brokers_certificate_checked(serve, model, levels_in):
-    authority, secure_port = trustme.CA(), free_port()
+    authority = trustme.CA()
+    secure_port = free_port()
     authority.cert_pem.write_to_path("ca.pem")
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path("broker.pem")
     with Mosquitto(

@@ -35,7 +35,8 @@ def test_a_move_is_published_once_the_old_rooms_level_is_no_longer_held(is_surve
 
 
 def test_an_idle_phone_that_lies_between_two_rooms_is_not_tossed_between_them():
-    home, rng = Household("phone"), np.random.default_rng(0)
+    home = Household("phone")
+    rng = np.random.default_rng(0)
     between = np.mean([LEVELS["Parlour"], LEVELS["Galley"]], axis=0) - [2, 2, 0]
     heard = pd.DataFrame(rng.normal(between, 1.5, (60, 3)), columns=list(NODES))
     for levels in heard.to_dict("records"):
@@ -68,7 +69,8 @@ def test_one_packet_that_only_a_far_node_caught_moves_nobody():
 
 @pytest.mark.parametrize("level", range(-92, -68, 4))
 def test_a_faint_device_at_the_edge_settles_on_one_answer(level):
-    home, rng = Household("phone"), np.random.default_rng(-level)
+    home = Household("phone")
+    rng = np.random.default_rng(-level)
     for node in NODES:
         home.send(f"espresense/rooms/{node}/status", "online")
     for _ in range(200):
@@ -138,7 +140,8 @@ def test_nobody_leaves_because_the_broker_was_down():
 
 @pytest.mark.parametrize("devices", [(), ("*",)])
 def test_nodes_that_hear_each_other_are_links_and_never_counted(devices):
-    home, links = Household(*devices), []
+    home = Household(*devices)
+    links = []
     home.intake.on_link = links.append
     for tag in ("node:Parlour", "node:shed", "iBeacon:e5ca1ade-f007-ba11-0000-000000000000-7-9", "sleep"):
         home.hear(tag, {"galley": -60}, times=3)

@@ -107,10 +107,8 @@ def test_rx_adj_is_added_to_a_new_survey_and_not_to_one_that_was_begun_without(s
     if is_old:
         Path("survey.csv").write_text("frame,time,cell,x,y,floor,sensor,rssi\n")
     with Mosquitto() as broker:
-        url, client = (
-            serve(record="survey.csv", plan=OFFICE, read=QUICK, mqtt=broker.address).url,
-            broker.client(),
-        )
+        url = serve(record="survey.csv", plan=OFFICE, read=QUICK, mqtt=broker.address).url
+        client = broker.client()
         for cell in ("Kitchen 2", "Office A 3"):
             request(url, "/api/record", {"cell": cell, "target": "keys"})
             while not survey_of(url)["finished"]:

@@ -39,7 +39,8 @@ def test_without_a_plan_the_target_is_drawn_where_it_is(survey, readings):
         pixels = np.asarray(Image.open("m.png").convert("RGB"))[:-100]
         return np.argwhere((pixels == (0xD5, 0x5E, 0)).all(axis=2)).mean(axis=0)
 
-    (corridor_row, corridor_column), (kitchen_row, kitchen_column) = found_at(1), found_at(9)
+    (corridor_row, corridor_column) = found_at(1)
+    (kitchen_row, kitchen_column) = found_at(9)
     # From (19, 7) to (23, 3) is as far right as down.
     assert kitchen_row - corridor_row == pytest.approx(kitchen_column - corridor_column, rel=0.1)
     assert kitchen_row > corridor_row + 100

@@ -70,7 +70,8 @@ def test_north_is_up_and_the_map_pans_zooms_and_fits_again(model, readings, visi
     model.locate(readings, map="map.html")
     page = visit("map.html")
     expect(page.locator("#scale")).to_contain_text(" m")
-    start, boardroom = middle(page, cell("Open office 11")), middle(page, cell("Boardroom 1"))
+    start = middle(page, cell("Open office 11"))
+    boardroom = middle(page, cell("Boardroom 1"))
     assert boardroom[0] < start[0] and boardroom[1] < start[1]
     page.mouse.move(*start)
     page.mouse.down()
@@ -95,7 +96,8 @@ def test_on_a_phone_it_fits_switches_floors_and_pinches(visit):
     assert page.locator("#targets circle").count() == page.locator(cell("Records 1")).count() == 0
     page.get_by_role("button", name="floor 1 (1)").tap()
     assert middle(page, "#targets circle") == pytest.approx(middle(page, cell("Records 1")), abs=1)
-    width, (x, y) = page.locator(cell("Records 1")).bounding_box()["width"], middle(page, "#map")
+    width = page.locator(cell("Records 1")).bounding_box()["width"]
+    (x, y) = middle(page, "#map")
     fingers = page.context.new_cdp_session(page)
     for kind, reach in (("touchStart", 30), ("touchMove", 60)):
         points = [{"x": x + side * reach, "y": y, "id": side + 1} for side in (-1, 1)]
@@ -106,7 +108,8 @@ def test_on_a_phone_it_fits_switches_floors_and_pinches(visit):
 
 
 def test_a_picture_lies_under_the_cells_even_millions_of_metres_from_the_origin(survey, readings, visit):
-    east, north = 500_000, 4_800_000
+    east = 500_000
+    north = 4_800_000
     Image.new("RGB", (261, 141), "wheat").save("plan.png")
     anchors = [(0, 140, east, north), (260, 140, east + 26, north)]
     far = locbin.train(survey.assign(x=survey.x + east, y=survey.y + north), plan="plan.png", anchors=anchors)
@@ -129,7 +132,8 @@ def test_cells_without_positions_are_shown_as_a_list(survey, readings, visit):
 
 def test_the_live_page_follows_the_server_and_says_when_it_is_gone(serve, odd_office, visit, monkeypatch):
     monkeypatch.setenv("LOCBIN_TOKEN", "a-token-for-the-tests")
-    session, query = serve(odd_office), "?token=a-token-for-the-tests"
+    session = serve(odd_office)
+    query = "?token=a-token-for-the-tests"
     page = visit(session.url + query)
     expect(page.locator("#summary")).to_have_text("waiting for readings")
     page.get_by_text("Details").click()

@@ -48,7 +48,8 @@ def costs_by_brute_force(A, y, eta, penalty=0.1, alphabet=(0, 1)):
     ],
 )
 def test_the_bound_holds_and_a_proved_answer_is_the_best(solver, penalty, alphabet, n):
-    proofs, bests = [], []
+    proofs = []
+    bests = []
     for seed in range(24):
         problem = small_problem(seed, alphabet, n)
         costs = costs_by_brute_force(*problem, penalty, alphabet)
@@ -86,7 +87,8 @@ def test_columns_and_pairs_that_overshoot_are_ruled_out():
 
 
 def test_where_every_column_overshoots_nothing_is_the_answer_or_there_is_none():
-    nothing, none = relaxed([[5, 7]], [0.5], 1), relaxed([[5, 7]], [2], 1)
+    nothing = relaxed([[5, 7]], [0.5], 1)
+    none = relaxed([[5, 7]], [2], 1)
     assert (nothing.x.tolist(), nothing.status, nothing.proved, nothing.lower_bound) == (
         [0, 0],
         "ok",
@@ -99,7 +101,8 @@ def test_where_every_column_overshoots_nothing_is_the_answer_or_there_is_none():
 @pytest.mark.parametrize("ones", [6, 294])
 def test_too_many_columns_are_narrowed_and_nothing_is_claimed(ones):
     rng = np.random.default_rng(0)
-    A, x = rng.normal(size=(200, 300)), rng.permutation(300) < ones
+    A = rng.normal(size=(200, 300))
+    x = rng.permutation(300) < ones
     result = relaxed(A, A @ x + rng.uniform(-0.05, 0.05, 200), 0.05, columns=30, trace_weight=0)
     assert (result.x == x).all() and result.lower_bound is None and result.proved is False
 
@@ -107,14 +110,16 @@ def test_too_many_columns_are_narrowed_and_nothing_is_claimed(ones):
 def test_a_small_machine_gets_a_smaller_matrix(monkeypatch):
     monkeypatch.setattr(memory, "_memory_bytes", lambda: 2**22)
     rng = np.random.default_rng(0)
-    A, x = rng.normal(size=(20, 40)), rng.permutation(40) < 3
+    A = rng.normal(size=(20, 40))
+    x = rng.permutation(40) < 3
     result = relaxed(A, A @ x, 0.01, solver="clarabel")
     assert memory.largest_side("clarabel") < 20 and result.lower_bound is None
 
 
 def test_many_exact_rows_are_no_more_work_than_a_few():
     rng = np.random.default_rng(0)
-    A, x = rng.normal(size=(5_000, 12)), rng.random(12) < 0.5
+    A = rng.normal(size=(5_000, 12))
+    x = rng.random(12) < 0.5
     assert (relaxed(A, A @ x, 0).x == x).all()
 
 
@@ -131,7 +136,8 @@ def test_a_solver_that_fails_is_reported_and_proves_nothing(monkeypatch, caplog)
 def test_the_default_solver_copes_with_little_or_no_noise(eta):
     for seed in range(4):
         rng = np.random.default_rng(seed)
-        A, x = rng.normal(size=(8, 16)), rng.permutation(16) < 3
+        A = rng.normal(size=(8, 16))
+        x = rng.permutation(16) < 3
         assert (relaxed(A, A @ x, eta, solver="clarabel").x == x).all()
 
 

@@ -16,7 +16,8 @@ METHODS = ["pop", "sdp", "bp", "rwr", "promp", "lattice"]
 
 def gaussian(m, n, k, eta=0.0, seed=0):
     rng = np.random.default_rng(seed)
-    A, x = rng.normal(0, m**-0.5, (m, n)), np.zeros(n, dtype=int)
+    A = rng.normal(0, m**-0.5, (m, n))
+    x = np.zeros(n, dtype=int)
     x[rng.choice(n, k, replace=False)] = 1
     return A, A @ x + rng.uniform(-eta, eta, m), x
 
@@ -26,7 +27,8 @@ def small_problems(draw, noisy=True):
     """Any shape, scale and alphabet, with or without a solution; and all solutions by brute force."""
     rng = np.random.default_rng(draw(st.integers(0, 10**6)))
     alphabet = draw(st.sampled_from([(0, 1), (0, 1), (-1, 1), (0, 1, 2), (-1, 0.5, 4)]))
-    m, n = draw(st.integers(1, 10)), draw(st.integers(1, 16 if len(alphabet) == 2 else 8))
+    m = draw(st.integers(1, 10))
+    n = draw(st.integers(1, 16 if len(alphabet) == 2 else 8))
     A = rng.integers(-2, 3, (m, n)) if draw(st.booleans()) else rng.normal(size=(m, n))
     eta = rng.choice([0, 0.05, 0.7], m) * (noisy and draw(st.booleans()))
     y = A @ rng.choice(alphabet, n) + rng.uniform(-1, 1, m) * (eta + draw(st.sampled_from([0, 0, 0.5])))
@@ -70,7 +72,8 @@ def test_each_method_recovers_an_easy_signal(method, eta):
 @pytest.mark.parametrize("alphabet", [(-1, 1), (2.5, 7), (0, 1, 2), (0, 1, 5)])
 def test_other_alphabets_are_recovered(method, alphabet):
     rng = np.random.default_rng(1)
-    A, x = rng.normal(size=(22, 30)), np.full(30, float(alphabet[0]))
+    A = rng.normal(size=(22, 30))
+    x = np.full(30, float(alphabet[0]))
     x[rng.choice(30, 6, replace=False)] = alphabet[1:] * (6 // len(alphabet[1:]))
     assert locbin.recover(A, A @ x, method=method, alphabet=alphabet).x.tolist() == x.tolist()
 

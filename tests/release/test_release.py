@@ -30,7 +30,8 @@ def test_every_released_name_is_still_public(release):
 
 @pytest.mark.parametrize(("release", "name"), each_of("signatures"))
 def test_a_released_call_still_binds_and_means_the_same(release, name):
-    then, now = RELEASES[release]["signatures"][name], signatures()[name]
+    then = RELEASES[release]["signatures"][name]
+    now = signatures()[name]
     by_place = [parameter for parameter in then if parameter[1] != "KEYWORD_ONLY"]
     assert [p for p in now if p[1] != "KEYWORD_ONLY"][: len(by_place)] == by_place
     assert not [parameter for parameter in then if parameter not in now]
@@ -39,13 +40,15 @@ def test_a_released_call_still_binds_and_means_the_same(release, name):
 
 @pytest.mark.parametrize(("release", "command"), each_of("flags"))
 def test_a_released_command_keeps_its_flags_and_requires_no_new_one(release, command):
-    then, now = RELEASES[release]["flags"][command], flags()[command]
+    then = RELEASES[release]["flags"][command]
+    now = flags()[command]
     assert {flag: now.get(flag) for flag in then} == then
     assert not [flag for flag, (_, _, required) in now.items() if required and flag not in then]
 
 
 def test_result_columns_keep_their_names_and_places():
-    model, readings = locbin.load(TWO_FLOORS), pd.read_csv(FIXTURES / "two-floors.csv")
+    model = locbin.load(TWO_FLOORS)
+    readings = pd.read_csv(FIXTURES / "two-floors.csv")
     plain = [*FIRST_COLUMNS, *LATER_COLUMNS]
     assert list(model.locate(readings))[: len(plain)] == plain
     fullest = [*FIRST_COLUMNS, "time", "target", "track", "gain_db", *LATER_COLUMNS]
@@ -120,7 +123,8 @@ def test_a_stored_model_with_a_picture_and_two_floors_opens_whole():
 
 
 def test_released_routes_answer(serve):
-    session, row = serve(TWO_FLOORS), pd.read_csv(FIXTURES / "two-floors.csv").iloc[0].to_dict()
+    session = serve(TWO_FLOORS)
+    row = pd.read_csv(FIXTURES / "two-floors.csv").iloc[0].to_dict()
     assert [request(session.url, path)[0] for path in ("/", "/ping", "/now")] == [200] * 3
     assert request(session.url, "/data", {"d": "phone", "s": {"wifi": row}})[0] == 200
     assert request(session.url, "/api/readings", row)[0] == 200

@@ -136,7 +136,8 @@ def test_a_phone_among_many_access_points_is_found_with_its_floor_and_better_tha
 
     grid = pd.DataFrame(np.mgrid[0:61:4, 0:61:4, 0:2].reshape(3, -1).T, columns=["x", "y", "floor"])
     truth = grid.sample(60, random_state=0) + [1, 1.5, 0]
-    model, readings = locbin.train(grid.join(scans(grid.to_numpy(), 0))), scans(truth.to_numpy(), -3)
+    model = locbin.train(grid.join(scans(grid.to_numpy(), 0)))
+    readings = scans(truth.to_numpy(), -3)
     pop, knn = (
         locbin.evaluate(model.locate(readings, targets=1, method=method), truth.assign(frame=range(60)))
         for method in ("pop", "knn")

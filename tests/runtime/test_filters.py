@@ -104,7 +104,8 @@ def test_the_surveys_pace_is_its_usual_speed(model):
 
 
 def test_on_the_move_a_frame_replaces_the_share_that_is_redrawn():
-    first, second = share([0.7, 0.2, 0.1]), share([0.2, 0.5, 0.3])
+    first = share([0.7, 0.2, 0.1])
+    second = share([0.2, 0.5, 0.3])
     *_, estimate = filtered([first, second], moving(redrawn=0.25, lasting=0.5), CHAIN)
     assert estimate.belief == pytest.approx(share((first @ ONE_SECOND) ** 0.75 * second**0.5), abs=1e-3)
 
@@ -117,7 +118,8 @@ def test_however_long_it_rests_a_track_is_no_surer_than_its_lasting_errors_allow
 
 
 def test_at_rest_the_frames_are_averaged_and_old_ones_fade_at_last():
-    here, there = share([4.0, 1, 2]), share([1.0, 4, 2])
+    here = share([4.0, 1, 2])
+    there = share([1.0, 4, 2])
     at_rest = Dynamics(1.0, 1.0, 1.0, 0.0, 1.0)
     assert filtered([here, there], at_rest, CHAIN)[-1].belief == pytest.approx([1 / 3] * 3, abs=1e-3)
     assert filtered([here, here, there], at_rest, CHAIN)[-1].belief[0] > 0.4
@@ -127,7 +129,8 @@ def test_at_rest_the_frames_are_averaged_and_old_ones_fade_at_last():
 
 
 def test_one_wild_frame_moves_no_track_and_a_place_that_keeps_fitting_wins_in_two():
-    here, there = share([1, 1e-30, 1e-30]), share([1e-30, 1e-30, 1])
+    here = share([1, 1e-30, 1e-30])
+    there = share([1e-30, 1e-30, 1])
     at_rest = moving(redrawn=0.1, lasting=0.5)._replace(at_rest=1.0)
     estimates = filtered([here] * 20 + [there] + [here] * 5 + [there] * 2, at_rest, STILL)
     assert [estimate.belief.argmax() for estimate in estimates] == [0] * 27 + [2]
@@ -153,7 +156,8 @@ def test_where_no_error_lasts_the_backward_pass_is_the_sum_over_all_paths():
 
 
 def test_hindsight_is_no_surer_than_lasting_errors_allow_and_stops_at_a_new_track():
-    likelihood, other = share([4.0, 2, 1]), share([1.0, 2, 40])
+    likelihood = share([4.0, 2, 1])
+    other = share([1.0, 2, 40])
     dynamics = moving(redrawn=0.3, lasting=0.5)
     estimates = filtered([likelihood] * 60, dynamics, STILL) + filtered([other] * 5, dynamics, STILL)
     beliefs = grid_filter.smoothed(estimates, STILL)
@@ -162,7 +166,8 @@ def test_hindsight_is_no_surer_than_lasting_errors_allow_and_stops_at_a_new_trac
 
 @pytest.mark.parametrize(("correlation", "lasting"), [(0.8, 0.8), (0.35, 0.35), (0.0, 0.25)])
 def test_the_share_that_lasts_is_the_residuals_own_correlation(model, correlation, lasting):
-    errors, rng = LastingErrors(model._trained), np.random.default_rng(0)
+    errors = LastingErrors(model._trained)
+    rng = np.random.default_rng(0)
     residual_db = rng.normal(0, 1, 13)
     for _ in range(1500):
         residual_db = correlation * residual_db + rng.normal(0, (1 - correlation**2) ** 0.5, 13)

@@ -107,7 +107,8 @@ def test_sensors_are_matched_by_name_in_any_order_wide_or_long(model, readings):
 
 
 def test_pop_returns_the_most_probable_point_of_the_tube(model, readings):
-    locator, names = Locator(model._trained, Options()), np.array(model.dictionary().columns)
+    locator = Locator(model._trained, Options())
+    names = np.array(model.dictionary().columns)
     pairs = np.array(list(combinations(range(85), 2)))
     found = cells_by_frame(model.locate(readings, targets=2))
     for frame in (2, 6, 10):
@@ -120,8 +121,10 @@ def test_the_compiled_likelihood_is_the_student_t_of_the_docs(model, readings):
     level = readings.iloc[0, 2:].to_numpy(float)
     locator = Locator(model._trained, Options())
     likelihood = locator.pool(locator.scorers[0], level).likelihood
-    columns, members = model._trained.columns[0], [3, 40, 77]
-    power, spread = columns.power_mw[:, members], columns.spread_db[:, members]
+    columns = model._trained.columns[0]
+    members = [3, 40, 77]
+    power = columns.power_mw[:, members]
+    spread = columns.spread_db[:, members]
     scale = np.sqrt(((power * spread) ** 2).sum(axis=1) / power.sum(axis=1) ** 2 + 0.2**2)
     expected = np.nansum(stats.t.logpdf(level, 4, 10 * np.log10(power.sum(axis=1)), scale))
     assert likelihood.of(np.array([members]))[0] == pytest.approx(expected, abs=1e-2)
@@ -146,7 +149,8 @@ def test_listing_says_when_its_budget_ran_out():
 @given(st.integers(0, 10**6))
 def test_the_scaled_tube_is_the_papers_constraint(seed):
     rng = np.random.default_rng(seed)
-    power, x = 10 ** rng.uniform(-7, -6, (5, 8)), rng.integers(0, 2, 8)
+    power = 10 ** rng.uniform(-7, -6, (5, 8))
+    x = rng.integers(0, 2, 8)
     tube = Tube.around(rng.uniform(-61, -55, 5), np.full(5, 2.0), np.full(5, 1e-7))
     A, y = tube.scaled(power)
     assert ((np.abs(A @ x - y) > 1) == tube.violated(power @ x)).all()
@@ -187,5 +191,6 @@ def test_many_targets_are_found_with_no_flag():
         f"sensors = [{''.join(sensors)}]\n[targets]\ncount = 14\nframes = 8", cut="sensors = ["
     )
     *_, readings, truth = locbin.simulate(scenario, "site")
-    found, truth = cells_by_frame(locbin.train(scenario).locate(readings)), cells_by_frame(pd.read_csv(truth))
+    found = cells_by_frame(locbin.train(scenario).locate(readings))
+    truth = cells_by_frame(pd.read_csv(truth))
     assert sum(found[frame] == cells for frame, cells in truth.items()) >= 7

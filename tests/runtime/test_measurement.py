@@ -52,7 +52,8 @@ def test_with_no_survey_a_silence_is_a_level_under_the_limit_or_a_lost_packet():
 
 
 def test_the_gain_is_integrated_out():
-    reading, gains_db = LEVELS_DBM[:, 1] + [4, 5, 3], np.linspace(-30, 30, 1201)
+    reading = LEVELS_DBM[:, 1] + [4, 5, 3]
+    gains_db = np.linspace(-30, 30, 1201)
     density = stats.t.logpdf(reading - gains_db[:, None], 10, LEVELS_DBM[:, 1], np.sqrt(VARIANCES_DB2[:, 1]))
     integral = logsumexp(density.sum(axis=1) + stats.norm.logpdf(gains_db, 0, 4)) + np.log(0.05)
     fit = RadioMap(LEVELS_DBM, VARIANCES_DB2, np.full((3, 3), 0.9), 10).fit(reading[None], EVERYONE, -95, 4)
@@ -78,7 +79,8 @@ def test_by_the_sorensen_distance_a_scan_that_is_a_little_louder_is_still_the_sa
 
 
 def test_a_few_stray_packets_in_the_survey_do_not_turn_silence_off(caplog):
-    model, readings = locbin.train(FIXTURES / "silence.survey.csv"), pd.read_csv(FIXTURES / "silence.csv")
+    model = locbin.train(FIXTURES / "silence.survey.csv")
+    readings = pd.read_csv(FIXTURES / "silence.csv")
     assert model.locate(readings)["cell"].tolist() == ["den"] * 60 and "Sensor" not in caplog.text
     assert np.isfinite(model._trained.hearing.limit_dbm).tolist() == [False, True, False]
     uncounted = model.locate(readings.drop(columns="target"))
@@ -97,7 +99,8 @@ def two_cornered_rooms(rows, seed):
 
 
 def test_a_room_is_not_one_gaussian_and_its_probability_is_calibrated():
-    (survey, rooms), (readings, truth) = two_cornered_rooms(500, 0), two_cornered_rooms(1500, 1)
+    (survey, rooms) = two_cornered_rooms(500, 0)
+    (readings, truth) = two_cornered_rooms(1500, 1)
     found = locbin.train(survey.assign(cell=rooms)).locate(readings, targets=1)
     found["right"] = found["cell"] == truth
     assert found["right"][truth == "hall"].mean() > 0.99 and found["right"].mean() > 0.85
@@ -113,7 +116,8 @@ def test_the_probability_of_a_room_on_a_plan_is_calibrated(model):
     found["right"] = found["room"] == [
         model._trained.plan.room_at(x, y, "") for x, y in truth[["x", "y"]].values
     ]
-    doubtful, sure = found.query("room_probability < 0.9"), found.query("room_probability >= 0.9")
+    doubtful = found.query("room_probability < 0.9")
+    sure = found.query("room_probability >= 0.9")
     assert list(found)[-2] == "room_probability" and len(doubtful) > 50
     assert doubtful["right"].mean() == pytest.approx(doubtful["room_probability"].mean(), abs=0.1)
     assert sure["right"].mean() == pytest.approx(sure["room_probability"].mean(), abs=0.04)
@@ -130,7 +134,8 @@ def test_a_survey_by_room_is_a_mixture_on_a_plan_too(has_sensors):
         rooms = np.array(["Parlour", "Galley", "Sleep"])[(x // 4).astype(int)]
         return pd.DataFrame(level_dbm, columns=["parlour", "galley", "sleep"]), rooms
 
-    (survey, rooms), (readings, truth) = walked(400, 0), walked(200, 1)
+    (survey, rooms) = walked(400, 0)
+    (readings, truth) = walked(200, 1)
     unplaced = None if has_sensors else pd.DataFrame({"sensor": list(survey), "alias": ["p", "g", "s"]})
     model = locbin.train(survey.assign(cell=rooms), plan=FIXTURES / "flat.yaml", sensors=unplaced)
     assert (model.locate(readings, targets=1)["room"] == truth).mean() > 0.93
@@ -175,7 +180,8 @@ def corridor(frames, exponent=3.5, seed=0):
     def along(way_m):
         return np.column_stack([np.minimum(way_m, 40), np.maximum(way_m - 40, 0)])
 
-    mounts_m, xy_m = along(np.arange(0, 81, 8)), along(rng.uniform(0, 80, frames))
+    mounts_m = along(np.arange(0, 81, 8))
+    xy_m = along(rng.uniform(0, 80, frames))
     level_dbm = -45 - 10 * exponent * np.log10(1 + np.linalg.norm(xy_m[:, None] - mounts_m, axis=2))
     level_dbm += rng.normal(0, 5, level_dbm.shape)
     readings = pd.DataFrame(np.where(level_dbm < -90, np.nan, level_dbm)).add_prefix("s")
@@ -235,7 +241,8 @@ def test_among_rooms_a_devices_gain_is_told_from_the_corner_that_it_rests_in(gai
         levels = pd.DataFrame(rng.normal(corners[corner], 1.2), columns=list("abc"))
         return levels, np.array(["hall", "hall", "den", "shed"])[corner]
 
-    (survey, rooms), (readings, _) = visits(0), visits(1)
+    (survey, rooms) = visits(0)
+    (readings, _) = visits(1)
     pipeline = Pipeline(locbin.train(survey.assign(cell=rooms))._trained, Options())
     fixes = [pipeline.locate(Frame("", levels + gain_db, tag="phone")) for levels in readings.to_numpy()]
     assert [fix.frame.gain_db for fix in fixes[160:]] == pytest.approx([gain_db] * 160, abs=1.5)
@@ -295,10 +302,8 @@ def test_in_a_real_house_a_receiver_that_failed_is_named_and_does_not_empty_its_
 @needs_cases
 def test_a_real_building_with_no_plan_and_no_survey_is_located_honestly_before_and_after_learning(caplog):
     site = CASES / "cetc331"
-    cold, truth = (
-        locbin.train(no_survey=True, sensors=site / "sensors.csv"),
-        pd.read_csv(site / "phone.truth.csv"),
-    )
+    cold = locbin.train(no_survey=True, sensors=site / "sensors.csv")
+    truth = pd.read_csv(site / "phone.truth.csv")
     for model in (cold, cold.learn(site / "unlabelled.csv")):
         found = model.locate(site / "phone.csv")
         assert off_m(found, truth).mean() < 5.7 and (off_m(found, truth) < found["radius"]).mean() > 0.85

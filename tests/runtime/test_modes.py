@@ -51,7 +51,8 @@ def test_levels_that_are_held_until_the_next_packet_are_no_sign_of_a_walk():
 
 def test_where_frames_are_slow_a_move_shows_at_once_and_so_does_the_rest_after_it():
     rng = np.random.default_rng(0)
-    switch, at_rest = ModeSwitch(6), []
+    switch = ModeSwitch(6)
+    at_rest = []
     for level_dbm in rng.normal(np.repeat(rng.normal(-75, 4, (40, 6)), 12, axis=0), 1.5):
         switch.update(level_dbm, way_m=40)
         at_rest.append(switch.at_rest)

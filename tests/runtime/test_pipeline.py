@@ -38,7 +38,8 @@ def test_a_file_a_stream_and_a_replay_give_the_same_fixes(model, model_file, ser
     )
     assert list(map(json.loads, stream.stdout.splitlines())) == from_file
 
-    replayed, start = [], Engine.__init__
+    replayed = []
+    start = Engine.__init__
 
     def start_and_listen(engine, *arguments, **options):
         start(engine, *arguments, **options)
@@ -60,7 +61,8 @@ def test_an_offline_sensor_has_no_say_among_scans():
     rows = [{"cell": "hall", "a": -40, "b": -70}, {"cell": "shed", "b": -60}, {"cell": "yard", "c": -50}]
     survey = pd.DataFrame([*rows, {"cell": "loft", "d": -50, "e": -60}] * 8)
     trained = locbin.train(survey)._trained
-    frame, cells = Frame("", np.array([np.nan, -70, *[np.nan] * 3])), []
+    frame = Frame("", np.array([np.nan, -70, *[np.nan] * 3]))
+    cells = []
     for is_online in (True, False):
         pipeline = Pipeline(trained, Options(targets=1))
         pipeline.listen_to(np.array([is_online, True, True, True, True]))

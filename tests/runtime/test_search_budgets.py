@@ -53,7 +53,8 @@ def test_one_target_more_than_the_best_set_is_sought_in_a_narrower_tube(locator)
     pool = pool_of(locator, 0, [3, 60])
     power = pool.scorer.power_by_column_mw
     heard = power[[3, 60]].sum(axis=0)
-    lower, upper = heard / 5, heard * 5
+    lower = heard / 5
+    upper = heard * 5
     tube = (power, np.arange(len(heard)), lower, upper, heard)
     sets, _, best, *_ = listing.list_tube(*tube, 1, 0, pool.scorer.moments, *pool.likelihood.terms)
     in_whole_tube, _ = listing.list_sets(power, lower, upper, 3, 10**9)

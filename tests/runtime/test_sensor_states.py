@@ -25,9 +25,12 @@ class Site:
 
     def __init__(self, seed=0):
         self.rng = np.random.default_rng(seed)
-        self.mounts_m, self.offset_db = np.array(MOUNTS_M, float), np.zeros(len(NAMES))
+        self.mounts_m = np.array(MOUNTS_M, float)
+        self.offset_db = np.zeros(len(NAMES))
         self.multipath_db = self.rng.normal(0, 1.5, (len(POINTS_M), len(NAMES)))
-        self.broken, self.room, self.width_m = {}, "Hall", 14
+        self.broken = {}
+        self.room = "Hall"
+        self.width_m = 14
 
     @property
     def level_dbm(self):
@@ -95,7 +98,8 @@ def test_one_loud_sensor_is_corrected_and_no_other(surveyed):
 
 
 def test_a_fault_outlives_a_new_model_and_another_sensors_going_offline(surveyed):
-    site, pipeline = Site(), Pipeline(surveyed._trained, Options())
+    site = Site()
+    pipeline = Pipeline(surveyed._trained, Options())
     site.offset_db[3] = 12
     play(pipeline, site.log(20))
     pipeline.use(replace(surveyed._trained))
@@ -105,7 +109,8 @@ def test_a_fault_outlives_a_new_model_and_another_sensors_going_offline(surveyed
 
 
 def test_an_offset_that_a_new_model_has_learnt_is_not_corrected_again(surveyed):
-    site, pipeline = Site(), Pipeline(surveyed._trained, Options(offset="auto"))
+    site = Site()
+    pipeline = Pipeline(surveyed._trained, Options(offset="auto"))
     site.offset_db[3] = 8
     play(pipeline, site.log(30))
     pipeline.use(surveyed.learn(site.log())._trained)
@@ -132,7 +137,8 @@ def test_a_moved_sensor_rests_on_the_survey_again_once_most_of_it_is_new(surveye
 @pytest.mark.parametrize("level", [-45, np.nan])
 def test_a_sensor_that_fails_during_a_log_teaches_nothing_from_then_on(level):
     site = Site()
-    cold, log = locbin.train(no_survey=True, sensors=site.sensors(), plan=site.plan()), site.log(200)
+    cold = locbin.train(no_survey=True, sensors=site.sensors(), plan=site.plan())
+    log = site.log(200)
     sound, failed = (
         cold.learn(rows).dictionary()
         for rows in (log, log.assign(e=log["e"][:40].reindex(log.index, fill_value=level)))
@@ -160,7 +166,8 @@ def test_each_failure_is_named_however_many_there_were_before(surveyed):
 def test_a_sensor_that_sticks_from_the_start_is_named_once_and_not_blamed_after_it_is_mended(
     surveyed, mended
 ):
-    log, findings = Site().log(60), Findings(tuple(NAMES))
+    log = Site().log(60)
+    findings = Findings(tuple(NAMES))
     log[NAMES] += np.random.default_rng(0).normal(0, 1.5, (60, len(NAMES)))  # A step off the surveyed spots.
     log.loc[:mended, "j"] = -40
     said = [line for fix in play(Pipeline(surveyed._trained, Options()), log) for line in findings.add(fix)]
@@ -179,7 +186,8 @@ def test_with_only_three_sensors_a_stuck_one_is_named_and_one_that_clips_is_not(
 
 
 def test_a_sensor_that_says_it_is_online_is_not_taken_for_dead(surveyed):
-    pipeline, everyone = Pipeline(surveyed._trained, Options()), np.ones(len(NAMES), bool)
+    pipeline = Pipeline(surveyed._trained, Options())
+    everyone = np.ones(len(NAMES), bool)
     pipeline.listen_to(everyone, online=everyone)
     assert not play(pipeline, Site().log(40).assign(a=np.nan))[-1].faults
 
@@ -197,9 +205,12 @@ class History:
     """What happens to a site and its model. `owed` holds the sensors whose rows may be out of date."""
 
     def __init__(self, model, seed):
-        self.site, self.model, self.rng = Site(), model, np.random.default_rng(seed)
+        self.site = Site()
+        self.model = model
+        self.rng = np.random.default_rng(seed)
         self.pipeline = Pipeline(model._trained, Options())
-        self.drifted, self.moved = set(), set()
+        self.drifted = set()
+        self.moved = set()
 
     def sound(self):
         troubled = {*self.site.broken, *self.drifted, *self.moved}
@@ -269,7 +280,8 @@ class History:
 
 @pytest.mark.parametrize("seed", range(5))
 def test_whatever_happens_to_the_sensors_and_the_model_each_fault_is_counted_once(surveyed, seed):
-    history, story = History(surveyed, seed), []
+    history = History(surveyed, seed)
+    story = []
     for event in history.rng.permutation(History.EVENTS):
         event(history)
         story.append(event.__name__)
@@ -279,7 +291,8 @@ def test_whatever_happens_to_the_sensors_and_the_model_each_fault_is_counted_onc
 @pytest.mark.external
 def test_a_file_and_a_stream_agree_through_faults_of_a_tagged_device(surveyed):
     log = Site().log(120)
-    log.loc[10:60, "a"], log.loc[30:, "b"] = np.nan, -48
+    log.loc[10:60, "a"] = np.nan
+    log.loc[30:, "b"] = -48
     log.loc[70:, "c"] += 10
     surveyed.save("model.locbin")
     surveyed.locate(log, offset="auto", out="found.jsonl")
@@ -288,7 +301,8 @@ def test_a_file_and_a_stream_agree_through_faults_of_a_tagged_device(surveyed):
 
 
 def test_a_level_that_is_held_for_a_resting_device_is_not_stuck_while_another_device_moves(surveyed):
-    site, pipeline = Site(), Pipeline(surveyed._trained, Options())
+    site = Site()
+    pipeline = Pipeline(surveyed._trained, Options())
     resting_dbm = site.heard([0]).to_numpy(float)[0]
     for walker_dbm in site.log(12).assign(a=np.nan)[NAMES].to_numpy(float):
         pipeline.locate(Frame("", walker_dbm, tag="walker"))

@@ -22,7 +22,9 @@ from locbin.site.places import Places
 from locbin.site.plan import Floor, Plan
 
 AWAY = (np.nan, np.nan)
-DESK, SOFA, DOOR = (4.3, 2.4), (21.6, 11.5), (13.4, 7.3)
+DESK = (4.3, 2.4)
+SOFA = (21.6, 11.5)
+DOOR = (13.4, 7.3)
 OUTSIDE = (-8, 3)
 
 
@@ -100,7 +102,8 @@ def test_a_frames_message_to_a_walker_is_its_likelihood_and_hindsight_multiplies
     steps = steps_of(model, heard(ALONG_THE_CORRIDOR[:10]), smooth=True)
     tracker = steps[-1].tracker
     history = tracker.hypotheses.best.history
-    (before,), (last,) = history.before.walkers, history.walkers
+    (before,) = history.before.walkers
+    (last,) = history.walkers
     predicted = tracker.motion.predict(before.state, 1.0)
     assert last.message.max() == pytest.approx(1)
     assert last.state == pytest.approx(predicted * last.message / (predicted * last.message).sum())

@@ -90,7 +90,8 @@ def test_with_no_survey_a_new_track_knows_the_biases_that_the_last_one_found():
 def test_a_position_lies_on_the_floor_of_its_room():
     locator = Locator(locbin.load(FIXTURES / "two-floors-1.locbin")._trained, Options())
     spots = locator.scorer_between_points.spots
-    kept, other = spots.room[spots.at[:, 2] == 0].max(), spots.room[spots.at[:, 2] == 1].max()
+    kept = spots.room[spots.at[:, 2] == 0].max()
+    other = spots.room[spots.at[:, 2] == 1].max()
     belief = sum(
         share * (spots.room == room) / (spots.room == room).sum()
         for room, share in ((kept, 0.4), (other, 0.6))

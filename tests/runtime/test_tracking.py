@@ -136,7 +136,8 @@ def test_the_map_draws_each_track_and_a_gif_moves(model):
     model.locate(readings, track=True, targets=1, map="m.svg", frame=5)
     assert all(text in Path("m.svg").read_text() for text in ("frames 0 to 5, 1 track<", ">#1<"))
     model.locate(readings, track=True, targets=1, map="m.gif")
-    gif, columns = Image.open("m.gif"), []
+    gif = Image.open("m.gif")
+    columns = []
     for index in (0, 7):
         gif.seek(index)
         pixels = np.asarray(gif.convert("RGB"), dtype=int)[:-50]

@@ -48,8 +48,10 @@ def test_the_status_does_not_depend_on_the_size_of_the_cells(survey):
 def test_the_sampled_evidence_of_each_count_is_the_sum_over_all_its_sets():
     survey, *_ = locbin.simulate(scenario_with("[survey]\nwindows = 1", cut="[survey]"), "site")
     trained = locbin.train(pd.read_csv(survey).query("x < 10"))._trained
-    locator, shortfalls = Locator(trained, Options()), []
-    scorer, rng = locator.scorers[-1], np.random.default_rng(0)
+    locator = Locator(trained, Options())
+    shortfalls = []
+    scorer = locator.scorers[-1]
+    rng = np.random.default_rng(0)
     sets = {k: np.array(list(combinations(range(len(scorer.columns)), k))) for k in (2, 3)}
     for _ in range(6):
         members = rng.choice(len(scorer.columns), 3, replace=False)
@@ -105,7 +107,8 @@ def test_sensors_that_err_together_do_not_count_twice(survey):
 
 
 def test_a_sensor_is_not_blamed_for_the_multipath_at_one_resting_target(model, caplog):
-    radio, rng = Radio(read_scenario(SCENARIOS / "office.toml")), np.random.default_rng(0)
+    radio = Radio(read_scenario(SCENARIOS / "office.toml"))
+    rng = np.random.default_rng(0)
     names = radio.scenario.sensors.names
     beside = radio.scenario.sensors.places.xy_m[names.index("kitchen")] - 0.7
     resting_dbm = radio.later_dbm(Places.on("", beside))[:, 0] + 12 * (np.array(names) == "kitchen")

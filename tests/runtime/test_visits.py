@@ -58,7 +58,8 @@ def test_resting_targets_keep_their_numbers_when_the_model_is_replaced(model, su
     *_, readings = visits(model, "at_start = 2\nstay_s = 1e6")
     level_dbm = pd.read_csv(readings).iloc[:30, 2:].to_numpy(float)
     louder = survey.assign(**{name: survey[name] + 1 for name in survey.columns[-13:]})
-    pipeline, numbers = Pipeline(model._trained, Options(track=True)), []
+    pipeline = Pipeline(model._trained, Options(track=True))
+    numbers = []
     for frame, levels in enumerate(level_dbm):
         if frame == 15:
             pipeline.use(locbin.train(louder, plan=SCENARIOS / "office.toml")._trained)

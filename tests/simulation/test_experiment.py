@@ -36,7 +36,8 @@ def test_more_cores_give_the_same_rates():
 
 
 def test_an_interrupted_experiment_resumes_without_repeating_a_trial():
-    whole, journal = locbin.experiment(jobs=1, **SMALL), Path("experiment/trials.csv")
+    whole = locbin.experiment(jobs=1, **SMALL)
+    journal = Path("experiment/trials.csv")
     lines = journal.read_text().splitlines(keepends=True)
     journal.write_text("".join(lines[:12]) + lines[12][:-4])
     pd.testing.assert_frame_equal(rates(locbin.experiment(jobs=1, **SMALL)), rates(whole))

@@ -24,7 +24,8 @@ def scenario(tail):
 
 def test_a_sweep_writes_tidy_tables_and_plots_and_shows_what_helps(cli):
     assert cli("sweep", scenario(SWEEP), "--jobs", 1).code == 0
-    runs, summary = pd.read_csv("sweep/runs.csv"), pd.read_csv("sweep/summary.csv")
+    runs = pd.read_csv("sweep/runs.csv")
+    summary = pd.read_csv("sweep/summary.csv")
     assert len(runs) == 24 and {path.name for path in Path("sweep").glob("*.png")} == {
         "exact.png",
         "ospa.png",
@@ -39,10 +40,8 @@ def test_a_sweep_writes_tidy_tables_and_plots_and_shows_what_helps(cli):
 @pytest.fixture
 def cluster():
     distributed = pytest.importorskip("distributed")
-    dask, local = (
-        [sys.executable, "-m", "dask"],
-        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
-    )
+    dask = [sys.executable, "-m", "dask"]
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     processes = [subprocess.Popen([*dask, "scheduler", "--port", "0", "--scheduler-file", "at.json", *local])]
     try:
         wait_until(lambda: Path("at.json").exists() and Path("at.json").read_text().strip().endswith("}"))

@@ -102,7 +102,8 @@ def test_a_key_that_cannot_work_is_refused(keys, message):
     ("mode", "key", "tracked"), [("visits", "", True), ("walk", "", False), ("walk", "track = true", True)]
 )
 def test_a_sweep_tracks_visits_and_other_modes_if_asked(monkeypatch, mode, key, tracked):
-    seen, run_end_to_end = [], sweep.run_end_to_end
+    seen = []
+    run_end_to_end = sweep.run_end_to_end
     monkeypatch.setattr(
         sweep, "run_end_to_end", lambda run: seen.append(run.options.track) or run_end_to_end(run)
     )

@@ -45,10 +45,8 @@ def test_a_floor_crossed_costs_its_loss():
 
 
 def test_shadowing_has_its_spread_and_its_correlation():
-    radio, xy = (
-        radio_of(shadowing_db=4, shadowing_length_m=3, multipath_db=0),
-        np.random.default_rng(0).uniform(0, 300, (400, 2)),
-    )
+    radio = radio_of(shadowing_db=4, shadowing_length_m=3, multipath_db=0)
+    xy = np.random.default_rng(0).uniform(0, 300, (400, 2))
     here, there = (
         radio.surveyed_dbm(p) - radio.planned_dbm(p) for p in (Places.on("", xy), Places.on("", xy + [3, 0]))
     )

@@ -95,7 +95,8 @@ def test_bins_with_no_number_are_passed_over_with_a_count(caplog):
 
 @pytest.mark.parametrize("tool", HOPS)
 def test_a_file_cut_anywhere_in_its_last_sweep_gives_no_wrong_level(tool, caplog):
-    radio, band = Radio(tool, gain_db=-40, noise_mw=1), (HOPS[tool][-1][0], HOPS[tool][-1][0] + 1.6e6)
+    radio = Radio(tool, gain_db=-40, noise_mw=1)
+    band = (HOPS[tool][-1][0], HOPS[tool][-1][0] + 1.6e6)
     text = radio.sweep(10, 1) + radio.sweep(20, 1)
     (whole,) = set(levels(text, band))
     for cut in (*range(1, 12), *range(12, 420, 17)):

@@ -57,7 +57,8 @@ def test_a_basement_is_located_as_well_as_floors_numbered_from_nought(names):
         found = model.locate(READINGS.drop(columns=["x", "y", "floor"]), targets=1)
         return found.assign(floor=[names.index(str(floor)) - 1 for floor in found["floor"]])
 
-    found, plain = located(names), located(("0", "1", "2"))
+    found = located(names)
+    plain = located(("0", "1", "2"))
     assert found["floor"].tolist() == READINGS["floor"].tolist()
     assert found["status"].tolist() == plain["status"].tolist()
     np.testing.assert_allclose(found[["x", "y"]], plain[["x", "y"]], atol=0.01)

@@ -31,7 +31,8 @@ def anywhere(count, frames):
 
 
 def test_a_stay_that_fits_two_places_alike_is_learnt_where_people_go(model):
-    stays, nodes = Stays(), Places.on("", [(0, 0), (9, 0)])
+    stays = Stays()
+    nodes = Places.on("", [(0, 0), (9, 0)])
     stays.add(Frame("", np.array([-60.0, -70]), tag="phone"))
     device = DeviceStays(stays, np.ones((1, 2), bool), np.zeros(2))
     device.limit_dbm = -95.0
@@ -43,14 +44,16 @@ def test_a_stay_that_fits_two_places_alike_is_learnt_where_people_go(model):
 
 
 def test_an_untagged_frame_that_is_only_probably_of_one_target_is_not_learnt_from(model, monkeypatch):
-    readings, locate = anywhere(1, 40), Locator.locate
+    readings = anywhere(1, 40)
+    locate = Locator.locate
     assert model.learn(readings)._trained.learnt.frames > 20
     monkeypatch.setattr(Locator, "locate", lambda *given: replace(locate(*given), count_probability=0.6))
     assert model.learn(readings)._trained.learnt.frames == 0
 
 
 def test_levels_a_hair_above_the_noise_floor_are_nobody_even_if_one_target_is_promised():
-    xy_m, mounts_m = np.mgrid[0:16:2, 0:16:2].reshape(2, -1).T, np.array([[0.5, 0.3], [13, 1], [1, 13]])
+    xy_m = np.mgrid[0:16:2, 0:16:2].reshape(2, -1).T
+    mounts_m = np.array([[0.5, 0.3], [13, 1], [1, 13]])
     level_dbm = 10 * np.log10(1e-5 / ((xy_m[:, None] - mounts_m) ** 2).sum(axis=2) + 10**-5.7)
     model = locbin.train(pd.DataFrame(np.hstack([xy_m, level_dbm]), columns=["x", "y", *"abc"]))
     quiet = model.sensors().set_index("sensor")[["noise_floor_dbm"]].T + 0.2

@@ -33,7 +33,8 @@ def test_without_positions_it_expects_a_percentage_and_names_the_cells_that_are_
         rows = centres.loc[np.repeat(centres.index, 150)]
         return (rows + np.random.default_rng(seed).normal(0, 2, rows.shape)).reset_index(names="cell")
 
-    model, later = locbin.train(visits(0)), visits(1)
+    model = locbin.train(visits(0))
+    later = visits(1)
     right = (model.locate(later, targets=1)["cell"] == later["cell"]).mean()
     assert expected(model.describe()) == pytest.approx(100 * right, abs=6) and right < 0.9
     (line,) = [line for line in model.describe().splitlines() if line.startswith("confused")]
@@ -58,7 +59,8 @@ def test_a_point_is_held_out_whole_and_a_named_cell_in_runs(model):
 
 
 def test_the_energy_score_of_a_small_belief_worked_by_hand():
-    spots, logs = np.array([[0.0, 0, 0], [4, 0, 0]]), np.log([[0.75, 0.25]], dtype=np.float32)
+    spots = np.array([[0.0, 0, 0], [4, 0, 0]])
+    logs = np.log([[0.75, 0.25]], dtype=np.float32)
     # The truth is 3 and 5 away, and two draws differ in 2 × ¾ × ¼ of cases.
     assert energy_scores(logs, spots, np.array([[0.0, 3, 0]]), np.inf) == pytest.approx([3.5 - 0.375 * 4 / 2])
     # With distances of 0 or 1 it is half the Brier score.
@@ -73,14 +75,16 @@ def test_with_nothing_to_hold_out_it_says_so():
 
 @pytest.mark.parametrize("name", ["format-1", "format-2", "two-floors-1"])
 def test_an_older_model_is_checked_on_the_survey_that_it_holds(name):
-    stored, opened = load_model(FIXTURES / f"{name}.locbin"), locbin.load(FIXTURES / f"{name}.locbin")
+    stored = load_model(FIXTURES / f"{name}.locbin")
+    opened = locbin.load(FIXTURES / f"{name}.locbin")
     assert stored.validation is None and "expect" in opened.describe()
     assert (opened._trained.validation is None) == (len(stored.points) < 9)
     np.testing.assert_equal(opened._trained.columns[-1].power_mw, stored.columns[-1].power_mw)
 
 
 def test_a_room_with_one_row_is_named_as_unchecked_and_not_confidently_taken_for_others():
-    model, readings = locbin.train(FIXTURES / "one-row.survey.csv"), pd.read_csv(FIXTURES / "one-row.csv")
+    model = locbin.train(FIXTURES / "one-row.survey.csv")
+    readings = pd.read_csv(FIXTURES / "one-row.csv")
     found = model.locate(readings, targets=1)
     assert "so often missed: Bath" in model.describe()
     assert (found["cell"] == readings["truth"])[found["status"] == "ok"].mean() > 0.85

@@ -91,7 +91,8 @@ def test_one_row_per_cell_gives_only_interpolated_columns():
 
 @pytest.mark.parametrize("coverage", [0.8, 0.95])
 def test_the_tube_covers_fresh_windows_as_often_as_asked(coverage):
-    (survey, _), (fresh, _) = grid_survey(80, noise_db=1), grid_survey(40, noise_db=1, seed=1)
+    (survey, _) = grid_survey(80, noise_db=1)
+    (fresh, _) = grid_survey(40, noise_db=1, seed=1)
     trained = locbin.train(survey, coverage=coverage)
     residual = fresh[list("abcd")].to_numpy() - np.repeat(trained.dictionary().to_numpy().T, 40, axis=0)
     covered = (np.abs(residual) <= trained.sensors()["eta_surveyed_db"].to_numpy()).all(axis=1)
@@ -108,12 +109,12 @@ def test_eta_is_calibrated_on_a_later_block_and_so_sees_drift():
 
 def test_leaving_a_point_out_matches_refitting_without_it():
     rng = np.random.default_rng(0)
-    xy, residual, kernel = rng.uniform(0, 10, (12, 2)), rng.normal(size=(2, 12)), MaternKernel(3, 5, 1)
+    xy = rng.uniform(0, 10, (12, 2))
+    residual = rng.normal(size=(2, 12))
+    kernel = MaternKernel(3, 5, 1)
     error = np.array([np.zeros(12), rng.random(12)])
-    whole, rest = (
-        predict(kernel, xy, residual, error, xy),
-        predict(kernel, xy[1:], residual[:, 1:], error[:, 1:], xy[:1]),
-    )
+    whole = predict(kernel, xy, residual, error, xy)
+    rest = predict(kernel, xy[1:], residual[:, 1:], error[:, 1:], xy[:1])
     assert np.allclose(whole.left_out_db[:, 0], rest.mean_db[:, 0])
 
 
@@ -126,7 +127,8 @@ def test_sensors_that_hear_only_part_of_the_site_still_locate():
     scenario = scenario_with("[propagation]\nsensitivity_dbm = -78\n[targets]\ncount = [1, 2]\nframes = 40")
     survey, _, readings, truth = locbin.simulate(scenario, "site")
     assert pd.read_csv(survey).isna().to_numpy().mean() > 0.15
-    found, truth = locbin.train(survey, plan=scenario).locate(readings), pd.read_csv(truth)
+    found = locbin.train(survey, plan=scenario).locate(readings)
+    truth = pd.read_csv(truth)
     assert len(found.merge(truth, on=["frame", "cell"])) >= 0.9 * max(len(found), len(truth))
 
 
