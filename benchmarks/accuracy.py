@@ -98,6 +98,8 @@ def run(
 ) -> None:
     found = model_of((folder / name).parent, *without_survey).locate(folder / f"{name}.csv", **options)
     truth = pd.read_csv(folder / f"{name}.truth.csv")
+    # A frame with nobody in it would flatter each figure.
+    truth = truth.dropna(subset="x" if "x" in truth else "cell")
     figures = locbin.evaluate(found, truth, cutoff=cutoff_m)
     shown = {key: figures[key] for key in SHOWN if np.isfinite(figures.get(key, np.nan))}
     shown["unexplained"] = (found.groupby("frame")["status"].first() == "unexplained").mean()

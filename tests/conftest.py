@@ -15,6 +15,7 @@ from hypothesis import HealthCheck, settings
 import locbin
 from locbin._common.options import as_flags
 from locbin.cli import main
+from locbin.site.places import Places
 
 ROOT = Path(__file__).parents[1]
 DATASETS = ROOT / "datasets"
@@ -164,6 +165,11 @@ def visit(browser, request):
             page.screenshot(path=Path(folder) / f"{request.node.name[5:45]}.png")
         page.close()
     assert problems == []
+
+
+def room_at(plan, x_m, y_m):
+    (number,) = plan.rooms_holding(Places.on("", [(x_m, y_m)]))
+    return plan.rooms[number].name if number >= 0 else ""
 
 
 def cells_by_frame(table):

@@ -145,7 +145,7 @@ class Model:
         """
         trained = self._trained
         level_dbm = trained.survey.level_dbm
-        noise_mw = trained.hearing.noise_mw
+        noise_mw = trained.limits.noise_mw
         return sensors_table(trained.sensors).assign(
             heard=pd.DataFrame(np.isfinite(level_dbm)).mean().to_numpy(float),
             weakest_dbm=np.fmin.reduce(level_dbm, initial=np.nan).astype(float),

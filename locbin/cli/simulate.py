@@ -18,7 +18,7 @@ def demo(out: flags.Folder = Path("locbin-demo")) -> None:
     print()
     print_result(first.to_dict("records"), list(found))
     print(f"\nOpen {out / 'found.png'} to see these on the floor plan. To go on:")
-    print(f"  locbin locate {out / 'readings.csv'} --model {out / 'model.locbin'} --map found.png --frame 3")
+    print(f"  locbin locate {out / 'readings.csv'} --model {out / 'model.locbin'} --map found.png --frame 1")
 
 
 def simulate(

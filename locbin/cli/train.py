@@ -98,7 +98,7 @@ def learn(
 ) -> None:
     """Improve a model from readings that have no positions."""
     from locbin._api import learning
-    from locbin.model.expectation import expectation
+    from locbin.model.expect_line import expectation
     from locbin.model.summary import learning_summary
 
     out = out or model

@@ -1,4 +1,7 @@
-"""How far found targets are from true ones."""
+"""How far found targets are from true ones, once they are paired by optimal assignment.
+
+With a cut-off c, the OSPA distance of order 1 is (Σ min(distance, c) + c · |miscount|) / the greater count.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

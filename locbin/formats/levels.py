@@ -149,7 +149,7 @@ def cleaner_for(options: ReadOptions, trained: "Trained | None" = None) -> Level
         return LevelCleaner(options.levels or "dbm", tuple(options.not_heard))
     settings = trained.settings
     # With nobody there a sensor reads its noise floor, which the survey need not have seen.
-    noise_dbm = np.where(trained.hearing.noise_mw > 0, to_dbm(trained.hearing.noise_mw), np.nan)
+    noise_dbm = np.where(trained.limits.noise_mw > 0, to_dbm(trained.limits.noise_mw), np.nan)
     weakest_dbm = np.fmin(trained.weakest_dbm, noise_dbm)
     lowest_dbm = np.where(
         np.isfinite(trained.survey.level_dbm).sum(axis=0) >= WELL_SURVEYED,

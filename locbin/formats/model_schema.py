@@ -25,7 +25,7 @@ from locbin.formats.model_parts import (
 )
 from locbin.model.calibration import Calibration
 from locbin.model.columns import Columns
-from locbin.model.learnt import Learnt, PathLoss, Sums
+from locbin.model.learnt import Learnt, PathLoss, SufficientStatistics
 from locbin.model.sensor_limits import SensorLimits
 from locbin.model.settings import Settings
 from locbin.model.survey import Survey
@@ -68,7 +68,7 @@ PLAN = Part(
 )
 CELLS = Part(Cells, names=Many(TEXT), shapes=Many(SHAPE), places=PLACES)
 SURVEY = Part(Survey, sensors=Many(TEXT), level_dbm=ARRAY, places=PLACES, cell=ARRAY, time_s=ARRAY)
-HEARING = Part(SensorLimits, noise_mw=ARRAY, limit_dbm=ARRAY)
+SENSOR_LIMITS = Part(SensorLimits, noise_mw=ARRAY, limit_dbm=ARRAY)
 CALIBRATION = Part(Calibration, spread_db=ARRAY, scores=ARRAY, unseen_db=NUMBER)
 COLUMNS = Part(
     Columns, kind=TEXT, power_mw=ARRAY, spread_db=ARRAY, places=PLACES, cell=ARRAY, calibration=CALIBRATION
@@ -92,12 +92,12 @@ PATH_LOSS = Part(
     scatter_db=NUMBER,
     applies=ARRAY,
 )
-SUMS = Part(Sums, weight=ARRAY, total_db=ARRAY, squares_db2=ARRAY)
+STATISTICS = Part(SufficientStatistics, weight=ARRAY, total_db=ARRAY, squares_db2=ARRAY)
 LEARNT = Part(
     Learnt,
-    nodes=PLACES,
-    heard=SUMS,
-    links=SUMS,
+    nodes=Field(PLACES, attribute="knots"),
+    heard=STATISTICS,
+    links=STATISTICS,
     drift_db=ARRAY,
     moved_from=PLACES,
     noise_mw=ARRAY,
@@ -133,7 +133,7 @@ MODEL = Part(
     plan=PLAN,
     cells=CELLS,
     survey=SURVEY,
-    hearing=HEARING,
+    hearing=Field(SENSOR_LIMITS, attribute="limits"),
     columns=Many(COLUMNS),
     settings=SETTINGS,
     notes=Many(TEXT),

@@ -1,7 +1,7 @@
 """Finding, from the readings alone, that a sensor was moved or that two have traded places.
 
 It is a generalised likelihood ratio test: the best change must raise the stays' log marginal likelihood,
-log Σ P(levels | node) over the nodes, by NATS_A_PLACE for each place.
+log Σ P(levels | knot) over the knots, by NATS_A_PLACE for each place.
 """
 
 from itertools import combinations
@@ -33,18 +33,17 @@ Moves = list[tuple[int, Places]]
 
 
 def detected_moves(
-    trained: Trained, building: Building, nodes: Places, radio_map: RadioMap, devices: list[DeviceStays]
+    trained: Trained, building: Building, knots: Places, radio_map: RadioMap, devices: list[DeviceStays]
 ) -> Moves:
     """The one change that explains the readings best, if any does clearly: each sensor with its new place."""
     at = trained.sensors.places
-    stays = sum(len(device.weight) for device in devices)
     if at.known.sum() < FEWEST_SENSORS or sum(device.weight.sum() for device in devices) < FEWEST_PLACES:
         return []
-    devices = [device.only(slice(None, None, stays // MOST_STAYS + 1)) for device in devices]
+    devices = thinned(devices)
     weight = np.concatenate([device.weight for device in devices])
     law = trained.path_loss
     terms = np.array([0, law.exponent, law.wall_share, law.floor_db, 0]) if law else USUAL
-    here_dbm = building.paths(nodes).terms @ terms
+    here_dbm = building.paths(knots).terms @ terms
     placed = np.flatnonzero(at.known).tolist()
 
     def evidence(rows_dbm: dict[int, Floats]) -> float:
@@ -59,9 +58,9 @@ def detected_moves(
     for a, b in combinations(placed if len(placed) <= MOST_SENSORS_PAIRED else [], 2):
         rows_dbm = {i: radio_map.level_dbm[j] + own_db[i] - own_db[j] for i, j in ((a, b), (b, a))}
         findings.append((evidence(rows_dbm), [(a, at[b : b + 1]), (b, at[a : a + 1])]))
-    mounts = nodes[:: len(nodes) // MOST_MOUNTS + 1]
+    mounts = knots[:: len(knots) // MOST_MOUNTS + 1]
     trial = Sensors(("",) * len(mounts), mounts, np.full(len(mounts), MOUNT_HEIGHT_M))
-    elsewhere_dbm = Building(trained.plan, trial, building.width_m).paths(nodes).terms @ terms
+    elsewhere_dbm = Building(trained.plan, trial, building.width_m).paths(knots).terms @ terms
     least_move_m = far_m(trained)
     for sensor in placed:
         misfit_db2, offset_db = _misfits(
@@ -91,3 +90,8 @@ def _misfits(
     off_db = np.nan_to_num(level_dbm)[:, None] - posterior @ laws_dbm.T
     mean_db = weight @ off_db / weight.sum()
     return weight @ (off_db - mean_db) ** 2 / weight.sum(), mean_db
+
+
+def thinned(devices: list[DeviceStays]) -> list[DeviceStays]:
+    stays = sum(len(device.weight) for device in devices)
+    return [device.only(slice(None, None, stays // MOST_STAYS + 1)) for device in devices]

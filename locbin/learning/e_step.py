@@ -1,7 +1,7 @@
-"""The E step of expectation maximisation: a posterior over the nodes for each of a device's stays.
+"""The E step of expectation maximisation: a posterior over the knots for each of a device's stays.
 
 It is the tracker's forward-backward pass over the radio map's likelihoods. The sufficient statistics are
-Σw, Σwy and Σwy² per sensor and node: w is a stay's weight × its posterior, and y its level less the gain.
+Σw, Σwy and Σwy² per sensor and knot: w is a stay's weight × its posterior, and y its level less the gain.
 """
 
 from copy import copy
@@ -13,7 +13,7 @@ from scipy.special import log_ndtr, ndtr, softmax
 from locbin._common.arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin.learning.stays import Stay, weights_of
 from locbin.model.detection import LOST
-from locbin.model.learnt import Sums
+from locbin.model.learnt import SufficientStatistics
 from locbin.model.occupancy import log_prior
 from locbin.model.trained import Trained
 from locbin.runtime.measurement.radio_map import RadioMap, SpotFit
@@ -26,13 +26,13 @@ from locbin.runtime.tracking.motion import MotionModel
 from locbin.site.places import Places
 
 
-class NodeMotion:
-    """Where among the nodes a device may be, and how it moves between them: as the tracker has it."""
+class KnotMotion:
+    """Where among the knots a device may be, and how it moves between them: as the tracker has it."""
 
-    def __init__(self, trained: Trained, nodes: Places) -> None:
-        self.log_prior = log_prior(trained, nodes)
+    def __init__(self, trained: Trained, knots: Places) -> None:
+        self.log_prior = log_prior(trained, knots)
         self._shadowing_m = trained.tuning.shadowing_m
-        self._motion = MotionModel.on(trained.plan, nodes) if nodes.known.all() else None
+        self._motion = MotionModel.on(trained.plan, knots) if knots.known.all() else None
 
     def smoothed(self, likelihood: Floats, after_s: Floats) -> Floats:
         """Each stay's posterior (s×n), given those before and after it in its walk."""
@@ -87,11 +87,11 @@ class DeviceStays:
         self.gain_db = float((total_db - heard @ radio_map.level_dbm.mean(axis=1)) / heard.sum())
 
     def fit(self, radio_map: RadioMap, sensors: Bools | bool = True) -> SpotFit:
-        """Stays × nodes."""
+        """Stays × knots."""
         level_dbm = self.level_dbm - self.gain_db
         return radio_map.fit(level_dbm, self._is_sound & sensors, self.limit_dbm - self.gain_db, 0.0)
 
-    def place(self, radio_map: RadioMap, walks: NodeMotion | None) -> None:
+    def place(self, radio_map: RadioMap, walks: KnotMotion | None) -> None:
         """Find the stays' posteriors, and then the gain that fits them best."""
         logs = self.fit(radio_map).tempered
         if walks:
@@ -106,14 +106,14 @@ class DeviceStays:
         sums = self.sums(radio_map)
         self.gain_db += float((sums.total_db - sums.weight * radio_map.level_dbm).sum() / sums.weight.sum())
 
-    def sums(self, radio_map: RadioMap) -> Sums:
+    def sums(self, radio_map: RadioMap) -> SufficientStatistics:
         heard = np.isfinite(self.level_dbm)
         level_dbm = np.nan_to_num(self.level_dbm - self.gain_db)
         weighed = self.posterior * self.weight[:, None]
-        levels = Sums(heard.T @ weighed, level_dbm.T @ weighed, (level_dbm**2).T @ weighed)
+        levels = SufficientStatistics(heard.T @ weighed, level_dbm.T @ weighed, (level_dbm**2).T @ weighed)
         return levels + self._of_a_silence(radio_map) * ((self._is_sound & ~heard).T @ weighed)
 
-    def _of_a_silence(self, radio_map: RadioMap) -> Sums:
+    def _of_a_silence(self, radio_map: RadioMap) -> SufficientStatistics:
         """Unless its packet was lost, a silence is a level under the limit: a truncated normal.
 
         Were it left out, only the lucky levels from far off would count, and the law would come out flat.
@@ -126,4 +126,4 @@ class DeviceStays:
         variance_db2 = radio_map.variance_db2 * (1 - mills_ratio * (margin + mills_ratio))
         under = ndtr(margin)
         weight: Floats = np.isnan(radio_map.chance) * under / (LOST + (1 - LOST) * under)
-        return Sums(np.ones_like(weight), level_dbm, level_dbm**2 + variance_db2) * weight
+        return SufficientStatistics(np.ones_like(weight), level_dbm, level_dbm**2 + variance_db2) * weight

@@ -8,9 +8,9 @@ from scipy.spatial import KDTree
 from scipy.special import logsumexp
 
 from locbin._common.arrays import Bools, Floats
-from locbin.learning.e_step import DeviceStays, NodeMotion
+from locbin.learning.e_step import DeviceStays, KnotMotion
 from locbin.model.detection import detection
-from locbin.model.learnt import Learnt, Sums
+from locbin.model.learnt import Learnt, SufficientStatistics
 from locbin.model.tolerance import area_m2
 from locbin.model.trained import Trained
 from locbin.runtime.measurement.radio_map import RadioMap
@@ -26,7 +26,7 @@ LEAST_DRIFT_DB = 2.0
 STANDARD_ERRORS = 4.0
 
 
-def nodes_for(trained: Trained) -> Places:
+def knots_for(trained: Trained) -> Places:
     """The model's broadest columns, thinned to a number that keeps learning quick."""
     places = trained.columns[-1].places
     if not places.known.all() or len(places) <= MOST_POINTS:
@@ -42,7 +42,7 @@ def nodes_for(trained: Trained) -> Places:
 
 
 class Fitter:
-    """The model at the nodes, for any sums. Where the survey covers a sensor, only its drift is learnt."""
+    """The model at the knots, for any sums. Where the survey covers a sensor, only its drift is learnt."""
 
     def __init__(self, trained: Trained, learnt: Learnt) -> None:
         grid = trained.columns[-1]
@@ -50,8 +50,8 @@ class Fitter:
         self.applies = where_the_law_applies(trained, learnt)
         self._by_law: Bools = self.applies[:, column]
         # Stays have their noise floors taken off.
-        no_floors = replace(trained.hearing, noise_mw=np.zeros(len(trained.sensors)))
-        chance, level_dbm = detection(replace(trained, hearing=no_floors), grid)
+        no_floors = replace(trained.limits, noise_mw=np.zeros(len(trained.sensors)))
+        chance, level_dbm = detection(replace(trained, limits=no_floors), grid)
         self._chance = np.where(self._by_law, np.nan, chance[:, column])
         self._dof = SHAPES[grid.kind].dof
         self._surveyed_dbm = level_dbm[:, column] - trained.drift_db[:, None]
@@ -59,15 +59,15 @@ class Fitter:
         points = len(trained.points) if len(trained.survey) else 1
         # What a small survey has wrong between its points does not average out, however long the log.
         self._survey_error_db2 = self._surveyed_db2.mean(axis=1) / points
-        self.overlay = Overlay(trained, learnt) if self.applies.any() or learnt.nodes.known.all() else None
-        self.walks = NodeMotion(trained, learnt.nodes)
+        self.overlay = Overlay(trained, learnt) if self.applies.any() or learnt.knots.known.all() else None
+        self.walks = KnotMotion(trained, learnt.knots)
         self._scatter_db = trained.path_loss.scatter_db if trained.path_loss else USUAL_SCATTER_DB
 
     def radio_map(self, learnt: Learnt) -> RadioMap:
         mean_dbm = self._surveyed_dbm + learnt.drift_db[:, None]
         variance_db2 = self._surveyed_db2
         if self.overlay and self._by_law.any():
-            law_dbm, unsure_db2 = self.overlay.fit(learnt, self._scatter_db).predict(self.overlay.nodes)
+            law_dbm, unsure_db2 = self.overlay.fit(learnt, self._scatter_db).predict(self.overlay.knots)
             self._scatter_db = self.overlay.scatter_db(learnt, law_dbm)
             mean_dbm = np.where(self._by_law, law_dbm, mean_dbm)
             variance_db2 = np.where(self._by_law, unsure_db2 + self._scatter_db**2, variance_db2)
@@ -90,7 +90,10 @@ class Fitter:
         """One round: what was learnt before, and these devices' stays as this map places them."""
         for device in devices:
             device.place(radio_map, self.walks)
-        new = sum((device.sums(radio_map) for device in devices), Sums.none(*before.heard.weight.shape))
+        new = sum(
+            (device.sums(radio_map) for device in devices),
+            SufficientStatistics.none(*before.heard.weight.shape),
+        )
         heard = _within_budget(before.heard + _within_budget(new))
         return replace(before, heard=heard, drift_db=self._drift(heard)[0])
 
@@ -100,7 +103,7 @@ class Fitter:
         is_clear = np.abs(drift_db) > np.maximum(LEAST_DRIFT_DB, STANDARD_ERRORS * error_db)
         return replace(learnt, drift_db=drift_db * is_clear)
 
-    def _drift(self, heard: Sums) -> tuple[Floats, Floats]:
+    def _drift(self, heard: SufficientStatistics) -> tuple[Floats, Floats]:
         """Each surveyed sensor's mean residual against the others', and its standard error."""
         weight = heard.weight * ~self._by_law
         total = weight.sum(axis=1) + 1e-9
@@ -110,6 +113,6 @@ class Fitter:
         return drift_db, np.sqrt(USUAL_SCATTER_DB**2 / total + self._survey_error_db2)
 
 
-def _within_budget(sums: Sums) -> Sums:
+def _within_budget(sums: SufficientStatistics) -> SufficientStatistics:
     share: Floats = MOST_PLACES / np.maximum(sums.weight.sum(axis=1, keepdims=True), MOST_PLACES)
     return sums * share

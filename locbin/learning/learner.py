@@ -13,12 +13,12 @@ from locbin._common.recent import Recent
 from locbin._common.threads import one_thread
 from locbin.learning.change_detection import detected_moves
 from locbin.learning.e_step import DeviceStays
-from locbin.learning.fitting import MOST_PLACES, Fitter, nodes_for
+from locbin.learning.fitting import MOST_PLACES, Fitter, knots_for
 from locbin.learning.moves import moved, with_listed
 from locbin.learning.noise_floors import noise_floors_mw
 from locbin.learning.stays import Stay, Stays
 from locbin.learning.swapped_names import likeliest_swap
-from locbin.model.learnt import Learnt, Sums
+from locbin.model.learnt import Learnt, SufficientStatistics
 from locbin.model.trained import Trained
 from locbin.runtime.devices import Devices
 from locbin.runtime.frame import UNEXPLAINED, Frame
@@ -70,7 +70,7 @@ class Learner:
         self._pending = Counter[str]()
         self.passed_over = Counter[str]()
         self.unusable = set[int]()
-        self._before = trained.learnt or Learnt.nothing(len(trained.sensors), nodes_for(trained))
+        self._before = trained.learnt or Learnt.nothing(len(trained.sensors), knots_for(trained))
         if listed is not None:
             trained, self._before = with_listed(trained, self._before, listed)
         self._links = self._before.links
@@ -115,7 +115,7 @@ class Learner:
         self._fitter = Fitter(trained, self._before)
         self._sender_of: Recent[str, int | None] = Recent(MAX_DEVICES)
         self._senders = trained.sensors.index()
-        self._clear_dbm = to_dbm(2 * trained.hearing.noise_mw)
+        self._clear_dbm = to_dbm(2 * trained.limits.noise_mw)
 
     def _add_target(self, frame: Frame) -> None:
         self._screening.hear(frame)
@@ -141,7 +141,7 @@ class Learner:
     def _add_link(self, sender: int, frame: Frame) -> None:
         """A sensor does not hear itself, and that gap says nothing."""
         heard = np.isfinite(frame.level_dbm) & (np.arange(len(frame.level_dbm)) != sender)
-        new = Sums.none(len(heard), len(heard))
+        new = SufficientStatistics.none(len(heard), len(heard))
         level_dbm = frame.level_dbm[heard]
         for power, array in enumerate(new.arrays):
             array[heard, sender] = level_dbm**power
@@ -154,7 +154,7 @@ class Learner:
             self._before, links=self._links, noise_mw=np.where(seen_mw > 0, seen_mw, self._before.noise_mw)
         )
         devices = self._moving_devices(
-            np.where(before.noise_mw > 0, before.noise_mw, self.trained.hearing.noise_mw)
+            np.where(before.noise_mw > 0, before.noise_mw, self.trained.limits.noise_mw)
         )
         if not devices:
             return before
@@ -174,7 +174,7 @@ class Learner:
             trained = self.trained
             if overlay is None:
                 break
-            moves = detected_moves(trained, overlay.building, before.nodes, radio_map, devices)
+            moves = detected_moves(trained, overlay.building, before.knots, radio_map, devices)
             if not moves:
                 break
             for move in moves:
@@ -220,7 +220,7 @@ class Learner:
         """How far off the law may be, if the readings speak against the sensors' names."""
         overlay = self._fitter.overlay
         rests_on_positions = self._fitter.applies.all() and self.trained.sensors.places.known.all()
-        swap = likeliest_swap(overlay.nodes, devices) if overlay and rests_on_positions else None
+        swap = likeliest_swap(overlay.knots, devices) if overlay and rests_on_positions else None
         if swap is None:
             return 0.0
         if swap.pair not in self._doubted:

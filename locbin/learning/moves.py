@@ -27,13 +27,13 @@ def with_listed(trained: Trained, learnt: Learnt, listed: Sensors) -> tuple[Trai
         return trained, learnt
     placed = sensors_on_plan(placed, trained.plan)
     new = placed[np.flatnonzero([name_key(name) not in rows for name in placed.names])]
-    if len(new) and not learnt.nodes.known.all():
+    if len(new) and not learnt.knots.known.all():
         raise LocbinError(
             f"the cells have no positions, so a new sensor ({some_of(new.names)}) needs a new survey."
         )
     for i, name in enumerate(placed.names):
         row = rows.get(name_key(name))
-        if row is not None and learnt.nodes.known.all():
+        if row is not None and learnt.knots.known.all():
             was = trained.sensors.places[row : row + 1]
             now = placed.places[i : i + 1]
             if was.known[0] and (
@@ -79,12 +79,12 @@ def _with_new(trained: Trained, new: Sensors) -> Trained:
 
     sensors = trained.sensors + new
     law = trained.path_loss
-    hearing = trained.hearing
+    limits = trained.limits
     return replace(
         trained,
         sensors=sensors,
         survey=trained.survey.with_sensors(sensors.names),
-        hearing=SensorLimits(longer(hearing.noise_mw, 0), longer(hearing.limit_dbm, np.nan)),
+        limits=SensorLimits(longer(limits.noise_mw, 0), longer(limits.limit_dbm, np.nan)),
         columns=tuple(map(taller, trained.columns)),
         path_loss=law
         and replace(

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from locbin._common.arrays import Floats
-from locbin.learning.change_detection import MOST_STAYS, NATS_A_PLACE
+from locbin.learning.change_detection import NATS_A_PLACE, thinned
 from locbin.learning.e_step import DeviceStays
 from locbin.model.columns import INTERPOLATED
-from locbin.model.expectation import USUAL_SPREAD_DB
+from locbin.model.expect_line import USUAL_SPREAD_DB
 from locbin.runtime.measurement.radio_map import RadioMap
 from locbin.runtime.search.likelihood import SHAPES
 from locbin.training.path_loss import USUAL, Paths
@@ -32,15 +32,14 @@ class Swap(NamedTuple):
     apart_db: float
 
 
-def likeliest_swap(nodes: Paths, devices: list[DeviceStays]) -> Swap | None:
+def likeliest_swap(knots: Paths, devices: list[DeviceStays]) -> Swap | None:
     """Names are compared under the usual law, since a learnt one has been fitted to the present names."""
-    law_dbm = nodes.terms @ USUAL
+    law_dbm = knots.terms @ USUAL
     margin = NATS_A_SENSOR * (len(law_dbm) - 2)
     # With more sensors, a swap that passes the margin is clear enough for `detected_moves`.
     if not 0 < margin < NATS_A_PLACE:
         return None
-    stays = sum(len(device.weight) for device in devices)
-    devices = [device.only(slice(None, None, stays // MOST_STAYS + 1)) for device in devices]
+    devices = thinned(devices)
     pairs = combinations(range(len(law_dbm)), 2)
     pair = max(pairs, key=lambda pair: _evidence(_swapped(law_dbm, pair), devices, rounds=0))
     swapped_dbm = _swapped(law_dbm, pair)

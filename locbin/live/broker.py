@@ -86,8 +86,7 @@ class Broker:
         client.loop_start()
         try:
             if is_reached and (not self._answered.wait(FIRST_ANSWER_S) or self._refusal):
-                silence = f"{self._name} does not answer. If it wants TLS, use mqtts://."
-                self._give_up(self._refusal or silence)
+                self._give_up(self._refusal or why_silent(self._name))
             yield
         finally:
             client.on_disconnect = None
@@ -120,8 +119,8 @@ class Broker:
 
     def _on_connect(self, client: Client, _: Any, __: Any, reason: ReasonCode, ___: Any) -> None:
         if reason.is_failure:
-            whose = f"Check {USERNAME} and {PASSWORD}, or the username and password in {option('config')}."
-            self._refuse(f"{self._name} refused the connection: {reason}. {whose}")
+            of_the_config = f", or the username and password in {option('config')}"
+            self._refuse(why_refused(self._name, reason, of_the_config))
             return
         topics = self._topics
         wanted = [*RECEIVERS_TOPICS, f"{topics.prefix}/levels/#", *(each for each, _ in self._more)]
@@ -212,6 +211,14 @@ def why_unreached(name: str, error: BaseException | None) -> str:
         way_out = f"Name its authority's certificate with {option('mqtt_ca')}."
         return f"{name} is not trusted: {error.verify_message.rstrip('.')}. {way_out}"
     return f"{name} cannot be reached: {getattr(error, 'strerror', None) or error}."
+
+
+def why_silent(name: str) -> str:
+    return f"{name} does not answer. If it wants TLS, use mqtts://."
+
+
+def why_refused(name: str, reason: ReasonCode, or_else: str = "") -> str:
+    return f"{name} refused the connection: {reason}. Check {USERNAME} and {PASSWORD}{or_else}."
 
 
 def client_for(account: Account) -> tuple[ReadAheadClient, str, int]:

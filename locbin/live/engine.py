@@ -20,7 +20,7 @@ from locbin.live.devices import is_node, sender_of, without_secrets
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.inbox import Inbox, Timers
 from locbin.live.sensor_status import OFFLINE, SensorStatus
-from locbin.model.expectation import expectation
+from locbin.model.expect_line import expectation
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.health.findings import Findings

@@ -12,8 +12,8 @@ from locbin._common.feedback import log
 from locbin._common.options import option
 from locbin.formats.decoder import UNKNOWN, Decoder
 from locbin.formats.read_options import ReadOptions
-from locbin.learning.fitting import nodes_for
-from locbin.model.learnt import Learnt, Sums
+from locbin.learning.fitting import knots_for
+from locbin.model.learnt import Learnt, SufficientStatistics
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.site.places import Places
@@ -61,7 +61,7 @@ def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
         kept.plan.open_area(floor).equals(fresh.plan.open_area(floor)) for floor in fresh.plan.floor_names
     )
     learnt = _of_these(kept.learnt, rows, stays) if kept.learnt else None
-    if learnt and not (has_same_outline and learnt.nodes.known.all()):
+    if learnt and not (has_same_outline and learnt.knots.known.all()):
         learnt = _of_the_sensors_alone(learnt, fresh)
     # A sensor that was found to have moved stays there, unless the plan now has it somewhere else.
     for sensor in np.flatnonzero(learnt.moved_from.known).tolist() if learnt else ():
@@ -121,8 +121,9 @@ def _of_these(learnt: Learnt, rows: Ints, stays: Bools) -> Learnt:
     moved_from = learnt.moved_from[rows]
     return replace(
         learnt,
-        heard=Sums(*(array[rows] for array in learnt.heard.arrays)) * stays[:, None],
-        links=Sums(*(array[np.ix_(rows, rows)] for array in learnt.links.arrays)) * np.outer(stays, stays),
+        heard=SufficientStatistics(*(array[rows] for array in learnt.heard.arrays)) * stays[:, None],
+        links=SufficientStatistics(*(array[np.ix_(rows, rows)] for array in learnt.links.arrays))
+        * np.outer(stays, stays),
         drift_db=learnt.drift_db[rows] * stays,
         noise_mw=learnt.noise_mw[rows] * stays,
         moved_from=Places(np.where(stays[:, None], moved_from.xy_m, np.nan), moved_from.floor),
@@ -134,5 +135,5 @@ def _of_the_sensors_alone(learnt: Learnt, fresh: Trained) -> Learnt | None:
     is_moved = learnt.moved_from.known
     if not (learnt.drift_db.any() or is_moved.any()):
         return None
-    nothing = Learnt.nothing(len(learnt.drift_db), nodes_for(fresh))
+    nothing = Learnt.nothing(len(learnt.drift_db), knots_for(fresh))
     return replace(nothing, drift_db=learnt.drift_db, moved_from=learnt.moved_from)

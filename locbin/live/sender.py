@@ -17,10 +17,10 @@ from locbin.formats.wire.topics import Topics
 from locbin.live.broker import (
     FIRST_ANSWER_S,
     KEEPALIVE_S,
-    PASSWORD,
-    USERNAME,
     Account,
     client_for,
+    why_refused,
+    why_silent,
     why_unreached,
 )
 
@@ -55,9 +55,9 @@ def sending(
         try:
             answer = answers.get(timeout=FIRST_ANSWER_S)
         except Empty:
-            raise LocbinError(f"{name} does not answer. If it wants TLS, use mqtts://.") from None
+            raise LocbinError(why_silent(name)) from None
         if answer.is_failure:
-            raise LocbinError(f"{name} refused the connection: {answer}. Check {USERNAME} and {PASSWORD}.")
+            raise LocbinError(why_refused(name, answer))
         client.on_connect = tell
         client.on_disconnect = lambda *_: log.warning("Lost %s. Trying again.", name)
         log.info("Sending the levels of %s to %s. Ctrl-C stops.", sensor, name)

@@ -1,4 +1,8 @@
-"""The columns of the dictionary A."""
+"""The columns of the dictionary A.
+
+Surveyed ones are for a target on a surveyed spot, and have small spreads: they are sharp. Interpolated ones
+are for a target anywhere, and are broad.
+"""
 
 from dataclasses import dataclass, replace
 

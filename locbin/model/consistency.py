@@ -29,8 +29,8 @@ def check_consistent(trained: Trained) -> None:
     _array(survey.time_s, (len(survey),), "f", "survey times")
     is_heard = np.isfinite(survey.level_dbm).any(axis=0).all()
     _require(survey.sensors == trained.sensors.names and (is_heard or trained.path_loss), "survey")
-    _amounts(trained.hearing.noise_mw, (m,), "noise floors")
-    _array(trained.hearing.limit_dbm, (m,), "f", "detection limits")
+    _amounts(trained.limits.noise_mw, (m,), "noise floors")
+    _array(trained.limits.limit_dbm, (m,), "f", "detection limits")
     _require(trained.settings.levels in ("dbm", "negated", "db"), "settings")
     _require(trained.redundancy >= 1, "sensors' weights")
     kinds = [columns.kind for columns in trained.columns]
@@ -67,12 +67,12 @@ def check_consistent(trained: Trained) -> None:
         _array(law.applies, trained.columns[-1].power_mw.shape, "b", "path loss")
         _array(law.offset_db, (m,), "f", "path loss")
     if learnt := trained.learnt:
-        _places(learnt.nodes, len(learnt.nodes), "learnt places")
+        _places(learnt.knots, len(learnt.knots), "learnt places")
         _places(learnt.moved_from, m, "moved sensors")
         _amounts(learnt.noise_mw, (m,), "noise floors")
         _array(learnt.drift_db, (m,), "f", "drifts")
-        _require(set(learnt.nodes.floors) <= set(cells.places.floors), "learnt places")
-        for sums, n in ((learnt.heard, len(learnt.nodes)), (learnt.links, m)):
+        _require(set(learnt.knots.floors) <= set(cells.places.floors), "learnt places")
+        for sums, n in ((learnt.heard, len(learnt.knots)), (learnt.links, m)):
             for array in (sums.weight, np.abs(sums.total_db), sums.squares_db2):
                 _amounts(array, (m, n), "learnt sums")
 

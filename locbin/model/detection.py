@@ -25,7 +25,7 @@ def detection(trained: Trained, columns: Columns) -> tuple[Floats, Floats]:
     A column's own level counts silence as a level under the limit, so where a sensor seldom hears, the levels
     that it did hear nearby take its place. The chance is NaN where the survey says nothing.
     """
-    level_dbm = to_dbm(columns.power_mw + trained.hearing.noise_mw[:, None]).astype(np.float32)
+    level_dbm = to_dbm(columns.power_mw + trained.limits.noise_mw[:, None]).astype(np.float32)
     if not len(trained.survey):
         return np.full_like(level_dbm, np.nan), level_dbm
     points = trained.points

@@ -26,7 +26,7 @@ class PathLoss:
 
 
 @dataclass(frozen=True)
-class Sums:
+class SufficientStatistics:
     """Per sensor and place (m×n): the weight of the levels heard, their weighted sum, and that of squares."""
 
     weight: Floats
@@ -34,14 +34,14 @@ class Sums:
     squares_db2: Floats
 
     @staticmethod
-    def none(m: int, n: int) -> "Sums":
-        return Sums(*np.zeros((3, m, n)))
+    def none(m: int, n: int) -> "SufficientStatistics":
+        return SufficientStatistics(*np.zeros((3, m, n)))
 
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(*(a + b for a, b in zip(self.arrays, other.arrays, strict=True)))
+    def __add__(self, other: "SufficientStatistics") -> "SufficientStatistics":
+        return SufficientStatistics(*(a + b for a, b in zip(self.arrays, other.arrays, strict=True)))
 
-    def __mul__(self, factor: Floats | Bools | float) -> "Sums":
-        return Sums(*(array * factor for array in self.arrays))
+    def __mul__(self, factor: Floats | Bools | float) -> "SufficientStatistics":
+        return SufficientStatistics(*(array * factor for array in self.arrays))
 
     @property
     def arrays(self) -> tuple[Floats, Floats, Floats]:
@@ -51,28 +51,28 @@ class Sums:
     def mean_dbm(self) -> Floats:
         return np.asarray(self.total_db / np.maximum(self.weight, 1e-12))
 
-    def at_most(self, weight: float) -> "Sums":
+    def at_most(self, weight: float) -> "SufficientStatistics":
         return self * (weight / np.maximum(self.weight, weight))
 
-    def padded(self, m: int, n: int) -> "Sums":
+    def padded(self, m: int, n: int) -> "SufficientStatistics":
         more = ((0, m - self.weight.shape[0]), (0, n - self.weight.shape[1]))
-        return Sums(*(np.pad(array, more) for array in self.arrays))
+        return SufficientStatistics(*(np.pad(array, more) for array in self.arrays))
 
 
 @dataclass(frozen=True)
 class Learnt:
     """It holds sums by place, and nothing of who was where, or when.
 
-    `heard` is over the `nodes` of a coarse grid, with each device's gain taken off; `links` is over the
+    `heard` is over `knots`, the points of a coarse grid, less each device's gain; `links` is over the
     sending sensors. `drift_db` is how much higher than in the survey each sensor now reads. `moved_from` is
     where a sensor hung before it was moved, or NaN. `weakest_dbm` is the weakest level that any reported, and
     `noise_mw` holds the noise floors that were seen, or 0. `unseen_scatter_db` is how far from the law
     the levels lay of stays that it had not been fitted to.
     """
 
-    nodes: Places
-    heard: Sums
-    links: Sums
+    knots: Places
+    heard: SufficientStatistics
+    links: SufficientStatistics
     drift_db: Floats
     moved_from: Places
     noise_mw: Floats
@@ -83,20 +83,27 @@ class Learnt:
     unseen_scatter_db: float = 0.0
 
     @staticmethod
-    def nothing(m: int, nodes: Places) -> "Learnt":
+    def nothing(m: int, knots: Places) -> "Learnt":
         nowhere = Places.on("", np.full((m, 2), np.nan))
-        return Learnt(nodes, Sums.none(m, len(nodes)), Sums.none(m, m), np.zeros(m), nowhere, np.zeros(m))
+        return Learnt(
+            knots,
+            SufficientStatistics.none(m, len(knots)),
+            SufficientStatistics.none(m, m),
+            np.zeros(m),
+            nowhere,
+            np.zeros(m),
+        )
 
     def columns_among(self, places: Places) -> Ints:
-        """For each node, the nearest of these columns. Nodes that have no positions are the columns."""
-        return places.nearest_to(self.nodes) if self.nodes.known.all() else np.arange(len(places))
+        """For each knot, the nearest of these columns. Knots that have no positions are the columns."""
+        return places.nearest_to(self.knots) if self.knots.known.all() else np.arange(len(places))
 
     def with_sensors(self, m: int) -> "Learnt":
         """With room for new sensors after the old."""
-        new = Learnt.nothing(m - len(self.drift_db), self.nodes)
+        new = Learnt.nothing(m - len(self.drift_db), self.knots)
         return replace(
             self,
-            heard=self.heard.padded(m, len(self.nodes)),
+            heard=self.heard.padded(m, len(self.knots)),
             links=self.links.padded(m, m),
             drift_db=np.append(self.drift_db, new.drift_db),
             moved_from=Places.joined([self.moved_from, new.moved_from]),

@@ -33,11 +33,11 @@ def visits_by_cell(trained: Trained) -> Floats:
         return np.zeros(len(cells))
     weight = learnt.heard.weight.max(axis=0)
     enough = np.minimum(weight * len(weight) / max(weight.sum(), ENOUGH_PLACES), 1)
-    if not learnt.nodes.known.all():
+    if not learnt.knots.known.all():
         return np.asarray(np.bincount(trained.columns[0].cell, enough, len(cells)).clip(max=1), float)
-    own = cells.holding(learnt.nodes)
+    own = cells.holding(learnt.knots)
     members = np.bincount(own, minlength=len(cells))
-    nearest = learnt.nodes.nearest_to(cells.places)
+    nearest = learnt.knots.nearest_to(cells.places)
     return np.where(members, np.bincount(own, enough, len(cells)) / np.maximum(members, 1), enough[nearest])
 
 

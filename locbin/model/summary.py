@@ -5,7 +5,7 @@ import numpy as np
 from locbin._common.arrays import Floats, Ints, to_dbm
 from locbin._common.errors import counted, some_of
 from locbin.model.columns import INTERPOLATED, Columns
-from locbin.model.expectation import blind_spot, expectation
+from locbin.model.expect_line import blind_spot, expectation
 from locbin.model.progress import progress_of
 from locbin.model.tolerance import far_m
 from locbin.model.trained import Trained
@@ -16,7 +16,7 @@ def summary(trained: Trained) -> list[tuple[str, str]]:
     sensors = trained.sensors
     cells = trained.cells
     plan = trained.plan
-    noise_mw = trained.hearing.noise_mw
+    noise_mw = trained.limits.noise_mw
     floors = f" on {len(cells.places.floors)} floors" if len(cells.places.floors) > 1 else ""
     rooms = f" in {counted(len(plan.rooms), 'room')}" if plan.rooms else ""
     samples = windows_per_cell(trained)

@@ -26,14 +26,17 @@ def area_m2(trained: Trained) -> float:
     return float(shapely.area(trained.cells.shapes).sum())
 
 
+def floor_width_m(trained: Trained) -> float:
+    return sqrt(area_m2(trained) / len(trained.cells.places.floors))
+
+
 def sensor_spacing_m(trained: Trained) -> float:
     return sqrt(area_m2(trained) / max(len(trained.sensors), FEWEST_SENSORS))
 
 
 def far_m(trained: Trained) -> float:
     usual_m = (trained.validation and trained.validation.median_error_m) or 0.0
-    width_m = sqrt(area_m2(trained) / len(trained.cells.places.floors))
-    by_errors_m = min(USUAL_ERRORS_FAR * usual_m, width_m / 2)
+    by_errors_m = min(USUAL_ERRORS_FAR * usual_m, floor_width_m(trained) / 2)
     return max(SHARE_OF_SPACING * sensor_spacing_m(trained), LEAST_FAR_M, by_errors_m)
 
 

@@ -34,7 +34,7 @@ class Trained:
     plan: Plan
     cells: Cells
     survey: Survey
-    hearing: SensorLimits
+    limits: SensorLimits
     columns: tuple[Columns, ...]
     settings: Settings
     notes: tuple[str, ...] = ()

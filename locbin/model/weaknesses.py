@@ -28,7 +28,7 @@ def cell_levels_dbm(trained: Trained) -> Floats:
     """What each sensor reads from each cell (m×cells), noise included; NaN for a cell with no column."""
     columns = trained.columns[0]
     total = np.zeros((len(trained.cells), len(trained.sensors)))
-    np.add.at(total, columns.cell, to_dbm(columns.power_mw + trained.hearing.noise_mw[:, None]).T)
+    np.add.at(total, columns.cell, to_dbm(columns.power_mw + trained.limits.noise_mw[:, None]).T)
     members = np.bincount(columns.cell, minlength=len(trained.cells))
     return np.asarray(total.T / np.where(members > 0, members, np.nan))
 
@@ -40,7 +40,7 @@ def look_alikes(trained: Trained) -> LookAlikes:
     cell: Ints = np.flatnonzero(np.isfinite(level_dbm[0]))
     if columns.kind == SURVEYED:  # A cell's points may differ more from each other than from its neighbour's.
         cell = columns.cell
-        level_dbm = to_dbm(columns.power_mw + trained.hearing.noise_mw[:, None])
+        level_dbm = to_dbm(columns.power_mw + trained.limits.noise_mw[:, None])
     else:
         level_dbm = level_dbm[:, cell]
     spots = (level_dbm / np.hypot(columns.calibration.spread_db, columns.calibration.unseen_db)[:, None]).T

@@ -1,4 +1,4 @@
-"""y ≈ Ax over a finite alphabet. Knows nothing of radios or files. Private."""
+"""y ≈ Ax over a finite alphabet, whose values are its letters. Knows nothing of radios. Private."""
 
 from locbin.recovery.methods import Recovery, recover
 

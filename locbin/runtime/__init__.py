@@ -1,1 +1,1 @@
-"""From a reading to its tube, and from the tube to targets. Private."""
+"""From readings to targets: their likelihood, the search of the tube, and tracking. Private."""

@@ -81,7 +81,7 @@ class DeviceGains:
         trained = locator.trained
         parts = PRIORS[trained.knows_its_level]
         self._prior = np.sum([share * _bell(GAINS_DB, spread_db) for share, spread_db in parts], axis=0)
-        self._clear_dbm = to_dbm(2 * trained.hearing.noise_mw)
+        self._clear_dbm = to_dbm(2 * trained.limits.noise_mw)
         before_dbm = self._level_dbm
         self._level_dbm = float(to_dbm(trained.columns[-1].power_mw).mean())
         shift_db = before_dbm - self._level_dbm

@@ -59,7 +59,7 @@ class Locator:
         self._has_spots_to_search = trained.is_sharp or not _alike_in_kind(trained)
         self._layouts: dict[float, ColumnLayout] = {}
         self._lay_out(options.gain_db)
-        self._has_floor = bool(trained.hearing.noise_mw.any())
+        self._has_floor = bool(trained.limits.noise_mw.any())
         room = max(len(columns) for columns in trained.columns) * options.per_cell
         if (options.targets or 0) > room:
             raise LocbinError(f"{option('targets')} is {options.targets}, and the model has room for {room}.")
@@ -141,13 +141,13 @@ class Locator:
         """A gain does not reach the noise floor."""
         if not (gain_db and self._has_floor):
             return level_dbm + gain_db if gain_db else level_dbm
-        noise_mw = self.trained.hearing.noise_mw
+        noise_mw = self.trained.limits.noise_mw
         return to_dbm(np.maximum(to_mw(level_dbm) - noise_mw, 0) * to_mw(gain_db) + noise_mw)
 
     def pool(
         self, scorer: Scorer, level_dbm: Floats, gain_db: float = 0.0, gain_spread_db: float = 0.0
     ) -> Pool:
-        tube = Tube.around(level_dbm, scorer.eta_db, self.trained.hearing.noise_mw)
+        tube = Tube.around(level_dbm, scorer.eta_db, self.trained.limits.noise_mw)
         return Pool(
             Likelihood(scorer, level_dbm, self.listening, gain_db, gain_spread_db),
             tube,
@@ -192,7 +192,7 @@ class Locator:
 
     def _fitted(self, frame: Frame, answer: Answer, level_dbm: Floats, targets: tuple[Target, ...]) -> Fix:
         scorer = answer.scorer
-        expected_dbm = to_dbm(scorer.power_mw(answer.members) + scorer.hearing.noise_mw)
+        expected_dbm = to_dbm(scorer.power_mw(answer.members) + scorer.limits.noise_mw)
         off_db = np.abs(np.maximum(level_dbm, scorer.floor_dbm) - expected_dbm)
         return Fix(
             frame,
@@ -282,7 +282,7 @@ class Locator:
         if self.options.gain:
             scorer, member = self._at_its_own_gain(int(member[0]), frame)
         elif at is not None and not self.options.follows:
-            tube = Tube.around(self.levels_dbm(frame), scorer.eta_db, self.trained.hearing.noise_mw)
+            tube = Tube.around(self.levels_dbm(frame), scorer.eta_db, self.trained.limits.noise_mw)
             member = posterior.best_in_tube(logs, tube, scorer)
         return Answer(scorer, member, belief, at, log_sum(logs) - np.log(len(logs)), evidence)
 

@@ -120,14 +120,14 @@ class Pipeline:
 
     def _step(self, heard: Frame, ahead: Located | None) -> "Step":
         """A fix that was made `ahead` stands if neither the frame nor the sensors have changed since."""
-        is_new_scene = self.sensors.hear(heard)
+        is_keyframe = self.sensors.hear(heard)
         device = self.devices.hear(heard)
         locator = self._monitor.locator
         frame = (
             self.reception.of(heard, device, locator.listening, self.sensors.working) if heard.tag else heard
         )
         if self._sum_gains.applies_to(frame, locator):
-            fix = self._of_sum(frame, locator, ahead if frame is heard else None, is_new_scene)
+            fix = self._of_sum(frame, locator, ahead if frame is heard else None, is_keyframe)
         else:
             if device.track:
                 frame = replace(frame, bias_db=device.track.errors.bias_db)
@@ -135,11 +135,11 @@ class Pipeline:
         fix.faults = tuple(self.sensors.faults.values())
         if fix.surprise is not None and fix.surprise.any():
             self.sensors.weigh_silence(fix.surprise * np.isnan(frame.level_dbm))
-        if is_new_scene:
+        if is_keyframe:
             self._monitor.observe(fix)
         return self._tracker.advance(fix, locator.under(fix.frame.prior), device) if self._tracker else fix
 
-    def _of_sum(self, frame: Frame, locator: Locator, ahead: Located | None, is_new_scene: bool) -> Fix:
+    def _of_sum(self, frame: Frame, locator: Locator, ahead: Located | None, is_keyframe: bool) -> Fix:
         gains = self._sum_gains
         frame = replace(frame, prior=gains.prior)
         last = self._last_sum
@@ -147,7 +147,7 @@ class Pipeline:
             return gains.doubted(replace(last[0], frame=frame))
         is_ahead = ahead and ahead[1] is locator and ahead[0].frame.prior == frame.prior
         fix = ahead[0] if ahead and is_ahead else locator.locate(frame)
-        if is_new_scene:
+        if is_keyframe:
             gains.observe(fix, locator)
         if gains.prior != frame.prior:
             fix = locator.locate(replace(frame, prior=gains.prior))

@@ -1,7 +1,7 @@
 """The prior on the gains of anonymous transmitters, learnt from their sums (a hierarchical model).
 
 Each transmitter's gain is N(μ, σ²), and their number is Poisson with mean c. Two weak ones look much like one
-strong one, so the belief is over μ, σ and c together, on a grid. Each new scene y multiplies it by
+strong one, so the belief is over μ, σ and c together, on a grid. Each keyframe y multiplies it by
 
     Σₖ P(k | c) ∫ P(y | g, k) N(g; μ, σ² / k) dg
 
@@ -35,12 +35,12 @@ USUAL_COUNTS = np.array([0.3, 1.0, 2.0, 3.5, 6.0, 12.0])
 # The chance beforehand that transmitters are like the survey's. Others' mean is Cauchy, with this scale.
 AS_SURVEYED = 0.8
 OTHER_MAKE_DB = 5.0
-# The chance, per scene, that other transmitters have come; and that a scene fits none of this.
+# The chance, per keyframe, that other transmitters have come; and that a keyframe fits none of this.
 CHANGE = 1e-3
 # As many sensors as there are unknowns to fit must be this far above their noise floor.
 CLEAR_DB = 6.0
-# Older scenes fade, so that a small lasting error of the map never adds up to a gain.
-SCENES_KEPT = 50
+# Older keyframes fade, so that a small lasting error of the map never adds up to a gain.
+KEYFRAMES_KEPT = 50
 
 
 class SumGains:
@@ -55,7 +55,7 @@ class SumGains:
         self._at_first = _hyperprior(AS_SURVEYED * self._is_anchored)
         self._belief = self._at_first
         self._chance_of_count = _chance_of_count(self._counts)
-        self._scenes: deque[Floats] = deque(maxlen=SCENES_KEPT)
+        self._keyframes: deque[Floats] = deque(maxlen=KEYFRAMES_KEPT)
         self._agreement = 1.0
         self._is_settled = False
         self._level_dbm = _mean_level_dbm(locator)
@@ -76,7 +76,7 @@ class SumGains:
         return locator.options.gain or locator.count_in(frame) != 1
 
     def observe(self, fix: Fix, locator: Locator) -> None:
-        """Learn from the fix of a new scene."""
+        """Learn from the fix of a keyframe."""
         trained = locator.trained
         is_exact = trained.is_sharp and fix.kind == SURVEYED
         self._agreement = 1.0
@@ -90,7 +90,7 @@ class SumGains:
             self._estimate()
             return
         level_dbm = locator.levels_dbm(fix.frame)
-        if np.count_nonzero(level_dbm > trained.hearing.floor_dbm + CLEAR_DB) < FITTED:
+        if np.count_nonzero(level_dbm > trained.limits.floor_dbm + CLEAR_DB) < FITTED:
             return
         peaks = self._evidence.of(level_dbm, locator.listening)
         peaks = peaks._replace(gain_db=peaks.gain_db + locator.gain_db)
@@ -114,7 +114,7 @@ class SumGains:
         )
 
     def _by_count(self, peaks: Peaks) -> Floats:
-        """The scene's likelihood, up to a factor (σ × μ × k)."""
+        """The keyframe's likelihood, up to a factor (σ × μ × k)."""
         area = np.exp(peaks.log_area - peaks.log_area.max(initial=-np.inf))
         kept = area > CHANGE
         variance_db2 = peaks.variance_db2[kept] + SPREADS_DB[:, None] ** 2 / peaks.targets[kept]
@@ -122,10 +122,10 @@ class SumGains:
         return np.asarray(density @ (peaks.targets[kept, None] == self._counts))
 
     def _centre_on(self, peaks: Peaks) -> None:
-        """Receivers may have a scale of their own, far beyond the grid. The first scenes may be of noise."""
+        """Receivers may have a scale of their own, far beyond the grid. The first frames may be of noise."""
         fewest = np.where(peaks.targets == self._counts[0], peaks.log_area, -np.inf)
         gain_db = float(np.round(peaks.gain_db[fewest.argmax()]))
-        if not self._scenes or gain_db > self._start_db + MEANS_DB[-1] / 2:
+        if not self._keyframes or gain_db > self._start_db + MEANS_DB[-1] / 2:
             self._start_db = gain_db
             self._belief = self._at_first
 
@@ -147,17 +147,17 @@ class SumGains:
     def _novelty(self, level_dbm: Floats, locator: Locator) -> float:
         """Transmitters that stay, or come back, repeat their multipath and are no fresh evidence."""
         novelty = 1.0
-        if self._scenes:
-            squares = (np.array(self._scenes) - level_dbm) ** 2
+        if self._keyframes:
+            squares = (np.array(self._keyframes) - level_dbm) ** 2
             shared = np.isfinite(squares).sum(axis=1)
             apart_db2 = np.where(shared, np.nansum(squares, axis=1) / np.maximum(shared, 1), np.inf)
             spread_db = np.median(locator.scorer_between_points.columns.calibration.spread_db)
             novelty = min(apart_db2.min() / (2 * spread_db**2), 1.0)
-        self._scenes.append(level_dbm)
+        self._keyframes.append(level_dbm)
         return novelty
 
     def _weigh(self, likelihood: Floats, novelty: float) -> None:
-        faded = novelty / SCENES_KEPT
+        faded = novelty / KEYFRAMES_KEPT
         belief = self._belief ** (1 - faded) * self._at_first**faded
         belief = belief / belief.sum() + CHANGE * novelty * self._at_first
         belief = belief * (likelihood / (likelihood.max() + 1e-300) + CHANGE) ** novelty

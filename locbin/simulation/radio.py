@@ -1,4 +1,9 @@
-"""The simulated radio world. It has more in it than a trained model knows of, as a real one has."""
+"""The simulated radio world: multi-wall path loss, with log-normal shadowing and fading.
+
+    level = transmit power − path loss − walls − floors + shadowing + multipath + drift + fading
+
+Shadowing, multipath and drift are Gaussian random fields, fixed in time. Fading is new in each reading.
+"""
 
 from zlib import crc32
 

@@ -11,6 +11,11 @@ from locbin.site.plan import Plan
 PAIRS_AT_ONCE = 5_000
 
 
+def neighbour_graph(plan: Plan, places: Places) -> csr_array:
+    """Each spot of a grid is joined to those up to a knight's move away."""
+    return walking_graph(plan, places, 2.3 * places.spacing_m() + 0.5)
+
+
 def walking_graph(plan: Plan, places: Places, reach_m: float) -> csr_array:
     """Distances between places within reach of each other, on one floor, with no wall between."""
     pairs = KDTree(places.apart()).query_pairs(reach_m, output_type="ndarray")

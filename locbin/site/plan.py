@@ -130,11 +130,6 @@ class Plan:
         """Where a target can be."""
         return self.without_no_go(self.footprint(floor), floor)
 
-    def room_at(self, x_m: float, y_m: float, floor: str) -> str:
-        """The smallest room that holds the position, or ""."""
-        number = self.rooms_holding(Places.on(floor, [(x_m, y_m)]))[0]
-        return self.rooms[number].name if number >= 0 else ""
-
     def rooms_holding(self, places: Places) -> Ints:
         """For each place, the number of the smallest room that holds it, or -1.
 

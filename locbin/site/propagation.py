@@ -1,4 +1,4 @@
-"""How a signal weakens on its way from a target to a sensor."""
+"""The terms of the multi-wall model: loss by distance, plus that of each wall and floor in the way."""
 
 import numpy as np
 from scipy.spatial.distance import cdist

@@ -1,1 +1,1 @@
-"""From a survey to a dictionary and its tube. Private."""
+"""From a survey or a plan to a model, which is checked on held-out blocks. Private."""

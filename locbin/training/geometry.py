@@ -60,8 +60,8 @@ def from_geometry(
         sensors.names, np.empty((0, m), np.float32), Places.on("", []), np.array([], str), np.empty(0)
     )
     grid = blank_columns(areas, site_cells, m)
-    hearing = SensorLimits(np.zeros(m), np.full(m, np.nan))
-    trained = Trained(sensors, plan, site_cells, survey, hearing, (grid,), settings, tuple(notes))
+    limits = SensorLimits(np.zeros(m), np.full(m, np.nan))
+    trained = Trained(sensors, plan, site_cells, survey, limits, (grid,), settings, tuple(notes))
     return overlaid(trained, np.ones(grid.power_mw.shape, bool))
 
 

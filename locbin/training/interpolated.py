@@ -37,7 +37,7 @@ def interpolated_columns(
     survey: Survey,
     points: Points,
     level_dbm: Floats,
-    hearing: SensorLimits,
+    limits: SensorLimits,
     site: tuple[Plan, Sensors, Cells, dict[str, BaseGeometry]],
     unseen_db: float,
 ) -> Columns:
@@ -56,7 +56,7 @@ def interpolated_columns(
         if plan.footprint(floor).is_empty:
             area = _without_rim(area, points.places[here].spacing_m())
         grids.append(Places.on(floor, grid_within(area, step_m)))
-        fits.append(_fit_floor(plan, sensors, Places.on(floor, xy_m), levels, hearing.noise_mw, grids[-1]))
+        fits.append(_fit_floor(plan, sensors, Places.on(floor, xy_m), levels, limits.noise_mw, grids[-1]))
         left_out_dbm[:, here] = fits[-1].left_out_db[:, merged_into]
     grid = Places.joined(grids)
     variance = np.hstack([fit.variance_db2 for fit in fits]) + usual_variance_db2(points) + unseen_db**2

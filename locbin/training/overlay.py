@@ -11,7 +11,7 @@ from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
 from locbin.model.learnt import Learnt, PathLoss
 from locbin.model.sensor_limits import SensorLimits
 from locbin.model.survey import summarise
-from locbin.model.tolerance import area_m2
+from locbin.model.tolerance import floor_width_m
 from locbin.model.trained import Trained
 from locbin.training.interpolated import USUAL_SCATTER_DB, thinned
 from locbin.training.path_loss import Building, PathLossPosterior, Paths, Samples
@@ -34,9 +34,8 @@ class Overlay:
     def __init__(self, trained: Trained, learnt: Learnt) -> None:
         self._trained = trained
         sensors = trained.sensors
-        width_m = sqrt(area_m2(trained) / len(trained.cells.places.floors))
-        self.building = Building(trained.plan, sensors, max(width_m, 1.0))
-        self.nodes = self.building.paths(learnt.nodes)
+        self.building = Building(trained.plan, sensors, max(floor_width_m(trained), 1.0))
+        self.knots = self.building.paths(learnt.knots)
         self._senders = self.building.paths(sensors.places, True)
         self._survey = self._survey_samples(learnt.moved_from.known)
 
@@ -47,7 +46,7 @@ class Overlay:
         drifted = [
             replace(part, level_dbm=part.level_dbm + learnt.drift_db[:, None]) for part in self._survey
         ]
-        parts = [*drifted, Samples(self.nodes, heard.mean_dbm, error_db2)]
+        parts = [*drifted, Samples(self.knots, heard.mean_dbm, error_db2)]
         is_link = (learnt.links.weight > 0) & self._senders.places.known
         if is_link.any():
             link_db2 = np.where(is_link, LINK_ERROR_DB**2, np.inf)
@@ -55,7 +54,7 @@ class Overlay:
         return PathLossPosterior(self.building, Samples.joined(parts))
 
     def scatter_db(self, learnt: Learnt, mean_dbm: Floats) -> float:
-        """About these means at the nodes."""
+        """About these means at the knots."""
         weight, total_db, squares_db2 = learnt.heard.arrays
         misfit_db2 = (squares_db2 - 2 * mean_dbm * total_db + weight * mean_dbm**2).sum()
         variance_db2 = (misfit_db2 + SCATTER_LEVELS * USUAL_SCATTER_DB**2) / (weight.sum() + SCATTER_LEVELS)
@@ -63,7 +62,7 @@ class Overlay:
 
     def _survey_samples(self, is_moved: Bools) -> list[Samples]:
         survey = self._trained.survey
-        noise_mw = self._trained.hearing.noise_mw[:, None]
+        noise_mw = self._trained.limits.noise_mw[:, None]
         survey = survey[survey.places.known]
         parts = []
         for floor in survey.places.floors:
@@ -96,7 +95,7 @@ def overlaid(trained: Trained, applies: Bools, learnt: Learnt | None = None) -> 
     overlay = Overlay(trained, known)
     scatter_db = USUAL_SCATTER_DB
     for _ in range(3 if known.heard.weight.any() else 0):
-        scatter_db = overlay.scatter_db(known, overlay.fit(known, scatter_db).predict(overlay.nodes)[0])
+        scatter_db = overlay.scatter_db(known, overlay.fit(known, scatter_db).predict(overlay.knots)[0])
     fit = overlay.fit(known, scatter_db)
     columns = [
         _with_law(
@@ -111,7 +110,7 @@ def overlaid(trained: Trained, applies: Bools, learnt: Learnt | None = None) -> 
     level_dbm, exponent, wall_share, floor_db, _ = fit.terms.tolist()
     law = PathLoss(level_dbm, exponent, wall_share, floor_db, fit.offset_db, scatter_db, applies)
     return replace(
-        trained, columns=tuple(columns), hearing=_hearing(trained, columns[-1], applies), path_loss=law
+        trained, columns=tuple(columns), limits=_limits(trained, columns[-1], applies), path_loss=law
     )
 
 
@@ -143,15 +142,15 @@ def _with_law(
     )
 
 
-def _hearing(trained: Trained, grid: Columns, applies: Bools) -> SensorLimits:
+def _limits(trained: Trained, grid: Columns, applies: Bools) -> SensorLimits:
     """A sensor that no survey covers is out of range wherever the law puts it near the weakest level seen."""
     learnt = trained.learnt
     limit_dbm = trained.limit_dbm
     is_limited = to_dbm(grid.power_mw.min(axis=1)) < limit_dbm + WELL_ABOVE_DB
     by_law = np.where(is_limited, limit_dbm, np.nan)
-    limits_dbm = np.where(applies.all(axis=1), by_law, trained.hearing.limit_dbm)
+    limits_dbm = np.where(applies.all(axis=1), by_law, trained.limits.limit_dbm)
     limits_dbm = np.where(applies.any(axis=1), np.fmin(limits_dbm, by_law), limits_dbm)
-    noise_mw = trained.hearing.noise_mw
+    noise_mw = trained.limits.noise_mw
     if learnt:  # A survey that missed a floor has it in its columns.
         noise_mw = np.where((learnt.noise_mw > 0) & applies.all(axis=1), learnt.noise_mw, noise_mw)
     return SensorLimits(noise_mw, np.where(noise_mw > 0, np.nan, limits_dbm))

@@ -20,7 +20,7 @@ WELL_IN_RANGE_DB = 15.0
 NEARBY_POINTS = 4
 
 
-def find_hearing(points: Points) -> tuple[SensorLimits, Floats]:
+def find_limits(points: Points) -> tuple[SensorLimits, Floats]:
     """Each sensor's floor and limit, and the points' mean levels with every gap filled."""
     mean = points.mean_dbm
     limit_dbm = float(np.nanquantile(mean, 0.01))

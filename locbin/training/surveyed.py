@@ -20,7 +20,7 @@ def usual_variance_db2(points: Points) -> float:
 
 
 def surveyed_columns(
-    survey: Survey, points: Points, level_dbm: Floats, hearing: SensorLimits, cell: Ints, unseen_db: float
+    survey: Survey, points: Points, level_dbm: Floats, limits: SensorLimits, cell: Ints, unseen_db: float
 ) -> Columns:
     """Each point's mean level, with its variance pulled halfway to the site's median."""
     usual = max(usual_variance_db2(points), LEAST_SPREAD_DB**2)
@@ -29,7 +29,7 @@ def surveyed_columns(
     variance = variance * (1 + 1 / np.maximum(points.heard, 1)) + unseen_db**2
     variance[points.heard == 0] = BELOW_LIMIT_DB**2
     total_mw = to_mw(level_dbm)
-    noise_mw = hearing.noise_mw[:, None]
+    noise_mw = limits.noise_mw[:, None]
     power_mw = np.maximum(total_mw - noise_mw, FAINTEST_SHARE * noise_mw)
     residual_db = later_block_residuals_db(survey)
     spread_db = np.sqrt(variance) * total_mw / power_mw

@@ -14,7 +14,7 @@ from locbin._common.options import option
 from locbin._common.threads import one_thread
 from locbin.model.calibration import SPREADS_IN_ETA
 from locbin.model.columns import INTERPOLATED, Columns
-from locbin.model.expectation import blind_spot
+from locbin.model.expect_line import blind_spot
 from locbin.model.settings import Settings
 from locbin.model.survey import Points, Survey, summarise
 from locbin.model.trained import Trained
@@ -27,7 +27,7 @@ from locbin.training.geometry import around_sensors, blank_columns
 from locbin.training.interpolated import around_points, interpolated_columns
 from locbin.training.overlay import overlaid
 from locbin.training.self_check import checked
-from locbin.training.sensor_limits import find_hearing
+from locbin.training.sensor_limits import find_limits
 from locbin.training.surveyed import surveyed_columns
 
 # One row per cell shows nothing of how a level varies in time or between transmitters.
@@ -101,7 +101,7 @@ def _built(
         by_law = {floor: _area_by_law(floor, plan, sensors, areas, alone) for floor in plan.floor_names}
         areas = {floor: area for floor, area in by_law.items() if not area.is_empty}
     cells, cell_of_point = layout.cut_into_cells(plan, points, areas)
-    hearing, level_dbm = find_hearing(points)
+    limits, level_dbm = find_limits(points)
 
     repeated = (points.windows > 1).mean() >= 0.5
     interpolate = has_law or points.places.known.sum() >= FEWEST_POINTS_TO_INTERPOLATE
@@ -110,15 +110,15 @@ def _built(
         unseen_db = settings.eta_db / SPREADS_IN_ETA
     columns = []
     if repeated or settings.imported or not interpolate or not points.places.known.all():
-        columns.append(surveyed_columns(survey, points, level_dbm, hearing, cell_of_point, unseen_db))
+        columns.append(surveyed_columns(survey, points, level_dbm, limits, cell_of_point, unseen_db))
     if interpolate and alone:
         site = (plan, sensors, cells, alone)
-        columns.append(interpolated_columns(survey, points, level_dbm, hearing, site, unseen_db))
+        columns.append(interpolated_columns(survey, points, level_dbm, limits, site, unseen_db))
     elif not (interpolate or settings.imported) and repeated and np.isfinite(survey.level_dbm).mean() >= 0.5:
         columns.append(around_points(columns[0]))
     if not settings.imported:
         found += _thin_survey_notes(points, [cells.names[cell] for cell in cell_of_point], unseen_db)
-    trained = Trained(sensors, plan, cells, survey, hearing, tuple(columns), settings, (*notes, *found))
+    trained = Trained(sensors, plan, cells, survey, limits, tuple(columns), settings, (*notes, *found))
     if columns:
         trained = replace(trained, redundancy=redundancy_of(points, columns[-1].calibration))
     if not (has_law or (interpolate and np.isnan(survey.level_dbm).all(axis=0).any())):

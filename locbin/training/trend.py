@@ -1,4 +1,9 @@
-"""Each sensor's log-distance trend, fitted with its noise floor inside the model."""
+"""Each sensor's log-distance trend, fitted with its noise floor inside the model.
+
+    signal = a − b · 10 log₁₀ distance − c · wall loss        level = 10 log₁₀(10^(signal / 10) + noise)
+
+It is ridge regression towards the site's mean coefficients, by Gauss-Newton.
+"""
 
 from dataclasses import dataclass
 
@@ -21,7 +26,7 @@ LARGEST_STEP_DB = 5.0
 
 @dataclass(frozen=True)
 class Trend:
-    """Signal level = a − b · 10 log₁₀ distance − c · wall loss. Without a position it is flat."""
+    """`coefficients` has a, b and c for each sensor. Without a position, a sensor's trend is flat."""
 
     plan: Plan
     sensors: Sensors

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from locbin._common.arrays import Bools, to_dbm
 from locbin._common.errors import LocbinError, counted, some_of
-from locbin.model.learnt import Learnt, Sums
+from locbin.model.learnt import Learnt, SufficientStatistics
 from locbin.model.survey import Survey, summarise
 from locbin.model.trained import Trained
 from locbin.site.places import Places
@@ -36,7 +36,7 @@ def updated(trained: Trained, new: Survey, notes: tuple[str, ...]) -> Trained:
     if strangers := [name for name in names if name not in old.sensors]:
         notes += (f"ignored, since new sensors are added by `locbin learn --sensors`: {some_of(strangers)}",)
     new = replace(new, sensors=names).with_sensors(old.sensors)
-    unheard = np.isnan(new.level_dbm).all(axis=0) & np.isnan(trained.hearing.limit_dbm)
+    unheard = np.isnan(new.level_dbm).all(axis=0) & np.isnan(trained.limits.limit_dbm)
     if missing := [name for name in np.array(old.sensors)[unheard].tolist() if name not in names]:
         raise LocbinError(
             f"it has no levels from {some_of(missing)}, which the whole site is in range of. "
@@ -65,7 +65,7 @@ def with_survey(trained: Trained, survey: Survey) -> Trained:
         notes = tuple(note for note in trained.notes if not note.startswith("none: "))
         rebuilt = fit(survey, sensors, plan, trained.settings, notes, keep_sensors=True)
         rebuilt = replace(rebuilt, notes=tuple(dict.fromkeys(rebuilt.notes)))
-    if learnt is None or not learnt.nodes.known.all():
+    if learnt is None or not learnt.knots.known.all():
         return rebuilt
     if len(survey) and not len(trained.survey):
         learnt = _at_the_surveys_level(trained, learnt, survey)
@@ -81,7 +81,7 @@ def _at_the_surveys_level(trained: Trained, learnt: Learnt, survey: Survey) -> L
     nearest = grid.places.nearest_to(rows.places)
     gain_db = float(np.nanmean(rows.level_dbm - to_dbm(grid.power_mw.T[nearest])))
     weight, total_db, squares_db2 = learnt.heard.arrays
-    heard = Sums(
+    heard = SufficientStatistics(
         weight, total_db + gain_db * weight, squares_db2 + gain_db * (2 * total_db + gain_db * weight)
     )
     return replace(learnt, heard=heard)

@@ -9,7 +9,7 @@ import pytest
 import locbin
 from locbin.learning import fitting
 from locbin.learning.e_step import DeviceStays
-from locbin.learning.fitting import Fitter, nodes_for
+from locbin.learning.fitting import Fitter, knots_for
 from locbin.learning.learner import Learner
 from locbin.learning.stays import Stays
 from locbin.model.learnt import Learnt
@@ -218,16 +218,16 @@ def placed_walk(model, step_s, shadowing_db):
     stays = Stays()
     for number, levels in enumerate(level_dbm):
         stays.add(Frame("", levels, number * step_s, "keys"))
-    nothing = Learnt.nothing(len(NAMES), nodes_for(model._trained))
+    nothing = Learnt.nothing(len(NAMES), knots_for(model._trained))
     fitter = Fitter(model._trained, nothing)
     device = DeviceStays(stays, np.ones((len(stays), len(NAMES)), bool), np.zeros(len(NAMES)))
     radio_map = fitter.radio_map(nothing)
     device.limit_dbm = -110.0
     device.guess_gain(radio_map)
     device.place(radio_map, fitter.walks)
-    mean_m = device.posterior @ nothing.nodes.xy_m
+    mean_m = device.posterior @ nothing.knots.xy_m
     true_m = xy_m[[round(stay.start_s / step_s) for stay in stays]]
-    claimed_m2 = device.posterior @ (nothing.nodes.xy_m**2).sum(axis=1) - (mean_m**2).sum(axis=1)
+    claimed_m2 = device.posterior @ (nothing.knots.xy_m**2).sum(axis=1) - (mean_m**2).sum(axis=1)
     return np.sqrt(((mean_m - true_m) ** 2).sum(axis=1).mean()), np.sqrt(claimed_m2.mean())
 
 

@@ -50,6 +50,18 @@ def test_every_command_shown_has_only_flags_that_exist(page):
     assert not [*unknown_words("\n".join([*inline, *shown]))]
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@each_page
+def test_every_link_within_the_project_leads_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists() and (not anchor or anchor in anchors_of(target)), (file, anchor)
+
+
 @each_page
 @pytest.mark.external
 def test_a_pages_code_runs_from_top_to_bottom(page, cli, monkeypatch):

@@ -77,7 +77,7 @@ def test_a_stored_model_that_has_learnt_opens_whole_and_locates(is_saved_again):
         assert model.dictionary(kind).to_numpy().mean() == pytest.approx(mean_dbm)
     assert model.cells()["samples"].tolist() == [6] * 32
     learnt = model._trained.learnt
-    assert (learnt.frames, learnt.places, learnt.devices, len(learnt.nodes)) == (300, 12, 1, 128)
+    assert (learnt.frames, learnt.places, learnt.devices, len(learnt.knots)) == (300, 12, 1, 128)
     assert [sums.sum() for sums in learnt.heard.arrays] == pytest.approx([71.913198, -4273.6702, 259254.53])
     assert [sums.sum() for sums in learnt.links.arrays] == pytest.approx([2, -124, 7888])
     assert learnt.weakest_dbm == pytest.approx(-77.6088)

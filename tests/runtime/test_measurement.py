@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import CASES, FIXTURES, SCENARIOS, needs_cases, scenario_with
+from conftest import CASES, FIXTURES, SCENARIOS, needs_cases, room_at, scenario_with
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -82,7 +82,7 @@ def test_a_few_stray_packets_in_the_survey_do_not_turn_silence_off(caplog):
     model = locbin.train(FIXTURES / "silence.survey.csv")
     readings = pd.read_csv(FIXTURES / "silence.csv")
     assert model.locate(readings)["cell"].tolist() == ["den"] * 60 and "Sensor" not in caplog.text
-    assert np.isfinite(model._trained.hearing.limit_dbm).tolist() == [False, True, False]
+    assert np.isfinite(model._trained.limits.limit_dbm).tolist() == [False, True, False]
     uncounted = model.locate(readings.drop(columns="target"))
     assert (uncounted["cell"] == "den").sum() == 60 and set(uncounted.query("status == 'ok'")["cell"]) <= {
         "den"
@@ -114,7 +114,7 @@ def test_the_probability_of_a_room_on_a_plan_is_calibrated(model):
     *_, readings, truth = map(pd.read_csv, locbin.simulate(scenario, "site"))
     found = model.locate(readings, targets=1)
     found["right"] = found["room"] == [
-        model._trained.plan.room_at(x, y, "") for x, y in truth[["x", "y"]].values
+        room_at(model._trained.plan, x, y) for x, y in truth[["x", "y"]].values
     ]
     doubtful = found.query("room_probability < 0.9")
     sure = found.query("room_probability >= 0.9")

@@ -17,7 +17,7 @@ def locator(model):
 
 
 def sum_dbm(scorer, members):
-    return 10 * np.log10(scorer.power_mw(np.array(members)) + scorer.hearing.noise_mw)
+    return 10 * np.log10(scorer.power_mw(np.array(members)) + scorer.limits.noise_mw)
 
 
 def pool_of(locator, kind, members, copies=1):

@@ -52,7 +52,7 @@ def test_one_wild_level_is_outvoted_and_not_covered_by_ghosts(model, levels_in):
 def test_a_sum_between_survey_points_is_expected_above_the_sum_of_its_medians(locator):
     scorer = locator.scorer_between_points
     pair = np.array([[100, 101]])
-    medians_dbm = 10 * np.log10(scorer.power_mw(pair[0]) + scorer.hearing.noise_mw)
+    medians_dbm = 10 * np.log10(scorer.power_mw(pair[0]) + scorer.limits.noise_mw)
     above, below = (Likelihood(scorer, medians_dbm + db, ALL).of(pair)[0] for db in (2, -2))
     assert above > below + 0.1
 
@@ -60,7 +60,7 @@ def test_a_sum_between_survey_points_is_expected_above_the_sum_of_its_medians(lo
 def test_an_error_that_all_sensors_share_costs_less_than_errors_of_their_own(locator):
     scorer = locator.scorer_between_points
     one = np.array([[100]])
-    level_dbm = 10 * np.log10(scorer.power_mw(one[0]) + scorer.hearing.noise_mw)
+    level_dbm = 10 * np.log10(scorer.power_mw(one[0]) + scorer.limits.noise_mw)
     shared, own = (
         Likelihood(scorer, level_dbm + db, ALL).of(one)[0] for db in (3, np.resize([3, -3], len(ALL)))
     )
@@ -110,7 +110,7 @@ def test_many_targets_guessed_with_one_wrong_are_polished(model, monkeypatch):
     truth = np.arange(3, 83, 8)
     guess = np.array([[4, *truth[1:]]])
     monkeypatch.setattr(strategy, "guess_by_propagation", lambda pool, _: pool.add(guess))
-    level_dbm = 10 * np.log10(scorer.power_mw(truth) + scorer.hearing.noise_mw)
+    level_dbm = 10 * np.log10(scorer.power_mw(truth) + scorer.limits.noise_mw)
     fix = locator.locate(Frame("", level_dbm))
     assert sorted(target.cell for target in fix.targets) == sorted(scorer.columns.cell[truth])
 

@@ -266,26 +266,26 @@ class History:
 
     EVENTS = (fail, mend, drift, move, learn, survey_again, survey_a_part, edit_the_plan, save_and_open)
 
-    def check(self, story):
+    def check(self, events):
         """The model is the truth wherever it can know it, and one pipeline that has seen it all agrees."""
         error_db = pd.DataFrame(np.abs(self.site.error_db(self.model)), columns=NAMES).mean()
-        assert error_db.drop([*self.drifted, *self.moved]).max() < 1, story
-        assert error_db[list(self.moved)].le(3.5).all(), story
+        assert error_db.drop([*self.drifted, *self.moved]).max() < 1, events
+        assert error_db[list(self.moved)].le(3.5).all(), events
         self.pipeline.use(self.model._trained)
         fixes = play(self.pipeline, self.site.log(50))
-        assert set(faults(fixes[-1])) - self.moved <= {*self.site.broken, *self.drifted}, story
-        assert set(faults(fixes[-1])) >= set(self.site.broken), story
-        assert share_on_the_spot(fixes[30:], self.site.points[30:]) >= 0.9, story
+        assert set(faults(fixes[-1])) - self.moved <= {*self.site.broken, *self.drifted}, events
+        assert set(faults(fixes[-1])) >= set(self.site.broken), events
+        assert share_on_the_spot(fixes[30:], self.site.points[30:]) >= 0.9, events
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_whatever_happens_to_the_sensors_and_the_model_each_fault_is_counted_once(surveyed, seed):
     history = History(surveyed, seed)
-    story = []
+    events = []
     for event in history.rng.permutation(History.EVENTS):
         event(history)
-        story.append(event.__name__)
-        history.check(story)
+        events.append(event.__name__)
+        history.check(events)
 
 
 @pytest.mark.external

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import shapely
-from conftest import FIXTURES, SCENARIOS
+from conftest import FIXTURES, SCENARIOS, room_at
 from test_tracking import ALONG_THE_CORRIDOR, error_m, heard
 
 import locbin
@@ -104,7 +104,7 @@ def test_a_position_is_kept_out_of_a_cupboard_within_its_room():
     plan = Plan(
         rooms=(Area("hall", "", shapely.box(0, 0, 6, 6)), Area("cupboard", "", shapely.box(2, 2, 4, 4)))
     )
-    assert plan.room_at(*rooms._nearest_inside(plan, 0, np.array([2.2, 3])), "") == "hall"
+    assert room_at(plan, *rooms._nearest_inside(plan, 0, np.array([2.2, 3]))) == "hall"
 
 
 def test_a_long_file_is_smoothed_in_parts_as_it_would_be_whole(model, monkeypatch):

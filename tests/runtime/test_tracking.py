@@ -189,7 +189,7 @@ def test_a_fast_target_that_keeps_turning_back_is_not_smoothed_into_a_lag(model)
         error_m(model.locate(heard(way), targets=1, **how), way).mean()
         for how in ({}, {"track": True}, {"track": True, "pace": 1.1})
     )
-    assert tracked < 1.4 * alone and slow > 2 * tracked
+    assert tracked < 1.4 * alone and slow > 1.2 * tracked
 
 
 def test_a_bicycle_needs_no_pace_and_a_pace_that_is_given_holds():

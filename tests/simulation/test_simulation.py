@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from conftest import SCENARIOS, scenario_with
+from conftest import SCENARIOS, room_at, scenario_with
 
 import locbin
 from locbin.formats.plans.scenario import read_scenario
@@ -86,7 +86,7 @@ def test_walkers_keep_their_pace_and_cross_no_wall():
     for walker in range(3):
         xy = truth.places.xy_m[truth.who == walker]
         assert np.linalg.norm(np.diff(xy, axis=0), axis=1).max() == pytest.approx(0.05, abs=0.005)
-        assert len({scenario.plan.room_at(*at, "") for at in xy}) > 1
+        assert len({room_at(scenario.plan, *at) for at in xy}) > 1
         assert not any(shapely.LineString(xy).crosses(wall.shape) for wall in scenario.plan.walls)
 
 

@@ -8,7 +8,7 @@ import pytest
 from conftest import scenario_with
 
 import locbin
-from locbin.learning.e_step import DeviceStays, NodeMotion
+from locbin.learning.e_step import DeviceStays, KnotMotion
 from locbin.learning.stays import Stays
 from locbin.runtime.frame import Frame
 from locbin.runtime.locator import Locator
@@ -37,7 +37,7 @@ def test_a_stay_that_fits_two_places_alike_is_learnt_where_people_go(model):
     device = DeviceStays(stays, np.ones((1, 2), bool), np.zeros(2))
     device.limit_dbm = -95.0
     alike = RadioMap(np.array([[-60.0, -60], [-70, -70]]), np.ones((2, 2)), np.full((2, 2), np.nan), 10)
-    walks = NodeMotion(model._trained, nodes)
+    walks = KnotMotion(model._trained, nodes)
     walks.log_prior = np.log([0.9, 0.1])
     device.place(alike, walks)
     assert device.posterior[0] == pytest.approx([0.9, 0.1], abs=0.01)

@@ -10,7 +10,7 @@ from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.frames.rows import rows_of
 from locbin.formats.tables.headings import has_place, last_resort, roles_of
 from locbin.formats.tables.reader import Source, open_table
-from locbin.formats.tables.typed.header import Expectation
+from locbin.formats.tables.typed.header import ExpectedTable
 from locbin.formats.tables.typed.table import Table
 from locbin.formats.times import CLOCK, DAY_S, kind_of
 
@@ -49,7 +49,9 @@ def _is_header(headings: list[str]) -> bool:
     return len(_ends(headings)) == 2 and has_place(roles_of(headings))
 
 
-SPOTS = Expectation("spots", _is_header, 'spots need the columns "from" and "to", and "x" and "y" or "cell".')
+SPOTS = ExpectedTable(
+    "spots", _is_header, 'spots need the columns "from" and "to", and "x" and "y" or "cell".'
+)
 
 
 def read_spots(source: Source, options: ReadOptions, began_s: float) -> tuple[SurveySpots, list[str]]:

@@ -9,7 +9,7 @@ from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.headings import is_never_a_sensor
 from locbin.formats.tables.reader import Source, open_table
 from locbin.formats.tables.survey import SurveyFile
-from locbin.formats.tables.typed.header import Expectation
+from locbin.formats.tables.typed.header import ExpectedTable
 from locbin.formats.tables.typed.table import Table
 from locbin.formats.values import is_number, number_or_nan, parse_level
 from locbin.model.survey import Survey
@@ -24,7 +24,7 @@ def _is_header(headings: list[str]) -> bool:
     return len(headings) > 2 and not is_number(headings[0])
 
 
-DICTIONARY = Expectation(
+DICTIONARY = ExpectedTable(
     "dictionary",
     _is_header,
     "a dictionary has the cells' names as its header, and a sensor's name at the start of each row.",

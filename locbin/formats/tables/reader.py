@@ -12,7 +12,7 @@ from locbin._common.errors import LocbinError
 from locbin.formats.files import STANDARD_STREAM, FilePath, open_input
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.roles.choice import choose_roles
-from locbin.formats.tables.typed.header import Expectation, find_header
+from locbin.formats.tables.typed.header import ExpectedTable, find_header
 from locbin.formats.tables.typed.remarks import Remarks
 from locbin.formats.tables.typed.sheets import FrameSheet, Sheet, sheets_of
 from locbin.formats.tables.typed.table import Table
@@ -28,7 +28,7 @@ def name_of(source: Source, what: str) -> str:
 
 
 @contextmanager
-def open_table(source: Source, expected: Expectation, options: ReadOptions) -> Iterator[Table]:
+def open_table(source: Source, expected: ExpectedTable, options: ReadOptions) -> Iterator[Table]:
     """A path, "-" for standard input, or a DataFrame."""
 
     def read_again(column: int) -> Iterator[str]:
@@ -46,7 +46,7 @@ def open_table(source: Source, expected: Expectation, options: ReadOptions) -> I
 
 
 @contextmanager
-def _typed(source: Source, expected: Expectation, options: ReadOptions) -> Iterator[Table]:
+def _typed(source: Source, expected: ExpectedTable, options: ReadOptions) -> Iterator[Table]:
     remarks = Remarks(name_of(source, expected.what))
     is_stream = False
     with ExitStack() as stack:

@@ -19,7 +19,7 @@ from locbin.formats.tables.headings import hints_at, is_long
 from locbin.formats.tables.reader import Source, open_table
 from locbin.formats.tables.roles.long_form import refuse_lists
 from locbin.formats.tables.typed.blocks import Block
-from locbin.formats.tables.typed.header import Expectation
+from locbin.formats.tables.typed.header import ExpectedTable
 from locbin.formats.tables.typed.table import Table
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Frame
@@ -187,7 +187,7 @@ def open_readings(source: Source, trained: Trained, options: ReadOptions) -> Ite
     def may_be_header(headings: list[str]) -> bool:
         return len(headings) > 1 and any(hints_at(h, role) for h in headings for role in ("sensor", "rssi"))
 
-    expected = Expectation(
+    expected = ExpectedTable(
         "readings",
         is_header,
         no_sensor_in_common(trained.sensors.names),

@@ -18,7 +18,7 @@ from locbin.formats.tables.frames.rows import Rows, joined, rows_of
 from locbin.formats.tables.headings import last_resort, may_have_a_place, roles_of
 from locbin.formats.tables.reader import Source, open_table
 from locbin.formats.tables.typed.blocks import Block
-from locbin.formats.tables.typed.header import Expectation
+from locbin.formats.tables.typed.header import ExpectedTable
 from locbin.formats.tables.typed.table import Table
 from locbin.formats.text import text_of
 from locbin.site.places import Places
@@ -41,7 +41,7 @@ def _is_header(headings: list[str]) -> bool:
     return ("sensor" in roles) + ({"x", "y"} <= set(roles)) + ("alias" in roles) > 1
 
 
-SENSORS = Expectation(
+SENSORS = ExpectedTable(
     "sensors",
     _is_header,
     'a list of sensors needs the columns "sensor", "x" and "y".',

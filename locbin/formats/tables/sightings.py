@@ -30,7 +30,7 @@ from locbin.formats.tables.headings import (
     without_unit,
 )
 from locbin.formats.tables.reader import Source, open_table
-from locbin.formats.tables.typed.header import Expectation
+from locbin.formats.tables.typed.header import ExpectedTable
 from locbin.formats.tables.typed.table import Table
 from locbin.formats.text import lines_of
 from locbin.formats.values import number_or_nan, parse_number
@@ -40,7 +40,7 @@ from locbin.site.places import Places
 OF_A_RESULT = ("probability", "radius", "status")
 LABELS = ("frame", "floor", "building", "cell", "status")
 ROLES = ("x", "y", *LABELS, *OF_A_RESULT, "time")
-_EXPECTED = Expectation(
+_EXPECTED = ExpectedTable(
     "result",
     lambda headings: has_place(roles_of(headings)),
     'it needs the columns "x" and "y", or "cell".',

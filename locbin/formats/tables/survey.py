@@ -29,7 +29,7 @@ from locbin.formats.tables.headings import (
 from locbin.formats.tables.reader import Source, open_table
 from locbin.formats.tables.roles.doubts import ask_about_positions, ask_about_spare
 from locbin.formats.tables.roles.level_columns import LevelColumns
-from locbin.formats.tables.typed.header import Expectation
+from locbin.formats.tables.typed.header import ExpectedTable
 from locbin.formats.tables.typed.table import Table
 from locbin.formats.values import number_or_nan
 from locbin.model.survey import Survey
@@ -60,7 +60,7 @@ def read_survey(
     """`listed` holds the `name_key` of each sensor that the user has named elsewhere."""
     cleaner = cleaner_for(options)
     origin = origin or Origin()
-    expected = Expectation(
+    expected = ExpectedTable(
         "survey",
         lambda headings: has_place(roles_of(headings)) and sum(map(bool, headings)) > 1,
         f'a survey needs columns "x" and "y", or "cell" (for an m×n matrix, use {option("dictionary")}).',

@@ -11,16 +11,16 @@ from locbin.runtime.health.faults import ERRATIC, OFFSET, STUCK, Fault
 from locbin.runtime.health.states import SensorStates
 from locbin.runtime.locator import Locator
 
-# The latest scenes are the sample, which is checked each time that half of it is new.
-SCENES_KEPT = 20
+# The latest keyframes are the sample, which is checked each time that half of it is new.
+KEYFRAMES_KEPT = 20
 
 
 class Monitor:
     def __init__(self, locator: Locator, states: SensorStates) -> None:
         self._locator = locator
         self._states = states
-        self._scenes: deque[Fix] = deque(maxlen=SCENES_KEPT)
-        self._misfits: deque[float] = deque(maxlen=SCENES_KEPT // 2)
+        self._keyframes: deque[Fix] = deque(maxlen=KEYFRAMES_KEPT)
+        self._misfits: deque[float] = deque(maxlen=KEYFRAMES_KEPT // 2)
         self._seen = 0
         self._next_check = FEWEST_PLACES
 
@@ -34,27 +34,27 @@ class Monitor:
     def use(self, locator: Locator) -> None:
         """The sample was located with another model, and begins again."""
         self._locator = locator.expecting(self._locator.on_points, misfit=None)
-        self._scenes.clear()
+        self._keyframes.clear()
         self._misfits.clear()
 
     def observe(self, fix: Fix) -> None:
-        """The fix of a new scene."""
+        """The fix of a keyframe."""
         if not fix.targets:
             return
         # Levels of a sensor that was stuck must not speak against it once it has recovered.
         stuck = {fault.sensor for fault in fix.faults if fault.kind == STUCK}
-        if self._scenes and {f.sensor for f in self._scenes[-1].faults if f.kind == STUCK} - stuck:
-            self._scenes.clear()
-        self._scenes.append(fix)
+        if self._keyframes and {f.sensor for f in self._keyframes[-1].faults if f.kind == STUCK} - stuck:
+            self._keyframes.clear()
+        self._keyframes.append(fix)
         self._seen += 1
         if self._seen >= self._next_check:
-            self._next_check += min(SCENES_KEPT, self._seen) // 2
+            self._next_check += min(KEYFRAMES_KEPT, self._seen) // 2
             self._check()
 
     def _check(self) -> None:
         options = self._locator.options
         trained = self._locator.trained
-        on_points = 2 * sum(fix.kind == SURVEYED for fix in self._scenes) >= len(self._scenes)
+        on_points = 2 * sum(fix.kind == SURVEYED for fix in self._keyframes) >= len(self._keyframes)
         on_points = on_points or len(trained.columns) == 1
         self._locator = self._locator.expecting(on_points, self._locator.misfit)
         # The baselines' own misses would be blamed on sensors, and so would the differences between phones.
@@ -65,7 +65,7 @@ class Monitor:
 
     def _diagnose(self) -> None:
         options = self._locator.options
-        is_exact = all(fix.kind == SURVEYED and not fix.disagreeing for fix in self._scenes)
+        is_exact = all(fix.kind == SURVEYED and not fix.disagreeing for fix in self._keyframes)
         if is_exact and not (self._disputed() or options.offset == "auto"):
             return
         self._review(self._sample())
@@ -75,16 +75,18 @@ class Monitor:
 
     def _misfit(self) -> float | None:
         """Over the latest checks, since a few places fit well by chance."""
-        misfits = [fix.evidence.misfit for fix in self._scenes if fix.evidence and fix.evidence.misfit >= 0]
+        misfits = [
+            fix.evidence.misfit for fix in self._keyframes if fix.evidence and fix.evidence.misfit >= 0
+        ]
         if len(misfits) >= FEWEST_PLACES:
             self._misfits.append(float(np.median(misfits)))
         return float(np.median(self._misfits)) if self._misfits else None
 
     def _sample(self) -> Sample:
-        return Sample(self.locator, list(self._scenes))
+        return Sample(self.locator, list(self._keyframes))
 
     def _locate_again(self) -> None:
-        self._scenes = deque((self.locator.locate(fix.frame) for fix in self._scenes), SCENES_KEPT)
+        self._keyframes = deque((self.locator.locate(fix.frame) for fix in self._keyframes), KEYFRAMES_KEPT)
 
     def _disputed(self) -> list[Fault]:
         """Those that are left out because the others disagree."""
@@ -108,7 +110,7 @@ class Monitor:
             if found is None:
                 return
             self._states.blame(found.fault)
-            self._scenes = deque(found.fixes, SCENES_KEPT)
+            self._keyframes = deque(found.fixes, KEYFRAMES_KEPT)
 
     def _correct(self, sample: Sample) -> None:
         """Take every clear offset off, large or small, and bring back the sensors that had nothing worse."""

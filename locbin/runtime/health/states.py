@@ -21,14 +21,14 @@ from locbin.runtime.options import Options
 FAILURE_NATS = log(86_400)
 # Multipath moves a level by less than this for a step, and an offset under it does little harm.
 HARMLESS_DB = 3.0
-# Whole decibels repeat by chance, and never through this many scenes.
-STUCK_SCENES = 10
+# Whole decibels repeat by chance, and never through this many keyframes.
+STUCK_KEYFRAMES = 10
 # A sensor that has heard any device this lately is working.
 WORKING_S = 60.0
 
 
 class SensorStates:
-    """A scene is a frame in which most levels have moved, so that its targets are somewhere new.
+    """A keyframe is a frame in which most levels have moved, so that its targets are somewhere new.
 
     `limit_dbm` is the level under which sensors report nothing. `sound_until` holds, per sensor, the number
     of frames that had been heard when it last gave a sign of working.
@@ -49,7 +49,7 @@ class SensorStates:
         self._repeats = np.zeros(m, int)
         self._heard_s = np.full(m, -np.inf)
         self._now_s = 0.0
-        self._scenes: Recent[str | None, Floats] = Recent(MAX_DEVICES + 1)
+        self._keyframes: Recent[str | None, Floats] = Recent(MAX_DEVICES + 1)
         self._trained = trained
 
     @property
@@ -88,7 +88,7 @@ class SensorStates:
                     del self.faults[sensor]
 
     def hear(self, frame: Frame) -> bool:
-        """Take in what a frame shows with no model. Returns whether it is a new scene."""
+        """Take in what a frame shows with no model. Returns whether it is a keyframe."""
         heard = np.isfinite(frame.level_dbm)
         has_changed = heard & (frame.level_dbm != self._last_dbm)
         self.frames += 1
@@ -104,10 +104,10 @@ class SensorStates:
         if self._trained.path_loss:
             weakest_dbm = np.fmin.reduce((frame.level_dbm - self._given_db)[self.listening], initial=np.inf)
             self.limit_dbm = min(self.limit_dbm, float(np.floor(weakest_dbm)))
-        if not (np.count_nonzero(heard) and self._is_new_scene(frame)):
+        if not (np.count_nonzero(heard) and self._is_keyframe(frame)):
             return False
         self._repeats += heard
-        for sensor in (self._repeats >= STUCK_SCENES).nonzero()[0].tolist():
+        for sensor in (self._repeats >= STUCK_KEYFRAMES).nonzero()[0].tolist():
             if self._allowed[sensor] and not self._is_clipping(sensor):
                 self.faults[sensor] = Fault(sensor, STUCK, float(self._last_dbm[sensor]))
         return True
@@ -124,19 +124,19 @@ class SensorStates:
 
     def blame(self, fault: Fault) -> None:
         """Take the verdict of the other sensors. One that disagrees and has not stirred lately is stuck."""
-        if 2 * self._repeats[fault.sensor] >= STUCK_SCENES and not fault.corrected:
+        if 2 * self._repeats[fault.sensor] >= STUCK_KEYFRAMES and not fault.corrected:
             fault = Fault(fault.sensor, STUCK, float(self._last_dbm[fault.sensor]))
         self.faults[fault.sensor] = fault
 
     def acquit(self, sensor: int) -> None:
         del self.faults[sensor]
 
-    def _is_new_scene(self, frame: Frame) -> bool:
-        """It must differ from its device's last scene, and from anyone's, which is kept under None."""
-        for before_dbm in (self._scenes.get(frame.tag), self._scenes.get(None)):
+    def _is_keyframe(self, frame: Frame) -> bool:
+        """It must differ from its device's last keyframe, and from anyone's, which is kept under None."""
+        for before_dbm in (self._keyframes.get(frame.tag), self._keyframes.get(None)):
             if before_dbm is not None and _has_stayed(frame.level_dbm, before_dbm):
                 return False
-        self._scenes[frame.tag] = self._scenes[None] = frame.level_dbm
+        self._keyframes[frame.tag] = self._keyframes[None] = frame.level_dbm
         return True
 
     def _is_clipping(self, sensor: int) -> bool:

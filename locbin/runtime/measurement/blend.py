@@ -51,7 +51,7 @@ class ProductOfExperts:
         self._trained = trained
         self._map = RadioMap.of(trained, trained.columns[-1])
         self._log_prior = log_prior(trained, trained.columns[-1].places)
-        self._floor_dbm = trained.hearing.floor_dbm
+        self._floor_dbm = trained.limits.floor_dbm
         self.softness_m = SOFT_SPACINGS * trained.columns[-1].places.spacing_m()
 
     def explain(self, reading: Reading) -> Evidence:
@@ -133,7 +133,7 @@ class ProductOfExperts:
         """A stronger device is heard where the survey's transmitter would not have been."""
         if reading.gain_db <= 0 or not self._trained.has_fingerprints:
             return reading
-        level_dbm = np.where(reading.level_dbm < self._trained.hearing.limit_dbm, np.nan, reading.level_dbm)
+        level_dbm = np.where(reading.level_dbm < self._trained.limits.limit_dbm, np.nan, reading.level_dbm)
         return replace(reading, level_dbm=level_dbm) if np.isfinite(level_dbm).any() else reading
 
     def _step_for(self, gain_db: Floats) -> Ints:
@@ -191,7 +191,7 @@ class ProductOfExperts:
     @cached_property
     def _maps(self) -> list[RadioMap]:
         """For the survey's transmitter, and then for ever weaker ones, if those would be heard less."""
-        limit_dbm = self._trained.hearing.limit_dbm
+        limit_dbm = self._trained.limits.limit_dbm
         if np.isnan(limit_dbm).all() or not self._trained.has_fingerprints:
             return [self._map]
         return [self._map, *(self._map.weaker(by_db, limit_dbm) for by_db in WEAKER_DB)]

@@ -73,7 +73,7 @@ class RadioMap:
     def of(cls, trained: Trained, columns: Columns) -> Self:
         shape = SHAPES[columns.kind]
         power_mw = columns.power_mw.astype(f32)
-        total_mw = power_mw + trained.hearing.noise_mw[:, None].astype(f32)
+        total_mw = power_mw + trained.limits.noise_mw[:, None].astype(f32)
         signal = power_mw / np.maximum(total_mw, np.finfo(f32).tiny)
         variance_db2 = (signal * columns.spread_db.astype(f32)) ** 2 + f32(shape.constant_db**2)
         chance, level_dbm = detection(trained, columns)

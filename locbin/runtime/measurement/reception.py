@@ -1,4 +1,7 @@
-"""What a device's recent frames show and one cannot: that it is outside, or within reach of one sensor."""
+"""What a device's recent frames show and one cannot: that it is outside, or within reach of one sensor.
+
+It is outside if most sensors that hear the whole site are silent and all levels are faint, with a hysteresis.
+"""
 
 from dataclasses import replace
 
@@ -29,7 +32,7 @@ class Reception:
         self.use(trained)
 
     def use(self, trained: Trained) -> None:
-        self._hears_everywhere = np.isnan(trained.hearing.limit_dbm)
+        self._hears_everywhere = np.isnan(trained.limits.limit_dbm)
         level_dbm = to_dbm(trained.columns[-1].power_mw)
         self._faint_dbm = np.minimum(np.median(level_dbm, axis=1), level_dbm.max(axis=0).min() - POCKET_DB)
 

@@ -43,5 +43,5 @@ def _quiet_dbm(trained: Trained, gain_db: float) -> Floats:
     nearest_dbm = to_dbm(trained.columns[-1].power_mw.max(axis=0).min())
     needed_dbm = nearest_dbm + gain_db - 2 * UNDER_THE_SURVEY_DB
     weakest_dbm = np.clip(needed_dbm, surveyed_dbm + gain_db, surveyed_dbm)
-    noise_mw = trained.hearing.noise_mw
+    noise_mw = trained.limits.noise_mw
     return np.where(noise_mw > 0, to_dbm(noise_mw) + AT_THE_FLOOR_DB, weakest_dbm)

@@ -45,16 +45,16 @@ class Scorer:
         self.gains_db = gains_db
         self._names = trained.column_names(columns)
         columns = at_gains(columns, gains_db) if gains_db.any() else columns
-        hearing = trained.hearing
+        limits = trained.limits
         self.columns = columns
-        self.hearing = hearing
+        self.limits = limits
         self.shape = SHAPES[columns.kind]
-        scale_mw = np.maximum(columns.power_mw.max(axis=1), hearing.noise_mw)
+        scale_mw = np.maximum(columns.power_mw.max(axis=1), limits.noise_mw)
         power = np.maximum(columns.power_mw / scale_mw[:, None], FAINTEST)
         self.moments = moments_of(power, columns.spread_db**2)
-        self.noise = np.maximum(hearing.noise_mw / scale_mw, FAINTEST).astype(np.float32)
+        self.noise = np.maximum(limits.noise_mw / scale_mw, FAINTEST).astype(np.float32)
         self.scale_dbm = to_dbm(scale_mw)
-        self.floor_dbm = hearing.floor_dbm
+        self.floor_dbm = limits.floor_dbm
         self.power_by_column_mw = np.ascontiguousarray(columns.power_mw.T, dtype=float)
         self.spots = Spots.of(columns.places, columns.cell, trained.plan)
         self.is_mapped = bool(columns.places.known.all())
@@ -110,7 +110,7 @@ class Likelihood:
     ) -> None:
         self.scorer = scorer
         parameters = scorer.parameters
-        limit_dbm = scorer.hearing.limit_dbm
+        limit_dbm = scorer.limits.limit_dbm
         if gain_spread_db and scorer.shape.shared_gain_db:
             parameters = parameters.copy()
             parameters[3] += gain_spread_db**2

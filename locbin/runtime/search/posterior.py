@@ -1,4 +1,7 @@
-"""From the sets that were found to one answer, with its probability."""
+"""From the sets that were found to one answer, with its probability.
+
+The kind and count are the marginal MAP estimate over the tube's points, and the set is the MAP among those.
+"""
 
 from dataclasses import dataclass
 from math import log

@@ -99,7 +99,7 @@ class Search:
             pool.scorer.power_by_column_mw,
             members,
             pool.tube.rows,
-            pool.scorer.hearing.noise_mw,
+            pool.scorer.limits.noise_mw,
             self._broad_variance_db2,
             SHAPES[INTERPOLATED].constant_db ** 2,
         )

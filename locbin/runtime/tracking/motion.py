@@ -17,7 +17,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from locbin._common.arrays import Floats, Ints
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
-from locbin.site.paths import walking_graph
+from locbin.site.paths import neighbour_graph
 from locbin.site.places import Places
 from locbin.site.plan import Plan
 
@@ -48,7 +48,7 @@ class MotionModel:
     @classmethod
     def on(cls, plan: Plan, places: Places) -> Self:
         """The rates are symmetric, so that no spot is favoured. A unit of t adds 1 m² along each axis."""
-        graph = walking_graph(plan, places, 2.3 * places.spacing_m() + 0.5)
+        graph = neighbour_graph(plan, places)
         scale = diags_array(np.sqrt(2 / np.maximum((graph**2).sum(axis=1), 1e-6)))
         return cls(csr_array(scale @ (graph > 0).astype(float) @ scale), True)
 

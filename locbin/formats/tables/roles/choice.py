@@ -7,7 +7,7 @@ from locbin._common.options import read_option
 from locbin.formats.tables.headings import hints_at, is_like_a_level, is_long, unit_of, words_of
 from locbin.formats.tables.roles.long_form import find_packets, find_slots, holds_levels
 from locbin.formats.tables.roles.time_columns import find_time
-from locbin.formats.tables.typed.header import Expectation
+from locbin.formats.tables.typed.header import ExpectedTable
 from locbin.formats.tables.typed.table import Table
 from locbin.formats.units import SECONDS
 from locbin.formats.values import POINT, is_number, parse_number
@@ -22,7 +22,7 @@ _FLOOR_NAME = re.compile(
 _BESIDE_A_FLOORS_LEVEL = frozenset({"level", "id", "no", "nr", "number", "name", "index", "building", "z"})
 
 
-def choose_roles(table: Table, expected: Expectation) -> None:
+def choose_roles(table: Table, expected: ExpectedTable) -> None:
     table.roles = expected.roles(table.headings)
     if not _is_plain(table, expected):
         _unmask_sensors(table, expected)
@@ -35,7 +35,7 @@ def choose_roles(table: Table, expected: Expectation) -> None:
     _refuse_twins(table, expected)
 
 
-def _is_plain(table: Table, expected: Expectation) -> bool:
+def _is_plain(table: Table, expected: ExpectedTable) -> bool:
     """Headings that leave no doubt need no values, and so keep no stream waiting for its first row."""
     plain = ["frame", "time", "target"]
     if is_long(table.roles):
@@ -43,7 +43,7 @@ def _is_plain(table: Table, expected: Expectation) -> bool:
     return all(heading in plain or expected.is_sensor(heading) for heading in table.headings)
 
 
-def _spare(table: Table, expected: Expectation) -> list[int]:
+def _spare(table: Table, expected: ExpectedTable) -> list[int]:
     """Columns that have values, and no role yet."""
     roles = [role for role in table.roles if role != "rssi" or is_long(table.roles)]
     free = table.columns_but(roles)
@@ -52,7 +52,7 @@ def _spare(table: Table, expected: Expectation) -> list[int]:
     ]
 
 
-def _unmask_sensors(table: Table, expected: Expectation) -> None:
+def _unmask_sensors(table: Table, expected: ExpectedTable) -> None:
     """A column of levels is a sensor's, even if it is called "Zone"."""
     misnamed = {
         column
@@ -91,7 +91,7 @@ def _is_floor(heading: str, values: list[str]) -> bool:
     return all(number == round(number) and abs(number) <= HIGHEST_FLOOR for number in numbers)
 
 
-def _refuse_twins(table: Table, expected: Expectation) -> None:
+def _refuse_twins(table: Table, expected: ExpectedTable) -> None:
     repeats = Counter(heading.casefold() for heading in table.headings if heading not in ("", "_"))
     twins = [i for i, heading in enumerate(table.headings) if repeats[heading.casefold()] > 1]
     if not twins:

@@ -19,7 +19,7 @@ Test = Callable[[list[str]], bool]
 
 
 @dataclass(frozen=True)
-class Expectation:
+class ExpectedTable:
     """What kind of table is wanted: how to know its header, and what to say if there is none.
 
     A line that `may_be_header` counts only if no other `is_header`. `is_sensor` knows the sensors that are
@@ -48,7 +48,7 @@ class Header(NamedTuple):
 
 
 def find_header(
-    sheets: dict[str, Sheet], expected: Expectation, options: ReadOptions, remarks: Remarks
+    sheets: dict[str, Sheet], expected: ExpectedTable, options: ReadOptions, remarks: Remarks
 ) -> tuple[Sheet, Header]:
     """The sheet goes on from the first row under the header."""
     titles = _to_try(list(sheets), expected, options.sheet, remarks)
@@ -67,7 +67,7 @@ def find_header(
     raise _why_not(next(filter(None, openings), []), list(sheets), expected, options, remarks)
 
 
-def _to_try(titles: list[str], expected: Expectation, wanted: str | None, remarks: Remarks) -> list[str]:
+def _to_try(titles: list[str], expected: ExpectedTable, wanted: str | None, remarks: Remarks) -> list[str]:
     if wanted is None or titles == [""]:
         return titles
     chosen = [title for title in titles if name_key(title) == name_key(wanted)]
@@ -78,7 +78,7 @@ def _to_try(titles: list[str], expected: Expectation, wanted: str | None, remark
 
 
 def _header_in(
-    sheet: Sheet, test: Test, expected: Expectation, options: ReadOptions, remarks: Remarks
+    sheet: Sheet, test: Test, expected: ExpectedTable, options: ReadOptions, remarks: Remarks
 ) -> Header | None:
     for opening in sheet.openings():
         if len(_names(opening.fields)) > 2 * MAX_SENSORS and expected.what != "dictionary":
@@ -116,7 +116,7 @@ def _names_for_data(fields: list[str], options: ReadOptions) -> list[str]:
     return [f"#{i + 1}" for i in range(len(fields))] if is_data and not is_named else []
 
 
-def _renamings(expected: Expectation, options: ReadOptions) -> Iterator[dict[str, str]]:
+def _renamings(expected: ExpectedTable, options: ReadOptions) -> Iterator[dict[str, str]]:
     """A column's number is that in the main table, and its names may not suit a table beside it."""
     rename = {str(old): new for old, new in (options.rename or {}).items()}
     if expected.beside:
@@ -140,7 +140,11 @@ def _renamed(headings: list[str], rename: dict[str, str]) -> tuple[list[str], li
 
 
 def _why_not(
-    openings: list[Opening], titles: list[str], expected: Expectation, options: ReadOptions, remarks: Remarks
+    openings: list[Opening],
+    titles: list[str],
+    expected: ExpectedTable,
+    options: ReadOptions,
+    remarks: Remarks,
 ) -> LocbinError:
     if not openings:
         return remarks.error("this is empty.")

@@ -11,7 +11,7 @@ from scipy.sparse import block_diag, coo_array, csr_array, diags_array, eye_arra
 from scipy.sparse.csgraph import dijkstra
 
 from locbin._common.arrays import Floats
-from locbin.site.paths import walking_graph
+from locbin.site.paths import neighbour_graph
 from locbin.site.places import Places
 from locbin.site.plan import Plan
 
@@ -100,7 +100,7 @@ class HeadingModel:
 
 def _moves(plan: Plan, places: Places, stride_m: float) -> csr_array:
     """One step for each heading, from row to column. The way round a wall counts against it."""
-    graph = walking_graph(plan, places, 2.3 * places.spacing_m() + 0.5)
+    graph = neighbour_graph(plan, places)
     n = len(places)
     batches = np.array_split(np.arange(n), n // SPOTS_AT_ONCE + 1)
     # One metre is added so that a distance of zero is still stored.
