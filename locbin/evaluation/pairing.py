@@ -25,6 +25,8 @@ def paired(
         log.warning("%s of the result not in the truth, and not scored.", counted(unscored, "frame"))
     if absent := len(truth.keys() - found.keys()):
         log.warning("%s of the truth not in the result, and scored as found empty.", counted(absent, "frame"))
+    if _names_rooms(truth, found):
+        return [(_by_room(found.get(frame, NOBODY)), real) for frame, real in truth.items()]
     names = Names({name: i for i, name in enumerate(cells.names if cells else ())})
     pairs = [
         (_on_site(found.get(frame, NOBODY), cells, names), _on_site(real, cells, names))
@@ -32,6 +34,21 @@ def paired(
     ]
     _check_comparable(pairs)
     return pairs
+
+
+def _names_rooms(truth: dict[str, Sighting], found: dict[str, Sighting]) -> bool:
+    """Whether all that the truth gives is rooms, which the result has cut into cells."""
+    named = {name for real in truth.values() for name in real.cell.tolist()}
+    rooms = {name for sighting in found.values() for name in sighting.rooms}
+    cells = {name for sighting in found.values() for name in sighting.cell.tolist()}
+    return len(named & rooms) > len(named & cells) and not any(
+        real.places.known.any() for real in truth.values()
+    )
+
+
+def _by_room(sighting: Sighting) -> Sighting:
+    nowhere = replace(sighting.places, xy_m=np.full_like(sighting.places.xy_m, np.nan))
+    return replace(Sighting.at(nowhere), cell=np.array(sighting.rooms, dtype=str), status=sighting.status)
 
 
 def _on_site(sighting: Sighting, cells: Cells | None, names: Names) -> Sighting:

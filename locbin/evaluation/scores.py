@@ -36,6 +36,7 @@ class Sighting:
     by_name: bool = False
     time_s: float = np.nan
     tag: str = ""
+    rooms: tuple[str, ...] = ()
 
     @staticmethod
     def at(places: Places) -> "Sighting":

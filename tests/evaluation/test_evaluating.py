@@ -122,3 +122,14 @@ def test_json_lines_are_scored_as_the_table_is(model):
     truth = DATASETS / "readings.truth.csv"
     figures = locbin.evaluate("found.jsonl", truth)
     assert figures == locbin.evaluate(found, truth) and figures["ok_share"] > 0.5
+
+
+@pytest.mark.parametrize("out", ["found.csv", "found.jsonl"])
+@pytest.mark.parametrize("has_model", [False, True])
+def test_a_truth_of_rooms_is_held_against_the_results_rooms(model, levels_in, out, has_model):
+    model.locate(
+        pd.DataFrame(map(levels_in, ["Kitchen 2", "Workshop 1", "Corridor 3", "Kitchen 3"])), out=out
+    )
+    truth = pd.DataFrame({"room": ["Kitchen", "Workshop", "Kitchen", "Kitchen"]})
+    figures = locbin.evaluate(out, truth, model=model if has_model else None)
+    assert (figures["exact"], figures["ok_wrong"]) == (0.75, 0.25)

@@ -37,8 +37,8 @@ from locbin.formats.values import number_or_nan, parse_number
 from locbin.runtime.frame import OK
 from locbin.site.places import Places
 
-OF_A_RESULT = ("probability", "radius", "status")
-LABELS = ("frame", "floor", "building", "cell", "status")
+OF_A_RESULT = ("probability", "radius", "status", "room")
+LABELS = ("frame", "floor", "building", "cell", "status", "room")
 ROLES = ("x", "y", *LABELS, *OF_A_RESULT, "time")
 _EXPECTED = ExpectedTable(
     "result",
@@ -163,6 +163,7 @@ def _joined_by_time(rows: pd.DataFrame, frames: pd.DataFrame) -> pd.DataFrame:
 def _by_frame(table: Table, rows: pd.DataFrame, places: Places) -> dict[str, Sighting]:
     frame, cell, status, tag = (rows[role].to_numpy(str) for role in ("frame", "cell", "status", "target"))
     probability, radius_m, time_s = (rows[role].to_numpy(float) for role in ("probability", "radius", "time"))
+    room = rows["room"].to_numpy(str)
     is_target = places.known | (cell != "")
     loose = is_target & (frame == "")
     if loose.any():
@@ -176,7 +177,10 @@ def _by_frame(table: Table, rows: pd.DataFrame, places: Places) -> dict[str, Sig
         worst = next((each for each in statuses if each != OK), OK if statuses else "")
         at = members[is_target[members]]
         when = {"time_s": time_s[members[0]], "tag": str(tag[members[0]])}
-        frames[name] = Sighting(places[at], cell[at], probability[at], radius_m[at], worst, **when)
+        rooms = tuple(room[at].tolist())
+        frames[name] = Sighting(
+            places[at], cell[at], probability[at], radius_m[at], worst, rooms=rooms, **when
+        )
     if not frames:
         raise table.error("there is a header, and no frame under it.")
     return frames
