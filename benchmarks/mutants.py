@@ -32,7 +32,7 @@ PATIENCE_S = 400
 PARTS = {
     "measurement/*.py": "measurement_formulas caution silence gains measurement",
     "tracking/*.py": "filters tracker_rules sum_filters modes tracking",
-    "tracking/sums/*.py": "sum_filters sum_tracker_rules visits",
+    "tracking/sums/*.py": "sum_filters sum_tracker_rules sum_gains visits",
     "health/*.py": "diagnosis silence sensor_states faults",
     "status.py": "belief caution trust",
     "belief.py": "belief caution trust",
