@@ -41,9 +41,8 @@ def _names_rooms(truth: dict[str, Sighting], found: dict[str, Sighting]) -> bool
     named = {name for real in truth.values() for name in real.cell.tolist()}
     rooms = {name for sighting in found.values() for name in sighting.rooms}
     cells = {name for sighting in found.values() for name in sighting.cell.tolist()}
-    return len(named & rooms) > len(named & cells) and not any(
-        real.places.known.any() for real in truth.values()
-    )
+    has_positions = any(real.places.known.any() for real in truth.values())
+    return len(named & rooms) > len(named & cells) and not has_positions
 
 
 def _by_room(sighting: Sighting) -> Sighting:

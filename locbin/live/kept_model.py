@@ -35,7 +35,7 @@ def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
     old = kept.sensors
     listed = fresh.sensors
     rows = np.array([*map(Decoder.of(kept, ReadOptions()).row_of, listed.names)])
-    if not shares_a_sensor(kept, fresh):
+    if (rows == UNKNOWN).all():
         raise LocbinError(
             f"this model is of another site, with the sensors {some_of(old.names)}. Name a new file with "
             f"{option('model')}."

@@ -22,7 +22,7 @@ from locbin.runtime.search import posterior
 from locbin.runtime.search.gains import REACH_DB, GainPrior
 from locbin.runtime.search.layout import ColumnLayout, laid_out
 from locbin.runtime.search.likelihood import Likelihood, Scorer
-from locbin.runtime.search.pool import Pool, log_sum
+from locbin.runtime.search.pool import Pool, evidence_for_one, log_sum
 from locbin.runtime.search.strategy import Search
 from locbin.runtime.search.tube import Tube
 from locbin.runtime.status import Answer, ConfidenceModel, status_of
@@ -226,9 +226,8 @@ class Locator:
         evidence = {SURVEYED: -np.inf, INTERPOLATED: -np.inf}
         for scorer in self.scorers:
             likelihood = Likelihood(scorer, level_dbm, self.listening, frame.gain_db, _spread_db(frame))
-            scores = likelihood.extended(np.empty((1, 0), int))[0]
             kind = scorer.columns.kind
-            evidence[kind] = max(evidence[kind], log_sum(scores) - log(len(scores)))
+            evidence[kind] = max(evidence[kind], evidence_for_one(likelihood))
         return evidence[SURVEYED] - OFF_THE_POINTS * (not self.on_points), evidence[INTERPOLATED]
 
     def _solve(self, frame: Frame, level_dbm: Floats) -> Answer:

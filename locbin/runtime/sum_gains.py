@@ -22,7 +22,7 @@ from locbin.runtime.locator import Locator
 from locbin.runtime.search.gain_evidence import GainEvidence, Peaks
 from locbin.runtime.search.gains import GainPrior
 from locbin.runtime.search.likelihood import SHAPES, Likelihood
-from locbin.runtime.search.pool import log_sum
+from locbin.runtime.search.pool import evidence_for_one
 from locbin.runtime.search.posterior import OUTVOTED
 from locbin.runtime.tracking.errors import FITTED
 
@@ -193,8 +193,7 @@ def _one_louder_may_fit(fix: Fix, locator: Locator) -> bool:
         return False
     level_dbm = locator.levels_dbm(fix.frame)
     likelihood = Likelihood(locator.scorer_between_points, level_dbm, locator.listening, 0.0, OTHER_MAKE_DB)
-    scores = likelihood.extended(np.empty((1, 0), int))[0]
-    return log_sum(scores) - log(len(scores)) > fix.log_evidence - log(OUTVOTED)
+    return evidence_for_one(likelihood) > fix.log_evidence - log(OUTVOTED)
 
 
 def _hyperprior(as_surveyed: float) -> Floats:

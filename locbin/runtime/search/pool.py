@@ -96,6 +96,12 @@ def log_sum(logs: Floats) -> float:
     return top + log(float(np.exp(logs - top).sum()))
 
 
+def evidence_for_one(likelihood: Likelihood) -> float:
+    """The log of the mean likelihood of one target, over all columns."""
+    scores = likelihood.extended(np.empty((1, 0), int))[0]
+    return log_sum(scores) - log(len(scores))
+
+
 @cache
 def _keys(n: int) -> Ints:
     return np.append(np.random.default_rng(0).integers(2**50, size=n), 0)
