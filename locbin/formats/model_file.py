@@ -7,14 +7,13 @@ import zipfile
 from collections.abc import Callable
 from hashlib import file_digest
 from io import BufferedReader
-from itertools import count, filterfalse
 from pathlib import Path
 from typing import BinaryIO, cast
 
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_UNPACKED_BYTES
 from locbin.formats import model_schema as schema
-from locbin.formats.files import FilePath, locked, open_input, replacing
+from locbin.formats.files import FilePath, free_name_beside, locked, open_input, replacing
 from locbin.formats.model_parts import ZIP_ERRORS, Archive, DamageError, NewerError, damaged_if, expect
 from locbin.model.consistency import InconsistentError, check_consistent
 from locbin.model.trained import Trained
@@ -64,8 +63,7 @@ class ModelFile:
             self._digest = digest
 
     def _free_name(self) -> Path:
-        names = (self.path.with_suffix(f".{number}.locbin") for number in count(1))
-        return next(filterfalse(Path.exists, names))
+        return free_name_beside(self.path.with_suffix(".locbin"))
 
 
 class ChangedError(LocbinError):
