@@ -11,7 +11,7 @@ from locbin.formats.files import FilePath, blaming, check_outputs
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.frames.positions import Origin
 from locbin.formats.tables.reader import Source, name_of
-from locbin.formats.tables.sightings import read_sightings
+from locbin.formats.tables.target_sets import read_target_sets
 
 
 def evaluate(
@@ -51,8 +51,8 @@ def evaluate(
     trained = None if model is None else (model if isinstance(model, Model) else load(model))._trained
     origin = Origin.of_model(trained.plan.projection) if trained else Origin(takes_metres=True)
     read = read or ReadOptions()
-    reported = read_sightings(found, ReadOptions(encoding=read.encoding, decimal=read.decimal), origin)
-    true = read_sightings(truth, read, origin, reported)
+    reported = read_target_sets(found, ReadOptions(encoding=read.encoding, decimal=read.decimal), origin)
+    true = read_target_sets(truth, read, origin, reported)
     cells = trained.cells if trained else None
     with blaming(f"{name_of(found, 'result')} and {name_of(truth, 'truth')}"):
         pairs = paired(reported, true, cells)

@@ -8,7 +8,7 @@ import shapely
 from locbin._common.errors import LocbinError, counted, some_of
 from locbin._common.feedback import log
 from locbin._common.options import option
-from locbin.evaluation.scores import NOBODY, Scores, Sighting
+from locbin.evaluation.scores import NOBODY, Scores, TargetSet
 from locbin.site.cells import Cells
 from locbin.site.places import Places
 from locbin.site.plan import Floor, Plan
@@ -16,8 +16,8 @@ from locbin.site.sensors import Names, Sensors
 
 
 def paired(
-    found: dict[str, Sighting], truth: dict[str, Sighting], cells: Cells | None
-) -> list[tuple[Sighting, Sighting]]:
+    found: dict[str, TargetSet], truth: dict[str, TargetSet], cells: Cells | None
+) -> list[tuple[TargetSet, TargetSet]]:
     """For each of the truth's frames, what was found and what was there."""
     if not found.keys() & truth.keys():
         raise LocbinError("they have no frame in common.")
@@ -36,29 +36,29 @@ def paired(
     return pairs
 
 
-def _names_rooms(truth: dict[str, Sighting], found: dict[str, Sighting]) -> bool:
+def _names_rooms(truth: dict[str, TargetSet], found: dict[str, TargetSet]) -> bool:
     """Whether all that the truth gives is rooms, which the result has cut into cells."""
     named = {name for real in truth.values() for name in real.cell.tolist()}
-    rooms = {name for sighting in found.values() for name in sighting.rooms}
-    cells = {name for sighting in found.values() for name in sighting.cell.tolist()}
+    rooms = {name for targets in found.values() for name in targets.rooms}
+    cells = {name for targets in found.values() for name in targets.cell.tolist()}
     has_positions = any(real.places.known.any() for real in truth.values())
     return len(named & rooms) > len(named & cells) and not has_positions
 
 
-def _by_room(sighting: Sighting) -> Sighting:
-    nowhere = replace(sighting.places, xy_m=np.full_like(sighting.places.xy_m, np.nan))
-    return replace(Sighting.at(nowhere), cell=np.array(sighting.rooms, dtype=str), status=sighting.status)
+def _by_room(targets: TargetSet) -> TargetSet:
+    nowhere = replace(targets.places, xy_m=np.full_like(targets.places.xy_m, np.nan))
+    return replace(TargetSet.at(nowhere), cell=np.array(targets.rooms, dtype=str), status=targets.status)
 
 
-def _on_site(sighting: Sighting, cells: Cells | None, names: Names) -> Sighting:
+def _on_site(targets: TargetSet, cells: Cells | None, names: Names) -> TargetSet:
     """With floors as the model names them, and with the positions of cells that are given by name."""
     if cells is None:
-        return sighting
-    xy_m = sighting.places.xy_m.copy()
-    floor = sighting.places.floor.astype(object)
+        return targets
+    xy_m = targets.places.xy_m.copy()
+    floor = targets.places.floor.astype(object)
     floors = cells.places.floors
-    name = sighting.cell.astype(object)
-    for i in np.flatnonzero(~sighting.places.known):
+    name = targets.cell.astype(object)
+    for i in np.flatnonzero(~targets.places.known):
         cell = names.get(f"{name[i]} ({floor[i]})", names.get(name[i]))
         if cell is not None:
             xy_m[i] = cells.places.xy_m[cell]
@@ -69,10 +69,10 @@ def _on_site(sighting: Sighting, cells: Cells | None, names: Names) -> Sighting:
     if strange := [name or "(none)" for name in floor if name not in floors]:
         raise LocbinError(f"a target is on floor {strange[0]}, and the model has floors {some_of(floors)}.")
     places = Places(xy_m, floor.astype(str))
-    return replace(sighting, places=places, cell=name.astype(str), by_name=not sighting.places.known.any())
+    return replace(targets, places=places, cell=name.astype(str), by_name=not targets.places.known.any())
 
 
-def _check_comparable(pairs: list[tuple[Sighting, Sighting]]) -> None:
+def _check_comparable(pairs: list[tuple[TargetSet, TargetSet]]) -> None:
     sides = [Places.joined([pair[side].places for pair in pairs]) for side in (0, 1)]
     named = [any((pair[side].cell != "").any() for pair in pairs) for side in (0, 1)]
     if all(map(len, sides)) and not (all(places.known.any() for places in sides) or all(named)):

@@ -25,7 +25,7 @@ PROBABILITY_BINS = 10
 
 
 @dataclass(frozen=True)
-class Sighting:
+class TargetSet:
     """The targets of one frame, found or true. `by_name` says that places are only those of its cells."""
 
     places: Places
@@ -39,14 +39,14 @@ class Sighting:
     rooms: tuple[str, ...] = ()
 
     @staticmethod
-    def at(places: Places) -> "Sighting":
+    def at(places: Places) -> "TargetSet":
         unknown = np.full(len(places), np.nan)
-        return Sighting(places, np.full(len(places), ""), unknown, unknown)
+        return TargetSet(places, np.full(len(places), ""), unknown, unknown)
 
     @staticmethod
-    def of_fix(fix: Fix, cells: Cells) -> "Sighting":
+    def of_fix(fix: Fix, cells: Cells) -> "TargetSet":
         targets = fix.targets
-        return Sighting(
+        return TargetSet(
             fix.places,
             np.array([cells.names[target.cell] for target in targets], dtype=str),
             np.array([target.probability for target in targets]),
@@ -55,7 +55,7 @@ class Sighting:
         )
 
 
-NOBODY = Sighting.at(Places.on("", []))
+NOBODY = TargetSet.at(Places.on("", []))
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class Scores:
         )
 
 
-def score(frames: Iterable[tuple[Sighting, Sighting]], tolerances: Tolerances) -> Scores:
+def score(frames: Iterable[tuple[TargetSet, TargetSet]], tolerances: Tolerances) -> Scores:
     """Each frame is a pair: what was found, and the truth."""
     per_frame = []
     per_truth: list[tuple[object, ...]] = []
@@ -174,7 +174,7 @@ def score(frames: Iterable[tuple[Sighting, Sighting]], tolerances: Tolerances) -
     )
 
 
-def _near(found: Sighting, truth: Sighting, apart_m: Floats, tolerances: Tolerances) -> list[bool]:
+def _near(found: TargetSet, truth: TargetSet, apart_m: Floats, tolerances: Tolerances) -> list[bool]:
     cells = tolerances.cells
     if (
         cells is None

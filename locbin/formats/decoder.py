@@ -11,7 +11,7 @@ from locbin._common.limits import MAX_SENSORS
 from locbin.formats.levels import STRONGEST_DB, LevelCleaner, cleaner_for
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.headings import is_long, is_never_a_sensor, reserved, roles_of, without_unit
-from locbin.formats.values import Relative, parse_name
+from locbin.formats.values import RelativeLevel, parse_name
 from locbin.model.trained import Trained
 from locbin.site.sensors import Sensors, name_key
 
@@ -74,7 +74,9 @@ class Decoder:
         return self.knows(heading) or not (reserved(heading) or is_never_a_sensor(heading))
 
     def _stands(self, level: float) -> bool:
-        return self.cleaner.is_plain(level) or (isinstance(level, Relative) and abs(level) < STRONGEST_DB)
+        return self.cleaner.is_plain(level) or (
+            isinstance(level, RelativeLevel) and abs(level) < STRONGEST_DB
+        )
 
     def plausible_dbm(self, raw: Collection[float]) -> Iterable[float]:
         """Those that are levels, with nothing counted."""

@@ -21,8 +21,8 @@ _FORMULA_START = tuple("=+-@\t\r")
 RELATIVE_UNIT = "dBr"
 
 
-class Relative(float):
-    """A level that came with that unit."""
+class RelativeLevel(float):
+    """A level that came with the unit dBr."""
 
 
 def plain(text: str) -> str:
@@ -86,7 +86,7 @@ def parse_level(text: str) -> float:
     number = plain(text).removesuffix(RELATIVE_UNIT.lower())
     try:
         if number != plain(text):
-            return Relative(parse_number(number, "," if "," in text else "."))
+            return RelativeLevel(parse_number(number, "," if "," in text else "."))
         return parse_number(text, "," if "," in text and "." not in text else ".")
     except ValueError as error:
         raise ValueError(f"{error} Leave the cell empty if the sensor heard nothing.") from None

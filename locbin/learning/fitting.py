@@ -27,7 +27,7 @@ STANDARD_ERRORS = 4.0
 
 
 def knots_for(trained: Trained) -> Places:
-    """The model's broadest columns, thinned to a number that keeps learning quick."""
+    """The model's columns for a target anywhere, thinned to a number that keeps learning quick."""
     places = trained.columns[-1].places
     if not places.known.all() or len(places) <= MOST_POINTS:
         return places
@@ -98,7 +98,7 @@ class Fitter:
         return replace(before, heard=heard, drift_db=self._drift(heard)[0])
 
     def with_clear_drift(self, learnt: Learnt) -> Learnt:
-        """A survey is sharper than anything learnt, so it is shifted only where there is no doubt."""
+        """A survey is more exact than anything learnt, so it is shifted only where there is no doubt."""
         drift_db, error_db = self._drift(learnt.heard)
         is_clear = np.abs(drift_db) > np.maximum(LEAST_DRIFT_DB, STANDARD_ERRORS * error_db)
         return replace(learnt, drift_db=drift_db * is_clear)

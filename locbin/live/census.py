@@ -25,7 +25,7 @@ class SensorArea(NamedTuple):
     floor: str = ""
 
 
-class _Sighting(NamedTuple):
+class _LastHeard(NamedTuple):
     heard_s: float = -inf
     peak_dbm: float = -inf
     peak_s: float = -inf
@@ -46,7 +46,7 @@ class Census:
         self._clock = clock
         self._lock = Lock()
         self._sensors: Recent[str, None] = Recent(MAX_SENSORS)
-        self._recent: Recent[str, _Sighting] = Recent(MAX_DEVICES)
+        self._recent: Recent[str, _LastHeard] = Recent(MAX_DEVICES)
         # Addresses that rotate must not crowd out the user's own devices.
         self._of_listed: dict[str, float] = {}
 
@@ -82,11 +82,11 @@ class Census:
             return
         now = self._clock()
         with self._lock:
-            last = self._recent.get(tag) or _Sighting()
+            last = self._recent.get(tag) or _LastHeard()
             if peak_dbm < last.peak_dbm and now - last.peak_s < PEAK_S:
-                self._recent[tag] = _Sighting(now, last.peak_dbm, last.peak_s)
+                self._recent[tag] = _LastHeard(now, last.peak_dbm, last.peak_s)
             else:
-                self._recent[tag] = _Sighting(now, peak_dbm, now)
+                self._recent[tag] = _LastHeard(now, peak_dbm, now)
             while now - next(iter(self._recent.values())).heard_s > self.away_s:
                 self._recent.popitem(last=False)
         if self.devices.names(tag):
@@ -103,8 +103,8 @@ class Census:
             heard = list(self._recent.items())
         heard.sort(key=lambda each: (now - each[1].heard_s > IDLE_S, -each[1].peak_dbm))
         levels_dbm: dict[str, int | None] = {}
-        for tag, sighting in heard:
-            levels_dbm.setdefault(self.devices.spelling_of(tag), round(sighting.peak_dbm))
+        for tag, last in heard:
+            levels_dbm.setdefault(self.devices.spelling_of(tag), round(last.peak_dbm))
         for tag in self.devices.listed:
             levels_dbm.setdefault(tag, None)
         return [
@@ -123,6 +123,6 @@ class Census:
         return [self._record(tag) for tag in dict.fromkeys([*self.devices.listed, *located]) if tag]
 
     def _record(self, tag: str) -> Record:
-        heard_s = max(self._recent.get(tag, _Sighting()).heard_s, self._of_listed.get(tag, -inf))
+        heard_s = max(self._recent.get(tag, _LastHeard()).heard_s, self._of_listed.get(tag, -inf))
         silent_s = round(self._clock() - heard_s) if isfinite(heard_s) else None
         return {"target": tag, "name": self.devices.title_of(tag), "silent_s": silent_s}

@@ -21,7 +21,7 @@ import numpy as np
 from locbin._common.limits import MAX_DEVICES
 from locbin._common.options import option
 from locbin.live.diagnostics import Diagnostics
-from locbin.live.heard import Heard
+from locbin.live.open_window import OpenWindow
 from locbin.live.sensor_status import SensorStatus
 from locbin.runtime.frame import Frame
 
@@ -57,12 +57,12 @@ class _Batch:
     time_s: float = nan
     reports: int = 0
     levels: int = 0
-    heard: Heard[int] = field(default_factory=Heard)
+    heard: OpenWindow[int] = field(default_factory=OpenWindow)
     ready: Frame | None = None
 
 
 @dataclass
-class _Device:
+class _DeviceInbox:
     """`held` is each sensor's last level, and when it came."""
 
     seen: float = -inf
@@ -89,7 +89,7 @@ class Inbox:
         self._hold_s = timers.hold_s
         self._diagnostics = diagnostics
         self._clock = clock
-        self._devices: OrderedDict[str, _Device] = OrderedDict()
+        self._devices: OrderedDict[str, _DeviceInbox] = OrderedDict()
         self._gathering: dict[str, _Batch] = {}
         self._deadlines: list[tuple[float, int, _Batch]] = []
         self._order = count()
@@ -106,7 +106,7 @@ class Inbox:
                 )
                 return
             now = self._clock()
-            device = self._devices.get(tag) or self._devices.setdefault(tag, _Device())
+            device = self._devices.get(tag) or self._devices.setdefault(tag, _DeviceInbox())
             self._devices.move_to_end(tag)
             batch = self._queued(device, _Batch(tag, now, now)) if whole else self._gatherer(device, tag, now)
             device.seen = now
@@ -145,14 +145,14 @@ class Inbox:
                 )
             return taken or self._due(self._clock())
 
-    def _queued(self, device: _Device, batch: _Batch) -> _Batch:
+    def _queued(self, device: _DeviceInbox, batch: _Batch) -> _Batch:
         device.waiting += 1
         self._whole.append(batch)
         if len(self._whole) > MOST_WAITING:
             self._skip()
         return batch
 
-    def _gatherer(self, device: _Device, tag: str, now: float) -> _Batch:
+    def _gatherer(self, device: _DeviceInbox, tag: str, now: float) -> _Batch:
         if tag not in self._gathering:
             device.waiting += 1
             is_new = now - device.seen > self._hold_s / 2

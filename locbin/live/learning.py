@@ -20,7 +20,7 @@ from locbin.formats.wire.messages import Report
 from locbin.learning.learner import SURELY_ONE, Learner
 from locbin.live.devices import NODE
 from locbin.live.diagnostics import Diagnostics
-from locbin.live.heard import Heard
+from locbin.live.open_window import OpenWindow
 from locbin.model.progress import progress_of
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
@@ -71,7 +71,7 @@ class Learning:
         # Per device: its last levels as the model's own transmitter would give them, and when they came.
         self._latest: Recent[str, tuple[Floats, float]] = Recent(MAX_DEVICES)
         self._taken_s: Recent[str, float] = Recent(MAX_DEVICES)
-        self._links: dict[str, Heard[str]] = {}
+        self._links: dict[str, OpenWindow[str]] = {}
         self._undoable: str | None = None
         self._before_tap = trained.survey
         self._added = 0
@@ -104,7 +104,7 @@ class Learning:
         with self._queues:
             for sensor, level_dbm in report.levels.items():
                 if report.tag in names and sensor in names:
-                    self._links.setdefault(report.tag, Heard()).add(sensor, level_dbm)
+                    self._links.setdefault(report.tag, OpenWindow()).add(sensor, level_dbm)
 
     def tap(self, cell: str, tag: str) -> None:
         """This device is on this cell's dot."""

@@ -13,7 +13,7 @@ from locbin.formats.output.live_files import SurveyLog
 from locbin.formats.output.results import Record
 from locbin.formats.wire.messages import Report
 from locbin.live.diagnostics import Diagnostics
-from locbin.live.heard import Heard
+from locbin.live.open_window import OpenWindow
 
 # Enough for a mean, a spread and a part held out. It stops by itself, so that the walk on is not recorded.
 WINDOWS_PER_STAY = 6
@@ -24,13 +24,13 @@ MOST_OFFERED = 40
 
 
 @dataclass
-class _Recording:
+class _CellRecording:
     cell: str
     tag: str
     opened: float
     frames: list[int] = field(default_factory=list)
     samples: int = 0
-    heard: Heard[str] = field(default_factory=Heard)
+    heard: OpenWindow[str] = field(default_factory=OpenWindow)
 
 
 class Recorder:
@@ -48,8 +48,8 @@ class Recorder:
         self._clock = clock
         self._listed = frozenset(listed)
         self._lock = Lock()
-        self._stay: _Recording | None = None
-        self._last: _Recording | None = None
+        self._stay: _CellRecording | None = None
+        self._last: _CellRecording | None = None
         self._finished: str | None = None
         self._tag: str | None = None
         # Each with when it was last heard, and how strongly.
@@ -96,7 +96,7 @@ class Recorder:
             # A shorter window may lack a sensor only because its turn had not come.
             if self._stay and self._clock() - self._stay.opened >= self._window_s / 2:
                 self._close_window(self._stay)
-            self._stay = None if cell is None else _Recording(cell, self._tag or "", self._clock())
+            self._stay = None if cell is None else _CellRecording(cell, self._tag or "", self._clock())
             self._last = self._stay or self._last
             self._finished = None
             self._diagnostics.alarm("transmitter", None)
@@ -152,13 +152,13 @@ class Recorder:
             )
         return next(choice for choice in (tag, self._tag, *heard) if choice is not None)
 
-    def _close_window(self, stay: _Recording) -> None:
+    def _close_window(self, stay: _CellRecording) -> None:
         silence = f"Nothing is heard of {stay.tag or 'the summed level'}. Is that the right transmitter?"
         self._diagnostics.alarm("transmitter", None if stay.samples else silence)
         frame = self._write(stay.cell, stay.heard.levels_dbm()) if stay.heard else None
         if frame is not None:
             stay.frames.append(frame)
-        stay.heard = Heard()
+        stay.heard = OpenWindow()
         stay.opened = self._clock()
 
     def _write(self, cell: str, levels: dict[str, float]) -> int | None:

@@ -1,7 +1,7 @@
 """The columns of the dictionary A.
 
-Surveyed ones are for a target on a surveyed spot, and have small spreads: they are sharp. Interpolated ones
-are for a target anywhere, and are broad.
+Surveyed ones are for a target on a surveyed spot, and have small spreads. Interpolated ones are for a target
+anywhere, and have large ones. A model lists the surveyed first, so its last columns serve any target.
 """
 
 from dataclasses import dataclass, replace

@@ -80,7 +80,7 @@ class Trained:
         return len(self.columns[-1]) == 1
 
     @cached_property
-    def is_sharp(self) -> bool:
+    def resolves_spots(self) -> bool:
         """Whether a target on a surveyed spot can be told from one a step away."""
         first, last = (np.median(c.calibration.eta_db(self.settings.coverage)) for c in self._kinds)
         return bool(2 * first < last) and not self.is_sparse

@@ -1,4 +1,4 @@
-"""y ≈ Ax over a finite alphabet, whose values are its letters. Knows nothing of radios. Private."""
+"""y ≈ Ax over a finite alphabet of symbols. Knows nothing of radios. Private."""
 
 from locbin.recovery.methods import Recovery, recover
 

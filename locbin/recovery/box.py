@@ -1,4 +1,4 @@
-"""The box between the lowest and the highest letter, which all relaxations share."""
+"""The box between the lowest and the highest symbol, which all relaxations share."""
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -15,8 +15,8 @@ def closest_in_box(problem: Problem) -> Estimate:
     """
     unit = problem.normalised()
     (m, n) = unit.A.shape
-    low = unit.letters[0]
-    high = unit.letters[-1]
+    low = unit.symbols[0]
+    high = unit.symbols[-1]
     # The noise is a further unknown within ±η.
     noisy = unit.eta > 0
     matrix = np.hstack([unit.A, np.eye(m)[:, noisy]])

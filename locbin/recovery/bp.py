@@ -1,4 +1,4 @@
-"""Basis pursuit on the box: minimise ‖x‖₁ over the tube, with x between the outer letters."""
+"""Basis pursuit on the box: minimise ‖x‖₁ over the tube, with x between the outer symbols."""
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
@@ -9,7 +9,7 @@ from locbin.recovery.problem import Estimate, Problem
 
 def solve(problem: Problem) -> Estimate:
     binary = problem.binary().normalised()
-    cost = np.repeat(np.diff(np.abs(problem.letters)), problem.A.shape[1])
+    cost = np.repeat(np.diff(np.abs(problem.symbols)), problem.A.shape[1])
     tube = LinearConstraint(binary.A, binary.y - binary.eta, binary.y + binary.eta)
     # With no integer variable this is HiGHS's linear programme, and it takes two-sided rows.
     steps = milp(cost, constraints=tube, bounds=Bounds(0, 1)).x

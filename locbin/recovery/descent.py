@@ -1,4 +1,4 @@
-"""Local search on Σᵢ max(|Ax − y|ᵢ − ηᵢ, 0)²: each step moves one or two entries to a next letter."""
+"""Local search on Σᵢ max(|Ax − y|ᵢ − ηᵢ, 0)²: each step moves one or two entries to a next symbol."""
 
 import numpy as np
 
@@ -11,12 +11,12 @@ MOVES_PAIRED = 150
 
 def descend(problem: Problem, x: Floats) -> Floats:
     unit = problem.normalised()
-    letters = problem.letters
+    symbols = problem.symbols
     x = x.copy()
     for _ in range(MOST_MOVES):
-        at = np.searchsorted(letters, x)
-        entry = np.concatenate([np.flatnonzero(at > 0), np.flatnonzero(at < len(letters) - 1)])
-        to = np.concatenate([letters[at[at > 0] - 1], letters[at[at < len(letters) - 1] + 1]])
+        at = np.searchsorted(symbols, x)
+        entry = np.concatenate([np.flatnonzero(at > 0), np.flatnonzero(at < len(symbols) - 1)])
+        to = np.concatenate([symbols[at[at > 0] - 1], symbols[at[at < len(symbols) - 1] + 1]])
         residual = unit.A @ x - unit.y
         change = unit.A.T[entry] * (to - x[entry])[:, None]
         alone = _excess(residual + change, unit.eta)

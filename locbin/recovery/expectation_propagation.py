@@ -14,33 +14,33 @@ from scipy.linalg import cholesky, solve_triangular
 from locbin._common.arrays import Floats
 from locbin.recovery.problem import Problem
 
-# Stands in for no noise at all, on rows of unit length and in units of the gap between letters.
+# Stands in for no noise at all, on rows of unit length and in units of the gap between symbols.
 LEAST_NOISE_VARIANCE = 1e-8
 WIDEST_SITE = 2.0
-RAREST_LETTER = 1e-3
+RAREST_SYMBOL = 1e-3
 
 
 @dataclass(frozen=True)
 class System:
-    """y = Ax + noise of unit variance, with the letters shifted and scaled to start at 0, 1 or more apart."""
+    """y = Ax + noise of unit variance, with the symbols shifted and scaled to start at 0, 1 or more apart."""
 
     A: Floats
     y: Floats
-    letters: Floats
+    symbols: Floats
 
     @classmethod
     def of(cls, problem: Problem, spreads_in_eta: float = 3**0.5) -> Self:
         """The default is right for noise that is uniform within ±η."""
         unit = problem.normalised()
-        lowest = unit.letters[0]
-        gap = np.diff(unit.letters).min()
+        lowest = unit.symbols[0]
+        gap = np.diff(unit.symbols).min()
         noise = np.sqrt((unit.eta / gap / spreads_in_eta) ** 2 + LEAST_NOISE_VARIANCE)
         A = unit.A / noise[:, None]
         y = (unit.y - lowest * unit.A.sum(axis=1)) / gap / noise
         if A.shape[0] > A.shape[1]:  # More rows than entries say no more than their triangle does.
             rotation, A = np.linalg.qr(A)
             y = y @ rotation
-        return cls(A, y, (unit.letters - lowest) / gap)
+        return cls(A, y, (unit.symbols - lowest) / gap)
 
     def whitened(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """A and y − A·mean, times the inverse root of their covariance under these sites."""
@@ -55,35 +55,35 @@ class System:
 
 @dataclass(frozen=True)
 class Sites:
-    """Per entry, the Gaussian's mean and variance, and the probability of each letter (c×n)."""
+    """Per entry, the Gaussian's mean and variance, and the probability of each symbol (c×n)."""
 
     mean: Floats
     variance: Floats
     marginals: Floats
 
     @classmethod
-    def from_prior(cls, letters: Floats, marginals: Floats) -> Self:
-        mean = letters @ marginals
-        return cls(mean, letters**2 @ marginals - mean**2, marginals)
+    def from_prior(cls, symbols: Floats, marginals: Floats) -> Self:
+        mean = symbols @ marginals
+        return cls(mean, symbols**2 @ marginals - mean**2, marginals)
 
     @property
     def prior(self) -> Floats:
-        return np.asarray(np.maximum(self.marginals.mean(axis=1), RAREST_LETTER))
+        return np.asarray(np.maximum(self.marginals.mean(axis=1), RAREST_SYMBOL))
 
 
 def propagate(system: System, sites: Sites, rounds: int, softness: float, damping: float = 0.7) -> Sites:
     """`softness` is the least variance of a site. High keeps options open; low commits."""
-    letters = system.letters[:, None]
-    widest = WIDEST_SITE * system.letters[-1] ** 2
+    symbols = system.symbols[:, None]
+    widest = WIDEST_SITE * system.symbols[-1] ** 2
     for _ in range(rounds):
         columns, residual = system.whitened(sites.mean, sites.variance)
         precision = np.maximum(np.einsum("ij,ij->j", columns, columns), 1e-12)
         cavity_mean = sites.mean + residual @ columns / precision
         cavity_variance = np.maximum(1 / precision - sites.variance, 1e-9)
-        logs = np.log(sites.prior)[:, None] - (letters - cavity_mean) ** 2 / (2 * cavity_variance)
+        logs = np.log(sites.prior)[:, None] - (symbols - cavity_mean) ** 2 / (2 * cavity_variance)
         marginals = np.exp(logs - logs.max(axis=0))
         marginals /= marginals.sum(axis=0)
-        tilted = Sites.from_prior(system.letters, marginals)
+        tilted = Sites.from_prior(system.symbols, marginals)
         gained = 1 / np.maximum(tilted.variance, 1e-12) - 1 / cavity_variance
         variance = np.maximum(1 / np.maximum(gained, 1 / widest), softness)
         # Whatever the variance was clipped to, the mean still matches.

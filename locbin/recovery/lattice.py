@@ -24,12 +24,12 @@ def solve(problem: Problem) -> Estimate:
         raise LocbinError(
             'method "lattice" needs python-flint. In a clone: pip install ".[lattice]"'
         ) from None
-    steps = np.diff(problem.letters)
-    # Evenly spaced letters need one whole number per entry; others need one 0 or 1 per step.
+    steps = np.diff(problem.symbols)
+    # Evenly spaced symbols need one whole number per entry; others need one 0 or 1 per step.
     top = len(steps) if np.allclose(steps, steps[0], rtol=1e-12, atol=0) else 1
     steps = steps[: len(steps) // top]
     data = np.column_stack(
-        [np.kron(steps, problem.A), problem.y - problem.letters[0] * problem.A.sum(axis=1)]
+        [np.kron(steps, problem.A), problem.y - problem.symbols[0] * problem.A.sum(axis=1)]
     )
     m = data.shape[0]
     n = data.shape[1] - 1
@@ -49,7 +49,7 @@ def solve(problem: Problem) -> Estimate:
         for vector in fmpz_mat(rows).lll().tolist():
             if abs(vector[n]) == 1 and max(map(abs, vector[:n])) <= top:
                 taken = (top - int(vector[n]) * np.array([int(value) for value in vector[:n]])) / 2
-                x = problem.nearest(problem.letters[0] + steps @ taken.reshape(len(steps), -1))
+                x = problem.nearest(problem.symbols[0] + steps @ taken.reshape(len(steps), -1))
                 if problem.holds(x):
                     return Estimate(x)
     return closest_in_box(problem)

@@ -54,7 +54,7 @@ def solve(problem: Problem, solver: str, penalty: float, columns: int) -> Estima
         return estimate
     if not problem.holds(x):
         return replace(estimate, lower_bound=moments.lower_bound(programme.size))
-    cost = float(whole.cost((x > problem.letters[:-1, None]).ravel() * 1.0))
+    cost = float(whole.cost((x > problem.symbols[:-1, None]).ravel() * 1.0))
     # A point that beats this one has few ones, since each costs the penalty.
     most_ones = min(programme.size, cost / penalty) if penalty else programme.size
     bound = min(moments.lower_bound(most_ones), cost)

@@ -86,7 +86,7 @@ def recover(
         estimate: Estimate = solve(problem, **options)
     x = problem.nearest(estimate.relaxed) if estimate.x is None else estimate.x
     status = "ok" if problem.holds(x) else "infeasible" if estimate.infeasible else "unexplained"
-    whole = (problem.letters == problem.letters.round()).all() and np.abs(problem.letters).max() < 2**62
+    whole = (problem.symbols == problem.symbols.round()).all() and np.abs(problem.symbols).max() < 2**62
     return Recovery(
         x.astype(int) if whole else x,
         estimate.relaxed,

@@ -1,4 +1,4 @@
-"""The default method: look for a point of the tube made of letters, by ever costlier means.
+"""The default method: look for a point of the tube made of symbols, by ever costlier means.
 
 Any such point has objective 0, so it is a global minimiser of the POP and its own certificate.
 """
@@ -51,30 +51,30 @@ def solve(problem: Problem, effort: float = 1.0, seed: int = 0) -> Estimate:
 
 def _guesses(problem: Problem, effort: float, rng: np.random.Generator) -> Iterator[Floats]:
     system = System.of(problem)
-    letters = problem.letters
+    symbols = problem.symbols
     n = problem.A.shape[1]
-    # Signals are more often sparse than not, so the letter nearest zero starts as the likeliest.
-    prior = 1.0 + len(letters) * (np.arange(len(letters)) == np.abs(letters).argmin())
+    # Signals are more often sparse than not, so the symbol nearest zero starts as the likeliest.
+    prior = 1.0 + len(symbols) * (np.arange(len(symbols)) == np.abs(symbols).argmin())
     sites = propagate(
-        system, Sites.from_prior(system.letters, np.tile(prior[:, None] / prior.sum(), n)), 10, SOFT
+        system, Sites.from_prior(system.symbols, np.tile(prior[:, None] / prior.sum(), n)), 10, SOFT
     )
-    yield letters[sites.marginals.argmax(axis=0)][None]
+    yield symbols[sites.marginals.argmax(axis=0)][None]
     # The tree's cost per guess grows with the square of the entries.
     scale = min(1.0, (100 / min(n, MOST_ENTRIES)) ** 1.5)
     for width in (*WIDTHS[:-1], WIDTHS[-1] * effort):
-        yield letters[search_tree(system, sites, max(int(width * scale), 1))]
+        yield symbols[search_tree(system, sites, max(int(width * scale), 1))]
         if width == WIDTHS[0]:
-            yield from _committed(system, sites, letters)
+            yield from _committed(system, sites, symbols)
     for _ in range(RESTARTS):
         shaken = sites.prior[:, None] * rng.uniform(0.5, 1.5, sites.marginals.shape)
-        restarted = propagate(system, Sites.from_prior(system.letters, shaken / shaken.sum(axis=0)), 4, SOFT)
-        yield letters[search_tree(system, restarted, max(int(RESTART_WIDTH * effort * scale), 1))]
+        restarted = propagate(system, Sites.from_prior(system.symbols, shaken / shaken.sum(axis=0)), 4, SOFT)
+        yield symbols[search_tree(system, restarted, max(int(RESTART_WIDTH * effort * scale), 1))]
         if n > MOST_ENTRIES:
-            yield from _committed(system, restarted, letters)
+            yield from _committed(system, restarted, symbols)
 
 
-def _committed(system: System, sites: Sites, letters: Floats) -> Iterator[Floats]:
+def _committed(system: System, sites: Sites, symbols: Floats) -> Iterator[Floats]:
     for _ in range(4):
         sites = propagate(system, sites, 12, FIRM)
-        yield letters[sites.marginals.argmax(axis=0)][None]
-    yield letters[search_tree(system, sites, WIDTHS[0])]
+        yield symbols[sites.marginals.argmax(axis=0)][None]
+    yield symbols[search_tree(system, sites, WIDTHS[0])]

@@ -18,7 +18,7 @@ DOUBLE = float(np.finfo(float).eps)
 
 @dataclass(frozen=True)
 class Problem:
-    """Find x, each entry one of the rising `letters`, with |Ax − y| ≤ η in every row.
+    """Find x, each entry one of the rising `symbols`, with |Ax − y| ≤ η in every row.
 
     `rounding` is the relative error of one operation on the data: 0 if they are exact integers.
     Whole numbers too large for that are searched with rounding, and certified on `whole`.
@@ -27,7 +27,7 @@ class Problem:
     A: Floats
     y: Floats
     eta: Floats
-    letters: Floats
+    symbols: Floats
     rounding: float = DOUBLE
     whole: WholeNumbers | None = None
 
@@ -38,7 +38,7 @@ class Problem:
         matrix = _real("A", A)
         data = _real("y", y)
         width = _real("eta", eta)
-        letters = np.unique(_real("alphabet", alphabet))
+        symbols = np.unique(_real("alphabet", alphabet))
         if matrix.ndim != 2 or not matrix.size:
             raise LocbinError(f"A must be an m×n matrix that is not empty; its shape is {matrix.shape}.")
         m = len(matrix)
@@ -52,20 +52,20 @@ class Problem:
             raise LocbinError(
                 f"eta bounds the size of the noise and cannot be negative; it has {width.min():g}."
             )
-        if len(letters) < 2:
-            raise LocbinError("alphabet needs at least two different letters.")
-        if any(isinstance(letter, Integral) and abs(int(letter)) > EXACT_DOUBLE for letter in alphabet):
+        if len(symbols) < 2:
+            raise LocbinError("alphabet needs at least two different values.")
+        if any(isinstance(symbol, Integral) and abs(int(symbol)) > EXACT_DOUBLE for symbol in alphabet):
             raise LocbinError("alphabet has a whole number beyond 2**53. Move a common factor into A.")
         single = any(getattr(given, "dtype", None) == np.float32 for given in (A, y))
-        whole = all((values == values.round()).all() for values in (matrix, data, letters))
+        whole = all((values == values.round()).all() for values in (matrix, data, symbols))
         exact_below = EXACT_SINGLE if single else EXACT_DOUBLE
-        largest = max(np.abs(matrix).sum(axis=1).max() * np.abs(letters).max(), np.abs(data).max())
+        largest = max(np.abs(matrix).sum(axis=1).max() * np.abs(symbols).max(), np.abs(data).max())
         exact = whole and largest + width.max() < exact_below
         return cls(
             matrix,
             data.ravel(),
             np.broadcast_to(width.ravel(), m).copy(),
-            letters,
+            symbols,
             0.0 if exact else float(np.finfo(np.float32).eps) if single else DOUBLE,
             WholeNumbers.of(A, y, eta, exact_below) if whole and not exact else None,
         )
@@ -73,11 +73,11 @@ class Problem:
     @cached_property
     def allowed(self) -> Floats:
         """η, with room for rounding error."""
-        terms = np.abs(self.A).sum(axis=1) * np.abs(self.letters).max()
+        terms = np.abs(self.A).sum(axis=1) * np.abs(self.symbols).max()
         return np.asarray(self.eta + self.rounding * (4 + np.sqrt(self.A.shape[1])) * terms)
 
     def holds(self, x: Floats) -> bool:
-        """The certificate, for an x made of letters."""
+        """The certificate, for an x made of symbols."""
         nearly = bool((np.abs(self.A @ x - self.y) <= self.allowed).all())
         return nearly and (self.whole is None or self.whole.holds(x))
 
@@ -89,8 +89,8 @@ class Problem:
         return float(np.linalg.norm(np.maximum(np.abs(self.A @ x - self.y) - self.eta, 0)))
 
     def nearest(self, relaxed: Floats) -> Floats:
-        """Each value's nearest letter; for 0 and 1, the threshold at ½."""
-        return self.letters[np.searchsorted((self.letters[1:] + self.letters[:-1]) / 2, relaxed)]
+        """Each value's nearest symbol; for 0 and 1, the threshold at ½."""
+        return self.symbols[np.searchsorted((self.symbols[1:] + self.symbols[:-1]) / 2, relaxed)]
 
     def normalised(self) -> "Problem":
         """The same tube with rows of unit length, which solvers' tolerances assume."""
@@ -101,20 +101,20 @@ class Problem:
             self.A / length[:, None],
             self.y / length,
             self.eta / length,
-            self.letters,
+            self.symbols,
             max(self.rounding, DOUBLE),
         )
 
     def binary(self, ordered: bool = True) -> "Problem":
-        """The same problem over 0 and 1: each x is the lowest letter plus the steps that are taken.
+        """The same problem over 0 and 1: each x is the lowest symbol plus the steps that are taken.
 
         If `ordered`, further rows keep the steps in order, as 0 ≤ step − next step ≤ 1. A method
         that fits rows by least squares must go without, or it would pull them to ½.
         """
         n = self.A.shape[1]
-        steps = np.diff(self.letters)
+        steps = np.diff(self.symbols)
         A = np.kron(steps, self.A)
-        y = self.y - self.letters[0] * self.A.sum(axis=1)
+        y = self.y - self.symbols[0] * self.A.sum(axis=1)
         eta = self.eta
         if ordered and len(steps) > 1:
             half = np.full(A.shape[1] - n, 0.5)
@@ -124,7 +124,7 @@ class Problem:
         return Problem(A, y, eta, np.array([0.0, 1.0]))
 
     def from_binary(self, steps_taken: Floats) -> Floats:
-        return np.asarray(self.letters[0] + np.diff(self.letters) @ steps_taken.reshape(-1, self.A.shape[1]))
+        return np.asarray(self.symbols[0] + np.diff(self.symbols) @ steps_taken.reshape(-1, self.A.shape[1]))
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ class QuadraticProgramme:
         unit = binary.normalised()
         # Rounding error must exclude no point that `holds` accepts.
         room = np.append(problem.allowed - problem.eta, np.zeros(len(unit.y) - len(problem.y)))
-        width = Problem(binary.A, binary.y, binary.eta + room, binary.letters).normalised().allowed
+        width = Problem(binary.A, binary.y, binary.eta + room, binary.symbols).normalised().allowed
         return cls(G, penalty, unit.A, unit.y - width, unit.y + width, unit.eta == 0)
 
     @property

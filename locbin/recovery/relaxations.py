@@ -88,7 +88,7 @@ def cliques(m: int, n: int, noisy: bool) -> list[list[tuple[str, int, int]]]:
 def block_sides(form: str, problem: Problem) -> list[int]:
     """The sides of the form's semidefinite blocks, found without building anything."""
     (m, n) = problem.A.shape
-    steps = len(problem.letters) - 1
+    steps = len(problem.symbols) - 1
     slacks = (m + n * (steps - 1)) * (1 + (steps > 1 or bool(problem.eta.any())))
     return {"reduced": [2] * n * steps, "dense": [n * steps + 1], "chordal": [2 + 2 * slacks] * n * steps}[
         form

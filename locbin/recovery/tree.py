@@ -10,19 +10,19 @@ import numpy as np
 from locbin._common.arrays import Floats, Ints
 from locbin.recovery.expectation_propagation import Sites, System
 
-# The cost grows with the square of this. Past it, the surest entries keep their likeliest letter.
+# The cost grows with the square of this. Past it, the surest entries keep their likeliest symbol.
 MOST_ENTRIES = 400
 # A partial x this many nats behind the best is dropped.
 HOPELESS = 30.0
 
 
 def search_tree(system: System, sites: Sites, width: int) -> Ints:
-    """Up to `width` guesses (w×n), as indices of letters, the most probable first."""
+    """Up to `width` guesses (w×n), as indices of symbols, the most probable first."""
     likeliest = sites.marginals.argmax(axis=0)
     doubt = np.sort(sites.marginals, axis=0)[-2]
-    # Entries that are not the commonest letter stay open however sure they seem: they carry the signal.
+    # Entries that are not the commonest symbol stay open however sure they seem: they carry the signal.
     free = np.argsort(-(doubt + (likeliest != sites.prior.argmax())), kind="stable")[:MOST_ENTRIES]
-    mean = system.letters[likeliest]
+    mean = system.symbols[likeliest]
     variance = np.zeros(len(likeliest))
     mean[free] = sites.mean[free]
     variance[free] = sites.variance[free]
@@ -31,9 +31,9 @@ def search_tree(system: System, sites: Sites, width: int) -> Ints:
     order, factor = _surest_first(np.diag(variance[free]) - gain.T @ gain)
     centre = (mean[free] + residual @ gain)[order]
     free = free[order]
-    offsets = (system.letters - centre[:, None]).astype(np.float32)
+    offsets = (system.symbols - centre[:, None]).astype(np.float32)
     # The true prior takes the place of the site once an entry is fixed.
-    bonus = np.log(sites.prior) + (system.letters - mean[free, None]) ** 2 / (2 * variance[free, None])
+    bonus = np.log(sites.prior) + (system.symbols - mean[free, None]) ** 2 / (2 * variance[free, None])
     paths = _best_paths(
         factor.astype(np.float32),
         offsets,
@@ -77,11 +77,11 @@ def _best_paths(factor: Floats, offsets: Floats, bonus: Floats, width: int) -> I
             kept = np.flatnonzero(~(scores < scores.max() - HOPELESS))
             if len(kept) > width:
                 kept = kept[np.argpartition(-scores[kept], width)[:width]]
-            letter, parent = np.divmod(kept, len(score))
+            symbol, parent = np.divmod(kept, len(score))
             innovations = innovations.take(parent, axis=0)
             score = scores[kept] - scores.max()
             innovations[:, step] = surprise.ravel()[kept]
-            trail.append((letter, parent))
+            trail.append((symbol, parent))
     paths = np.empty((n, len(score)), dtype=int)
     at = np.argsort(-score, kind="stable")
     for step in reversed(range(n)):

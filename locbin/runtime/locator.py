@@ -55,8 +55,8 @@ class Locator:
         self.confidence_model = ConfidenceModel(trained)
         self.measurement = measurement_model(trained, options.method)
         self._search = Search(trained)
-        # The measurement model's spots are the broadest columns, which a cell with no position is not among.
-        self._has_spots_to_search = trained.is_sharp or not _alike_in_kind(trained)
+        # The measurement model's spots are interpolated, and a cell with no position is not among them.
+        self._has_spots_to_search = trained.resolves_spots or not _alike_in_kind(trained)
         self._layouts: dict[float, ColumnLayout] = {}
         self._lay_out(options.gain_db)
         self._has_floor = bool(trained.limits.noise_mw.any())
@@ -231,7 +231,7 @@ class Locator:
         return evidence[SURVEYED] - OFF_THE_POINTS * (not self.on_points), evidence[INTERPOLATED]
 
     def _solve(self, frame: Frame, level_dbm: Floats) -> Answer:
-        """Search each kind of column on its own: in one beam, broad columns push out sharp ones."""
+        """Search each kind of column on its own: in one beam, interpolated ones push out the rest."""
         pools: list[Pool] = []
         count = self.count_in(frame)
         firsts = []

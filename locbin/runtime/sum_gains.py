@@ -68,8 +68,8 @@ class SumGains:
             self._start_db += self._level_dbm - level_dbm
             self.prior = replace(self.prior, mean_db=self.prior.mean_db + self._level_dbm - level_dbm)
         self._level_dbm = level_dbm
-        sharp = locator.scorers[0] if locator.trained.is_sharp else None
-        self._evidence = GainEvidence(locator.scorer_between_points, sharp, self._counts)
+        surveyed = locator.scorers[0] if locator.trained.resolves_spots else None
+        self._evidence = GainEvidence(locator.scorer_between_points, surveyed, self._counts)
 
     def applies_to(self, frame: Frame, locator: Locator) -> bool:
         """One target's gain is its device's, unless --gain leaves it free in each frame."""
@@ -78,7 +78,7 @@ class SumGains:
     def observe(self, fix: Fix, locator: Locator) -> None:
         """Learn from the fix of a keyframe."""
         trained = locator.trained
-        is_exact = trained.is_sharp and fix.kind == SURVEYED
+        is_exact = trained.resolves_spots and fix.kind == SURVEYED
         self._agreement = 1.0
         if is_exact and self._is_settled and not locator.options.gain:
             return

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from locbin.evaluation.scores import Scores, Sighting, Tolerances, score
+from locbin.evaluation.scores import Scores, TargetSet, Tolerances, score
 from locbin.model.settings import Settings
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
@@ -39,7 +39,7 @@ def run_end_to_end(run: SimulatedRun) -> Scores:
     )
     truth = recording.truth
     pairs = (
-        (Sighting.of_fix(fix, trained.cells), Sighting.at(truth.places[truth.frame == i]))
+        (TargetSet.of_fix(fix, trained.cells), TargetSet.at(truth.places[truth.frame == i]))
         for i, fix in enumerate(fixes)
     )
     return score(pairs, Tolerances(scenario.targets.tolerance_m, cells=trained.cells))

@@ -22,7 +22,7 @@ SURVEY, CROWD, READINGS, BACKGROUND, BURSTS = range(10, 15)
 
 
 @dataclass(frozen=True)
-class Recording:
+class SimulatedReadings:
     """Frames × sensors, and who was where."""
 
     level_dbm: Floats
@@ -64,7 +64,7 @@ class Simulator:
             raise LocbinError("no sensor hears anything. Lower propagation.sensitivity_dbm.")
         return survey[np.isfinite(survey.level_dbm).any(axis=1)]
 
-    def recording(self) -> Recording:
+    def recording(self) -> SimulatedReadings:
         scenario = self.scenario
         truth = ground_truth_of(
             scenario.plan, self.cells, scenario.targets, np.random.default_rng([scenario.seed, CROWD])
@@ -83,7 +83,7 @@ class Simulator:
             places, background_mw = self._background()
             power_mw += background_mw
             truth = truth.with_fixed(places[self._inside(places)])
-        return Recording(self.radio.reported_dbm(power_mw, rng), truth)
+        return SimulatedReadings(self.radio.reported_dbm(power_mw, rng), truth)
 
     def _background(self) -> tuple[Places, Floats]:
         """Where the fixed transmitters are, and their summed power in each frame."""

@@ -1,6 +1,6 @@
 """Targets that arrive anywhere, rest and go.
 
-There are as many seats as targets may be present at once, and each is empty and taken by turns.
+There are as many slots as targets may be present at once, and each is empty and taken by turns.
 A frame has at most one change, unless it is a pair.
 """
 
@@ -19,7 +19,7 @@ from locbin.site.plan import Plan
 
 # The default stay grows with the count, so that something changes about every tenth frame.
 STAY_FRAMES_PER_TARGET = 16
-# A seat is empty for a fifth of the time, so that the site is often full.
+# A slot is empty for a fifth of the time, so that the site is often full.
 ABSENCE_PER_STAY = 0.25
 # Of the gamma distribution of a stay's length: few are under a third of the mean, or over twice it.
 STAY_SHAPE = 4.0
@@ -37,7 +37,7 @@ class Visit:
 
 
 @dataclass
-class _Seat:
+class _Slot:
     due: int
     visit: Visit | None = None
     returning: Visit | None = None
@@ -56,48 +56,48 @@ class Visitors:
         targets = self.targets
         rng = self.rng
         stay = targets.stay_s / targets.frame_s if targets.stay_s else STAY_FRAMES_PER_TARGET * max(most, 2)
-        seats = [_Seat(1 + int(rng.uniform(0, stay / 2))) for _ in range(most)]
-        for seat in seats[: targets.at_start if frames else 0]:
-            self._arrive(seat, 0, stay, frames)
+        slots = [_Slot(1 + int(rng.uniform(0, stay / 2))) for _ in range(most)]
+        for slot in slots[: targets.at_start if frames else 0]:
+            self._arrive(slot, 0, stay, frames)
         # Of two changes in a pair, only the first is drawn.
         pairing = targets.pairs / (2 - targets.pairs)
         ended: list[Visit] = []
         for frame in range(1, frames):
-            seats.sort(key=lambda seat: seat.due)
-            if not seats or seats[0].due > frame:
+            slots.sort(key=lambda slot: slot.due)
+            if not slots or slots[0].due > frame:
                 continue
-            alike = [seat for seat in seats if (seat.visit is None) == (seats[0].visit is None)]
-            for seat in alike[: 1 + (rng.random() < pairing)]:
-                if seat.visit is None:
-                    self._arrive(seat, frame, stay, frames)
+            alike = [slot for slot in slots if (slot.visit is None) == (slots[0].visit is None)]
+            for slot in alike[: 1 + (rng.random() < pairing)]:
+                if slot.visit is None:
+                    self._arrive(slot, frame, stay, frames)
                 else:
-                    ended.append(self._leave(seat, seat.visit, frame, stay))
-        return ended + [_until(seat.visit, frames) for seat in seats if seat.visit]
+                    ended.append(self._leave(slot, slot.visit, frame, stay))
+        return ended + [_until(slot.visit, frames) for slot in slots if slot.visit]
 
-    def _arrive(self, seat: _Seat, frame: int, stay: float, frames: int) -> None:
+    def _arrive(self, slot: _Slot, frame: int, stay: float, frames: int) -> None:
         targets = self.targets
         rng = self.rng
         length = self._length(stay)
-        if seat.returning is None and rng.random() < targets.walkers:
+        if slot.returning is None and rng.random() < targets.walkers:
             # It walks on while it waits for a frame of its own to leave in.
             when_s = np.arange(min(length + 2 * max(targets.count), frames - frame)) * targets.frame_s
             places = self._walkways.roam(when_s, when_s[-1], rng)
         else:
-            spot = seat.returning.places[-1:] if seat.returning else anywhere(self.cells, 1, rng)
+            spot = slot.returning.places[-1:] if slot.returning else anywhere(self.cells, 1, rng)
             places = _resting(spot, min(length, frames))
             while len(places) < frames - frame and rng.random() < targets.moves:
                 way = self._walkways.move(places[-1:], targets.frame_s, rng)
                 places = Places.joined([places, way, _resting(way[-1:], min(self._length(stay), frames))])
             length = len(places)
-        who = seat.returning.who if seat.returning else next(self._newcomers)
-        seat.visit = Visit(who, frame, places)
-        seat.due = frame + length
+        who = slot.returning.who if slot.returning else next(self._newcomers)
+        slot.visit = Visit(who, frame, places)
+        slot.due = frame + length
 
-    def _leave(self, seat: _Seat, visit: Visit, frame: int, stay: float) -> Visit:
+    def _leave(self, slot: _Slot, visit: Visit, frame: int, stay: float) -> Visit:
         visit = _until(visit, frame)
-        seat.visit = None
-        seat.due = frame + self._length(ABSENCE_PER_STAY * stay)
-        seat.returning = visit if self.rng.random() < self.targets.returns else None
+        slot.visit = None
+        slot.due = frame + self._length(ABSENCE_PER_STAY * stay)
+        slot.returning = visit if self.rng.random() < self.targets.returns else None
         return visit
 
     def _length(self, mean: float) -> int:

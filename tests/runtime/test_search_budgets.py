@@ -62,8 +62,10 @@ def test_one_target_more_than_the_best_set_is_sought_in_a_narrower_tube(locator)
     assert np.count_nonzero(sets[:, 2] >= 0) < len(in_whole_tube) / 4
 
 
-@pytest.mark.parametrize(("kind", "copies", "most"), [(-1, 1, 20), (0, 300, 50)], ids=["broad", "large site"])
-def test_the_beam_is_narrow_where_columns_are_broad_or_many(locator, monkeypatch, kind, copies, most):
+@pytest.mark.parametrize(
+    ("kind", "copies", "most"), [(-1, 1, 20), (0, 300, 50)], ids=["interpolated", "large site"]
+)
+def test_the_beam_is_narrow_where_columns_are_interpolated_or_many(locator, monkeypatch, kind, copies, most):
     extensions = calls_of(monkeypatch, Likelihood, "extended")
     beam.grow(pool_of(locator, kind, [3, 60], copies), 2, to_the_end=True)
     assert 1 < len(extensions[-1][1]) <= most

@@ -7,7 +7,7 @@ import pandas as pd
 
 from locbin._common.arrays import Floats
 from locbin.model.survey import Survey
-from locbin.simulation.simulator import Recording
+from locbin.simulation.simulator import SimulatedReadings
 from locbin.site.cells import Cells
 from locbin.site.places import Places
 from locbin.site.sensors import Sensors
@@ -33,12 +33,12 @@ def sensors_table(sensors: Sensors) -> pd.DataFrame:
     return table
 
 
-def readings_table(recording: Recording, sensors: Sensors) -> pd.DataFrame:
+def readings_table(recording: SimulatedReadings, sensors: Sensors) -> pd.DataFrame:
     when = pd.DataFrame({"frame": range(len(recording.level_dbm)), "time": _tidy(recording.truth.time_s, 3)})
     return pd.concat([when, pd.DataFrame(_tidy(recording.level_dbm, 2), columns=sensors.names)], axis=1)
 
 
-def truth_table(recording: Recording, cells: Cells, *, who: bool = False) -> pd.DataFrame:
+def truth_table(recording: SimulatedReadings, cells: Cells, *, who: bool = False) -> pd.DataFrame:
     """One row per target; a frame with none keeps one row, as in a result."""
     truth = recording.truth
     cell = np.array(cells.names)[cells.holding(truth.places)]

@@ -9,7 +9,7 @@ from shapely.geometry.base import BaseGeometry
 from locbin._common.errors import LocbinError, did_you_mean
 from locbin._common.feedback import log
 from locbin.formats.plans.picture import read_picture
-from locbin.formats.plans.schema import AreaEntry, Built, Document, PictureEntry, WallEntry
+from locbin.formats.plans.schema import AreaEntry, Document, ObstacleEntry, PictureEntry, WallEntry
 from locbin.site.places import Places
 from locbin.site.plan import MATERIAL_LOSS_DB, STOREY_HEIGHT_M, Area, Floor, Plan, Wall
 from locbin.site.sensors import Sensors, name_key
@@ -38,7 +38,7 @@ def build_site(document: Document, folder: Path) -> tuple[Plan, Sensors]:
         )
 
     rooms = areas(document.rooms, "room")
-    lines: list[tuple[Built, str, BaseGeometry]] = [
+    lines: list[tuple[ObstacleEntry, str, BaseGeometry]] = [
         (wall, floor_of(wall.floor), shapely.LineString(wall.points)) for wall in document.walls
     ]
     lines += [
@@ -74,7 +74,7 @@ def floors_of(document: Document) -> tuple[Floor, ...]:
     """The floors as listed, or else as the other entries mention them. So they stack, unless names tell."""
     named = [(floor.name, floor.elevation) for floor in document.floors]
     if not named:
-        entries: list[Built | PictureEntry] = [
+        entries: list[ObstacleEntry | PictureEntry] = [
             *document.rooms,
             *document.walls,
             *document.no_go,
@@ -123,7 +123,7 @@ def _merged(rooms: tuple[Area, ...]) -> tuple[Area, ...]:
     return tuple(Area(name, floor, shapely.union_all(shapes)) for (name, floor), shapes in parts.items())
 
 
-def _walls(lines: list[tuple[Built, str, BaseGeometry]]) -> tuple[Wall, ...]:
+def _walls(lines: list[tuple[ObstacleEntry, str, BaseGeometry]]) -> tuple[Wall, ...]:
     """A stretch that two entries share is one wall, the heavier; every door opens all walls that it meets."""
     walls: list[Wall] = []
     for floor in dict.fromkeys(floor for _, floor, _ in lines):

@@ -32,7 +32,7 @@ class FloorEntry(Section):
     title: Name = ""
 
 
-class Built(Section):
+class ObstacleEntry(Section):
     """Anything that may block a signal. `doors` are the middles of openings in it."""
 
     floor: FloorName | None = None
@@ -45,7 +45,7 @@ class Built(Section):
         return self.loss_db if self.loss_db is not None else MATERIAL_LOSS_DB.get(self.material or "")
 
 
-class AreaEntry(Built):
+class AreaEntry(ObstacleEntry):
     name: Name = ""
     rectangle: tuple[Metres, Metres, Metres, Metres] | None = None
     polygon: Annotated[list[Point], Field(min_length=3)] | None = None
@@ -58,7 +58,7 @@ class AreaEntry(Built):
         return self
 
 
-class WallEntry(Built):
+class WallEntry(ObstacleEntry):
     points: list[Point] = Field(min_length=2)
 
 

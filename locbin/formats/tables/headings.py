@@ -5,7 +5,7 @@ import unicodedata
 from functools import lru_cache
 
 from locbin._common.limits import MAX_SENSORS
-from locbin.formats.tables.known_headings import KNOWN, LIKE_A_LEVEL, NOT_A_SENSOR, OF_A_PLACE
+from locbin.formats.tables.known_headings import HEADINGS_BY_ROLE, LIKE_A_LEVEL, NOT_A_SENSOR, OF_A_PLACE
 from locbin.formats.units import METRES, unit_called
 from locbin.formats.values import RELATIVE_UNIT, is_number
 
@@ -15,9 +15,9 @@ CALENDAR = (*OF_A_DATE, *OF_A_CLOCK)
 # The roles that complete a time, and those whose values are numbers and not names.
 OF_TIME = ("date", "half", "fraction", *CALENDAR)
 OF_NUMBERS = ("x", "y", "z", "lon", "lat", "rssi", "time", "date", "from", "to", "probability", "radius")
-ROLE_NAMES = {role: known.names.split() for role, known in KNOWN.items() if known.names}
-_BESIDE = {role: frozenset(known.beside.split()) for role, known in KNOWN.items()}
-_HINTS = {role: frozenset(f"{known.names} {known.hints}".split()) for role, known in KNOWN.items()}
+ROLE_NAMES = {role: known.names.split() for role, known in HEADINGS_BY_ROLE.items() if known.names}
+_BESIDE = {role: frozenset(known.beside.split()) for role, known in HEADINGS_BY_ROLE.items()}
+_HINTS = {role: frozenset(f"{known.names} {known.hints}".split()) for role, known in HEADINGS_BY_ROLE.items()}
 _COMPASS = {"e": "x", "n": "y"}
 _LIKE_A_LEVEL = re.compile(LIKE_A_LEVEL)
 _NOT_A_SENSOR = re.compile(NOT_A_SENSOR)
@@ -113,7 +113,7 @@ def roles_of(headings: list[str]) -> dict[str, int]:
 def last_resort(headings: list[str], role: str) -> int | None:
     cores = [_core(heading, role) for heading in headings]
     wholes = ["".join(words_of(heading)) for heading in headings]
-    names = KNOWN[role].last_resort.split()
+    names = HEADINGS_BY_ROLE[role].last_resort.split()
     return next((keys.index(name) for keys in (wholes, cores) for name in names if name in keys), None)
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Known(NamedTuple):
+class RoleHeadings(NamedTuple):
     """Words with spaces between them.
 
     One of `names` claims the role, and an earlier one wins over a later. Words `beside` it change nothing, as
@@ -23,57 +23,59 @@ _OF_A_LENGTH = f"{OF_A_PLACE} {_WHOSE} sensor m cm mm dm km ft ftus in px deg"
 _OF_A_NAME = "id no nr num number name label index idx mac address"
 _OF_A_TIME = "s ms us ns min h days unix utc local epoch elapsed"
 
-KNOWN = {
-    "x": Known("x easting east rechtswert", _OF_A_LENGTH),
-    "y": Known("y northing north hochwert", _OF_A_LENGTH),
-    "lon": Known("longitude lon lng long longitud longitudine langengrad", _OF_A_LENGTH),
-    "lat": Known("latitude lat latitud latitudine breitengrad", _OF_A_LENGTH),
-    "z": Known("z height altitude alt elevation hohe", _OF_A_LENGTH),
-    "floor": Known(
+HEADINGS_BY_ROLE = {
+    "x": RoleHeadings("x easting east rechtswert", _OF_A_LENGTH),
+    "y": RoleHeadings("y northing north hochwert", _OF_A_LENGTH),
+    "lon": RoleHeadings("longitude lon lng long longitud longitudine langengrad", _OF_A_LENGTH),
+    "lat": RoleHeadings("latitude lat latitud latitudine breitengrad", _OF_A_LENGTH),
+    "z": RoleHeadings("z height altitude alt elevation hohe", _OF_A_LENGTH),
+    "floor": RoleHeadings(
         "floor storey story floorlevel etage stockwerk geschoss planta piso andar piano verdieping kerros "
         "pietro niveau nivel 楼层",
         f"{_OF_A_NAME} {_WHOSE}",
         hints="level lvl flr fl deck",
     ),
-    "building": Known("building bldg gebaude batiment edificio gebouw", f"{_OF_A_NAME} {_WHOSE}"),
-    "cell": Known(
+    "building": RoleHeadings("building bldg gebaude batiment edificio gebouw", f"{_OF_A_NAME} {_WHOSE}"),
+    "cell": RoleHeadings(
         "cell location room zone raum zimmer piece salle sala habitacion stanza kamer",
         f"{_OF_A_NAME} {_WHOSE}",
         last_resort="sector area region place spot position loc label class category bereich ort",
     ),
-    "time": Known(
+    "time": RoleHeadings(
         "time timestamp datetime epoch ts elapsed zeit uhrzeit zeitstempel heure temps hora tiempo tempo "
         "tijd 时间",
         _OF_A_TIME,
         hints="t uptime",
     ),
-    "date": Known("date datum fecha 日期", _OF_A_TIME),
-    "frame": Known("frame scan", _OF_A_NAME),
-    "target": Known("target device beacon tag", _OF_A_NAME),
-    "sensor": Known(
+    "date": RoleHeadings("date datum fecha 日期", _OF_A_TIME),
+    "frame": RoleHeadings("frame scan", _OF_A_NAME),
+    "target": RoleHeadings("target device beacon tag", _OF_A_NAME),
+    "sensor": RoleHeadings(
         "sensor receiver node gateway bssid ap anchor accesspoint scanner empfanger capteur",
         _OF_A_NAME,
         last_resort="name id label beacon device",
         hints="mac address addr ssid uuid minor name id beacon sender src source transmitter pci cell",
     ),
-    "rssi": Known(
+    "rssi": RoleHeadings(
         "rssi rss dbm signalstrength signallevel pegel signalstarke level signal",
         "db dbm value mean avg",
         hints="power pwr strength rx rxpower rxpwr rxlev rsrp sig dbm db lvl leistung feldstarke",
         last_resort="value state reading",
     ),
-    "geometry": Known(last_resort="geometry geom thegeom wkt wktgeom shape point"),
-    "alias": Known(last_resort="alias mac macaddress address"),
-    "from": Known(last_resort="from start begin"),
-    "to": Known(last_resort="to end until stop"),
-    "year": Known(last_resort="year years"),
-    "month": Known(last_resort="month months"),
-    "day": Known(beside=_OF_A_NAME, last_resort="day days daynum dayno dayofyear doy julianday jour dia"),
-    "hour": Known(last_resort="hour hours hr"),
-    "minute": Known(last_resort="minute minutes min"),
-    "second": Known(last_resort="second seconds sec"),
-    "half": Known(last_resort="ampm meridiem meridian half period"),
-    "fraction": Known(
+    "geometry": RoleHeadings(last_resort="geometry geom thegeom wkt wktgeom shape point"),
+    "alias": RoleHeadings(last_resort="alias mac macaddress address"),
+    "from": RoleHeadings(last_resort="from start begin"),
+    "to": RoleHeadings(last_resort="to end until stop"),
+    "year": RoleHeadings(last_resort="year years"),
+    "month": RoleHeadings(last_resort="month months"),
+    "day": RoleHeadings(
+        beside=_OF_A_NAME, last_resort="day days daynum dayno dayofyear doy julianday jour dia"
+    ),
+    "hour": RoleHeadings(last_resort="hour hours hr"),
+    "minute": RoleHeadings(last_resort="minute minutes min"),
+    "second": RoleHeadings(last_resort="second seconds sec"),
+    "half": RoleHeadings(last_resort="ampm meridiem meridian half period"),
+    "fraction": RoleHeadings(
         last_resort="millisecond milliseconds millis milli ms msec msecs "
         "microsecond microseconds micros us usec usecs tvus nanosecond nanoseconds nanos ns nsec tvns"
     ),

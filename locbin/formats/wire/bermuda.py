@@ -36,7 +36,7 @@ class Advert(NamedTuple):
     level_dbm: float
 
 
-class Followed(NamedTuple):
+class TrackedDevice(NamedTuple):
     tag: str
     name: str
     adverts: set[Advert]
@@ -46,7 +46,7 @@ class Dump(NamedTuple):
     """Both are by Bermuda's own address."""
 
     scanners: dict[str, Scanner]
-    devices: dict[str, Followed]
+    devices: dict[str, TrackedDevice]
 
     @property
     def newest_stamp(self) -> float:
@@ -64,7 +64,9 @@ def parse_dump(body: bytes) -> Dump:
             if _is_scanner(entry)
         }
         devices = {
-            address: _followed(address, entry) for address, entry in entries.items() if entry["create_sensor"]
+            address: _tracked_device(address, entry)
+            for address, entry in entries.items()
+            if entry["create_sensor"]
         }
     except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
         raise LocbinError(
@@ -90,7 +92,7 @@ def _scanner(address: str, entry: dict[str, Any]) -> Scanner:
     )
 
 
-def _followed(address: str, entry: dict[str, Any]) -> Followed:
+def _tracked_device(address: str, entry: dict[str, Any]) -> TrackedDevice:
     tag = _text(address)
     name = _name_of(entry)
     if _SECRET_KEY.fullmatch(address) or "private_ble" in str(entry.get("address_type")):
@@ -105,7 +107,7 @@ def _followed(address: str, entry: dict[str, Any]) -> Followed:
         for stamp, level in (*history, (advert["stamp"], advert["rssi"])):
             if stamp is not None and level is not None:
                 adverts.add(Advert(scanner, _number(stamp), _number(level)))
-    return Followed(tag, name or tag, adverts)
+    return TrackedDevice(tag, name or tag, adverts)
 
 
 def _name_of(entry: dict[str, Any]) -> str:

@@ -16,22 +16,22 @@ from locbin.site.plan import Area, Picture
 
 
 def site_record(site: Extent) -> Record:
-    sheet = _Sheet(site)
-    cells = sheet.pins(site.cells.names, site.cells.places)
+    page = _PageCoordinates(site)
+    cells = page.pins(site.cells.names, site.cells.places)
     return {
         "name": site.plan.name,
-        "origin": sheet.origin.tolist(),
-        "flip": sheet.flip.tolist(),
-        "size": sheet.size.tolist(),
-        "floors": [sheet.floor(name) for name in site.floors] if site.is_mapped else [],
+        "origin": page.origin.tolist(),
+        "flip": page.flip.tolist(),
+        "size": page.size.tolist(),
+        "floors": [page.floor(name) for name in site.floors] if site.is_mapped else [],
         "cells": [
-            cell | {"d": sheet.area(shape)} for cell, shape in zip(cells, site.cells.shapes, strict=True)
+            cell | {"d": page.area(shape)} for cell, shape in zip(cells, site.cells.shapes, strict=True)
         ],
-        "sensors": sheet.pins(site.sensors.names, site.sensors.places),
+        "sensors": page.pins(site.sensors.names, site.sensors.places),
     }
 
 
-class _Sheet:
+class _PageCoordinates:
     def __init__(self, site: Extent) -> None:
         self._site = site
         plan = site.plan

@@ -70,7 +70,7 @@ class ProductOfExperts:
     def explain_gain(self, reading: Reading) -> list[GainFit]:
         tuning = self._trained.tuning
         # A room's corners differ from its mean, by no gain.
-        if tuning.kernel and not (self._trained.is_sharp or self._by_law_alone.any()):
+        if tuning.kernel and not (self._trained.resolves_spots or self._by_law_alone.any()):
             return [self._fingerprints.gains(reading.level_dbm, reading.listening, tuning.kernel)]
         # Each map speaks for the gains that it was made for.
         fits = [self._fit(radio_map, reading, ANY_GAIN_DB) for radio_map in self._maps]
@@ -79,8 +79,8 @@ class ProductOfExperts:
         power = tuning.map_power * fit.power
         variance_db2 = fit.gain_variance_db2 / power + PLACE_DB**2
         kinds = [GainFit(logs * power + self._log_prior, fit.gain_db, variance_db2)]
-        if self._trained.is_sharp:
-            fit = self._fit(self._sharp_map, reading, ANY_GAIN_DB)
+        if self._trained.resolves_spots:
+            fit = self._fit(self._surveyed_map, reading, ANY_GAIN_DB)
             kinds.append(GainFit(fit.log_likelihood * power, fit.gain_db, fit.gain_variance_db2))
         return kinds
 
@@ -197,7 +197,7 @@ class ProductOfExperts:
         return [self._map, *(self._map.weaker(by_db, limit_dbm) for by_db in WEAKER_DB)]
 
     @cached_property
-    def _sharp_map(self) -> RadioMap:
+    def _surveyed_map(self) -> RadioMap:
         return RadioMap.of(self._trained, self._trained.columns[0])
 
     @cached_property
@@ -206,7 +206,7 @@ class ProductOfExperts:
 
     @cached_property
     def _fingerprints(self) -> Fingerprints:
-        are_alike = self._trained.is_sharp and self._trained.surveys_positions
+        are_alike = self._trained.resolves_spots and self._trained.surveys_positions
         return Fingerprints(self._trained, ALIKE_ROWS if are_alike else None)
 
     @cached_property

@@ -24,7 +24,7 @@ from locbin.runtime.search.scoring import fast_exp
 # Another device may read this much higher or lower.
 SHIFTS_DB = (0.0, -4.0, 4.0)
 # A frame's weight falls as this power of its Sørensen distance. Held-out blocks then temper it.
-SHARPNESS = 12.0
+DISTANCE_EXPONENT = 12.0
 NEIGHBOURS = 5
 
 
@@ -68,7 +68,7 @@ class Fingerprints:
         for kernel in kernels:
             if kernel is None:
                 distance = self._sorensen(level_dbm, heard, listening, 2.0, SHIFTS_DB)
-                rows.append(self._summed(-SHARPNESS * np.log(distance)) - self._log_frames)
+                rows.append(self._summed(-DISTANCE_EXPONENT * np.log(distance)) - self._log_frames)
             else:
                 assert differences is not None
                 rows.append(self._summed(self._gaussian(differences, kernel)))

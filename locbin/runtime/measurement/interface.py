@@ -60,7 +60,7 @@ class GainFit(NamedTuple):
 
 
 class MeasurementModel(Protocol):
-    """Its spots are the model's broadest columns. A position is like a mean within `softness_m`."""
+    """Its spots are the columns for a target anywhere. A position is like a mean within `softness_m`."""
 
     softness_m: float
 

@@ -36,11 +36,11 @@ class Peaks(NamedTuple):
 
 
 class GainEvidence:
-    """For the `broad` columns, and the `sharp` ones if the model has any. Gains are relative to theirs."""
+    """For `interpolated` columns, and `surveyed` ones if there are any. Gains are relative to theirs."""
 
-    def __init__(self, broad: Scorer, sharp: Scorer | None, counts: Ints) -> None:
-        self._broad = broad
-        self._sharp = sharp
+    def __init__(self, interpolated: Scorer, surveyed: Scorer | None, counts: Ints) -> None:
+        self._interpolated = interpolated
+        self._surveyed = surveyed
         self._counts = counts
         self._rng = np.random.default_rng(0)
 
@@ -51,16 +51,16 @@ class GainEvidence:
         level_dbm = np.where(is_chosen, level_dbm, np.nan)
         if np.isnan(level_dbm).all():
             return Peaks(np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0))
-        peaks = self._between_points(Likelihood(self._broad, level_dbm, is_chosen))
-        if self._sharp is None or 1 not in self._counts:
+        peaks = self._between_points(Likelihood(self._interpolated, level_dbm, is_chosen))
+        if self._surveyed is None or 1 not in self._counts:
             return peaks
-        on_points = _on_points(Likelihood(self._sharp, level_dbm, is_chosen))
+        on_points = _on_points(Likelihood(self._surveyed, level_dbm, is_chosen))
         return Peaks._make(map(np.concatenate, zip(peaks, on_points, strict=True)))
 
     @cached_property
     def _sums(self) -> Floats:
         """The moments of the random sets, count by count, each brought down to about the level of one."""
-        moments = self._broad.moments
+        moments = self._interpolated.moments
         evenly = np.arange(SETS_PER_COUNT) * moments.shape[2] // SETS_PER_COUNT
         rng = np.random.default_rng(0)
         total: Floats = np.zeros((*moments.shape[:2], SETS_PER_COUNT), np.float32)
@@ -75,7 +75,9 @@ class GainEvidence:
 
     @cached_property
     def _usual_db(self) -> Floats:
-        return np.asarray(to_dbm(self._sums[0, :, :SETS_PER_COUNT] + self._broad.noise[:, None]).mean(axis=1))
+        return np.asarray(
+            to_dbm(self._sums[0, :, :SETS_PER_COUNT] + self._interpolated.noise[:, None]).mean(axis=1)
+        )
 
     def _between_points(self, likelihood: Likelihood) -> Peaks:
         _, level_db, use, _ = likelihood.terms
@@ -86,7 +88,7 @@ class GainEvidence:
         log_area = top + np.log(mean * STEP_DB + 1e-300)
         count, gain_db = np.meshgrid(self._counts, gains_db)
         gain_db = gain_db - _louder_db(count)
-        variance_db2 = np.full(count.size, max(self._broad.shape.shared_gain_db, 1.0) ** 2)
+        variance_db2 = np.full(count.size, max(self._interpolated.shape.shared_gain_db, 1.0) ** 2)
         return Peaks(count.ravel(), gain_db.ravel(), variance_db2, log_area.ravel())
 
 

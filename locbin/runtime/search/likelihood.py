@@ -23,7 +23,7 @@ class ErrorShape:
     dof: float
     constant_db: float
     # A sum of levels that scatter widely in dB lies above the sum of their medians, by
-    # ln(10)/20 · Σ σⱼ² pⱼ(1 − pⱼ) for shares pⱼ. Sharp columns need no such term.
+    # ln(10)/20 · Σ σⱼ² pⱼ(1 − pⱼ) for shares pⱼ. Surveyed columns need no such term.
     skew: float
     # Transmitters of one kind, their batteries and their bearers differ by about this much.
     shared_gain_db: float

@@ -28,10 +28,10 @@ def guess_by_propagation(pool: Pool, count: int | None) -> None:
         A = np.vstack([A, np.ones(len(possible))])
         y = np.append(y, count)
         eta = np.append(eta, 0.1)
-    letters = np.arange(pool.per_cell + 1.0)
-    system = System.of(Problem(A, y, eta, letters), SPREADS_IN_ETA)
-    prior = np.clip(expected / len(possible), 1e-3, 0.5) ** letters
-    sites = Sites.from_prior(letters, np.tile(prior[:, None] / prior.sum(), len(possible)))
+    symbols = np.arange(pool.per_cell + 1.0)
+    system = System.of(Problem(A, y, eta, symbols), SPREADS_IN_ETA)
+    prior = np.clip(expected / len(possible), 1e-3, 0.5) ** symbols
+    sites = Sites.from_prior(symbols, np.tile(prior[:, None] / prior.sum(), len(possible)))
     guesses = search_tree(system, propagate(system, sites, ROUNDS, SOFTNESS), WIDTH)
     counts = guesses.sum(axis=1)
     for k in np.unique(counts[counts > 0]):

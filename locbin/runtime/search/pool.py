@@ -15,7 +15,7 @@ from locbin.runtime.search.tube import Tube
 MOST_KEPT = 300
 # A set this far behind the best of its count adds nothing to the sum, or to the belief.
 NEGLIGIBLE_NATS = 12.0
-# With broad columns, it takes this many sensors to resolve a target. Beyond that, further targets fit about
+# With interpolated columns, it takes this many sensors to resolve a target. Beyond that, more fit about
 # as well as none, so each must earn this many nats.
 SENSORS_PER_TARGET = 4
 FEWEST_RESOLVED = 3
@@ -50,8 +50,8 @@ class Pool:
         self.n = len(self.scorer.columns)
         self.groups: dict[int, CandidateSets] = {}
         self.handicap = 0.0
-        is_broad = self.scorer.columns.kind == INTERPOLATED
-        self.most_resolved = most_resolved(likelihood.heard) if is_broad else self.n * per_cell
+        is_interpolated = self.scorer.columns.kind == INTERPOLATED
+        self.most_resolved = most_resolved(likelihood.heard) if is_interpolated else self.n * per_cell
 
     def add(self, sets: Ints, log_likelihood: Floats | None = None) -> None:
         if not len(sets):

@@ -1,6 +1,6 @@
 """The evidence that the beam leaves out.
 
-With broad columns the posterior is spread over millions of sets, and the beam's share of it falls
+With interpolated columns the posterior is spread over millions of sets, and the beam's share of it falls
 with each further target. So a Gibbs sampler walks over sets of all sizes. The share of its time at each
 count is that count's probability, and the share spent on sets that the beam has scored gives the scale.
 """

@@ -17,7 +17,7 @@ from locbin.runtime.search.pool import Pool
 from locbin.runtime.search.sampling import complete_evidence
 
 # The spread of interpolated columns, for a model that has none to compare with.
-USUAL_BROAD_DB = 3.0
+INTERPOLATED_SPREAD_DB = 3.0
 MOST_IN_A_BEAM = 30
 # More targets than sensors cannot be told apart. A few more are weighed, to show that they are possible.
 BEYOND_THE_SENSORS = 2
@@ -27,7 +27,7 @@ MANY_TARGETS = 6
 
 @dataclass(frozen=True)
 class Listing:
-    """All points of a sharp tube (padded with -1), with their log posteriors, and the best of them."""
+    """All points of a surveyed tube (padded with -1), with their log posteriors, and the best of them."""
 
     sets: Ints
     log_posterior: Floats
@@ -37,11 +37,11 @@ class Listing:
 
 class Search:
     def __init__(self, trained: Trained) -> None:
-        broad = trained.of_kind(INTERPOLATED)
+        interpolated = trained.of_kind(INTERPOLATED)
         self._redundancy = trained.redundancy
-        self._broad_variance_db2 = np.full(len(trained.sensors), USUAL_BROAD_DB**2)
-        if broad is not None:
-            self._broad_variance_db2 = np.median(broad.spread_db, axis=1) ** 2
+        self._interpolated_variance_db2 = np.full(len(trained.sensors), INTERPOLATED_SPREAD_DB**2)
+        if interpolated is not None:
+            self._interpolated_variance_db2 = np.median(interpolated.spread_db, axis=1) ** 2
 
     def listed(self, pool: Pool, count: int | None) -> Listing | None:
         """The whole answer, if listing the tube settles it. Otherwise what was found goes into the pool."""
@@ -76,12 +76,12 @@ class Search:
         return None
 
     def run(self, pool: Pool, count: int | None) -> bool:
-        """Fill the pool. True if its answer is too good for broader columns to match."""
+        """Fill the pool. True if its answer is too good for interpolated columns to match."""
         heard = pool.likelihood.heard
-        is_sharp = pool.scorer.columns.kind != INTERPOLATED
+        is_surveyed = pool.scorer.columns.kind != INTERPOLATED
         most = count or min(heard + BEYOND_THE_SENSORS, MOST_IN_A_BEAM)
-        grow(pool, min(most, MANY_TARGETS) if is_sharp else most, to_the_end=count is not None)
-        if is_sharp and (count or pool.best_count() + 1) > min(MANY_TARGETS, heard / 2):
+        grow(pool, min(most, MANY_TARGETS) if is_surveyed else most, to_the_end=count is not None)
+        if is_surveyed and (count or pool.best_count() + 1) > min(MANY_TARGETS, heard / 2):
             guess_by_propagation(pool, count)
         if count and count not in pool.groups:
             grow(pool, count, to_the_end=True)
@@ -91,16 +91,16 @@ class Search:
         most = min(count or max(most, pool.best_count()), pool.n * pool.per_cell)
         complete_evidence(pool, count or int(0 not in pool.groups), most)
         best = pool.groups.get(pool.best_count())
-        return is_sharp and best is not None and self._convincing(pool, best.sets[0], best.evidence)
+        return is_surveyed and best is not None and self._convincing(pool, best.sets[0], best.evidence)
 
     def _convincing(self, pool: Pool, members: Ints, evidence: float) -> bool:
         """Compare with what interpolated columns would score if they too were right."""
-        entropy = _broad_entropy(
+        entropy = _interpolated_entropy(
             pool.scorer.power_by_column_mw,
             members,
             pool.tube.rows,
             pool.scorer.limits.noise_mw,
-            self._broad_variance_db2,
+            self._interpolated_variance_db2,
             SHAPES[INTERPOLATED].constant_db ** 2,
         )
         # Placing a target costs the rival at least a nat.
@@ -108,7 +108,7 @@ class Search:
 
 
 @compiled
-def _broad_entropy(
+def _interpolated_entropy(
     power_mw: Floats, members: Ints, rows: Ints, noise_mw: Floats, variance_db2: Floats, constant_db2: float
 ) -> float:
     entropy = 0.0

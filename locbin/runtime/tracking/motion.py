@@ -41,7 +41,7 @@ class MotionModel:
 
     @classmethod
     def of(cls, trained: Trained) -> Self:
-        """Over the model's broadest columns."""
+        """Over the columns for a target anywhere."""
         places = trained.columns[-1].places
         return cls.on(trained.plan, places) if places.known.all() else cls(_dwell_rates(trained), False)
 

@@ -24,7 +24,7 @@ class HeldPosition(NamedTuple):
 
 
 def placed(belief: Floats, last_room: int | None, locator: Locator) -> HeldPosition:
-    """Where to report a target with this belief over the broadest columns."""
+    """Where to report a target with this belief over the spots."""
     scorer = locator.scorer_between_points
     spots = scorer.spots
     # One is added, since spots that are in no room have -1.

@@ -47,7 +47,7 @@ class SingleStep:
 
     @property
     def is_pinned(self) -> bool:
-        """A frame that matches a surveyed spot is sharper than any belief between the spots."""
+        """A frame that matches a surveyed spot is more exact than any belief between the spots."""
         is_on_a_spot = self.fix.evidence is None and self.fix.kind == SURVEYED and self.fix.status == OK
         return is_on_a_spot and self.locator.on_points and self.locator.scorer_between_points.is_mapped
 

@@ -11,7 +11,7 @@ from locbin._common.options import read_option
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.headings import roles_of, without_unit
 from locbin.formats.tables.typed.remarks import Remarks
-from locbin.formats.tables.typed.sheets import Opening, Sheet
+from locbin.formats.tables.typed.sheets import HeaderCandidate, Sheet
 from locbin.formats.values import is_number, number_or_nan, parse_name
 from locbin.site.sensors import name_key
 
@@ -63,8 +63,10 @@ def find_header(
                     f'read from sheet "{title}"; {read_option("sheet")} chooses another of: {others}'
                 )
             return sheets[title], header
-    openings = ([each for each in sheets[title].openings() if any(each.fields)] for title in titles)
-    raise _why_not(next(filter(None, openings), []), list(sheets), expected, options, remarks)
+    candidates = (
+        [each for each in sheets[title].header_candidates() if any(each.fields)] for title in titles
+    )
+    raise _why_not(next(filter(None, candidates), []), list(sheets), expected, options, remarks)
 
 
 def _to_try(titles: list[str], expected: ExpectedTable, wanted: str | None, remarks: Remarks) -> list[str]:
@@ -80,20 +82,20 @@ def _to_try(titles: list[str], expected: ExpectedTable, wanted: str | None, rema
 def _header_in(
     sheet: Sheet, test: Test, expected: ExpectedTable, options: ReadOptions, remarks: Remarks
 ) -> Header | None:
-    for opening in sheet.openings():
-        if len(_names(opening.fields)) > 2 * MAX_SENSORS and expected.what != "dictionary":
-            cause = f"{len(_names(opening.fields)):,} columns, and the limit is {MAX_SENSORS:,} sensors."
-            raise remarks.error(cause, opening.line)
-        given = _names_for_data(opening.fields, options)
+    for candidate in sheet.header_candidates():
+        if len(_names(candidate.fields)) > 2 * MAX_SENSORS and expected.what != "dictionary":
+            cause = f"{len(_names(candidate.fields)):,} columns, and the limit is {MAX_SENSORS:,} sensors."
+            raise remarks.error(cause, candidate.line)
+        given = _names_for_data(candidate.fields, options)
         for rename in _renamings(expected, options):
-            if not test(_renamed(given or _names(opening.fields), rename)[0]):
+            if not test(_renamed(given or _names(candidate.fields), rename)[0]):
                 continue
-            fields = sheet.start(opening, is_header=not given)
+            fields = sheet.start(candidate, is_header=not given)
             written = given or _names(fields)
             headings, unmatched = _renamed(written, rename)
             if unmatched and not expected.beside:
                 remarks.note(f"{read_option('rename')} finds no column here called {some_of(unmatched)}")
-            return Header(max(opening.line, 0), written, headings, opening.delimiter)
+            return Header(max(candidate.line, 0), written, headings, candidate.delimiter)
     return None
 
 
@@ -140,17 +142,17 @@ def _renamed(headings: list[str], rename: dict[str, str]) -> tuple[list[str], li
 
 
 def _why_not(
-    openings: list[Opening],
+    candidates: list[HeaderCandidate],
     titles: list[str],
     expected: ExpectedTable,
     options: ReadOptions,
     remarks: Remarks,
 ) -> LocbinError:
-    if not openings:
+    if not candidates:
         return remarks.error("this is empty.")
-    marked = [each for each in openings if each.delimiter != " "] or openings
-    widest = max(marked, key=lambda opening: len(_names(opening.fields)))
-    if kinds := _kinds_of_record([each.fields for each in openings if each.delimiter == widest.delimiter]):
+    marked = [each for each in candidates if each.delimiter != " "] or candidates
+    widest = max(marked, key=lambda candidate: len(_names(candidate.fields)))
+    if kinds := _kinds_of_record([each.fields for each in candidates if each.delimiter == widest.delimiter]):
         return remarks.error(
             f"this log mixes kinds of record ({some_of(kinds)}), each with columns of its own. "
             "Make a table of the kind that holds the levels."

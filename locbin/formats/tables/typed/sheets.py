@@ -25,7 +25,7 @@ DELIMITERS = ",;\t|"
 LINES_BEFORE_HEADER = 50
 
 
-class Opening(NamedTuple):
+class HeaderCandidate(NamedTuple):
     """One of the first lines, as it splits at a delimiter."""
 
     line: int
@@ -42,10 +42,10 @@ class SheetShape(NamedTuple):
 
 
 class Sheet(Protocol):
-    def openings(self) -> Iterator[Opening]:
+    def header_candidates(self) -> Iterator[HeaderCandidate]:
         """Each way to read each line that could be the header. It reads no further than it is asked to."""
 
-    def start(self, opening: Opening, is_header: bool) -> list[str]:
+    def start(self, candidate: HeaderCandidate, is_header: bool) -> list[str]:
         """Pass over what comes before this line, and over the line itself if it is the header."""
 
     def take(self, count: int, shape: SheetShape) -> Block | None:
@@ -77,19 +77,21 @@ class TextSheet:
         self._next_line = 1
         csv.field_size_limit(MAX_LINE_CHARACTERS)
 
-    def openings(self) -> Iterator[Opening]:
+    def header_candidates(self) -> Iterator[HeaderCandidate]:
         self._lines, ahead = tee(self._lines)
         for number, line in enumerate(islice(ahead, LINES_BEFORE_HEADER + 1), 1):
             # Spaces come last, so that a title such as "office x y" never outranks a real delimiter.
             marks = [mark for mark in DELIMITERS if mark in line] or [" "]
-            splits = [Opening(number, _split(line, mark), mark) for mark in dict.fromkeys([",", *marks])]
+            splits = [
+                HeaderCandidate(number, _split(line, mark), mark) for mark in dict.fromkeys([",", *marks])
+            ]
             yield from sorted(splits, key=lambda split: -len(split.fields))
 
-    def start(self, opening: Opening, is_header: bool) -> list[str]:
-        self._delimiter = opening.delimiter
-        self._next_line = opening.line
-        self._lines = islice(self._lines, opening.line - 1, None)
-        return [*self._rows([next(self._lines)])][0][1] if is_header else opening.fields
+    def start(self, candidate: HeaderCandidate, is_header: bool) -> list[str]:
+        self._delimiter = candidate.delimiter
+        self._next_line = candidate.line
+        self._lines = islice(self._lines, candidate.line - 1, None)
+        return [*self._rows([next(self._lines)])][0][1] if is_header else candidate.fields
 
     def take(self, count: int, shape: SheetShape) -> Block | None:
         lines = list(islice(self._lines, count))
@@ -148,13 +150,13 @@ class RowSheet:
         self._rows = rows
         self._remarks = remarks
 
-    def openings(self) -> Iterator[Opening]:
+    def header_candidates(self) -> Iterator[HeaderCandidate]:
         self._rows, ahead = tee(self._rows)
-        return (Opening(*row) for row in islice(ahead, LINES_BEFORE_HEADER + 1))
+        return (HeaderCandidate(*row) for row in islice(ahead, LINES_BEFORE_HEADER + 1))
 
-    def start(self, opening: Opening, is_header: bool) -> list[str]:
-        self._rows = (row for row in self._rows if row[0] >= opening.line + is_header)
-        return opening.fields
+    def start(self, candidate: HeaderCandidate, is_header: bool) -> list[str]:
+        self._rows = (row for row in self._rows if row[0] >= candidate.line + is_header)
+        return candidate.fields
 
     def take(self, count: int, shape: SheetShape) -> Block | None:
         rows = list(islice(self._rows, count))
@@ -176,15 +178,17 @@ class FrameSheet:
         self._table = table
         self._next_row = 0
 
-    def openings(self) -> Iterator[Opening]:
-        yield Opening(-1, list(map(str, self._table.columns)))
+    def header_candidates(self) -> Iterator[HeaderCandidate]:
+        yield HeaderCandidate(-1, list(map(str, self._table.columns)))
         top = self._table.head(LINES_BEFORE_HEADER)
         for number in range(len(top)):
-            yield Opening(number, ["" if value is pd.NA else str(value) for value in top.iloc[number]])
+            yield HeaderCandidate(
+                number, ["" if value is pd.NA else str(value) for value in top.iloc[number]]
+            )
 
-    def start(self, opening: Opening, is_header: bool) -> list[str]:
-        self._next_row = max(opening.line + is_header, 0)
-        return opening.fields
+    def start(self, candidate: HeaderCandidate, is_header: bool) -> list[str]:
+        self._next_row = max(candidate.line + is_header, 0)
+        return candidate.fields
 
     def take(self, count: int, shape: SheetShape) -> Block | None:
         first = self._next_row

@@ -11,12 +11,12 @@ from locbin._common.errors import LocbinError, some_of
 from locbin._common.options import read_option
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.headings import OF_TIME, is_relative, role_of, unit_of
-from locbin.formats.tables.typed.asides import Asides
 from locbin.formats.tables.typed.blocks import Block, as_written
 from locbin.formats.tables.typed.header import Header
+from locbin.formats.tables.typed.non_data_rows import NonDataRows
 from locbin.formats.tables.typed.remarks import Remarks
 from locbin.formats.tables.typed.sheets import Sheet, SheetShape
-from locbin.formats.values import Relative, is_blank, parse_level, parse_name
+from locbin.formats.values import RelativeLevel, is_blank, parse_level, parse_name
 
 T = TypeVar("T")
 # A column, by its number or its role.
@@ -62,7 +62,7 @@ class Table:
         self._sheet = sheet
         self._shape = SheetShape(len(self.headings), options.columns is not None)
         starts_with_a_name = role_of(self.headings[0]) in ("cell", "sensor", "target")
-        self._asides = Asides(header.written, starts_with_a_name, remarks)
+        self._non_data_rows = NonDataRows(header.written, starts_with_a_name, remarks)
         self._slots: list[tuple[int, int]] = []
         self._sampled: list[Block] = []
         self._samples: dict[tuple[int, int], list[str]] = {}
@@ -106,7 +106,7 @@ class Table:
         size = 1 if self.is_stream else min(FIELDS_PER_BLOCK // len(self.headings) + 1, ROWS_PER_BLOCK)
         roles = {column: role for role, column in self.roles.items()}
         shape = self._shape._replace(roles=roles | dict.fromkeys(chain(*self._slots), "sensor"))
-        rest = map(self._asides.taken_from, iter(lambda: self._sheet.take(size, shape), None))
+        rest = map(self._non_data_rows.removed_from, iter(lambda: self._sheet.take(size, shape), None))
         rows = 0
         for block in filter(len, chain(self._sampled, rest)):
             long = block.stacked(self._slots, rows) if self._slots else block
@@ -130,7 +130,9 @@ class Table:
 
     def unit(self, column: Column) -> str:
         column = self._number_of(column)
-        return unit_of(self.headings[column]) or unit_of("".join(self._asides.units[column : column + 1]))
+        return unit_of(self.headings[column]) or unit_of(
+            "".join(self._non_data_rows.units[column : column + 1])
+        )
 
     def columns_but(self, roles: Iterable[str]) -> list[int]:
         taken = set(map(self.roles.get, roles))
@@ -165,7 +167,7 @@ class Table:
 
     def parse_level(self, text: str) -> float:
         level = parse_level(text)
-        self.is_relative |= isinstance(level, Relative)
+        self.is_relative |= isinstance(level, RelativeLevel)
         return level
 
     def role_numbers(self, block: Block, role: str, parse: Callable[[str], float]) -> Floats:
@@ -201,7 +203,7 @@ class Table:
             block = self._sheet.take(rows - sum(map(len, self._sampled)), self._shape)
             if block is None:
                 return
-            self._sampled.append(self._asides.taken_from(block))
+            self._sampled.append(self._non_data_rows.removed_from(block))
 
     def _one(self, text: str, parse: Callable[[str], T], line: int, column: int) -> T:
         try:

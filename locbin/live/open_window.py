@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 Sensor = TypeVar("Sensor")
 
 
-class Heard(Generic[Sensor]):
+class OpenWindow(Generic[Sensor]):
     """The packets of one window so far. They are averaged as power, since that is what adds."""
 
     def __init__(self) -> None:

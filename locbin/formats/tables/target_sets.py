@@ -13,7 +13,7 @@ from locbin._common.arrays import Texts
 from locbin._common.errors import LocbinError
 from locbin._common.feedback import log
 from locbin._common.options import read_option
-from locbin.evaluation.scores import Sighting
+from locbin.evaluation.scores import TargetSet
 from locbin.formats.files import open_input
 from locbin.formats.output.results import DEGREES, JSON_SUFFIXES
 from locbin.formats.read_options import ReadOptions
@@ -49,12 +49,12 @@ _EXPECTED = ExpectedTable(
 )
 
 
-def read_sightings(
+def read_target_sets(
     source: Source,
     options: ReadOptions,
     origin: Origin,
-    result: Mapping[str, Sighting] | None = None,
-) -> dict[str, Sighting]:
+    result: Mapping[str, TargetSet] | None = None,
+) -> dict[str, TargetSet]:
     """The targets of each frame of a result, or with `result` of its truth.
 
     A row with no position and no cell is a frame with nobody.
@@ -102,11 +102,11 @@ def _rows(table: Table) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def _floors(rows: pd.DataFrame, result: Mapping[str, Sighting]) -> Texts:
+def _floors(rows: pd.DataFrame, result: Mapping[str, TargetSet]) -> Texts:
     """With their buildings, if the result names its floors so."""
     floor = rows["floor"].to_numpy(str)
     within = in_building(rows["building"].to_numpy(str), floor)
-    of_result = {name for sighting in result.values() for name in sighting.places.floors}
+    of_result = {name for targets in result.values() for name in targets.places.floors}
     return within if set(within) & of_result - set(floor) else floor
 
 
@@ -115,7 +115,7 @@ def _parse_amount(text: str) -> float:
     return number / 100 if "%" in text else number
 
 
-def _with_frames(table: Table, rows: pd.DataFrame, result: Mapping[str, Sighting] | None) -> pd.DataFrame:
+def _with_frames(table: Table, rows: pd.DataFrame, result: Mapping[str, TargetSet] | None) -> pd.DataFrame:
     """Rows are numbered as `locate` numbers them, unless their times show that they are not its frames."""
     rows = rows[~rows["is_blank"]] if "time" in table.roles else rows
     starts = [(frame, each.time_s, each.tag) for frame, each in (result or {}).items()]
@@ -160,7 +160,7 @@ def _joined_by_time(rows: pd.DataFrame, frames: pd.DataFrame) -> pd.DataFrame:
     return joined.groupby(["frame", "target"], sort=False).agg(ways).reset_index()
 
 
-def _by_frame(table: Table, rows: pd.DataFrame, places: Places) -> dict[str, Sighting]:
+def _by_frame(table: Table, rows: pd.DataFrame, places: Places) -> dict[str, TargetSet]:
     frame, cell, status, tag = (rows[role].to_numpy(str) for role in ("frame", "cell", "status", "target"))
     probability, radius_m, time_s = (rows[role].to_numpy(float) for role in ("probability", "radius", "time"))
     room = rows["room"].to_numpy(str)
@@ -178,7 +178,7 @@ def _by_frame(table: Table, rows: pd.DataFrame, places: Places) -> dict[str, Sig
         at = members[is_target[members]]
         when = {"time_s": time_s[members[0]], "tag": str(tag[members[0]])}
         rooms = tuple(room[at].tolist())
-        frames[name] = Sighting(
+        frames[name] = TargetSet(
             places[at], cell[at], probability[at], radius_m[at], worst, rooms=rooms, **when
         )
     if not frames:

@@ -15,7 +15,7 @@ COLUMNS_SUMMED = 6
 ROUNDING = 0.51
 
 
-class Asides:
+class NonDataRows:
     """Where rows start with a name, one called "total" may be a cell's. It must then sum up those above."""
 
     def __init__(self, header: list[str], starts_with_a_name: bool, remarks: Remarks) -> None:
@@ -28,7 +28,7 @@ class Asides:
         self._above = np.zeros((2, len(self._summed)))
         self._number = np.frompyfunc(lru_cache(10_000)(number_or_nan), 1, 1)
 
-    def taken_from(self, block: Block) -> Block:
+    def removed_from(self, block: Block) -> Block:
         """Give it each block in turn."""
         is_kept = np.ones(len(block), bool)
         if self._is_at_the_top and len(block) and is_row_of_units(block.row(0)):
