@@ -24,7 +24,7 @@ from locbin.site.sensors import Sensors
 from locbin.training.areas import from_areas
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Runs:
     """A model that `learns` is saved to `kept_at`, if that is given.
 

@@ -152,21 +152,20 @@ def serve(
             files = replace(files, folder=Path(resources.enter_context(TemporaryDirectory())))
         lessons = Lessons(files.folder / LESSONS)
         sources = inputs.sources(companion, read, lessons)
-        assembly = Assembly(
-            sources, Census(DeviceChoice(wanted, unwanted), timers.away_s), read, inputs.advice
-        )
+        census = Census(DeviceChoice(wanted, unwanted), timers.away_s)
+        assembly = Assembly(sources, census, read, inputs.advice)
         runs = Runs(
-            assembly,
-            files,
-            lessons,
-            wanted,
-            unwanted,
-            timers,
-            options,
-            log,
-            learns,
-            kept_at,
-            bool(home_assistant),
+            assembly=assembly,
+            files=files,
+            lessons=lessons,
+            wanted=wanted,
+            unwanted=unwanted,
+            timers=timers,
+            options=options,
+            log=log,
+            learns=learns,
+            kept_at=kept_at,
+            announces=bool(home_assistant),
         )
         if record is None:
             files.announce_the_plan()

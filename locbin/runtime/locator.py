@@ -1,6 +1,6 @@
 """One frame on its own: its levels go in, a fix comes out. It remembers nothing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from math import log
@@ -13,6 +13,7 @@ from locbin._common.options import option
 from locbin.model.columns import INTERPOLATED, SURVEYED
 from locbin.model.tolerance import MISFIT_PROBABILITY
 from locbin.model.trained import Trained
+from locbin.runtime.answer import Answer
 from locbin.runtime.belief import NOBODY, Belief
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, Fix, Frame, Target
 from locbin.runtime.measurement.blend import measurement_model
@@ -23,11 +24,11 @@ from locbin.runtime.search.gains import REACH_DB, GainPrior
 from locbin.runtime.search.layout import ColumnLayout, laid_out
 from locbin.runtime.search.likelihood import Likelihood, Scorer
 from locbin.runtime.search.pool import Pool, evidence_for_one, log_sum
+from locbin.runtime.search.solve import solve
 from locbin.runtime.search.strategy import Search
 from locbin.runtime.search.tube import Tube
-from locbin.runtime.status import Answer, ConfidenceModel, status_of
+from locbin.runtime.status import ConfidenceModel, status_of
 
-MEDIAN_SOFTNESS_M = 1.0
 # Where targets are seldom on survey points, a few sensors match some set of them by chance. It then needs
 # this many nats more.
 OFF_THE_POINTS = 4.0
@@ -101,7 +102,7 @@ class Locator:
     def _locate(self, frame: Frame) -> Fix:
         """The search counts targets, and finds those on surveyed spots. One elsewhere is then placed."""
         level_dbm = self.levels_dbm(frame)
-        if not np.count_nonzero(level_dbm > self._quiet_dbm):
+        if not np.count_nonzero(level_dbm > self._layout.quiet_dbm):
             return Fix(frame, EMPTY, (), NOBODY, np.full(len(level_dbm), np.nan), self.listening)
         method = self.options.method
         may_be_on_a_spot = self._has_spots_to_search and not frame.is_lone
@@ -111,7 +112,9 @@ class Locator:
             on_a_spot, between = self._evidence_for_one(frame, level_dbm)
             if on_a_spot < between - log(posterior.OUTVOTED):
                 return self._of_one(frame, replace(self._place_one(frame), log_evidence=between), level_dbm)
-        answer = self._solve(frame, level_dbm)
+        answer = solve(
+            self._search, self._layout, self._pools(frame, level_dbm), method, self.count_in(frame)
+        )
         is_on_a_spot = may_be_on_a_spot and answer.scorer.columns.kind == SURVEYED
         is_one = method == "pop" and len(answer.members) == 1 and not is_on_a_spot
         if not (is_one and (self.count_in(frame) or self.measurement.knows_more(self.reading(frame)))):
@@ -173,12 +176,8 @@ class Locator:
             confidence = confidence._replace(right=min(confidence.right, MISFIT_PROBABILITY))
         if of_count is not None:
             confidence = confidence._replace(of_count=of_count, right=confidence.right * of_count)
-        fix = self._fitted(
-            frame,
-            answer,
-            level_dbm,
-            self.confidence_model.targets(answer, reported, confidence, frame.gain_db, tracks),
-        )
+        targets = self.confidence_model.targets(answer, reported, confidence, frame.gain_db, tracks)
+        fix = self._fitted(frame, answer, level_dbm, targets)
         allowed = answer.evidence.tolerated if answer.evidence else 0
         fix.status = status_of(len(answer.members), len(fix.disagreeing) <= allowed, confidence)
         fix.count_probability = confidence.of_count
@@ -230,43 +229,14 @@ class Locator:
             evidence[kind] = max(evidence[kind], evidence_for_one(likelihood))
         return evidence[SURVEYED] - OFF_THE_POINTS * (not self.on_points), evidence[INTERPOLATED]
 
-    def _solve(self, frame: Frame, level_dbm: Floats) -> Answer:
-        """Search each kind of column on its own: in one beam, interpolated ones push out the rest."""
-        pools: list[Pool] = []
-        count = self.count_in(frame)
-        firsts = []
-        by_default = self.options.method == "pop"
-        for scorer, first in zip(self.scorers, self._firsts, strict=True):
+    def _pools(self, frame: Frame, level_dbm: Floats) -> Iterator[Pool]:
+        for scorer in self.scorers:
             pool = self.pool(scorer, level_dbm, frame.gain_db, _spread_db(frame))
             if not self.on_points and scorer.columns.kind == SURVEYED:
                 pool.handicap = OFF_THE_POINTS
-            if count is None and self._has_floor:
+            if self.count_in(frame) is None and self._has_floor:
                 pool.add(np.empty((1, 0), dtype=int))
-            listing = self._search.listed(pool, count)
-            if listing and by_default and not pools:
-                weight = np.exp(listing.log_posterior - listing.log_posterior.max())
-                belief = Belief(scorer.spots, listing.sets, weight / weight.sum())
-                return Answer(scorer, listing.members, belief, None, listing.evidence)
-            if listing:
-                pool.add(listing.members[None])
-            settled = self._search.run(pool, count)
-            if pool.groups:
-                pools.append(pool)
-                firsts.append(first)
-            if settled:
-                break
-        if by_default:
-            choice = posterior.choose(pools)
-        else:
-            from locbin.runtime.search.relaxed import solve
-
-            choice = solve(pools, self.options.method, count)
-        belief, evidence = posterior.belief_of(pools, firsts, self._spots)
-        scorer = choice.pool.scorer
-        at = choice.pool.scorer.spots.at[choice.members]
-        if by_default and scorer.columns.kind != SURVEYED and len(at) and np.isfinite(at).all():
-            return Answer(scorer, choice.members, belief, belief.centres(at, MEDIAN_SOFTNESS_M), evidence)
-        return Answer(scorer, choice.members, belief, None, evidence)
+            yield pool
 
     def _place_one(self, frame: Frame) -> Answer:
         """The binary point is the likeliest column in the tube, and the position the belief's median."""
@@ -296,7 +266,8 @@ class Locator:
         self._layouts.clear()
         self._layouts[gain_db] = layout
         self.gain_db = gain_db
-        self.scorers, self._firsts, self._spots, self._quiet_dbm = layout
+        self._layout = layout
+        self.scorers = layout.scorers
 
 
 def _spread_db(frame: Frame) -> float:

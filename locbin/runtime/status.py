@@ -5,41 +5,23 @@ With held-out rows, the radius is split-conformal: the belief's own, times a qua
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from math import nan, sqrt
 
 import numpy as np
 
-from locbin._common.arrays import Floats, Ints
+from locbin._common.arrays import Floats
 from locbin.model.tolerance import BAD_FIT, MISFIT_PROBABILITY, OK_PROBABILITY, far_m, ranging_error_m
 from locbin.model.trained import Trained
 from locbin.model.validation import Validation
-from locbin.runtime.belief import WITHIN, Belief, Confidence, Spots, confidence_of
+from locbin.runtime.answer import Answer
+from locbin.runtime.belief import WITHIN, Confidence, Spots, confidence_of
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, OK, UNEXPLAINED, Target
-from locbin.runtime.measurement.interface import Evidence
-from locbin.runtime.search.likelihood import Scorer
 from locbin.site.places import Places
 
 # What no spread of levels shows is added to each radius in quadrature. Survey points are placed by hand.
 # Between them, bodies, aerials and moved furniture bend all levels together, as a step aside would.
 ON_A_POINT_M = 0.4
 BETWEEN_POINTS_M = 1.6
-
-
-@dataclass(frozen=True)
-class Answer:
-    """A binary point, and the belief behind it. `at` holds positions other than its columns' (k×3).
-
-    `log_evidence` is the log of the posterior summed over all answers. `evidence` is the measurement
-    model's, if the answer is one target that it has placed.
-    """
-
-    scorer: Scorer
-    members: Ints
-    belief: Belief
-    at: Floats | None = None
-    log_evidence: float = 0.0
-    evidence: Evidence | None = None
 
 
 class ConfidenceModel:

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from locbin.runtime.answer import Answer
 from locbin.runtime.belief import Belief, Spots, confidence_of
 from locbin.runtime.measurement.interface import Evidence
-from locbin.runtime.status import Answer, ConfidenceModel
+from locbin.runtime.status import ConfidenceModel
 
 
 def spots_at(*at):

@@ -17,13 +17,13 @@ from locbin._common.arrays import Floats
 from locbin.model.columns import SURVEYED
 from locbin.model.trained import Trained
 from locbin.model.validation import Tuning
+from locbin.runtime.answer import Answer
 from locbin.runtime.belief import Belief
 from locbin.runtime.devices import Device
 from locbin.runtime.frame import OK, Fix, Frame
 from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.interface import Evidence
 from locbin.runtime.options import Options
-from locbin.runtime.status import Answer
 from locbin.runtime.tracking import grid_filter
 from locbin.runtime.tracking.clock import FrameClock
 from locbin.runtime.tracking.errors import LastingErrors

@@ -8,11 +8,11 @@ import numpy as np
 
 from locbin._common.limits import MAX_DEVICES
 from locbin._common.recent import Recent
+from locbin.runtime.answer import Answer
 from locbin.runtime.belief import NOBODY
 from locbin.runtime.devices import Device
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, UNEXPLAINED, Fix
 from locbin.runtime.locator import Locator
-from locbin.runtime.status import Answer
 from locbin.runtime.tracking import single
 from locbin.runtime.tracking.single import SingleStep, SingleTracker
 from locbin.runtime.tracking.sums import reporting, smoothing

@@ -140,17 +140,30 @@ def _numbered_series(table: Table, is_sensor: IsSensor) -> dict[str, list[int]]:
 
 
 def _list_sensors(table: Table, columns: list[int], is_sensor: IsSensor) -> bool:
-    """Names recur, though seldom within a row. If each column keeps to one, the table is merely wide."""
     if not _may_name_sensors(table, columns[0]):
         return False
     if any(map(is_sensor, table.sample(columns[0]))):
         return True
-    names = [name for column in columns for name in table.sample(column)]
-    pairs = zip(table.first_texts(columns[0]), table.first_texts(columns[1]), strict=True)
-    twice = sum(first == second and not is_blank(first) for first, second in pairs)
-    are_ids = all(map(is_number, names)) and 2 * len(set(names)) > len(names)
-    if are_ids or 10 * twice > len(table.sample(columns[0])):
+    if _hold_ids(table, columns) or _repeat_within_rows(table, columns[0], columns[1]):
         return False
+    return _vary_between_rows(table, columns)
+
+
+def _hold_ids(table: Table, columns: list[int]) -> bool:
+    """Numbers that seldom recur, as sensors' names would."""
+    names = [name for column in columns for name in table.sample(column)]
+    return all(map(is_number, names)) and 2 * len(set(names)) > len(names)
+
+
+def _repeat_within_rows(table: Table, column: int, other: int) -> bool:
+    """A row seldom lists a sensor twice."""
+    pairs = zip(table.first_texts(column), table.first_texts(other), strict=True)
+    twice = sum(first == second and not is_blank(first) for first, second in pairs)
+    return 10 * twice > len(table.sample(column))
+
+
+def _vary_between_rows(table: Table, columns: list[int]) -> bool:
+    """If each column keeps to one name, the table is merely wide."""
     if any(len(set(table.sample(column))) > 1 for column in columns):
         return True
     return len({name for name in set(table.read_again(columns[-1])) if not is_blank(name)}) > 1

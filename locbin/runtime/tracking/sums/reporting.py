@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from locbin.runtime.answer import Answer
 from locbin.runtime.belief import Belief
-from locbin.runtime.status import Answer
 from locbin.runtime.tracking.rooms import placed
 from locbin.runtime.tracking.sums.measurement import evenly_drawn
 from locbin.runtime.tracking.sums.step import Step

@@ -1,0 +1,24 @@
+"""What the search or a tracker has found, before it is judged and becomes a fix."""
+
+from dataclasses import dataclass
+
+from locbin._common.arrays import Floats, Ints
+from locbin.runtime.belief import Belief
+from locbin.runtime.measurement.interface import Evidence
+from locbin.runtime.search.likelihood import Scorer
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A binary point, and the belief behind it. `at` holds positions other than its columns' (k×3).
+
+    `log_evidence` is the log of the posterior summed over all answers. `evidence` is the measurement
+    model's, if the answer is one target that it has placed.
+    """
+
+    scorer: Scorer
+    members: Ints
+    belief: Belief
+    at: Floats | None = None
+    log_evidence: float = 0.0
+    evidence: Evidence | None = None

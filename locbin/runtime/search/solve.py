@@ -1,0 +1,55 @@
+"""One reading's answer, from a search of each kind of column.
+
+Each kind has a pool of its own: in one beam, interpolated columns would push out the surveyed.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from locbin.model.columns import SURVEYED
+from locbin.runtime.answer import Answer
+from locbin.runtime.belief import Belief
+from locbin.runtime.search import posterior
+from locbin.runtime.search.layout import ColumnLayout
+from locbin.runtime.search.pool import Pool
+from locbin.runtime.search.strategy import Search
+
+MEDIAN_SOFTNESS_M = 1.0
+
+
+def solve(
+    search: Search, layout: ColumnLayout, pools: Iterable[Pool], method: str, count: int | None
+) -> Answer:
+    """`pools` has one for each of the layout's scorers. It is read only until an answer is settled."""
+    filled: list[Pool] = []
+    firsts = []
+    for pool, first in zip(pools, layout.firsts, strict=True):
+        listing = search.listed(pool, count)
+        if listing and method == "pop" and not filled:
+            weight = np.exp(listing.log_posterior - listing.log_posterior.max())
+            belief = Belief(pool.scorer.spots, listing.sets, weight / weight.sum())
+            return Answer(pool.scorer, listing.members, belief, None, listing.evidence)
+        if listing:
+            pool.add(listing.members[None])
+        is_settled = search.run(pool, count)
+        if pool.groups:
+            filled.append(pool)
+            firsts.append(first)
+        if is_settled:
+            break
+    choice = _chosen(filled, method, count)
+    belief, evidence = posterior.belief_of(filled, firsts, layout.spots)
+    scorer = choice.pool.scorer
+    at = scorer.spots.at[choice.members]
+    if method == "pop" and scorer.columns.kind != SURVEYED and len(at) and np.isfinite(at).all():
+        return Answer(scorer, choice.members, belief, belief.centres(at, MEDIAN_SOFTNESS_M), evidence)
+    return Answer(scorer, choice.members, belief, None, evidence)
+
+
+def _chosen(pools: list[Pool], method: str, count: int | None) -> posterior.Choice:
+    if method == "pop":
+        return posterior.choose(pools)
+    from locbin.runtime.search import relaxed
+
+    return relaxed.solve(pools, method, count)
