@@ -52,7 +52,7 @@ def smoother(points: Places, spots: Places, spacings: float) -> csr_array:
     coordinates = np.nan_to_num(Places.joined([points[placed], spots]).apart())
     ranks = list(range(1, min(POINTS_AROUND, len(placed)) + 1))
     apart_m, nearest = KDTree(coordinates[: len(placed)]).query(coordinates[len(placed) :], k=ranks)
-    width_m = spacings * max(points.spacing_m(), spots.spacing_m())
+    width_m = spacings * max(points.spacing_m, spots.spacing_m)
     weight = np.exp(-0.5 * (apart_m**2 - apart_m[:, :1] ** 2) / width_m**2)
     weight /= weight.sum(axis=1, keepdims=True)
     weight *= spots.known[:, None]

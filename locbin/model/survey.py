@@ -1,6 +1,7 @@
 """What the sensors heard from known places."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -47,7 +48,7 @@ class Survey:
     @property
     def unchanging(self) -> Bools:
         """The sensors that give one and the same level in all of some rows from several places."""
-        if len(self) < ROWS_TO_VARY or not self.point_of_row().any():
+        if len(self) < ROWS_TO_VARY or not self.point_of_row.any():
             return np.zeros(len(self.sensors), bool)
         return np.asarray(np.ptp(self.level_dbm, axis=0) == 0)
 
@@ -58,10 +59,11 @@ class Survey:
 
     def thinned(self, most: int) -> "Survey":
         """With this many rows of each point at most, spread evenly over its own."""
-        point = self.point_of_row()
+        point = self.point_of_row
         rank = pd.Series(point).groupby(point).cumcount().to_numpy()
         return self[rank % np.ceil(np.bincount(point) / most)[point] == 0]
 
+    @cached_property
     def point_of_row(self) -> Ints:
         """Number the distinct places where the transmitter stood, by floor, position and name."""
         point = np.zeros(len(self.cell), int)
@@ -69,6 +71,20 @@ class Survey:
             values, rank = np.unique(key, return_inverse=True)
             point = np.unique(point * len(values) + rank, return_inverse=True)[1]
         return point
+
+    @cached_property
+    def points(self) -> "Points":
+        point = self.point_of_row
+        first = np.unique(point, return_index=True)[1]
+        groups = pd.DataFrame(self.level_dbm, copy=False).groupby(point)
+        return Points(
+            places=self.places[first],
+            cell=self.cell[first],
+            windows=np.bincount(point),
+            mean_dbm=groups.mean().to_numpy(float).T,
+            variance_db2=groups.var().to_numpy(float).T,
+            heard=groups.count().to_numpy(int).T,
+        )
 
 
 @dataclass(frozen=True)
@@ -84,17 +100,3 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.places)
-
-
-def summarise(survey: Survey) -> Points:
-    point = survey.point_of_row()
-    first = np.unique(point, return_index=True)[1]
-    groups = pd.DataFrame(survey.level_dbm, copy=False).groupby(point)
-    return Points(
-        places=survey.places[first],
-        cell=survey.cell[first],
-        windows=np.bincount(point),
-        mean_dbm=groups.mean().to_numpy(float).T,
-        variance_db2=groups.var().to_numpy(float).T,
-        heard=groups.count().to_numpy(int).T,
-    )

@@ -10,7 +10,7 @@ from locbin.model.columns import SURVEYED, Columns
 from locbin.model.learnt import Learnt, PathLoss
 from locbin.model.sensor_limits import SensorLimits
 from locbin.model.settings import Settings
-from locbin.model.survey import Points, Survey, summarise
+from locbin.model.survey import Points, Survey
 from locbin.model.validation import Tuning, Validation
 from locbin.site.cells import Cells
 from locbin.site.plan import Plan
@@ -45,9 +45,9 @@ class Trained:
     validation: Validation | None = None
     assumed_cells: tuple[str, ...] = ()
 
-    @cached_property
+    @property
     def points(self) -> Points:
-        return summarise(self.survey)
+        return self.survey.points
 
     @cached_property
     def is_sparse(self) -> bool:

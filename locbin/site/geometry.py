@@ -19,7 +19,7 @@ def polygons_of(shape: BaseGeometry) -> list[shapely.Polygon]:
 
 def survey_outline(xy_m: Floats) -> BaseGeometry:
     """The area that survey points cover: half a spacing around each, with the gaps closed."""
-    spacing = max(Places.on("", xy_m).spacing_m(), 0.5)
+    spacing = max(Places.on("", xy_m).spacing_m, 0.5)
     reach = max(1.5 * spacing, SMALLEST_GAP_M / 2)
     squares = shapely.union_all(shapely.box(*(xy_m - reach).T, *(xy_m + reach).T))
     return squares.buffer(spacing / 2 - reach, join_style="mitre").simplify(spacing / 20)
@@ -43,12 +43,11 @@ def crossings(starts: Floats, ends: Floats, segments: Floats) -> Bools:
 
     def left_of(a: Floats, b: Floats, point: Floats) -> Bools:
         along = b - a
-        to_point = point - a
-        return along[..., 0] * to_point[..., 1] > along[..., 1] * to_point[..., 0]
+        return np.asarray(along[0] * (point[1] - a[1]) > along[1] * (point[0] - a[0]))
 
-    start = starts[:, None]
-    end = ends[:, None]
-    first = segments[None, :, 0]
-    second = segments[None, :, 1]
+    # With x and y on the first axis, NumPy's inner loops are long.
+    start = starts.T[:, :, None]
+    end = ends.T[:, :, None]
+    first, second = segments.transpose(1, 2, 0)[:, :, None].copy()
     path_straddles = left_of(first, second, start) != left_of(first, second, end)
     return np.asarray(path_straddles & (left_of(start, end, first) != left_of(start, end, second)))

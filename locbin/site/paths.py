@@ -13,7 +13,7 @@ PAIRS_AT_ONCE = 5_000
 
 def neighbour_graph(plan: Plan, places: Places) -> csr_array:
     """Each spot of a grid is joined to those up to a knight's move away."""
-    return walking_graph(plan, places, 2.3 * places.spacing_m() + 0.5)
+    return walking_graph(plan, places, 2.3 * places.spacing_m + 0.5)
 
 
 def walking_graph(plan: Plan, places: Places, reach_m: float) -> csr_array:

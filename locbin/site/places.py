@@ -1,6 +1,7 @@
 """Positions in a building."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -56,6 +57,7 @@ class Places:
         storey = np.unique(self.floor, return_inverse=True)[1]
         return np.column_stack([self.xy_m, 1e9 * storey])
 
+    @cached_property
     def spacing_m(self) -> float:
         """The usual distance from a position to its nearest neighbour."""
         spots = self[self.known].apart()

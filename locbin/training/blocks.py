@@ -18,7 +18,7 @@ BLOCK_S = 60.0
 
 def blocks_of(survey: Survey, has_positions: bool) -> Ints:
     """Each row's block, or -1 for one that is never held out. Block b belongs to fold b mod FOLDS."""
-    point = survey.point_of_row()
+    point = survey.point_of_row
     order = np.argsort(survey.time_s, kind="stable")
     if not has_positions:
         return _parts_of_each_cell(point, order)

@@ -23,7 +23,7 @@ def later_block_residuals_db(survey: Survey) -> Floats:
     Neighbouring windows are correlated, so a random split would understate the error.
     """
     order = np.argsort(survey.time_s, kind="stable")
-    point = survey.point_of_row()[order]
+    point = survey.point_of_row[order]
     rank = pd.Series(point).groupby(point).cumcount().to_numpy()
     windows = np.bincount(point)[point]
     later = (rank >= np.floor(windows * (1 - HELD_OUT_SHARE))) & (windows > 1)

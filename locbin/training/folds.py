@@ -47,7 +47,7 @@ def folds_of(trained: Trained, train_on: Callable[[Survey], Trained]) -> list[Fo
         return []
     wanted = min(-(-ENOUGH_BLOCKS * FOLDS // blocks), FOLDS)
     frames = min(MOST_FRAMES, MOST_PAIRS // len(trained.columns[-1])) // wanted
-    point = survey.point_of_row()
+    point = survey.point_of_row
     is_heard = np.isfinite(survey.level_dbm) & ~trained.unsurveyed
     folds = []
     for number in progress(range(wanted), "holding out blocks"):
@@ -72,7 +72,7 @@ def coordinates(trained: Trained, held: Survey, is_mapped: bool) -> tuple[Floats
     if is_mapped:
         places = Places.joined([columns.places, held.places])
         storey = np.unique(places.floor, return_inverse=True)[1]
-        points = np.column_stack([places.xy_m, storey * far_m(trained)]) / columns.places.spacing_m()
+        points = np.column_stack([places.xy_m, storey * far_m(trained)]) / columns.places.spacing_m
     else:
         names = np.append(names_of(trained, columns.places, columns.cell), true_names(trained, held))
         points = np.outer(np.unique(names, return_inverse=True)[1], np.ones(3))

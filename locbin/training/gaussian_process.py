@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.blas import dtrsm
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
@@ -36,9 +37,9 @@ class MaternKernel:
     def between(self, distance_m: Floats) -> Floats:
         return np.asarray(self.shadowing_db2 * np.exp(-distance_m / self.length_m))
 
-    def factor(self, distance_m: Floats, error_db2: Floats) -> tuple[Floats, bool]:
-        covariance = self.between(distance_m) + np.diag(self.multipath_db2 + error_db2)
-        return cho_factor(covariance, lower=True, check_finite=False)[0], True
+    def among(self, distance_m: Floats) -> Floats:
+        """Of places with themselves, so with the nugget."""
+        return self.between(distance_m) + self.multipath_db2 * np.eye(len(distance_m))
 
 
 @dataclass(frozen=True)
@@ -59,18 +60,21 @@ def fit_kernel(xy_m: Floats, residual_db: Floats, error_db2: Floats) -> MaternKe
     error = error_db2[np.ix_(lively, patch)]
     distance = cdist(xy_m[patch], xy_m[patch])
     # Points that lie far apart can only show what changes slowly.
-    usual = np.maximum(USUAL, [np.log(Places.on("", xy_m).spacing_m()), 0, 0])
+    usual = np.maximum(USUAL, [np.log(Places.on("", xy_m).spacing_m), 0, 0])
 
     def kernel_of(logs: Floats) -> MaternKernel:
         length, shadowing, multipath = np.exp(logs).tolist()
         return MaternKernel(length, shadowing, multipath + LEAST_MULTIPATH_DB2)
 
+    groups = [(residual[rows].T, error[rows[0]]) for rows in _alike(error)]
+
     def cost(logs: Floats) -> float:
         total = float((((logs - usual) / USUAL_LOG_SPREAD) ** 2).sum())
-        for rows in _alike(error):
-            factor = kernel_of(logs).factor(distance, error[rows[0]])
-            total += (residual[rows].T * cho_solve(factor, residual[rows].T)).sum()
-            total += 2 * len(rows) * np.log(np.diag(factor[0])).sum()
+        covariance = kernel_of(logs).among(distance)
+        for residuals, own_error_db2 in groups:
+            lower = _cholesky(covariance, own_error_db2)
+            total += (dtrsm(1.0, lower, residuals, lower=1) ** 2).sum()
+            total += 2 * residuals.shape[1] * np.log(lower.diagonal()).sum()
         return total
 
     return kernel_of(minimize(cost, usual, method="Nelder-Mead", options={"xatol": 0.05, "fatol": 0.2}).x)
@@ -79,12 +83,12 @@ def fit_kernel(xy_m: Floats, residual_db: Floats, error_db2: Floats) -> MaternKe
 def predict(
     kernel: MaternKernel, xy_m: Floats, residual_db: Floats, error_db2: Floats, at_m: Floats
 ) -> Prediction:
-    distance = cdist(xy_m, xy_m)
+    covariance = kernel.among(cdist(xy_m, xy_m))
     across = kernel.between(cdist(at_m, xy_m))
     mean, variance = np.empty((2, len(residual_db), len(at_m)))
     left_out = np.empty_like(residual_db)
     for rows in progress(list(_alike(error_db2)), "interpolating"):
-        precision = cho_solve(kernel.factor(distance, error_db2[rows[0]]), np.eye(len(xy_m)))
+        precision = cho_solve((_cholesky(covariance, error_db2[rows[0]]), True), np.eye(len(xy_m)))
         weights = residual_db[rows] @ precision
         mean[rows] = weights @ across.T
         left_out[rows] = residual_db[rows] - weights / np.diag(precision)
@@ -93,6 +97,13 @@ def predict(
         roughness = ((weights * residual_db[rows]).mean(axis=1) + 1) / 2
         variance[rows] = roughness[:, None] * unknown
     return Prediction(mean, variance, left_out)
+
+
+def _cholesky(covariance: Floats, error_db2: Floats) -> Floats:
+    """The lower factor, with the errors added on the diagonal. The other triangle means nothing."""
+    total = covariance.copy(order="F")
+    np.fill_diagonal(total, covariance.diagonal() + error_db2)
+    return np.asarray(cho_factor(total, lower=True, overwrite_a=True, check_finite=False)[0])
 
 
 def _alike(error_db2: Floats) -> Iterator[Ints]:

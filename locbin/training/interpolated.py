@@ -43,7 +43,7 @@ def interpolated_columns(
 ) -> Columns:
     """Fit each floor on its own. The tube is set by the errors from leaving out one point at a time."""
     plan, sensors, cells, areas = site
-    step_m = float(np.clip(points.places.spacing_m() / 2, FINEST_STEP_M, COARSEST_STEP_M))
+    step_m = float(np.clip(points.places.spacing_m / 2, FINEST_STEP_M, COARSEST_STEP_M))
     step_m = max(step_m, np.sqrt(sum(area.area for area in areas.values()) / MOST_COLUMNS))
     grids = []
     fits = []
@@ -54,13 +54,13 @@ def interpolated_columns(
             points.places.xy_m[here], level_dbm[:, here], MOST_POINTS_PER_FLOOR
         )
         if plan.footprint(floor).is_empty:
-            area = _without_rim(area, points.places[here].spacing_m())
+            area = _without_rim(area, points.places[here].spacing_m)
         grids.append(Places.on(floor, grid_within(area, step_m)))
         fits.append(_fit_floor(plan, sensors, Places.on(floor, xy_m), levels, limits.noise_mw, grids[-1]))
         left_out_dbm[:, here] = fits[-1].left_out_db[:, merged_into]
     grid = Places.joined(grids)
     variance = np.hstack([fit.variance_db2 for fit in fits]) + usual_variance_db2(points) + unseen_db**2
-    residual_db = survey.level_dbm - left_out_dbm.T.astype(np.float32)[survey.point_of_row()]
+    residual_db = survey.level_dbm - left_out_dbm.T.astype(np.float32)[survey.point_of_row]
     power_mw = to_mw(np.hstack([fit.mean_db for fit in fits]))
     calibration = calibrate(residual_db, unseen_db)
     return Columns(INTERPOLATED, power_mw, np.sqrt(variance), grid, cells.holding(grid), calibration)

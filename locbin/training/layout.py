@@ -109,7 +109,7 @@ def odd_positions(points: Points, sensors: Sensors) -> list[str]:
     if shared := len(placed) - len(spots):
         notes.append(f"{counted(shared, 'cell')} at the very position of another")
     alone_m = KDTree(placed.xy_m).query(placed.xy_m, k=2)[0][:, 1]
-    if len(placed) > 2 and alone_m.max() > 3 * FAR_OUTSIDE_M + 10 * placed.spacing_m():
+    if len(placed) > 2 and alone_m.max() > 3 * FAR_OUTSIDE_M + 10 * placed.spacing_m:
         x, y = placed.xy_m[alone_m.argmax()]
         notes.append(f"the point ({x:g}, {y:g}) is {alone_m.max():.0f} m from any other: check its units")
     if len(mounted) > 2 and len(placed) > 2:
@@ -123,7 +123,7 @@ def odd_positions(points: Points, sensors: Sensors) -> list[str]:
 
 def with_cell_names(survey: Survey) -> Survey:
     """Name the points that have no name c1, c2, …, passing over names that are taken."""
-    point = survey.point_of_row()
+    point = survey.point_of_row
     nameless = survey.cell == ""
     taken = set(survey.cell.tolist())
     numbered = (f"c{n + 1}" for n in range(point.max() + len(taken) + 1))

@@ -10,7 +10,6 @@ from locbin.model.calibration import Calibration
 from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
 from locbin.model.learnt import Learnt, PathLoss
 from locbin.model.sensor_limits import SensorLimits
-from locbin.model.survey import summarise
 from locbin.model.tolerance import floor_width_m
 from locbin.model.trained import Trained
 from locbin.training.interpolated import USUAL_SCATTER_DB, thinned
@@ -66,7 +65,7 @@ class Overlay:
         survey = survey[survey.places.known]
         parts = []
         for floor in survey.places.floors:
-            points = summarise(survey[survey.places.floor == floor])
+            points = survey[survey.places.floor == floor].points
             xy_m, level_dbm, _ = thinned(points.places.xy_m, points.mean_dbm, MOST_POINTS)
             signal_mw = to_mw(level_dbm) - noise_mw
             is_clear = (signal_mw > noise_mw) & ~is_moved[:, None]
@@ -95,7 +94,7 @@ def overlaid(trained: Trained, applies: Bools, learnt: Learnt | None = None) -> 
     overlay = Overlay(trained, known)
     scatter_db = USUAL_SCATTER_DB
     for _ in range(3 if known.heard.weight.any() else 0):
-        scatter_db = overlay.scatter_db(known, overlay.fit(known, scatter_db).predict(overlay.knots)[0])
+        scatter_db = overlay.scatter_db(known, overlay.fit(known, scatter_db).mean_dbm(overlay.knots))
     fit = overlay.fit(known, scatter_db)
     columns = [
         _with_law(

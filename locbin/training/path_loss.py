@@ -5,12 +5,14 @@ as a Gaussian process. With no sample at all, the result is the prior.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.blas import strsm
 from scipy.spatial.distance import cdist
 
-from locbin._common.arrays import Floats
+from locbin._common.arrays import Floats, Ints
 from locbin.site import propagation
 from locbin.site.places import TARGET_HEIGHT_M, Places
 from locbin.site.plan import Plan, Wall
@@ -93,8 +95,20 @@ class Building:
 
     def field(self, here: Places, there: Places) -> Floats:
         """The field's correlation. Each floor has a field of its own."""
-        apart_m = np.nan_to_num(cdist(here.xy_m, there.xy_m), nan=np.inf)
-        return np.asarray(np.exp(-apart_m / self.field_m) * (here.floor[:, None] == there.floor))
+        correlation = np.exp(cdist(here.xy_m, there.xy_m) / -self.field_m)
+        correlation[~here.known] = 0
+        correlation[:, ~there.known] = 0
+        for floor in here.floors:
+            correlation[np.ix_(here.floor == floor, there.floor != floor)] = 0
+        return np.asarray(correlation)
+
+
+class _SensorFit(NamedTuple):
+    """For the samples that a sensor `used`: their covariance as LLᵀ, and its inverse times their terms."""
+
+    used: Ints
+    lower: Floats
+    weighed_terms: Floats
 
 
 class PathLossPosterior:
@@ -102,59 +116,63 @@ class PathLossPosterior:
 
     def __init__(self, building: Building, samples: Samples) -> None:
         self._building = building
-        self._samples = samples
-        paths = samples.paths
+        self._places = samples.paths.places
+        terms = samples.paths.terms
         # With no distance to go by, the field has to carry all that a sensor's level does.
         self._field_db2 = np.where(building.sensors.places.known, FIELD_DB2, 15 * FIELD_DB2)
-        field = building.field(paths.places, paths.places)
-        self._solved = []
+        field = building.field(self._places, self._places)
+        self._fits: dict[int, _SensorFit] = {}
         precision = np.diag(USUAL_SPREAD**-2)
         pull = USUAL / USUAL_SPREAD**2
-        for sensor, (terms, level_dbm, error_db2) in enumerate(
-            zip(paths.terms, samples.level_dbm, samples.error_db2, strict=True)
-        ):
-            used = np.flatnonzero(np.isfinite(error_db2))
-            covariance = self._between(sensor, field[np.ix_(used, used)])
-            factor = (
-                cho_factor(covariance + np.diag(error_db2[used]), check_finite=False) if len(used) else None
-            )
-            weighed = cho_solve(factor, terms[used], check_finite=False) if factor else terms[used]
-            precision = precision + terms[used].T @ weighed
-            pull = pull + level_dbm[used] @ weighed
-            self._solved.append((used, factor, weighed))
+        for i in np.flatnonzero(np.isfinite(samples.error_db2).any(axis=1)).tolist():
+            used = np.flatnonzero(np.isfinite(samples.error_db2[i]))
+            covariance = self._covariance_from(i, field[used].take(used, axis=1))
+            covariance[np.diag_indices(len(used))] += samples.error_db2[i, used]
+            # The transpose is the same matrix in LAPACK's order, which saves a copy.
+            lower = cho_factor(covariance.T, lower=True, overwrite_a=True, check_finite=False)[0]
+            weighed = cho_solve((lower, True), terms[i, used], check_finite=False)
+            precision = precision + terms[i, used].T @ weighed
+            pull = pull + samples.level_dbm[i, used] @ weighed
+            self._fits[i] = _SensorFit(used, lower, weighed)
         self._covariance = np.linalg.inv(precision)
         self.terms = self._covariance @ pull
-        self._weights = [
-            cho_solve(factor, (samples.level_dbm[i] - paths.terms[i] @ self.terms)[used])
-            if factor
-            else np.empty(0)
-            for i, (used, factor, _) in enumerate(self._solved)
-        ]
-        self.offset_db = np.array([OFFSET_DB2 * weights.sum() for weights in self._weights])
+        residual_db = samples.level_dbm - terms @ self.terms
+        self._weights = np.zeros_like(residual_db)
+        for i, fit in self._fits.items():
+            residuals_db = residual_db[i, fit.used]
+            self._weights[i, fit.used] = cho_solve((fit.lower, True), residuals_db, check_finite=False)
+        self.offset_db = OFFSET_DB2 * self._weights.sum(axis=1)
+
+    def mean_dbm(self, paths: Paths) -> Floats:
+        """Far quicker than `predict`."""
+        return self._mean_dbm(paths, self._building.field(self._places, paths.places))
 
     def predict(self, paths: Paths) -> tuple[Floats, Floats]:
         """The mean level (m×n), and the variance of that mean, less what all sensors share."""
-        known = self._samples.paths
-        field = self._building.field(paths.places, known.places)
-        mean_dbm = paths.terms @ self.terms
-        variance_db2 = np.empty_like(mean_dbm)
+        field = self._building.field(self._places, paths.places)
+        mean_dbm = self._mean_dbm(paths, field)
+        variance_db2 = np.full_like(mean_dbm, OFFSET_DB2) + self._field_db2[:, None]
         unexplained = paths.terms.copy()
-        for i, (used, factor, weighed) in enumerate(self._solved):
-            variance_db2[i] = OFFSET_DB2 + self._field_db2[i]
-            if factor:
-                across = self._between(i, field[:, used])
-                mean_dbm[i] += across @ self._weights[i]
-                variance_db2[i] -= (solve_triangular(factor[0], across.T, "T", check_finite=False) ** 2).sum(
-                    axis=0
-                )
-                unexplained[i] -= across @ weighed
+        for i, (used, lower, weighed) in self._fits.items():
+            across = self._covariance_from(i, field[used]).T
+            unexplained[i] -= across @ weighed
+            # This is most of the work of learning, and single precision halves it.
+            whitened = strsm(1.0, lower, across, side=1, lower=1, trans_a=1, overwrite_b=1)
+            variance_db2[i] -= np.einsum("ij,ij->i", whitened, whitened, dtype=float)
         # What is common to all sensors is a matter of the transmitter's gain.
         unexplained[:, :, 0] -= np.median(unexplained[:, :, 0], axis=0)
         unexplained[:, :, 1] -= unexplained[:, :, 1].mean(axis=0)
         return mean_dbm, variance_db2 + ((unexplained @ self._covariance) * unexplained).sum(axis=2)
 
-    def _between(self, sensor: int, field: Floats) -> Floats:
-        return np.asarray(OFFSET_DB2 + self._field_db2[sensor] * field)
+    def _mean_dbm(self, paths: Paths, field: Floats) -> Floats:
+        field_db = self._field_db2[:, None] * (self._weights @ field)
+        return np.asarray(paths.terms @ self.terms + self.offset_db[:, None] + field_db)
+
+    def _covariance_from(self, sensor: int, correlation: Floats) -> Floats:
+        """In place."""
+        correlation *= self._field_db2[sensor]
+        correlation += OFFSET_DB2
+        return correlation
 
 
 def _with_outlines_as_walls(plan: Plan) -> Plan:

@@ -63,7 +63,7 @@ def with_moves_settled(trained: Trained, kept: Survey, new: Survey) -> tuple[Tra
     if learnt is None:
         return trained, kept, []
     is_heard_anew = learnt.moved_from.known & np.isfinite(new.level_dbm).any(axis=0)
-    if len(kept) and kept.point_of_row().max() > new.point_of_row().max():
+    if len(kept) and kept.point_of_row.max() > new.point_of_row.max():
         names = np.array(trained.sensors.names)[is_heard_anew]
         return (
             trained,

@@ -28,7 +28,7 @@ def shadowing_m(trained: Trained, folds: list[Fold]) -> float:
     validation = trained.validation
     usual_m = max(Tuning.shadowing_m, (validation and validation.median_error_m) or 0.0)
     rows = _runs(trained, np.any([fold.lacks for fold in folds], axis=0), usual_m)
-    if np.count_nonzero(np.diff(trained.survey.point_of_row()[rows])) < FEWEST_BLOCKS:
+    if np.count_nonzero(np.diff(trained.survey.point_of_row[rows])) < FEWEST_BLOCKS:
         return usual_m
     survey = trained.survey[rows]
     frames = [

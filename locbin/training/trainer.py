@@ -16,7 +16,7 @@ from locbin.model.calibration import SPREADS_IN_ETA
 from locbin.model.columns import INTERPOLATED, Columns
 from locbin.model.expect_line import blind_spot
 from locbin.model.settings import Settings
-from locbin.model.survey import Points, Survey, summarise
+from locbin.model.survey import Points, Survey
 from locbin.model.trained import Trained
 from locbin.site.geometry import survey_outline
 from locbin.site.plan import Plan
@@ -80,7 +80,7 @@ def _built(
     survey, sensors, plan = layout.agree_on_floors(survey, sensors, plan)
     found = layout.check_sensors_near(plan, sensors)
     survey = layout.with_cell_names(survey)
-    points = summarise(survey)
+    points = survey.points
     if len(points) > MAX_CELLS:
         raise LocbinError(
             f"the survey has {len(points):,} distinct positions, and the limit is {MAX_CELLS:,}. "

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from locbin._common.arrays import Bools, to_dbm
 from locbin._common.errors import LocbinError, counted, some_of
 from locbin.model.learnt import Learnt, SufficientStatistics
-from locbin.model.survey import Survey, summarise
+from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.site.places import Places
 from locbin.site.plan import Plan
@@ -96,10 +96,10 @@ def _laid_over(old: Survey, new: Survey, is_sound: Bools) -> tuple[Survey, Surve
     """
     level_dbm = np.where(is_sound, new.level_dbm, np.float32(np.nan))
     if not len(old):
-        return old, replace(new, level_dbm=level_dbm), 0, int(new.point_of_row().max()) + 1
-    old_dbm = summarise(old).mean_dbm
-    old_point = old.point_of_row()
-    new_point = new.point_of_row()
+        return old, replace(new, level_dbm=level_dbm), 0, int(new.point_of_row.max()) + 1
+    old_dbm = old.points.mean_dbm
+    old_point = old.point_of_row
+    new_point = new.point_of_row
     olds = old[np.unique(old_point, return_index=True)[1]]
     spots = Places.joined([olds.places, new.places]).apart()
     tree = KDTree(np.nan_to_num(spots[: len(olds)], nan=-1e12))

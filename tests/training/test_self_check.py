@@ -52,7 +52,7 @@ def test_a_survey_whose_walks_each_had_a_bias_of_their_own_does_not_mislead(capl
 
 def test_a_point_is_held_out_whole_and_a_named_cell_in_runs(model):
     survey = model._trained.survey
-    point = survey.point_of_row()
+    point = survey.point_of_row
     assert set(pd.Series(blocks_of(survey, True)).groupby(point).nunique()) == {1}
     fold = blocks_of(survey, False)[point == 0] % FOLDS
     assert set(fold) == set(range(FOLDS)) and np.count_nonzero(np.diff(fold)) == FOLDS - 1

@@ -165,7 +165,7 @@ def _numbered_sensors(names: Texts, rows: Survey) -> Ints:
     spelling, spellings = pd.factorize(names)
     exact, loose = (numbered([*map(key, spellings.tolist())]) for key in (name_key, loose_key))
     if exact.max(initial=0) != loose.max(initial=0):
-        at_a_point = pd.Series(exact[spelling]).groupby([loose[spelling], rows.point_of_row()])
+        at_a_point = pd.Series(exact[spelling]).groupby([loose[spelling], rows.point_of_row])
         are_two = np.isin(loose, loose[spelling][at_a_point.transform("nunique") > 1])
         exact = numbered(loose, np.where(are_two, exact, -1))
     return np.asarray(exact[spelling])
@@ -173,7 +173,7 @@ def _numbered_sensors(names: Texts, rows: Survey) -> Ints:
 
 def _windowed(table: Table, rows: Survey, sensor: Ints, frame: Texts) -> Survey:
     """From one level a row to one window a row."""
-    packets = Packets(frame, rows.time_s, rows.point_of_row(), sensor, rows.level_dbm[:, 0])
+    packets = Packets(frame, rows.time_s, rows.point_of_row, sensor, rows.level_dbm[:, 0])
     by_point = pd.Series(rows.time_s).groupby(packets.source)
     stay_s = float((by_point.max() - by_point.min()).median())
     usual_s = float(np.clip(stay_s / WINDOWS_WANTED, WALKING_WINDOW_S, WINDOW_S))

@@ -52,7 +52,7 @@ class ProductOfExperts:
         self._map = RadioMap.of(trained, trained.columns[-1])
         self._log_prior = log_prior(trained, trained.columns[-1].places)
         self._floor_dbm = trained.limits.floor_dbm
-        self.softness_m = SOFT_SPACINGS * trained.columns[-1].places.spacing_m()
+        self.softness_m = SOFT_SPACINGS * trained.columns[-1].places.spacing_m
 
     def explain(self, reading: Reading) -> Evidence:
         tuning = self._trained.tuning

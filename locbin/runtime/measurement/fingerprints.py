@@ -43,7 +43,7 @@ class Fingerprints:
 
     def __init__(self, trained: Trained, most_of_a_point: int | None = None) -> None:
         survey = trained.survey.thinned(most_of_a_point) if most_of_a_point else trained.survey
-        self._point = survey.point_of_row()
+        self._point = survey.point_of_row
         self._frames = np.bincount(self._point)
         self._log_frames = np.log(self._frames)
         self._usable = ~trained.unsurveyed

@@ -59,7 +59,7 @@ def _is_like_a_floor(values: Floats, rows: Survey, sensor: Texts | None) -> bool
     floors = np.unique(values)
     if not 1 < len(floors) <= MOST_FLOORS or (np.diff(floors) != 1).any():
         return False
-    spot = [rows.point_of_row()] if sensor is None else [rows.point_of_row(), sensor]
+    spot = [rows.point_of_row] if sensor is None else [rows.point_of_row, sensor]
     means = pd.DataFrame(rows.level_dbm).groupby([*spot, values]).mean()
     by_spot = means.groupby(level=list(range(len(spot))))
     apart_db = (by_spot.max() - by_spot.min()).to_numpy()[by_spot.count().to_numpy() > 1]

@@ -50,7 +50,7 @@ class HeadingModel:
         self._turn: Floats = np.ones((1, 1))
         if self.is_mapped:
             # On a coarse grid one step must reach the next spot, and so stands for a longer time.
-            spacing_m = places.spacing_m()
+            spacing_m = places.spacing_m
             stride_m = float(np.clip(pace_m_s, SHORTEST_STEP * spacing_m, LONGEST_STEP * spacing_m))
             self._jump = JUMP
             self._step_s = stride_m / pace_m_s
