@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -46,6 +47,11 @@ def pytest_collection_modifyitems(items):
         reads_cases = needs_cases.mark in item.iter_markers()
         if reads_cases or {"browser", "office"} & set(item.fixturenames):
             item.add_marker("external")
+
+
+def pytest_collection_finish():
+    """The libraries' objects last the whole run, so the garbage collector need not walk them again."""
+    gc.freeze()
 
 
 @dataclass
