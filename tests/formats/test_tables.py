@@ -138,7 +138,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(text, phrase, settled)
         (CLEAN.replace("café", "Door"), 'two columns are called "door"'),
         (CLEAN.replace("-60.5", "-60,5"), "line 2: 7 values under 6 headings"),
         (CLEAN.replace(",hall", ',"hall', 1), "line 2: a quotation mark"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         (CLEAN + "9" * 1_000_001, "line 5: longer than the limit"),
         ("x,y," + ",".join(f"s{i}" for i in range(5001)) + "\n1,1,-50", "limit is 5,000"),
         ("x,y,a\n9.1,45.4,-50\n9.1001,45.4,-60", "degrees"),
