@@ -150,7 +150,10 @@ def browser():
 
 @pytest.fixture
 def visit(browser, request):
-    """Opens a page, and holds that it raises no error and asks nothing of any other address."""
+    """Opens a page, and holds that it raises no error and asks nothing of any other address.
+
+    If LOCBIN_TESTS_SCREENSHOTS names a folder, a picture of each test's page is left there.
+    """
     pages = []
     problems = []
 

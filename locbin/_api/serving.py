@@ -78,7 +78,7 @@ def serve(
     replay: a table of readings to play at its own pace, as a path or a DataFrame.
     demo: simulate an office with people walking in it. It needs no model and no hardware.
     record: take a survey instead of locating, and write it to this CSV file.
-    log: a CSV file to which the levels of each fix are added.
+    log: a CSV file to which the levels of each frame are added.
     devices: locate only the devices with these names, where * stands for anything. Each appears in Home
         Assistant.
     hold: the seconds for which a sensor's last level is used.

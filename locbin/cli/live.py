@@ -50,7 +50,7 @@ def live(
     demo: Annotated[bool, Option("--demo", help="Simulate an office; needs no hardware.")] = False,
     record: Annotated[bool, Option("--record", help="Take a survey, by clicking cells on the map.")] = False,
     log: Annotated[
-        Path | None, Option(metavar="FILE", help="Add the levels of each fix to this CSV.")
+        Path | None, Option(metavar="FILE", help="Add the levels behind each answer to this CSV.")
     ] = None,
     device: Annotated[
         list[str] | None,

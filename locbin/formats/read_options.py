@@ -37,7 +37,7 @@ class ReadOptions:
         '"#3" is the third column, and "_" skips one.',
         "OLD=NEW,…",
     )
-    sheet: str | None = stated(None, "the sheet of a workbook, by its name.", "NAME")
+    sheet: str | None = stated(None, "the sheet of a workbook; by default, the first with the table.", "NAME")
 
     def __post_init__(self) -> None:
         if self.window is not None and not 1e-3 <= self.window <= 1e6:

@@ -10,6 +10,7 @@ from conftest import ROOT, installed, wait_until
 from household import NODES, flat, heard_in
 from network import Mosquitto
 
+# Set the variable to the Python of another installation, to try another release.
 PYTHON = os.environ.get("LOCBIN_TESTS_HOME_ASSISTANT", ROOT / ".venv-home-assistant" / "bin" / "python")
 ROOM = "sensor.locbin_phone_ann_room"
 TRACKER = "device_tracker.locbin_phone_ann"
