@@ -178,8 +178,10 @@ class Service:
         companion = self._companion
         options = Options(track=True)
         timers = Timers(companion.hold_s, companion.away_s)
-        self.diagnostics = diagnostics = Diagnostics()
-        self.engine = engine = Engine(trained, options, timers, diagnostics, self._clock, self._clock)
+        diagnostics = Diagnostics()
+        self.diagnostics = diagnostics
+        engine = Engine(trained, options, timers, diagnostics, self._clock, self._clock)
+        self.engine = engine
         decoder = Decoder.of(trained, locbin.ReadOptions())
         rooms = engine.site_state.rooms
         self.intake = Intake(
@@ -245,7 +247,8 @@ def play(home: Home, service: Service) -> dict[str, float]:
             service.run_until(due_s)
             if event == "restart":
                 service.learning.step(is_last=True)
-                service.now = deaf_until_s = due_s + DOWN_S
+                deaf_until_s = due_s + DOWN_S
+                service.now = deaf_until_s
                 service.start()
             elif event == "outage":
                 deaf_until_s = OUTAGE_S[1]

@@ -94,7 +94,8 @@ class Listener:
         self.latest = {}
         self.payloads = set()
         ready = Event()
-        self._client = client = Client(CallbackAPIVersion.VERSION2)
+        client = Client(CallbackAPIVersion.VERSION2)
+        self._client = client
         client.on_connect = lambda *_: client.subscribe([(topic, 0) for topic in (*topics, "unused")])
         client.on_subscribe = lambda *_: ready.set()
         client.on_message = self._take

@@ -88,7 +88,8 @@ class SiteState:
     def add(self, fix: Fix, outside: Frame | None = None) -> Entry:
         record = self.layout.as_object(fix)
         rooms = [self.rooms.of(target) for target in record["targets"]]
-        self._last = entry = Entry(fix, record, rooms, self.layout.trained.cells.names, outside)
+        entry = Entry(fix, record, rooms, self.layout.trained.cells.names, outside)
+        self._last = entry
         with self._lock:
             (self.outside.add if outside else self.outside.discard)(fix.frame.tag)
             if fix.targets:

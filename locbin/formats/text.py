@@ -32,7 +32,8 @@ def first_bytes(stream: BinaryIO) -> bytes:
 
 def lines_of(stream: BinaryIO, name: str, encoding: str | None, note: Note) -> Iterator[str]:
     """Each line as it arrives. Unmarked text that is not UTF-8 is read as Windows-1252, with a note."""
-    number = unpacked = 0
+    number = 0
+    unpacked = 0
     try:
         if first_bytes(stream).startswith(b"\x1f\x8b"):
             stream = cast(BinaryIO, gzip.GzipFile(fileobj=stream))

@@ -73,7 +73,8 @@ class Assembly:
             run.learning = Learning(trained, options, kept, timers.hold_s, diagnostics)
             run.learning.on_model = engine.use
             engine.on_lesson = run.learning.hear
-            intake.on_link = engine.on_link = run.learning.hear_link
+            intake.on_link = run.learning.hear_link
+            engine.on_link = run.learning.hear_link
             run.jobs.append(run.learning.run)
             run.resources.callback(run.learning.step, is_last=True)
         return self._fed(run)

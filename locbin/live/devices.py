@@ -97,7 +97,8 @@ class DeviceChoice:
         choices = (alias, self._same.get(_key(alias), alias), tag)
         chosen = [*filter(self.names, choices), *(each for each in choices if self._given.matches(each, ""))]
         one = (chosen or [alias])[0]
-        self._same[_key(tag)] = self._same[_key(alias)] = one
+        self._same[_key(tag)] = one
+        self._same[_key(alias)] = one
         if name or _SECRET_KEY.search(one):
             self._called[_key(one)] = name or alias
 

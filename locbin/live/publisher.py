@@ -50,7 +50,8 @@ class Publisher:
         self._faults: dict[str, str] = {}
         self._found: dict[str, str] = {}
         self._told: dict[str, object] = {}
-        self._is_connected = self._has_resumed = False
+        self._is_connected = False
+        self._has_resumed = False
         self._lock = RLock()
 
     def recall(self, topic: str, payload: str) -> None:
@@ -64,7 +65,8 @@ class Publisher:
         with self._lock:
             if not self._has_resumed:
                 self._take_over()
-            self._is_connected = self._has_resumed = True
+            self._is_connected = True
+            self._has_resumed = True
             topics = self._topics
             kept = {topics.count, *topics.rooms.values(), *self._discovery()}
             kept.update(*self._followed.values(), topics.sensors.values())

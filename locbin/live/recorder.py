@@ -107,7 +107,9 @@ class Recorder:
             if self._last is None:
                 raise LocbinError("There is no tap to undo.")
             self._survey.remove(self._last.cell, self._last.frames)
-            self._stay = self._last = self._finished = None
+            self._stay = None
+            self._last = None
+            self._finished = None
             self._diagnostics.alarm("transmitter", None)
 
     def tick(self) -> None:

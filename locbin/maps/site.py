@@ -66,7 +66,8 @@ class SiteMap(Extent):
         layered: list[dict[str, Axes]] = [{} for _ in range(layers)]
         for index in range(len(self.floors) * layers):
             floor = self.floors[index // layers]
-            layered[index % layers][floor] = axes = figure.add_subplot(*self.grid(layers), index + 1)
+            axes = figure.add_subplot(*self.grid(layers), index + 1)
+            layered[index % layers][floor] = axes
             self._draw_floor(axes, floor)
         return layered
 

@@ -139,7 +139,8 @@ def _legs(snapshots: list[Record], colours: Colours) -> list[Leg]:
         leg = latest.get(target["track"])
         name = found.name_of(target)
         if leg is None or leg.floor != floor_of(target):
-            leg = latest[target["track"]] = Leg(name, colours[name], floor_of(target))
+            leg = Leg(name, colours[name], floor_of(target))
+            latest[target["track"]] = leg
             legs.append(leg)
         leg.xy_m.append((target["x"], target["y"]))
         leg.radius_m = target["radius"]

@@ -52,7 +52,8 @@ def _surest_first(covariance: Floats) -> tuple[Ints, Floats]:
     left = np.diag(covariance).copy()
     order = np.empty(n, dtype=int)
     for step in range(n):
-        order[step] = entry = left.argmin()
+        entry = left.argmin()
+        order[step] = entry
         root = np.sqrt(max(left[entry], 1e-11))
         factor[:, step] = ((covariance[entry] - factor[:, :step] @ factor[entry, :step]) / root).clip(
             -1e3, 1e3

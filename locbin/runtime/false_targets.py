@@ -14,7 +14,9 @@ POSSIBLE = 0.02
 
 class FalseTargetCheck:
     def __init__(self, trained: Trained) -> None:
-        self._frames = self._several = self._doubtful = 0
+        self._frames = 0
+        self._several = 0
+        self._doubtful = 0
         self._has_said = not trained.knows_its_level  # Such a model doubts every count.
 
     def hint(self, fix: Fix) -> str | None:

@@ -175,7 +175,8 @@ def _placed_by_name(survey: Survey, plan: Plan) -> Survey:
     spots = {}
     for room in plan.rooms:
         inside = shapely.get_coordinates(room.shape.representative_point())[0]
-        spots[room.name, room.floor] = spots[plan.label_of(room), room.floor] = inside
+        spots[room.name, room.floor] = inside
+        spots[plan.label_of(room), room.floor] = inside
     spots |= dict(
         zip(zip(cells.names, cells.places.floor.tolist(), strict=True), cells.places.xy_m, strict=True)
     )

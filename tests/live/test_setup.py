@@ -56,7 +56,8 @@ class Draft:
         self.url = session.url
         given = request(self.url, "/page/plan")[1]
         self.lists = given["lists"]
-        self.base = self.seen = given["version"]
+        self.base = given["version"]
+        self.seen = self.base
 
     def save(self, **lists):
         """Returns the refusal, if there is one."""

@@ -39,7 +39,8 @@ class Band:
         try:
             low_hz, high_hz = map(_hertz, given.split(":")) if isinstance(given, str) else map(float, given)
         except (ValueError, TypeError):
-            low_hz = high_hz = 0.0
+            low_hz = 0.0
+            high_hz = 0.0
         if not 0 <= low_hz < high_hz < inf:
             raise LocbinError(
                 f'{option("band")} is LOW:HIGH in hertz, with k, M or G, such as 433.8M:434M, not "{given}".'

@@ -38,7 +38,8 @@ class Tally:
         self._remarks = dict[str, None]()
         self._first_line: dict[tuple[str, str], int] = {}
         # A quiet sweep has more noise than signal in the band.
-        self.sweeps = self.quiet_sweeps = 0
+        self.sweeps = 0
+        self.quiet_sweeps = 0
 
     def count(self, noun: str, why: str, line: int, number: int = 1) -> None:
         self._counts[noun, why] += number

@@ -26,7 +26,8 @@ class Grid:
     def powers(self, spans: Iterable[Span]) -> Iterator[tuple[int, float]]:
         """The mean power in each window, a sweep counting by the time that it spends there."""
         for window, parts in groupby(self._shares(spans), itemgetter(0)):
-            energy = covered = 0.0
+            energy = 0.0
+            covered = 0.0
             for _, share, power in parts:
                 energy = energy + share * power
                 covered = covered + share

@@ -136,7 +136,8 @@ class SensorStates:
         for before_dbm in (self._keyframes.get(frame.tag), self._keyframes.get(None)):
             if before_dbm is not None and _has_stayed(frame.level_dbm, before_dbm):
                 return False
-        self._keyframes[frame.tag] = self._keyframes[None] = frame.level_dbm
+        self._keyframes[frame.tag] = frame.level_dbm
+        self._keyframes[None] = frame.level_dbm
         return True
 
     def _is_clipping(self, sensor: int) -> bool:

@@ -48,7 +48,8 @@ def list_tube(
             copies[j, i] = power[j % n, rows[i]]
     sets: Ints = np.empty((0, most), np.int64)
     log_posterior: Floats = np.empty(0)
-    best = best_count = 0
+    best = 0
+    best_count = 0
     best_evidence = -np.inf
     narrow_lower = lower
     narrow_upper = upper

@@ -71,7 +71,8 @@ class SingleTracker:
         """The device's track, brought up to this frame. It is a new one if the old was lost."""
         track = device.track
         if track is None or not self._went_on(track, frame, evidence, device.clock, trained):
-            track = device.track = self._begun(frame, evidence, trained, track)
+            track = self._begun(frame, evidence, trained, track)
+            device.track = track
         return track
 
     def smoothed(self, steps: list[SingleStep]) -> list[SingleStep]:
