@@ -13,7 +13,7 @@ from locbin._common.errors import LocbinError
 from locbin._common.feedback import log
 from locbin._common.options import option
 from locbin.formats.decoder import Decoder
-from locbin.formats.files import FilePath, blaming, check_outputs
+from locbin.formats.files import DEFAULT_MODEL, FilePath, blaming, check_outputs
 from locbin.formats.model_file import ModelFile
 from locbin.formats.plans.drafts import LISTS, PlanFile
 from locbin.formats.plans.scenario import built_in_scenario, is_scenario
@@ -27,7 +27,6 @@ from locbin.site.cells import DEFAULT_CELL_M, cells_to_survey
 from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors
 
-DEFAULT_MODEL = Path("model.locbin")
 LESSONS = "locbin-rooms.csv"
 
 

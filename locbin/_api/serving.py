@@ -13,7 +13,7 @@ from locbin._api.model import Model
 from locbin._common.errors import LocbinError
 from locbin._common.feedback import log as feedback
 from locbin._common.options import option, taking
-from locbin.formats.files import FilePath, check_outputs
+from locbin.formats.files import DEFAULT_MODEL, FilePath, check_outputs
 from locbin.formats.plans.companion import Companion, Patterns, read_companion
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source
@@ -111,7 +111,7 @@ def serve(
         )
     from locbin._api.live_inputs import DEMO_HOME, Inputs
     from locbin._api.live_runs import Runs
-    from locbin._api.live_site import DEFAULT_MODEL, LESSONS, SiteFiles
+    from locbin._api.live_site import LESSONS, SiteFiles
     from locbin.formats.tables.survey import WINDOW_S
     from locbin.live.assembly import Assembly
     from locbin.live.census import Census

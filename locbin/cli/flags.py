@@ -15,8 +15,6 @@ from locbin.runtime.options import Offsets
 
 Command = Callable[..., None]
 
-DEFAULT_MODEL = Path("model.locbin")
-
 ModelFile = Annotated[Path, Option("--model", metavar="FILE", help="The model that `locbin train` wrote.")]
 Eta = Annotated[
     float | None,

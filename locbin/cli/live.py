@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 import locbin
 from locbin.cli import flags
+from locbin.formats.files import DEFAULT_MODEL
 from locbin.formats.read_options import ReadOptions
 from locbin.runtime.options import OF_LIVE
 
@@ -109,16 +110,16 @@ def live(
         )
     plan = plan or config
     has_site = model or demo or plan or home_assistant
-    if not has_site and flags.DEFAULT_MODEL.exists():
-        model = flags.DEFAULT_MODEL
+    if not has_site and DEFAULT_MODEL.exists():
+        model = DEFAULT_MODEL
         if mqtt and not record:
             print(f"Using {model}. If that is of another site, run this in another folder.")
     elif not (has_site or record or (mqtt and not replay)):
         raise locbin.LocbinError(
-            f"{flags.DEFAULT_MODEL}: there is no such file. Train one, give a --plan, or try --demo."
+            f"{DEFAULT_MODEL}: there is no such file. Train one, give a --plan, or try --demo."
         )
-    if plan and not (model or record or learn or config) and flags.DEFAULT_MODEL.exists():
-        print(f"Starting from the plan alone. To use {flags.DEFAULT_MODEL}, name it with --model.")
+    if plan and not (model or record or learn or config) and DEFAULT_MODEL.exists():
+        print(f"Starting from the plan alone. To use {DEFAULT_MODEL}, name it with --model.")
     if record and not (demo or plan):
         print(f"The map is that of {model}." if model else "With no --plan, cells are typed in by name.")
     survey = (survey or Path("demo-survey.csv" if demo else "survey.csv")) if record else None

@@ -10,7 +10,7 @@ from typer import Argument, Option
 from locbin._common.feedback import log
 from locbin.cli import flags
 from locbin.cli.printing import print_result
-from locbin.formats.files import STANDARD_STREAM, check_outputs
+from locbin.formats.files import DEFAULT_MODEL, STANDARD_STREAM, check_outputs
 from locbin.formats.read_options import ReadOptions
 from locbin.runtime.options import OF_LOCATE, Options
 
@@ -20,7 +20,7 @@ def locate(
     readings: Annotated[
         str, Argument(metavar="READINGS", help="A table of levels, or - for standard input.")
     ],
-    model: flags.ModelFile = flags.DEFAULT_MODEL,
+    model: flags.ModelFile = DEFAULT_MODEL,
     out: Annotated[
         str | None, Option(metavar="FILE", help="Write the result as .csv or .jsonl; - prints CSV.")
     ] = None,

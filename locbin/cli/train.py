@@ -8,7 +8,7 @@ from typer import Argument, Option
 import locbin
 from locbin.cli import flags
 from locbin.cli.printing import print_facts, print_rows
-from locbin.formats.files import check_outputs
+from locbin.formats.files import DEFAULT_MODEL, check_outputs
 from locbin.formats.read_options import ReadOptions
 
 MOST_SENSORS_SHOWN = 100
@@ -36,7 +36,7 @@ def train(
     plan: flags.Plan = None,
     anchor: flags.Anchors = None,
     cells: flags.Cells = None,
-    out: Annotated[Path, Option(metavar="FILE", help="Where to write the model.")] = flags.DEFAULT_MODEL,
+    out: Annotated[Path, Option(metavar="FILE", help="Where to write the model.")] = DEFAULT_MODEL,
     coverage: Annotated[
         float,
         Option(metavar="SHARE", help="Set --eta so that the true cells fit this share of the readings."),
@@ -82,7 +82,7 @@ def learn(
         str | None,
         Argument(metavar="READINGS", help="A table of levels with no positions, or - for standard input."),
     ] = None,
-    model: flags.ModelFile = flags.DEFAULT_MODEL,
+    model: flags.ModelFile = DEFAULT_MODEL,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Where to write the model. Default: in place.")
     ] = None,
@@ -110,7 +110,7 @@ def learn(
 
 
 def inspect(
-    model: Annotated[Path, Argument(metavar="MODEL", help="The model's file.")] = flags.DEFAULT_MODEL,
+    model: Annotated[Path, Argument(metavar="MODEL", help="The model's file.")] = DEFAULT_MODEL,
     export: Annotated[
         Path | None,
         Option(

@@ -18,6 +18,7 @@ FilePath = str | os.PathLike[str]
 
 # As text, this names standard input or output. A `Path` is always a file.
 STANDARD_STREAM = "-"
+DEFAULT_MODEL = Path("model.locbin")
 # A lock is held for a moment, so one that stays this long was left by a crash.
 ABANDONED_S = 5.0
 

@@ -1,4 +1,7 @@
-"""The receivers' noise floors, from frames in which nobody is on the air."""
+"""The receivers' noise floors, from frames in which nobody is on the air.
+
+Those are the frames in which every sensor is near its lowest level. A floor is their mean in dB.
+"""
 
 import numpy as np
 

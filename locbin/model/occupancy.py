@@ -1,4 +1,4 @@
-"""Where a target is likely to be, before any reading."""
+"""The prior over places: uniform, or 1 / (1 + (distance to the nearest sensor / their spacing)²)."""
 
 import numpy as np
 

@@ -60,7 +60,7 @@ def summary(trained: Trained) -> list[tuple[str, str]]:
 def learning_summary(trained: Trained) -> list[tuple[str, str]]:
     lines = []
     if law := trained.path_loss:
-        terms = [f"{law.level_dbm:.0f} dB at 1 m", f"exponent {law.exponent:.2f}"]
+        terms = [f"a level of {law.level_dbm:.0f} at 1 m", f"exponent {law.exponent:.2f}"]
         terms += [f"walls at {law.wall_share:.0%} of their nominal loss"] * (len(trained.plan.rooms) > 1)
         terms += [f"{law.floor_db:.1f} dB a floor"] * (len(trained.plan.floors) > 1)
         origin = "fitted" if trained.knows_its_level or progress_of(trained).links else "assumed"

@@ -31,7 +31,7 @@ from locbin.runtime.status import ConfidenceModel, status_of
 
 # Where targets are seldom on survey points, a few sensors match some set of them by chance. It then needs
 # this many nats more.
-OFF_THE_POINTS = 4.0
+OFF_POINT_PENALTY_NATS = 4.0
 
 
 class Locator:
@@ -110,7 +110,7 @@ class Locator:
             return self._of_one(frame, self._place_one(frame), level_dbm)
         if method == "pop" and self.count_in(frame) == 1:
             on_a_spot, between = self._evidence_for_one(frame, level_dbm)
-            if on_a_spot < between - log(posterior.OUTVOTED):
+            if on_a_spot < between - log(posterior.DECISIVE_ODDS):
                 return self._of_one(frame, replace(self._place_one(frame), log_evidence=between), level_dbm)
         answer = solve(
             self._search, self._layout, self._pools(frame, level_dbm), method, self.count_in(frame)
@@ -227,13 +227,13 @@ class Locator:
             likelihood = Likelihood(scorer, level_dbm, self.listening, frame.gain_db, _spread_db(frame))
             kind = scorer.columns.kind
             evidence[kind] = max(evidence[kind], evidence_for_one(likelihood))
-        return evidence[SURVEYED] - OFF_THE_POINTS * (not self.on_points), evidence[INTERPOLATED]
+        return evidence[SURVEYED] - OFF_POINT_PENALTY_NATS * (not self.on_points), evidence[INTERPOLATED]
 
     def _pools(self, frame: Frame, level_dbm: Floats) -> Iterator[Pool]:
         for scorer in self.scorers:
             pool = self.pool(scorer, level_dbm, frame.gain_db, _spread_db(frame))
             if not self.on_points and scorer.columns.kind == SURVEYED:
-                pool.handicap = OFF_THE_POINTS
+                pool.penalty_nats = OFF_POINT_PENALTY_NATS
             if self.count_in(frame) is None and self._has_floor:
                 pool.add(np.empty((1, 0), dtype=int))
             yield pool

@@ -23,7 +23,7 @@ from locbin.runtime.search.gain_evidence import GainEvidence, Peaks
 from locbin.runtime.search.gains import GainPrior
 from locbin.runtime.search.likelihood import SHAPES, Likelihood
 from locbin.runtime.search.pool import evidence_for_one
-from locbin.runtime.search.posterior import OUTVOTED
+from locbin.runtime.search.posterior import DECISIVE_ODDS
 from locbin.runtime.tracking.errors import FITTED
 
 # The grid. Surveyed columns need the mean to a quarter of a dB. Transmitters of one kind differ a little.
@@ -193,7 +193,7 @@ def _one_louder_may_fit(fix: Fix, locator: Locator) -> bool:
         return False
     level_dbm = locator.levels_dbm(fix.frame)
     likelihood = Likelihood(locator.scorer_between_points, level_dbm, locator.listening, 0.0, OTHER_MAKE_DB)
-    return evidence_for_one(likelihood) > fix.log_evidence - log(OUTVOTED)
+    return evidence_for_one(likelihood) > fix.log_evidence - log(DECISIVE_ODDS)
 
 
 def _hyperprior(as_surveyed: float) -> Floats:

@@ -1,7 +1,9 @@
-"""The law of path loss as a belief: it starts from the building, and every kind of sample sharpens it.
+"""The law of path loss by universal kriging: Bayesian linear regression with Gaussian-process residuals.
 
-The law's terms are shared by all sensors. Each sensor adds an offset and a smooth field of its own,
-as a Gaussian process. With no sample at all, the result is the prior.
+    level at sensor i = path's terms · β + offsetᵢ + fieldᵢ(place) + error        β ~ N(USUAL, USUAL_SPREAD²)
+
+β is shared by all sensors. Each sensor's offset and field have the covariance
+OFFSET_DB2 + FIELD_DB2 · exp(−distance / field_m). With no sample at all, the result is the prior.
 """
 
 from dataclasses import dataclass, replace
@@ -144,7 +146,7 @@ class PathLossPosterior:
         self.offset_db = OFFSET_DB2 * self._weights.sum(axis=1)
 
     def mean_dbm(self, paths: Paths) -> Floats:
-        """Far quicker than `predict`."""
+        """The mean level (m×n), far quicker than `predict` gives it with its variance."""
         return self._mean_dbm(paths, self._building.field(self._places, paths.places))
 
     def predict(self, paths: Paths) -> tuple[Floats, Floats]:
@@ -169,7 +171,7 @@ class PathLossPosterior:
         return np.asarray(paths.terms @ self.terms + self.offset_db[:, None] + field_db)
 
     def _covariance_from(self, sensor: int, correlation: Floats) -> Floats:
-        """In place."""
+        """The covariance of this sensor's offset plus field. It overwrites the field's `correlation`."""
         correlation *= self._field_db2[sensor]
         correlation += OFFSET_DB2
         return correlation

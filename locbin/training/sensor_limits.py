@@ -1,4 +1,9 @@
-"""Noise floors, detection limits, and the levels that a survey did not record."""
+"""Noise floors, detection limits, and the levels that a survey did not record.
+
+The limit is the first percentile of the points' mean levels. A noise floor is a sensor's lowest level, if
+many points pile up on it. A gap is imputed: from nearby points if they are well in range, else as censored,
+BELOW_LIMIT_DB under the limit.
+"""
 
 import numpy as np
 from scipy.spatial import KDTree

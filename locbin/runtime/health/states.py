@@ -1,7 +1,10 @@
 """The one owner of what is known of each sensor: present, dead, stuck, or off by some dB.
 
-It outlives models. Whether a sensor is dead is a hidden state, whose log odds rise with each silence by how
-surprising that was, and fall back with its first level.
+It outlives models. A sensor is found dead by a one-sided sequential probability ratio test. Each silence adds
+
+    max(−log P(silent | sound) − log 2, 0) / 2
+
+to its log odds, any level resets them to 0, and past FAILURE_NATS it is left out.
 """
 
 from dataclasses import replace

@@ -11,7 +11,7 @@ from locbin._common.arrays import Ints
 from locbin.model.columns import INTERPOLATED, SURVEYED
 from locbin.runtime.search.pool import MOST_KEPT, NEGLIGIBLE_NATS, Pool
 
-# A surveyed column fits a sum only beside its fellows, so the right parents rank low. Others are forgiving.
+# Surveyed columns have so little error that a part of the right set fits badly, and ranks low in the beam.
 WIDEST = {SURVEYED: 300, INTERPOLATED: 16}
 NARROWEST = 8
 # Terms of the likelihood spent on one count: some 10 ms. It narrows the beam on a large site.

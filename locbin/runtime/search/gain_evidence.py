@@ -12,7 +12,7 @@ import numpy as np
 
 from locbin._common.arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin.runtime.search.likelihood import Likelihood, Scorer
-from locbin.runtime.search.scoring import LEVEL, amplified, score_extensions
+from locbin.runtime.search.scoring import LEVEL, NO_PARENT, amplified, score_extensions
 
 # Random sets find what fits this many sensors, and would miss what fits many more.
 SETS_PER_COUNT = 500
@@ -23,7 +23,6 @@ TRIED_DB = STEP_DB * np.arange(-4, 6)
 # A sum of many is smoother than one column. So that spreads which are too wide do not speak for many weak
 # transmitters, the sets take turns to have theirs scaled by these.
 WIDER = np.array([0.55, 0.8, 1.15])
-_NO_PARENT = np.empty((1, 0), np.int64)
 
 
 class Peaks(NamedTuple):
@@ -117,5 +116,5 @@ def _scores(likelihood: Likelihood, moments: Floats, gain_db: float) -> Floats:
     shape[3] = 0
     noise = (noise * to_mw(-gain_db)).astype(np.float32)
     level_db = (level_db - gain_db).astype(np.float32)
-    scores = score_extensions(_NO_PARENT, moments, moments, noise, level_db, use, shape)[0]
+    scores = score_extensions(NO_PARENT, moments, moments, noise, level_db, use, shape)[0]
     return np.asarray(scores + np.float32(likelihood.constant))

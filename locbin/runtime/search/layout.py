@@ -17,10 +17,10 @@ AT_THE_FLOOR_DB = 0.5
 
 
 class ColumnLayout(NamedTuple):
-    """Each scorer's columns begin at `firsts` in `spots`. Under `quiet_dbm` is nobody."""
+    """Each scorer's columns begin at `offsets` in `spots`. Under `quiet_dbm` is nobody."""
 
     scorers: list[Scorer]
-    firsts: list[int]
+    offsets: list[int]
     spots: Spots
     quiet_dbm: Floats
 
@@ -32,9 +32,9 @@ def laid_out(trained: Trained, gain_db: float, is_free: bool) -> ColumnLayout:
         scorers.append(Scorer(trained, columns, np.array([gain_db])))
         if is_free:
             scorers.append(Scorer(trained, columns, gain_db + free_gains_db(columns.kind)))
-    firsts = np.cumsum([0, *(len(scorer.columns) for scorer in scorers[:-1])]).tolist()
+    offsets = np.cumsum([0, *(len(scorer.columns) for scorer in scorers[:-1])]).tolist()
     spots = Spots(*map(np.concatenate, zip(*(scorer.spots for scorer in scorers), strict=True)))
-    return ColumnLayout(scorers, firsts, spots, _quiet_dbm(trained, min(gain_db, 0)))
+    return ColumnLayout(scorers, offsets, spots, _quiet_dbm(trained, min(gain_db, 0)))
 
 
 def _quiet_dbm(trained: Trained, gain_db: float) -> Floats:

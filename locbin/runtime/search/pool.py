@@ -49,7 +49,7 @@ class Pool:
         self.scorer = likelihood.scorer
         self.n = len(self.scorer.columns)
         self.groups: dict[int, CandidateSets] = {}
-        self.handicap = 0.0
+        self.penalty_nats = 0.0
         is_interpolated = self.scorer.columns.kind == INTERPOLATED
         self.most_resolved = most_resolved(likelihood.heard) if is_interpolated else self.n * per_cell
 
@@ -76,7 +76,9 @@ class Pool:
 
     def log_prior(self, k: int) -> float:
         """Each count that can be resolved is equally probable beforehand, and each target is anywhere."""
-        return lgamma(k + 1) - k * log(self.n) - self.handicap - UNRESOLVED * max(k - self.most_resolved, 0)
+        return (
+            lgamma(k + 1) - k * log(self.n) - self.penalty_nats - UNRESOLVED * max(k - self.most_resolved, 0)
+        )
 
     def evidence(self, k: int) -> float:
         return self.groups[k].evidence if k in self.groups else -inf

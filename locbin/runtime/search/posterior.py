@@ -16,7 +16,7 @@ from locbin.runtime.search.tube import Tube
 
 # A point of the tube does not count as an explanation if the best guess outside is this many
 # times as probable: one faulty sensor is then likelier than the ghosts that would cover for it.
-OUTVOTED = 100.0
+DECISIVE_ODDS = 100.0
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def choose(pools: list[Pool]) -> Choice:
     ranked = sorted(((g, p) for p in pools for g in p.groups.values()), key=lambda pair: -pair[0].evidence)
     group, pool = ranked[0]
     choice = Choice(pool, group.sets[0], float(group.log_posterior[0]))
-    to_beat = group.evidence - log(OUTVOTED)
+    to_beat = group.evidence - log(DECISIVE_ODDS)
     for group, pool in ranked:
         if group.evidence <= to_beat:
             break
@@ -53,25 +53,27 @@ def choose(pools: list[Pool]) -> Choice:
 
 def best_in_tube(log_likelihood: Floats, tube: Tube, scorer: Scorer) -> Ints:
     """For one target: the likeliest column in the tube, or the likeliest of all if that outvotes it."""
-    credible = np.flatnonzero(log_likelihood > log_likelihood.max() - log(OUTVOTED))
+    credible = np.flatnonzero(log_likelihood > log_likelihood.max() - log(DECISIVE_ODDS))
     ranked = credible[np.argsort(-log_likelihood[credible])][:MOST_KEPT, None]
     return np.asarray(ranked[tube.violated(scorer.power_mw(ranked)).any(axis=1).argmin()])
 
 
-def belief_of(pools: list[Pool], firsts: list[int], spots: Spots) -> tuple[Belief, float]:
-    """All answers, and the log of their total evidence. Each pool's columns start at `firsts` in `spots`."""
+def belief_of(pools: list[Pool], offsets: list[int], spots: Spots) -> tuple[Belief, float]:
+    """All answers, and the log of their total evidence. Each pool's columns start at `offsets` in `spots`."""
     groups = [
-        (first, group) for first, pool in zip(firsts, pools, strict=True) for group in pool.groups.values()
+        (offset, group) for offset, pool in zip(offsets, pools, strict=True) for group in pool.groups.values()
     ]
     total = log_sum(np.array([group.evidence for _, group in groups]))
     # The count that a baseline method answers with may be improbable, and still needs a radius.
-    kept = [(first, group, group.log_posterior > group.evidence - NEGLIGIBLE_NATS) for first, group in groups]
+    kept = [
+        (offset, group, group.log_posterior > group.evidence - NEGLIGIBLE_NATS) for offset, group in groups
+    ]
     logs = np.concatenate([group.log_posterior[rows] for _, group, rows in kept])
     members = np.full((len(logs), max(group.sets.shape[1] for _, group in groups)), -1)
     start = 0
-    for first, group, rows in kept:
+    for offset, group, rows in kept:
         sets = group.sets[rows]
-        members[start : start + len(sets), : sets.shape[1]] = sets + first
+        members[start : start + len(sets), : sets.shape[1]] = sets + offset
         start += len(sets)
     weight = np.exp(np.maximum(logs - total, -300))
     return Belief(spots, members, weight / weight.sum()), total

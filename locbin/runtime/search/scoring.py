@@ -15,6 +15,8 @@ LEVEL = 1
 SILENCE = 2
 # Products of this many factors stay within single precision, and save as many logarithms.
 FACTORS_PER_LOG = 6
+# The empty set as the one parent, so that each column is scored alone.
+NO_PARENT = np.empty((1, 0), np.int64)
 
 f32 = np.float32
 i32 = np.int32

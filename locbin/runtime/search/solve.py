@@ -23,8 +23,8 @@ def solve(
 ) -> Answer:
     """`pools` has one for each of the layout's scorers. It is read only until an answer is settled."""
     filled: list[Pool] = []
-    firsts = []
-    for pool, first in zip(pools, layout.firsts, strict=True):
+    offsets = []
+    for pool, offset in zip(pools, layout.offsets, strict=True):
         listing = search.listed(pool, count)
         if listing and method == "pop" and not filled:
             weight = np.exp(listing.log_posterior - listing.log_posterior.max())
@@ -35,11 +35,11 @@ def solve(
         is_settled = search.run(pool, count)
         if pool.groups:
             filled.append(pool)
-            firsts.append(first)
+            offsets.append(offset)
         if is_settled:
             break
     choice = _chosen(filled, method, count)
-    belief, evidence = posterior.belief_of(filled, firsts, layout.spots)
+    belief, evidence = posterior.belief_of(filled, offsets, layout.spots)
     scorer = choice.pool.scorer
     at = scorer.spots.at[choice.members]
     if method == "pop" and scorer.columns.kind != SURVEYED and len(at) and np.isfinite(at).all():

@@ -61,7 +61,7 @@ class Search:
             scorer.moments,
             *likelihood.terms,
         )
-        evidence += likelihood.constant - pool.handicap
+        evidence += likelihood.constant - pool.penalty_nats
         if complete and evidence > pool.evidence(0) - log(1e-3):
             members = sets[best][sets[best] >= 0]
             if self._convincing(pool, members, evidence):
@@ -71,7 +71,7 @@ class Search:
             rows = sizes == k
             pool.add(
                 sets[rows, :k],
-                log_posterior[rows] + (likelihood.constant - pool.handicap - pool.log_prior(k)),
+                log_posterior[rows] + (likelihood.constant - pool.penalty_nats - pool.log_prior(k)),
             )
         return None
 

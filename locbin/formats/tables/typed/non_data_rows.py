@@ -56,11 +56,13 @@ class NonDataRows:
         return block if is_kept.all() else block[is_kept]
 
     def _suspects(self, block: Block) -> list[int]:
-        firsts = [] if block.is_typed[0] else block.written(0)
+        first_column = [] if block.is_typed[0] else block.written(0)
         words = {
-            text for text in set(firsts) if _is_a_summary(text) or text.strip("\ufeff ") == self._header[0]
+            text
+            for text in set(first_column)
+            if _is_a_summary(text) or text.strip("\ufeff ") == self._header[0]
         }
-        return [row for row, text in enumerate(firsts) if text in words] if words else []
+        return [row for row, text in enumerate(first_column) if text in words] if words else []
 
     def _numbers(self, block: Block) -> Floats:
         numbers = block.numbers[:, self._summed]

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from locbin._common.arrays import Floats, Ints, to_dbm, to_mw
 from locbin.runtime.search.likelihood import Likelihood
-from locbin.runtime.search.scoring import LEVEL, score_extensions
+from locbin.runtime.search.scoring import LEVEL, NO_PARENT, score_extensions
 from locbin.runtime.tracking.sums.births import BirthModel
 from locbin.runtime.tracking.sums.hypothesis import Walker
 from locbin.runtime.tracking.sums.signatures import DEGREES_OF_FREEDOM
@@ -23,7 +23,6 @@ JITTERS_DB = 0.35 * 1.5 ** np.arange(7)
 # Draws of the walkers for the evidence; and fewer where each is tried beside every column.
 DRAWS = 192
 FEW_DRAWS = 24
-_NO_PARENT = np.empty((1, 0), np.int64)
 
 
 class Measurement:
@@ -51,9 +50,7 @@ class Measurement:
                 3, len(self.noise), -1
             )
         terms = (self.noise, self._level_db, self._use)
-        scores = np.vstack(
-            [score_extensions(_NO_PARENT, sums, sums, *terms, shape) for shape in self._shapes]
-        )
+        scores = np.vstack([score_extensions(NO_PARENT, sums, sums, *terms, shape) for shape in self._shapes])
         return (
             _log_mean(scores.T.reshape(-1, DRAWS, len(JITTERS_DB)), 1) if walkers else scores.T.astype(float)
         )

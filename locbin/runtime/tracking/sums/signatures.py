@@ -1,7 +1,9 @@
 """The measured columns of targets at rest: per sensor, a Gaussian over their levels in dB.
 
 Only their sum is heard. But each arrival and departure shows one target's part of it, and the covariance
-passes that on to the others.
+passes that on to the others. Each sensor has an iterated extended Kalman filter, whose state is `level_db`:
+
+    heard_db = 10 log₁₀(noise + Σ present 10^(level_db / 10)) + jitter
 """
 
 from dataclasses import dataclass
