@@ -1,4 +1,4 @@
-"""The README's table: locbin beside the best stock peer, on what datasets/prepare.py has written.
+"""The README's table: locbin beside the best standard method, on what datasets/prepare.py has written.
 
 python benchmarks/headline.py FOLDER [SITE ...]
 """
@@ -24,7 +24,7 @@ CUTOFF_M = 5
 ONE = {"targets": 1}
 TRACK = {"track": True}
 ERROR = "error_mean_m", "{:.1f} m off"
-OSPA = "ospa_m", "{:.1f} m off, with misses counted"
+OSPA = "ospa_m", "{:.1f} m by OSPA"
 EXACT = "exact", "all exactly right in {:.1%}"
 ROOM = "exact", "room right in {:.1%}"
 
@@ -57,9 +57,11 @@ CASES = [
         OSPA,
         fewest_targets,
     ),
-    Case("six weak ones that send in bursts, tracked", SUMS, "office/bursts", TRACK, OSPA),
-    Case("one BLE beacon there, with no survey, after learning", REAL, "office/spots", {}, ERROR, None),
-    Case("one walker there, tracked", REAL, "office/walks", ONE | TRACK, ERROR),
+    Case("six weak ones in bursts, seldom together, tracked", SUMS, "office/bursts", TRACK, OSPA),
+    Case(
+        "one BLE beacon in the office, with no survey, after learning", REAL, "office/spots", {}, ERROR, None
+    ),
+    Case("one walker in the office, tracked", REAL, "office/walks", ONE | TRACK, ERROR),
     Case("a robot in a flat with six receivers", REAL, "flat/robot", {}, ERROR),
     Case("a wrist tag in a house with three receivers, surveyed by room", REAL, "sphere/later", {}, ROOM),
     Case("a phone on one floor, by Wi-Fi (dsi1)", REAL, "dsi1/phone", ONE, ERROR),
@@ -110,7 +112,7 @@ def simulated_row() -> str:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    print("| case | data | locbin | the best stock peer |\n|---|---|---|---|")
+    print("| case | data | locbin | the best standard method |\n|---|---|---|---|")
     for each in CASES:
         if each.readings.startswith(tuple(sys.argv[2:]) or ""):
             print(row_of(each, Path(sys.argv[1])), flush=True)

@@ -6,8 +6,10 @@ python datasets/prepare.py FOLDER [SITE ...] [--from DIR]
 import argparse
 import subprocess
 import sys
+import tarfile
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from lzma import LZMAError
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,15 +55,27 @@ def clone(address: str, commit: str, copy: Path) -> None:
         subprocess.run(["git", "-C", copy, words[0], "--quiet", *words[1:]], check=True)
 
 
+@cache
+def copy_of(repository: str, clones: Path, copies: Path | None) -> Path:
+    """The repository's folder. What has to be cloned or unpacked goes into `clones`."""
+    name = repository.partition("/")[2]
+    if copies is None:
+        clone(f"https://github.com/{repository}.git", COMMITS[repository], clones / name)
+        return clones / name
+    if (copies / name).is_dir():
+        return copies / name
+    archive = copies / f"{name}.tar.xz"
+    if not archive.is_file():
+        raise FileNotFoundError(f"there is no folder {copies / name}, and no {archive.name} beside it")
+    with tarfile.open(archive) as packed:
+        packed.extractall(clones, filter="data")
+    return clones / name
+
+
 def prepare(name: str, folder: Path, copies: Path | None) -> None:
     site = SITES[name]
     print(f"{name}: recorded by {site.credit}. From github.com/{site.repository}. Licence: {site.licence}.")
-    copy = (copies or folder / "clones") / site.repository.partition("/")[2]
-    if copies is None:
-        clone(f"https://github.com/{site.repository}.git", COMMITS[site.repository], copy)
-    elif not copy.is_dir():
-        raise FileNotFoundError(f"there is no folder {copy}")
-    tables = site.tables(copy)
+    tables = site.tables(copy_of(site.repository, folder / "clones", copies))
     (folder / name).mkdir(parents=True, exist_ok=True)
     for file, table in tables.items():
         text = table if isinstance(table, str) else table.round(2).to_csv(index=False)
@@ -72,14 +86,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("folder", type=Path, help="It gets a folder for each site.")
     parser.add_argument("sites", nargs="*", help=f"By default all: {', '.join(SITES)}.")
-    parser.add_argument("--from", dest="copies", type=Path, help="A folder with copies of the repositories.")
+    parser.add_argument(
+        "--from",
+        dest="copies",
+        type=Path,
+        help="A folder with a copy of each repository: NAME/ or NAME.tar.xz.",
+    )
     asked = parser.parse_intermixed_args()
     if unknown := set(asked.sites) - set(SITES):
         parser.error(f"there is no site {', '.join(sorted(unknown))}. There are {', '.join(SITES)}.")
     for name in asked.sites or SITES:
         try:
             prepare(name, asked.folder, asked.copies)
-        except (OSError, subprocess.CalledProcessError) as error:
+        except (OSError, EOFError, LZMAError, tarfile.TarError, subprocess.CalledProcessError) as error:
             sys.exit(f"{name} could not be prepared: {error}")
 
 

@@ -3,7 +3,6 @@
 import runpy
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -28,11 +27,7 @@ def script(monkeypatch):
 @pytest.fixture
 def prepare(script, monkeypatch, capsys):
     def run(site):
-        with tarfile.open(
-            PUBLISHED / f"{script['SITES'][site].repository.partition('/')[2]}.tar.xz"
-        ) as archive:
-            archive.extractall("copies", filter="data")
-        monkeypatch.setattr(sys, "argv", ["prepare.py", "out", "--from", "copies", site])
+        monkeypatch.setattr(sys, "argv", ["prepare.py", "out", "--from", str(PUBLISHED), site])
         script["main"]()
         return capsys.readouterr().out
 
