@@ -1,7 +1,8 @@
 """The prior on the gains of anonymous transmitters, learnt from their sums (a hierarchical model).
 
-Each transmitter's gain is N(μ, σ²), and their number is Poisson with mean c. Two weak ones look much like one
-strong one, so the belief is over μ, σ and c together, on a grid. Each keyframe y multiplies it by
+Each transmitter's gain is N(μ, σ²). Their number k follows a law c: a few that are always on the air, plus a
+Poisson number of others, at least one. Two weak ones look much like one strong one, so the belief is over μ,
+σ and c together, on a grid. Each keyframe y multiplies it by
 
     Σₖ P(k | c) ∫ P(y | g, k) N(g; μ, σ² / k) dg
 
@@ -13,6 +14,7 @@ from dataclasses import replace
 from math import log
 
 import numpy as np
+from scipy.special import gammaln
 
 from locbin._common.arrays import Floats, Ints, to_dbm
 from locbin.model.columns import INTERPOLATED, SURVEYED
@@ -31,7 +33,10 @@ STEP_DB = 0.25
 MEANS_DB = np.arange(-128, 129) * STEP_DB
 SPREADS_DB = np.array([0.4, 1.5, 2.5, 3.5, 5.0])
 COUNTS = np.array([1, 2, 3, 4, 6, 9, 14, 20])
-USUAL_COUNTS = np.array([0.3, 1.0, 2.0, 3.5, 6.0, 12.0])
+# The laws c. Without the last three only a count of one could be steady, so that every keyframe of a steady
+# pair would speak for one louder transmitter.
+ALWAYS_ON = np.array([0, 0, 0, 0, 0, 0, 1, 2, 3])
+MEAN_OTHERS = np.array([0.3, 1.0, 2.0, 3.5, 6.0, 12.0, 0.3, 0.3, 0.3])
 # The chance beforehand that transmitters are like the survey's. Others' mean is Cauchy, with this scale.
 AS_SURVEYED = 0.8
 OTHER_MAKE_DB = 5.0
@@ -201,14 +206,17 @@ def _hyperprior(as_surveyed: float) -> Floats:
     belief = np.tile(1 / (1 + (MEANS_DB / OTHER_MAKE_DB) ** 2), (len(SPREADS_DB), 1))
     belief *= (1 - as_surveyed) / belief.sum()
     belief[0, len(MEANS_DB) // 2] += as_surveyed
-    return np.asarray(belief[..., None] / USUAL_COUNTS / np.sum(1 / USUAL_COUNTS))
+    of_law = 1 / (ALWAYS_ON + MEAN_OTHERS)
+    return np.asarray(belief[..., None] * of_law / of_law.sum())
 
 
 def _chance_of_count(counts: Ints) -> Floats:
-    """P(k | c), c × k: Poisson, given that somebody is heard. A count stands for those nearest to it."""
+    """P(k | c), c × k. A count stands for those nearest to it."""
     every = np.arange(1, 2 * counts.max())
     is_nearest = np.abs(every[:, None] - counts).argmin(axis=1)[:, None] == np.arange(len(counts))
-    chance = np.cumprod(USUAL_COUNTS[:, None] / every, axis=1) @ is_nearest
+    others = np.maximum(every - ALWAYS_ON[:, None], 0)
+    poisson = np.exp(others * np.log(MEAN_OTHERS[:, None]) - gammaln(others + 1))
+    chance = (poisson * (others > 0)) @ is_nearest + 1e-300
     return np.asarray(chance / chance.sum(axis=1, keepdims=True))
 
 

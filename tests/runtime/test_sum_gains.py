@@ -52,6 +52,26 @@ def test_the_surveys_own_transmitters_leave_the_prior_where_it_starts(model):
     assert fixes_of(model, sums_dbm([2] * 3, mean_db=6), gain_db=6)[-1].frame.prior.mean_db == 6
 
 
+def test_a_steady_pair_some_metres_apart_is_not_learnt_as_one_louder_transmitter(model):
+    rng = np.random.default_rng(1)
+    levels_dbm = []
+    for middle_m in rng.uniform((4, 4), (22, 10), (30, 2)):
+        level_dbm = RADIO.later_dbm(Places.on("", middle_m + rng.uniform(-4, 4, (2, 2))))
+        levels_dbm.append(10 * np.log10((10 ** (level_dbm / 10)).sum(axis=1) + 10**-10.5))
+    fixes = fixes_of(model, levels_dbm)
+    assert fixes[-1].frame.prior.mean_db == 0
+    assert sum(len(fix.targets) == 2 for fix in fixes) >= 18
+
+
+def test_two_real_walkers_are_seldom_one_that_is_ok(office):
+    """Each walk is added to the one that is 200 frames on."""
+    power_mw = 10 ** (pd.read_csv(CASES / "office/walks.csv").filter(like="sensor") / 10)
+    found = office.locate(10 * np.log10(power_mw + np.roll(power_mw, 200, axis=0)))
+    frames = found.groupby("frame")["status"].agg(["size", "first"])
+    assert (frames["size"] == 2).mean() > 0.6
+    assert ((frames["size"] == 1) & (frames["first"] == "ok")).mean() < 0.1
+
+
 def test_a_sensors_offset_is_no_gain(model):
     offset_db = 12 * (np.arange(len(RADIO.scenario.sensors)) == 3)
     fixes = fixes_of(model, [level_dbm + offset_db for level_dbm in sums_dbm([1, 2] * 10)])
