@@ -9,7 +9,7 @@ from locbin._api.training import train
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_TARGETS
 from locbin._common.options import option
-from locbin.formats.files import FilePath, blaming, make_folder
+from locbin.formats.files import DEFAULT_MODEL, FilePath, blaming, make_folder
 from locbin.formats.output import exports
 from locbin.formats.output.results import write_table
 from locbin.formats.plans.scenario import built_in_scenario, read_scenario
@@ -81,5 +81,5 @@ def demo(out: FilePath = "locbin-demo") -> pd.DataFrame:
     folder = Path(out)
     survey, sensors, readings, _ = simulate(scenario, out)
     model = train(survey, sensors=sensors, plan=scenario)
-    model.save(folder / "model.locbin")
+    model.save(folder / DEFAULT_MODEL)
     return model.locate(readings, out=folder / "found.csv", map=folder / "found.png")

@@ -8,6 +8,7 @@ from typer import Option
 import locbin
 from locbin.cli import flags
 from locbin.cli.printing import print_result
+from locbin.formats.files import DEFAULT_MODEL
 
 
 def demo(out: flags.Folder = Path("locbin-demo")) -> None:
@@ -18,7 +19,7 @@ def demo(out: flags.Folder = Path("locbin-demo")) -> None:
     print()
     print_result(first.to_dict("records"), list(found))
     print(f"\nOpen {out / 'found.png'} to see these on the floor plan. To go on:")
-    print(f"  locbin locate {out / 'readings.csv'} --model {out / 'model.locbin'} --map found.png --frame 1")
+    print(f"  locbin locate {out / 'readings.csv'} --model {out / DEFAULT_MODEL} --map found.png --frame 1")
 
 
 def simulate(

@@ -216,6 +216,7 @@ def _chance_of_count(counts: Ints) -> Floats:
     is_nearest = np.abs(every[:, None] - counts).argmin(axis=1)[:, None] == np.arange(len(counts))
     others = np.maximum(every - ALWAYS_ON[:, None], 0)
     poisson = np.exp(others * np.log(MEAN_OTHERS[:, None]) - gammaln(others + 1))
+    # The floor keeps a law that allows none of the counts from dividing by zero.
     chance = (poisson * (others > 0)) @ is_nearest + 1e-300
     return np.asarray(chance / chance.sum(axis=1, keepdims=True))
 

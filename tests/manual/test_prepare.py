@@ -82,6 +82,12 @@ def test_a_repository_is_cloned_at_its_commit_also_a_second_time(script):
         assert Path("copy/file").read_text() == "then"
 
 
+def test_a_copy_that_is_a_folder_is_read_where_it_is(script):
+    Path("copies/recordings").mkdir(parents=True)
+    assert script["copy_of"]("owner/recordings", Path("clones"), Path("copies")) == Path("copies/recordings")
+    assert not Path("clones").exists()
+
+
 def test_a_copy_that_is_not_there_is_named(script, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["prepare.py", "out", "flat", "--from", "copies"])
     with pytest.raises(SystemExit, match="flat could not be prepared: there is no folder copies"):

@@ -20,6 +20,10 @@ from locbin.site.places import Places
 RADIO = Radio(read_scenario(SCENARIOS / "office.toml"))
 
 
+def summed_dbm(level_dbm):
+    return 10 * np.log10((10 ** (level_dbm / 10)).sum(axis=1) + 10**-10.5)
+
+
 def sums_dbm(counts, mean_db=0.0, spread_db=0.0, seed=0):
     """Each frame has its count of transmitters, anywhere in the simulated office."""
     rng = np.random.default_rng(seed)
@@ -27,7 +31,7 @@ def sums_dbm(counts, mean_db=0.0, spread_db=0.0, seed=0):
     for count in counts:
         level_dbm = RADIO.later_dbm(Places.on("", rng.uniform((1, 1), (25, 13), (count, 2))))
         level_dbm += rng.normal(mean_db, spread_db, count)
-        frames.append(10 * np.log10((10 ** (level_dbm / 10)).sum(axis=1) + 10**-10.5))
+        frames.append(summed_dbm(level_dbm))
     return frames
 
 
@@ -57,7 +61,7 @@ def test_a_steady_pair_some_metres_apart_is_not_learnt_as_one_louder_transmitter
     levels_dbm = []
     for middle_m in rng.uniform((4, 4), (22, 10), (30, 2)):
         level_dbm = RADIO.later_dbm(Places.on("", middle_m + rng.uniform(-4, 4, (2, 2))))
-        levels_dbm.append(10 * np.log10((10 ** (level_dbm / 10)).sum(axis=1) + 10**-10.5))
+        levels_dbm.append(summed_dbm(level_dbm))
     fixes = fixes_of(model, levels_dbm)
     assert fixes[-1].frame.prior.mean_db == 0
     assert sum(len(fix.targets) == 2 for fix in fixes) >= 18

@@ -10,6 +10,7 @@ import numpy as np
 from locbin._common.arrays import Ints
 from locbin.model.columns import INTERPOLATED, SURVEYED
 from locbin.runtime.search.pool import MOST_KEPT, NEGLIGIBLE_NATS, Pool
+from locbin.runtime.search.scoring import NO_PARENT
 
 # Surveyed columns have so little error that a part of the right set fits badly, and ranks low in the beam.
 WIDEST = {SURVEYED: 300, INTERPOLATED: 16}
@@ -22,7 +23,7 @@ PAST_THE_PEAK = 2.0
 
 def grow(pool: Pool, most: int, to_the_end: bool) -> None:
     """Beam search: the best sets of each count, each with every column added, up to `most` targets."""
-    parents: Ints = np.empty((1, 0), dtype=int)
+    parents: Ints = NO_PARENT
     for k in range(1, min(most, pool.n * pool.per_cell) + 1):
         extend(pool, parents, _width(pool))
         if not to_the_end and pool.evidence(k) < pool.best_evidence() - PAST_THE_PEAK:

@@ -9,6 +9,7 @@ import numpy as np
 from locbin._common.arrays import Floats, Ints
 from locbin.model.columns import INTERPOLATED
 from locbin.runtime.search.likelihood import Likelihood
+from locbin.runtime.search.scoring import NO_PARENT
 from locbin.runtime.search.tube import Tube
 
 # Sets of two or more that are kept per count. Sampling stands in for the rest.
@@ -100,7 +101,7 @@ def log_sum(logs: Floats) -> float:
 
 def evidence_for_one(likelihood: Likelihood) -> float:
     """The log of the mean likelihood of one target, over all columns."""
-    scores = likelihood.extended(np.empty((1, 0), int))[0]
+    scores = likelihood.extended(NO_PARENT)[0]
     return log_sum(scores) - log(len(scores))
 
 
