@@ -6,6 +6,7 @@ import pytest
 from conftest import CASES, SCENARIOS, needs_cases
 
 import locbin
+from locbin._common.arrays import to_dbm, to_mw
 from locbin.formats.plans.scenario import read_scenario
 from locbin.runtime.frame import Frame
 from locbin.runtime.locator import Locator
@@ -21,7 +22,7 @@ RADIO = Radio(read_scenario(SCENARIOS / "office.toml"))
 
 
 def summed_dbm(level_dbm):
-    return 10 * np.log10((10 ** (level_dbm / 10)).sum(axis=1) + 10**-10.5)
+    return to_dbm(to_mw(level_dbm).sum(axis=1) + to_mw(-105))
 
 
 def sums_dbm(counts, mean_db=0.0, spread_db=0.0, seed=0):
