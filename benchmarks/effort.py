@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import locbin
+from locbin.formats.outputs import Output
 from locbin.maps.style import BLUE, GREY, VERMILION, drawing, headline
 
 POINTS = (4, 8, 16)
@@ -45,7 +46,7 @@ def main(office: Path) -> None:
         "centroid by power": error_m(power_mw @ at_m / power_mw.sum(axis=1, keepdims=True)),
     }
     print(pd.DataFrame(errors_m, ["as trained", "after learning"]).round(2), baselines_m, sep="\n")
-    with drawing(Path(__file__).parents[1] / "docs/effort.png", (7.0, 4.2)) as figure:
+    with drawing(Output(Path(__file__).parents[1] / "docs/effort.png", "", force=True), (7.0, 4.2)) as figure:
         axes = figure.subplots()
         for row, (label, colour) in enumerate((("as trained", BLUE), ("after locbin learn", VERMILION))):
             axes.plot([pair[row] for pair in errors_m.values()], "o-", color=colour, label=label)

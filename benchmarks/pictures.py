@@ -15,6 +15,7 @@ from matplotlib.patches import Rectangle
 from PIL import Image
 
 import locbin
+from locbin.formats.outputs import Output
 from locbin.maps import found
 from locbin.maps.site import SiteMap, marker
 from locbin.maps.style import BLUE, GREY, INK, VERMILION, drawing, headline
@@ -29,7 +30,7 @@ def draw_idea() -> None:
     power = np.array([[8, 4, 1], [1, 3, 7]])
     reading = np.array([9.3, 7.6])
     eta = 0.9
-    with drawing(DOCS / "idea.png", (9.0, 4.0)) as figure:
+    with drawing(Output(DOCS / "idea.png", "", force=True), (9.0, 4.0)) as figure:
         site, sums = figure.subplots(1, 2, width_ratios=(1.15, 1))
         for cell, name in enumerate("ABC"):
             site.add_patch(Rectangle((2 * cell, 0), 2, 2, facecolor="none", edgecolor=GREY))
@@ -89,7 +90,7 @@ def draw_visits(folder: Path) -> None:
     present = true.groupby("frame")["who"].agg(frozenset).map(lambda who: str(sorted(who)))
     for frame in present.index[present != present.shift()]:
         targets, real = (table[table["frame"] == frame].dropna(subset="x") for table in (result, true))
-        with drawing(folder / "frame.png", site.size_inches()) as figure:
+        with drawing(Output(folder / "frame.png", "frame"), site.size_inches()) as figure:
             ((axes,),) = (panels.values() for panels in site.panels(figure))
             for target in targets.itertuples():
                 found.draw_radius(axes, (target.x, target.y), target.radius, VERMILION, len(targets))

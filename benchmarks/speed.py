@@ -23,6 +23,7 @@ from sklearn.neighbors import KNeighborsRegressor
 import locbin
 from locbin._api.locating import Request, locating
 from locbin.formats.output.results import result_writer
+from locbin.formats.outputs import Output
 from locbin.formats.tables.readings import open_readings
 from locbin.runtime.options import Options
 from locbin.runtime.search.tube import Tube
@@ -100,7 +101,7 @@ def against_pandas(frames: int = 300_000) -> None:
     def read_and_write() -> None:
         with (
             open_readings("many.csv", model._trained, locbin.ReadOptions()) as readings,
-            result_writer("found.csv", layout) as write,
+            result_writer(Output("found.csv", "result"), layout) as write,
         ):
             for frame, fix in zip(readings.frames(), cycle(made)):
                 fix.frame = frame

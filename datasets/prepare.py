@@ -17,6 +17,8 @@ import pandas as pd
 from published_office import office
 from published_sites import flat, sphere, wifi
 
+from locbin.formats.outputs import Output
+
 
 class Site(NamedTuple):
     """`tables` takes a copy of the repository, and gives each file's table or text by its name."""
@@ -79,7 +81,7 @@ def prepare(name: str, folder: Path, copies: Path | None) -> None:
     (folder / name).mkdir(parents=True, exist_ok=True)
     for file, table in tables.items():
         text = table if isinstance(table, str) else table.round(2).to_csv(index=False)
-        (folder / name / file).write_text(text, encoding="utf-8", newline="")
+        Output(folder / name / file, "public data").write(text.encode())
 
 
 def main() -> None:

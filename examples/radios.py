@@ -1,8 +1,10 @@
 """With software radios: simulate what four dongles in a workshop would record, in the format of rtl_power.
 
 It writes a survey's files into survey/, and a later day's into later/. docs/radios.md goes on from there.
+If other files of those names are there, such as real recordings, it writes nothing.
 """
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -35,18 +37,26 @@ def sweep(sensor: str, on_air: list[tuple[int, int]], when: pd.Timestamp) -> str
 
 def record(folder: str, start: str, seconds: list[list[tuple[int, int]]]) -> pd.DatetimeIndex:
     """A sweep is dated at its end. Returns when each began, and when the last ended."""
-    Path(folder).mkdir(exist_ok=True)
     times = pd.date_range(start, periods=len(seconds) + 1, freq="s")
     for sensor in SENSORS:
         rows = [sweep(sensor, on_air, when) for on_air, when in zip(seconds, times[1:], strict=True)]
-        Path(folder, f"{sensor}.csv").write_text("".join(rows))
+        files[Path(folder, f"{sensor}.csv")] = "".join(rows)
     return times
 
 
+files: dict[Path, str] = {}
 times = record("survey", "2026-03-02 14:00", [[spot] for spot in SPOTS for _ in range(SECONDS_A_SPOT)])
 edges = times[::SECONDS_A_SPOT].time
-spots = pd.DataFrame(SPOTS, columns=["x", "y"])
-spots.assign(**{"from": edges[:-1], "to": edges[1:]}).to_csv("survey/spots.csv", index=False)
-pd.DataFrame(SENSORS, index=["x", "y"]).T.to_csv("survey/sensors.csv", index_label="sensor")
+spots = pd.DataFrame(SPOTS, columns=["x", "y"]).assign(**{"from": edges[:-1], "to": edges[1:]})
+files[Path("survey/spots.csv")] = spots.to_csv(index=False, lineterminator="\n")
+sensors = pd.DataFrame(SENSORS, index=["x", "y"]).T
+files[Path("survey/sensors.csv")] = sensors.to_csv(index_label="sensor", lineterminator="\n")
 record("later", "2026-03-03 09:00", LATER)
+
+for path, text in files.items():
+    if path.exists() and path.read_text(errors="replace") != text:
+        sys.exit(f"{path} is not this example's file, so nothing was written. Run it in an empty folder.")
+for path, text in files.items():
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(text)
 print("Wrote survey/ and later/. Later, one transmitter is at (1, 3), and then a second at (7, 5).")

@@ -176,6 +176,18 @@ def visit(browser, request):
     assert problems == []
 
 
+@pytest.fixture
+def usual_umask():
+    before = os.umask(0o022)
+    yield
+    os.umask(before)
+
+
+def files_here(folder="."):
+    """The names that a user sees, so without the hidden ones."""
+    return sorted(path.name for path in Path(folder).iterdir() if not path.name.startswith("."))
+
+
 def room_at(plan, x_m, y_m):
     (number,) = plan.rooms_holding(Places.on("", [(x_m, y_m)]))
     return plan.rooms[number].name if number >= 0 else ""

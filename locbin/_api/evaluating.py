@@ -8,6 +8,7 @@ from locbin._common.options import option
 from locbin.evaluation.pairing import outline_of, paired
 from locbin.evaluation.scores import CUTOFF_M, NEXT_CELL_M, SAME_CELL_M, Tolerances, score
 from locbin.formats.files import FilePath, blaming, check_outputs
+from locbin.formats.outputs import Output
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.frames.positions import Origin
 from locbin.formats.tables.reader import Source, name_of
@@ -25,6 +26,7 @@ def evaluate(
     cdf: FilePath | None = None,
     map: FilePath | None = None,
     read: ReadOptions | None = None,
+    force: bool = False,
 ) -> dict[str, float]:
     """Score a result against the true positions, in each frame (moment) that the truth has.
 
@@ -38,6 +40,7 @@ def evaluate(
     cdf: a picture to write, of how large the errors are and how well the probabilities hold.
     map: a picture to write, of where the errors are.
     read: a `ReadOptions`, if the truth needs help to be read.
+    force: replace a file that locbin would otherwise keep beside the new one.
 
     Returns the scores by name, such as `exact`, the share of frames with every target right. docs/planning.md
     defines them all.
@@ -66,7 +69,7 @@ def evaluate(
             check_picture_path(path)
         if map:
             site = SiteMap.of(trained) if trained else SiteMap(*outline_of(scores))
-            draw_error_map(site, scores, map)
+            draw_error_map(site, scores, Output(map, "errors", force))
         if cdf:
-            draw_distribution(scores, cdf)
+            draw_distribution(scores, Output(cdf, "errors", force))
     return {"frames": len(true), **scores.figures()}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import astuple
+from pathlib import Path
 
 import pandas as pd
 
@@ -11,6 +12,7 @@ from locbin._common.runner import ALL_CORES, Runner
 from locbin.formats.files import FilePath, make_folder
 from locbin.formats.output.growing_csv import appender, rows_so_far
 from locbin.formats.output.results import write_table
+from locbin.formats.outputs import Output
 from locbin.maps.experiment import draw_experiment
 from locbin.simulation.experiment import FIGURES, KEYS, plan_trials, run_trial, summarise
 
@@ -27,6 +29,7 @@ def experiment(
     seed: int = 0,
     jobs: int = ALL_CORES,
     scheduler: str | None = None,
+    force: bool = False,
 ) -> pd.DataFrame:
     """Compare the methods of `recover` on random problems: find x, with k ones among n entries, from m sums.
 
@@ -42,13 +45,14 @@ def experiment(
     seed: chooses the random problems.
     jobs: how many processes to use; -1 for all cores.
     scheduler: the address of a Dask cluster to run on instead.
+    force: replace a file that locbin would otherwise keep beside the new one.
 
     Returns a table with a row per setting and method: how often x was exact, its errors, and the time taken.
     """
     trials = plan_trials(seed, n, eta, m, k, methods, runs)
     runner = Runner(jobs, scheduler)
-    folder = make_folder(out)
-    journal = folder / "trials.csv"
+    folder = Output(make_folder(out), "experiment", force)
+    journal = Path(out, "trials.csv")
     try:
         done = {
             tuple(row[: len(KEYS)]): list(map(float, row[len(KEYS) :]))

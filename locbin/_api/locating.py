@@ -4,13 +4,15 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from locbin._common.errors import LocbinError, counted, some_of
 from locbin._common.feedback import log, progress
 from locbin._common.options import option
 from locbin._common.runner import Runner
-from locbin.formats.files import FilePath, check_outputs
+from locbin.formats.files import FilePath, check_outputs, is_owners_alone
 from locbin.formats.output.results import ResultLayout, result_writer
+from locbin.formats.outputs import Output
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source
 from locbin.formats.tables.readings import Readings, open_readings
@@ -32,6 +34,7 @@ class Request:
     frame: str | None = None
     sensors: Source | None = None
     runner: Runner = field(default_factory=lambda: Runner(jobs=1))
+    force: bool = False
 
 
 @contextmanager
@@ -56,12 +59,14 @@ def locating(
             request.options.gain,
         )
         takers = []
+        # Positions are as private as the readings that they come from.
+        output = partial(Output, force=request.force, is_private=is_owners_alone(source))
         if request.out is not None:
-            takers.append(stack.enter_context(result_writer(request.out, layout)))
+            takers.append(stack.enter_context(result_writer(output(request.out, "result"), layout)))
         if request.map is not None:
             from locbin.maps.writers import map_writer
 
-            takers.append(stack.enter_context(map_writer(request.map, layout, request.frame)))
+            takers.append(stack.enter_context(map_writer(output(request.map, "map"), layout, request.frame)))
 
         def fixes() -> Iterator[Fix]:
             statuses: Counter[str] = Counter()

@@ -1,6 +1,7 @@
 """`locbin.Model` and `locbin.load`."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from locbin.formats.files import FilePath, blaming
 from locbin.formats.model_file import ModelFile, load_model, save_model
 from locbin.formats.output.exports import place_columns, sensors_table
 from locbin.formats.output.results import write_table
+from locbin.formats.outputs import Output
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source, name_of
 from locbin.model.columns import Columns
@@ -31,25 +33,27 @@ class Model:
     `locbin.train` or `locbin.load`.
     """
 
-    def __init__(self, trained: Trained) -> None:
+    def __init__(self, trained: Trained, is_simulated: bool = False) -> None:
         self._trained = trained
+        self._is_simulated = is_simulated
         self._file: ModelFile | None = None
 
     def __repr__(self) -> str:
         return f"<locbin.Model: {len(self._trained.sensors)} sensors, {len(self._trained.cells)} cells>"
 
-    def save(self, path: FilePath) -> None:
+    def save(self, path: FilePath, *, force: bool = False) -> None:
         """Write the model as one file.
 
         path: the file. One that is there already stays whole until the new one is complete.
+        force: replace a file that locbin would otherwise keep beside the new one.
 
         If this model stems from that file, and another writer has changed it since, both are kept: this one
         goes beside it, and a `LocbinError` names the two.
         """
         if self._file and self._file.is_at(path):
-            self._file.save(self._trained)
+            self._file.save(self._trained, force)
         else:
-            save_model(self._trained, path)
+            save_model(self._trained, path, force, self._is_simulated)
 
     @taking(OF_LOCATE)
     def locate(
@@ -63,6 +67,7 @@ class Model:
         read: ReadOptions | None = None,
         jobs: int = 1,
         scheduler: str | None = None,
+        force: bool = False,
         **options: Any,
     ) -> pd.DataFrame:
         """Find the targets in each frame, which is one moment's levels from all sensors.
@@ -76,15 +81,15 @@ class Model:
         read: a `ReadOptions`, for a table that needs help to be read.
         jobs: how many processes to use; -1 for all cores.
         scheduler: the address of a Dask cluster to run on instead.
+        force: replace a file that locbin would otherwise keep beside the new one.
 
         Returns a table with a row per target and frame. Trust the rows whose `status` is "ok".
         """
         from locbin._api.locating import Request, locating
 
         label = None if frame is None else str(frame)
-        request = Request(
-            Options(**options), read or ReadOptions(), out, map, label, sensors, Runner(jobs, scheduler)
-        )
+        runner = Runner(jobs, scheduler)
+        request = Request(Options(**options), read or ReadOptions(), out, map, label, sensors, runner, force)
         with locating(self._trained, readings, request) as (layout, fixes):
             return layout.as_data_frame([row for fix in fixes for row in layout.as_rows(fix)])
 
@@ -172,11 +177,12 @@ class Model:
             {"cell": names[first], "other": names[second], "apart_m": apart_m, "chance": alike.chance}
         )
 
-    def draw_coverage(self, path: FilePath, sensor: str | None = None) -> None:
+    def draw_coverage(self, path: FilePath, sensor: str | None = None, *, force: bool = False) -> None:
         """Map how well each cell is heard, and how easily it is mistaken for another.
 
         path: the .png, .svg or .pdf file to write.
         sensor: a sensor's name, to map what that one hears instead.
+        force: replace a file that locbin would otherwise keep beside the new one.
         """
         from locbin.maps import coverage
         from locbin.maps.site import SiteMap
@@ -184,16 +190,17 @@ class Model:
         trained = self._trained
         site = SiteMap.of(trained)
         level_dbm = cell_levels_dbm(trained)
+        output = Output(path, "coverage", force)
         if sensor is None:
             coverage.draw_coverage(
                 site,
                 level_dbm,
                 look_alikes(trained),
                 visits_by_cell(trained) if trained.learnt else None,
-                path,
+                output,
             )
         else:
-            coverage.draw_sensor(site, level_dbm, trained.sensors.row_of(sensor), path)
+            coverage.draw_sensor(site, level_dbm, trained.sensors.row_of(sensor), output)
 
     def dictionary(self, kind: str | None = None, *, milliwatts: bool = False) -> pd.DataFrame:
         """The matrix A of y ≈ Ax: what each sensor (row) hears of one target at each place (column).
@@ -210,7 +217,13 @@ class Model:
         return pd.DataFrame(values, sensors, self._trained.column_names(columns), copy=True)
 
     def export(
-        self, path: FilePath, kind: str | None = None, *, milliwatts: bool = False, positions: bool = False
+        self,
+        path: FilePath,
+        kind: str | None = None,
+        *,
+        milliwatts: bool = False,
+        positions: bool = False,
+        force: bool = False,
     ) -> None:
         """Write the matrix that `dictionary` gives.
 
@@ -219,11 +232,13 @@ class Model:
             them. The default is the first of these that the model has.
         milliwatts: give milliwatts, in which targets add up, in place of dBm.
         positions: add two rows, x and y, with each column's position in metres.
+        force: replace a file that locbin would otherwise keep beside the new one.
         """
         table = self.dictionary(kind, milliwatts=milliwatts)
         if positions:
             table.loc["x"], table.loc["y"] = self._columns(kind).places.xy_m.T
-        write_table((table if milliwatts else table.round(3)).reset_index(allow_duplicates=True), path)
+        table = table if milliwatts else table.round(3)
+        write_table(table.reset_index(allow_duplicates=True), Output(Path(path), "dictionary", force))
 
     def _successor(self, trained: Trained) -> "Model":
         model = Model(trained)

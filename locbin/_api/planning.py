@@ -10,6 +10,7 @@ from locbin._common.runner import ALL_CORES, Runner
 from locbin.formats.files import FilePath, blaming, make_folder
 from locbin.formats.output.exports import sensors_table
 from locbin.formats.output.results import write_table
+from locbin.formats.outputs import Output
 from locbin.formats.plans.scenario import read_scenario
 from locbin.maps.charts import draw_curve, draw_sweep
 from locbin.maps.coverage import draw_layout
@@ -27,6 +28,7 @@ def sweep(
     seed: int | None = None,
     jobs: int = ALL_CORES,
     scheduler: str | None = None,
+    force: bool = False,
 ) -> pd.DataFrame:
     """Simulate a site under each combination of the settings in its scenario's [sweep] table.
 
@@ -35,6 +37,7 @@ def sweep(
     seed: chooses the random numbers, in place of the scenario's own seed.
     jobs: how many processes to use; -1 for all cores.
     scheduler: the address of a Dask cluster to run on instead.
+    force: replace a file that locbin would otherwise keep beside the new one.
 
     Returns the summary: a row per setting and score, with its mean and 95% interval.
     """
@@ -43,7 +46,7 @@ def sweep(
     with blaming(scenario):
         runs = run_sweep(settings, runner)
     summary = with_intervals(runs, SETTINGS, FIGURES, settings.frames_for(settings.sweep))
-    folder = make_folder(out)
+    folder = Output(make_folder(out), "sweep", force)
     write_table(runs.round(6), folder / "runs.csv")
     write_table(summary.round(6), folder / "summary.csv")
     draw_sweep(summary, SETTINGS, folder)
@@ -59,6 +62,7 @@ def place(
     seed: int | None = None,
     jobs: int = ALL_CORES,
     scheduler: str | None = None,
+    force: bool = False,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Choose where to mount sensors, by simulation. Give either `sensors` or `accuracy`.
 
@@ -70,6 +74,7 @@ def place(
     seed: chooses the random numbers, in place of the scenario's own seed.
     jobs: how many processes to use; -1 for all cores.
     scheduler: the address of a Dask cluster to run on instead.
+    force: replace a file that locbin would otherwise keep beside the new one.
 
     Returns two tables: the sensors' positions, and the accuracy to expect for each number of sensors.
     """
@@ -87,7 +92,7 @@ def place(
     table = sensors_table(layout.sensors)
     curve = layout.curve
     size = len(layout.sensors)
-    folder = make_folder(out)
+    folder = Output(make_folder(out), "placement", force)
     expected = curve[curve["sensors"] == size].set_index("figure")["mean"]
     write_table(table, folder / "sensors.csv")
     write_table(curve.round(6), folder / "curve.csv")

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from locbin._api.model import Model
 from locbin._api.training import train
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_TARGETS
@@ -12,6 +13,7 @@ from locbin._common.options import option
 from locbin.formats.files import DEFAULT_MODEL, FilePath, blaming, make_folder
 from locbin.formats.output import exports
 from locbin.formats.output.results import write_table
+from locbin.formats.outputs import Output
 from locbin.formats.plans.scenario import built_in_scenario, read_scenario
 from locbin.simulation.scenario import Targets
 from locbin.simulation.simulator import Simulator
@@ -26,6 +28,7 @@ def simulate(
     seed: int | None = None,
     walk: int | None = None,
     visits: int | None = None,
+    force: bool = False,
 ) -> list[Path]:
     """Invent a site's survey and readings, with the true positions to score a result against.
 
@@ -35,6 +38,7 @@ def simulate(
     walk: have this many targets walk for two minutes, in place of the scenario's targets.
     visits: have targets come, rest and go, up to this many at once. A scenario that has visits already keeps
         its other settings for them.
+    force: replace a file that locbin would otherwise keep beside the new one.
 
     Returns the paths of the four files.
     """
@@ -66,20 +70,21 @@ def simulate(
     }
     folder = make_folder(out)
     for name, table in files.items():
-        write_table(table, folder / name)
+        write_table(table, Output(folder / name, "simulation", force))
     return [folder / name for name in files]
 
 
-def demo(out: FilePath = "locbin-demo") -> pd.DataFrame:
+def demo(out: FilePath = "locbin-demo", *, force: bool = False) -> pd.DataFrame:
     """Simulate an office, train, locate and draw.
 
     out: the folder that gets every file, with the map as found.png.
+    force: replace a file that locbin would otherwise keep beside the new one.
 
     Returns the result table, as `Model.locate` does.
     """
     scenario = built_in_scenario()
     folder = Path(out)
-    survey, sensors, readings, _ = simulate(scenario, out)
-    model = train(survey, sensors=sensors, plan=scenario)
-    model.save(folder / DEFAULT_MODEL)
-    return model.locate(readings, out=folder / "found.csv", map=folder / "found.png")
+    survey, sensors, readings, _ = simulate(scenario, out, force=force)
+    model = Model(train(survey, sensors=sensors, plan=scenario)._trained, is_simulated=True)
+    model.save(folder / DEFAULT_MODEL, force=force)
+    return model.locate(readings, out=folder / "found.csv", map=folder / "found.png", force=force)

@@ -14,8 +14,9 @@ from locbin._common.errors import LocbinError, counted, did_you_mean
 from locbin._common.feedback import log, progress
 from locbin._common.limits import MAX_NAME_CHARACTERS
 from locbin._common.options import option
-from locbin.formats.files import STANDARD_STREAM, FilePath, check_outputs, open_input, open_output
+from locbin.formats.files import STANDARD_STREAM, FilePath, check_outputs, open_input
 from locbin.formats.output.results import JSON_SUFFIXES, NOT_CSV, csv_lines
+from locbin.formats.outputs import Output
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.spectrum.band import Band, Sweep
 from locbin.formats.spectrum.hops import Tally
@@ -46,6 +47,7 @@ def spectrum(
     mqtt_ca: FilePath | None = None,
     topic: str = "locbin",
     read: ReadOptions | None = None,
+    force: bool = False,
 ) -> pd.DataFrame | None:
     """Turn the output of rtl_power, soapy_power or hackrf_sweep into readings, or into a survey.
 
@@ -61,6 +63,7 @@ def spectrum(
     mqtt_ca: the authority that signed that broker's certificate.
     topic: the start of locbin's own topics, as given to `live`.
     read: the encoding, decimal mark and order of dates in `spots`.
+    force: replace a file that locbin would otherwise keep beside the new one.
 
     Returns the table, or None with `out` or `mqtt`. What was passed over goes to the `locbin` logger.
     """
@@ -122,7 +125,10 @@ def spectrum(
         rows = aligned.rows(stays, over_noise)
         if out is None:
             return pd.DataFrame(rows, columns=headings).astype(dict.fromkeys(headings[-len(files) :], float))
-        stream = stack.enter_context(open_output(out))
+        # What came through a pipe is recorded nowhere else. A survey is not replaced by mere readings.
+        is_the_recording = not all(source.seekable() for source in streams.values())
+        kind = "" if is_the_recording else "spectrum readings" if spots is None else "spectrum survey"
+        stream = stack.enter_context(Output(out, kind, force).open())
         stream.write(csv_lines([[*headings]]))
         stream.writelines(csv_lines([row]) for row in progress(rows, "writing"))
         return None

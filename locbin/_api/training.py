@@ -95,7 +95,7 @@ def train(
     if is_scenario(survey):
         scenario = read_scenario(survey)
         with blaming(name_of(survey, "survey")):
-            return Model(_simulated(scenario, site, cells, listed, settings))
+            return Model(_simulated(scenario, site, cells, listed, settings), is_simulated=True)
     names = listed.index() if listed else ()
     origin.takes_metres = is_recorded(survey)
     file = read_dictionary(survey, read) if settings.imported else read_survey(survey, read, names, origin)

@@ -26,6 +26,7 @@ def experiment(
     seed: Annotated[int, Option(metavar="N", help="Chooses the random problems.")] = 0,
     jobs: flags.Jobs = -1,
     scheduler: flags.Scheduler = None,
+    force: flags.Force = False,
 ) -> None:
     """Compare the solvers on random problems.
 
@@ -36,7 +37,9 @@ def experiment(
     chosen: dict[str, Any] = {
         name: flags.listed(name, text, kind) for name, (text, kind) in lists.items() if text is not None
     }
-    results = locbin.experiment(out, runs=runs, n=n, seed=seed, jobs=jobs, scheduler=scheduler, **chosen)
+    results = locbin.experiment(
+        out, runs=runs, n=n, seed=seed, jobs=jobs, scheduler=scheduler, force=force, **chosen
+    )
     means = results.groupby(["eta", "method"], as_index=False).agg(
         exact=("exact", "mean"), seconds=("seconds", "median")
     )

@@ -35,6 +35,9 @@ Anchors = Annotated[
     Option(metavar="COLUMN,ROW,X,Y", help="A known point of the picture. Give two or three."),
 ]
 Cells = Annotated[str | None, Option(metavar="rooms|METRES", help="Cut the plan into its rooms, or a grid.")]
+Force = Annotated[
+    bool, Option("--force", help="Replace a file that locbin would otherwise keep beside the new one.")
+]
 Seed = Annotated[int | None, Option(metavar="N", help="Chooses the random numbers. Default: the scenario's.")]
 
 

@@ -34,6 +34,7 @@ def locate(
     sensors: flags.Aliases = None,
     jobs: flags.Jobs = 1,
     scheduler: flags.Scheduler = None,
+    force: flags.Force = False,
     *,
     options: Options,
     read: ReadOptions,
@@ -48,7 +49,7 @@ def locate(
     from locbin.formats.output.results import json_line
 
     check_outputs([out, map], [model])
-    request = Request(options, read, out, map, frame, sensors, Runner(jobs, scheduler))
+    request = Request(options, read, out, map, frame, sensors, Runner(jobs, scheduler), force)
     with locating(load_model(model), readings, request) as (layout, fixes):
         if out:
             deque(fixes, maxlen=0)

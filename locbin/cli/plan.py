@@ -27,6 +27,7 @@ def evaluate(
         Path | None, Option(metavar="FILE", help="Draw the errors' sizes, and how well probabilities hold.")
     ] = None,
     map: Annotated[Path | None, Option(metavar="FILE", help="Draw where the errors are.")] = None,
+    force: flags.Force = False,
     *,
     read: ReadOptions,
 ) -> None:
@@ -35,7 +36,16 @@ def evaluate(
     Each frame, which is one moment's readings, is scored if the truth has it.
     """
     figures = locbin.evaluate(
-        found, truth, model=model, tolerance=tolerance, cutoff=cutoff, near=near, cdf=cdf, map=map, read=read
+        found,
+        truth,
+        model=model,
+        tolerance=tolerance,
+        cutoff=cutoff,
+        near=near,
+        cdf=cdf,
+        map=map,
+        read=read,
+        force=force,
     )
     remarks = {
         "exact": f"count right, and each within {tolerance:g} m",
@@ -59,9 +69,10 @@ def sweep(
     seed: flags.Seed = None,
     jobs: flags.Jobs = -1,
     scheduler: flags.Scheduler = None,
+    force: flags.Force = False,
 ) -> None:
     """Simulate a scenario over the settings in its [sweep]."""
-    summary = locbin.sweep(scenario, out, seed=seed, jobs=jobs, scheduler=scheduler)
+    summary = locbin.sweep(scenario, out, seed=seed, jobs=jobs, scheduler=scheduler, force=force)
     exact = summary[summary["figure"] == "exact"].drop(columns="figure").rename(columns={"mean": "exact"})
     print_rows(exact.to_dict("records"), list(exact))
     print(f"\nWrote runs.csv, summary.csv, exact.png and ospa.png in {out}")
@@ -78,10 +89,18 @@ def place(
     seed: flags.Seed = None,
     jobs: flags.Jobs = -1,
     scheduler: flags.Scheduler = None,
+    force: flags.Force = False,
 ) -> None:
     """Choose how many sensors to mount, and where."""
     table, curve = locbin.place(
-        scenario, out, sensors=sensors, accuracy=accuracy, seed=seed, jobs=jobs, scheduler=scheduler
+        scenario,
+        out,
+        sensors=sensors,
+        accuracy=accuracy,
+        seed=seed,
+        jobs=jobs,
+        scheduler=scheduler,
+        force=force,
     )
     print_rows(table.to_dict("records"), list(table))
     print("\nTo expect, by simulation, with 95% intervals:")

@@ -11,10 +11,10 @@ from locbin.cli.printing import print_result
 from locbin.formats.files import DEFAULT_MODEL
 
 
-def demo(out: flags.Folder = Path("locbin-demo")) -> None:
+def demo(out: flags.Folder = Path("locbin-demo"), force: flags.Force = False) -> None:
     """Simulate an office, train, locate and draw."""
     print("Simulating an office in which several beacons are on the air at once.", flush=True)
-    found = locbin.demo(out)
+    found = locbin.demo(out, force=force)
     first = found[found["frame"] == found["frame"].iloc[0]]
     print()
     print_result(first.to_dict("records"), list(found))
@@ -32,7 +32,8 @@ def simulate(
     visits: Annotated[
         int | None, Option(metavar="K", help="Targets that come, rest and go, up to K at once.")
     ] = None,
+    force: flags.Force = False,
 ) -> None:
     """Write a scenario's survey, sensors, readings and truth."""
-    for path in locbin.simulate(scenario, out, seed=seed, walk=walk, visits=visits):
+    for path in locbin.simulate(scenario, out, seed=seed, walk=walk, visits=visits, force=force):
         print(f"Wrote {path}")

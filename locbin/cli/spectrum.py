@@ -48,6 +48,7 @@ def spectrum(
     topic: Annotated[
         str, Option(metavar="PREFIX", help="The start of the topics, as given to `live`.")
     ] = "locbin",
+    force: flags.Force = False,
     *,
     read: ReadOptions,
 ) -> None:
@@ -67,6 +68,7 @@ def spectrum(
         mqtt_ca=mqtt_ca,
         topic=topic,
         read=read,
+        force=force,
     )
     if out and out != STANDARD_STREAM:
         log.info("Wrote %s", out)

@@ -42,6 +42,7 @@ def train(
         Option(metavar="SHARE", help="Set --eta so that the true cells fit this share of the readings."),
     ] = 0.99,
     eta: flags.Eta = None,
+    force: flags.Force = False,
     *,
     read: ReadOptions,
 ) -> None:
@@ -72,7 +73,7 @@ def train(
         )
     else:
         model = locbin.load(out).update(survey, read=read)
-    model.save(out)
+    model.save(out, force=force)
     print_facts([*summary(model._trained), ("wrote", str(out))])
 
 
@@ -93,6 +94,7 @@ def learn(
         int | None, Option(metavar="1", help="Readings that name no device are each of one target.")
     ] = None,
     reset: Annotated[bool, Option("--reset", help="First drop all that was learnt before.")] = False,
+    force: flags.Force = False,
     *,
     read: ReadOptions,
 ) -> None:
@@ -105,7 +107,7 @@ def learn(
     check_outputs([out], [readings, sensors])
     loaded = locbin.load(model)
     trained, report = learning.learn(loaded._trained, readings, sensors, targets, reset, read)
-    loaded._successor(trained).save(out)
+    loaded._successor(trained).save(out, force=force)
     print_facts([*report, *learning_summary(trained), *expectation(trained), ("wrote", str(out))])
 
 
@@ -126,6 +128,7 @@ def inspect(
     named: Annotated[Path | None, Option("--model", hidden=True)] = None,
     map: Annotated[Path | None, Option(metavar="FILE", help="Draw the coverage: .png, .svg or .pdf.")] = None,
     sensor: Annotated[str | None, Option(metavar="NAME", help="Map what this sensor hears instead.")] = None,
+    force: flags.Force = False,
 ) -> None:
     """Show what a model holds, and where it is weak."""
     from locbin.model.summary import summary
@@ -136,9 +139,9 @@ def inspect(
         raise locbin.LocbinError("--sensor chooses what --map draws. Add --map coverage.png.")
     loaded = locbin.load(model)
     if map:
-        loaded.draw_coverage(map, sensor)
+        loaded.draw_coverage(map, sensor, force=force)
     if export:
-        loaded.export(export, kind, milliwatts=milliwatts, positions=positions)
+        loaded.export(export, kind, milliwatts=milliwatts, positions=positions, force=force)
     print_facts([*summary(loaded._trained), *(("wrote", str(path)) for path in (export, map) if path)])
     sensors = loaded.sensors().rename(
         columns=lambda name: name.replace("eta_", "η ").removesuffix("_dbm").removesuffix("_db")

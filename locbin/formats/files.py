@@ -4,13 +4,14 @@ import errno
 import os
 import secrets
 import shutil
-import sys
-import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, suppress
+from functools import partial
+from hashlib import file_digest
+from io import BufferedReader
 from itertools import count, filterfalse
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 from locbin._common.errors import LocbinError
 
@@ -19,8 +20,9 @@ FilePath = str | os.PathLike[str]
 # As text, this names standard input or output. A `Path` is always a file.
 STANDARD_STREAM = "-"
 DEFAULT_MODEL = Path("model.locbin")
-# A lock is held for a moment, so one that stays this long was left by a crash.
-ABANDONED_S = 5.0
+# A file is locked for a moment while it is replaced. A lock that stays this long is that of a recording.
+LOCK_WAIT_S = 10.0
+OWNER_ONLY = 0o600
 
 
 def open_input(path: FilePath) -> BinaryIO:
@@ -58,10 +60,32 @@ def check_outputs(outputs: list[FilePath | None], inputs: list[object]) -> None:
         taken.add(path.resolve())
 
 
+def digest_of(path: Path) -> str | None:
+    """Return a hash of the file's bytes, or None if there is no such file."""
+    if not os.path.isfile(path):  # noqa: PTH113  `Path.is_file` raises for a folder that is shut.
+        return None
+    with open_input(path) as stream:
+        return file_digest(cast(BufferedReader, stream), "sha256").hexdigest()
+
+
+def is_owners_alone(source: object) -> bool:
+    """Return whether this is the path of a file that no other user can read."""
+    is_file = isinstance(source, str | os.PathLike) and os.path.isfile(source)  # noqa: PTH113
+    return is_file and not Path(str(source)).stat().st_mode & 0o077
+
+
+def opener(is_private: bool) -> Callable[[str, int], int]:
+    """Return an opener for `open`. A private file is never readable by others, even for a moment."""
+    return partial(os.open, mode=OWNER_ONLY if is_private else 0o666)
+
+
+def names_beside(path: Path) -> Iterator[Path]:
+    """Yield name.1.csv, name.2.csv and so on."""
+    return (path.with_suffix(f".{number}{path.suffix}") for number in count(1))
+
+
 def free_name_beside(path: Path) -> Path:
-    """The first of name.1.csv, name.2.csv and so on that is not taken."""
-    names = (path.with_suffix(f".{number}{path.suffix}") for number in count(1))
-    return next(filterfalse(Path.exists, names))
+    return next(filterfalse(Path.exists, names_beside(path)))
 
 
 def make_folder(path: FilePath) -> Path:
@@ -72,13 +96,15 @@ def make_folder(path: FilePath) -> Path:
     return Path(path)
 
 
-def open_output(path: FilePath) -> AbstractContextManager[BinaryIO]:
-    return nullcontext(sys.stdout.buffer) if path == STANDARD_STREAM else replacing(path)
-
-
 @contextmanager
-def replacing(path: FilePath, move: Callable[[Path, Path], object] = Path.replace) -> Iterator[BinaryIO]:
-    """A stream whose bytes take the file's place, by `move(draft, file)`, only if the block ends well."""
+def replacing(
+    path: FilePath, move: Callable[[Path, Path], object] = Path.replace, *, is_private: bool = False
+) -> Iterator[BinaryIO]:
+    """Yield a stream whose bytes take the file's place, by `move(draft, file)`, only if the block ends well.
+
+    The file keeps its permissions. This is for a file that locbin has read and is editing; a command's
+    output goes through `Output`, which first asks whether the old file may be lost.
+    """
     named = Path(path)
     target = named.resolve()
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
@@ -88,7 +114,7 @@ def replacing(path: FilePath, move: Callable[[Path, Path], object] = Path.replac
                 yield stream
             return
         try:
-            with draft.open("xb") as stream:
+            with open(draft, "xb", opener=opener(is_private or target.exists())) as stream:
                 yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
@@ -100,24 +126,36 @@ def replacing(path: FilePath, move: Callable[[Path, Path], object] = Path.replac
     except OSError as error:
         if error.errno == errno.EPIPE:
             raise
-        raise LocbinError(f"{path}: cannot be written: {error.strerror or error}.") from None
+        raise unwritable(path, error) from None
+
+
+def unwritable(path: FilePath, error: OSError) -> LocbinError:
+    return LocbinError(f"{path}: cannot be written: {error.strerror or error}.")
 
 
 @contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """One thread or process at a time. The lock is a file beside this one, which works on every system."""
-    lock = path.with_name(f".{path.name[:100]}.lock")
-    deadline = time.monotonic() + ABANDONED_S
-    while time.monotonic() < deadline:
-        try:
-            lock.touch(exist_ok=False)
-            break
-        except (FileExistsError, PermissionError):  # Windows gives the latter while a file is being deleted.
-            time.sleep(0.01)
+def locked(path: Path, waits: bool = True) -> Iterator[None]:
+    """Let one thread or process at a time write this file. The system frees the lock of one that crashes."""
+    from filelock import FileLock, Timeout
+
+    target = path.resolve()
+    lock_file = target.with_name(f".{target.name[:100]}.lock")
+    lock = FileLock(lock_file, LOCK_WAIT_S if waits else 0, thread_local=False)
+    try:
+        lock.acquire(poll_interval=0.01)
+    except Timeout:
+        raise LocbinError(
+            f"{path}: another locbin is writing to this file. Stop that one first, or choose another name."
+        ) from None
+    except OSError as error:
+        raise unwritable(path, error) from None
     try:
         yield
     finally:
-        lock.unlink(missing_ok=True)
+        # filelock notices a lock file that was deleted while it waited, and makes a new one.
+        with suppress(OSError):
+            lock_file.unlink()
+        lock.release()
 
 
 @contextmanager

@@ -1,24 +1,24 @@
 """The model file: a zip of one JSON document and the .npy arrays that it refers to."""
 
 import json
-import os
 import shutil
 import zipfile
-from collections.abc import Callable
-from hashlib import file_digest
-from io import BufferedReader
+from functools import partial
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import BinaryIO
 
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_UNPACKED_BYTES
 from locbin.formats import model_schema as schema
-from locbin.formats.files import FilePath, free_name_beside, locked, open_input, replacing
+from locbin.formats.files import FilePath, digest_of, free_name_beside, locked, open_input, replacing
 from locbin.formats.model_parts import ZIP_ERRORS, Archive, DamageError, NewerError, damaged_if, expect
+from locbin.formats.outputs import Output
 from locbin.model.consistency import InconsistentError, check_consistent
 from locbin.model.trained import Trained
 
 DOCUMENT = "model.json"
+# As outputs, from the least to the most costly to make again. A model replaces none that is later here.
+KINDS = ("simulated model", "model", "learnt model")
 
 
 class ModelFile:
@@ -30,7 +30,7 @@ class ModelFile:
     def __init__(self, path: FilePath) -> None:
         """Make this before reading the file, so that no change can slip in between."""
         self.path = Path(path).absolute()
-        self._digest = _digest_of(self.path)
+        self._digest = digest_of(self.path)
 
     def is_at(self, path: FilePath) -> bool:
         try:
@@ -38,8 +38,9 @@ class ModelFile:
         except OSError:
             return self.path == Path(path).absolute()
 
-    def save(self, trained: Trained) -> None:
-        _write(trained, self.path, self._replace_if_unchanged)
+    def save(self, trained: Trained, force: bool = False) -> None:
+        with replacing(self.path, partial(self._replace_if_unchanged, force)) as stream:
+            _write(trained, stream)
 
     def save_beside(self, trained: Trained) -> Path:
         """Under the first free name of model.1.locbin, model.2.locbin and so on."""
@@ -47,10 +48,10 @@ class ModelFile:
         beside.save(trained)
         return beside.path
 
-    def _replace_if_unchanged(self, draft: Path, target: Path) -> None:
-        digest = _digest_of(draft)
+    def _replace_if_unchanged(self, force: bool, draft: Path, target: Path) -> None:
+        digest = digest_of(draft)
         with locked(target):
-            if _digest_of(target) not in (self._digest, digest, None):
+            if not force and digest_of(target) not in (self._digest, digest, None):
                 beside = self._free_name()
                 shutil.move(draft, beside)
                 error = ChangedError(
@@ -72,26 +73,15 @@ class ChangedError(LocbinError):
     kept: ModelFile
 
 
-def _digest_of(path: Path) -> bytes | None:
-    """None if there is no file to lose."""
-    if not os.path.isfile(path):  # noqa: PTH113  `Path.is_file` raises for a folder that is shut.
-        return None
-    with open_input(path) as stream:
-        return file_digest(cast(BufferedReader, stream), "sha256").digest()
+def save_model(trained: Trained, path: FilePath, force: bool = False, is_simulated: bool = False) -> None:
+    """Write a model to a file that it was not read from."""
+    rank = 2 if trained.learnt else 0 if is_simulated else 1
+    with Output(Path(path), KINDS[rank], force, outranks=KINDS[:rank]).open() as stream:
+        _write(trained, stream)
 
 
-def save_model(trained: Trained, path: FilePath) -> None:
-    """Replace whatever is there."""
-    _write(trained, path, _replace)
-
-
-def _replace(draft: Path, target: Path) -> None:
-    with locked(target):
-        draft.replace(target)
-
-
-def _write(trained: Trained, path: FilePath, move: Callable[[Path, Path], None]) -> None:
-    with replacing(path, move) as stream, zipfile.ZipFile(stream, "w") as members:
+def _write(trained: Trained, stream: BinaryIO) -> None:
+    with zipfile.ZipFile(stream, "w") as members:
         archive = Archive(members, schema.FORMAT_VERSION)
         model = schema.MODEL.store(trained, "model", archive)
         document = {"format": "locbin", "version": archive.version, "model": model}

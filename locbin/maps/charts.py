@@ -1,7 +1,6 @@
 """Charts of scores: the error's distribution and map, sweeps, and accuracy against sensors."""
 
 from itertools import cycle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
 from locbin.evaluation.scores import Scores
-from locbin.formats.files import FilePath
+from locbin.formats.outputs import Output
 from locbin.maps.site import SiteMap, marker
 from locbin.maps.style import BLUE, FAINT, GREY, INK, MARKERS, SERIES, VERMILION, drawing, headline
 
@@ -22,8 +21,8 @@ LABELS = {
 }
 
 
-def draw_distribution(scores: Scores, path: FilePath) -> None:
-    with drawing(path, (9, 4)) as figure:
+def draw_distribution(scores: Scores, output: Output) -> None:
+    with drawing(output, (9, 4)) as figure:
         errors, calibration = figure.subplots(1, 2, width_ratios=(3, 2))
         error_m = scores.truths["error_m"].dropna()
         if len(error_m):
@@ -47,7 +46,7 @@ def draw_distribution(scores: Scores, path: FilePath) -> None:
         errors.grid(color=FAINT)
 
 
-def draw_error_map(site: SiteMap, scores: Scores, path: FilePath) -> None:
+def draw_error_map(site: SiteMap, scores: Scores, output: Output) -> None:
     """A dot at each true position, coloured by the mean error there."""
     spots = (
         scores.truths.groupby(["floor", "x", "y"], as_index=False)["error_m"].mean().sort_values("error_m")
@@ -57,7 +56,7 @@ def draw_error_map(site: SiteMap, scores: Scores, path: FilePath) -> None:
         scores.truths.assign(lost=scores.truths["error_m"].isna()).groupby(["floor", "x", "y"])["lost"].mean()
     )
     missed = lost_share[lost_share >= 0.5].reset_index()
-    with drawing(path, site.size_inches()) as figure:
+    with drawing(output, site.size_inches()) as figure:
         (panels,) = site.panels(figure)
         for floor, axes in panels.items():
             here, lost = (
@@ -87,7 +86,7 @@ def draw_error_map(site: SiteMap, scores: Scores, path: FilePath) -> None:
         headline(figure, "Where the errors are", site.plan.name)
 
 
-def draw_sweep(summary: pd.DataFrame, settings: list[str], folder: Path) -> None:
+def draw_sweep(summary: pd.DataFrame, settings: list[str], folder: Output) -> None:
     """The first setting that varies runs along x, the last makes the lines, and the rest the panels."""
     varied = [name for name in settings if summary[name].nunique() > 1] or settings[:1]
     along = varied[0]
@@ -111,8 +110,8 @@ def draw_sweep(summary: pd.DataFrame, settings: list[str], folder: Path) -> None
             headline(figure, f"Simulated: mean of {summary['runs'].min()} worlds, with 95% interval")
 
 
-def draw_curve(curve: pd.DataFrame, chosen: int, wanted: float | None, path: FilePath) -> None:
-    with drawing(path, (9, 3.8)) as figure:
+def draw_curve(curve: pd.DataFrame, chosen: int, wanted: float | None, output: Output) -> None:
+    with drawing(output, (9, 3.8)) as figure:
         for axes, (name, rows) in zip(figure.subplots(1, 2), curve.groupby("figure"), strict=True):
             _band(axes, rows, "sensors", BLUE, marker="o")
             axes.axvline(chosen, color=VERMILION, linestyle=":")

@@ -6,7 +6,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize, PowerNorm
 from matplotlib.lines import Line2D
 
 from locbin._common.arrays import Floats
-from locbin.formats.files import FilePath
+from locbin.formats.outputs import Output
 from locbin.maps.site import SiteMap, marker, plot_places
 from locbin.maps.style import GREEN, INK, ORANGE, PAPER, VERMILION, drawing, headline
 from locbin.model.weaknesses import LookAlikes
@@ -18,11 +18,11 @@ NEW = {"color": VERMILION, "markersize": 12, "markerfacecolor": "none", "markere
 
 
 def draw_coverage(
-    site: SiteMap, level_dbm: Floats, alike: LookAlikes, visits: Floats | None, path: FilePath
+    site: SiteMap, level_dbm: Floats, alike: LookAlikes, visits: Floats | None, output: Output
 ) -> None:
     """`level_dbm` is sensors × cells. `visits` says, from 0 to 1, how much has been learnt of each cell."""
     layers = 2 if visits is None else 3
-    with drawing(path, site.size_inches(layers=layers)) as figure:
+    with drawing(output, site.size_inches(layers=layers)) as figure:
         heard, confused, *visited = site.panels(figure, layers=layers)
         if visits is not None:
             scale = ScalarMappable(Normalize(0, 1), LinearSegmentedColormap.from_list("", [PAPER, GREEN]))
@@ -52,8 +52,8 @@ def draw_coverage(
         headline(figure, "Coverage", site.plan.name)
 
 
-def draw_sensor(site: SiteMap, level_dbm: Floats, sensor: int, path: FilePath) -> None:
-    with drawing(path, site.size_inches()) as figure:
+def draw_sensor(site: SiteMap, level_dbm: Floats, sensor: int, output: Output) -> None:
+    with drawing(output, site.size_inches()) as figure:
         (panels,) = site.panels(figure)
         site.shade(panels, level_dbm[sensor], _level_scale(level_dbm[sensor]), "level (dBm)")
         plot_places(panels, site.sensors.places[sensor : sensor + 1], "o", zorder=8, **NEW)
@@ -61,8 +61,8 @@ def draw_sensor(site: SiteMap, level_dbm: Floats, sensor: int, path: FilePath) -
         headline(figure, f"What {site.sensors.names[sensor]} hears", site.plan.name)
 
 
-def draw_layout(site: SiteMap, level_dbm: Floats, kept: int, title: str, path: FilePath) -> None:
-    with drawing(path, site.size_inches()) as figure:
+def draw_layout(site: SiteMap, level_dbm: Floats, kept: int, title: str, output: Output) -> None:
+    with drawing(output, site.size_inches()) as figure:
         (panels,) = site.panels(figure)
         values, scale, label = _weakest_needed(level_dbm)
         site.shade(panels, values, scale, f"planned {label}")

@@ -1,11 +1,10 @@
 """The experiment's four figures: each a heat map over m and k, per method and noise level."""
 
-from pathlib import Path
-
 import pandas as pd
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import NullFormatter
 
+from locbin.formats.outputs import Output
 from locbin.maps.style import drawing
 
 FIGURES = {
@@ -16,7 +15,7 @@ FIGURES = {
 }
 
 
-def draw_experiment(results: pd.DataFrame, methods: list[str], folder: Path) -> None:
+def draw_experiment(results: pd.DataFrame, methods: list[str], folder: Output) -> None:
     etas = sorted(set(results["eta"]))
     for column, (name, label) in FIGURES.items():
         low = results[column].min()

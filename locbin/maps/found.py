@@ -12,8 +12,8 @@ from matplotlib.patches import Circle
 
 from locbin._common.arrays import Floats
 from locbin._common.errors import counted
-from locbin.formats.files import FilePath
 from locbin.formats.output.results import Record
+from locbin.formats.outputs import Output
 from locbin.formats.site_state import floor_of
 from locbin.maps.site import SiteMap, fill, marker, plot_places, write
 from locbin.maps.style import BLUE, PAPER, SKY, VERMILION, drawing, headline
@@ -34,8 +34,8 @@ TAG = {"boxstyle": "round,pad=0.2", "facecolor": "white", "linewidth": 0.8}
 AT_FAULT = {"color": VERMILION, "markersize": 13, "markeredgewidth": 2}
 
 
-def draw_moment(site: SiteMap, snapshot: Record, path: FilePath) -> None:
-    with drawing(path, site.size_inches()) as figure:
+def draw_moment(site: SiteMap, snapshot: Record, output: Output) -> None:
+    with drawing(output, site.size_inches()) as figure:
         (panels,) = site.panels(figure)
         site.colour_cells(panels, probabilities(site, snapshot), PROBABILITY)
         probability_bar(site, panels)

@@ -12,7 +12,8 @@ from matplotlib.text import Text
 
 from locbin._common.errors import LocbinError
 from locbin._common.feedback import log
-from locbin.formats.files import FilePath, replacing
+from locbin.formats.files import FilePath
+from locbin.formats.outputs import Output
 
 # Okabe and Ito's palette, which stays distinct under each kind of colour blindness.
 BLUE = "#0072B2"
@@ -58,14 +59,14 @@ def styled() -> Iterator[None]:
 
 
 @contextmanager
-def drawing(path: FilePath, size_inches: tuple[float, float]) -> Iterator[Figure]:
+def drawing(output: Output, size_inches: tuple[float, float]) -> Iterator[Figure]:
     """A figure that is saved when the block ends."""
-    check_picture_path(path)
+    check_picture_path(output)
     with styled():
         figure = Figure(figsize=size_inches, layout="constrained")
         yield figure
-        with replacing(path) as stream:
-            figure.savefig(stream, format=Path(path).suffix.lower()[1:], facecolor="white")
+        with output.open() as stream:
+            figure.savefig(stream, format=Path(output).suffix.lower()[1:], facecolor="white")
 
 
 def of_site(text: str, site_name: str) -> str:

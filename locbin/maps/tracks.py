@@ -13,8 +13,8 @@ from PIL import Image
 
 from locbin._common.errors import counted
 from locbin._common.feedback import progress
-from locbin.formats.files import FilePath, replacing
 from locbin.formats.output.results import Record
+from locbin.formats.outputs import Output
 from locbin.formats.site_state import floor_of
 from locbin.maps import found
 from locbin.maps.site import SiteMap, marker
@@ -60,9 +60,9 @@ class Colours(dict[str, str]):
         return self.setdefault(name, COLOURS[len(self) % len(COLOURS)])
 
 
-def draw_tracks(site: SiteMap, snapshots: list[Record], path: FilePath) -> None:
+def draw_tracks(site: SiteMap, snapshots: list[Record], output: Output) -> None:
     legs = _legs(snapshots, Colours())
-    with drawing(path, site.size_inches()) as figure:
+    with drawing(output, site.size_inches()) as figure:
         (panels,) = site.panels(figure)
         _draw_legs(panels, legs)
         for leg in legs:
@@ -78,8 +78,8 @@ def draw_tracks(site: SiteMap, snapshots: list[Record], path: FilePath) -> None:
         headline(figure, f"{span}, {counted(len({leg.name for leg in legs}), 'track')}", site.plan.name)
 
 
-def animate(site: SiteMap, snapshots: list[Record], path: FilePath) -> None:
-    with styled(), replacing(path) as stream:
+def animate(site: SiteMap, snapshots: list[Record], output: Output) -> None:
+    with styled(), output.open() as stream:
         pictures = _pictures(site, snapshots)
         next(pictures).save(
             stream, "GIF", save_all=True, append_images=pictures, duration=GIF_FRAME_MS, loop=0

@@ -7,8 +7,8 @@ from pathlib import Path
 from locbin._common.errors import LocbinError, counted
 from locbin._common.feedback import log
 from locbin._common.options import option
-from locbin.formats.files import FilePath, replacing
 from locbin.formats.output.results import ResultLayout
+from locbin.formats.outputs import Output
 from locbin.maps.extent import Extent
 from locbin.maps.film import Film
 from locbin.maps.found import draw_moment
@@ -24,13 +24,13 @@ MOST_IN_A_GIF = 400
 
 
 @contextmanager
-def map_writer(path: FilePath, layout: ResultLayout, frame: str | None) -> Iterator[Callable[[Fix], object]]:
+def map_writer(output: Output, layout: ResultLayout, frame: str | None) -> Iterator[Callable[[Fix], object]]:
     """A function that takes each fix. The map is drawn when the block ends.
 
     A still picture without tracks shows `frame` or the first. All others show the run up to `frame`.
     """
-    check_picture_path(path, (*PICTURE_SUFFIXES, ".gif", ".html"))
-    suffix = Path(path).suffix.lower()
+    check_picture_path(output, (*PICTURE_SUFFIXES, ".gif", ".html"))
+    suffix = Path(output).suffix.lower()
     trained = layout.trained
     site = (Extent if suffix == ".html" else SiteMap).of(trained)
     is_one_frame = suffix in PICTURE_SUFFIXES and not layout.has_tracks
@@ -55,15 +55,14 @@ def map_writer(path: FilePath, layout: ResultLayout, frame: str | None) -> Itera
         raise LocbinError(f'{option("frame")}: the readings have no frame "{frame or 0}". {run}')
     snapshots = film.snapshots()
     if not isinstance(site, SiteMap):
-        with replacing(path) as stream:
-            stream.write(page_of(site, film.rooms.names, snapshots))
+        output.write(page_of(site, film.rooms.names, snapshots))
     elif is_one_frame:
-        draw_moment(site, snapshots[-1], path)
+        draw_moment(site, snapshots[-1], output)
     else:
-        (animate if suffix == ".gif" else draw_tracks)(site, snapshots, path)
+        (animate if suffix == ".gif" else draw_tracks)(site, snapshots, output)
     if is_one_frame:
         hint = f" ({option('frame')} picks another)" if frame is None and len(ends) > 1 else ""
-        log.info("Drew frame %s in %s%s", last, path, hint)
+        log.info("Drew frame %s in %s%s", last, output, hint)
     else:
         thinned = f" (one in {film.stride})" * (film.stride > 1)
-        log.info("Drew %s%s in %s", counted(len(snapshots), "moment"), thinned, path)
+        log.info("Drew %s%s in %s", counted(len(snapshots), "moment"), thinned, output)

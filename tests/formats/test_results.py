@@ -8,6 +8,7 @@ import pytest
 
 from locbin.cli.printing import print_result
 from locbin.formats.output.results import ResultLayout, result_writer
+from locbin.formats.outputs import Output
 from locbin.formats.site_state import SiteState
 from locbin.runtime.belief import NOBODY
 from locbin.runtime.frame import Fix, Frame, Target
@@ -31,7 +32,7 @@ def fixes():
 
 
 def written(name, layout, fixes):
-    with result_writer(name, layout) as write:
+    with result_writer(Output(name, "result"), layout) as write:
         for fix in fixes:
             write(fix)
     return Path(name).read_text().splitlines()

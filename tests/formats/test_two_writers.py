@@ -6,7 +6,7 @@ from pathlib import Path
 from threading import Barrier
 
 import pytest
-from conftest import FIXTURES
+from conftest import FIXTURES, files_here
 
 import locbin
 from locbin.formats import files
@@ -25,7 +25,7 @@ def noted(model, note):
 
 
 def notes_by_file():
-    return {path.name: load_model(path).notes[0] for path in Path().iterdir()}
+    return {name: load_model(name).notes[0] for name in files_here()}
 
 
 @pytest.mark.parametrize("words", [("learn", "--reset"), ("train", FIXTURES / "flat.csv", "--update")])
@@ -75,7 +75,7 @@ def test_a_model_replaces_a_file_that_it_was_not_read_from(flat):
 
 
 def test_writers_that_save_at_the_same_moment_lose_nothing(flat, monkeypatch):
-    monkeypatch.setattr(files, "ABANDONED_S", 600)
+    monkeypatch.setattr(files, "LOCK_WAIT_S", 600)
     flat.save(FILE)
     models = [noted(locbin.load(FILE), note) for note in "abcdefgh"]
     together = Barrier(len(models))
@@ -86,8 +86,7 @@ def test_writers_that_save_at_the_same_moment_lose_nothing(flat, monkeypatch):
     assert sorted(notes_by_file().values()) == list("abcdefgh")
 
 
-def test_a_lock_that_a_crash_left_behind_is_cleared(flat, monkeypatch):
-    monkeypatch.setattr(files, "ABANDONED_S", 0.05)
+def test_a_lock_that_a_crash_left_behind_is_cleared(flat):
     Path(".model.locbin.lock").touch()
     noted(flat, "saved").save(FILE)
-    assert notes_by_file() == {"model.locbin": "saved"}
+    assert notes_by_file() == {"model.locbin": "saved"} and not Path(".model.locbin.lock").exists()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from locbin.formats.output.results import ResultLayout
+from locbin.formats.outputs import Output
 from locbin.maps.writers import map_writer
 from locbin.runtime.belief import Belief, Spots
 from locbin.runtime.frame import Fix, Frame, Target
@@ -12,7 +13,9 @@ from locbin.site.places import Places
 def draw_two_walkers(path, model, radii_m, tracks=False, status="ok", of_count=1.0):
     trained = model._trained
     levels = np.full(len(trained.sensors), -70.0)
-    with map_writer(path, ResultLayout(trained, has_time=True, has_tracks=tracks), None) as take:
+    with map_writer(
+        Output(path, "map"), ResultLayout(trained, has_time=True, has_tracks=tracks), None
+    ) as take:
         for step in range(3):
             spots = [(7.0 + step, 7.0), (21.0, 9.0 - step)]
             cells = trained.cells.holding(Places.on("", spots))

@@ -15,7 +15,8 @@ import pandas as pd
 
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
-from locbin.formats.files import STANDARD_STREAM, FilePath, open_output, replacing
+from locbin.formats.files import STANDARD_STREAM
+from locbin.formats.outputs import Output
 from locbin.formats.values import as_number_if_whole, as_text
 
 if TYPE_CHECKING:  # Commands that only write a table must not wait for the solvers to load.
@@ -118,20 +119,20 @@ def json_line(record: Record) -> str:
 
 
 @contextmanager
-def result_writer(path: FilePath, layout: ResultLayout) -> Iterator[Callable[["Fix"], object]]:
+def result_writer(output: Output, layout: ResultLayout) -> Iterator[Callable[["Fix"], object]]:
     """A function that writes one fix. A file appears only once the block has ended well."""
-    suffix = Path(path).suffix.lower()
+    suffix = Path(output).suffix.lower()
     if suffix in NOT_CSV:
         raise LocbinError(
-            f"{path}: results are written as .csv or .jsonl. For a picture, use {option('map')}."
+            f"{output}: results are written as .csv or .jsonl. For a picture, use {option('map')}."
         )
-    with open_output(path) as stream:
+    with output.open() as stream:
         if suffix in JSON_SUFFIXES:
             yield lambda fix: stream.write(json_line(layout.as_object(fix)).encode())
             return
         columns = layout.columns
         of_text = [name for name in columns if name not in ALWAYS_NUMBERS]
-        text = io.TextIOWrapper(stream, "utf-8", newline="", line_buffering=path == STANDARD_STREAM)
+        text = io.TextIOWrapper(stream, "utf-8", newline="", line_buffering=output.path == STANDARD_STREAM)
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(columns)
 
@@ -155,11 +156,10 @@ def csv_lines(rows: list[list[Any]]) -> bytes:
     return text.getvalue().encode()
 
 
-def write_table(table: pd.DataFrame, path: FilePath) -> None:
+def write_table(table: pd.DataFrame, output: Output) -> None:
     """Any table as CSV, with blanks for what is missing and with names kept as text."""
     rows = table.astype(object).where(table.notna(), None).to_numpy().tolist()
-    with replacing(path) as stream:
-        stream.write(csv_lines([list(table.columns), *rows]))
+    output.write(csv_lines([list(table.columns), *rows]))
 
 
 def _finite(value: float, digits: int) -> float | None:
