@@ -1,5 +1,7 @@
 """The form of `sdp` that chooses the best fit, against brute force."""
 
+import subprocess
+import sys
 from itertools import product
 
 import cvxpy as cp
@@ -127,7 +129,7 @@ def test_a_solver_that_fails_is_reported_and_proves_nothing(monkeypatch, caplog)
     def fail(*_, **__):
         raise cp.SolverError
 
-    monkeypatch.setattr(cp.Problem, "solve", fail)
+    monkeypatch.setattr(cp.Problem, "unpack_results", fail)
     result = relaxed(*small_problem(1))
     assert 'The solver "scs" failed' in caplog.text and result.proved is False and result.lower_bound is None
 
@@ -149,3 +151,24 @@ def test_a_rounding_that_is_one_step_from_fitting_takes_that_step():
 def test_columns_must_be_a_count(columns):
     with pytest.raises(locbin.LocbinError, match="columns"):
         relaxed([[1]], [1], 0, columns=columns)
+
+
+INTERRUPTED_SOLVE = """
+import os, signal, threading, numpy as np, scs, locbin
+signal.signal(signal.SIGINT, signal.default_int_handler)
+solve = scs.solve
+def endless(*problem, **settings):
+    threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT]).start()
+    return solve(*problem, **settings | {"eps_abs": 0, "eps_rel": 0, "eps_infeas": 0, "max_iters": 10**9})
+scs.solve = endless
+A = np.random.default_rng(0).normal(size=(10, 20))
+print(locbin.recover(A, A[:, :5].sum(axis=1), 0.1, "sdp", form="least-squares", solver="scs").status)
+"""
+
+
+@pytest.mark.external
+def test_ctrl_c_in_scs_stops_the_program():
+    run = subprocess.run(
+        [sys.executable, "-c", INTERRUPTED_SOLVE], capture_output=True, text=True, timeout=120
+    )
+    assert run.returncode and run.stderr.endswith("KeyboardInterrupt\n")
