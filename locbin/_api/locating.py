@@ -103,7 +103,7 @@ def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[F
         log.warning(
             "%s takes every frame to be of one target, and does not check that.", option("method", "knn")
         )
-    if options.pace != Options.pace and not options.follows:
+    if options.pace is not None and not options.follows:
         log.warning("%s has no effect without %s.", option("pace"), option("track", True))
     pipeline = Pipeline(trained, options)
     faults = Findings(trained.sensors.names)

@@ -17,8 +17,14 @@ from locbin.maps.coverage import draw_layout
 from locbin.maps.site import SiteMap
 from locbin.simulation.placement import Placer
 from locbin.simulation.radio import Radio
-from locbin.simulation.sweep import FIGURES, SETTINGS, run_sweep, with_intervals
+from locbin.simulation.sweep import FIGURES, SETTINGS, conditions_of, run_sweep, with_intervals
 from locbin.site.cells import cells_of_plan
+
+
+class OutOfReachError(LocbinError):
+    """No layout has the accuracy that was asked for. `tables` are what `place` gives for the best one."""
+
+    tables: tuple[pd.DataFrame, pd.DataFrame]
 
 
 def sweep(
@@ -39,13 +45,15 @@ def sweep(
     scheduler: the address of a Dask cluster to run on instead.
     force: replace a file that locbin would otherwise keep beside the new one.
 
-    Returns the summary: a row per setting and score, with its mean and 95% interval.
+    Returns the summary: a row per setting and score, with its mean, its 95% interval and the
+    `conditions` under which it holds.
     """
     settings = read_scenario(scenario, seed)
     runner = Runner(jobs, scheduler)
     with blaming(scenario):
         runs = run_sweep(settings, runner)
     summary = with_intervals(runs, SETTINGS, FIGURES, settings.frames_for(settings.sweep))
+    summary["conditions"] = conditions_of(settings)
     folder = Output(make_folder(out), "sweep", force)
     write_table(runs.round(6), folder / "runs.csv")
     write_table(summary.round(6), folder / "summary.csv")
@@ -70,13 +78,14 @@ def place(
     out: the folder for sensors.csv, layout.png, curve.csv and curve.png.
     sensors: how many sensors in all, with those that the scenario keeps.
     accuracy: find the fewest sensors that get this share of frames right, such as 0.95. If it is out of
-        reach, the largest layout tried is written, and `LocbinError` raised.
+        reach, the best layout tried is written, and `LocbinError` raised.
     seed: chooses the random numbers, in place of the scenario's own seed.
     jobs: how many processes to use; -1 for all cores.
     scheduler: the address of a Dask cluster to run on instead.
     force: replace a file that locbin would otherwise keep beside the new one.
 
     Returns two tables: the sensors' positions, and the accuracy to expect for each number of sensors.
+    The latter holds under its `conditions`: targets stand anywhere, unless the scenario sets their `mode`.
     """
     if (sensors is None) == (accuracy is None):
         raise LocbinError(
@@ -99,14 +108,22 @@ def place(
     draw_curve(curve, size, accuracy, folder / "curve.png")
     cells = cells_of_plan(settings.plan)
     level_dbm = Radio(replace(settings, sensors=layout.sensors)).planned_dbm(cells.places)
-    title = f"{counted(size, 'sensor')}, {expected['accuracy']:.0%} of simulated frames right"
+    title = f"{counted(size, 'sensor')} and {expected['accuracy']:.0%} of simulated frames right"
+    conditions = curve["conditions"].iloc[0]
     draw_layout(
-        SiteMap(settings.plan, cells, layout.sensors), level_dbm, layout.kept, title, folder / "layout.png"
+        SiteMap(settings.plan, cells, layout.sensors),
+        level_dbm,
+        layout.kept,
+        f"{title}\n{conditions}",
+        folder / "layout.png",
     )
     if not reached:
-        raise LocbinError(
-            f"{scenario}: even {counted(size, 'sensor')} reached only {expected['accuracy']:.2f}. "
-            f"That layout is in {folder}. "
-            "Raise placement.most or targets.tolerance."
+        error = OutOfReachError(
+            f"{scenario}: no layout of up to {counted(curve['sensors'].max(), 'sensor')} gets "
+            f"{100 * (accuracy or 0):g}% of frames right with {conditions}. "
+            f"The best has {title}, and is in {folder}. "
+            "Ask for less, or raise placement.most or targets.tolerance."
         )
+        error.tables = table, curve
+        raise error
     return table, curve

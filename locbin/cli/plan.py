@@ -1,7 +1,7 @@
 """`locbin evaluate`, `locbin sweep` and `locbin place`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -9,6 +9,9 @@ import locbin
 from locbin.cli import flags
 from locbin.cli.printing import print_facts, print_rows
 from locbin.formats.read_options import ReadOptions
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @flags.sharing(read=flags.read_options("columns", "encoding", "decimal", "dates", "rename", "sheet"))
@@ -73,7 +76,9 @@ def sweep(
 ) -> None:
     """Simulate a scenario over the settings in its [sweep]."""
     summary = locbin.sweep(scenario, out, seed=seed, jobs=jobs, scheduler=scheduler, force=force)
-    exact = summary[summary["figure"] == "exact"].drop(columns="figure").rename(columns={"mean": "exact"})
+    exact = summary[summary["figure"] == "exact"].drop(columns=["figure", "conditions"])
+    exact = exact.rename(columns={"mean": "exact"})
+    print(f"The share of simulated frames that are right, with {summary['conditions'].iloc[0]}:")
     print_rows(exact.to_dict("records"), list(exact))
     print(f"\nWrote runs.csv, summary.csv, exact.png and ospa.png in {out}")
 
@@ -91,19 +96,33 @@ def place(
     scheduler: flags.Scheduler = None,
     force: flags.Force = False,
 ) -> None:
-    """Choose how many sensors to mount, and where."""
-    table, curve = locbin.place(
-        scenario,
-        out,
-        sensors=sensors,
-        accuracy=accuracy,
-        seed=seed,
-        jobs=jobs,
-        scheduler=scheduler,
-        force=force,
-    )
-    print_rows(table.to_dict("records"), list(table))
-    print("\nTo expect, by simulation, with 95% intervals:")
+    """Choose how many sensors to mount, and where.
+
+    Layouts are judged with targets anywhere on the floor, unless the scenario sets targets.mode.
+    """
+    from locbin._api.planning import OutOfReachError
+
+    try:
+        tables = locbin.place(
+            scenario,
+            out,
+            sensors=sensors,
+            accuracy=accuracy,
+            seed=seed,
+            jobs=jobs,
+            scheduler=scheduler,
+            force=force,
+        )
+    except OutOfReachError as error:
+        _print_layout(*error.tables, out)
+        raise
+    _print_layout(*tables, out)
+
+
+def _print_layout(sensors: "pd.DataFrame", curve: "pd.DataFrame", out: Path) -> None:
+    print_rows(sensors.to_dict("records"), list(sensors))
+    print(f"\nSimulated, with a full survey and {curve['conditions'].iloc[0]}.")
+    print("The accuracy is the share of frames that are wholly right. In brackets are 95% intervals.")
     curve["value"] = [f"{row.mean:.2f} ({row.low:.2f} to {row.high:.2f})" for row in curve.itertuples()]
     wide = curve.pivot(index="sensors", columns="figure", values="value").reset_index()
     print_rows(wide.to_dict("records"), list(wide))

@@ -17,12 +17,11 @@ from locbin.model.learnt import SufficientStatistics
 from locbin.model.occupancy import log_prior
 from locbin.model.trained import Trained
 from locbin.runtime.measurement.radio_map import RadioMap, SpotFit
-from locbin.runtime.options import Options
 from locbin.runtime.tracking import grid_filter
 from locbin.runtime.tracking.clock import GAP_S
 from locbin.runtime.tracking.errors import LEAST_LASTING
 from locbin.runtime.tracking.grid_filter import Dynamics
-from locbin.runtime.tracking.motion import MotionModel
+from locbin.runtime.tracking.motion import WALKING_M_S, MotionModel
 from locbin.site.places import Places
 
 
@@ -49,7 +48,7 @@ class KnotMotion:
         estimates = [grid_filter.first(likelihood[0])]
         for own, elapsed_s in zip(likelihood[1:], after_s[1:].tolist(), strict=True):
             # Frames that repeat are of one stay, so the next has moved and shares the least with it.
-            dynamics = Dynamics(elapsed_s, 0.0, Options.pace, self._shadowing_m, LEAST_LASTING)
+            dynamics = Dynamics(elapsed_s, 0.0, WALKING_M_S, self._shadowing_m, LEAST_LASTING)
             estimates.append(grid_filter.updated(estimates[-1], own, dynamics, motion))
         return grid_filter.smoothed(estimates, motion)
 

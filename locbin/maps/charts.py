@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from locbin.evaluation.scores import Scores
@@ -96,7 +97,7 @@ def draw_sweep(summary: pd.DataFrame, settings: list[str], folder: Output) -> No
         groups = _grouped(summary[summary["figure"] == name], apart)
         columns = summary[apart[-1]].nunique() if apart else 1
         rows = len(groups) // columns
-        with drawing(folder / file, (3.4 * columns + 2.4, 2.8 * rows + 0.8)) as figure:
+        with drawing(folder / file, (3.4 * columns + 2.4, 2.8 * rows + 1.0)) as figure:
             panels = figure.subplots(rows, columns, squeeze=False, sharey=True)
             for axes, (title, table) in zip(panels.flat, groups, strict=True):
                 for (label, line), colour, shape in zip(
@@ -107,7 +108,7 @@ def draw_sweep(summary: pd.DataFrame, settings: list[str], folder: Output) -> No
             if lines:
                 figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
             figure.supylabel(LABELS[name], fontsize=10)
-            headline(figure, f"Simulated: mean of {summary['runs'].min()} worlds, with 95% interval")
+            _headline_of_worlds(figure, summary)
 
 
 def draw_curve(curve: pd.DataFrame, chosen: int, wanted: float | None, output: Output) -> None:
@@ -118,7 +119,12 @@ def draw_curve(curve: pd.DataFrame, chosen: int, wanted: float | None, output: O
             axes.set(ylabel=LABELS[name], ylim=(0, 1.02 if name == "accuracy" else None))
             if wanted and name == "accuracy":
                 axes.axhline(wanted, color=GREY, linestyle="--")
-        headline(figure, f"Simulated: mean of {curve['runs'].min()} unseen worlds, with 95% interval")
+        _headline_of_worlds(figure, curve)
+
+
+def _headline_of_worlds(figure: Figure, table: pd.DataFrame) -> None:
+    simulated = f"Simulated: mean of {table['runs'].min()} worlds, with 95% interval"
+    headline(figure, f"{simulated}\n{table['conditions'].iloc[0]}").set_wrap(True)
 
 
 def _grouped(table: pd.DataFrame, keys: list[str]) -> list[tuple[str, pd.DataFrame]]:

@@ -68,7 +68,7 @@ def draw_layout(site: SiteMap, level_dbm: Floats, kept: int, title: str, output:
         site.shade(panels, values, scale, f"planned {label}")
         plot_places(panels, site.sensors.places[kept:], "o", zorder=9, **NEW)
         site.legend(figure, [marker("new", "o", **(NEW | {"markersize": 10}))])
-        headline(figure, title, site.plan.name)
+        headline(figure, title, site.plan.name).set_wrap(True)
 
 
 def _weakest_needed(level_dbm: Floats) -> tuple[Floats, ScalarMappable, str]:

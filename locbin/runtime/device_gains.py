@@ -91,7 +91,7 @@ class DeviceGains:
 
     def applied(self, frame: Frame, device: Device, locator: Locator) -> Frame:
         """The frame of one target, with its device's gain."""
-        if locator.options.gain or locator.options.gain_db:
+        if locator.options.gain or locator.options.gain_db is not None:
             return frame
         reading = locator.reading(frame)
         heard = reading.level_dbm > self._clear_dbm

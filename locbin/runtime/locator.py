@@ -59,7 +59,7 @@ class Locator:
         # The measurement model's spots are interpolated, and a cell with no position is not among them.
         self._has_spots_to_search = trained.resolves_spots or not _alike_in_kind(trained)
         self._layouts: dict[float, ColumnLayout] = {}
-        self._lay_out(options.gain_db)
+        self._lay_out(options.gain_db or 0.0)
         self._has_floor = bool(trained.limits.noise_mw.any())
         room = max(len(columns) for columns in trained.columns) * options.per_cell
         if (options.targets or 0) > room:

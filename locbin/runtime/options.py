@@ -48,15 +48,16 @@ class Options:
     gain: bool = stated(
         False, "also estimate each transmitter's strength, for those that differ from the survey's."
     )
-    gain_db: float = stated(
-        0.0,
-        "how many dB stronger than the survey's transmitter all of them are. The default, 0, turns nothing "
-        "off: their strength is then learnt from the readings.",
+    gain_db: float | None = stated(
+        None,
+        "how many dB stronger than the survey's transmitter all of them are. By default locbin estimates "
+        "their strength from the readings.",
         "DB",
     )
-    pace: float = stated(
-        1.0,
-        "how fast tracked targets move, in metres a second. By default a lone target's track tells.",
+    pace: float | None = stated(
+        None,
+        "how fast tracked targets move, in metres a second. By default locbin measures a lone target's pace "
+        "from its track, and takes targets in a sum to walk.",
         "M/S",
     )
 
@@ -86,9 +87,9 @@ class Options:
             raise LocbinError('method "knn" finds one target. Use "pop" for several.')
         if isinstance(self.offset, str) and self.offset != "auto":
             raise LocbinError(f'offset is "auto", or a mapping from sensor to dB, not "{self.offset}".')
-        if not all(abs(size_db) <= 100 for size_db in (self.gain_db, *self.offsets_db.values())):
+        if not all(abs(size_db) <= 100 for size_db in (self.gain_db or 0, *self.offsets_db.values())):
             raise LocbinError(f"{option('gain_db')} and {option('offset')} are in dB, from -100 to 100.")
-        if not 0 < self.pace <= 100:
+        if self.pace is not None and not 0 < self.pace <= 100:
             raise LocbinError(
                 f"{option('pace')} is in metres a second, above 0 and up to 100, not {self.pace:g}."
             )

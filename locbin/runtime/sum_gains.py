@@ -53,10 +53,10 @@ class SumGains:
 
     def __init__(self, locator: Locator) -> None:
         given = locator.options.targets
-        self.prior = GainPrior(locator.options.gain_db)
+        self.prior = GainPrior(locator.gain_db)
         self._counts = np.array([given]) if given else COUNTS
-        self._start_db = locator.options.gain_db
-        self._is_anchored = locator.trained.knows_its_level or bool(locator.options.gain_db)
+        self._start_db = locator.gain_db
+        self._is_anchored = locator.trained.knows_its_level or locator.options.gain_db is not None
         self._at_first = _hyperprior(AS_SURVEYED * self._is_anchored)
         self._belief = self._at_first
         self._chance_of_count = _chance_of_count(self._counts)

@@ -34,6 +34,9 @@ class Layout:
 
 class Placer:
     def __init__(self, scenario: Scenario, runner: Runner) -> None:
+        # Real transmitters do not stand where the survey's stood, and one that does is far easier to find.
+        if "mode" not in scenario.targets.model_fields_set:
+            scenario = scenario.with_targets(mode="anywhere")
         self._scenario = scenario
         self._runner = runner
         self._kept = kept_sensors(scenario)
@@ -62,7 +65,7 @@ class Placer:
         return self._result(size)
 
     def with_accuracy(self, wanted: float) -> tuple[Layout, bool]:
-        """The fewest sensors that reach it, by doubling and then halving; or the most tried, and False."""
+        """The fewest sensors that reach it, by doubling and then halving; or the best tried, and False."""
         if not 0 < wanted <= 1:
             raise LocbinError(
                 f"{option('accuracy')} is a share above 0 and at most 1, such as 0.95, not {wanted:g}."
@@ -72,7 +75,8 @@ class Placer:
         enough = min(max(self._fewest, FIRST_TRY), most)
         while self._accuracy(enough) < wanted:
             if enough == most:
-                return self._result(most), False
+                tried = sorted({size for size, _, _ in self._runs})
+                return self._result(max(tried, key=self._accuracy)), False
             too_few = enough
             enough = min(2 * enough, most)
         while enough - too_few > 1:
@@ -94,7 +98,8 @@ class Placer:
         return self._layouts[size]
 
     def _accuracy(self, size: int) -> float:
-        self._judge([size])
+        if all(sensors != size for sensors, _, _ in self._runs):
+            self._judge([size])
         return float(np.mean([accuracy for sensors, accuracy, _ in self._runs if sensors == size]))
 
     def _judge(self, sizes: list[int]) -> None:
@@ -112,12 +117,11 @@ class Placer:
             len(self._kept),
             with_intervals(
                 runs, ["sensors"], ["accuracy", "ospa_m"], self._scenario.frames_for(self._scenario.placement)
-            ),
+            ).assign(conditions=self._scenario.targets.conditions),
         )
 
 
 def trials_of(scenario: Scenario, sensors: Sensors) -> list[SimulatedRun]:
-    targets = scenario.targets.model_copy(update={"frames": scenario.frames_for(scenario.placement)})
-    equipped = replace(scenario, sensors=sensors, targets=targets)
-    options = Options(track=targets.mode == "visits", pace=targets.speed_m_s)
+    equipped = replace(scenario.with_targets(frames=scenario.frames_for(scenario.placement)), sensors=sensors)
+    options = Options(track=scenario.targets.mode == "visits", pace=scenario.targets.given_speed_m_s)
     return [SimulatedRun(in_another_world(equipped, run), options) for run in range(scenario.placement.runs)]

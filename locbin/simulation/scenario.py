@@ -1,6 +1,6 @@
 """A scenario: a building, its sensors, how radio behaves in it, and who is there."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -12,6 +12,12 @@ from locbin.site.sensors import Sensors
 # Unless a number is given. Visits need more frames than other modes to fill and empty a site.
 VISIT_FRAMES = 400
 VISIT_KEYS = ("stay_s", "at_start", "walkers", "moves", "pairs", "returns", "background")
+WHERE = {
+    "cells": "exactly on surveyed spots",
+    "anywhere": "anywhere",
+    "walk": "walking anywhere",
+    "visits": "coming, resting anywhere and going",
+}
 
 
 class Section(BaseModel):
@@ -98,6 +104,24 @@ class Targets(Section):
         """How close is right: the very spot for targets in cells, and about a room's reach otherwise."""
         return self.tolerance or (0.5 if self.mode == "cells" else 3.0)
 
+    @property
+    def given_speed_m_s(self) -> float | None:
+        """The speed if the scenario states one. A user who knew it would tell `locate` too."""
+        return self.speed_m_s if "speed_m_s" in self.model_fields_set else None
+
+    @property
+    def conditions(self) -> str:
+        """What a share of right frames rests on, such as "1 to 3 targets anywhere, each within 3 m"."""
+        counts = sorted(set(self.count))
+        if self.mode == "visits":
+            number = f"up to {counts[-1]}"
+        elif len(counts) > 2 and counts[-1] - counts[0] < len(counts):
+            number = f"{counts[0]} to {counts[-1]}"
+        else:
+            number = " or ".join(map(str, counts))
+        noun = "target" if counts[-1] == 1 else "targets"
+        return f"{number} {noun} {WHERE[self.mode]}, each found within {self.tolerance_m:g} m"
+
 
 class SweepGrid(Section):
     """A setting that is not listed keeps the scenario's own value."""
@@ -142,6 +166,9 @@ class Scenario:
     targets: Targets = field(default_factory=Targets)
     sweep: SweepGrid = field(default_factory=SweepGrid)
     placement: Placement = field(default_factory=Placement)
+
+    def with_targets(self, **settings: object) -> Self:
+        return replace(self, targets=self.targets.model_copy(update=settings))
 
     def frames_for(self, trial: SweepGrid | Placement) -> int:
         unsaid = "frames" not in trial.model_fields_set

@@ -46,7 +46,7 @@ def run_sweep(scenario: Scenario, runner: Runner) -> pd.DataFrame:
                 targets=scenario.targets.model_copy(update={"count": [targets], "frames": frames}),
                 propagation=scenario.propagation.model_copy(update={"fading_db": noise_db}),
             ),
-            Options(method=method, track=track, pace=scenario.targets.speed_m_s),
+            Options(method=method, track=track, pace=scenario.targets.given_speed_m_s),
         )
         for count, targets, noise_db, method, run in grid
     ]
@@ -55,6 +55,10 @@ def run_sweep(scenario: Scenario, runner: Runner) -> pd.DataFrame:
         [[*key, *values] for key, values in zip(grid, figures, strict=True)],
         columns=[*SETTINGS, "run", *FIGURES],
     )
+
+
+def conditions_of(scenario: Scenario) -> str:
+    return scenario.with_targets(count=scenario.sweep.targets or scenario.targets.count).targets.conditions
 
 
 def with_intervals(runs: pd.DataFrame, keys: list[str], figures: list[str], frames: int) -> pd.DataFrame:

@@ -11,8 +11,7 @@ from locbin.runtime.devices import Devices
 from locbin.runtime.frame import Frame
 from locbin.runtime.measurement.blend import ProductOfExperts
 from locbin.runtime.measurement.interface import Evidence, Reading
-from locbin.runtime.options import Options
-from locbin.runtime.tracking.motion import surveyed_pace_m_s
+from locbin.runtime.tracking.motion import WALKING_M_S, surveyed_pace_m_s
 from locbin.runtime.tracking.single import SingleTracker
 from locbin.training.folds import FEWEST_BLOCKS, MOST_FRAMES, MOST_PAIRS, Fold, coordinates
 from locbin.training.tuning import ANOTHER_DAY, energy_scores
@@ -50,7 +49,7 @@ def _runs(trained: Trained, is_held: Bools, usual_m: float) -> Ints:
     time_s = trained.survey.time_s
     rows = np.flatnonzero(is_held & np.isfinite(time_s) & np.isfinite(trained.survey.level_dbm).any(axis=1))
     rows = rows[np.argsort(time_s[rows], kind="stable")]
-    pace_m_s = max(Options.pace, surveyed_pace_m_s(trained.survey))
+    pace_m_s = max(WALKING_M_S, surveyed_pace_m_s(trained.survey))
     if len(rows) < RUN or not 0 < np.median(np.diff(time_s[rows])) * pace_m_s < usual_m:
         return rows[:0]
     wanted = min(MOST_FRAMES, MOST_PAIRS // len(trained.columns[-1]))
@@ -88,7 +87,7 @@ def _like_spots(lacking: Trained, whole: Trained) -> Ints:
 
 def _tracked(trained: Trained, frames: list[Frame], evidence: list[Evidence]) -> Floats:
     """Each frame's log belief."""
-    tracker = SingleTracker(trained, Options.pace)
+    tracker = SingleTracker(trained)
     devices = Devices()
     pairs = zip(frames, evidence, strict=True)
     beliefs = [

@@ -192,12 +192,12 @@ def test_a_sensor_that_says_it_is_online_is_not_taken_for_dead(surveyed):
     assert not play(pipeline, Site().log(40).assign(a=np.nan))[-1].faults
 
 
-def test_a_gain_of_0_db_is_the_default_and_turns_nothing_off(surveyed):
+def test_a_gain_is_estimated_unless_one_is_given(surveyed):
     site = Site()
     site.offset_db[:] = -8
     log = site.log(30)
-    found = surveyed.locate(log, gain_db=0)
-    pd.testing.assert_frame_equal(found, surveyed.locate(log))
+    assert "ok" not in set(surveyed.locate(log, gain_db=0)["status"])
+    found = surveyed.locate(log)
     assert np.allclose(found[["x", "y"]][10:], POINTS_M[site.points[10:]])
 
 

@@ -209,7 +209,7 @@ def test_a_bicycle_needs_no_pace_and_a_pace_that_is_given_holds():
         readings = pd.DataFrame(faded_dbm, columns=model.sensors()["sensor"]).assign(time=range(60))
         return error_m(model.locate(readings, targets=1, **how), way).mean()
 
-    assert mean_error_m(0, track=True, pace=6) < mean_error_m(0) < mean_error_m(0, track=True, pace=1.1)
-    assert mean_error_m(3, track=True) < mean_error_m(3) < mean_error_m(3, track=True, pace=1.1)
+    assert mean_error_m(0, track=True, pace=6) < mean_error_m(0) < mean_error_m(0, track=True, pace=1)
+    assert mean_error_m(3, track=True) < mean_error_m(3) < mean_error_m(3, track=True, pace=1)
     with pytest.raises(locbin.LocbinError, match="pace"):
         mean_error_m(0, pace=0)

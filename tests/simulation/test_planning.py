@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from conftest import ROOT, wait_until
+from matplotlib.figure import Figure
 
 import locbin
 from locbin.simulation.sweep import with_intervals
@@ -15,6 +16,7 @@ from locbin.simulation.sweep import with_intervals
 TWO_ROOMS = (ROOT / "tests/fixtures/two-rooms.toml").read_text()
 SWEEP = "sweep = { sensors = [2, 6], targets = [1, 2], noise_db = [0.4, 3], runs = 3, frames = 10 }"
 QUICK = "targets = { count = [1, 2] }\n[placement]\nruns = 3\nframes = 12\n"
+ON_SPOTS = QUICK.replace("[1, 2]", '[1, 2], mode = "cells"')
 
 
 def scenario(tail):
@@ -104,7 +106,7 @@ def test_the_planner_spreads_sensors_where_a_cluster_of_mounts_tempts_it():
 
 
 def test_an_accuracy_is_met_by_the_fewest_sensors():
-    sensors, curve = locbin.place(scenario(QUICK + "keep = false"), accuracy=0.9, jobs=1)
+    sensors, curve = locbin.place(scenario(ON_SPOTS + "keep = false"), accuracy=0.9, jobs=1)
     accuracy = curve[curve["figure"] == "accuracy"].set_index("sensors")["mean"]
     assert accuracy[len(sensors)] >= 0.9 > accuracy[len(sensors) - 1]
 
@@ -116,7 +118,7 @@ def test_an_accuracy_is_met_by_the_fewest_sensors():
         ("", ["--sensors", 3], "fewer than the 4"),
         ("", ["--accuracy", 95], "--accuracy"),
         ('keep = ["aa"]', ["--sensors", 3], 'Did you mean "a"'),
-        ("keep = false\nmost = 1", ["--accuracy", 1], "even 1 sensor"),
+        ("keep = false\nmost = 1", ["--accuracy", 1], "up to 1 sensor"),
     ],
 )
 def test_what_cannot_be_placed_is_explained(cli, tail, flags, phrase):
@@ -127,3 +129,35 @@ def test_runs_that_all_agree_still_leave_an_interval():
     runs = pd.DataFrame({"sensors": 8, "exact": [1.0] * 4, "ospa_m": [1.0, 2.0, 3.0, 4.0]})
     table = with_intervals(runs, ["sensors"], ["exact", "ospa_m"], frames=5)
     assert table[["low", "high"]].to_numpy().round(2).tolist() == [[0.84, 1], [0.45, 4.55]]
+
+
+def test_targets_stand_anywhere_unless_the_scenario_asks_for_surveyed_spots(cli):
+    accuracy = {}
+    for mode, conditions in (
+        ("", "1 or 2 targets anywhere, each found within 3 m"),
+        (', mode = "anywhere"', "1 or 2 targets anywhere, each found within 3 m"),
+        (', mode = "cells"', "1 or 2 targets exactly on surveyed spots, each found within 0.5 m"),
+    ):
+        run = cli("place", scenario(QUICK.replace("[1, 2]", "[1, 2]" + mode)), "--sensors", 4, "--jobs", 1)
+        assert conditions in run.out
+        accuracy[mode] = pd.read_csv("placement/curve.csv").set_index("figure")["mean"]["accuracy"]
+    unsaid, anywhere, on_spots = accuracy.values()
+    assert unsaid == anywhere < on_spots
+
+
+def test_an_accuracy_out_of_reach_is_said_to_be_and_the_best_layout_is_shown(cli):
+    run = cli("place", scenario(QUICK + "keep = false\nmost = 5"), "--accuracy", 1, "--jobs", 1)
+    run.failed_with("no layout of up to 5 sensors gets 100%", "targets anywhere")
+    curve = pd.read_csv("placement/curve.csv").query("figure == 'accuracy'").set_index("sensors")
+    assert len(pd.read_csv("placement/sensors.csv")) == curve["mean"].idxmax() and "s1" in run.out
+
+
+def test_every_picture_of_a_plan_states_its_conditions(monkeypatch):
+    titles = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: titles.append(figure.get_suptitle()))
+    locbin.place(scenario(QUICK), sensors=4, jobs=1)
+    locbin.sweep(scenario("sweep = { targets = [1, 2, 3], runs = 2, frames = 2 }"), jobs=1)
+    assert [title.splitlines()[-1] for title in titles] == [
+        *["1 or 2 targets anywhere, each found within 3 m"] * 2,
+        *["1 to 3 targets exactly on surveyed spots, each found within 0.5 m"] * 2,
+    ]

@@ -21,6 +21,7 @@ from locbin.site.paths import neighbour_graph
 from locbin.site.places import Places
 from locbin.site.plan import Plan
 
+WALKING_M_S = 1.0
 # A walker keeps a heading for about this long.
 HEADING_S = 1.0
 # A cell is left after about this long, until the survey shows otherwise.

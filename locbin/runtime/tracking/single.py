@@ -23,13 +23,12 @@ from locbin.runtime.devices import Device
 from locbin.runtime.frame import OK, Fix, Frame
 from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.interface import Evidence
-from locbin.runtime.options import Options
 from locbin.runtime.tracking import grid_filter
 from locbin.runtime.tracking.clock import FrameClock
 from locbin.runtime.tracking.errors import LastingErrors
 from locbin.runtime.tracking.grid_filter import Dynamics, FilterState
 from locbin.runtime.tracking.modes import ModeSwitch
-from locbin.runtime.tracking.motion import MotionModel, surveyed_pace_m_s
+from locbin.runtime.tracking.motion import WALKING_M_S, MotionModel, surveyed_pace_m_s
 from locbin.runtime.tracking.rooms import placed
 from locbin.runtime.tracking.track import Label, Track
 
@@ -55,12 +54,12 @@ class SingleStep:
 class SingleTracker:
     """It holds what all tracks share. Each track lives in its device."""
 
-    def __init__(self, trained: Trained, pace_m_s: float) -> None:
-        """Any pace but the default holds. That one is raised by the survey's, and by each track's own."""
+    def __init__(self, trained: Trained, pace_m_s: float | None = None) -> None:
+        """With no pace given, tracks start at a walk or at the survey's pace, and measure their own."""
         self._motion = MotionModel.of(trained)
         self._xy_m = np.nan_to_num(trained.columns[-1].places.xy_m) * self._motion.is_diffusion
-        self._finds_pace = pace_m_s == Options.pace
-        self._pace_m_s = max(pace_m_s, surveyed_pace_m_s(trained.survey)) if self._finds_pace else pace_m_s
+        self._finds_pace = pace_m_s is None
+        self._pace_m_s = pace_m_s or max(WALKING_M_S, surveyed_pace_m_s(trained.survey))
 
     def advance(self, fix: Fix, locator: Locator, device: Device) -> SingleStep:
         evidence = fix.evidence or locator.measurement.explain(locator.reading(fix.frame))

@@ -14,6 +14,7 @@ from locbin.runtime.devices import Device
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, UNEXPLAINED, Fix
 from locbin.runtime.locator import Locator
 from locbin.runtime.tracking import single
+from locbin.runtime.tracking.motion import WALKING_M_S
 from locbin.runtime.tracking.single import SingleStep, SingleTracker
 from locbin.runtime.tracking.sums import reporting, smoothing
 from locbin.runtime.tracking.sums.headings import HeadingModel
@@ -48,7 +49,7 @@ class Tracker:
             return self._single.advance(fix, locator, device) if fix.targets else fix
         if self._headings is None:
             places = locator.scorer_between_points.columns.places
-            self._headings = HeadingModel(locator.trained.plan, places, locator.options.pace)
+            self._headings = HeadingModel(locator.trained.plan, places, locator.options.pace or WALKING_M_S)
         self._sum = self._sum or SumTracker(self._headings, self._ids)
         return self._sum.advance(fix, locator)
 
