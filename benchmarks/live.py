@@ -111,6 +111,8 @@ def main(seconds: int = 60, rate: int = 1_000, devices: int = 50, learn: int = 0
             f"127.0.0.1:{port}",
             "--port",
             0,
+            "--device",
+            "*",
             "--log",
             folder / "log.csv",
         ]

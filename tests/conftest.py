@@ -125,8 +125,12 @@ def readings():
 
 
 @pytest.fixture
-def serve():
-    """`locbin.serve` on a free port, closed after the test."""
+def serve(monkeypatch):
+    """`locbin.serve` on a free port, closed after the test.
+
+    It runs on the real clock, where a slow machine must not pass for a transmitter that has fallen silent.
+    """
+    monkeypatch.setattr("locbin.live.recorder.MISSED_TURNS", np.inf, raising=False)
     with ExitStack() as sessions:
         yield lambda *model, **options: sessions.enter_context(locbin.serve(*model, port=0, **options))
 

@@ -16,7 +16,10 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 def request(url, path, body=None, headers=None, tls=None):
     """The status, and the body: parsed, if it is JSON. With a body, the request is a POST."""
-    address = urlsplit(url).netloc
+    parts = urlsplit(url)
+    address = parts.netloc
+    # A session's address has its token as a path, and a printed link has it as a query.
+    path = parts.path.rstrip("/") + path + f"?{parts.query}" * bool(parts.query)
     connection = (
         HTTPSConnection(address, timeout=30, context=tls) if tls else HTTPConnection(address, timeout=30)
     )

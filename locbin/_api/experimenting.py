@@ -68,7 +68,7 @@ def experiment(
     waiting = [trial for trial in trials if len(done.get(key[trial], ())) != len(FIGURES)]
     if len(waiting) < len(trials):
         log.info("Resuming: %s holds %d of the %d trials.", journal, len(trials) - len(waiting), len(trials))
-    append = appender(journal, KEYS + FIGURES)
+    append = appender(journal, KEYS + FIGURES, is_private=False)
     for trial, figures in zip(
         waiting, progress(runner.map(run_trial, waiting), "trials", len(waiting)), strict=True
     ):

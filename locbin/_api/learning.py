@@ -32,13 +32,15 @@ def learn(
         None if sensors is None else read_sensors(sensors, read, Origin.of_model(trained.plan.projection))
     )
     learner = Learner(before, listed, targets == 1)
+    unit = before.settings.unit
     if source is not None:
         with open_readings(source, learner.trained, read) as readings:
             for frame in progress(readings.frames(), "learning"):
                 learner.add(frame)
             for note in readings.notes():
                 log.warning("%s: %s", readings.table.name, note)
-    after = learner.learn()
+            unit = readings.unit
+    after = learner.learn().in_unit(unit)
     report = []
     for reason, frames in (+learner.not_used()).items():
         hint = f" (if each is, pass {option('targets', 1)})" * reason.startswith("untagged")

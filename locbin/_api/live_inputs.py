@@ -1,10 +1,12 @@
 """Where `locbin.serve` was asked to take its levels from."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
 from locbin.formats.files import FilePath
+from locbin.formats.output.live_files import SurveyLog
 from locbin.formats.plans.companion import Companion
 from locbin.formats.plans.scenario import built_in_scenario, read_scenario
 from locbin.formats.read_options import ReadOptions
@@ -14,7 +16,7 @@ from locbin.live.broker import Account
 from locbin.live.lessons import Lessons
 from locbin.live.sources import LevelSource
 from locbin.live.sources.demo import Demo
-from locbin.live.sources.demo_home import DemoHome
+from locbin.live.sources.demo_home import PROXY_NAMES, DemoHome
 from locbin.live.sources.home_assistant import Bermuda, asker_of
 from locbin.live.sources.levels_topic import LevelsTopic
 from locbin.live.sources.mqtt import Mqtt
@@ -22,6 +24,8 @@ from locbin.live.sources.replay import Replay
 
 # In place of Home Assistant's address.
 DEMO_HOME = "demo"
+USUAL_PREFIX = "locbin"
+DEMO_PREFIX = "locbin-demo"
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,24 @@ class Inputs:
                 raise LocbinError(f"{name} needs a broker, given by {option('mqtt')}.")
 
     @property
+    def is_demo(self) -> bool:
+        return self.demo or self.home_assistant == DEMO_HOME
+
+    @property
+    def prefix(self) -> str:
+        """The start of locbin's topics. A demo never takes the usual one, which a real site may have."""
+        return DEMO_PREFIX if self.is_demo and self.topic == USUAL_PREFIX else self.topic
+
+    def check_survey(self, path: FilePath) -> None:
+        """Refuse to add a demo's simulated windows to a survey that other sensors have recorded."""
+        if not self.is_demo:
+            return
+        simulated = read_scenario(built_in_scenario()).sensors.names if self.demo else PROXY_NAMES.values()
+        windows = SurveyLog(Path(path), None, rx_adj_added=True).read()
+        if any(levels.keys() - simulated for _, _, levels in windows):
+            raise LocbinError(f"{path}: this survey is not the demo's, so nothing is added. Name a new file.")
+
+    @property
     def can_name_rooms(self) -> bool:
         """Whether sensors will turn up whose areas can be the rooms, if there is no plan and no model."""
         return bool(self.mqtt or self.home_assistant) and self.replay is None
@@ -62,7 +84,9 @@ class Inputs:
             return f"For entities in Home Assistant, add its MQTT broker: {option('mqtt', 'HOST')}."
         return ""
 
-    def sources(self, companion: Companion, read: ReadOptions, lessons: Lessons) -> list[LevelSource]:
+    def sources(
+        self, companion: Companion, read: ReadOptions, lessons: Lessons, folder: Path
+    ) -> list[LevelSource]:
         """The broker comes last, as it subscribes for the others."""
         sources: list[LevelSource] = [*map(LevelsTopic, self.levels_topics)]
         if self.replay is not None:
@@ -76,5 +100,5 @@ class Inputs:
             account = Account(
                 self.mqtt, self.mqtt_ca, self.wait_for_broker, companion.username, companion.password
             )
-            sources.append(Mqtt(account, self.topic, companion.discovery))
+            sources.append(Mqtt(account, self.prefix, companion.discovery, folder, self.is_demo))
         return sources

@@ -32,7 +32,10 @@ LESSONS = "locbin-rooms.csv"
 
 @dataclass(frozen=True)
 class SiteFiles:
-    """`folder` takes what has no model or plan to lie beside."""
+    """`folder` takes what has no model or plan to lie beside.
+
+    With `force`, a model that is built anew replaces the old one, which is otherwise kept beside it.
+    """
 
     model: Model | FilePath | None
     plan: FilePath | None
@@ -41,6 +44,7 @@ class SiteFiles:
     sensors: Source | None
     read: ReadOptions
     folder: Path = Path()
+    force: bool = False
 
     @cached_property
     def editable(self) -> PlanFile | None:
@@ -65,6 +69,12 @@ class SiteFiles:
     def has_none(self) -> bool:
         """Whether there is neither a model nor a plan."""
         return self.model is None and self.plan is None
+
+    @property
+    def home_folder(self) -> Path:
+        """The folder of the plan or the model, or else the current one."""
+        named = self.plan or self.model
+        return Path(named).parent if isinstance(named, str | PathLike) else Path()
 
     def of_the_demo(self, is_surveyed: bool) -> "SiteFiles":
         scenario = built_in_scenario()
@@ -132,7 +142,7 @@ class SiteFiles:
             if changed is None:
                 return replace(old, sensors=old.sensors.also_known_as(fresh._trained.sensors))
             trained = changed
-            copy = "" if kept is None else f" The old one is now {kept.save_beside(old)}."
+            copy = f" The old one is now {kept.save_beside(old)}." if kept and not self.force else ""
             log.warning("The plan or its sensors have changed, so the model is built anew on them.%s", copy)
         if kept is not None:
             kept.save(trained)

@@ -110,9 +110,10 @@ class Model:
             levels=read.levels or trained.settings.levels,
             not_heard=(*read.not_heard, *trained.settings.not_heard),
         )
-        file = read_survey(survey, read, trained.sensors.index(), Origin.of_model(trained.plan.projection))
+        origin = Origin.of_model(trained.plan.projection)
+        file = read_survey(survey, read, trained.sensors.index(), origin, trained.settings.unit)
         with blaming(name_of(survey, "survey")):
-            return self._successor(updated(trained, file.survey, file.notes))
+            return self._successor(updated(trained.in_unit(file.unit), file.survey, file.notes))
 
     def learn(
         self,

@@ -26,11 +26,7 @@ if TYPE_CHECKING:
     from locbin._api.live_site import SiteFiles
 
 
-class _Unstated(float):
-    """A default, which the same number from the caller can be told from."""
-
-
-HOLD_S = _Unstated(15)
+HOLD_S = 15.0
 AWAY_S = 120.0
 EXTRA = ("paho", "starlette", "tomlkit", "uvicorn")
 
@@ -47,7 +43,7 @@ def serve(
     record: FilePath | None = None,
     log: FilePath | None = None,
     devices: Iterable[str] = (),
-    hold: float = HOLD_S,
+    hold: float | None = None,
     away: float | None = None,
     config: FilePath | None = None,
     learn: bool | None = None,
@@ -64,6 +60,7 @@ def serve(
     cells: float | str | None = None,
     sensors: Source | None = None,
     read: ReadOptions | None = None,
+    force: bool = False,
     **choices: Any,
 ) -> Session:
     """Locate readings as they arrive and show them on a web page, in the background.
@@ -80,20 +77,21 @@ def serve(
     record: take a survey instead of locating, and write it to this CSV file.
     log: a CSV file to which the levels of each frame are added.
     devices: locate only the devices with these names, where * stands for anything. Each appears in Home
-        Assistant.
-    hold: the seconds for which a sensor's last level is used.
+        Assistant. A device that ESPresense, OpenMQTTGateway or Theengs hears is located only once it is
+        chosen, here or in the page.
+    hold: the seconds for which a sensor's last level is used. The default is 15.
     away: the seconds of silence after which a device has left. The default is `hold` if given, or 120.
     config: the config.yaml of ESPresense's companion, for its plan, nodes, broker, devices and timeouts.
     learn: improve the model from what is heard, and save it. It is on by default with `config`.
     wait_for_broker: start even if the broker is down, and keep trying.
     speed: how many times faster than recorded to play `replay`.
-    host: the address on which the page is served. Any but loopback needs a secret in the environment variable
-        LOCBIN_TOKEN.
+    host: the address on which the page is served. On any but loopback, posting readings needs a token too.
     port: the page's port; 0 for any that is free.
     cert: a PEM certificate, to serve HTTPS.
     key: the file of that certificate's private key.
     mqtt_ca: the certificate of the authority that signed the broker's, if that is your own.
-    topic: the start of the MQTT topics that locbin reads and publishes.
+    topic: the start of the MQTT topics that locbin reads and publishes. A demo has "locbin-demo" in
+        place of the default.
     plan: a floor plan with sensors, from which a model is built if there is none. A .toml file can be drawn
         in the page, and need not be there yet.
     anchors: if the plan is a picture, two or three known points, each (pixel column, pixel row, x, y).
@@ -101,6 +99,7 @@ def serve(
     sensors: a table of sensor,x,y for `plan`, or of sensor,alias for readings that use other names.
     {options}
     read: a `ReadOptions`, for a table that needs help to be read.
+    force: when a changed plan has the model built anew, keep no copy of the old one.
 
     Returns a `Session` at once. It needs the extra `live`.
     """
@@ -129,10 +128,10 @@ def serve(
     mqtt = mqtt or companion.broker
     patterns = _each_of(levels_topics)
     inputs = Inputs(mqtt, mqtt_ca, wait_for_broker, topic, patterns, home_assistant, replay, demo, speed)
-    learns = config is not None and record is None if learn is None else learn
+    learns = config is not None and record is None and not inputs.is_demo if learn is None else learn
     if model is None and plan is not None and record is None and (learns or config is not None):
         model = DEFAULT_MODEL
-    files = SiteFiles(model, plan, anchors, cells, sensors, read)
+    files = SiteFiles(model, plan, anchors, cells, sensors, read, force=force)
     _refuse_conflicts(files, inputs, record, log, learns)
     timers = _timers(hold, away, None if config is None else companion)
     kept_at = model if learns and not isinstance(model, Model) else None
@@ -144,14 +143,17 @@ def serve(
     named = _each_of(devices)
     wanted, unwanted = (Patterns(named), Patterns()) if named else (companion.devices, companion.excluded)
     with ExitStack() as resources:
-        server = Server(host, port, cert, key)
+        shows_nothing_real = inputs.is_demo and files.has_none and not patterns and replay is None
+        server = Server(host, port, cert, key, shows_nothing_real)
         resources.callback(server.close)
+        home_folder = files.home_folder
         if demo:
             files = files.of_the_demo(is_surveyed=record is None)
         elif home_assistant == DEMO_HOME:
             files = replace(files, folder=Path(resources.enter_context(TemporaryDirectory())))
         lessons = Lessons(files.folder / LESSONS)
-        sources = inputs.sources(companion, read, lessons)
+        resources.callback(lessons.close)
+        sources = inputs.sources(companion, read, lessons, home_folder)
         census = Census(DeviceChoice(wanted, unwanted), timers.away_s)
         assembly = Assembly(sources, census, read, inputs.advice)
         runs = Runs(
@@ -171,12 +173,13 @@ def serve(
             files.announce_the_plan()
             site = Host(runs.locating, runs.waiting)
         else:
+            inputs.check_survey(record)
             window_s = read.window or (SURVEY_WINDOW_S if demo else WINDOW_S)
             site = Host(partial(assembly.recording, *files.to_survey(), record, window_s), runs.waiting)
         resources.callback(site.close)
         setup = Setup(site, files.editable if record is None else None, bool(sources))
-        serving = server.runner(application(site, setup, server.token))
-        return Session(server.url, site.state, [site.watch, serving], resources.pop_all())
+        serving = server.runner(application(site, setup, server.access))
+        return Session(server.url, server.access, site.state, [site.watch, serving], resources.pop_all())
 
 
 def _each_of(given: Iterable[str]) -> tuple[str, ...]:
@@ -190,6 +193,8 @@ def _refuse_conflicts(
     has_readings = inputs.replay is not None or inputs.home_assistant is not None
     if inputs.demo and (is_cut or has_readings or not files.has_none):
         raise LocbinError(f"{option('demo', True)} brings its own site and readings.")
+    if learns and inputs.is_demo:
+        raise LocbinError("a demo's levels are simulated, so no model may learn from them.")
     if learns and isinstance(files.model, Model):
         raise LocbinError("a model that learns is kept in a file. Save it, and pass its path.")
     if is_cut and files.plan is None:
@@ -210,13 +215,13 @@ def _refuse_conflicts(
         )
 
 
-def _timers(hold: float, away: float | None, companion: Companion | None) -> Timers:
+def _timers(hold: float | None, away: float | None, companion: Companion | None) -> Timers:
     """A hold that is given alone is also the time after which a device has left."""
     for name, seconds in (("hold", hold), ("away", away)):
         if seconds is not None and not 0.5 <= seconds <= 86_400:
             raise LocbinError(f"{option(name)} is in seconds, from 0.5 to a day, not {seconds:g}.")
     if companion:
-        hold = companion.hold_s if hold is HOLD_S else hold
+        hold = hold or companion.hold_s
         away = away or companion.away_s
-    away = away or (AWAY_S if hold is HOLD_S else hold)
-    return Timers(float(min(hold, away)), away)
+    away = away or hold or AWAY_S
+    return Timers(float(min(hold or HOLD_S, away)), away)

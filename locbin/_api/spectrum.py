@@ -25,7 +25,7 @@ from locbin.formats.spectrum.spots import read_spots
 from locbin.formats.spectrum.table import AlignedReceivers
 from locbin.formats.tables.headings import is_never_a_sensor, reserved
 from locbin.formats.tables.reader import Source, name_of
-from locbin.formats.values import parse_name
+from locbin.formats.values import parse_name, unit_of_spectrum
 from locbin.site.sensors import name_key
 
 # rtl_power and soapy_power write whole seconds. hackrf_sweep makes hundreds of sweeps in one.
@@ -57,7 +57,8 @@ def spectrum(
     spots: a table of `from`, `to`, and `x`, `y` or `cell`: where one transmitter stood, and when.
         With it the result is a survey.
     clock: the seconds by which a sensor's clock is ahead. Others are found from the levels, if they tell.
-    over_noise: give the signal alone, in dB over the receiver's own noise, and no level if it is lost.
+    over_noise: give the signal alone, in dB over the receiver's own noise (dBn), and no level if it is
+        lost. Without this, levels are all the power in the band (dBr).
     out: a CSV file to write, in memory that does not grow with the input; "-" is standard output.
     mqtt: a broker, to which one running receiver's levels are sent for `locbin live`, until its input ends.
     mqtt_ca: the authority that signed that broker's certificate.
@@ -99,6 +100,8 @@ def spectrum(
     tallies = {name: Tally(name_of(path, "sweep")) for name, path in files.items()}
     with ExitStack() as stack:
         streams = {name: _opened(path, stack) for name, path in files.items()}
+        # What comes through a pipe is recorded nowhere else.
+        is_the_recording = not all(stream.seekable() for stream in streams.values())
         stack.callback(lambda: _tell([note for tally in tallies.values() for note in tally.notes()]))
         sweeps = {name: sweeps_in(streams[name], within, over_noise, tallies[name]) for name in files}
         if mqtt is not None:
@@ -121,12 +124,11 @@ def spectrum(
             stays, notes = read_spots(spots, read or ReadOptions(), receivers[0].first_s)
             _tell([f"{stays.name}: {note}" for note in notes])
         stack.callback(_tell, aligned.notes)
-        headings = aligned.headings(stays)
+        headings = aligned.headings(stays, over_noise)
         rows = aligned.rows(stays, over_noise)
         if out is None:
             return pd.DataFrame(rows, columns=headings).astype(dict.fromkeys(headings[-len(files) :], float))
-        # What came through a pipe is recorded nowhere else. A survey is not replaced by mere readings.
-        is_the_recording = not all(source.seekable() for source in streams.values())
+        # A survey is not replaced by mere readings.
         kind = "" if is_the_recording else "spectrum readings" if spots is None else "spectrum survey"
         stream = stack.enter_context(Output(out, kind, force).open())
         stream.write(csv_lines([[*headings]]))
@@ -186,7 +188,7 @@ def _send(
     number = 0
     sent = 0
     lost = 0
-    with sending(name, address, authority, topic) as send:
+    with sending(name, unit_of_spectrum(over_noise), address, authority, topic) as send:
         for sweep in sweeps:
             total = total + sweep.power
             number = number + 1

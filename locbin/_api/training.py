@@ -49,7 +49,8 @@ def train(
     """Build a model of a site: what each sensor hears of a transmitter in each cell.
 
     survey: a path or a DataFrame, with a row of levels for each sample at a known `x`, `y` or `cell`. Or a
-        scenario's .toml file, whose survey is simulated. The default is a simulated office.
+        scenario's .toml file, whose survey is simulated. With neither a survey nor a `plan`, a simulated
+        office is used.
     dictionary: in place of a survey, a ready-made table of levels with a row per sensor and a column per
         cell.
     sensors: a table of sensor,x,y, with their positions.
@@ -60,12 +61,15 @@ def train(
     eta: how many dB a level may differ from the prediction and still fit. By default training measures it.
     read: a `ReadOptions`, for a table that needs help to be read.
     no_survey: build the model from the plan and the sensors' positions alone. It is rougher, and
-        `Model.learn` improves it.
+        `Model.learn` improves it. This is implied by a `plan` with no survey.
 
     Returns a `Model`. Its `describe()` says how the survey was read.
     """
     read = read or ReadOptions()
     settings = Settings(coverage, eta, levels=read.levels or "dbm", imported=dictionary is not None)
+    if plan is not None and survey is None and dictionary is None and not no_survey:
+        log.info("No survey given, so the model is built from the plan and the sensors' positions alone.")
+        no_survey = True
     if no_survey:
         if survey is not None or dictionary is not None:
             raise LocbinError(
@@ -79,13 +83,6 @@ def train(
         if survey is not None:
             raise LocbinError(f"give either a survey or {option('dictionary')}.")
         survey = dictionary
-    elif survey is None and plan is not None:
-        log.warning(
-            "No survey given, so one is simulated on this plan, with shadowing that is invented. "
-            "To locate real devices there, pass %s.",
-            option("no_survey", True),
-        )
-        survey = built_in_scenario()
     elif survey is None:
         log.info("No survey given, so the built-in scenario is used: a simulated office.")
         survey = built_in_scenario()
@@ -106,7 +103,7 @@ def train(
                 file.survey,
                 listed,
                 building,
-                replace(settings, not_heard=file.not_heard, levels=file.levels),
+                replace(settings, not_heard=file.not_heard, levels=file.levels, unit=file.unit),
                 file.notes,
             )
         )

@@ -56,7 +56,8 @@ def live(
     device: Annotated[
         list[str] | None,
         Option(
-            metavar="TAG,…", help="Only these devices, with * for anything; each appears in Home Assistant."
+            metavar="TAG,…",
+            help="Locate only these devices; '*' chooses all. Each appears in Home Assistant.",
         ),
     ] = None,
     hold: Annotated[
@@ -77,7 +78,7 @@ def live(
         str,
         Option(
             metavar="ADDRESS",
-            help="Where to serve the page. Any but loopback needs a secret in LOCBIN_TOKEN.",
+            help="Where to serve the page; 0.0.0.0 for other machines too.",
         ),
     ] = "127.0.0.1",
     port: Annotated[int, Option(metavar="N", help="The page's port; 0 for any that is free.")] = 8642,
@@ -93,6 +94,7 @@ def live(
     anchor: flags.Anchors = None,
     cells: flags.Cells = None,
     sensors: flags.Aliases = None,
+    force: flags.Force = False,
     *,
     shared: dict[str, Any],
     read: ReadOptions,
@@ -101,6 +103,7 @@ def live(
 
     They come by MQTT, by HTTP POST, from Home Assistant or from a file. With --plan or --config, no model is
     needed. With no plan either, each sensor's area is a room.
+    The page needs the token in the printed link. It is kept in .locbin-token, unless LOCBIN_TOKEN gives one.
     Home Assistant's token is read from LOCBIN_HOME_ASSISTANT_TOKEN.
     A broker's credentials are read from LOCBIN_MQTT_USERNAME and LOCBIN_MQTT_PASSWORD.
     """
@@ -122,9 +125,9 @@ def live(
         print(f"Starting from the plan alone. To use {DEFAULT_MODEL}, name it with --model.")
     if record and not (demo or plan):
         print(f"The map is that of {model}." if model else "With no --plan, cells are typed in by name.")
-    survey = (survey or Path("demo-survey.csv" if demo else "survey.csv")) if record else None
+    is_demo = demo or home_assistant == "demo"
+    survey = (survey or Path("demo-survey.csv" if is_demo else "survey.csv")) if record else None
     anchors = flags.anchors(anchor)
-    shared |= {} if hold is None else {"hold": hold}
     session = locbin.serve(
         model,
         mqtt=mqtt,
@@ -135,6 +138,7 @@ def live(
         record=survey,
         log=log,
         devices=flags.names(device),
+        hold=hold,
         away=away,
         config=config,
         learn=learn,
@@ -151,10 +155,16 @@ def live(
         cells=cells,
         sensors=sensors,
         read=read,
+        force=force,
         **shared,
     )
     with session, suppress(KeyboardInterrupt):
-        print(f"Open {session.url} in a browser. Ctrl-C stops.", flush=True)
+        lines = [f"Open {session.link} in a browser. Ctrl-C stops."]
+        if session.scanner_token:
+            lines.append(
+                f"Scanners get this second token, which can only post readings: {session.scanner_token}"
+            )
+        print(*lines, sep="\n", flush=True)
         session.wait()
     state = session.state()
     counts = state["input"]["counts"]

@@ -1,14 +1,15 @@
 """Telling levels from "not heard" markers and from glitches."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from locbin._common.arrays import Bools, Floats, Ints, to_dbm
-from locbin._common.errors import counted
-from locbin._common.options import read_option
+from locbin._common.errors import LocbinError, counted
+from locbin._common.options import option, read_option
 from locbin.formats.read_options import ReadOptions
 
 if TYPE_CHECKING:
@@ -47,20 +48,35 @@ class LevelCleaner:
 
     Under its `lowest_dbm`, a doubtful marker is a marker for that sensor of a model.
     A pile of any other value under `weakest_dbm` is only pointed out.
+    `unit` is the relative unit of the model, or else the first that has come.
     """
 
     scale: str
     not_heard: tuple[float, ...]
     lowest_dbm: Floats | None = None
     weakest_dbm: float = -np.inf
+    unit: str = ""
     markers: Counter[float] = field(default_factory=Counter)
     suspects: Counter[float] = field(default_factory=Counter)
     glitches: int = 0
     worst_glitch: float = 0.0
 
-    def heed(self, is_relative: bool) -> None:
-        """A table that gives its unit is believed, whatever the model's survey was in."""
-        self.scale = "db" if is_relative else self.scale
+    def heed(self, units: Collection[str]) -> None:
+        """Take a table's relative units. Its levels may then be positive, whatever the survey's were."""
+        self.check_units(units)
+        self.scale = "db" if units else self.scale
+
+    def check_units(self, units: Collection[str]) -> None:
+        """Refuse a mixture of the two relative units, which differ by each receiver's unknown noise."""
+        if len({*units, self.unit} - {""}) > 1:
+            are = "some levels are in dBr and others in dBn"
+            if len(units) == 1:
+                are = f"these levels are in {min(units)}, and the survey or earlier ones in {self.unit}"
+            raise LocbinError(
+                f"{are}. `locbin spectrum` gives dBn with {option('over_noise', True)}, and dBr without. "
+                "Make the survey and all readings in the same way."
+            )
+        self.unit = min(units, default=self.unit)
 
     def is_marker(self, raw: Floats) -> Bools:
         usual = {"dbm": MARKERS, "negated": NEGATED_MARKERS, "db": DB_MARKERS}[self.scale]
@@ -161,6 +177,7 @@ def cleaner_for(options: ReadOptions, trained: "Trained | None" = None) -> Level
         (*options.not_heard, *settings.not_heard),
         lowest_dbm,
         weakest_dbm.min() - NEAR_DB,
+        settings.unit,
     )
 
 

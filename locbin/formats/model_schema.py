@@ -37,7 +37,7 @@ from locbin.site.plan import Area, Floor, Picture, Plan, Wall
 from locbin.site.projection import Projection
 from locbin.site.sensors import Sensors
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 def _with_levels_as_sent(model: dict[str, Any]) -> dict[str, Any]:
@@ -81,6 +81,7 @@ SETTINGS = Part(
     levels=TEXT,
     imported=Field(FLAG, since=2),  # Some files of format 1 lack it.
     rx_adj_added=Field(FLAG, since=2),
+    unit=Field(TEXT, since=6),
 )
 PATH_LOSS = Part(
     PathLoss,

@@ -34,7 +34,7 @@ _SPELLINGS = {
     "h": "hrs?|hours?",
     "days": "d",
 }
-_UNITS = frozenset({*METRES, *SECONDS, "px", "deg", "db", "dbm", "dbr", "%", "°c", "v", "utc"})
+_UNITS = frozenset({*METRES, *SECONDS, "px", "deg", "db", "dbm", "dbr", "dbn", "%", "°c", "v", "utc"})
 
 
 def unit_called(word: str) -> str:

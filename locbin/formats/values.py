@@ -17,12 +17,21 @@ ORDINARY_NUMBER = re.compile(r"-?[0-9]{1,11}(\.[0-9]+)?")
 POINT = re.compile(r"\s*(?:srid=\d+;)?point\s*z?m?\s*\(\s*(\S+)\s+([^\s)]+)[^()]*\)\s*", re.IGNORECASE)
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 _FORMULA_START = tuple("=+-@\t\r")
-# Relative decibels: a level on a receiver's own scale, which may be positive.
+# Levels on a receiver's own scale, which may be positive: all the power in a band, in relative decibels;
+# and the signal alone, in decibels over the receiver's noise.
 RELATIVE_UNIT = "dBr"
+OVER_NOISE_UNIT = "dBn"
+RELATIVE_UNITS = {unit.lower(): unit for unit in (RELATIVE_UNIT, OVER_NOISE_UNIT)}
 
 
 class RelativeLevel(float):
-    """A level that came with the unit dBr."""
+    """A level that came with one of the `RELATIVE_UNITS`."""
+
+    unit: str
+
+
+def unit_of_spectrum(over_noise: bool) -> str:
+    return OVER_NOISE_UNIT if over_noise else RELATIVE_UNIT
 
 
 def plain(text: str) -> str:
@@ -83,10 +92,11 @@ def parse_level(text: str) -> float:
         return float(text)
     if plain(text) in ("-inf", "-infinity"):
         return nan
-    number = plain(text).removesuffix(RELATIVE_UNIT.lower())
     try:
-        if number != plain(text):
-            return RelativeLevel(parse_number(number, "," if "," in text else "."))
+        if unit := RELATIVE_UNITS.get(plain(text)[-3:]):
+            level = RelativeLevel(parse_number(plain(text)[:-3], "," if "," in text else "."))
+            level.unit = unit
+            return level
         return parse_number(text, "," if "," in text and "." not in text else ".")
     except ValueError as error:
         raise ValueError(f"{error} Leave the cell empty if the sensor heard nothing.") from None

@@ -279,4 +279,5 @@ def unlearnt(trained: Trained) -> Trained:
     """The model as its survey and geometry alone make it, with moved sensors back where they were."""
     if trained.learnt is None:
         return trained
-    return with_survey(replace(trained, sensors=trained.sensors_as_given, learnt=None), trained.survey)
+    as_given = replace(trained.in_unit(""), sensors=trained.sensors_as_given, learnt=None)
+    return with_survey(as_given, trained.survey)

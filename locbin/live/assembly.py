@@ -1,13 +1,14 @@
 """Wiring sources, the engine or the recorder, and outputs into a run."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from locbin._common.errors import LocbinError
 from locbin._common.feedback import log
 from locbin.formats.decoder import Decoder
-from locbin.formats.files import FilePath
+from locbin.formats.files import FilePath, blaming
 from locbin.formats.levels import cleaner_for
 from locbin.formats.model_file import ModelFile
 from locbin.formats.output.live_files import SurveyLog, readings_log
@@ -71,6 +72,7 @@ class Assembly:
             run.jobs.append(lessons.run)
         elif learns:
             run.learning = Learning(trained, options, kept, timers.hold_s, diagnostics)
+            run.learning.unit = lambda: decoder.cleaner.unit
             run.learning.on_model = engine.use
             engine.on_lesson = run.learning.hear
             intake.on_link = run.learning.hear_link
@@ -82,12 +84,18 @@ class Assembly:
     def recording(self, site: Extent, trained: Trained | None, path: FilePath, window_s: float) -> Run:
         diagnostics = Diagnostics()
         file = SurveyLog(Path(path), site.cells, trained is None or trained.settings.rx_adj_added)
-        file.open()
         recorder = Recorder(file, site.sensors.names, window_s, diagnostics)
         decoder = Decoder(site.sensors, cleaner_for(self._read, trained))
-        run = Run(
-            Intake(decoder, self.census, recorder.hear, diagnostics, file.rx_adj_added), page_of(site, [])
+        intake = Intake(
+            decoder, self.census, recorder.hear, diagnostics, file.rx_adj_added, chooses_for_itself=True
         )
+        run = Run(intake, page_of(site, []))
+        with ExitStack() as resources:
+            resources.callback(file.close)
+            file.open()
+            with blaming(path):
+                decoder.cleaner.check_units(file.units)
+            run.resources = resources.pop_all()
         run.recorder = recorder
         run.jobs.append(recorder.run)
         return self._fed(run)

@@ -19,7 +19,6 @@ from locbin._common.errors import LocbinError, some_of
 from locbin._common.feedback import log
 from locbin._common.options import option
 from locbin.formats.files import FilePath
-from locbin.formats.wire.messages import RECEIVERS_TOPICS
 from locbin.formats.wire.topics import HOME_ASSISTANT_STATUS, Topics
 from locbin.live.intake import Intake
 from locbin.live.publisher import Publisher
@@ -46,11 +45,20 @@ class Account:
 
 
 class Broker:
-    """Each connection first hands the `publisher` what the broker has retained, and then lets it speak."""
+    """Each connection first hands the `publisher` what the broker has retained, and then lets it speak.
+
+    `receivers` are the filters of the topics on which the site's receivers publish.
+    """
 
     def __init__(
-        self, account: Account, topics: Topics, intake: Intake, more: Sequence[Subscription] = ()
+        self,
+        account: Account,
+        topics: Topics,
+        intake: Intake,
+        more: Sequence[Subscription],
+        receivers: Sequence[str],
     ) -> None:
+        self._receivers = receivers
         self.publisher: Publisher | None = None
         self._more = more
         self._lock = Lock()
@@ -123,7 +131,7 @@ class Broker:
             self._refuse(why_refused(self._name, reason, of_the_config))
             return
         topics = self._topics
-        wanted = [*RECEIVERS_TOPICS, f"{topics.prefix}/levels/#", *(each for each, _ in self._more)]
+        wanted = [*self._receivers, f"{topics.prefix}/levels/#", *(each for each, _ in self._more)]
         self._subscribe([*wanted, HOME_ASSISTANT_STATUS, topics.status, *topics.retained])
 
     def _on_connect_fail(self, *_: Any) -> None:

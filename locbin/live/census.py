@@ -9,7 +9,7 @@ from typing import NamedTuple
 from locbin._common.limits import MAX_DEVICES, MAX_SENSORS
 from locbin._common.recent import Recent
 from locbin.formats.output.results import Record
-from locbin.live.devices import DeviceChoice, is_node, without_secrets
+from locbin.live.devices import DeviceChoice, is_node
 from locbin.site.sensors import name_key
 
 # A device is as near as its strongest level over this time, in which each sensor has had its turn.
@@ -111,7 +111,7 @@ class Census:
             self._record(tag)
             | {
                 "level": level_dbm,
-                "calls_itself": without_secrets(self.devices.name_of(tag)),
+                "calls_itself": self.devices.name_of(tag),
                 "is_given": self.devices.is_given(tag),
             }
             for tag, level_dbm in levels_dbm.items()

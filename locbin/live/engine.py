@@ -14,9 +14,10 @@ from locbin._common.feedback import log
 from locbin._common.options import option
 from locbin.formats.decoder import Decoder
 from locbin.formats.output.results import ResultLayout
+from locbin.formats.phone_ids import shortened
 from locbin.formats.site_state import Entry, SiteState
 from locbin.formats.wire.messages import Report
-from locbin.live.devices import is_node, sender_of, without_secrets
+from locbin.live.devices import is_node, sender_of
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.inbox import Inbox, Timers
 from locbin.live.sensor_status import OFFLINE, SensorStatus
@@ -134,7 +135,7 @@ class Engine:
         is_outside = self._pipeline.reception.outside > outside
         if is_outside:
             self._diagnostics.count("taken_to_be_outside")
-            example = without_secrets(frame.tag)
+            example = shortened(frame.tag)
             self._diagnostics.note(
                 "outside", f'Devices that few sensors hear, such as "{example}", are taken to be outside.'
             )
@@ -145,5 +146,5 @@ class Engine:
             self._pipeline.forget(frame.tag)
         self.on_fix(entry, reports)
         if self.on_lesson:
-            self.on_lesson(fix, fix.frame.gain_db + self._pipeline.options.gain_db)
+            self.on_lesson(fix, fix.frame.gain_db + (self._pipeline.options.gain_db or 0))
         self._diagnostics.count("fixes")

@@ -10,7 +10,9 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-HAD_PREFIX = "locbin.had_prefix"
+from locbin.live.access import Access
+
+TOKEN_IN_PATH = "locbin.token_in_path"
 
 
 def is_loopback(host: str) -> bool:
@@ -28,13 +30,14 @@ def behind_prefix(app: ASGIApp, token: str) -> ASGIApp:
         rest = scope["path"][len(token) + 1 :]
         if compare_digest(start.lower().encode(), prefix) and rest[:1] in ("", "/"):
             path = "/" + rest.lstrip("/")
-            scope = {**scope, "path": path, "raw_path": path.encode(), HAD_PREFIX: True}
+            scope = {**scope, "path": path, "raw_path": path.encode(), TOKEN_IN_PATH: token}
         await app(scope, receive, send)
 
     return strip_and_serve
 
 
-def admit(request: Request, token: str | None) -> None:
+def admit(request: Request, access: Access, is_for_scanners: bool) -> None:
+    """Raise unless the request may be answered. A route `is_for_scanners` if it shows and edits nothing."""
     headers = request.headers
     host = headers.get("host", "")
     # Browsers name the page behind a request, which others cannot forge. Following a link is harmless.
@@ -43,18 +46,21 @@ def admit(request: Request, token: str | None) -> None:
     )
     if from_elsewhere or headers.get("origin") not in (None, f"http://{host}", f"https://{host}"):
         raise HTTPException(403, "Requests from other web origins are refused.")
-    if token is None:
+    if _bears(request, access.token):
+        return
+    if _bears(request, access.scanner_token):
+        if not is_for_scanners:
+            raise HTTPException(403, "The scanners' token can only post readings.")
+    elif access.token is None or (is_for_scanners and access.posts_freely):
         # Another site's name may have been pointed at this machine, which would make it the same origin.
         if not is_loopback(_without_port(host)):
             raise HTTPException(403, "Without a token, only a loopback name such as localhost is served.")
-    elif HAD_PREFIX not in request.scope and not any(
-        compare_digest(offer, token.encode()) for offer in _offered_tokens(request)
-    ):
-        challenge = {"WWW-Authenticate": 'Basic realm="locbin", charset="UTF-8"'}
+    else:
         raise HTTPException(
             401,
-            "This needs the token: as a bearer, as the password, as ?token=, or before the path.",
-            challenge,
+            "This needs the token. Open the link that locbin printed at its start, or send the token as a "
+            "bearer, as the password, as ?token=, or before the path.",
+            {"WWW-Authenticate": 'Basic realm="locbin", charset="UTF-8"'},
         )
 
 
@@ -79,8 +85,13 @@ def _without_port(host: str) -> str:
     return ""
 
 
+def _bears(request: Request, token: str | None) -> bool:
+    offers = _offered_tokens(request)
+    return token is not None and any(compare_digest(offer, token.encode()) for offer in offers)
+
+
 def _offered_tokens(request: Request) -> list[bytes]:
-    offers = [request.query_params.get("token", "").encode()]
+    offers = [request.query_params.get("token", "").encode(), request.scope.get(TOKEN_IN_PATH, "").encode()]
     scheme, _, credentials = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() == "bearer":
         offers.append(credentials.strip().encode("latin-1"))

@@ -7,12 +7,14 @@ from threading import Lock
 
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_DEVICES, MAX_SENSORS
-from locbin._common.options import read_option
+from locbin._common.options import option, read_option
 from locbin._common.recent import Recent
 from locbin.formats.decoder import Decoder
+from locbin.formats.phone_ids import shortened
+from locbin.formats.values import RelativeLevel
 from locbin.formats.wire.messages import Alias, Message, Presence, Report, parse_topic
 from locbin.live.census import Census
-from locbin.live.devices import sender_of, without_secrets
+from locbin.live.devices import sender_of
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.sensor_status import SensorStatus
 
@@ -25,7 +27,8 @@ AS_SENT = (
 class Intake:
     """`deliver` gets devices' reports under the sensors' own names, and may have a remark for the sender.
 
-    `on_link` gets what sensors hear of another, under that one's name.
+    `on_link` gets what sensors hear of another, under that one's name. A receiver that `chooses_for_itself`
+    which device to heed, as the recorder does, also gets the overheard devices that nobody has chosen.
     """
 
     def __init__(
@@ -36,6 +39,7 @@ class Intake:
         diagnostics: Diagnostics,
         rx_adj_added: bool,
         sensors: SensorStatus | None = None,
+        chooses_for_itself: bool = False,
     ) -> None:
         self.decoder = decoder
         self.census = census
@@ -43,6 +47,7 @@ class Intake:
         self.diagnostics = diagnostics
         self._deliver = deliver
         self._rx_adj_added = rx_adj_added
+        self._chooses_for_itself = chooses_for_itself
         self._lock = Lock()
         self.on_link: Callable[[Report], None] = lambda report: None
         self.sensors = sensors or SensorStatus(decoder.names)
@@ -58,9 +63,10 @@ class Intake:
         self.diagnostics.count("messages")
         try:
             messages = parse()
+            self.decoder.cleaner.check_units(_units_in(messages))
         except LocbinError as error:
             self.diagnostics.count("malformed")
-            where = without_secrets(ascii(origin)[1:-1])[:100]
+            where = shortened(ascii(origin)[1:-1])[:100]
             self.diagnostics.note("malformed", f"Skipped a message at {where}: {error}")
             raise
         return self.hear(messages)
@@ -80,7 +86,8 @@ class Intake:
 
     def _handled(self, message: Report) -> list[str | None]:
         sender = self._sender_of(message.tag)
-        tag = self.devices.tag_for(message.tag, message.name) if sender is None else sender
+        must_be_chosen = message.is_overheard and not self._chooses_for_itself
+        tag = self.devices.tag_for(message.tag, message.name, must_be_chosen) if sender is None else sender
         self.census.hear_sensors(message.levels)
         if self._has_hung(message):
             self.diagnostics.count("repeated_levels")
@@ -89,11 +96,7 @@ class Intake:
             heard_dbm = self.decoder.plausible_dbm(message.levels.values())
             self.census.hear_device(tag or self.devices.spelling_of(message.tag), heard_dbm)
         if tag is None:
-            self.diagnostics.count("of_other_devices")
-            example = self.devices.title_of(message.tag)
-            return [
-                self.diagnostics.note("device", f'Passing over {self.devices.others}, such as "{example}".')
-            ]
+            return [self._pass_over(message.tag)]
         levels, glitches = self.decoder.levels(message.levels)
         remark = self._remark_on(glitches) if glitches else None
         if glitches and not levels:
@@ -101,12 +104,27 @@ class Intake:
         for sensor in levels:
             levels[sensor] += self._rx_adj_to_add(sensor, message.rx_adj_db)
             self.sensors.note_report(sensor)
-        report = Report(tag, levels, message.whole, message.cell)
+        report = Report(tag, levels, message.whole, message.cell, unit=self.decoder.cleaner.unit)
         if sender is None:
             return [remark, self._deliver(report)]
         self.diagnostics.count("between_sensors")
         self.on_link(report)
         return [remark]
+
+    def _pass_over(self, tag: str) -> str:
+        """Tell the owner why. The sender's remark names no other device, as any program here may send."""
+        self.diagnostics.count("of_other_devices")
+        title = self.devices.title_of(tag)
+        if self.devices.are_chosen or self.devices.is_excluded(tag):
+            note = f'Passing over {self.devices.others}, such as "{title}".'
+        else:
+            note = (
+                f'Devices such as "{title}" are heard, but none is located until you choose it, since the '
+                'neighbours\' are heard too. Tick yours under "Set up" in the page, or name them with '
+                f"{option('devices')}. To choose all, pass {option('devices', '*')}."
+            )
+        self.diagnostics.note("device", note)
+        return f'Passing over "{shortened(tag)}", which is not among the chosen devices.'
 
     def _has_hung(self, message: Report) -> bool:
         """Only a node's own reports are judged. A program may well post one row many times."""
@@ -133,3 +151,8 @@ class Intake:
         return self.diagnostics.note(
             "glitch", f"Dropped an impossible level, {glitches[0]:+g} dBm. See {read_option('levels')}."
         )
+
+
+def _units_in(messages: list[Message]) -> set[str]:
+    levels = (level for each in messages if isinstance(each, Report) for level in each.levels.values())
+    return {level.unit for level in levels if isinstance(level, RelativeLevel)}

@@ -21,6 +21,7 @@ from locbin.learning.learner import SURELY_ONE, Learner
 from locbin.live.devices import NODE
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.open_window import OpenWindow
+from locbin.live.undo import LastStep
 from locbin.model.progress import progress_of
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
@@ -42,7 +43,10 @@ TICK_S = 0.1
 
 
 class Learning:
-    """`on_model` gets each better model. It is also saved to `file`, if there is one."""
+    """`on_model` gets each better model. It is also saved to `file`, if there is one.
+
+    `unit` gives the relative unit of the levels that have come, if they have one.
+    """
 
     def __init__(
         self,
@@ -54,6 +58,7 @@ class Learning:
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.on_model: Callable[[Trained], None] = lambda trained: None
+        self.unit: Callable[[], str] = lambda: trained.settings.unit
         self._trained = trained
         self._file = file
         self._hold_s = hold_s
@@ -72,7 +77,7 @@ class Learning:
         self._latest: Recent[str, tuple[Floats, float]] = Recent(MAX_DEVICES)
         self._taken_s: Recent[str, float] = Recent(MAX_DEVICES)
         self._links: dict[str, OpenWindow[str]] = {}
-        self._undoable: str | None = None
+        self._last_tap = LastStep[str]()
         self._before_tap = trained.survey
         self._added = 0
         self._pause_s = FIRST_PAUSE_S
@@ -124,19 +129,20 @@ class Learning:
                 self._trained.sensors.names, level_dbm[None], place, np.array([name]), np.array([np.nan])
             )
             self._orders.append(partial(self._add, row))
-            self._undoable = name
+            self._last_tap.remember(name, name)
 
-    def undo(self) -> None:
+    def undo(self, undo_id: str | None = None) -> str:
+        """Take back the last tap, and return its cell."""
         with self._queues:
-            if self._undoable is None:
-                raise LocbinError("There is no tap to undo.")
+            cell = self._last_tap.named(undo_id)
             self._orders.append(lambda: self._resurvey(self._before_tap))
-            self._undoable = None
+            self._last_tap.forget()
+        return cell
 
     def state(self) -> Record:
         return self._progress | {
             "samples": len(self._trained.survey),
-            "undoable": self._undoable,
+            **self._last_tap.state(),
             "saved": self._saved or None,
         }
 
@@ -155,7 +161,7 @@ class Learning:
                     self._added = 0
                     self._pause_s = min(2 * self._pause_s, LONGEST_PAUSE_S)
                     self._lesson_s = self._clock() + self._pause_s
-                    self._adopt(self._learner.learn())
+                    self._adopt(self._learner.learn().in_unit(self.unit()))
             except Exception as error:
                 log.debug("Learning failed.", exc_info=True)
                 self._diagnostics.alarm("learning", f"The latest learning is lost. {error}")

@@ -14,6 +14,7 @@ from locbin.formats.decoder import UNKNOWN, Decoder
 from locbin.formats.output.live_files import SurveyLog
 from locbin.formats.output.results import Record
 from locbin.live.sensor_status import ONLINE, SensorStatus
+from locbin.live.undo import LastStep
 from locbin.model.survey import Survey
 from locbin.runtime.frame import Frame
 from locbin.site.places import Places
@@ -30,10 +31,13 @@ TICK_S = 0.2
 
 @dataclass
 class _Lesson:
+    """`kept` are the numbers that its frames have in the file, once it has ended."""
+
     room: str
     tag: str
     began_s: float
     frames: list[tuple[float, dict[str, float]]] = field(default_factory=list)
+    kept: list[int] = field(default_factory=list)
 
 
 class Lessons:
@@ -45,7 +49,7 @@ class Lessons:
         self._clock = clock
         self._lock = Lock()
         self._lesson: _Lesson | None = None
-        self._kept: list[tuple[str, list[int]]] = []
+        self._last = LastStep[_Lesson]()
         self._outcome = ""
         self._last_tag: str | None = None
 
@@ -59,7 +63,9 @@ class Lessons:
         if name_key(room) not in spellings and len(rooms) >= MOST_ROOMS:
             raise LocbinError(f"There are {MOST_ROOMS} rooms already.")
         with self._lock:
+            self._file.claim()
             self._lesson = _Lesson(spellings.get(name_key(room), room), tag, self._clock())
+            self._last.remember(self._lesson, self._lesson.room)
             self._last_tag = tag
             self._outcome = ""
 
@@ -92,28 +98,34 @@ class Lessons:
             self._lesson = None
             if len(lesson.frames) < FEWEST_FRAMES:
                 self._outcome = "The device was heard too seldom. Keep its screen on, and try again."
-                return
-            frames: list[int] = []
-            try:
-                frames.extend(self._file.add(lesson.room, *frame) for frame in lesson.frames)
-                self._outcome = f"{lesson.room} is taught."
-            except LocbinError as error:
-                self._outcome = f"The lesson could not be kept. {error}"
-            if frames:
-                self._kept.append((lesson.room, frames))
+            else:
+                self._keep(lesson)
+            if lesson.kept:
                 self.revision += 1
+            else:
+                self._last.forget()
 
-    def undo(self) -> None:
-        """Drop the lesson under way, or else the last that was kept since locbin started."""
+    def _keep(self, lesson: _Lesson) -> None:
+        try:
+            lesson.kept.extend(self._file.add(lesson.room, *frame) for frame in lesson.frames)
+            self._outcome = f"{lesson.room} is taught."
+        except LocbinError as error:
+            self._outcome = f"The lesson could not be kept. {error}"
+
+    def undo(self, undo_id: str | None = None) -> str:
+        """Take back the latest lesson, whether it is under way or has ended, and return its room."""
         with self._lock:
-            if self._lesson is None and not self._kept:
-                raise LocbinError("There is no lesson to undo.")
-            if self._lesson is None:
-                self._file.remove(*self._kept[-1])
-                self._kept.pop()
+            lesson = self._last.named(undo_id)
+            if lesson.kept:
+                self._file.remove(lesson.room, lesson.kept)
                 self.revision += 1
+            self._last.forget()
             self._lesson = None
-            self._outcome = ""
+            self._outcome = f"The lesson in {lesson.room} is taken back."
+        return lesson.room
+
+    def close(self) -> None:
+        self._file.close()
 
     def state(self, rooms: list[str], suggested: str | None) -> Record:
         lesson = self._lesson
@@ -123,7 +135,7 @@ class Lessons:
             "next": suggested,
             "room": lesson and lesson.room,
             "left_s": lesson and max(round(lesson.began_s + LESSON_S - self._clock()), 0),
-            "undoable": self._kept[-1][0] if self._kept else None,
+            **self._last.state(),
             "outcome": self._outcome,
         }
 

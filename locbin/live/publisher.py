@@ -5,15 +5,18 @@ import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from pathlib import Path
 from threading import Event, RLock
 
 from locbin._common.limits import MAX_DEVICES
+from locbin._common.options import option
 from locbin.formats.output.results import Record, json_line
 from locbin.formats.site_state import CountedRooms, Entry
 from locbin.formats.wire.topics import AWAY, Topics
 from locbin.live.devices import is_node
 from locbin.live.inbox import Timers
 from locbin.live.intake import Intake
+from locbin.live.ownership import Claim, owners_of, short_hash
 from locbin.live.presence import RoomPresence
 from locbin.live.sensor_status import ONLINE
 from locbin.runtime.health.faults import SILENT, STUCK
@@ -26,7 +29,10 @@ DETAILS = ("floor", "x", "y", "radius", "status", "sensor")
 
 
 class Publisher:
-    """Only devices that the user chose get retained topics, or rotating addresses would fill the broker."""
+    """Only devices that the user chose get retained topics, or rotating addresses would fill the broker.
+
+    `folder` is where the site's files are, which helps to tell its topics from another site's.
+    """
 
     def __init__(
         self,
@@ -36,7 +42,9 @@ class Publisher:
         intake: Intake,
         timers: Timers,
         clock: Callable[[], float] = time.monotonic,
+        folder: Path = Path(),
     ) -> None:
+        self._folder = short_hash(str(folder.resolve()))
         self._publish = publish
         self._topics = topics
         self._intake = intake
@@ -61,16 +69,21 @@ class Publisher:
                 self._found[topic] = payload
 
     def resume(self) -> None:
-        """With all recalled: go on from there, and remove what is no longer configured."""
+        """With all recalled: go on from there, and remove what this site no longer has."""
         with self._lock:
+            own, foreign = owners_of(self._found, self._claim(), self._topics)
             if not self._has_resumed:
-                self._take_over()
+                self._take_over({topic: text for topic, text in self._found.items() if topic not in foreign})
+            if foreign:
+                self._intake.diagnostics.note(
+                    "site",
+                    f'Another site has entities under "{self._topics.prefix}" on this broker, and they are '
+                    f"left alone. Give each site its own {option('topic')}, or they share their totals.",
+                )
             self._is_connected = True
             self._has_resumed = True
-            topics = self._topics
-            kept = {topics.count, *topics.rooms.values(), *self._discovery()}
-            kept.update(*self._followed.values(), topics.sensors.values())
-            for topic in sorted(self._found.keys() - kept, key=lambda topic: not topic.endswith("/config")):
+            stale = own - self._claim().topics - self._discovery().keys()
+            for topic in sorted(stale, key=lambda topic: not topic.endswith("/config")):
                 self._publish(topic, "", True)
             self._found = {}
             self.announce()
@@ -163,10 +176,20 @@ class Publisher:
         self._followed[tag] = self._topics.room_of(tag), self._topics.attributes_of(tag)
         return True
 
-    def _discovery(self) -> dict[str, str]:
+    def _entities(self) -> dict[str, str]:
         return self._topics.discovery(
             self._site_name, {tag: self._devices.title_of(tag) for tag in self._followed}
         )
+
+    def _claim(self) -> Claim:
+        topics = self._topics
+        states = {topics.count, *topics.rooms.values(), *topics.sensors.values()}
+        return Claim(self._folder, frozenset(states.union(self._entities(), *self._followed.values())))
+
+    def _discovery(self) -> dict[str, str]:
+        """The claim comes first, so that no entity is ever without its owner."""
+        claim = self._claim()
+        return {self._topics.claim_of(claim.site_id): claim.payload} | self._entities()
 
     def _tell_changes(self, state: Mapping[str, str | Record]) -> None:
         for topic, value in state.items() if self._is_connected else ():
@@ -174,8 +197,7 @@ class Publisher:
                 self._told[topic] = value
                 self._publish(topic, value if isinstance(value, str) else json_line(value).rstrip(), True)
 
-    def _take_over(self) -> None:
-        found = self._found
+    def _take_over(self, found: Mapping[str, str]) -> None:
         topics = self._topics
         details = {}
         for topic, payload in found.items():

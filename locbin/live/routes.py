@@ -15,13 +15,15 @@ from starlette.types import ASGIApp
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_MESSAGE_BYTES, MAX_UPLOAD_BYTES
 from locbin.formats.output.results import Record
-from locbin.formats.wire.messages import Message, parse_order, parse_rows, parse_scan, parse_tap
+from locbin.formats.wire.messages import Message, parse_order, parse_rows, parse_scan, parse_tap, parse_undo
+from locbin.live.access import Access
 from locbin.live.guard import admit, behind_prefix, body_of
 from locbin.live.host import Host
 from locbin.live.setup import Setup
 from locbin.maps.page import setup_page
 
 MOST_REMARKS = 5
+FOR_SCANNERS = ("/api/readings", "/data", "/ping", "/now")
 HEADERS = {
     "Cache-Control": "no-store",
     "Referrer-Policy": "same-origin",
@@ -33,7 +35,7 @@ HEADERS = {
 Respond = Callable[[bytes], Response | Record | None]
 
 
-def application(host: Host, setup: Setup, token: str | None) -> ASGIApp:
+def application(host: Host, setup: Setup, access: Access) -> ASGIApp:
     def take(path: str, parse: Callable[[], list[Message]]) -> Response:
         remarks = host.run.intake.take(path, parse)
         return _verdict(" ".join(remarks[:MOST_REMARKS]) or "accepted")
@@ -57,14 +59,14 @@ def application(host: Host, setup: Setup, token: str | None) -> ASGIApp:
             raise HTTPException(409, "Rooms are taught only while locbin runs with no plan and no model.")
         run.lessons.begin(*parse_tap(body), run.engine.site_state.rooms.names)
 
-    def undo(_: bytes) -> None:
+    def undo(body: bytes) -> Response:
         teacher = host.run.recorder or host.run.learning or host.run.lessons
         if teacher is None:
             raise HTTPException(409, "There is nothing to undo without --record or --learn.")
-        teacher.undo()
+        return _verdict(f"Took back the last step, in {teacher.undo(parse_undo(body))}.")
 
     def route(method: str, path: str, respond: Respond, most_bytes: int = MAX_MESSAGE_BYTES) -> Route:
-        return Route(path, _guarded(respond, token, most_bytes), methods=[method])
+        return Route(path, _guarded(respond, access, path in FOR_SCANNERS, most_bytes), methods=[method])
 
     routes = [
         route("GET", "/", lambda _: HTMLResponse(host.run.page)),
@@ -86,15 +88,17 @@ def application(host: Host, setup: Setup, token: str | None) -> ASGIApp:
         route("GET", "/ping", lambda _: PlainTextResponse("pong")),
         route("GET", "/now", lambda _: PlainTextResponse(f"{1000 * time.time():.0f}")),
     ]
-    app = Starlette(
+    app: ASGIApp = Starlette(
         routes=routes,
         exception_handlers=dict.fromkeys((HTTPException, LocbinError, ClientDisconnect), _refusal),
     )
-    return app if token is None else behind_prefix(app, token)
+    for token in filter(None, (access.token, access.scanner_token)):
+        app = behind_prefix(app, token)
+    return app
 
 
 def _guarded(
-    respond: Respond, token: str | None, most_bytes: int
+    respond: Respond, access: Access, is_for_scanners: bool, most_bytes: int
 ) -> Callable[[Request], Awaitable[Response]]:
     def answer(body: bytes) -> Response:
         reply = respond(body)
@@ -103,7 +107,7 @@ def _guarded(
         return reply if isinstance(reply, Response) else JSONResponse(reply)
 
     async def endpoint(request: Request) -> Response:
-        admit(request, token)
+        admit(request, access, is_for_scanners)
         response = await run_in_threadpool(answer, await body_of(request, most_bytes))
         response.headers.update(HEADERS)
         return response

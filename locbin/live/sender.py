@@ -12,7 +12,6 @@ from paho.mqtt.reasoncodes import ReasonCode
 from locbin._common.errors import LocbinError
 from locbin._common.feedback import log
 from locbin.formats.files import FilePath
-from locbin.formats.values import RELATIVE_UNIT
 from locbin.formats.wire.topics import Topics
 from locbin.live.broker import (
     FIRST_ANSWER_S,
@@ -27,7 +26,7 @@ from locbin.live.broker import (
 
 @contextmanager
 def sending(
-    sensor: str, address: str, authority: FilePath | None, prefix: str
+    sensor: str, unit: str, address: str, authority: FilePath | None, prefix: str
 ) -> Iterator[Callable[[float | None], bool]]:
     """A function that sends a level, and says whether it went. None is kept while the broker is away."""
     topic = f"{Topics(prefix, ()).prefix}/levels"
@@ -43,7 +42,7 @@ def sending(
         )
 
     def send(level_db: float | None) -> bool:
-        level = None if level_db is None else f"{level_db:.2f} {RELATIVE_UNIT}"
+        level = None if level_db is None else f"{level_db:.2f} {unit}"
         return not client.publish(topic, json.dumps({"sensor": sensor, "rssi": level})).rc
 
     try:

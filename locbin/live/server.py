@@ -1,7 +1,6 @@
 """The listening socket, and the web server on it."""
 
 import errno
-import os
 import socket
 import ssl
 from collections.abc import Callable
@@ -13,27 +12,21 @@ from starlette.types import ASGIApp
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
 from locbin.formats.files import FilePath
+from locbin.live.access import access_for
 from locbin.live.guard import is_loopback
 
-TOKEN = "LOCBIN_TOKEN"
-SHORTEST_TOKEN = 12
 MOST_CONNECTIONS = 500
 
 
 class Server:
     """Takes its port at once, so that a mistake shows before any slow work."""
 
-    def __init__(self, host: str, port: int, cert: FilePath | None, key: FilePath | None) -> None:
-        self.token = os.environ.get(TOKEN) or None
+    def __init__(
+        self, host: str, port: int, cert: FilePath | None, key: FilePath | None, is_demo: bool
+    ) -> None:
+        self.access = access_for(is_loopback(host), is_demo)
         self._cert = cert
         self._key = key
-        if self.token is None and not is_loopback(host):
-            raise LocbinError(
-                f"others can reach {host or 'that address'}, so it needs a token. "
-                f"Put a secret in the environment as {TOKEN}."
-            )
-        if self.token is not None and len(self.token) < SHORTEST_TOKEN:
-            raise LocbinError(f"{TOKEN} must have at least {SHORTEST_TOKEN} characters.")
         _check_certificate(cert, key)
         try:
             self._socket = socket.create_server(

@@ -6,6 +6,7 @@ from threading import Event, Thread
 from typing import Self
 
 from locbin.formats.output.results import Record
+from locbin.live.access import Access
 
 Job = Callable[[Event], None]
 
@@ -49,11 +50,21 @@ class Workers:
 class Session:
     """The locating that `locbin.serve` has started. Use it in a `with` block, or call `close`.
 
-    url: the address of its web page.
+    url: the address of its web page, to which a path such as "api/state" can be added. It holds the token,
+        unless that comes from LOCBIN_TOKEN.
+    link: the same address in the form that `locbin live` prints, with the token after "?token=".
+    token: the secret that is needed to see or change anything. A demo has None.
+    scanner_token: a second secret, with which readings can be posted and nothing else.
     """
 
-    def __init__(self, url: str, state: Callable[[], Record], jobs: list[Job], resources: ExitStack) -> None:
-        self.url = url
+    def __init__(
+        self, address: str, access: Access, state: Callable[[], Record], jobs: list[Job], resources: ExitStack
+    ) -> None:
+        shown = None if access.is_given else access.token
+        self.url = f"{address}{shown}/" if shown else address
+        self.link = f"{address}?token={shown}" if shown else address
+        self.token = access.token
+        self.scanner_token = access.scanner_token
         self._state = state
         self._workers = Workers(jobs, resources)
 

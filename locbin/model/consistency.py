@@ -32,6 +32,7 @@ def check_consistent(trained: Trained) -> None:
     _amounts(trained.limits.noise_mw, (m,), "noise floors")
     _array(trained.limits.limit_dbm, (m,), "f", "detection limits")
     _require(trained.settings.levels in ("dbm", "negated", "db"), "settings")
+    _require(trained.settings.unit in ("", "dBr", "dBn"), "unit")
     _require(trained.redundancy >= 1, "sensors' weights")
     kinds = [columns.kind for columns in trained.columns]
     _require(kinds in ([SURVEYED], [INTERPOLATED], [SURVEYED, INTERPOLATED]), "kinds of column")

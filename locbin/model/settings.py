@@ -13,6 +13,7 @@ class Settings:
     """The user's choices. They stay with the model, for locating and for updates.
 
     Without `rx_adj_added`, any levels of ESPresense's in the survey are as its nodes sent them.
+    `unit` is "dBr" or "dBn" if the levels that the model rests on said so, and otherwise "".
     """
 
     coverage: float = DEFAULT_COVERAGE
@@ -21,6 +22,7 @@ class Settings:
     levels: str = "dbm"
     imported: bool = False
     rx_adj_added: bool = True
+    unit: str = ""
 
     def __post_init__(self) -> None:
         check_tube_settings(self.coverage, self.eta_db)

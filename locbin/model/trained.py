@@ -105,6 +105,10 @@ class Trained:
             return min(learnt_dbm, surveyed_dbm)
         return min(USUAL_LIMIT_DBM, surveyed_dbm)
 
+    def in_unit(self, unit: str) -> "Trained":
+        """Return the model with the relative unit of the levels that it learns from, if it has no survey."""
+        return self if len(self.survey) else replace(self, settings=replace(self.settings, unit=unit))
+
     def by_law(self, columns: Columns) -> Bools:
         """The entries (m×n) that come from the law of path loss."""
         if self.path_loss and columns.kind != SURVEYED:

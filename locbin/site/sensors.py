@@ -15,7 +15,7 @@ from locbin._common.errors import LocbinError, did_you_mean
 from locbin._common.options import option
 from locbin.site.places import Places
 
-_OF_A_LEVEL = frozenset({"rss", "rssi", "db", "dbm", "dbr"})
+_OF_A_LEVEL = frozenset({"rss", "rssi", "db", "dbm", "dbr", "dbn"})
 
 
 def name_key(name: str) -> str:

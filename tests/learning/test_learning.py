@@ -57,7 +57,7 @@ def test_geometry_alone_locates_and_says_that_it_assumes(cli, cold):
     assert error_m(cold) < 3 and error_m(cold, gain_db=60 - 70) < 3
     cli("train", "--no-survey").failed_with("positions")
     run = cli("train", "--plan", OFFICE)
-    assert "invented" in run.err and "--no-survey" in run.err
+    assert "from the plan" in run.err and not len(locbin.load("model.locbin")._trained.survey)
 
 
 def test_sensors_alone_or_a_picture_will_do_for_a_plan(cli):

@@ -6,7 +6,7 @@ from pathlib import Path
 from threading import Thread
 
 import pytest
-from conftest import FIXTURES, wait_until
+from conftest import FIXTURES, files_here, wait_until
 from household import LEVELS, Household, heard_in
 from network import Mosquitto, request
 
@@ -107,7 +107,7 @@ def test_with_no_plan_model_or_broker_each_device_is_in_its_area(serve, home, ve
     assert {target["status"] for target in state["targets"]} == {"ambiguous"}
     assert "mqtt" in state["advice"] and "no figure" in state["expect"]
     assert home.requests[0] == {} and KEY in home.requests[1]["addresses"].split()
-    assert list(Path().iterdir()) == []
+    assert files_here() == []
 
 
 @pytest.mark.external

@@ -5,12 +5,12 @@ from threading import Event
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import FIXTURES, LOCBIN, wait_until
+from conftest import FIXTURES, LOCBIN, files_here, wait_until
 from household import NODES, Household, flat, heard_in
 from network import Mosquitto, counts, request
 
 import locbin
-from locbin._api.serving import HOLD_S, _timers
+from locbin._api.serving import _timers
 from locbin.formats.plans.companion import read_companion
 from locbin.learning.learner import Learner
 from locbin.live import learning
@@ -54,7 +54,7 @@ def test_a_plan_alone_answers_at_once_and_writes_nothing(serve):
     with serve(plan=FLAT) as session:
         assert room_of(session, heard_in("Sleep")) == "Sleep"
         assert request(session.url, "/api/here", {"cell": "Sleep 1", "target": "phone"})[0] == 409
-    assert not list(Path().iterdir())
+    assert not files_here()
 
 
 def test_what_is_learnt_is_saved_at_the_end_and_the_next_run_goes_on_from_it(serve):
@@ -222,12 +222,12 @@ def test_a_slip_in_the_companions_file_is_named_without_its_value(cli, text, cau
 
 def test_flags_override_the_files_timeouts_and_a_hold_alone_is_also_the_time_to_leave():
     companion = read_companion(config_with("", ("timeout: 30", "timeout: 20"), ("120", "300")))
-    assert [_timers(*given)[:2] for given in ((HOLD_S, None, None), (15.0, None, None), (30, 200, None))] == [
+    assert [_timers(*given)[:2] for given in ((None, None, None), (15.0, None, None), (30, 200, None))] == [
         (15, 120),
         (15, 15),
         (30, 200),
     ]
-    assert [_timers(*given, companion)[:2] for given in ((HOLD_S, None), (15.0, None), (HOLD_S, 10))] == [
+    assert [_timers(*given, companion)[:2] for given in ((None, None), (15.0, None), (None, 10))] == [
         (20, 300),
         (15, 300),
         (10, 10),
@@ -252,10 +252,10 @@ def test_a_model_that_is_trained_while_live_learns_stays_and_the_page_names_both
         tap(session, "Sleep 1")
         tap(session, "Galley 1")
         (alarm,) = session.state()["input"]["alarms"]
-    assert "model.locbin has changed" in alarm and "model.1.locbin" in alarm
+    assert "model.locbin has changed" in alarm and "model.2.locbin" in alarm
     assert Path("model.locbin").read_bytes() == trained
-    assert cells_surveyed("model.1.locbin") == ["Galley 1", "Sleep 1"]
-    assert sorted(path.name for path in Path().iterdir()) == ["model.1.locbin", "model.locbin"]
+    assert cells_surveyed("model.2.locbin") == ["Galley 1", "Sleep 1"]
+    assert files_here() == ["model.1.locbin", "model.2.locbin", "model.locbin"]
 
 
 def test_two_of_live_on_one_file_each_keep_their_taps(serve):

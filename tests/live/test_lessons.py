@@ -1,5 +1,6 @@
 """Rooms with no plan: each sensor's area at first, and then what is taught."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -79,17 +80,49 @@ def test_of_two_rooms_that_are_confused_the_less_taught_is_next():
     assert room_to_teach(school.model()._trained) == "Pantry"
 
 
-def test_lessons_outlast_a_restart_and_are_undone_in_turn():
+def test_lessons_outlast_a_restart_and_a_double_tap_undoes_only_the_last():
     school = School()
     school.teach("Bath")
     school.teach("sleep", np.tile(LEVELS["Sleep"], (9, 1)))
     assert School().lessons.state(["Sleep", "Galley"], None)["rooms"] == {"Sleep": True, "Galley": False}
     school.lessons.undo()
-    assert set(pd.read_csv("locbin-rooms.csv")["cell"]) == {"Bath"}
-    school.lessons.undo()
-    assert len(school.model().cells()) == 3
-    with pytest.raises(locbin.LocbinError, match="no lesson"):
+    with pytest.raises(locbin.LocbinError, match="nothing to undo"):
         school.lessons.undo()
+    assert set(pd.read_csv("locbin-rooms.csv")["cell"]) == {"Bath"}
+
+
+def test_cancelling_a_lesson_twice_spares_the_one_before():
+    school = School()
+    school.teach("Bath")
+    school.lessons.begin("Sleep", "phone", [])
+    school.lessons.undo()
+    with pytest.raises(locbin.LocbinError, match="nothing to undo"):
+        school.lessons.undo()
+    assert set(pd.read_csv("locbin-rooms.csv")["cell"]) == {"Bath"}
+
+
+def test_a_page_that_is_out_of_date_cannot_undo_a_later_lesson():
+    school = School()
+    school.teach("Bath")
+    shown = school.lessons.state([], None)["undo_id"]
+    school.teach("Bath")
+    with pytest.raises(locbin.LocbinError, match="now another"):
+        school.lessons.undo(shown)
+    assert school.lessons.undo(school.lessons.state([], None)["undo_id"]) == "Bath"
+    assert pd.read_csv("locbin-rooms.csv")["frame"].nunique() == 60
+
+
+def test_lessons_have_one_writer_and_the_next_goes_on_from_its_last():
+    first = School()
+    second = School()
+    first.teach("Bath")
+    with pytest.raises(locbin.LocbinError, match="another locbin"):
+        second.teach("Sleep")
+    first.lessons.close()
+    second.teach("Sleep")
+    second.lessons.undo()
+    assert pd.read_csv("locbin-rooms.csv")["cell"].tolist() == ["Bath"] * 180
+    assert os.name != "posix" or Path("locbin-rooms.csv").stat().st_mode & 0o077 == 0
 
 
 def test_a_lesson_in_which_the_device_was_hardly_heard_is_not_kept():

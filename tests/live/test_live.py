@@ -170,7 +170,7 @@ def test_any_payload_gives_messages_that_can_be_written_out_or_a_locbin_error(mo
 def test_other_web_origins_and_borrowed_host_names_are_refused(serve, model):
     session = serve(model)
     row = {"kitchen": -60}
-    own = session.url.rstrip("/")
+    own = f"http://{urlsplit(session.url).netloc}"
     for headers in (
         {"Origin": "https://elsewhere.example"},
         {"Origin": "null"},
@@ -178,11 +178,9 @@ def test_other_web_origins_and_borrowed_host_names_are_refused(serve, model):
         {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Mode": "no-cors"},
         {"Host": "elsewhere.example", "Origin": "http://elsewhere.example"},
     ):
-        assert (
-            request(own, "/api/readings", row, headers)[0]
-            == request(own, "/api/state", None, headers)[0]
-            == 403
-        )
+        assert request(own, "/api/readings", row, headers)[0] == 403
+        assert request(own, "/api/state", None, headers)[0] in (401, 403)
+    assert request(session.url, "/api/state", None, {"Origin": "https://elsewhere.example"})[0] == 403
     assert counts(session)["messages"] == 0
     assert request(own, "/api/readings", row, {"Origin": own, "Sec-Fetch-Site": "same-origin"})[0] == 200
 
@@ -194,10 +192,9 @@ def test_an_oversized_body_is_refused_whether_or_not_its_size_is_declared(serve,
     assert request(url, "/api/readings", iter([b" " * (MAX_MESSAGE_BYTES - 2), b"[]"]))[0] == 200
 
 
-def test_off_loopback_it_does_not_start_without_a_token(cli, model_file, monkeypatch):
-    cli("live", "--model", model_file, "--host", "0.0.0.0").failed_with("LOCBIN_TOKEN")
+def test_a_short_token_is_refused(cli, model_file, monkeypatch):
     monkeypatch.setenv("LOCBIN_TOKEN", "1234")
-    cli("live", "--model", model_file, "--host", "0.0.0.0").failed_with("at least 12")
+    cli("live", "--model", model_file, "--port", 0).failed_with("at least 12")
 
 
 def test_with_a_token_every_path_demands_it(serve, model, monkeypatch):

@@ -36,7 +36,7 @@ def espresense(client, device, levels):
 
 @pytest.mark.external
 def test_espresense_devices_are_each_located_and_published(serve, model, broker, levels_in):
-    session = serve(model, mqtt=broker.address)
+    session = serve(model, mqtt=broker.address, devices="*")
     client = broker.client("locbin/#")
     espresense(client, "keys", levels_in("Kitchen 2"))
     espresense(client, "watch", levels_in("Boardroom 7"))
@@ -70,7 +70,7 @@ def test_malformed_messages_are_counted_and_others_topics_and_stale_readings_pas
 ):
     client = broker.client()
     client.publish("espresense/devices/gone/kitchen", {"rssi": -50}, retain=True)
-    session = serve(model, mqtt=broker.address)
+    session = serve(model, mqtt=broker.address, devices="*")
     bad = [b"\xff\xfe", "{", "[]", '{"rssi": "loud"}', '{"rssi": true}', "[" * 100_000, " " * 300_000]
     for payload in bad:
         client.publish("espresense/devices/keys/kitchen", payload)

@@ -105,10 +105,12 @@ def test_just_after_a_restart_a_doubtful_fix_does_not_overrule_the_room_that_was
 
 def test_through_a_restart_a_room_stays_occupied_by_a_device_without_an_entity():
     home = Household()
-    home.hear("phone", heard_in("Parlour"))
+    home.send("locbin/levels", heard_in("Parlour") | {"target": "phone"})
+    home.wait(5)
     home.start()
     home.wait(30)
-    home.hear("phone", heard_in("Galley"))
+    home.send("locbin/levels", heard_in("Galley") | {"target": "phone"})
+    home.wait(5)
     assert home.changes["locbin/count"] == ["0", "1"] and home.retained["locbin/rooms/parlour"] == "0"
 
 

@@ -9,7 +9,10 @@ from network import Mosquitto, request
 from PIL import Image
 
 import locbin
-from locbin.live.recorder import WINDOWS_PER_STAY
+from locbin.formats.output.live_files import SurveyLog
+from locbin.formats.wire.messages import Report
+from locbin.live.diagnostics import Diagnostics
+from locbin.live.recorder import WINDOWS_PER_STAY, Recorder
 
 OFFICE = SCENARIOS / "office.toml"
 QUICK = locbin.ReadOptions(window=0.05)
@@ -20,11 +23,71 @@ def survey_of(url):
 
 
 def stay(url, cell, row, until=lambda survey: survey["finished"], **order):
+    """To another process, a slow machine can seem a silent transmitter. The cell is then tapped again."""
+
+    def is_done():
+        request(url, "/api/readings", row)
+        survey = survey_of(url)
+        if not (survey["cell"] or survey["finished"]):
+            request(url, "/api/record", {"cell": cell, **order})
+        return until(survey) and survey
+
     request(url, "/api/readings", row)
     assert request(url, "/api/record", {"cell": cell, **order})[0] == 200
-    return wait_until(
-        lambda: request(url, "/api/readings", row) and until(survey := survey_of(url)) and survey
-    )
+    return wait_until(is_done)
+
+
+class Surveyor:
+    """A recorder with windows of 10 s, on a clock that the test winds."""
+
+    def __init__(self):
+        self.now = 0.0
+        self.diagnostics = Diagnostics()
+        file = SurveyLog(Path("survey.csv"), None, True)
+        self.recorder = Recorder(file, (), 10.0, self.diagnostics, lambda: self.now)
+
+    def send(self, level, every_s, times):
+        for _ in range(times):
+            self.recorder.hear(Report("beacon", {"door": level}, whole=False))
+            self.wait(every_s)
+
+    def wait(self, seconds):
+        for _ in range(seconds):
+            self.now += 1
+            self.recorder.tick()
+
+
+@pytest.mark.parametrize(("every_s", "silence_s"), [(1, 12), (20, 65)])
+def test_recording_stops_when_the_transmitter_falls_silent_and_says_so(every_s, silence_s):
+    surveyor = Surveyor()
+    surveyor.send(-50, every_s, 1)
+    surveyor.recorder.move_to("Kitchen")
+    surveyor.send(-50, every_s, 3)
+    surveyor.wait(silence_s)
+    surveyor.send(-80, every_s, 30)
+    assert set(pd.read_csv("survey.csv")["rssi"]) == {-50}
+    assert "Kitchen has stopped" in str(surveyor.diagnostics.record()["alarms"])
+    assert surveyor.recorder.state()["survey"]["finished"] is None
+
+
+@pytest.mark.parametrize("every_s", [1, 25, 55])
+def test_a_transmitter_that_sends_seldom_is_not_taken_to_be_silent(every_s):
+    surveyor = Surveyor()
+    surveyor.send(-50, every_s, 1)
+    surveyor.recorder.move_to("Kitchen")
+    surveyor.send(-50, every_s, 70)
+    assert surveyor.recorder.state()["survey"]["finished"] == "Kitchen"
+
+
+def test_a_survey_has_one_writer_under_any_name(serve, model, readings, monkeypatch):
+    monkeypatch.setattr("locbin.formats.files.LOCK_WAIT_S", 0, raising=False)
+    Path("link.csv").symlink_to("survey.csv")
+    with serve(record="survey.csv"):
+        with pytest.raises(locbin.LocbinError, match="another locbin"):
+            serve(record="link.csv")
+        with pytest.raises(locbin.LocbinError, match="another locbin"):
+            model.locate(readings.head(1), out="survey.csv")
+    serve(record="link.csv")
 
 
 def test_a_recorded_survey_trains_a_model_that_finds_its_cells(serve, levels_in):
@@ -75,6 +138,7 @@ def test_a_crash_loses_no_finished_window_and_the_survey_goes_on_from_there(serv
     url = serve(record="survey.csv", plan=OFFICE, read=QUICK).url
     assert (kept := survey_of(url)["windows"]["Kitchen 2"]) >= shown["windows"]["Kitchen 2"]
     stay(url, "Office A 3", levels_in("Office A 3"))
+    assert Path("survey.unfinished.txt").read_text().endswith("kitchen,-5\n")
     sizes = pd.read_csv("survey.csv").groupby("frame").size()
     assert sizes.tolist() == [13] * (kept + WINDOWS_PER_STAY)
 

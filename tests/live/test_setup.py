@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import FIXTURES, SCENARIOS, wait_until
+from conftest import FIXTURES, SCENARIOS, files_here, wait_until
 from household import Household, heard_in
 from network import Mosquitto, request
 from PIL import Image
@@ -90,7 +90,7 @@ def test_a_plan_that_is_not_there_is_announced_and_nothing_is_written_unasked(cl
     monkeypatch.setattr(locbin.Session, "wait", lambda session: None)
     run = cli("live", "--plan", "site.toml", "--port", 0)
     assert run.code == 0 and "site.toml is not there yet" in run.err
-    assert list(Path().iterdir()) == []
+    assert files_here() == []
     cli("live", "--plan", "site.yaml", "--port", 0).failed_with("no such file")
     cli("live", "--plan", "nowhere/site.toml", "--port", 0).failed_with("no folder nowhere")
 
@@ -169,7 +169,7 @@ def test_a_plan_that_changed_meanwhile_stays_and_the_draft_goes_beside_it(serve,
 def test_a_draft_that_is_no_plan_is_refused_in_clear_words(serve, lists, words):
     Path("other.png").write_bytes(picture_bytes())
     assert words in Draft(serve(plan="site.toml")).save(**lists)
-    assert [path.name for path in Path().iterdir()] == ["other.png"]
+    assert files_here() == ["other.png"]
 
 
 def test_a_picture_is_known_by_its_content_and_has_a_limit(serve, monkeypatch):
@@ -182,7 +182,7 @@ def test_a_picture_is_known_by_its_content_and_has_a_limit(serve, monkeypatch):
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10_000)
     assert request(url, "/page/picture", b"x", {"Content-Length": str(MAX_UPLOAD_BYTES + 1)})[0] == 413
     assert request(url, "/page/picture", picture_bytes("BMP"))[1]["_image"]["width"] == 80
-    assert list(Path().iterdir()) == []
+    assert files_here() == []
 
 
 def test_setting_up_is_behind_the_pages_guards(serve, monkeypatch):
@@ -231,16 +231,18 @@ def test_a_model_of_another_site_is_set_aside_for_a_plan_that_was_just_drawn(ser
 
 @pytest.mark.parametrize("wall", ["[[2, 0], [2, 4]], doors = [[2, 3]]", "[[6, 0], [6, 4]], doors = [[6, 1]]"])
 def test_a_model_follows_a_wall_or_a_door_that_has_only_moved(serve, wall):
-    def start(wall):
+    def start(wall, **options):
         rest = (FIXTURES / "two-rooms.toml").read_text()
         Path("site.toml").write_text(f"walls = [{{ points = {wall} }}]\n{rest}")
-        serve(plan="site.toml", learn=True).close()
+        serve(plan="site.toml", learn=True, **options).close()
 
     for _ in range(2):
         start("[[2, 0], [2, 4]], doors = [[2, 1]]")
     assert not Path("model.1.locbin").exists()
     start(wall)
     assert Path("model.1.locbin").exists()
+    start("[[3, 0], [3, 4]]", force=True)
+    assert not Path("model.2.locbin").exists()
 
 
 def test_devices_that_were_ticked_with_no_plan_are_in_the_first_plan_that_is_drawn(serve, caplog):

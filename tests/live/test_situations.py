@@ -15,6 +15,7 @@ from locbin.formats.plans.companion import read_companion
 from locbin.live.devices import DeviceChoice
 
 KEY = "irk:" + "a1" * 16
+PHONE = "phone:ca3842ff1bf0"
 UUID = "FEEDFACE-0000-4000-8000-0000C0FFEE01"
 
 
@@ -32,7 +33,8 @@ def all_online(home):
 
 
 @pytest.mark.parametrize(
-    ("chosen", "tag"), [((), "phone:ann"), ((KEY,), KEY), (("Phone:Ann",), "Phone:Ann"), (("irk:*",), KEY)]
+    ("chosen", "tag"),
+    [(("*",), "phone:ann"), ((KEY,), PHONE), (("Phone:Ann",), "Phone:Ann"), (("irk:*",), PHONE)],
 )
 def test_a_phone_under_its_key_and_its_alias_is_one_device(chosen, tag):
     home = Household(*chosen)
@@ -45,7 +47,7 @@ def test_a_phone_under_its_key_and_its_alias_is_one_device(chosen, tag):
     assert "a1a1" not in str(entity_names(home))
 
 
-@pytest.mark.parametrize("chosen", [(), ("*",), ("Aa:Bb:Cc:00:11:22",)])
+@pytest.mark.parametrize("chosen", [("*",), ("Aa:Bb:Cc:00:11:22",)])
 def test_an_address_is_one_device_however_it_is_spelt_also_after_a_restart(chosen):
     home = Household(*chosen)
     spellings = ["AA:BB:CC:00:11:22", "aabbcc001122", "aa-bb-cc-00-11-22"]
@@ -58,14 +60,14 @@ def test_an_address_is_one_device_however_it_is_spelt_also_after_a_restart(chose
         spellings.reverse()
 
 
-@pytest.mark.parametrize("chosen", [(), (UUID.lower(),), ("4a0000000001",)])
+@pytest.mark.parametrize("chosen", [("*",), (UUID.lower(),), ("4a0000000001",)])
 def test_a_beacon_whose_address_changes_goes_by_the_uuid_in_its_topic(chosen):
     home = Household(*chosen)
     for address in ("4A:00:00:00:00:01", "4A:00:00:00:00:02", "4A:00:00:00:00:03"):
         for node, level in heard_in("Sleep").items():
             home.send(f"home/{node}/BTtoMQTT/{UUID}", {"id": address, "rssi": level})
         home.wait(100)
-    assert present(home) == [*(chosen or [UUID])]
+    assert present(home) == [UUID if chosen == ("*",) else chosen[0]]
 
 
 def test_the_companions_wildcards_match_and_its_names_are_shown():
@@ -115,7 +117,7 @@ def test_a_device_whose_only_node_is_offline_keeps_its_place_through_a_restart(l
 
 
 def test_a_node_whose_other_levels_vary_has_not_hung():
-    home = Household()
+    home = Household("*")
     for step in range(15):
         home.hear("plant", {"galley": -70.5}, every=0)
         home.hear("phone", {"galley": -60.5 - step})

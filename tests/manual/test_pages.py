@@ -18,7 +18,7 @@ from conftest import ROOT
 import locbin
 from locbin.cli import app
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMANDS = typer.main.get_command(app).commands
 BLOCK = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 REACHES_OUT = re.compile(r"\b(pip|curl|pytest)\b|--(mqtt|host|scheduler|config)\b")

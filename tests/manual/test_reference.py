@@ -17,7 +17,7 @@ def test_help_explains_every_argument_and_no_other(name):
     text = inspect.getdoc(MEMBERS[name])
     explained = {argument for argument, words in API["ARGUMENT"].findall(text) if len(words.split()) >= 3}
     wanted = {parameter.name for parameter in API["parameters"](MEMBERS[name])}
-    assert explained == ({"url"} if name == "Session" else wanted)
+    assert explained == ({"url", "link", "token", "scanner_token"} if name == "Session" else wanted)
 
 
 def test_the_reference_page_is_that_of_the_docstrings():

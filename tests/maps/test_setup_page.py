@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import FIXTURES, PHONE, wait_until
+from conftest import FIXTURES, PHONE, files_here, wait_until
 from network import request
 from PIL import Image, ImageDraw
 from playwright.sync_api import expect
@@ -167,7 +167,7 @@ def test_from_no_file_to_a_target_in_a_room_that_was_just_drawn(serve, visit, sc
     placed = {sensor["name"]: (sensor["x"] - x0, sensor["y"] - y0) for sensor in plan["sensors"]}
     assert np.array([placed[name] for name in NODES]) == pytest.approx(np.array([*NODES.values()]), abs=0.15)
     assert plan["devices"] == [{"id": "irk:0123", "name": "My phone", "away": 300}]
-    assert {path.name for path in Path().iterdir()} == {
+    assert set(files_here()) == {
         "my floor.jpg",
         "site.toml",
         plan["pictures"][0]["file"],

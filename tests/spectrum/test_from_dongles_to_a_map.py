@@ -125,3 +125,56 @@ def test_the_tutorials_two_transmitters_are_found_where_it_says(cli):
     found = pd.read_csv("found.csv")
     assert found.groupby(["x", "y"])["frame"].min().to_dict() == {(1, 3): 0, (7, 5): 10}
     assert set(found["status"]) == {"ok"}
+
+
+def tutorials_table(folder, **options):
+    files = {name: f"{folder}/{name}.csv" for name in ("door", "hall", "desk", "store")}
+    spots = "survey/spots.csv" if folder == "survey" else None
+    return locbin.spectrum(files, "433.8M:434M", spots=spots, **options)
+
+
+@pytest.mark.parametrize("over_noise", [False, True])
+def test_levels_over_the_noise_are_never_mixed_with_plain_ones(serve, over_noise):
+    runpy.run_path(ROOT / "examples" / "radios.py")
+    survey = tutorials_table("survey", over_noise=over_noise)
+    alike = tutorials_table("later", over_noise=over_noise)
+    other = tutorials_table("later", over_noise=not over_noise)
+    locbin.train(survey, sensors="survey/sensors.csv").save("model.locbin")
+    model = locbin.load("model.locbin")
+    learnt = locbin.train(no_survey=True, sensors="survey/sensors.csv").learn(alike, targets=1)
+    assert set(model.locate(alike)["status"]) == {"ok"}
+    for mixing in (
+        lambda: model.locate(other),
+        lambda: model.learn(other),
+        lambda: learnt.locate(other),
+        lambda: model.update(tutorials_table("survey", over_noise=not over_noise)),
+        lambda: locbin.train(survey.iloc[:, :-1].join(other.iloc[:, -1])),
+    ):
+        with pytest.raises(locbin.LocbinError, match="dBn with `over_noise=True`, and dBr without"):
+            mixing()
+    assert len(learnt.learn(reset=True).locate(other.head(1)))
+    url = serve(model).url
+    statuses = [request(url, "/api/readings", {"door": f"-3 {unit}"})[0] for unit in ("dBr", "dBn")]
+    assert statuses == ([400, 200] if over_noise else [200, 400])
+
+
+def test_a_survey_that_is_recorded_live_keeps_the_kind_of_its_levels(serve):
+    def scan(level):
+        return {"d": "beacon", "l": "desk", "s": {"radio": {"door": level}}}
+
+    with serve(record="survey.csv") as session:
+        assert request(session.url, "/data", scan("-2 dBn"))[0] == 200
+    assert request(serve(record="survey.csv").url, "/data", scan("-2 dBr"))[0] == 400
+    with pytest.raises(locbin.LocbinError, match="levels are in dBr"):
+        locbin.train("survey.csv").locate(pd.DataFrame({"door (dBr)": [-2]}))
+
+
+@pytest.mark.external
+def test_a_recording_from_a_pipe_is_kept_when_the_next_is_made():
+    for signal_mw in (10, 100):
+        run_process(
+            "spectrum", "door=-", "--band", BAND, "--out", "day.csv", input=Radio().sweep(0, signal_mw)
+        )
+    assert [pd.read_csv(name).iloc[0, 1] for name in ("day.1.csv", "day.csv")] == pytest.approx(
+        [10, 20], abs=1
+    )

@@ -50,7 +50,7 @@ def steps_db(record, hz, words=RECORD):
     """A second each, of five amplitudes 10 dB apart."""
     amplitude = np.outer(10 ** (np.arange(5) / 2), [1, 0]).repeat(READS_PER_SECOND, axis=0)
     record("door", amplitude, (hz, hz), words=words)
-    return np.diff(locbin.spectrum({"door": "door.csv"}, BAND, over_noise=True)["door (dBr)"][:5])
+    return np.diff(locbin.spectrum({"door": "door.csv"}, BAND, over_noise=True)["door (dBn)"][:5])
 
 
 @pytest.mark.parametrize("hz", [433.8e6, 433.8039e6, 433.85e6, 433.914e6, 433.92e6, 433.97e6, 433.9999e6])
@@ -130,7 +130,7 @@ def test_two_transmitters_that_send_in_bursts_are_each_placed(locate):
 
 def recorded(name):
     table = locbin.spectrum({"a": FIXTURES / f"{name}.csv"}, "433.8M:434M", over_noise=True)
-    return table["a (dBr)"]
+    return table["a (dBn)"]
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,8 @@ def row(bins, low=100, step=10, clock="14:00:00", width=4):
 
 def levels(text, band, **options):
     Path("door.csv").write_text(text)
-    return locbin.spectrum({"door": "door.csv"}, band, **options)["door (dBr)"].tolist()
+    unit = "dBn" if options.get("over_noise") else "dBr"
+    return locbin.spectrum({"door": "door.csv"}, band, **options)[f"door ({unit})"].tolist()
 
 
 def bursts(seed, frames=300):

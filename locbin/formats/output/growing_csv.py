@@ -10,7 +10,7 @@ from typing import Any
 
 from locbin._common.errors import LocbinError
 from locbin._common.feedback import log
-from locbin.formats.files import open_input
+from locbin.formats.files import open_input, opener, unwritable
 from locbin.formats.output.results import csv_lines
 
 Append = Callable[[list[list[Any]]], None]
@@ -25,15 +25,16 @@ def rows_so_far(path: Path, headings: list[str]) -> list[list[str]]:
     return list(csv.reader(line.replace("\r", "").replace("\0", "") for line in lines))
 
 
-def appender(path: Path, headings: list[str], durable: bool = False) -> Append:
+def appender(path: Path, headings: list[str], durable: bool = False, is_private: bool = True) -> Append:
     """A function that adds rows, all or none. If `durable`, they are on the disk before it returns.
 
     The file is opened for each call, so one that was moved away or emptied begins again with its headings.
+    A new file `is_private` to its owner.
     """
     _check_headings(path, headings)
 
     def append(rows: list[list[Any]]) -> None:
-        with _opened(path) as stream:
+        with _opened(path, is_private) as stream:
             end = stream.seek(0, os.SEEK_END)
             lines = csv_lines(rows if end else [headings, *rows])
             try:
@@ -45,15 +46,23 @@ def appender(path: Path, headings: list[str], durable: bool = False) -> Append:
                 stream.truncate(end)
                 raise
 
-    with _opened(path) as stream:
+    with _opened(path, is_private) as stream:
         start = stream.seek(max(stream.seek(0, os.SEEK_END) - TAIL_BYTES, 0))
         tail = stream.readall()
         whole = start + tail.rfind(b"\n") + 1
-        if unfinished := tail[whole - start :].decode(errors="replace"):
-            log.warning("%s: dropped a last line with no end, as a crash leaves: %s", path, unfinished[:200])
+        if unfinished := tail[whole - start :]:
+            _set_aside(unfinished, path)
         stream.truncate(whole)
     append([])
     return append
+
+
+def _set_aside(line: bytes, path: Path) -> None:
+    """A crash may have cut this line short, so it cannot be trusted. But a user may have typed it."""
+    aside = path.with_suffix(".unfinished.txt")
+    with _opened(aside, is_private=True) as stream:
+        stream.write(line + b"\n")
+    log.warning("%s: the last line has no end, as a crash leaves it, so it is moved to %s.", path, aside.name)
 
 
 def first_line(path: Path) -> bytes:
@@ -62,12 +71,12 @@ def first_line(path: Path) -> bytes:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[FileIO]:
+def _opened(path: Path, is_private: bool) -> Iterator[FileIO]:
     try:
-        with path.open("a+b", buffering=0) as stream:
+        with open(path, "a+b", buffering=0, opener=opener(is_private)) as stream:
             yield stream
     except OSError as error:
-        raise LocbinError(f"{path}: cannot be written: {error.strerror}.") from None
+        raise unwritable(path, error) from None
 
 
 def _check_headings(path: Path, headings: list[str]) -> None:

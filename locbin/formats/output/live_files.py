@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import ExitStack
 from itertools import filterfalse
 from math import isfinite
 from os import PathLike
@@ -10,11 +11,11 @@ from pathlib import Path
 from locbin._common.errors import LocbinError, did_you_mean
 from locbin._common.feedback import log
 from locbin.formats.decoder import Decoder
-from locbin.formats.files import free_name_beside, open_input, replacing
+from locbin.formats.files import free_name_beside, locked, open_input, replacing
 from locbin.formats.output.growing_csv import Append, appender, first_line, rows_so_far
 from locbin.formats.output.results import JSON_SUFFIXES, NOT_CSV, csv_lines
 from locbin.formats.tables.headings import ROLE_NAMES
-from locbin.formats.values import RELATIVE_UNIT, number_or_nan, parse_name
+from locbin.formats.values import RELATIVE_UNIT, RELATIVE_UNITS, number_or_nan, parse_name
 from locbin.runtime.frame import Frame
 from locbin.site.cells import Cells
 from locbin.site.sensors import name_key
@@ -55,12 +56,23 @@ def readings_log(path: Path, decoder: Decoder, may_rotate: bool = False) -> Call
         aside = path.rename(free_name_beside(path))
         log.warning("The sensors have changed, so %s begins again. The old one is now %s.", path, aside)
     append = appender(_plain(path), headings)
-    level = _blank if decoder.cleaner.scale == "db" else _level
-    return lambda frame: append([[_blank(frame.time_s), frame.tag, *map(level, frame.level_dbm.tolist())]])
+    cleaner = decoder.cleaner
+
+    def write(frame: Frame) -> None:
+        levels = frame.level_dbm.tolist()
+        written = (
+            map(_blank, levels) if cleaner.scale == "db" else (_level(each, cleaner.unit) for each in levels)
+        )
+        append([[_blank(frame.time_s), frame.tag, *written]])
+
+    return write
 
 
 class SurveyLog:
-    """`windows` counts those in the file, by cell. A file that is there already settles `rx_adj_added`."""
+    """`windows` counts those in the file, by cell. A file that is there already settles `rx_adj_added`.
+
+    It has one writer at a time, since a window is known by its number, and taken back by it.
+    """
 
     def __init__(self, path: Path, cells: Cells | None, rx_adj_added: bool) -> None:
         if _plain(path).is_file() and first_line(path).endswith(b"\n"):
@@ -70,16 +82,36 @@ class SurveyLog:
         self._path = path
         self._cells = cells
         self._append: Append | None = None
+        self._lock: ExitStack | None = None
         self._names = cells.names if cells else ()
         self._headings = [*SURVEY_HEADINGS, RX_ADJ] if rx_adj_added else SURVEY_HEADINGS
         self._numbers = {name_key(name): number for number, name in enumerate(self._names)}
-        cell_of_frame = {int(row[0]): parse_name(row[2]) for row in self._rows()}
+        self._take_stock()
+
+    def _take_stock(self) -> None:
+        rows = self._rows()
+        cell_of_frame = {int(row[0]): parse_name(row[2]) for row in rows}
         self.windows = Counter(cell_of_frame.values())
+        self.units = {row[7][-3:] for row in rows if len(row) > 7} & set(RELATIVE_UNITS.values())
         self._frame = max(cell_of_frame, default=-1) + 1
         self._spellings = {name_key(name): name for name in (*self.windows, *self._names)}
 
+    def claim(self) -> None:
+        """Become the file's only writer until `close`, or raise if another locbin is."""
+        if self._lock is None:
+            with ExitStack() as lock:
+                lock.enter_context(locked(self._path, waits=False))
+                self._take_stock()
+                self._lock = lock.pop_all()
+
+    def close(self) -> None:
+        if self._lock:
+            self._lock.close()
+        self._lock = None
+
     def open(self) -> Append:
         """The file is made only now, or with its first window."""
+        self.claim()
         self._append = self._append or appender(self._path, self._headings, durable=True)
         return self._append
 
@@ -103,8 +135,9 @@ class SurveyLog:
             raise LocbinError(f'The map has no cell "{name}". {did_you_mean(name, self._names)}')
         return self._spellings.get(name_key(name), name)
 
-    def add(self, cell: str, time_s: float, levels: dict[str, float]) -> int:
-        """Returns the window's frame."""
+    def add(self, cell: str, time_s: float, levels: dict[str, float], unit: str = "") -> int:
+        """Return the window's frame. `unit` is the levels' relative unit, if they have one."""
+        append = self.open()
         cell = self._spellings.setdefault(name_key(cell), cell)
         place: list[object] = [None, None, None]
         number = self._numbers.get(name_key(cell))
@@ -113,8 +146,11 @@ class SurveyLog:
             place = [*map(_blank, places.xy_m[number].tolist()), str(places.floor[number])]
         start = [self._frame, round(time_s, 3), cell, *place]
         end = [ADDED] * self.rx_adj_added
-        self.open()(
-            [[*start, sensor, _level(round(level_dbm, 2)), *end] for sensor, level_dbm in levels.items()]
+        append(
+            [
+                [*start, sensor, _level(round(level_dbm, 2), unit), *end]
+                for sensor, level_dbm in levels.items()
+            ]
         )
         self.windows[cell] += 1
         self._frame += 1
@@ -134,9 +170,11 @@ def _plain(path: Path) -> Path:
     return path
 
 
-def _level(level: float) -> float | str | None:
-    """One that could not be in dBm says what it is, since the headings were written before it came."""
-    return f"{level:.2f} {RELATIVE_UNIT}" if level >= 0 else _blank(level)
+def _level(level: float, unit: str) -> float | str | None:
+    """A level that is not in dBm says what it is, since the headings were written before it came."""
+    if isfinite(level) and (unit or level >= 0):
+        return f"{level:.2f} {unit or RELATIVE_UNIT}"
+    return _blank(level)
 
 
 def _blank(value: float) -> float | None:

@@ -1,6 +1,7 @@
 """A TOML plan as the page edits it: handed out as a draft, and saved again with all else left as it was."""
 
 from base64 import b64encode
+from codecs import BOM_UTF8
 from hashlib import sha256
 from io import BytesIO
 from pathlib import Path
@@ -14,6 +15,8 @@ from locbin._common.limits import MAX_PLAN_BYTES
 from locbin._common.recent import Recent
 from locbin.formats.files import blaming, free_name_beside, locked, read_small, replacing
 from locbin.formats.output.results import Record
+from locbin.formats.outputs import Output
+from locbin.formats.phone_ids import without_keys
 from locbin.formats.plans.building import build_site, floors_of
 from locbin.formats.plans.picture import as_png, read_picture
 from locbin.formats.plans.room_checks import check_rooms
@@ -68,6 +71,7 @@ class PlanFile:
         content, document = self._parsed(text)
         lists = {key: [{NUMBER: i, **entry} for i, entry in enumerate(content.get(key, []))] for key in LISTS}
         lists["floors"] = lists["floors"] or _implied_floors(document) or [FIRST_FLOOR]
+        lists["devices"] = [_without_keys(entry) for entry in lists["devices"]]
         with blaming(self.path):
             for shown, entry in zip(lists["pictures"], document.pictures, strict=True):
                 picture = read_picture(entry, self.path.parent, "")
@@ -96,11 +100,14 @@ class PlanFile:
             self._edited(draft)
 
     def save(self, draft: Draft) -> str:
-        """Returns the new version. A file that has changed meanwhile stays, and the draft goes beside it."""
+        """Return the new version. The one before is kept, as site.previous.toml for site.toml.
+
+        A file that has changed meanwhile stays, and the draft goes beside it.
+        """
         with self._lock, locked(self.path):
             text, document = self._edited(draft)
             for name in {picture.file for picture in document.pictures} & self._uploads.keys():
-                _write(self.path.with_name(name), self._uploads[name])
+                Output(self.path.with_name(name), "floor picture").write(self._uploads[name])
             with blaming(self.path):
                 build_site(document, self.path.parent)
             if self._read()[0] != draft.seen:
@@ -111,8 +118,13 @@ class PlanFile:
                     f"Yours is saved as {beside.name}. "
                     "Reload to go on from the first, or put the second in its place."
                 )
-            has_crlf = b"\r\n" in self._bytes()
-            data = (text.replace("\n", "\r\n") if has_crlf else text).encode()
+            before = self._bytes()
+            data = (text.replace("\n", "\r\n") if b"\r\n" in before else text).encode()
+            if before.startswith(BOM_UTF8):
+                data = BOM_UTF8 + data
+            if before and before != data:
+                previous = self.path.with_suffix(f".previous{self.path.suffix}")
+                Output(previous, "previous plan", is_private=True).write(before)
             _write(self.path, data)
         return _version_of(data)
 
@@ -137,6 +149,8 @@ class PlanFile:
             raise LocbinError(f"{self.path.name} has changed since this page read it. Reload the page.")
         content, before = self._parsed(text)
         lists = {key: _numbered(draft.lists.get(key, []), len(content.get(key, []))) for key in self._lists}
+        if "devices" in lists:
+            lists["devices"] = _with_keys(lists["devices"], content.get("devices", []))
         if "floors" not in content and draft.lists.get("floors") == _implied_floors(before):
             lists.pop("floors", None)
         entries = {key: [entry for _, entry in numbered] for key, numbered in lists.items()}
@@ -172,6 +186,23 @@ def _numbered(entries: list[Entry], in_the_file: int) -> list[Numbered]:
     )
 
 
+def _without_keys(device: Entry) -> Entry:
+    """A phone's key may be typed in the file, but it is not sent to the page."""
+    return {key: without_keys(value) if isinstance(value, str) else value for key, value in device.items()}
+
+
+def _with_keys(devices: list[Numbered], in_the_file: list[Entry]) -> list[Numbered]:
+    """Return the page's devices, with each value that it has not changed as that was typed."""
+    restored: list[Numbered] = []
+    for number, device in devices:
+        typed = {} if number is None else in_the_file[number]
+        unchanged = {
+            key: typed[key] for key, shown in _without_keys(typed).items() if device.get(key) == shown
+        }
+        restored.append((number, device | unchanged))
+    return restored
+
+
 def _image(png: bytes) -> Record:
     from PIL import Image
 
@@ -184,5 +215,6 @@ def _version_of(data: bytes) -> str:
 
 
 def _write(path: Path, data: bytes) -> None:
-    with replacing(path) as stream:
+    """A plan lists its owner's devices."""
+    with replacing(path, is_private=True) as stream:
         stream.write(data)

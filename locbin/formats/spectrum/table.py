@@ -9,7 +9,7 @@ from locbin.formats.spectrum.clocks import FURTHEST_S, clock_ahead_s
 from locbin.formats.spectrum.receiver import Receiver, Span, as_date, level_db
 from locbin.formats.spectrum.spots import SurveySpots
 from locbin.formats.spectrum.windows import Grid
-from locbin.formats.values import RELATIVE_UNIT
+from locbin.formats.values import unit_of_spectrum
 
 # A receiver is compared with this many whose clocks are settled. One far away may share few jumps with it.
 MOST_COMPARED = 6
@@ -34,8 +34,8 @@ class AlignedReceivers:
                 f"{slowest.name} sweeps only every {slowest.period_s:g} s, so its levels repeat"
             )
 
-    def headings(self, spots: SurveySpots | None) -> list[str]:
-        levels = [f"{receiver.name} ({RELATIVE_UNIT})" for receiver in self.receivers]
+    def headings(self, spots: SurveySpots | None, over_noise: bool) -> list[str]:
+        levels = [f"{receiver.name} ({unit_of_spectrum(over_noise)})" for receiver in self.receivers]
         return ["time", *(spots.headings if spots else ()), *levels]
 
     def rows(self, spots: SurveySpots | None, over_noise: bool) -> Iterator[list[object]]:

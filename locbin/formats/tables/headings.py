@@ -7,7 +7,7 @@ from functools import lru_cache
 from locbin._common.limits import MAX_SENSORS
 from locbin.formats.tables.known_headings import HEADINGS_BY_ROLE, LIKE_A_LEVEL, NOT_A_SENSOR, OF_A_PLACE
 from locbin.formats.units import METRES, unit_called
-from locbin.formats.values import RELATIVE_UNIT, is_number
+from locbin.formats.values import RELATIVE_UNITS, is_number
 
 OF_A_DATE = ("year", "month", "day")
 OF_A_CLOCK = ("hour", "minute", "second")
@@ -70,8 +70,9 @@ def is_row_of_units(row: list[str]) -> bool:
     return all(units) and (any(map(str.isalpha, "".join(row))) or any("---" in text for text in row))
 
 
-def is_relative(heading: str) -> bool:
-    return _split(heading)[1] == RELATIVE_UNIT.lower()
+def relative_unit_of(heading: str) -> str:
+    """Return "dBr" or "dBn" if the heading has that unit, or else ""."""
+    return RELATIVE_UNITS.get(_split(heading)[1], "")
 
 
 def role_of(heading: str) -> str:

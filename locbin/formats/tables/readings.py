@@ -11,6 +11,7 @@ from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.errors import counted, some_of
 from locbin._common.options import option, read_option
 from locbin.formats.decoder import UNKNOWN, Decoder
+from locbin.formats.files import blaming
 from locbin.formats.levels import positive_levels
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.frames.rows import rows_of
@@ -57,6 +58,11 @@ class Readings:
         self.present: Bools = np.isin(np.arange(len(self._names)), list(self._columns)) | self._is_long
         # A long table may name a sensor late, so all count as present. This is for the notes.
         self.named = self.present
+
+    @property
+    def unit(self) -> str:
+        """The relative unit of the levels, as far as they or the model have told."""
+        return self._decoder.cleaner.unit
 
     def frames(self) -> Iterator[Frame]:
         numbers = count()
@@ -108,7 +114,8 @@ class Readings:
     def _levels(self, block: Block, columns: list[int], sensor: Ints) -> Floats:
         raw = self.table.numbers(block, columns, self.table.parse_level)
         cleaner = self._decoder.cleaner
-        cleaner.heed(self.table.is_relative)
+        with blaming(self.table.name):
+            cleaner.heed(self.table.relative_units)
         glitches = np.count_nonzero(cleaner.is_glitch(raw))
         level_dbm = cleaner.clean(raw, sensor)
         if not self.table.is_stream and glitches > max(int(np.isfinite(level_dbm).sum()), 2):

@@ -11,6 +11,7 @@ from locbin._common.errors import counted, some_of
 from locbin._common.feedback import progress
 from locbin._common.limits import MAX_SENSORS, MAX_SURVEY_LEVELS
 from locbin._common.options import option, read_option
+from locbin.formats.files import blaming
 from locbin.formats.levels import LevelCleaner, cleaner_for, positive_levels
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.frames.places import placed
@@ -52,13 +53,21 @@ class SurveyFile:
     notes: tuple[str, ...]
     not_heard: tuple[float, ...]
     levels: str
+    unit: str = ""
 
 
 def read_survey(
-    source: Source, options: ReadOptions, listed: Container[str] = (), origin: Origin | None = None
+    source: Source,
+    options: ReadOptions,
+    listed: Container[str] = (),
+    origin: Origin | None = None,
+    unit: str = "",
 ) -> SurveyFile:
-    """`listed` holds the `name_key` of each sensor that the user has named elsewhere."""
-    cleaner = cleaner_for(options)
+    """`listed` holds the `name_key` of each sensor that the user has named elsewhere.
+
+    `unit` is the relative unit of a model that the survey is to join.
+    """
+    cleaner = replace(cleaner_for(options), unit=unit)
     origin = origin or Origin()
     expected = ExpectedTable(
         "survey",
@@ -83,7 +92,7 @@ def read_survey(
     dropped = sum(n for what, n in table.remarks.tallies.items() if what.startswith("dropped"))
     kept = f"{table.rows_read - dropped:,} of {counted(table.rows_read, 'row')} kept"
     notes = (kept, roles, *table.remarks.notes(), *cleaner.notes())
-    return SurveyFile(survey, notes, cleaner.not_heard, cleaner.scale)
+    return SurveyFile(survey, notes, cleaner.not_heard, cleaner.scale, cleaner.unit)
 
 
 def _roles_taken(table: Table, roles: tuple[str, ...]) -> str:
@@ -112,7 +121,8 @@ def _read_wide(table: Table, cleaner: LevelCleaner, origin: Origin, listed: Cont
         raise table.error('there are no levels. Add a column per sensor, or the columns "sensor" and "rssi".')
     survey, rows = _read(table, WIDE_ROLES, candidates, origin)
     raw = rows["others"]
-    cleaner.heed(table.is_relative)
+    with blaming(table.name):
+        cleaner.heed(table.relative_units)
     is_sensor = candidates.sensors(raw, cleaner, listed)
     columns = np.array(candidates.columns)[is_sensor].tolist()
     if ignored := table.passed_over(WIDE_ROLES, columns):
@@ -135,7 +145,8 @@ def _read_long(table: Table, cleaner: LevelCleaner, origin: Origin) -> Survey:
     survey, rows = _read(table, LONG_ROLES, others, origin)
     raw = rows["rssi"][:, None]
     is_named = rows["sensor"] != ""
-    cleaner.heed(table.is_relative)
+    with blaming(table.name):
+        cleaner.heed(table.relative_units)
     cleaner.learn_markers(raw)
     if 2 * cleaner.is_glitch(raw).sum() > (np.isfinite(raw) & ~cleaner.is_marker(raw)).sum():
         raise table.error(positive_levels())

@@ -6,12 +6,12 @@ A phone is known there by its secret key, which no name or tag made here holds.
 import json
 import re
 from collections import Counter
-from hashlib import sha256
 from math import isfinite
 from typing import Any, NamedTuple
 
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_NAME_CHARACTERS
+from locbin.formats.phone_ids import phone_id, shortened
 from locbin.formats.values import parse_name
 
 _SECRET_KEY = re.compile(r"[0-9a-f]{32}", re.IGNORECASE)
@@ -96,10 +96,9 @@ def _tracked_device(address: str, entry: dict[str, Any]) -> TrackedDevice:
     tag = _text(address)
     name = _name_of(entry)
     if _SECRET_KEY.fullmatch(address) or "private_ble" in str(entry.get("address_type")):
-        digest = sha256(address.lower().encode()).hexdigest()
-        tag = f"phone:{digest[:12]}"
+        tag = phone_id(address)
         if not name or address[:KEY_IN_A_NAME].lower() in name.lower():
-            name = f"Phone {digest[:4]}"
+            name = shortened(tag)
     adverts = set()
     for advert in (entry["adverts"] if "adverts" in entry else entry["scanners"]).values():
         scanner = (advert.get("scanner_address") or advert["address"]).lower()

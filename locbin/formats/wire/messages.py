@@ -11,6 +11,7 @@ from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_DEVICES, MAX_MESSAGE_BYTES, MAX_NAME_CHARACTERS
 from locbin.formats.decoder import Decoder
 from locbin.formats.find3 import find3_scan
+from locbin.formats.phone_ids import without_keys
 from locbin.formats.tables.headings import is_long, roles_of, without_unit
 from locbin.formats.values import parse_label, parse_level, parse_name
 
@@ -32,6 +33,8 @@ class Report(NamedTuple):
 
     `tag` names the device, or is "" for the sum of all. `cell` is where the sender says that it is.
     `name` is what the device calls itself, and `rx_adj_db` what an ESPresense node took off its level.
+    A report `is_overheard` if it comes from a scanner that hears every device, the neighbours' too.
+    `unit` is the relative unit of the levels, once the intake has checked it.
     """
 
     tag: str
@@ -40,6 +43,8 @@ class Report(NamedTuple):
     cell: str = ""
     name: str = ""
     rx_adj_db: float = 0.0
+    is_overheard: bool = False
+    unit: str = ""
 
 
 @dataclass(frozen=True)
@@ -121,7 +126,7 @@ def parse_order(payload: bytes) -> tuple[str | None, str | None]:
     tag = order.get("target")
     if not (isinstance(cell, str | None) and isinstance(tag, str | None)):
         raise LocbinError('expected {"cell": NAME} to record there, or {"cell": null} to stop.')
-    return None if cell is None else _name(cell), tag and _name(tag)
+    return None if cell is None else _name(cell), tag and without_keys(_name(tag))
 
 
 def parse_tap(payload: bytes) -> tuple[str, str]:
@@ -131,7 +136,15 @@ def parse_tap(payload: bytes) -> tuple[str, str]:
         raise LocbinError('expected {"cell": NAME, "target": DEVICE}.')
     if not isinstance(tap.get("target"), str):
         raise LocbinError("Choose the device that you carry first.")
-    return _name(tap["cell"]), _name(tap["target"])
+    return _name(tap["cell"]), without_keys(_name(tap["target"]))
+
+
+def parse_undo(payload: bytes) -> str | None:
+    """The id of the step to take back, if one is named."""
+    undo_id = _object(_json(payload)).get("undo_id") if payload.strip() else None
+    if not isinstance(undo_id, str | None):
+        raise LocbinError('expected {"undo_id": ID}, with the id that /api/state gives.')
+    return undo_id
 
 
 def _sighting(device: Any, receiver: str, reading: dict[str, Any]) -> list[Message]:
@@ -143,7 +156,7 @@ def _sighting(device: Any, receiver: str, reading: dict[str, Any]) -> list[Messa
         raise LocbinError('"rxAdj" is not a number of dB.')
     name = name[:MAX_NAME_CHARACTERS].encode(errors="replace").decode() if isinstance(name, str) else ""
     levels = {_name(receiver): _level(reading["rssi"])}
-    return [Report(_name(device), levels, whole=False, name=name, rx_adj_db=rx_adj_db)]
+    return [Report(_name(device), levels, whole=False, name=name, rx_adj_db=rx_adj_db, is_overheard=True)]
 
 
 def _row(row: dict[str, Any], decoder: Decoder) -> Report:

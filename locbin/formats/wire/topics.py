@@ -55,7 +55,7 @@ class Topics:
     def is_own(self, topic: str) -> bool:
         starts = (
             self.count,
-            *(f"{self.prefix}/{level}" for level in ("fix", "rooms/", "sensors/", "devices/")),
+            *(f"{self.prefix}/{level}" for level in ("fix", "rooms/", "sensors/", "devices/", "sites/")),
         )
         is_discovery = topic.startswith(f"{self._discovery}/") and topic.endswith("/config")
         return is_discovery or topic.startswith(starts)
@@ -69,10 +69,13 @@ class Topics:
     def attributes_of(self, tag: str) -> str:
         return f"{self.fix(tag)}/attributes"
 
+    def claim_of(self, site_id: str) -> str:
+        return f"{self.prefix}/sites/{site_id}"
+
     @property
     def retained(self) -> list[str]:
         """Filters for all that locbin leaves on a broker, but its status."""
-        own = ("count", "rooms/+", "sensors/+", "devices/+/room", "devices/+/attributes")
+        own = ("count", "rooms/+", "sensors/+", "devices/+/room", "devices/+/attributes", "sites/+")
         return [*(f"{self.prefix}/{end}" for end in own), f"{self._discovery}/+/{slug(self.prefix)}/+/config"]
 
     def discovery(self, site_name: str, devices: Mapping[str, str]) -> dict[str, str]:

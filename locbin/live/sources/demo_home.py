@@ -11,6 +11,7 @@ from locbin.site.sensors import name_key
 # The middle of each room, in metres. The last has no proxy.
 ROOMS = {"Kitchen": (2.0, 2.0), "Lounge": (8.0, 2.0), "Bedroom": (8.0, 7.0), "Bathroom": (2.0, 7.0)}
 PROXIES = {"Kitchen": (0.5, 1.0), "Lounge": (10.0, 1.0), "Bedroom": (9.5, 8.5)}
+PROXY_NAMES = {room: f"{room} proxy" for room in PROXIES}
 DEVICES = {"Demo phone": "c2:00:00:00:00:01", "Demo keys": "c2:00:00:00:00:02"}
 POLLS_PER_ROOM = 30
 
@@ -26,7 +27,7 @@ class DemoHome:
     def __call__(self, _: dict[str, object]) -> bytes:
         stamp = next(self._polls)
         entries = {
-            room: {"name": f"{room} proxy", "area_name": room, "_is_scanner": True, "create_sensor": False}
+            room: {"name": PROXY_NAMES[room], "area_name": room, "_is_scanner": True, "create_sensor": False}
             for room in PROXIES
         }
         rooms = list(ROOMS)[stamp // POLLS_PER_ROOM % len(ROOMS)], "Lounge"

@@ -1,7 +1,9 @@
 """An MQTT broker, which brings levels and is told of what was found."""
 
 from dataclasses import replace
+from pathlib import Path
 
+from locbin.formats.wire.messages import RECEIVERS_TOPICS
 from locbin.formats.wire.topics import Topics
 from locbin.live.broker import Account, Broker
 from locbin.live.publisher import Publisher
@@ -9,7 +11,11 @@ from locbin.live.run import Run
 
 
 class Mqtt:
-    def __init__(self, account: Account, prefix: str, discovery: str) -> None:
+    """A demo is open to every user of the machine, so it does not listen to real receivers."""
+
+    def __init__(self, account: Account, prefix: str, discovery: str, folder: Path, is_demo: bool) -> None:
+        self._folder = folder
+        self._receivers = () if is_demo else RECEIVERS_TOPICS
         self._account = account
         self._prefix = prefix
         self._discovery = discovery
@@ -18,11 +24,13 @@ class Mqtt:
         engine = run.engine
         names = engine.site_state.rooms.names if engine else ()
         topics = Topics(self._prefix, names, self._discovery, run.intake.decoder.names)
-        broker = Broker(self._account, topics, run.intake, run.subscriptions)
+        broker = Broker(self._account, topics, run.intake, run.subscriptions, self._receivers)
         run.jobs.append(broker.keep_asking)
         if engine:
             rooms = engine.site_state.rooms
-            broker.publisher = Publisher(broker.publish, topics, rooms, run.intake, engine.timers)
+            broker.publisher = Publisher(
+                broker.publish, topics, rooms, run.intake, engine.timers, folder=self._folder
+            )
             engine.on_fix = broker.publisher.tell
             run.jobs.append(broker.publisher.run)
         run.resources.enter_context(broker.connected())

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from locbin.formats.phone_ids import without_keys
 from locbin.formats.tables.frames.clock import Clock
 from locbin.formats.tables.frames.positions import coordinates
 from locbin.formats.tables.typed.blocks import Block
 from locbin.formats.tables.typed.table import Table
-from locbin.formats.values import parse_label
+from locbin.formats.values import parse_label, parse_name
 
 # By role. One that the table lacks is all NaN or all blank.
 Rows = dict[str, NDArray[Any]]
@@ -32,9 +33,15 @@ def parser_of(table: Table, role: str) -> Callable[[Block], NDArray[Any]]:
             return partial(coordinates, table, role=role)
         case "rssi":
             return partial(table.role_numbers, role=role, parse=table.parse_level)
-        case "sensor" | "target" | "alias":
+        case "target":
+            return partial(table.texts, role=role, parse=_parse_tag)
+        case "sensor" | "alias":
             return partial(table.texts, role=role)
     return partial(table.texts, role=role, parse=parse_label)
+
+
+def _parse_tag(text: str) -> str:
+    return without_keys(parse_name(text))
 
 
 def joined(parts: list[Rows]) -> Rows:

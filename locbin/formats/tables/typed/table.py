@@ -10,7 +10,7 @@ from locbin._common.arrays import Bools, Floats, Texts
 from locbin._common.errors import LocbinError, some_of
 from locbin._common.options import read_option
 from locbin.formats.read_options import ReadOptions
-from locbin.formats.tables.headings import OF_TIME, is_relative, role_of, unit_of
+from locbin.formats.tables.headings import OF_TIME, relative_unit_of, role_of, unit_of
 from locbin.formats.tables.typed.blocks import Block, as_written
 from locbin.formats.tables.typed.header import Header
 from locbin.formats.tables.typed.non_data_rows import NonDataRows
@@ -55,8 +55,8 @@ class Table:
         self.roles: dict[str, int] = {}
         self.is_stream = False
         self.rows_read = 0
-        # Whether a heading, or a level so far, has had the unit of a receiver's own scale.
-        self.is_relative = any(map(is_relative, self.headings))
+        # The units of a receiver's own scale that the headings, and the levels so far, have had.
+        self.relative_units = set(filter(None, map(relative_unit_of, self.headings)))
         # All of a column's values, from a reading of their own. A stream has no such thing.
         self.read_again: Callable[[int], Iterable[str]] = lambda _: ()
         self._sheet = sheet
@@ -167,7 +167,8 @@ class Table:
 
     def parse_level(self, text: str) -> float:
         level = parse_level(text)
-        self.is_relative |= isinstance(level, RelativeLevel)
+        if isinstance(level, RelativeLevel):
+            self.relative_units.add(level.unit)
         return level
 
     def role_numbers(self, block: Block, role: str, parse: Callable[[str], float]) -> Floats:

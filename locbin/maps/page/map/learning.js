@@ -13,7 +13,7 @@ function startLearning(post) {
     post("api/here", { cell, target: byId("carried").selectedOptions[0]?.dataset.target });
     arm(false);
   };
-  byId("undo-here").onclick = () => post("api/undo", {});
+  startUndo("undo-here", post);
 }
 
 function showLearning(state) {
@@ -31,7 +31,7 @@ function showLearning(state) {
   const tags = [...new Set(targets.map((target) => target.target).filter(Boolean))];
   offer(byId("carried"), tags, (target) => nameOf({ target }, state));
   byId("here").disabled = !tags.length && !isTapping();
-  byId("undo-here").disabled = undoable === null;
+  showUndo("undo-here", learning);
   byId("hint").textContent = isTapping() ? "Tap the dot that you are on."
     : undoable === null ? "To teach it, keep still on a spot for 15 s, then press." : `Taken for ${titled(undoable)}.`;
   if (floor) drawDots();

@@ -11,7 +11,7 @@ function startSurvey(post) {
   if (!floor) byId("cell-name").placeholder = "the cell's name";
   view.onTap = ({ dataset: { cell } }) => cell !== undefined && begin(cell === surveying ? null : cell);
   byId("stop").onclick = () => begin(null);
-  byId("undo-stay").onclick = () => post("api/undo", {});
+  startUndo("undo-stay", post);
   byId("by-name").onsubmit = (event) => {
     event.preventDefault();
     begin(byId("cell-name").value);
@@ -26,8 +26,7 @@ function showSurvey({ survey }) {
   byId("progress").value = survey.progress;
   byId("stop").disabled = cell === null;
   listCounts(done.reverse(), windows);
-  byId("undo-stay").disabled = survey.undoable === null;
-  byId("undo-stay").textContent = `Undo ${survey.undoable ?? ""}`;
+  showUndo("undo-stay", survey);
   offer(byId("device"), survey.transmitters);
   if (!floor) return;
   drawShading(Object.entries(windows).map(([name, number]) => [name, Math.min(number / wanted, 1) ** 2]));
@@ -36,6 +35,22 @@ function showSurvey({ survey }) {
   show("detected", current.map(({ d }) => svg("path", { d })));
   show("targets", current.map(({ at }) => pin(at, "spot", svg("circle", { r: 6, fill: COLOURS[0] }))));
   drawDots();
+}
+
+// An undo names the step that its button showed. The button then rests, so a double tap sends nothing more.
+function startUndo(id, post) {
+  const button = byId(id);
+  button.onclick = () => {
+    button.disabled = true;
+    post("api/undo", { undo_id: button.dataset.step });
+  };
+}
+
+function showUndo(id, { undoable, undo_id: step }, verb = "Undo") {
+  const button = byId(id);
+  button.dataset.step = step ?? "";
+  button.disabled = undoable === null;
+  button.textContent = verb === "Undo" && undoable !== null ? `Undo ${titled(undoable)}` : verb;
 }
 
 function instructionFor({ cell, finished, samples, wanted, taken }) {

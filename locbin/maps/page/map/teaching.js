@@ -3,7 +3,7 @@ function startTeaching(post) {
   const teach = (room) => post("api/teach", { cell: room, target: byId("teacher").selectedOptions[0]?.dataset.target });
   byId("teaching").hidden = false;
   byId("teach-rooms").onclick = ({ target }) => target.dataset.room && teach(target.dataset.room);
-  byId("undo-lesson").onclick = () => post("api/undo", {});
+  startUndo("undo-lesson", post);
   byId("new-room").onsubmit = (event) => {
     event.preventDefault();
     teach(byId("new-room-name").value);
@@ -21,8 +21,8 @@ function showTeaching(state) {
     ? `Teaching ${room}: ${leftS} s to go. Walk about in it, and stop at the places where you spend time.`
     : `${outcome} ${next ? `Next, go to ${next} and press its button. Teach the rooms with no sensor too.` : "Teach any room that has no sensor, and again any that comes out wrong."}`;
   byId("teach-choices").hidden = isUnderWay;
-  byId("undo-lesson").hidden = !isUnderWay && undoable === null;
-  byId("undo-lesson").textContent = isUnderWay ? "Cancel" : `Undo ${undoable}`;
+  byId("undo-lesson").hidden = undoable === null;
+  showUndo("undo-lesson", state.teaching, isUnderWay ? "Cancel" : "Undo");
   // Buttons are made anew only when they change, so that none goes from under a finger.
   const labels = Object.entries(rooms).map(([name, isTaught]) => `I am in ${name}${isTaught ? " ✓" : ""}`);
   if (labels.join("") === byId("teach-rooms").textContent) return;

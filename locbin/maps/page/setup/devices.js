@@ -24,7 +24,7 @@ const devicesStep = {
 
   instruction() {
     if (!this.rows.size) return heard.has_source ? "No device has been heard yet." : NO_SOURCE;
-    return "Tick yours. To tell which is which, hold one beside a sensor and press “Nearest first”. With none ticked, all are shown.";
+    return "Tick yours. To tell which is which, hold one beside a sensor and press “Nearest first”. A device that a Bluetooth scanner hears is located only once it is ticked.";
   },
 
   show() {
