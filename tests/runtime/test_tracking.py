@@ -213,3 +213,15 @@ def test_a_bicycle_needs_no_pace_and_a_pace_that_is_given_holds():
     assert mean_error_m(3, track=True) < mean_error_m(3) < mean_error_m(3, track=True, pace=1)
     with pytest.raises(locbin.LocbinError, match="pace"):
         mean_error_m(0, pace=0)
+
+
+@pytest.mark.parametrize("how", [{"targets": 1}, {}], ids=["one target", "a sum"])
+@pytest.mark.parametrize("frames_per_stamp", [3, 100])
+def test_frames_that_share_a_timestamp_move_a_track(model, how, frames_per_stamp):
+    readings = heard(ALONG_THE_CORRIDOR)
+    coarse = readings.assign(time=readings["time"] // frames_per_stamp * frames_per_stamp)
+    exactly, coarsely = (
+        error_m(model.locate(table, track=True, **how), ALONG_THE_CORRIDOR).mean()
+        for table in (readings, coarse)
+    )
+    assert coarsely < 1.05 * exactly

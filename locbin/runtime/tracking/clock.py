@@ -16,7 +16,8 @@ FRAME_S = 1.0
 class FrameClock:
     """`seen_s` is the last frame's time, and `elapsed_s` runs from the one before it.
 
-    `is_gap` says that a walker was lost in that time, or that the clock went back.
+    `is_gap` says that a walker was lost in that time, or that the clock went back. Frames that share a
+    timestamp come from a coarse clock, and are taken to be as far apart as those of the timestamp before.
     """
 
     def __init__(self) -> None:
@@ -24,13 +25,20 @@ class FrameClock:
         self.elapsed_s = inf
         self.is_gap = True
         self._intervals_s: deque[float] = deque(maxlen=9)
-        self._has_ticked = False
+        self._frames_at_this_time = 0
+        self._per_frame_s = FRAME_S
 
     def tick(self, time_s: float) -> None:
-        if self._has_ticked:
-            self.elapsed_s = FRAME_S if isnan(time_s - self.seen_s) else time_s - self.seen_s
+        step_s = FRAME_S if isnan(time_s - self.seen_s) else time_s - self.seen_s
+        if self._frames_at_this_time and step_s == 0:
+            self.elapsed_s = self._per_frame_s
+            self.is_gap = False
+        elif self._frames_at_this_time:
             usual_s = median(self._intervals_s) if len(self._intervals_s) > 1 else SLOWEST_S / INTERVALS
-            self.is_gap = not 0 <= self.elapsed_s <= max(GAP_S, INTERVALS * usual_s)
-            self._intervals_s.append(min(abs(self.elapsed_s), SLOWEST_S))
-        self._has_ticked = True
+            self.is_gap = not 0 <= step_s <= max(GAP_S, INTERVALS * usual_s)
+            self._intervals_s.append(min(abs(step_s), SLOWEST_S))
+            self._per_frame_s = self._per_frame_s if self.is_gap else step_s / self._frames_at_this_time
+            self.elapsed_s = step_s if self.is_gap else self._per_frame_s
+            self._frames_at_this_time = 0
+        self._frames_at_this_time += 1
         self.seen_s = time_s
