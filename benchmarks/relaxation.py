@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 import locbin
 from locbin._common.arrays import Floats
-from locbin.runtime.search.tube import Tube
+from locbin.runtime.problem import FrameProblem
 
 FORMS = {
     "reduced, Clarabel": {"form": "reduced"},
@@ -24,22 +24,16 @@ FORMS = {
 PEER = "HiGHS, fewest targets"
 
 
-def solved(name: str, tube: Tube, power_mw: Floats) -> tuple[Floats, bool]:
+def solved(name: str, problem: FrameProblem) -> tuple[Floats, bool]:
     """x, and whether it was proved the best fit. Each form gets its tube as `locate` would give it."""
-    A, y = (tube.centred if "least-squares" in name else tube.scaled)(power_mw)
-    possible = (y[:, None] + 1 >= A).all(axis=0)
-    x = np.zeros(len(possible))
-    if not possible.any():
-        return x, False
+    problem = problem.centred() if "least-squares" in name else problem
     if name == PEER:
-        ones = np.ones(possible.sum())
-        fits = LinearConstraint(A[:, possible], y - 1, y + 1)
+        ones = np.ones(problem.A.shape[1])
+        fits = LinearConstraint(problem.A, problem.y - problem.eta, problem.y + problem.eta)
         found = milp(ones, integrality=ones, bounds=Bounds(0, 1), constraints=fits).x
-        x[possible] = 0 if found is None else found.round()
-        return x, False
-    result = locbin.recover(A[:, possible], y, 1, "sdp", **FORMS[name])
-    x[possible] = result.x
-    return x, bool(result.proved)
+        return 0 * ones if found is None else found.round(), False
+    result = locbin.recover(problem.A, problem.y, problem.eta, "sdp", **FORMS[name])
+    return result.x, bool(result.proved)
 
 
 def main(folder: str, every: str = "1") -> None:
@@ -51,11 +45,13 @@ def main(folder: str, every: str = "1") -> None:
     truth = pd.read_csv(office / "surveyed.truth.csv").groupby("frame")
     rows = []
     for frame, levels in pd.read_csv(office / "surveyed.csv", index_col="frame")[:: int(every)].iterrows():
-        tube = Tube.around(levels[power_mw.index].to_numpy(float), eta_db, 0 * eta_db)
+        problem = FrameProblem.of(
+            power_mw.to_numpy().T, levels[power_mw.index].to_numpy(float), eta_db, 0 * eta_db
+        )
         true = set(columns.query(truth.get_group(frame)[["x", "y"]])[1])
         for name in (PEER, *FORMS):
             start = process_time()
-            x, is_proved = solved(name, tube, power_mw.to_numpy())
+            x, is_proved = solved(name, problem)
             rows.append((name, len(true), set(np.flatnonzero(x)) == true, is_proved, process_time() - start))
     # The first frame pays for imports.
     table = pd.DataFrame(rows[len(FORMS) + 1 :], columns=["form", "targets", "exact", "proved", "seconds"])

@@ -26,7 +26,7 @@ from locbin.formats.output.results import result_writer
 from locbin.formats.outputs import Output
 from locbin.formats.tables.readings import open_readings
 from locbin.runtime.options import Options
-from locbin.runtime.search.tube import Tube
+from locbin.runtime.problem import FrameProblem
 
 ROOT = Path(__file__).parents[1]
 # Start-up varies by as much as 400 frames take, so commands are run this often.
@@ -65,8 +65,9 @@ def against_highs(cases: Path) -> None:
 
     def fewest_targets() -> None:
         for level_dbm in readings[power_mw.index].to_numpy():
-            A, y = Tube.around(level_dbm, eta_db, 0 * eta_db).scaled(power_mw.to_numpy())
-            milp(ones, integrality=ones, bounds=Bounds(0, 1), constraints=LinearConstraint(A, y - 1, y + 1))
+            problem = FrameProblem.of(power_mw.to_numpy().T, level_dbm, eta_db, 0 * eta_db)
+            fits = LinearConstraint(problem.A, problem.y - problem.eta, problem.y + problem.eta)
+            milp(ones, integrality=ones, bounds=Bounds(0, 1), constraints=fits)
 
     own = seconds(lambda: model.locate(readings))
     peer = seconds(fewest_targets, 2)

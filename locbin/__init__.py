@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from locbin._api.experimenting import experiment
     from locbin._api.model import Model, load
     from locbin._api.planning import place, sweep
+    from locbin._api.problem import Problem
     from locbin._api.serving import serve
     from locbin._api.simulating import demo, simulate
     from locbin._api.spectrum import spectrum
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 __all__ = [
     "LocbinError",
     "Model",
+    "Problem",
     "ReadOptions",
     "Recovery",
     "Session",
@@ -51,6 +53,7 @@ _HOMES = {
     "evaluate": "_api.evaluating",
     "place": "_api.planning",
     "sweep": "_api.planning",
+    "Problem": "_api.problem",
     "serve": "_api.serving",
     "demo": "_api.simulating",
     "simulate": "_api.simulating",

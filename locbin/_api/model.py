@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,9 @@ from locbin.model.summary import summary, windows_per_cell
 from locbin.model.trained import Trained
 from locbin.model.weaknesses import cell_levels_dbm, look_alikes
 from locbin.runtime.options import OF_LOCATE, Options
+
+if TYPE_CHECKING:
+    from locbin._api.problem import Problem
 
 
 class Model:
@@ -92,6 +95,20 @@ class Model:
         request = Request(Options(**options), read or ReadOptions(), out, map, label, sensors, runner, force)
         with locating(self._trained, readings, request) as (layout, fixes):
             return layout.as_data_frame([row for fix in fixes for row in layout.as_rows(fix)])
+
+    def problem(self, levels: Any, kind: str | None = None) -> "Problem":
+        """State one frame as the problem y ≈ Ax, in the units that `recover` takes.
+
+        levels: each sensor's level, as a mapping, a Series, a table of one frame, or an array in the order of
+            `sensors()`.
+        kind: "surveyed" for the spots that were measured, or "interpolated" for a grid estimated between
+            them. The default is the kind with which `locate` answers this frame.
+
+        Returns a `Problem`. The transmitters are taken to be as strong as the survey's.
+        """
+        from locbin._api.problem import problem_of
+
+        return problem_of(self._trained, levels, kind and self._columns(kind).kind)
 
     def update(self, survey: Source, *, read: ReadOptions | None = None) -> "Model":
         """A new model, after some cells were surveyed again or for the first time. This one stays as it is.

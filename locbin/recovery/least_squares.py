@@ -22,7 +22,7 @@ PROOF_TOLERANCE = 1e-3
 def solve(problem: Problem, solver: str, penalty: float, columns: int) -> Estimate:
     """The matrix holds so many `columns` at most, or fewer if memory is short."""
     whole = QuadraticProgramme.of(problem, penalty)
-    free = whole.possible()
+    free = np.tile(problem.possible(), len(problem.symbols) - 1)
     steps = np.zeros(whole.size)
     most = min(columns, largest_side(solver) - 1)
     is_narrowed = bool(free.sum() > most)

@@ -1,8 +1,9 @@
 """`recover`: one signature for all methods, and one check of what they return."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from inspect import signature
 from time import perf_counter
@@ -83,7 +84,7 @@ def recover(
         raise LocbinError(f'method "{method}" has no option "{unknown[0]}". {hint}')
     start = perf_counter()
     with one_thread() if problem.A.size < SMALL_ENTRIES else nullcontext():
-        estimate: Estimate = solve(problem, **options)
+        estimate = _among_the_possible(problem, partial(solve, **options))
     x = problem.nearest(estimate.relaxed) if estimate.x is None else estimate.x
     status = "ok" if problem.holds(x) else "infeasible" if estimate.infeasible else "unexplained"
     whole = (problem.symbols == problem.symbols.round()).all() and np.abs(problem.symbols).max() < 2**62
@@ -98,3 +99,21 @@ def recover(
         estimate.lower_bound,
         estimate.proved,
     )
+
+
+def _among_the_possible(problem: Problem, solve: Callable[[Problem], Estimate]) -> Estimate:
+    """Solve without the entries that are 0 in every x that fits, which a relaxation would use."""
+    possible = problem.possible()
+    narrowed = replace(problem, A=problem.A[:, possible])
+    # Where plainly nothing fits, the best guess may need any entry.
+    if possible.all() or not narrowed.possible().any() or problem.symbols[0] or problem.whole:
+        return solve(problem)
+
+    def among_all(values: Floats) -> Floats:
+        whole = np.zeros(len(possible))
+        whole[possible] = values
+        return whole
+
+    estimate = solve(narrowed)
+    x = None if estimate.x is None else among_all(estimate.x)
+    return replace(estimate, relaxed=among_all(estimate.relaxed), x=x)

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from locbin._common.arrays import Floats
+from locbin._common.arrays import Bools, Floats
 from locbin._common.errors import LocbinError
 from locbin.recovery.whole_numbers import EXACT_DOUBLE, EXACT_SINGLE, WholeNumbers
 
@@ -92,6 +92,14 @@ class Problem:
         """Each value's nearest symbol; for 0 and 1, the threshold at ½."""
         return self.symbols[np.searchsorted((self.symbols[1:] + self.symbols[:-1]) / 2, relaxed)]
 
+    def possible(self) -> Bools:
+        """Return which entries can rise above the lowest symbol and break no row, if the rest allow.
+
+        With radios, most columns *overshoot*: one target there would be louder than the whole reading.
+        """
+        push, room = pushes(self.A, self.y - self.allowed, self.y + self.allowed, self.symbols)
+        return np.asarray((push <= room[:, None]).all(axis=0))
+
     def normalised(self) -> "Problem":
         """The same tube with rows of unit length, which solvers' tolerances assume."""
         largest = np.abs(self.A).max(axis=1)
@@ -141,6 +149,13 @@ class Estimate:
     x: Floats | None = None
     lower_bound: float | None = None
     proved: bool | None = None
+
+
+def pushes(A: Floats, lower: Floats, upper: Floats, symbols: Floats) -> tuple[Floats, Floats]:
+    """For each side of each row: how far each entry's first step pushes towards it, and the most room."""
+    towards = np.vstack([A, -A])
+    least = np.minimum(towards * symbols[0], towards * symbols[-1]).sum(axis=1)
+    return np.maximum(towards, 0) * (symbols[1] - symbols[0]), np.append(upper, -lower) - least
 
 
 def _real(name: str, values: object) -> Floats:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from locbin._common.arrays import Bools, Floats
-from locbin.recovery.problem import DOUBLE, Problem
+from locbin.recovery.problem import DOUBLE, Problem, pushes
 
 
 @dataclass(frozen=True)
@@ -55,18 +55,7 @@ class QuadraticProgramme:
             G, self.penalty, self.A[:, free], self.lower - taken, self.upper - taken, self.is_exact
         )
 
-    def possible(self) -> Bools:
-        """The columns that break no row on their own, whatever the other entries are."""
-        push, room = self._pushes()
-        return np.asarray((push <= room[:, None]).all(axis=0))
-
     def conflicts(self) -> Bools:
         """The pairs of columns that break a row together (n×n)."""
-        push, room = self._pushes()
+        push, room = pushes(self.A, self.lower, self.upper, np.array([0.0, 1.0]))
         return np.array([(push + column[:, None] > room[:, None]).any(axis=0) for column in push.T])
-
-    def _pushes(self) -> tuple[Floats, Floats]:
-        """For each side of each row: how far each column pushes towards it, and the most room there is."""
-        towards = np.vstack([self.A, -self.A])
-        room = np.append(self.upper, -self.lower) - np.minimum(towards, 0).sum(axis=1)
-        return np.maximum(towards, 0), room

@@ -26,7 +26,6 @@ from locbin.runtime.search.likelihood import Likelihood, Scorer
 from locbin.runtime.search.pool import Pool, evidence_for_one, log_sum
 from locbin.runtime.search.solve import solve
 from locbin.runtime.search.strategy import Search
-from locbin.runtime.search.tube import Tube
 from locbin.runtime.status import ConfidenceModel, status_of
 
 # Where targets are seldom on survey points, a few sensors match some set of them by chance. It then needs
@@ -150,10 +149,9 @@ class Locator:
     def pool(
         self, scorer: Scorer, level_dbm: Floats, gain_db: float = 0.0, gain_spread_db: float = 0.0
     ) -> Pool:
-        tube = Tube.around(level_dbm, scorer.eta_db, self.trained.limits.noise_mw)
         return Pool(
             Likelihood(scorer, level_dbm, self.listening, gain_db, gain_spread_db),
-            tube,
+            scorer.problem(level_dbm),
             self.options.per_cell,
         )
 
@@ -192,7 +190,7 @@ class Locator:
     def _fitted(self, frame: Frame, answer: Answer, level_dbm: Floats, targets: tuple[Target, ...]) -> Fix:
         scorer = answer.scorer
         expected_dbm = to_dbm(scorer.power_mw(answer.members) + scorer.limits.noise_mw)
-        off_db = np.abs(np.maximum(level_dbm, scorer.floor_dbm) - expected_dbm)
+        problem = scorer.problem(level_dbm)
         return Fix(
             frame,
             AMBIGUOUS,
@@ -200,7 +198,7 @@ class Locator:
             answer.belief,
             self._amplified(expected_dbm, frame.gain_db) + self.offset_db,
             self.listening,
-            tuple((off_db > scorer.eta_db).nonzero()[0].tolist()),
+            tuple(problem.rows[problem.broken_rows(answer.members)].tolist()),
             scorer.columns.kind,
             answer.log_evidence,
             fits_badly=self.misfit is not None and self.confidence_model.fits_badly(self.misfit),
@@ -251,8 +249,7 @@ class Locator:
         if self.options.gain:
             scorer, member = self._at_its_own_gain(int(member[0]), frame)
         elif at is not None and not self.options.follows:
-            tube = Tube.around(self.levels_dbm(frame), scorer.eta_db, self.trained.limits.noise_mw)
-            member = posterior.best_in_tube(logs, tube, scorer)
+            member = posterior.best_in_tube(logs, scorer.problem(self.levels_dbm(frame)))
         return Answer(scorer, member, belief, at, log_sum(logs) - np.log(len(logs)), evidence)
 
     def _at_its_own_gain(self, column: int, frame: Frame) -> tuple[Scorer, Ints]:

@@ -83,8 +83,9 @@ def test_draws_find_best_points_that_rounding_at_a_half_misses():
 
 
 def test_columns_and_pairs_that_overshoot_are_ruled_out():
-    programme = QuadraticProgramme.of(Problem.checked([[1, 2, 3, 9], [1, -1, 0, 0]], [3, 0], 1, (0, 1)), 0.1)
-    assert programme.possible().tolist() == [True, True, True, False]
+    problem = Problem.checked([[1, 2, 3, 9], [1, -1, 0, 0]], [3, 0], 1, (0, 1))
+    programme = QuadraticProgramme.of(problem, 0.1)
+    assert problem.possible().tolist() == [True, True, True, False]
     assert np.argwhere(np.triu(programme.conflicts()[:3, :3], 1)).tolist() == [[1, 2]]
 
 

@@ -11,8 +11,8 @@ from scipy import stats
 import locbin
 from locbin.runtime.locator import Locator
 from locbin.runtime.options import Options
+from locbin.runtime.problem import FrameProblem
 from locbin.runtime.search.listing import list_sets
-from locbin.runtime.search.tube import Tube
 
 
 def lies_in_tube(model, levels, rows):
@@ -113,7 +113,7 @@ def test_pop_returns_the_most_probable_point_of_the_tube(model, readings):
     found = cells_by_frame(model.locate(readings, targets=2))
     for frame in (2, 6, 10):
         pool = locator.pool(locator.scorers[0], readings.iloc[frame, 2:].to_numpy(float))
-        inside = pairs[~pool.tube.violated(pool.scorer.power_mw(pairs)).any(axis=1)]
+        inside = pairs[pool.problem.holds(pairs)]
         assert sorted(names[inside[pool.likelihood.of(inside).argmax()]]) == found[frame]
 
 
@@ -136,9 +136,9 @@ def test_listing_finds_exactly_the_sets_that_brute_force_does(seed, k, eta_db):
     rng = np.random.default_rng(seed)
     power = 10 ** rng.uniform(-8, -5, (12, 4))
     level = 10 * np.log10(power[rng.choice(12, rng.integers(1, 5), replace=False)].sum(axis=0) + 1e-7)
-    tube = Tube.around(level, np.full(4, eta_db), np.full(4, 1e-7))
-    listed, left = list_sets(power, tube.lower_mw, tube.upper_mw, k, 10**6)
-    inside = [s for s in combinations(range(12), k) if not tube.violated(power[list(s)].sum(axis=0)).any()]
+    problem = FrameProblem.of(power, level, np.full(4, eta_db), np.full(4, 1e-7))
+    listed, left = list_sets(power, problem.lower_mw, problem.upper_mw, k, 10**6)
+    inside = [s for s in combinations(range(12), k) if problem.holds(np.array(s))]
     assert left >= 0 and sorted(tuple(sorted(s)) for s in listed.tolist()) == inside
 
 
@@ -151,9 +151,11 @@ def test_the_scaled_tube_is_the_papers_constraint(seed):
     rng = np.random.default_rng(seed)
     power = 10 ** rng.uniform(-7, -6, (5, 8))
     x = rng.integers(0, 2, 8)
-    tube = Tube.around(rng.uniform(-61, -55, 5), np.full(5, 2.0), np.full(5, 1e-7))
-    A, y = tube.scaled(power)
-    assert ((np.abs(A @ x - y) > 1) == tube.violated(power @ x)).all()
+    level_dbm = rng.uniform(-61, -55, 5)
+    problem = FrameProblem.of(power.T, level_dbm, np.full(5, 2.0), np.full(5, 1e-7))
+    is_broken = np.abs(level_dbm - 10 * np.log10(power @ x + 1e-7)) > 2
+    assert ((np.abs(problem.A @ x - problem.y) > problem.eta) == is_broken).all()
+    assert (problem.broken_rows(np.flatnonzero(x)) == is_broken).all()
 
 
 @pytest.mark.parametrize(("case", "most"), [("surveyed", 0.05), ("later", 0.10)])

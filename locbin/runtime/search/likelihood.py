@@ -14,6 +14,7 @@ from locbin._common.arrays import Bools, Floats, Ints, to_dbm
 from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
 from locbin.model.trained import Trained
 from locbin.runtime.belief import Spots
+from locbin.runtime.problem import FrameProblem
 from locbin.runtime.search.gains import at_gains
 from locbin.runtime.search.scoring import moments_of, observed, score_extensions, score_sets
 
@@ -88,6 +89,9 @@ class Scorer:
         if np.isfinite(at).all():
             return self.nearest(at)
         return np.asarray((other.spots.cell[members, None] == self.spots.cell).argmax(axis=1))
+
+    def problem(self, level_dbm: Floats) -> FrameProblem:
+        return FrameProblem.of(self.power_by_column_mw, level_dbm, self.eta_db, self.limits.noise_mw)
 
     def power_mw(self, sets: Ints) -> Floats:
         """Ax for a set of columns, or for each row of sets."""

@@ -16,13 +16,14 @@ SOFTNESS = 0.003
 
 def guess_by_propagation(pool: Pool, count: int | None) -> None:
     """Add the guesses to the pool, where the likelihood ranks them."""
-    A, y = pool.tube.scaled(pool.scorer.columns.power_mw)
+    A = pool.problem.A
+    y = pool.problem.y
+    eta = pool.problem.eta
     # A column that overshoots on its own is ruled out, unless just one sensor says so.
-    possible = np.flatnonzero((y[:, None] + 1 < A).sum(axis=0) <= 1)
+    possible = np.flatnonzero(((y + eta)[:, None] < A).sum(axis=0) <= 1)
     if len(possible) < 2:
         return
     A = A[:, possible]
-    eta = np.ones(len(y))
     expected = count or float(np.median(y / A.mean(axis=1)))
     if count:
         A = np.vstack([A, np.ones(len(possible))])

@@ -8,9 +8,9 @@ import numpy as np
 
 from locbin._common.arrays import Floats, Ints
 from locbin.model.columns import INTERPOLATED
+from locbin.runtime.problem import FrameProblem
 from locbin.runtime.search.likelihood import Likelihood
 from locbin.runtime.search.scoring import NO_PARENT
-from locbin.runtime.search.tube import Tube
 
 # Sets of two or more that are kept per count. Sampling stands in for the rest.
 MOST_KEPT = 300
@@ -43,9 +43,9 @@ class CandidateSets:
 class Pool:
     """The candidates among one kind of column, by count. A column may be used `per_cell` times."""
 
-    def __init__(self, likelihood: Likelihood, tube: Tube, per_cell: int) -> None:
+    def __init__(self, likelihood: Likelihood, problem: FrameProblem, per_cell: int) -> None:
         self.likelihood = likelihood
-        self.tube = tube
+        self.problem = problem
         self.per_cell = per_cell
         self.scorer = likelihood.scorer
         self.n = len(self.scorer.columns)

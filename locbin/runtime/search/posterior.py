@@ -10,9 +10,8 @@ import numpy as np
 
 from locbin._common.arrays import Floats, Ints
 from locbin.runtime.belief import Belief, Spots
-from locbin.runtime.search.likelihood import Scorer
+from locbin.runtime.problem import FrameProblem
 from locbin.runtime.search.pool import MOST_KEPT, NEGLIGIBLE_NATS, Pool, log_sum
-from locbin.runtime.search.tube import Tube
 
 # A point of the tube does not count as an explanation if the best guess outside is this many
 # times as probable: one faulty sensor is then likelier than the ghosts that would cover for it.
@@ -40,22 +39,22 @@ def choose(pools: list[Pool]) -> Choice:
     for group, pool in ranked:
         if group.evidence <= to_beat:
             break
-        broken = pool.tube.violated(pool.scorer.power_mw(group.sets[:MOST_KEPT]))
-        outside = np.flatnonzero(broken.any(axis=1))
-        if len(outside) < len(broken):
+        holds = pool.problem.holds(group.sets[:MOST_KEPT])
+        outside = np.flatnonzero(~holds)
+        if holds.any():
             evidence = log_sum(np.delete(group.log_posterior, outside)) if len(outside) else group.evidence
-            first = int(broken.any(axis=1).argmin())
+            first = int(holds.argmax())
             if evidence > to_beat:
                 choice = Choice(pool, group.sets[first], float(group.log_posterior[first]))
                 to_beat = evidence
     return choice
 
 
-def best_in_tube(log_likelihood: Floats, tube: Tube, scorer: Scorer) -> Ints:
+def best_in_tube(log_likelihood: Floats, problem: FrameProblem) -> Ints:
     """For one target: the likeliest column in the tube, or the likeliest of all if that outvotes it."""
     credible = np.flatnonzero(log_likelihood > log_likelihood.max() - log(DECISIVE_ODDS))
     ranked = credible[np.argsort(-log_likelihood[credible])][:MOST_KEPT, None]
-    return np.asarray(ranked[tube.violated(scorer.power_mw(ranked)).any(axis=1).argmin()])
+    return np.asarray(ranked[problem.holds(ranked).argmax()])
 
 
 def belief_of(pools: list[Pool], offsets: list[int], spots: Spots) -> tuple[Belief, float]:

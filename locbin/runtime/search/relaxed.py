@@ -1,4 +1,4 @@
-"""Locating with a method of `locbin.recover`, on the same tube as the default."""
+"""Locating with a method of `locbin.recover`, on the same problem as the default."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ def solve(pools: list[Pool], method: str, count: int | None) -> Choice:
     outside = []
     for pool in sorted(pools, key=lambda pool: -pool.best_evidence()):
         choice = _solve_one(pool, method, count)
-        if not pool.tube.violated(pool.scorer.power_mw(choice.members)).any():
+        if pool.problem.holds(choice.members):
             return choice
         outside.append(choice)
     return max(outside, key=lambda choice: choice.log_posterior)
@@ -28,24 +28,20 @@ def solve(pools: list[Pool], method: str, count: int | None) -> Choice:
 
 def _solve_one(pool: Pool, method: str, count: int | None) -> Choice:
     options = RELAXATION if method == "sdp" else {}
-    # The relaxation measures its misfit from y.
-    A, y = (pool.tube.centred if options else pool.tube.scaled)(pool.scorer.columns.power_mw)
-    # A ≥ 0, so a column that overshoots on its own is zero at every binary point.
-    possible = np.flatnonzero((y[:, None] + 1 >= A).all(axis=0))
-    if len(possible) * pool.per_cell < (count or 1):
-        possible = np.arange(pool.n)
-    A = A[:, possible]
-    eta = np.ones(len(y))
+    problem = pool.problem.centred() if options else pool.problem
+    A = problem.A
+    y = problem.y
+    eta = problem.eta
     if count:
-        A = np.vstack([A, np.ones(len(possible))])
+        A = np.vstack([A, np.ones(pool.n)])
         y = np.append(y, count)
         eta = np.append(eta, 0.0)
     result = recover(A, y, eta, method, alphabet=range(pool.per_cell + 1), **options)
-    members = np.repeat(possible, result.x)
+    members = np.repeat(np.arange(pool.n), result.x)
     if result.status != "ok" and len(members) != (count or max(len(members), 1)):
         # Rounding lost targets: the best guess takes the largest relaxed values instead.
         slots = (result.relaxed[:, None] - np.arange(pool.per_cell)).ravel()
-        members = possible[np.argsort(-slots, kind="stable")[: count or 1] // pool.per_cell]
+        members = np.argsort(-slots, kind="stable")[: count or 1] // pool.per_cell
     pool.add(members[None])
     log_posterior = float(pool.likelihood.of(members[None])[0]) + pool.log_prior(len(members))
     return Choice(pool, members, log_posterior)

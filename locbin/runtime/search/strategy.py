@@ -46,16 +46,16 @@ class Search:
     def listed(self, pool: Pool, count: int | None) -> Listing | None:
         """The whole answer, if listing the tube settles it. Otherwise what was found goes into the pool."""
         scorer = pool.scorer
-        tube = pool.tube
+        problem = pool.problem
         likelihood = pool.likelihood
         if scorer.columns.kind == INTERPOLATED:
             return None
         sets, log_posterior, best, evidence, complete = list_tube(
-            scorer.power_by_column_mw,
-            tube.rows,
-            tube.lower_mw,
-            tube.upper_mw,
-            tube.heard_mw,
+            problem.column_mw,
+            problem.rows,
+            problem.lower_mw,
+            problem.upper_mw,
+            problem.heard_mw,
             pool.per_cell,
             count or 0,
             scorer.moments,
@@ -98,7 +98,7 @@ class Search:
         entropy = _interpolated_entropy(
             pool.scorer.power_by_column_mw,
             members,
-            pool.tube.rows,
+            pool.problem.rows,
             pool.scorer.limits.noise_mw,
             self._interpolated_variance_db2,
             SHAPES[INTERPOLATED].constant_db ** 2,
