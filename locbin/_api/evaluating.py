@@ -7,7 +7,7 @@ from locbin._common.errors import LocbinError
 from locbin._common.options import option
 from locbin.evaluation.pairing import outline_of, paired
 from locbin.evaluation.scores import CUTOFF_M, NEXT_CELL_M, SAME_CELL_M, Tolerances, score
-from locbin.formats.files import FilePath, blaming, check_outputs
+from locbin.formats.files import FilePath, blaming, check_outputs, is_owners_alone
 from locbin.formats.outputs import Output
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.frames.positions import Origin
@@ -69,7 +69,7 @@ def evaluate(
             check_picture_path(path)
         if map:
             site = SiteMap.of(trained) if trained else SiteMap(*outline_of(scores))
-            draw_error_map(site, scores, Output(map, "errors", force))
+            draw_error_map(site, scores, Output(map, "errors", force, is_private=is_owners_alone(found)))
         if cdf:
             draw_distribution(scores, Output(cdf, "errors", force))
     return {"frames": len(true), **scores.figures()}

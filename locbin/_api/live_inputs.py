@@ -100,5 +100,6 @@ class Inputs:
             account = Account(
                 self.mqtt, self.mqtt_ca, self.wait_for_broker, companion.username, companion.password
             )
-            sources.append(Mqtt(account, self.prefix, companion.discovery, folder, self.is_demo))
+            is_replay = self.replay is not None
+            sources.append(Mqtt(account, self.prefix, companion.discovery, folder, self.is_demo, is_replay))
         return sources

@@ -121,7 +121,7 @@ def place(
         error = OutOfReachError(
             f"{scenario}: no layout of up to {counted(curve['sensors'].max(), 'sensor')} gets "
             f"{100 * (accuracy or 0):g}% of frames right with {conditions}. "
-            f"The best has {title}, and is in {folder}. "
+            f"The best has {title}. Its layout is in {folder}/. "
             "Ask for less, or raise placement.most or targets.tolerance."
         )
         error.tables = table, curve

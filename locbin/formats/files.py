@@ -79,6 +79,13 @@ def opener(is_private: bool) -> Callable[[str, int], int]:
     return partial(os.open, mode=OWNER_ONLY if is_private else 0o666)
 
 
+def shut_to_others(path: Path) -> None:
+    """Take a file's permissions from all but its owner and its group. Another user's file stays as it is."""
+    with suppress(OSError):
+        if path.is_file():
+            path.chmod(path.stat().st_mode & 0o770)
+
+
 def names_beside(path: Path) -> Iterator[Path]:
     """Yield name.1.csv, name.2.csv and so on."""
     return (path.with_suffix(f".{number}{path.suffix}") for number in count(1))
@@ -120,6 +127,8 @@ def replacing(
                 os.fsync(stream.fileno())
             if target.exists():
                 shutil.copymode(target, draft)
+                if is_private:
+                    shut_to_others(draft)
             move(draft, target)
         finally:
             draft.unlink(missing_ok=True)

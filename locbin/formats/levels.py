@@ -74,7 +74,7 @@ class LevelCleaner:
                 are = f"these levels are in {min(units)}, and the survey or earlier ones in {self.unit}"
             raise LocbinError(
                 f"{are}. `locbin spectrum` gives dBn with {option('over_noise', True)}, and dBr without. "
-                "Make the survey and all readings in the same way."
+                "Make the survey and all readings in the same way. Before 0.4 both kinds were headed dBr."
             )
         self.unit = min(units, default=self.unit)
 

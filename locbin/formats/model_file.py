@@ -4,6 +4,7 @@ import json
 import shutil
 import zipfile
 from functools import partial
+from hashlib import sha256
 from pathlib import Path
 from typing import BinaryIO
 
@@ -17,8 +18,6 @@ from locbin.model.consistency import InconsistentError, check_consistent
 from locbin.model.trained import Trained
 
 DOCUMENT = "model.json"
-# As outputs, from the least to the most costly to make again. A model replaces none that is later here.
-KINDS = ("simulated model", "model", "learnt model")
 
 
 class ModelFile:
@@ -74,9 +73,14 @@ class ChangedError(LocbinError):
 
 
 def save_model(trained: Trained, path: FilePath, force: bool = False, is_simulated: bool = False) -> None:
-    """Write a model to a file that it was not read from."""
+    """Write a model to a file that it was not read from.
+
+    It replaces no model of other sensors, and none that is more costly to make again.
+    """
+    site = sha256(json.dumps(sorted(trained.sensors.names)).encode()).hexdigest()[:12]
+    kinds = ("simulated model", f"model of {site}", f"learnt model of {site}")
     rank = 2 if trained.learnt else 0 if is_simulated else 1
-    with Output(Path(path), KINDS[rank], force, outranks=KINDS[:rank]).open() as stream:
+    with Output(Path(path), kinds[rank], force, outranks=kinds[:rank]).open() as stream:
         _write(trained, stream)
 
 

@@ -27,7 +27,7 @@ class Output:
     kind: what it holds, such as "result". With "", it could not be made again, and is never replaced.
     outranks: other kinds of output that it may replace.
     force: replace whatever is there.
-    is_private: only its owner may read it, if the file is new.
+    is_private: other users may not read it.
     """
 
     path: FilePath
@@ -62,7 +62,7 @@ class Output:
             old_digest = digest_of(target) if has_content and not self.force else None
             if old_digest not in (None, digest) and not self._is_own(target, old_digest):
                 copy = _move_aside(target, old_digest)
-                why = f"{self.path} may have held work of yours, so the old file is kept as {copy.name}."
+                why = f"{self.path} may hold work that cannot be made again, so it is kept as {copy.name}."
                 log.warning("%s To replace such a file, pass %s.", why, option("force", True))
             draft.replace(target)
             # A user's file that happens to be the same as the output stays the user's.

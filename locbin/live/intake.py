@@ -114,16 +114,16 @@ class Intake:
     def _pass_over(self, tag: str) -> str:
         """Tell the owner why. The sender's remark names no other device, as any program here may send."""
         self.diagnostics.count("of_other_devices")
-        title = self.devices.title_of(tag)
         if self.devices.are_chosen or self.devices.is_excluded(tag):
-            note = f'Passing over {self.devices.others}, such as "{title}".'
+            note = f'Passing over {self.devices.others}, such as "{self.devices.title_of(tag)}".'
+            self.diagnostics.note("device", note)
         else:
-            note = (
-                f'Devices such as "{title}" are heard, but none is located until you choose it, since the '
-                'neighbours\' are heard too. Tick yours under "Set up" in the page, or name them with '
-                f"{option('devices')}. To choose all, pass {option('devices', '*')}."
+            self.diagnostics.alarm(
+                "device",
+                "Devices are heard, but none is located until you choose it, since neighbours' are heard "
+                f'too. Tick yours under "Set up" in the page, or name them with {option("devices")}. '
+                f"To choose all, pass {option('devices', '*')}.",
             )
-        self.diagnostics.note("device", note)
         return f'Passing over "{shortened(tag)}", which is not among the chosen devices.'
 
     def _has_hung(self, message: Report) -> bool:

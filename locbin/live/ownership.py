@@ -1,7 +1,7 @@
 """Which of a broker's retained topics are this site's, where several sites share the broker and the prefix.
 
 Each site keeps a *claim* on the broker: a retained list of the topics that it has published. A site outlasts
-edits of its plan, so it knows its earlier claim by their folder and by the sensors or rooms that they share.
+edits of its plan, so it knows its earlier claim by their folder and by the sensors that they share.
 """
 
 import json
@@ -45,13 +45,12 @@ class Claim:
 
     def continues(self, earlier: "Claim") -> bool:
         """Return whether that claim is of this site, as it was before a restart or an edit."""
-        has_its_sensors = _mostly_shared(self.sensors, earlier.sensors)
-        has_its_rooms = _mostly_shared(self.rooms, earlier.rooms)
-        if earlier.folder is None:
-            return has_its_sensors if earlier.sensors else has_its_rooms
-        if earlier.folder != self.folder:
-            return has_its_sensors and (self.sensors, self.rooms) == (earlier.sensors, earlier.rooms)
-        return has_its_sensors or has_its_rooms or earlier.site_id == self.site_id
+        if earlier.folder not in (None, self.folder):
+            return bool(self.sensors) and (self.sensors, self.rooms) == (earlier.sensors, earlier.rooms)
+        # Most homes have a kitchen and a bedroom, so rooms decide only where there are no sensors to go by.
+        if earlier.sensors:
+            return _mostly_shared(self.sensors, earlier.sensors)
+        return _mostly_shared(self.rooms, earlier.rooms) or earlier.site_id == self.site_id
 
 
 class Owners(NamedTuple):

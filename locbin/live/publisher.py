@@ -32,6 +32,7 @@ class Publisher:
     """Only devices that the user chose get retained topics, or rotating addresses would fill the broker.
 
     `folder` is where the site's files are, which helps to tell its topics from another site's.
+    One that `gives_way`, as a replay does, publishes nothing where another locbin has the topics.
     """
 
     def __init__(
@@ -43,7 +44,9 @@ class Publisher:
         timers: Timers,
         clock: Callable[[], float] = time.monotonic,
         folder: Path = Path(),
+        gives_way: bool = False,
     ) -> None:
+        self._gives_way = gives_way
         self._folder = short_hash(str(folder.resolve()))
         self._publish = publish
         self._topics = topics
@@ -72,6 +75,14 @@ class Publisher:
         """With all recalled: go on from there, and remove what this site no longer has."""
         with self._lock:
             own, foreign = owners_of(self._found, self._claim(), self._topics)
+            if self._gives_way and (foreign or self._found.get(self._topics.status) == "online"):
+                self._intake.diagnostics.alarm(
+                    "site",
+                    f'Another locbin has the topics under "{self._topics.prefix}" on this broker, so this '
+                    f"replay publishes nothing. Give it a {option('topic')} of its own.",
+                )
+                return
+            self._gives_way = False
             if not self._has_resumed:
                 self._take_over({topic: text for topic, text in self._found.items() if topic not in foreign})
             if foreign:
@@ -110,7 +121,8 @@ class Publisher:
     def tell(self, entry: Entry, reports: int) -> None:
         tag = entry.fix.frame.tag
         record = entry.record | {"reports": reports}
-        self._publish(self._topics.fix(tag), json_line(record).rstrip(), False)
+        if not self._gives_way:
+            self._publish(self._topics.fix(tag), json_line(record).rstrip(), False)
         with self._lock:
             names = self._intake.sensors.names
             self._faults = {

@@ -12,6 +12,7 @@ from locbin._common.limits import MAX_DEVICES, MAX_SENSORS
 from locbin._common.recent import Recent
 from locbin.formats.output.live_files import SurveyLog
 from locbin.formats.output.results import Record
+from locbin.formats.phone_ids import shortened
 from locbin.formats.wire.messages import Report
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.open_window import OpenWindow
@@ -207,12 +208,14 @@ class Recorder:
             self._diagnostics.alarm(
                 "transmitter",
                 f"Recording in {stay.cell} has stopped after {len(stay.frames)} of {WINDOWS_PER_STAY} "
-                f"windows, since {stay.tag or 'the summed level'} fell silent. "
+                f"windows, since {shortened(stay.tag) or 'the summed level'} fell silent. "
                 "Wake it there, and tap the cell again.",
             )
 
     def _close_window(self, stay: _CellRecording) -> None:
-        silence = f"Nothing is heard of {stay.tag or 'the summed level'}. Is that the right transmitter?"
+        silence = (
+            f"Nothing is heard of {shortened(stay.tag) or 'the summed level'}. Is that the right transmitter?"
+        )
         self._diagnostics.alarm("transmitter", None if stay.samples else silence)
         frame = self._write(stay.cell, stay.heard.levels_dbm()) if stay.heard else None
         if frame is not None:

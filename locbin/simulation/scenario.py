@@ -120,7 +120,7 @@ class Targets(Section):
         else:
             number = " or ".join(map(str, counts))
         noun = "target" if counts[-1] == 1 else "targets"
-        return f"{number} {noun} {WHERE[self.mode]}, each found within {self.tolerance_m:g} m"
+        return f"{number} {noun} {WHERE[self.mode]}, counted as found within {self.tolerance_m:g} m"
 
 
 class SweepGrid(Section):

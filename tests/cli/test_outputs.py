@@ -64,6 +64,15 @@ def test_training_again_replaces_a_trained_model_but_keeps_one_that_has_learnt(c
     assert locbin.load("learnt.1.locbin")._trained.learnt
 
 
+def test_a_model_does_not_replace_that_of_another_site(model):
+    flat = locbin.train(FLAT[0], plan=FLAT[2], cells=2)
+    flat.save("trained.locbin")
+    locbin.train(DATASETS / "survey.csv").save("trained.locbin")
+    flat.learn(FLAT[0], targets=1).save("learnt.locbin")
+    model.learn(READINGS).save("learnt.locbin")
+    assert files_here() == ["learnt.1.locbin", "learnt.locbin", "trained.1.locbin", "trained.locbin"]
+
+
 def test_a_result_is_replaced_until_its_user_types_in_it(model, readings, caplog):
     for rows in (1, 2):
         model.locate(readings.head(rows), out="found.csv", map="found.svg")
@@ -111,6 +120,14 @@ def test_positions_are_as_private_as_their_readings(model, usual_umask, mode):
     Path(shutil.copy(READINGS, "heard.csv")).chmod(mode)
     model.locate("heard.csv", out="found.csv", map="found.html")
     assert {stat.S_IMODE(Path(name).stat().st_mode) for name in files_here()} == {mode}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="permissions are those of POSIX")
+def test_positions_from_private_readings_are_private_in_a_file_that_was_public(model, usual_umask):
+    model.locate(READINGS, out="found.csv")
+    Path(shutil.copy(READINGS, "heard.csv")).chmod(0o600)
+    model.locate("heard.csv", out="found.csv")
+    assert not Path("found.csv").stat().st_mode & stat.S_IROTH
 
 
 def test_the_radios_example_spares_real_recordings_and_can_be_run_twice():

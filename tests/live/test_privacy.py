@@ -1,6 +1,7 @@
 """Phones' keys stay secret, neighbours are not followed, and sites on one broker leave each other alone."""
 
 import json
+import re
 import shutil
 from hashlib import sha256
 from pathlib import Path
@@ -101,7 +102,7 @@ def test_an_overheard_device_is_only_listed_until_it_is_chosen(topic):
             home.wait(5)
         assert home.retained["locbin/count"] == count and bool(logged) == bool(chosen)
         assert [each["target"] for each in home.intake.census.candidates()] == ["next-door"]
-        assert ('under "Set up"' in str(home.diagnostics.record()["notes"])) != bool(chosen)
+        assert ('under "Set up"' in str(home.diagnostics.record()["alarms"])) != bool(chosen)
 
 
 @pytest.fixture(scope="module")
@@ -137,6 +138,36 @@ def test_a_site_in_another_folder_is_another_though_its_sensors_have_the_same_na
     other.retained = dict(home.retained)
     other.start()
     assert "locbin/rooms/study" in other.retained and entities(home.retained) <= entities(other.retained)
+
+
+def test_a_site_in_the_same_folder_is_another_though_its_rooms_have_the_same_names():
+    plan = (FIXTURES / "two-rooms.toml").read_text()
+    Path("cottage.toml").write_text(re.sub(r'name = "(\w)"', r'name = "far-\1"', plan))
+    home = Household("phone", model=locbin.train(no_survey=True, plan=FIXTURES / "two-rooms.toml"))
+    cottage = Household(model=locbin.train(no_survey=True, plan="cottage.toml"))
+    cottage.retained = dict(home.retained)
+    cottage.start()
+    assert entities(home.retained) < entities(cottage.retained)
+
+
+@pytest.mark.external
+def test_a_replay_publishes_nothing_among_the_topics_of_a_running_site(serve, model, readings):
+    with Mosquitto() as broker:
+        client = broker.client("#")
+        serve(flat(), mqtt=broker.address, devices=["phone"])
+        client.sees("locbin/status", "online")
+        before = dict(client.latest)
+        replay = serve(model, mqtt=broker.address, replay=readings)
+        wait_until(lambda: "publishes nothing" in str(replay.state()["input"]["alarms"]))
+        wait_until(lambda: replay.state()["targets"])
+        assert client.latest == before
+
+
+def test_an_old_log_is_shut_to_other_users_when_it_is_added_to(serve):
+    Path("heard.csv").touch()
+    Path("heard.csv").chmod(0o664)
+    serve(flat(), log="heard.csv")
+    assert Path("heard.csv").stat().st_mode & 0o777 == 0o660
 
 
 @pytest.mark.parametrize("demo", [{"demo": True}, {"home_assistant": "demo"}])

@@ -134,9 +134,9 @@ def test_runs_that_all_agree_still_leave_an_interval():
 def test_targets_stand_anywhere_unless_the_scenario_asks_for_surveyed_spots(cli):
     accuracy = {}
     for mode, conditions in (
-        ("", "1 or 2 targets anywhere, each found within 3 m"),
-        (', mode = "anywhere"', "1 or 2 targets anywhere, each found within 3 m"),
-        (', mode = "cells"', "1 or 2 targets exactly on surveyed spots, each found within 0.5 m"),
+        ("", "1 or 2 targets anywhere, counted as found within 3 m"),
+        (', mode = "anywhere"', "1 or 2 targets anywhere, counted as found within 3 m"),
+        (', mode = "cells"', "1 or 2 targets exactly on surveyed spots, counted as found within 0.5 m"),
     ):
         run = cli("place", scenario(QUICK.replace("[1, 2]", "[1, 2]" + mode)), "--sensors", 4, "--jobs", 1)
         assert conditions in run.out
@@ -158,6 +158,6 @@ def test_every_picture_of_a_plan_states_its_conditions(monkeypatch):
     locbin.place(scenario(QUICK), sensors=4, jobs=1)
     locbin.sweep(scenario("sweep = { targets = [1, 2, 3], runs = 2, frames = 2 }"), jobs=1)
     assert [title.splitlines()[-1] for title in titles] == [
-        *["1 or 2 targets anywhere, each found within 3 m"] * 2,
-        *["1 to 3 targets exactly on surveyed spots, each found within 0.5 m"] * 2,
+        *["1 or 2 targets anywhere, counted as found within 3 m"] * 2,
+        *["1 to 3 targets exactly on surveyed spots, counted as found within 0.5 m"] * 2,
     ]

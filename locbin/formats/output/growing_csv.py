@@ -10,7 +10,7 @@ from typing import Any
 
 from locbin._common.errors import LocbinError
 from locbin._common.feedback import log
-from locbin.formats.files import open_input, opener, unwritable
+from locbin.formats.files import open_input, opener, shut_to_others, unwritable
 from locbin.formats.output.results import csv_lines
 
 Append = Callable[[list[list[Any]]], None]
@@ -72,6 +72,8 @@ def first_line(path: Path) -> bytes:
 
 @contextmanager
 def _opened(path: Path, is_private: bool) -> Iterator[FileIO]:
+    if is_private:
+        shut_to_others(path)
     try:
         with open(path, "a+b", buffering=0, opener=opener(is_private)) as stream:
             yield stream

@@ -13,7 +13,10 @@ from locbin.live.run import Run
 class Mqtt:
     """A demo is open to every user of the machine, so it does not listen to real receivers."""
 
-    def __init__(self, account: Account, prefix: str, discovery: str, folder: Path, is_demo: bool) -> None:
+    def __init__(
+        self, account: Account, prefix: str, discovery: str, folder: Path, is_demo: bool, is_replay: bool
+    ) -> None:
+        self._is_replay = is_replay
         self._folder = folder
         self._receivers = () if is_demo else RECEIVERS_TOPICS
         self._account = account
@@ -29,7 +32,13 @@ class Mqtt:
         if engine:
             rooms = engine.site_state.rooms
             broker.publisher = Publisher(
-                broker.publish, topics, rooms, run.intake, engine.timers, folder=self._folder
+                broker.publish,
+                topics,
+                rooms,
+                run.intake,
+                engine.timers,
+                folder=self._folder,
+                gives_way=self._is_replay,
             )
             engine.on_fix = broker.publisher.tell
             run.jobs.append(broker.publisher.run)
