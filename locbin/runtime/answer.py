@@ -1,11 +1,19 @@
 """What the search or a tracker has found, before it is judged and becomes a fix."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from locbin._common.arrays import Floats, Ints
 from locbin.runtime.belief import Belief
 from locbin.runtime.measurement.interface import Evidence
 from locbin.runtime.search.likelihood import Scorer
+
+
+class Gains(NamedTuple):
+    """How much stronger than the survey's each target's transmitter is, and the standard error of that."""
+
+    db: Floats
+    error_db: Floats
 
 
 @dataclass(frozen=True)
@@ -22,3 +30,4 @@ class Answer:
     at: Floats | None = None
     log_evidence: float = 0.0
     evidence: Evidence | None = None
+    gains: Gains | None = None

@@ -27,6 +27,7 @@ from locbin.runtime.search.pool import Pool, evidence_for_one, log_sum
 from locbin.runtime.search.solve import solve
 from locbin.runtime.search.strategy import Search
 from locbin.runtime.status import ConfidenceModel, status_of
+from locbin.runtime.strength import measured_gains
 
 # Where targets are seldom on survey points, a few sensors match some set of them by chance. It then needs
 # this many nats more.
@@ -101,8 +102,8 @@ class Locator:
     def _locate(self, frame: Frame) -> Fix:
         """The search counts targets, and finds those on surveyed spots. One elsewhere is then placed."""
         level_dbm = self.levels_dbm(frame)
-        if not np.count_nonzero(level_dbm > self._layout.quiet_dbm):
-            return Fix(frame, EMPTY, (), NOBODY, np.full(len(level_dbm), np.nan), self.listening)
+        if self.is_quiet(level_dbm):
+            return self.nobody(frame)
         method = self.options.method
         may_be_on_a_spot = self._has_spots_to_search and not frame.is_lone
         if method == "knn" or (method == "pop" and self.count_in(frame) == 1 and not may_be_on_a_spot):
@@ -120,6 +121,12 @@ class Locator:
             return self.describe(frame, answer, level_dbm)
         placed = replace(self._place_one(frame), log_evidence=answer.log_evidence)
         return self.describe(frame, placed, level_dbm, answer.belief.counts()[1])
+
+    def is_quiet(self, level_dbm: Floats) -> bool:
+        return not np.count_nonzero(level_dbm > self._layout.quiet_dbm)
+
+    def nobody(self, frame: Frame) -> Fix:
+        return Fix(frame, EMPTY, (), NOBODY, np.full(len(self.listening), np.nan), self.listening)
 
     def count_in(self, frame: Frame) -> int | None:
         return 1 if frame.tag or self.options.method == "knn" else self.options.targets
@@ -160,20 +167,23 @@ class Locator:
         frame: Frame,
         answer: Answer,
         level_dbm: Floats,
-        of_count: float | None = None,
+        of_count: float = 1.0,
         tracks: Sequence[int] = (),
     ) -> Fix:
         """The fix for an answer.
 
-        `of_count` is the count's probability, for a belief that has only that count.
+        `of_count` is the probability that the count is among those that the belief holds.
         """
+        if self.options.gain and len(answer.members) and answer.gains is None:
+            answer = replace(answer, gains=measured_gains(answer, level_dbm, self.gain_db))
         reported = self.confidence_model.reported(answer)
         confidence = self.confidence_model.confidence_of(answer, reported, self.misfit)
         # Until the model has heard a transmitter, one strong target looks much like two weak ones.
         if not (self.trained.knows_its_level or self.count_in(frame)):
             confidence = confidence._replace(right=min(confidence.right, MISFIT_PROBABILITY))
-        if of_count is not None:
-            confidence = confidence._replace(of_count=of_count, right=confidence.right * of_count)
+        confidence = confidence._replace(
+            of_count=confidence.of_count * of_count, right=confidence.right * of_count
+        )
         targets = self.confidence_model.targets(answer, reported, confidence, frame.gain_db, tracks)
         fix = self._fitted(frame, answer, level_dbm, targets)
         allowed = answer.evidence.tolerated if answer.evidence else 0
@@ -189,8 +199,11 @@ class Locator:
 
     def _fitted(self, frame: Frame, answer: Answer, level_dbm: Floats, targets: tuple[Target, ...]) -> Fix:
         scorer = answer.scorer
-        expected_dbm = to_dbm(scorer.power_mw(answer.members) + scorer.limits.noise_mw)
-        problem = scorer.problem(level_dbm)
+        column_mw = scorer.power_by_column_mw[answer.members]
+        if answer.gains and len(scorer.gains_db) == 1:
+            column_mw = column_mw * to_mw(answer.gains.db - scorer.gain_db_of(answer.members))[:, None]
+        expected_dbm = to_dbm(column_mw.sum(axis=0) + scorer.limits.noise_mw)
+        problem = replace(scorer.problem(level_dbm), column_mw=column_mw)
         return Fix(
             frame,
             AMBIGUOUS,
@@ -198,7 +211,7 @@ class Locator:
             answer.belief,
             self._amplified(expected_dbm, frame.gain_db) + self.offset_db,
             self.listening,
-            tuple(problem.rows[problem.broken_rows(answer.members)].tolist()),
+            tuple(problem.rows[problem.broken_rows(np.arange(len(column_mw)))].tolist()),
             scorer.columns.kind,
             answer.log_evidence,
             fits_badly=self.misfit is not None and self.confidence_model.fits_badly(self.misfit),

@@ -1,0 +1,68 @@
+"""Where a target of a sum can be, and how it is heard from there."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from locbin._common.arrays import Floats, Ints, to_dbm
+from locbin.model.columns import Columns
+from locbin.model.trained import Trained
+from locbin.runtime.outside import outside_of
+from locbin.runtime.sums.model import SumModel
+from locbin.site.paths import neighbour_graph
+
+
+class Ground(NamedTuple):
+    """The places: first those `anywhere` on the site, then surveyed spots up to `on_site`, then some outside.
+
+    `level_db` (n×m) is relative to each sensor's `scale_dbm`, and `variance_db2` is its error's scale².
+    A walker stays within `reach_m` of a place, and can step to its `neighbours`, which `starts` indexes as it
+    would the rows of a sparse matrix.
+    """
+
+    level_db: Floats
+    variance_db2: Floats
+    scale_dbm: Floats
+    xy_m: Floats
+    prior: Floats
+    starts: Ints
+    neighbours: Ints
+    reach_m: float
+    anywhere: int
+    on_site: int
+
+
+def kinds_of(trained: Trained) -> list[Columns]:
+    """Return the columns for a target anywhere, and the surveyed ones if those can be told from them."""
+    return [trained.columns[-1], trained.columns[0]] if trained.resolves_spots else [trained.columns[-1]]
+
+
+def ground_of(trained: Trained, model: SumModel, scale_dbm: Floats) -> Ground:
+    inside = kinds_of(trained)
+    grid = inside[0]
+    kinds = [*inside, outside_of(trained)]
+    sizes = [*map(len, kinds)]
+    shares = [1 - model.on_a_spot, model.on_a_spot][: len(inside)] + [
+        model.outside_at_first * (not model.given)
+    ]
+    prior = np.repeat(shares / np.maximum(sizes, 1), sizes)
+    joined = Columns.joined(kinds)
+    starts = np.zeros(1, np.int64)
+    neighbours = np.empty(0, np.int64)
+    is_mapped = grid.places.known.all()
+    if is_mapped:
+        graph = neighbour_graph(trained.plan, grid.places)
+        starts = graph.indptr.astype(np.int64)
+        neighbours = graph.indices.astype(np.int64)
+    return Ground(
+        level_db=np.ascontiguousarray(to_dbm(joined.power_mw.T) - scale_dbm, np.float32),
+        variance_db2=np.ascontiguousarray(joined.spread_db.T**2 * (model.dof - 2) / model.dof, np.float32),
+        scale_dbm=scale_dbm,
+        xy_m=np.ascontiguousarray(joined.places.xy_m),
+        prior=prior / prior.sum(),
+        starts=np.pad(starts, (0, len(prior) + 1 - len(starts)), "edge"),
+        neighbours=neighbours,
+        reach_m=0.75 * grid.places.spacing_m if is_mapped else 0.0,
+        anywhere=len(grid),
+        on_site=len(prior) - sizes[-1],
+    )
