@@ -21,7 +21,8 @@ class Answer:
     """A binary point, and the belief behind it. `at` holds positions other than its columns' (k×3).
 
     `log_evidence` is the log of the posterior summed over all answers. `evidence` is the measurement
-    model's, if the answer is one target that it has placed.
+    model's, if the answer is one target that it has placed. `spot_nats` is the log of how much likelier
+    the reading is with its targets on surveyed spots than anywhere.
     """
 
     scorer: Scorer
@@ -30,4 +31,5 @@ class Answer:
     at: Floats | None = None
     log_evidence: float = 0.0
     evidence: Evidence | None = None
+    spot_nats: float = 0.0
     gains: Gains | None = None

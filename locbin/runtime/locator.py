@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from math import log
+from math import inf, log
 
 import numpy as np
+from scipy.special import expit
 
 from locbin._common.arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin._common.errors import LocbinError
@@ -13,6 +14,7 @@ from locbin._common.options import option
 from locbin.model.columns import INTERPOLATED, SURVEYED
 from locbin.model.tolerance import MISFIT_PROBABILITY
 from locbin.model.trained import Trained
+from locbin.runtime import outside
 from locbin.runtime.answer import Answer
 from locbin.runtime.belief import NOBODY, Belief
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, Fix, Frame, Target
@@ -29,9 +31,8 @@ from locbin.runtime.search.strategy import Search
 from locbin.runtime.status import ConfidenceModel, status_of
 from locbin.runtime.strength import measured_gains
 
-# Where targets are seldom on survey points, a few sensors match some set of them by chance. It then needs
-# this many nats more.
-OFF_POINT_PENALTY_NATS = 4.0
+# To leave out a target at the wall is worse than to list, in doubt, a transmitter beyond it.
+CLEARLY_OUTSIDE = 0.8
 
 
 class Locator:
@@ -39,8 +40,8 @@ class Locator:
 
     `listening` marks the sensors in use, `offset_db` says how much too high each reads, and `limit_dbm` under
     what they report nothing. `gain_db` says how much stronger than the survey's all transmitters are, and
-    `on_points` that targets are often where the survey stood. `misfit` is that of recent frames,
-    once there have been enough.
+    `spot_odds_nats` are the log odds that they stand where the survey stood. `misfit` is that of recent
+    frames, once there have been enough.
     """
 
     def __init__(self, trained: Trained, options: Options) -> None:
@@ -51,7 +52,7 @@ class Locator:
         self.listening = trained.sensors.all_but(options.exclude)
         self.offset_db = trained.sensors.by_row(options.offsets_db)
         self.limit_dbm = trained.limit_dbm
-        self.on_points = True
+        self.spot_odds_nats = 0.0
         self.misfit: float | None = None
         self.confidence_model = ConfidenceModel(trained)
         self.measurement = measurement_model(trained, options.method)
@@ -60,6 +61,8 @@ class Locator:
         self._has_spots_to_search = trained.resolves_spots or not _alike_in_kind(trained)
         self._layouts: dict[float, ColumnLayout] = {}
         self._lay_out(options.gain_db or 0.0)
+        beyond = outside.outside_of(trained)
+        self._outside = Scorer(trained, beyond, np.zeros(1)) if len(beyond) else None
         self._has_floor = bool(trained.limits.noise_mw.any())
         room = max(len(columns) for columns in trained.columns) * options.per_cell
         if (options.targets or 0) > room:
@@ -80,13 +83,17 @@ class Locator:
         others = np.arange(len(self.listening)) != sensor
         return self.with_sensors(self.listening & others, self.offset_db, self.limit_dbm)
 
-    def expecting(self, on_points: bool, misfit: float | None) -> "Locator":
-        if (on_points, misfit) == (self.on_points, self.misfit):
+    def expecting(self, spot_odds_nats: float, misfit: float | None) -> "Locator":
+        if (spot_odds_nats, misfit) == (self.spot_odds_nats, self.misfit):
             return self
         other = copy(self)
-        other.on_points = on_points
+        other.spot_odds_nats = spot_odds_nats
         other.misfit = misfit
         return other
+
+    @property
+    def expects_spots(self) -> bool:
+        return self.spot_odds_nats >= 0
 
     def under(self, prior: GainPrior | None) -> "Locator":
         """With its columns at the prior's mean."""
@@ -110,17 +117,23 @@ class Locator:
             return self._of_one(frame, self._place_one(frame), level_dbm)
         if method == "pop" and self.count_in(frame) == 1:
             on_a_spot, between = self._evidence_for_one(frame, level_dbm)
-            if on_a_spot < between - log(posterior.DECISIVE_ODDS):
-                return self._of_one(frame, replace(self._place_one(frame), log_evidence=between), level_dbm)
+            if on_a_spot + self.spot_odds_nats < between - log(posterior.DECISIVE_ODDS):
+                placed = replace(self._place_one(frame), log_evidence=between, spot_nats=on_a_spot - between)
+                return self._of_one(frame, placed, level_dbm)
         answer = solve(
             self._search, self._layout, self._pools(frame, level_dbm), method, self.count_in(frame)
         )
-        is_on_a_spot = may_be_on_a_spot and answer.scorer.columns.kind == SURVEYED
+        of_outside = 0.0 if self.count_in(frame) else self._chance_of_outside(answer, level_dbm)
+        if of_outside > CLEARLY_OUTSIDE:
+            return replace(self.nobody(frame), count_probability=of_outside)
+        # A spot that holds most of the belief is its median, however alike its neighbours may sound.
+        is_median = answer.belief.weight.max() > 0.5 and not frame.is_lone
+        is_on_a_spot = (may_be_on_a_spot or is_median) and answer.scorer.columns.kind == SURVEYED
         is_one = method == "pop" and len(answer.members) == 1 and not is_on_a_spot
         if not (is_one and (self.count_in(frame) or self.measurement.knows_more(self.reading(frame)))):
-            return self.describe(frame, answer, level_dbm)
-        placed = replace(self._place_one(frame), log_evidence=answer.log_evidence)
-        return self.describe(frame, placed, level_dbm, answer.belief.counts()[1])
+            return self.describe(frame, answer, level_dbm, 1 - of_outside)
+        placed = replace(self._place_one(frame), log_evidence=answer.log_evidence, spot_nats=answer.spot_nats)
+        return self.describe(frame, placed, level_dbm, answer.belief.counts()[1] * (1 - of_outside))
 
     def is_quiet(self, level_dbm: Floats) -> bool:
         return not np.count_nonzero(level_dbm > self._layout.quiet_dbm)
@@ -216,6 +229,7 @@ class Locator:
             answer.log_evidence,
             fits_badly=self.misfit is not None and self.confidence_model.fits_badly(self.misfit),
             evidence=answer.evidence,
+            spot_nats=answer.spot_nats,
             surprise=self._surprise(answer, level_dbm),
         )
 
@@ -238,13 +252,20 @@ class Locator:
             likelihood = Likelihood(scorer, level_dbm, self.listening, frame.gain_db, _spread_db(frame))
             kind = scorer.columns.kind
             evidence[kind] = max(evidence[kind], evidence_for_one(likelihood))
-        return evidence[SURVEYED] - OFF_POINT_PENALTY_NATS * (not self.on_points), evidence[INTERPOLATED]
+        return evidence[SURVEYED], evidence[INTERPOLATED]
+
+    def _chance_of_outside(self, answer: Answer, level_dbm: Floats) -> float:
+        """That the frame is of one transmitter outside the site, or of noise, and of nobody on the site."""
+        if self._outside is None or answer.spot_nats == inf:
+            return 0.0
+        likelihood = Likelihood(self._outside, level_dbm, self.listening, 0.0, outside.GAIN_STEP_DB / 2)
+        return float(expit(log(outside.ODDS) + evidence_for_one(likelihood) - answer.log_evidence))
 
     def _pools(self, frame: Frame, level_dbm: Floats) -> Iterator[Pool]:
         for scorer in self.scorers:
             pool = self.pool(scorer, level_dbm, frame.gain_db, _spread_db(frame))
-            if not self.on_points and scorer.columns.kind == SURVEYED:
-                pool.penalty_nats = OFF_POINT_PENALTY_NATS
+            against_nats = -self.spot_odds_nats if scorer.columns.kind == SURVEYED else self.spot_odds_nats
+            pool.penalty_nats = max(against_nats, 0.0)
             if self.count_in(frame) is None and self._has_floor:
                 pool.add(np.empty((1, 0), dtype=int))
             yield pool

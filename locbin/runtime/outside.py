@@ -1,11 +1,15 @@
-"""How transmitters beyond the site's rim would be heard: as the rim is, less the longer way."""
+"""What the sensors may hear that is no target: a transmitter beyond the site's rim, or their own noise.
+
+One beyond the rim is heard as the rim is, less the longer way. A noise floor that the survey did not show
+lies under all that it did. To a tracker, that floor is one more transmitter outside that is always on.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from locbin._common.arrays import to_dbm, to_mw
+from locbin._common.arrays import Floats, to_dbm, to_mw
 from locbin.model.columns import Columns
 from locbin.model.trained import Trained
 from locbin.site.places import Places
@@ -13,31 +17,55 @@ from locbin.site.places import Places
 # In each of this many directions, this share of the site's width past its rim, and of any power.
 DIRECTIONS = 16
 BEYOND = 0.4
-GAINS_DB = (-12.0, -6.0, 0.0, 6.0)
+GAIN_STEP_DB = 6.0
+GAINS_DB = GAIN_STEP_DB * np.arange(-2, 2)
 SPREAD_DB = 4.0
+# Noise floors are tried this far under each sensor's weakest level in the survey.
+FLOORS_DB = np.linspace(0, 12, 64)
+FLOOR_SPREAD_DB = 2.0
+# The odds that what is heard is no target, where nothing is known of when it began.
+ODDS = 0.1
 
 
 def outside_of(trained: Trained) -> Columns:
-    """Return columns that have no position and no cell. A site that lacks positions has no outside."""
+    """Return columns that have no position."""
+    beyond_dbm = _beyond_the_rim_dbm(trained)
+    floor_dbm = _noise_floors_dbm(trained)
+    level_dbm = np.hstack([beyond_dbm, floor_dbm])
+    n = level_dbm.shape[1]
+    return replace(
+        trained.columns[-1],
+        power_mw=to_mw(level_dbm),
+        spread_db=np.hstack(
+            [np.full(beyond_dbm.shape, SPREAD_DB), np.full(floor_dbm.shape, FLOOR_SPREAD_DB)]
+        ),
+        places=Places.on(trained.plan.floor_names[0], np.full((n, 2), np.nan)),
+        cell=np.zeros(n, int),
+    )
+
+
+def _beyond_the_rim_dbm(trained: Trained) -> Floats:
+    """A site that lacks positions has no rim."""
     grid = trained.columns[-1]
     xy_m = grid.places.xy_m
     sensors_m = trained.sensors.places.xy_m
     level_dbm = to_dbm(grid.power_mw)
-    columns = [level_dbm[:, :0]]
-    is_mapped = np.isfinite(xy_m).all() and np.isfinite(sensors_m).all()
+    if not (np.isfinite(xy_m).all() and np.isfinite(sensors_m).all()):
+        return level_dbm[:, :0]
     width_m = float(np.ptp(xy_m, axis=0).mean()) + 1
-    for angle in np.arange(DIRECTIONS * is_mapped) * 2 * np.pi / DIRECTIONS:
+    columns = []
+    for angle in np.arange(DIRECTIONS) * 2 * np.pi / DIRECTIONS:
         way_m = width_m * np.array([np.cos(angle), np.sin(angle)])
         rim = np.argsort(np.linalg.norm(xy_m - xy_m.mean(axis=0) - way_m, axis=1))[: len(xy_m) // 30 + 1]
         at_a_metre_dbm = (level_dbm[:, rim] + 20 * np.log10(cdist(sensors_m, xy_m[rim]) + 1)).mean(axis=1)
         beyond_m = np.linalg.norm(sensors_m - xy_m[rim].mean(axis=0) - BEYOND * way_m, axis=1)
         columns += [at_a_metre_dbm - 20 * np.log10(beyond_m + 1) + gain_db for gain_db in GAINS_DB]
-    power_mw = to_mw(np.column_stack(columns))
-    n = power_mw.shape[1]
-    return replace(
-        grid,
-        power_mw=power_mw,
-        spread_db=np.full(power_mw.shape, SPREAD_DB),
-        places=Places.on(trained.plan.floor_names[0], np.full((n, 2), np.nan)),
-        cell=np.full(n, -1),
-    )
+    return np.column_stack(columns)
+
+
+def _noise_floors_dbm(trained: Trained) -> Floats:
+    """Receivers that fell silent in the survey, or sank to a floor, have no other to show."""
+    limits = trained.limits
+    if trained.unsurveyed.any() or np.isfinite(limits.limit_dbm).any() or limits.noise_mw.all():
+        return np.empty((len(trained.sensors), 0))
+    return np.asarray((np.nanmin(trained.survey.level_dbm, axis=0) + trained.drift_db)[:, None] - FLOORS_DB)

@@ -14,6 +14,8 @@ often each transmitter goes off the air and comes back.
 from math import lgamma, log, pi
 from typing import NamedTuple
 
+from locbin.runtime.outside import ODDS
+
 
 class SumModel(NamedTuple):
     """The model's numbers. Each `_weight` says how many observations a prior is worth."""
@@ -41,7 +43,7 @@ class SumModel(NamedTuple):
     on_a_spot: float = 0.3
     walking: float = 0.5
     own_mode: float = 0.25
-    outside_at_first: float = 0.05
+    outside_at_first: float = ODDS
     outside: float = 0.01
     # In frames that are further apart than this, a walk is ever more like going and coming.
     followed_s: float = 2.0

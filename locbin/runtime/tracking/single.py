@@ -48,7 +48,7 @@ class SingleStep:
     def is_pinned(self) -> bool:
         """A frame that matches a surveyed spot is more exact than any belief between the spots."""
         is_on_a_spot = self.fix.evidence is None and self.fix.kind == SURVEYED and self.fix.status == OK
-        return is_on_a_spot and self.locator.on_points and self.locator.scorer_between_points.is_mapped
+        return is_on_a_spot and self.locator.expects_spots and self.locator.scorer_between_points.is_mapped
 
 
 class SingleTracker:
