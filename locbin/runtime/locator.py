@@ -26,13 +26,16 @@ from locbin.runtime.search.gains import REACH_DB, GainPrior
 from locbin.runtime.search.layout import ColumnLayout, laid_out
 from locbin.runtime.search.likelihood import Likelihood, Scorer
 from locbin.runtime.search.pool import Pool, evidence_for_one, log_sum
+from locbin.runtime.search.scoring import NO_PARENT
 from locbin.runtime.search.solve import solve
 from locbin.runtime.search.strategy import Search
 from locbin.runtime.status import ConfidenceModel, status_of
 from locbin.runtime.strength import measured_gains
 
 # To leave out a target at the wall is worse than to list, in doubt, a transmitter beyond it.
-CLEARLY_OUTSIDE = 0.8
+CLEARLY_OUTSIDE = 0.95
+# The odds that a transmitter is weaker than expected, by each of the steps that are tried outside.
+WEAKER_MAKE = 0.05
 
 
 class Locator:
@@ -61,7 +64,7 @@ class Locator:
         self._has_spots_to_search = trained.resolves_spots or not _alike_in_kind(trained)
         self._layouts: dict[float, ColumnLayout] = {}
         self._lay_out(options.gain_db or 0.0)
-        beyond = outside.outside_of(trained)
+        beyond, self._outside_odds = outside.outside_of(trained)
         self._outside = Scorer(trained, beyond, np.zeros(1)) if len(beyond) else None
         self._has_floor = bool(trained.limits.noise_mw.any())
         room = max(len(columns) for columns in trained.columns) * options.per_cell
@@ -127,7 +130,7 @@ class Locator:
         if of_outside > CLEARLY_OUTSIDE:
             return replace(self.nobody(frame), count_probability=of_outside)
         # A spot that holds most of the belief is its median, however alike its neighbours may sound.
-        is_median = answer.belief.weight.max() > 0.5 and not frame.is_lone
+        is_median = answer.belief.weight.max() > 0.5 and answer.scorer.is_mapped and not frame.is_lone
         is_on_a_spot = (may_be_on_a_spot or is_median) and answer.scorer.columns.kind == SURVEYED
         is_one = method == "pop" and len(answer.members) == 1 and not is_on_a_spot
         if not (is_one and (self.count_in(frame) or self.measurement.knows_more(self.reading(frame)))):
@@ -258,8 +261,20 @@ class Locator:
         """That the frame is of one transmitter outside the site, or of noise, and of nobody on the site."""
         if self._outside is None or answer.spot_nats == inf:
             return 0.0
-        likelihood = Likelihood(self._outside, level_dbm, self.listening, 0.0, outside.GAIN_STEP_DB / 2)
-        return float(expit(log(outside.ODDS) + evidence_for_one(likelihood) - answer.log_evidence))
+        spread_db = outside.GAIN_STEP_DB / 2
+        likelihood = Likelihood(self._outside, level_dbm, self.listening, 0.0, spread_db)
+        logs = likelihood.extended(NO_PARENT) + np.log(self._outside_odds)
+        if not self._outside.problem(level_dbm).holds(logs.argmax(axis=1)):
+            return 0.0
+        # A weak transmitter of another make is as faint, and is told apart by the shape of its levels.
+        weak = [
+            evidence_for_one(
+                Likelihood(self.scorer_between_points, level_dbm - gain_db, self.listening, 0.0, spread_db)
+            )
+            for gain_db in outside.GAINS_DB[outside.GAINS_DB < 0]
+        ]
+        inside = log_sum(np.append(np.add(weak, log(WEAKER_MAKE)), answer.log_evidence))
+        return float(expit(log_sum(logs) - inside))
 
     def _pools(self, frame: Frame, level_dbm: Floats) -> Iterator[Pool]:
         for scorer in self.scorers:

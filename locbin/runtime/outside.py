@@ -5,6 +5,7 @@ lies under all that it did. To a tracker, that floor is one more transmitter out
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -18,22 +19,30 @@ from locbin.site.places import Places
 DIRECTIONS = 16
 BEYOND = 0.4
 GAIN_STEP_DB = 6.0
-GAINS_DB = GAIN_STEP_DB * np.arange(-2, 2)
+GAINS_DB = GAIN_STEP_DB * np.arange(-2, 3)
 SPREAD_DB = 4.0
 # Noise floors are tried this far under each sensor's weakest level in the survey.
-FLOORS_DB = np.linspace(0, 12, 64)
+FLOORS_DB = np.linspace(0, 12, 7)
 FLOOR_SPREAD_DB = 2.0
-# The odds that what is heard is no target, where nothing is known of when it began.
-ODDS = 0.1
+# Against any one count of targets, the odds that a frame is of a transmitter outside, and of noise alone.
+BEYOND_ODDS = 0.2
+NOISE_ODDS = 1.0
 
 
-def outside_of(trained: Trained) -> Columns:
-    """Return columns that have no position."""
+class Outside(NamedTuple):
+    """Columns that have no position, and the prior odds of each."""
+
+    columns: Columns
+    odds: Floats
+
+
+def outside_of(trained: Trained) -> Outside:
     beyond_dbm = _beyond_the_rim_dbm(trained)
     floor_dbm = _noise_floors_dbm(trained)
     level_dbm = np.hstack([beyond_dbm, floor_dbm])
     n = level_dbm.shape[1]
-    return replace(
+    counts = [beyond_dbm.shape[1], floor_dbm.shape[1]]
+    columns = replace(
         trained.columns[-1],
         power_mw=to_mw(level_dbm),
         spread_db=np.hstack(
@@ -42,6 +51,7 @@ def outside_of(trained: Trained) -> Columns:
         places=Places.on(trained.plan.floor_names[0], np.full((n, 2), np.nan)),
         cell=np.zeros(n, int),
     )
+    return Outside(columns, np.repeat([BEYOND_ODDS, NOISE_ODDS] / np.maximum(counts, 1), counts))
 
 
 def _beyond_the_rim_dbm(trained: Trained) -> Floats:

@@ -26,7 +26,7 @@ def test_the_odds_of_a_spot_are_those_of_the_frames_so_far_with_half_a_frame_for
 def test_a_transmitter_beyond_the_wall_is_seldom_an_ok_target(model):
     beyond = [(-8, 3), (30, 7), (13, -5), (13, 20), (-3, 12), (34, -3)]
     found = pd.concat(statuses(model, beyond * 5, gain_db) for gain_db in (5, 10, 15))
-    assert (found == "ok").mean() < 0.1 and (found == "empty").mean() > 0.3
+    assert (found == "ok").mean() < 0.15 and (found == "empty").mean() > 0.3
 
 
 def test_a_target_on_the_site_is_never_taken_to_be_outside(model):

@@ -1,7 +1,5 @@
 """Situations that the tracker of sums must cope with."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -145,14 +143,13 @@ def test_the_jitter_is_learnt(model):
         assert pipeline._tracker._sum.tracker._filter.jitter.db == pytest.approx(noise_db, rel=0.3)
 
 
-def test_a_long_track_keeps_no_more_than_a_short_one(model):
+def test_a_long_track_remembers_only_so_many_of_its_visitors(model):
     pipeline = Pipeline(model._trained, Options(track=True))
     rng = np.random.default_rng(0)
     walk = np.repeat(rng.uniform((1, 1), (25, 13), (100, 2)), 3, axis=0)
-    sizes = []
-    for frame, (*levels, time_s) in enumerate(heard(walk, noise_db=0.3).to_numpy()):
-        pipeline.locate(Frame("", np.array(levels), 10 * time_s))
-        if frame % 50 == 49:
-            sizes.append(len(pickle.dumps(pipeline._tracker._sum.now)))
-    held = pipeline._tracker._sum.tracker._filter.particles.accounts["held"]
-    assert held.max() <= 20 and sizes[-1] < 1.5 * max(sizes[:3])
+    seen = set()
+    for *levels, time_s in heard(walk, noise_db=0.3).to_numpy():
+        seen |= {target.track for target in pipeline.locate(Frame("", np.array(levels), 10 * time_s)).targets}
+    tracker, reporter, _ = pipeline._tracker._sum
+    assert len(seen) > 45 > len(reporter._numbering._bearers)
+    assert tracker._filter.particles.accounts["held"].max() <= 20

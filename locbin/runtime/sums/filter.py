@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from locbin._common.arrays import Floats, Ints, evenly_drawn
+from locbin._common.limits import MAX_TARGETS
 from locbin.runtime.search.pool import log_sum
 from locbin.runtime.search.scoring import LEVEL
 from locbin.runtime.sums import islands
@@ -72,7 +73,6 @@ class SumFilter:
         self.gains_db: Floats = np.empty(0)
         self.jitter = Jitter()
         self._rng = np.random.default_rng(SEED)
-        self._born = 0
         self._arrivals_per_s = 1 / model.arrival_s
         self._frames = 0
         self._unheard_s = inf
@@ -98,16 +98,22 @@ class SumFilter:
         prospects = self._prospects(elapsed_s)
         news = 1 - exp(-self._unheard_s / model.fresh_s)
         self._unheard_s = 0.0
+        afresh = None
+        if is_gap:
+            # Targets that match surveyed spots show at once that the jitter is small.
+            afresh = self._afresh(
+                search(), news, model.upheaval if self._usual_nats is None else 0.5, elapsed_s
+            )
+            self._learn_jitter(afresh.events, afresh.newcomers, heard)
         heard = heard._replace(jitter_db=self.jitter.db)
         n = len(self.parents)
         branches = [self._weighed(_by_count(prospects.unchanged()), NO_NEWCOMERS, heard, news)]
         tries = self._tries(_evidence(branches))
         changes = _by_count(prospects.changes(int(tries * n), self._rng))
         branches.append(self._weighed(changes, self._arrive(changes, heard, elapsed_s), heard, news))
-        upheaval = 0.5 if is_gap and self._usual_nats is not None else model.upheaval
-        if is_gap or _evidence(branches) < news * self._nats_by_chance(heard) + log(upheaval):
-            found = search()
-            branches.append(self._afresh(found, news * found.log_evidence + log(upheaval), elapsed_s))
+        if afresh is None and _evidence(branches) < news * self._nats_by_chance(heard) + log(model.upheaval):
+            afresh = self._afresh(search(), news, model.upheaval, elapsed_s)
+        branches += [afresh] if afresh else []
         self._expect(_evidence(branches))
         self._keep_some(branches, heard)
         rounds = ceil(tries * MOVES_PER_TRY)
@@ -152,12 +158,14 @@ class SumFilter:
         events["weight"][rows] += np.add.reduceat(outside_nats, arriving["newcomer"])
         return newcomers
 
-    def _afresh(self, found: Found, log_weight: float, elapsed_s: float) -> Branches:
-        """Whoever was there has gone, and the search says who has come."""
+    def _afresh(self, found: Found, news: float, chance: float, elapsed_s: float) -> Branches:
+        """Whoever was there has gone, with this chance, and the search says who has come."""
         accounts = self.particles.accounts
         sets = found.places[self._rng.permutation(evenly_drawn(found.weight, len(accounts)))]
         count = (sets >= 0).sum(axis=1)
-        events = events_of(np.arange(len(sets)), accounts["weight"] + log_weight, count)
+        events = events_of(
+            np.arange(len(sets)), accounts["weight"] + news * found.log_evidence + log(chance), count
+        )
         events["arrivals"] = count
         events["newcomer"] = np.cumsum(count) - count
         targets = targets_at(sets[sets >= 0], self._births.mean_db, self.ground, self.model, self._rng)
@@ -165,9 +173,9 @@ class SumFilter:
         return Branches(events, newcomers, children(self.particles, events, newcomers, self.ground).accounts)
 
     def _named(self, newcomers: Records, arrivals: Ints, elapsed_s: float) -> Records:
-        """Give each an id, and set some of them walking. They come in groups of `arrivals`."""
-        newcomers["id"] = self._born + np.arange(len(newcomers))
-        self._born += len(newcomers)
+        """Give each an id by its frame and its rank in its group of `arrivals`, and set some walking."""
+        rank = np.arange(len(newcomers)) - np.repeat(np.cumsum(arrivals) - arrivals, arrivals)
+        newcomers["id"] = self._frames * MAX_TARGETS + rank
         newcomers["outside_nats"] = log(self.model.outside / self.model.outside_at_first) * (self._frames > 1)
         # Those who come together mostly share a mode. Otherwise frames at rest would speak for fewer of them.
         alike = np.repeat(self._rng.random(len(arrivals)), arrivals)
@@ -202,11 +210,14 @@ class SumFilter:
         kept, weight = islands.resampled(accounts, len(self.parents), self._rng)
         events = events.take(kept)
         events["weight"] = weight
-        sample = events.take(evenly_drawn(np.exp(weight), SAMPLE))
-        self.jitter.update(children(self.particles, sample, newcomers, self.ground), heard, self.model)
+        self._learn_jitter(events, newcomers, heard)
         self.particles = children(self.particles, events, newcomers, self.ground, remember=True)
         self.parents = events["parent"]
         hear(self.particles, heard, self.model, True)
+
+    def _learn_jitter(self, events: Records, newcomers: Records, heard: Heard) -> None:
+        sample = events.take(evenly_drawn(np.exp(events["weight"] - events["weight"].max()), SAMPLE))
+        self.jitter.update(children(self.particles, sample, newcomers, self.ground), heard, self.model)
 
     def _follow_the_targets(self) -> None:
         """Expect newcomers to come as often as the known targets did, and to have gains like theirs."""

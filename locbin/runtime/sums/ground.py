@@ -7,7 +7,7 @@ import numpy as np
 from locbin._common.arrays import Floats, Ints, to_dbm
 from locbin.model.columns import Columns
 from locbin.model.trained import Trained
-from locbin.runtime.outside import outside_of
+from locbin.runtime.outside import BEYOND_ODDS, FLOORS_DB, outside_of
 from locbin.runtime.sums.model import SumModel
 from locbin.site.paths import neighbour_graph
 
@@ -40,12 +40,18 @@ def kinds_of(trained: Trained) -> list[Columns]:
 def ground_of(trained: Trained, model: SumModel, scale_dbm: Floats) -> Ground:
     inside = kinds_of(trained)
     grid = inside[0]
-    kinds = [*inside, outside_of(trained)]
-    sizes = [*map(len, kinds)]
-    shares = [1 - model.on_a_spot, model.on_a_spot][: len(inside)] + [
-        model.outside_at_first * (not model.given)
-    ]
-    prior = np.repeat(shares / np.maximum(sizes, 1), sizes)
+    outside, odds = outside_of(trained)
+    kinds = [*inside, outside]
+    sizes = [*map(len, inside)]
+    shares = np.array([1 - model.on_a_spot, model.on_a_spot][: len(inside)])
+    # A silent frame is the filter's own case, so noise needs no higher odds than a transmitter outside.
+    beyond = (
+        np.minimum(odds, BEYOND_ODDS / len(FLOORS_DB))
+        * model.outside_at_first
+        / BEYOND_ODDS
+        * (not model.given)
+    )
+    prior = np.append(np.repeat(shares / shares.sum() / sizes, sizes), beyond)
     joined = Columns.joined(kinds)
     starts = np.zeros(1, np.int64)
     neighbours = np.empty(0, np.int64)
@@ -64,5 +70,5 @@ def ground_of(trained: Trained, model: SumModel, scale_dbm: Floats) -> Ground:
         neighbours=neighbours,
         reach_m=0.75 * grid.places.spacing_m if is_mapped else 0.0,
         anywhere=len(grid),
-        on_site=len(prior) - sizes[-1],
+        on_site=sum(sizes),
     )

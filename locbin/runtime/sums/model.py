@@ -14,7 +14,7 @@ often each transmitter goes off the air and comes back.
 from math import lgamma, log, pi
 from typing import NamedTuple
 
-from locbin.runtime.outside import ODDS
+from locbin.runtime.outside import BEYOND_ODDS
 
 
 class SumModel(NamedTuple):
@@ -43,7 +43,7 @@ class SumModel(NamedTuple):
     on_a_spot: float = 0.3
     walking: float = 0.5
     own_mode: float = 0.25
-    outside_at_first: float = ODDS
+    outside_at_first: float = BEYOND_ODDS
     outside: float = 0.01
     # In frames that are further apart than this, a walk is ever more like going and coming.
     followed_s: float = 2.0

@@ -1,7 +1,7 @@
 """The track numbers that users see.
 
-Each account has its own ids for the targets that it believes in. A number goes to the target that most
-accounts take for its last bearer, provided that it stands near where that one did.
+A target's id says in which frame it came. A number goes to the target that most accounts have come when its
+last bearer did, provided that it stands near where that one did.
 """
 
 from collections import Counter
@@ -13,6 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from locbin._common.arrays import Floats, Ints
+from locbin._common.limits import MAX_TARGETS
 from locbin._common.recent import Recent
 from locbin.runtime.sums.events import MOST_PRESENT
 from locbin.runtime.sums.particles import MOST_REMEMBERED
@@ -44,7 +45,7 @@ class Numbering:
 
     def of(self, ids: Ints, at: Floats, reach_m: float) -> list[int]:
         """Number the next frame's targets, which are `at` these points and have these ids (accounts×k)."""
-        votes = [Counter(own) for own in ids.T.tolist()]
+        votes = [Counter(own) for own in (ids.T // MAX_TARGETS).tolist()]
         known = [*self._bearers]
         claims = np.zeros((len(known), len(votes)))
         for row, (number, bearer) in enumerate(self._bearers.items()):
