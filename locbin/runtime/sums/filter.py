@@ -21,10 +21,11 @@ from locbin.runtime.sums.motion import predict
 from locbin.runtime.sums.moves import move
 from locbin.runtime.sums.particles import TARGET, Records, blank, children
 
-# Many sensors leave little to sample, and make each particle dear.
+# Many sensors leave little to sample, and make each particle dear. So does a given crowd of targets.
 MOST_PARTICLES = 1000
 FEWEST_PARTICLES = 100
 LINKS = 16_000
+CROWD = 10
 # Changes that are tried per particle. Their number doubles with each `NATS_PER_DOUBLING` by which the frame
 # is less likely than recent ones were.
 FEWEST_TRIES = 0.7
@@ -64,7 +65,8 @@ class SumFilter:
 
     def __init__(self, ground: Ground, model: SumModel) -> None:
         sensors = len(ground.scale_dbm)
-        each = min(max(LINKS // sensors, FEWEST_PARTICLES), MOST_PARTICLES) // islands.ISLANDS
+        affordable = LINKS // sensors // (1 + model.given**2 // CROWD**2)
+        each = min(max(affordable, FEWEST_PARTICLES), MOST_PARTICLES) // islands.ISLANDS
         n = each * islands.ISLANDS
         self.particles = blank(n, 1, 0, sensors)
         self.particles.accounts["weight"] = -log(n)
@@ -92,18 +94,19 @@ class SumFilter:
         accounts = self.particles.accounts
         accounts["weight"] = np.log(islands.normalised(accounts) / islands.ISLANDS)
 
-    def advance(self, heard: Heard, elapsed_s: float, is_gap: bool, search: Callable[[], Found]) -> None:
+    def advance(
+        self, heard: Heard, elapsed_s: float, is_gap: bool, search: Callable[[], Found | None]
+    ) -> None:
         """`search` is asked only after a gap, or if no account explains the frame."""
         model = self.model
         prospects = self._prospects(elapsed_s)
         news = 1 - exp(-self._unheard_s / model.fresh_s)
         self._unheard_s = 0.0
         afresh = None
-        if is_gap:
+        if is_gap and (found := search()):
+            chance = model.upheaval if self._usual_nats is None else model.upheaval_in_a_gap
+            afresh = self._afresh(found, news * found.log_evidence + log(chance), elapsed_s)
             # Targets that match surveyed spots show at once that the jitter is small.
-            afresh = self._afresh(
-                search(), news, model.upheaval if self._usual_nats is None else 0.5, elapsed_s
-            )
             self._learn_jitter(afresh.events, afresh.newcomers, heard)
         heard = heard._replace(jitter_db=self.jitter.db)
         n = len(self.parents)
@@ -111,8 +114,9 @@ class SumFilter:
         tries = self._tries(_evidence(branches))
         changes = _by_count(prospects.changes(int(tries * n), self._rng))
         branches.append(self._weighed(changes, self._arrive(changes, heard, elapsed_s), heard, news))
-        if afresh is None and _evidence(branches) < news * self._nats_by_chance(heard) + log(model.upheaval):
-            afresh = self._afresh(search(), news, model.upheaval, elapsed_s)
+        is_lost = _evidence(branches) < news * self._nats_by_chance(heard) + log(model.upheaval)
+        if is_lost and not is_gap and (found := search()):
+            afresh = self._afresh(found, news * found.log_evidence + log(model.upheaval), elapsed_s)
         branches += [afresh] if afresh else []
         self._expect(_evidence(branches))
         self._keep_some(branches, heard)
@@ -158,14 +162,12 @@ class SumFilter:
         events["weight"][rows] += np.add.reduceat(outside_nats, arriving["newcomer"])
         return newcomers
 
-    def _afresh(self, found: Found, news: float, chance: float, elapsed_s: float) -> Branches:
-        """Whoever was there has gone, with this chance, and the search says who has come."""
+    def _afresh(self, found: Found, log_weight: float, elapsed_s: float) -> Branches:
+        """Whoever was there has gone, and the search says who has come."""
         accounts = self.particles.accounts
         sets = found.places[self._rng.permutation(evenly_drawn(found.weight, len(accounts)))]
         count = (sets >= 0).sum(axis=1)
-        events = events_of(
-            np.arange(len(sets)), accounts["weight"] + news * found.log_evidence + log(chance), count
-        )
+        events = events_of(np.arange(len(sets)), accounts["weight"] + log_weight, count)
         events["arrivals"] = count
         events["newcomer"] = np.cumsum(count) - count
         targets = targets_at(sets[sets >= 0], self._births.mean_db, self.ground, self.model, self._rng)

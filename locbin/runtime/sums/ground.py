@@ -44,13 +44,9 @@ def ground_of(trained: Trained, model: SumModel, scale_dbm: Floats) -> Ground:
     kinds = [*inside, outside]
     sizes = [*map(len, inside)]
     shares = np.array([1 - model.on_a_spot, model.on_a_spot][: len(inside)])
-    # A silent frame is the filter's own case, so noise needs no higher odds than a transmitter outside.
-    beyond = (
-        np.minimum(odds, BEYOND_ODDS / len(FLOORS_DB))
-        * model.outside_at_first
-        / BEYOND_ODDS
-        * (not model.given)
-    )
+    # Noise is heard beside the targets too, and there is no likelier than a transmitter outside.
+    odds = np.minimum(odds, BEYOND_ODDS / len(FLOORS_DB))
+    beyond = odds * model.outside_at_first / BEYOND_ODDS * (not model.given)
     prior = np.append(np.repeat(shares / shares.sum() / sizes, sizes), beyond)
     joined = Columns.joined(kinds)
     starts = np.zeros(1, np.int64)

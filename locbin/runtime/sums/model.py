@@ -36,10 +36,11 @@ class SumModel(NamedTuple):
     # The chance that a frame with no level was lost, and that anything at all has happened since the last.
     lost_frame: float = 0.05
     upheaval: float = 1e-3
+    upheaval_in_a_gap: float = 0.5
 
-    # The shares of targets who stand on a surveyed spot, who walk, and who have a mode of their own
-    # though they come with others. The odds of being outside the site are high for
-    # those that were there before the first frame, which may be a neighbour's and always on.
+    # The shares of targets who stand on a surveyed spot, who walk, and who have a mode of their own though
+    # they come with others. The odds of being outside the site are higher for those that were there before
+    # the first frame, which may be a neighbour's and always on.
     on_a_spot: float = 0.3
     walking: float = 0.5
     own_mode: float = 0.25

@@ -9,6 +9,7 @@ import numpy as np
 
 from locbin._common.arrays import Floats, Ints, evenly_drawn, to_dbm, to_mw
 from locbin.model.columns import SURVEYED
+from locbin.runtime.belief import NOBODY
 from locbin.runtime.frame import Frame
 from locbin.runtime.locator import Locator
 from locbin.runtime.search.gains import GainPrior
@@ -131,9 +132,11 @@ class SumTracker:
         self._prior = GainPrior(float(np.round(np.nanmean(level_dbm - usual_dbm))))
         self._filter.use(self._filter.ground, self._filter.model._replace(gain_db=self._prior.mean_db))
 
-    def _search(self, frame: Frame, locator: Locator) -> Found:
+    def _search(self, frame: Frame, locator: Locator) -> Found | None:
         fix = locator.locate(frame)
         belief = fix.belief
+        if belief is NOBODY:
+            return None
         places = np.append(self._places.nearest(belief.spots, fix.kind == SURVEYED), -1)
         return Found(places[belief.members], belief.weight, fix.log_evidence)
 
