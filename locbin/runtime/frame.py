@@ -60,7 +60,6 @@ class Target:
     radius_m: float = nan
     room_probability: float = nan
     room: str = ""
-    gain_error_db: float = nan
 
 
 @dataclass
@@ -71,7 +70,8 @@ class Fix:
     `disagreeing` lists those in use that are further than η from it. `log_evidence` is the log of
     the posterior summed over all answers. `faults` are those known when it was made. `evidence` is the
     measurement model's for one target, and `surprise` is −log P(silent) per sensor, if any was. `fits_badly`
-    says that recent residuals were far larger than the model claims. `spot_nats` is as in its `Answer`.
+    says that recent residuals were far larger than the model claims. `gain_agreement` is the probability of
+    the gains under which the count would be the same.
     """
 
     frame: Frame
@@ -88,8 +88,7 @@ class Fix:
     fits_badly: bool = False
     evidence: Evidence | None = None
     surprise: Floats | None = None
-
-    spot_nats: float = 0.0
+    gain_agreement: float = 1.0
 
     @property
     def places(self) -> Places:

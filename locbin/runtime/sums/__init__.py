@@ -1,1 +1,0 @@
-"""Following anonymous targets in a sum: one model, and a particle filter for it."""

@@ -1,0 +1,1 @@
+"""Following several anonymous targets, of which only the sum is heard."""
