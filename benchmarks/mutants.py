@@ -31,8 +31,8 @@ PATIENCE_S = 400
 # Files of locbin/runtime, and their tests in tests/runtime, the quickest first.
 PARTS = {
     "measurement/*.py": "measurement_formulas caution silence gains measurement",
-    "tracking/*.py": "filters tracker_rules sum_filters modes tracking",
-    "tracking/sums/*.py": "sum_filters sum_tracker_rules sum_gains visits",
+    "tracking/*.py": "filters tracker_rules modes tracking",
+    "sums/*.py": "sum_filter sum_tracking visits",
     "health/*.py": "diagnosis silence sensor_states faults",
     "status.py": "belief caution trust",
     "belief.py": "belief caution trust",

@@ -1,6 +1,7 @@
 """What the search or a tracker has found, before it is judged and becomes a fix."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from locbin._common.arrays import Floats, Ints
 from locbin.runtime.belief import Belief
@@ -8,12 +9,20 @@ from locbin.runtime.measurement.interface import Evidence
 from locbin.runtime.search.likelihood import Scorer
 
 
+class Gains(NamedTuple):
+    """How much stronger than the survey's each target's transmitter is, and the standard error of that."""
+
+    db: Floats
+    error_db: Floats
+
+
 @dataclass(frozen=True)
 class Answer:
     """A binary point, and the belief behind it. `at` holds positions other than its columns' (k×3).
 
     `log_evidence` is the log of the posterior summed over all answers. `evidence` is the measurement
-    model's, if the answer is one target that it has placed.
+    model's, if the answer is one target that it has placed. `spot_nats` is the log of how much likelier
+    the reading is with its targets on surveyed spots than anywhere.
     """
 
     scorer: Scorer
@@ -22,3 +31,5 @@ class Answer:
     at: Floats | None = None
     log_evidence: float = 0.0
     evidence: Evidence | None = None
+    spot_nats: float = 0.0
+    gains: Gains | None = None

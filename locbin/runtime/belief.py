@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from locbin._common.arrays import Floats, Ints
 from locbin._common.compiled import compiled
@@ -17,6 +16,8 @@ from locbin.site.plan import Plan
 # The share of the time that a target lies within its radius.
 WITHIN = 0.9
 MEDIAN_ROUNDS = 8
+# In any distance, another floor is this far off, which is further than anything on one's own.
+OTHER_FLOOR_M = 1e6
 
 
 class Spots(NamedTuple):
@@ -77,18 +78,9 @@ class Belief:
         weight = np.broadcast_to(self.weight[:, None], ordered.shape)
         return np.minimum(np.bincount(ordered[first], weight[first], minlength=cell_count), 1.0, dtype=float)
 
-    def marginals(self, count: int, onto: Spots) -> list[Floats]:
-        """Given this count, each target's belief over other spots: the nearest, or with names the cell's."""
-        best = np.where((self.members >= 0).sum(axis=1) == count, self.weight, -1).argmax()
-        rows, sets = _paired(self.members, self.spots.at, self.spots.at[self.members[best, :count]])
-        if self.spots.at.shape == onto.at.shape and np.array_equal(self.spots.at, onto.at):
-            nearest = np.arange(len(onto.cell))
-        elif np.isfinite(onto.at).all():
-            nearest = KDTree(onto.at * (1, 1, 1e3)).query(np.nan_to_num(self.spots.at) * (1, 1, 1e3))[1]
-        else:
-            nearest = (self.spots.cell[:, None] == onto.cell).argmax(axis=1)
-        weight = self.weight[rows] / self.weight[rows].sum()
-        return [np.bincount(nearest[target], weight, len(onto.cell)).astype(float) for target in sets.T]
+    def paired_with(self, centres: Floats) -> tuple[Ints, Ints]:
+        """The rows that have one target for each centre (k×3), and their members in the centres' order."""
+        return _paired(self.members, self.spots.at, centres)
 
     def centres(self, start: Floats, softness_m: float) -> Floats:
         """Each target's geometric median over the answers with as many as `start` has (k×3).
@@ -125,7 +117,7 @@ def confidence_of(belief: Belief, reported: Spots, far_m: float, touching: tuple
 def _cost(at: Floats, spot: int, centres: Floats, target: int) -> float:
     dx = at[spot, 0] - centres[target, 0]
     dy = at[spot, 1] - centres[target, 1]
-    return float(np.sqrt(dx * dx + dy * dy) + 1e4 * (at[spot, 2] != centres[target, 2]))
+    return float(np.sqrt(dx * dx + dy * dy) + OTHER_FLOOR_M * (at[spot, 2] != centres[target, 2]))
 
 
 @compiled

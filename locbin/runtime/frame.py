@@ -60,6 +60,7 @@ class Target:
     radius_m: float = nan
     room_probability: float = nan
     room: str = ""
+    gain_error_db: float = nan
 
 
 @dataclass
@@ -70,8 +71,7 @@ class Fix:
     `disagreeing` lists those in use that are further than η from it. `log_evidence` is the log of
     the posterior summed over all answers. `faults` are those known when it was made. `evidence` is the
     measurement model's for one target, and `surprise` is −log P(silent) per sensor, if any was. `fits_badly`
-    says that recent residuals were far larger than the model claims. `gain_agreement` is the probability of
-    the gains under which the count would be the same.
+    says that recent residuals were far larger than the model claims. `spot_nats` is as in its `Answer`.
     """
 
     frame: Frame
@@ -88,7 +88,8 @@ class Fix:
     fits_badly: bool = False
     evidence: Evidence | None = None
     surprise: Floats | None = None
-    gain_agreement: float = 1.0
+
+    spot_nats: float = 0.0
 
     @property
     def places(self) -> Places:

@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from math import log
+from math import inf, log
 
 import numpy as np
+from scipy.special import expit
 
 from locbin._common.arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin._common.errors import LocbinError
@@ -13,6 +14,7 @@ from locbin._common.options import option
 from locbin.model.columns import INTERPOLATED, SURVEYED
 from locbin.model.tolerance import MISFIT_PROBABILITY
 from locbin.model.trained import Trained
+from locbin.runtime import outside
 from locbin.runtime.answer import Answer
 from locbin.runtime.belief import NOBODY, Belief
 from locbin.runtime.frame import AMBIGUOUS, EMPTY, Fix, Frame, Target
@@ -24,13 +26,16 @@ from locbin.runtime.search.gains import REACH_DB, GainPrior
 from locbin.runtime.search.layout import ColumnLayout, laid_out
 from locbin.runtime.search.likelihood import Likelihood, Scorer
 from locbin.runtime.search.pool import Pool, evidence_for_one, log_sum
+from locbin.runtime.search.scoring import NO_PARENT
 from locbin.runtime.search.solve import solve
 from locbin.runtime.search.strategy import Search
 from locbin.runtime.status import ConfidenceModel, status_of
+from locbin.runtime.strength import measured_gains
 
-# Where targets are seldom on survey points, a few sensors match some set of them by chance. It then needs
-# this many nats more.
-OFF_POINT_PENALTY_NATS = 4.0
+# To leave out a target at the wall is worse than to list, in doubt, a transmitter beyond it.
+CLEARLY_OUTSIDE = 0.95
+# The odds that a transmitter is weaker than expected, by each of the steps that are tried outside.
+WEAKER_MAKE = 0.05
 
 
 class Locator:
@@ -38,8 +43,8 @@ class Locator:
 
     `listening` marks the sensors in use, `offset_db` says how much too high each reads, and `limit_dbm` under
     what they report nothing. `gain_db` says how much stronger than the survey's all transmitters are, and
-    `on_points` that targets are often where the survey stood. `misfit` is that of recent frames,
-    once there have been enough.
+    `spot_odds_nats` are the log odds that they stand where the survey stood. `misfit` is that of recent
+    frames, once there have been enough.
     """
 
     def __init__(self, trained: Trained, options: Options) -> None:
@@ -50,7 +55,7 @@ class Locator:
         self.listening = trained.sensors.all_but(options.exclude)
         self.offset_db = trained.sensors.by_row(options.offsets_db)
         self.limit_dbm = trained.limit_dbm
-        self.on_points = True
+        self.spot_odds_nats = 0.0
         self.misfit: float | None = None
         self.confidence_model = ConfidenceModel(trained)
         self.measurement = measurement_model(trained, options.method)
@@ -59,6 +64,8 @@ class Locator:
         self._has_spots_to_search = trained.resolves_spots or not _alike_in_kind(trained)
         self._layouts: dict[float, ColumnLayout] = {}
         self._lay_out(options.gain_db or 0.0)
+        beyond, self._outside_odds = outside.outside_of(trained)
+        self._outside = Scorer(trained, beyond, np.zeros(1)) if len(beyond) else None
         self._has_floor = bool(trained.limits.noise_mw.any())
         room = max(len(columns) for columns in trained.columns) * options.per_cell
         if (options.targets or 0) > room:
@@ -79,13 +86,17 @@ class Locator:
         others = np.arange(len(self.listening)) != sensor
         return self.with_sensors(self.listening & others, self.offset_db, self.limit_dbm)
 
-    def expecting(self, on_points: bool, misfit: float | None) -> "Locator":
-        if (on_points, misfit) == (self.on_points, self.misfit):
+    def expecting(self, spot_odds_nats: float, misfit: float | None) -> "Locator":
+        if (spot_odds_nats, misfit) == (self.spot_odds_nats, self.misfit):
             return self
         other = copy(self)
-        other.on_points = on_points
+        other.spot_odds_nats = spot_odds_nats
         other.misfit = misfit
         return other
+
+    @property
+    def expects_spots(self) -> bool:
+        return self.spot_odds_nats >= 0
 
     def under(self, prior: GainPrior | None) -> "Locator":
         """With its columns at the prior's mean."""
@@ -101,25 +112,37 @@ class Locator:
     def _locate(self, frame: Frame) -> Fix:
         """The search counts targets, and finds those on surveyed spots. One elsewhere is then placed."""
         level_dbm = self.levels_dbm(frame)
-        if not np.count_nonzero(level_dbm > self._layout.quiet_dbm):
-            return Fix(frame, EMPTY, (), NOBODY, np.full(len(level_dbm), np.nan), self.listening)
+        if self.is_quiet(level_dbm):
+            return self.nobody(frame)
         method = self.options.method
         may_be_on_a_spot = self._has_spots_to_search and not frame.is_lone
         if method == "knn" or (method == "pop" and self.count_in(frame) == 1 and not may_be_on_a_spot):
             return self._of_one(frame, self._place_one(frame), level_dbm)
         if method == "pop" and self.count_in(frame) == 1:
             on_a_spot, between = self._evidence_for_one(frame, level_dbm)
-            if on_a_spot < between - log(posterior.DECISIVE_ODDS):
-                return self._of_one(frame, replace(self._place_one(frame), log_evidence=between), level_dbm)
+            if on_a_spot + self.spot_odds_nats < between - log(posterior.DECISIVE_ODDS):
+                placed = replace(self._place_one(frame), log_evidence=between, spot_nats=on_a_spot - between)
+                return self._of_one(frame, placed, level_dbm)
         answer = solve(
             self._search, self._layout, self._pools(frame, level_dbm), method, self.count_in(frame)
         )
-        is_on_a_spot = may_be_on_a_spot and answer.scorer.columns.kind == SURVEYED
+        of_outside = 0.0 if self.count_in(frame) else self._chance_of_outside(answer, level_dbm)
+        if of_outside > CLEARLY_OUTSIDE:
+            return replace(self.nobody(frame), count_probability=of_outside)
+        # A spot that holds most of the belief is its median, however alike its neighbours may sound.
+        is_median = answer.belief.weight.max() > 0.5 and answer.scorer.is_mapped and not frame.is_lone
+        is_on_a_spot = (may_be_on_a_spot or is_median) and answer.scorer.columns.kind == SURVEYED
         is_one = method == "pop" and len(answer.members) == 1 and not is_on_a_spot
         if not (is_one and (self.count_in(frame) or self.measurement.knows_more(self.reading(frame)))):
-            return self.describe(frame, answer, level_dbm)
-        placed = replace(self._place_one(frame), log_evidence=answer.log_evidence)
-        return self.describe(frame, placed, level_dbm, answer.belief.counts()[1])
+            return self.describe(frame, answer, level_dbm, 1 - of_outside)
+        placed = replace(self._place_one(frame), log_evidence=answer.log_evidence, spot_nats=answer.spot_nats)
+        return self.describe(frame, placed, level_dbm, answer.belief.counts()[1] * (1 - of_outside))
+
+    def is_quiet(self, level_dbm: Floats) -> bool:
+        return not np.count_nonzero(level_dbm > self._layout.quiet_dbm)
+
+    def nobody(self, frame: Frame) -> Fix:
+        return Fix(frame, EMPTY, (), NOBODY, np.full(len(self.listening), np.nan), self.listening)
 
     def count_in(self, frame: Frame) -> int | None:
         return 1 if frame.tag or self.options.method == "knn" else self.options.targets
@@ -160,20 +183,23 @@ class Locator:
         frame: Frame,
         answer: Answer,
         level_dbm: Floats,
-        of_count: float | None = None,
+        of_count: float = 1.0,
         tracks: Sequence[int] = (),
     ) -> Fix:
         """The fix for an answer.
 
-        `of_count` is the count's probability, for a belief that has only that count.
+        `of_count` is the probability that the count is among those that the belief holds.
         """
+        if self.options.gain and len(answer.members) and answer.gains is None:
+            answer = replace(answer, gains=measured_gains(answer, level_dbm, self.gain_db))
         reported = self.confidence_model.reported(answer)
         confidence = self.confidence_model.confidence_of(answer, reported, self.misfit)
         # Until the model has heard a transmitter, one strong target looks much like two weak ones.
         if not (self.trained.knows_its_level or self.count_in(frame)):
             confidence = confidence._replace(right=min(confidence.right, MISFIT_PROBABILITY))
-        if of_count is not None:
-            confidence = confidence._replace(of_count=of_count, right=confidence.right * of_count)
+        confidence = confidence._replace(
+            of_count=confidence.of_count * of_count, right=confidence.right * of_count
+        )
         targets = self.confidence_model.targets(answer, reported, confidence, frame.gain_db, tracks)
         fix = self._fitted(frame, answer, level_dbm, targets)
         allowed = answer.evidence.tolerated if answer.evidence else 0
@@ -189,8 +215,11 @@ class Locator:
 
     def _fitted(self, frame: Frame, answer: Answer, level_dbm: Floats, targets: tuple[Target, ...]) -> Fix:
         scorer = answer.scorer
-        expected_dbm = to_dbm(scorer.power_mw(answer.members) + scorer.limits.noise_mw)
-        problem = scorer.problem(level_dbm)
+        column_mw = scorer.power_by_column_mw[answer.members]
+        if answer.gains and len(scorer.gains_db) == 1:
+            column_mw = column_mw * to_mw(answer.gains.db - scorer.gain_db_of(answer.members))[:, None]
+        expected_dbm = to_dbm(column_mw.sum(axis=0) + scorer.limits.noise_mw)
+        problem = replace(scorer.problem(level_dbm), column_mw=column_mw)
         return Fix(
             frame,
             AMBIGUOUS,
@@ -198,11 +227,12 @@ class Locator:
             answer.belief,
             self._amplified(expected_dbm, frame.gain_db) + self.offset_db,
             self.listening,
-            tuple(problem.rows[problem.broken_rows(answer.members)].tolist()),
+            tuple(problem.rows[problem.broken_rows(np.arange(len(column_mw)))].tolist()),
             scorer.columns.kind,
             answer.log_evidence,
             fits_badly=self.misfit is not None and self.confidence_model.fits_badly(self.misfit),
             evidence=answer.evidence,
+            spot_nats=answer.spot_nats,
             surprise=self._surprise(answer, level_dbm),
         )
 
@@ -225,13 +255,32 @@ class Locator:
             likelihood = Likelihood(scorer, level_dbm, self.listening, frame.gain_db, _spread_db(frame))
             kind = scorer.columns.kind
             evidence[kind] = max(evidence[kind], evidence_for_one(likelihood))
-        return evidence[SURVEYED] - OFF_POINT_PENALTY_NATS * (not self.on_points), evidence[INTERPOLATED]
+        return evidence[SURVEYED], evidence[INTERPOLATED]
+
+    def _chance_of_outside(self, answer: Answer, level_dbm: Floats) -> float:
+        """That the frame is of one transmitter outside the site, or of noise, and of nobody on the site."""
+        if self._outside is None or answer.spot_nats == inf:
+            return 0.0
+        spread_db = outside.GAIN_STEP_DB / 2
+        likelihood = Likelihood(self._outside, level_dbm, self.listening, 0.0, spread_db)
+        logs = likelihood.extended(NO_PARENT) + np.log(self._outside_odds)
+        if not self._outside.problem(level_dbm).holds(logs.argmax(axis=1)):
+            return 0.0
+        # A weak transmitter of another make is as faint, and is told apart by the shape of its levels.
+        weak = [
+            evidence_for_one(
+                Likelihood(self.scorer_between_points, level_dbm - gain_db, self.listening, 0.0, spread_db)
+            )
+            for gain_db in outside.GAINS_DB[outside.GAINS_DB < 0]
+        ]
+        inside = log_sum(np.append(np.add(weak, log(WEAKER_MAKE)), answer.log_evidence))
+        return float(expit(log_sum(logs) - inside))
 
     def _pools(self, frame: Frame, level_dbm: Floats) -> Iterator[Pool]:
         for scorer in self.scorers:
             pool = self.pool(scorer, level_dbm, frame.gain_db, _spread_db(frame))
-            if not self.on_points and scorer.columns.kind == SURVEYED:
-                pool.penalty_nats = OFF_POINT_PENALTY_NATS
+            against_nats = -self.spot_odds_nats if scorer.columns.kind == SURVEYED else self.spot_odds_nats
+            pool.penalty_nats = max(against_nats, 0.0)
             if self.count_in(frame) is None and self._has_floor:
                 pool.add(np.empty((1, 0), dtype=int))
             yield pool

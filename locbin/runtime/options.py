@@ -56,8 +56,8 @@ class Options:
     )
     pace: float | None = stated(
         None,
-        "how fast tracked targets move, in metres a second. By default locbin measures a lone target's pace "
-        "from its track, and takes targets in a sum to walk.",
+        "how fast tracked targets move, in metres a second. By default locbin measures each target's pace "
+        "from its track, up to a brisk walk for those in a sum.",
         "M/S",
     )
 

@@ -26,9 +26,6 @@ from locbin.runtime.tracking.errors import LastingErrors
 if TYPE_CHECKING:
     from locbin.runtime.tracking.tracker import Step, Tracker
 
-# A tracked sum that repeats the last one this closely, on average and at each sensor, is not searched again.
-REPEAT_DB = 0.8
-MOST_REPEAT_DB = 2.5
 FRAMES_PER_TASK = 100
 # Most faults are there from the start, and work done ahead of finding them would be wasted.
 FRAMES_AT_FIRST = 50
@@ -54,7 +51,6 @@ class Pipeline:
         self._gains = DeviceGains(self._monitor.locator)
         self._sum_gains = SumGains(self._monitor.locator)
         self._tracker = _new_tracker() if options.follows else None
-        self._last_sum: Located | None = None
         self._effort = RELAXATION_EFFORT if options.method == "sdp" else 1
 
     def listen_to(self, present: Bools, online: Bools | None = None) -> None:
@@ -79,8 +75,8 @@ class Pipeline:
                 device.track.errors = LastingErrors(trained)
             else:
                 device.track = None
-        if self._tracker and not keeps_spots:
-            self._tracker.start_afresh()
+        if self._tracker:
+            self._tracker.use(self._monitor.locator, keeps_spots)
 
     def warm_up(self, frames: Iterable[Frame]) -> None:
         """Compile or load what these frames need now, and not while readings wait."""
@@ -92,7 +88,7 @@ class Pipeline:
             if frame.tag:
                 device = devices.hear(frame)
                 self._gains.applied(frame, device, locator)
-                tracker.report(tracker.advance(fix, locator, device))
+                tracker.report(tracker.advance_one(fix, locator, device))
 
     def locate(self, frame: Frame) -> Fix:
         with one_thread():
@@ -107,10 +103,8 @@ class Pipeline:
 
     def forget(self, tag: str) -> None:
         self.devices.forget(tag)
-        if not tag:
-            self._last_sum = None
-            if self._tracker:
-                self._tracker.forget_sum()
+        if self._tracker and not tag:
+            self._tracker.forget_sum()
 
     def _report(self, step: "Step") -> Fix:
         if isinstance(step, Fix):
@@ -126,39 +120,43 @@ class Pipeline:
         frame = (
             self.reception.of(heard, device, locator.listening, self.sensors.working) if heard.tag else heard
         )
+        if self._tracker and locator.count_in(frame) != 1:
+            step = self._tracker.advance_sum(frame, locator)
+            self._check_sensors(step.fix, is_keyframe)
+            return step
         if self._sum_gains.applies_to(frame, locator):
             fix = self._of_sum(frame, locator, ahead if frame is heard else None, is_keyframe)
         else:
             if device.track:
                 frame = replace(frame, bias_db=device.track.errors.bias_db)
             fix = locator.locate(self._gains.applied(frame, device, locator))
+        self._check_sensors(fix, is_keyframe)
+        return (
+            self._tracker.advance_one(fix, locator.under(fix.frame.prior), device) if self._tracker else fix
+        )
+
+    def _check_sensors(self, fix: Fix, is_keyframe: bool) -> None:
         fix.faults = tuple(self.sensors.faults.values())
         if fix.surprise is not None and fix.surprise.any():
-            self.sensors.weigh_silence(fix.surprise * np.isnan(frame.level_dbm))
+            self.sensors.weigh_silence(fix.surprise * np.isnan(fix.frame.level_dbm))
         if is_keyframe:
             self._monitor.observe(fix)
-        return self._tracker.advance(fix, locator.under(fix.frame.prior), device) if self._tracker else fix
 
     def _of_sum(self, frame: Frame, locator: Locator, ahead: Located | None, is_keyframe: bool) -> Fix:
         gains = self._sum_gains
         frame = replace(frame, prior=gains.prior)
-        last = self._last_sum
-        if last and last[1] is locator and _repeats(frame, last[0].frame):
-            return gains.doubted(replace(last[0], frame=frame))
         is_ahead = ahead and ahead[1] is locator and ahead[0].frame.prior == frame.prior
         fix = ahead[0] if ahead and is_ahead else locator.locate(frame)
         if is_keyframe:
             gains.observe(fix, locator)
         if gains.prior != frame.prior:
             fix = locator.locate(replace(frame, prior=gains.prior))
-        if self._tracker and fix.targets and locator.count_in(frame) != 1:
-            self._last_sum = fix, locator
         return gains.doubted(fix)
 
     def _in_blocks(self, frames: Iterator[Frame], runner: Runner) -> Iterator["Step"]:
         size = FRAMES_AT_FIRST
         while block := list(islice(frames, size // self._effort)):
-            ahead = self._ahead(block, runner) if size == FRAMES_AHEAD else {}
+            ahead = self._ahead(block, runner) if size == FRAMES_AHEAD and not self._tracker else {}
             with one_thread():
                 done = [self._step(frame, ahead.get(i)) for i, frame in enumerate(block)]
             yield from done
@@ -184,16 +182,6 @@ def _new_tracker() -> "Tracker":
     from locbin.runtime.tracking.tracker import Tracker
 
     return Tracker()
-
-
-def _repeats(frame: Frame, before: Frame) -> bool:
-    if frame.tag or frame.prior != before.prior:
-        return False
-    off_db = np.abs(frame.level_dbm - before.level_dbm)
-    off_db = off_db[np.isfinite(off_db)]
-    heard = np.isfinite([frame.level_dbm, before.level_dbm]).sum(axis=1).max()
-    is_whole = len(off_db) >= max(heard - 1, heard * 0.8)
-    return bool(is_whole and off_db.mean() < REPEAT_DB and off_db.max() < MOST_REPEAT_DB)
 
 
 def _locate_each(locator: Locator, frames: list[Frame]) -> list[Fix]:

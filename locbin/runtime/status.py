@@ -38,11 +38,6 @@ class ConfidenceModel:
     def places(self, at: Floats) -> Places:
         return Places(at[:, :2], self._floors[at[:, 2].astype(int)])
 
-    def positions(self, targets: Sequence[Target]) -> Floats:
-        """As `Spots.at` has them."""
-        floors = self._trained.plan.floor_names
-        return np.array([(target.x_m, target.y_m, floors.index(target.floor)) for target in targets])
-
     def reported(self, answer: Answer) -> Spots:
         if answer.at is None:
             return answer.scorer.spots.picked(answer.members)
@@ -62,7 +57,7 @@ class ConfidenceModel:
         elif evidence is None:
             # A sum's likelihood knows nothing of how phones differ in what they hear.
             unseen_m, within_m = (
-                (self.far_m, 0.0) if self._trained.is_sparse else (BETWEEN_POINTS_M, self.far_m)
+                (self.far_m, 0.0) if self._trained.is_sparse else (self._unseen_m, self.far_m)
             )
             confidence = self._widened(answer, reported, unseen_m, within_m)
         else:
@@ -103,7 +98,8 @@ class ConfidenceModel:
                 floor=self._trained.plan.floors[int(floor)].name,
                 probability=min(float(confidence.near[i]), 1.0),
                 column=column,
-                gain_db=gain_db + own_gain_db,
+                gain_db=float(answer.gains.db[i]) if answer.gains else gain_db + own_gain_db,
+                gain_error_db=float(answer.gains.error_db[i]) if answer.gains else nan,
                 track=tracks[i] if tracks else None,
                 radius_m=min(float(confidence.radius_m[i]), self._widest_m),
                 room_probability=np.nan if self._trained.knows_one_place else answer.belief.in_room(room),

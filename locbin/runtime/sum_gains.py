@@ -114,9 +114,7 @@ class SumGains:
             return fix
         status = AMBIGUOUS if fix.status == OK and self._agreement < OK_PROBABILITY else fix.status
         count_probability = min(fix.count_probability, self._agreement)
-        return replace(
-            fix, status=status, count_probability=count_probability, gain_agreement=self._agreement
-        )
+        return replace(fix, status=status, count_probability=count_probability)
 
     def _by_count(self, peaks: Peaks) -> Floats:
         """The keyframe's likelihood, up to a factor (σ × μ × k)."""

@@ -133,7 +133,7 @@ def test_an_input_is_never_overwritten(cli, model_file):
         ("evaluate {datasets}/readings.truth.csv {datasets}/readings.truth.csv", {"numba", "matplotlib"}),
         (
             "locate {datasets}/readings.csv --model {model} --out found.csv",
-            {"matplotlib", "rich", "locbin.runtime.tracking.sums"},
+            {"matplotlib", "rich", "locbin.runtime.sums"},
         ),
     ],
     ids=lambda words: words.split()[0] if isinstance(words, str) else "",

@@ -41,13 +41,6 @@ def test_counts_rooms_and_cells_add_up_the_answers_that_hold_them():
     assert [MIXED.in_room(room) for room in (0, 3, 4)] == pytest.approx([0.6, 0.8, 0])
 
 
-def test_each_target_of_a_count_gets_the_members_nearest_to_it_in_that_counts_best_answer():
-    belief = replace(MIXED, weight=np.array([0.1, 0.1, 0.3, 0.4, 0.1]))
-    east, west = belief.marginals(2, LINE)
-    assert west == pytest.approx([0.5, 0.5, 0, 0, 0])
-    assert east == pytest.approx([0, 0, 0.125, 0.875, 0])
-
-
 @pytest.mark.parametrize("softness_m", [0.5, 3, 1e6])
 def test_a_position_is_the_softened_geometric_median_on_the_likeliest_floor(softness_m):
     spots = spots_at((0, 0, 1), (4, 0, 1), (0, 3, 1), (12, 9, 1), (30, 30, 0))

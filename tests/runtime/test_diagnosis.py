@@ -83,7 +83,7 @@ def test_surveyed_spots_are_expected_while_most_targets_stand_on_them(model, on_
         pipeline = Pipeline(model._trained, Options(targets=1))
         for level_dbm in levels_dbm:
             pipeline.locate(Frame("", level_dbm))
-        return pipeline._monitor.locator.on_points
+        return pipeline._monitor.locator.expects_spots
 
     assert expects_them_after(on_spots[:12]) and not expects_them_after(anywhere(12))
 

@@ -215,7 +215,7 @@ def test_a_room_is_kept_until_another_is_twice_as_probable_and_the_position_stay
 
     def with_galley(chance, last_room):
         belief = (1 - chance) * share(abs(x_m - 3.5) < 0.5) + chance * share(abs(x_m - 5) < 0.5)
-        room, at = placed(belief, last_room, locator)
+        room, at = placed(belief, last_room, locator, locator.confidence_model.far_m)
         return trained.plan.rooms[room].name, bool(at[0, 0] > 4)
 
     assert with_galley(0.6, None) == with_galley(0.7, 0) == ("Galley", True)

@@ -134,16 +134,17 @@ def test_with_no_survey_one_device_is_placed_with_no_search(monkeypatch):
     assert len(fix.targets) == 1 and not beams
 
 
-def test_a_tracked_sum_is_searched_again_only_when_it_changes(model, monkeypatch):
+def test_a_tracked_sum_is_searched_only_at_first_and_when_nothing_that_was_expected_explains_it(
+    model, monkeypatch
+):
     searches = calls_of(monkeypatch, Locator, "locate")
     pipeline = Pipeline(model._trained, Options(track=True))
-    level_dbm = sums_dbm(1, 2)[0]
-    one_sensor_db = 4 * (np.arange(len(ALL)) == 0)
+    first, other = sums_dbm(1, 2)[0], sums_dbm(1, 6)[0] + 10
     counts = []
-    for moved_db in (0, 0.3, -0.3, one_sensor_db, one_sensor_db + 1.5):
-        pipeline.locate(Frame("", level_dbm + moved_db))
+    for level_dbm in (first, first + 0.3, first, first, other):
+        pipeline.locate(Frame("", level_dbm))
         counts.append(len(searches))
-    assert counts == [1, 1, 1, 2, 3]
+    assert counts == [1, 1, 1, 1, 2]
 
 
 class CountingRunner:

@@ -156,4 +156,5 @@ def test_noise_that_the_survey_never_saw_is_nobody_though_the_transmitters_are_w
     noise_dbm = np.random.default_rng(0).normal(-105, 1, (5, len(RADIO.scenario.sensors)))
     fixes = fixes_of(model, [*sums_dbm([1] * 10, mean_db=-12), *noise_dbm])
     assert fixes[-1].frame.prior.mean_db < -9
-    assert [bool(fix.targets) for fix in fixes] == [True] * 10 + [False] * 5
+    # The fourth stands in the building's notch, and so is outside.
+    assert [bool(fix.targets) for fix in fixes] == [True] * 3 + [False] + [True] * 6 + [False] * 5

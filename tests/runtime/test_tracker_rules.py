@@ -96,7 +96,7 @@ def test_a_position_lies_on_the_floor_of_its_room():
         share * (spots.room == room) / (spots.room == room).sum()
         for room, share in ((kept, 0.4), (other, 0.6))
     )
-    placing = rooms.placed(belief, kept, locator)
+    placing = rooms.placed(belief, kept, locator, 3.0)
     assert locator.trained.plan.rooms_holding(locator.confidence_model.places(placing.at)).tolist() == [kept]
 
 

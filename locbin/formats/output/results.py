@@ -31,7 +31,7 @@ DEGREES = ("lon", "lat")
 # About a millimetre, as x and y have.
 DEGREE_DIGITS = 8
 ALWAYS_NUMBERS = frozenset(
-    {"x", "y", "probability", "radius", "count_probability", "room_probability", *DEGREES}
+    {"x", "y", "probability", "radius", "count_probability", "room_probability", "gain_error_db", *DEGREES}
 )
 JSON_SUFFIXES = (".jsonl", ".ndjson")
 NOT_CSV = (".json", ".xlsx", ".xls", ".gz", ".png", ".svg", ".pdf", ".html", ".gif", ".locbin")
@@ -63,6 +63,7 @@ class ResultLayout:
             *LAST_COLUMNS,
             *degrees,
             "room_probability",
+            *(["gain_error_db"] if self.has_gains else []),
         ]
 
     def as_object(self, fix: "Fix") -> Record:
@@ -111,6 +112,8 @@ class ResultLayout:
                 name: _finite(value, DEGREE_DIGITS) for name, value in zip(DEGREES, lon_lat, strict=True)
             }
         record["room_probability"] = _finite(target.room_probability, 3)
+        if self.has_gains:
+            record["gain_error_db"] = _finite(target.gain_error_db, 1)
         return record
 
 

@@ -10,6 +10,7 @@ from locbin.runtime.health.diagnosis import FEWEST_PLACES, FEWEST_SENSORS, SUSPI
 from locbin.runtime.health.faults import ERRATIC, OFFSET, STUCK, Fault
 from locbin.runtime.health.states import SensorStates
 from locbin.runtime.locator import Locator
+from locbin.runtime.spot_share import spot_odds_nats
 
 # The latest keyframes are the sample, which is checked each time that half of it is new.
 KEYFRAMES_KEPT = 20
@@ -33,7 +34,7 @@ class Monitor:
 
     def use(self, locator: Locator) -> None:
         """The sample was located with another model, and begins again."""
-        self._locator = locator.expecting(self._locator.on_points, misfit=None)
+        self._locator = locator.expecting(self._locator.spot_odds_nats, misfit=None)
         self._keyframes.clear()
         self._misfits.clear()
 
@@ -54,14 +55,14 @@ class Monitor:
     def _check(self) -> None:
         options = self._locator.options
         trained = self._locator.trained
-        on_points = 2 * sum(fix.kind == SURVEYED for fix in self._keyframes) >= len(self._keyframes)
-        on_points = on_points or len(trained.columns) == 1
-        self._locator = self._locator.expecting(on_points, self._locator.misfit)
+        has_both_kinds = len(trained.columns) > 1
+        odds_nats = spot_odds_nats([fix.spot_nats for fix in self._keyframes]) if has_both_kinds else 0.0
+        self._locator = self._locator.expecting(odds_nats, self._locator.misfit)
         # The baselines' own misses would be blamed on sensors, and so would the differences between phones.
         if options.method == "pop" and not trained.is_sparse:
             self._diagnose()
         # What a faulty sensor explains is no fault of the model.
-        self._locator = self._locator.expecting(on_points, self._misfit())
+        self._locator = self._locator.expecting(odds_nats, self._misfit())
 
     def _diagnose(self) -> None:
         options = self._locator.options

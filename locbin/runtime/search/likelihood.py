@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from locbin._common.arrays import Bools, Floats, Ints, to_dbm
 from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
 from locbin.model.trained import Trained
-from locbin.runtime.belief import Spots
+from locbin.runtime.belief import OTHER_FLOOR_M, Spots
 from locbin.runtime.problem import FrameProblem
 from locbin.runtime.search.gains import at_gains
 from locbin.runtime.search.scoring import moments_of, observed, score_extensions, score_sets
@@ -73,12 +73,15 @@ class Scorer:
         gain, plain = divmod(column, len(self._names))
         return self._names[plain], float(self.gains_db[gain])
 
+    def gain_db_of(self, members: Ints) -> Floats:
+        return np.asarray(self.gains_db[members // len(self._names)])
+
     def nearest(self, at: Floats) -> Ints:
         """For each position (k×3), the nearest column on its floor that no other takes."""
         from scipy.optimize import linear_sum_assignment  # Slow to import, and seldom needed.
 
-        elsewhere = 1e9 * (at[:, 2:] != self.spots.at[:, 2])
-        apart_m = np.nan_to_num(cdist(at[:, :2], self.spots.at[:, :2]), nan=1e9) + elsewhere
+        elsewhere = OTHER_FLOOR_M * (at[:, 2:] != self.spots.at[:, 2])
+        apart_m = np.nan_to_num(cdist(at[:, :2], self.spots.at[:, :2]), nan=OTHER_FLOOR_M) + elsewhere
         return np.asarray(
             linear_sum_assignment(apart_m)[1] if len(at) <= len(self.columns) else apart_m.argmin(axis=1)
         )

@@ -23,8 +23,8 @@ class HeldPosition(NamedTuple):
     at: Floats | None
 
 
-def placed(belief: Floats, last_room: int | None, locator: Locator) -> HeldPosition:
-    """Where to report a target with this belief over the spots."""
+def placed(belief: Floats, last_room: int | None, locator: Locator, softness_m: float) -> HeldPosition:
+    """Where to report a target with this belief over the spots. `softness_m` is as in `Belief.centres`."""
     scorer = locator.scorer_between_points
     spots = scorer.spots
     # One is added, since spots that are in no room have -1.
@@ -37,8 +37,7 @@ def placed(belief: Floats, last_room: int | None, locator: Locator) -> HeldPosit
     plan = locator.trained.plan
     if room >= 0 and len(plan.floors) > 1:
         belief = belief * (spots.at[:, 2] == plan.floor_names.index(plan.rooms[room].floor))
-    # Within reach of the truth, the mean is nearer than the median. A mode beyond that must not drag it.
-    at = Belief.of_one(spots, belief).centres(spots.at[:1], locator.confidence_model.far_m)
+    at = Belief.of_one(spots, belief).centres(spots.at[:1], softness_m)
     if room >= 0 and plan.rooms_holding(locator.confidence_model.places(at))[0] != room:
         at[0, :2] = _nearest_inside(plan, room, at[0, :2])
     return HeldPosition(room, at)

@@ -18,7 +18,7 @@ from locbin.model.columns import SURVEYED
 from locbin.model.trained import Trained
 from locbin.model.validation import Tuning
 from locbin.runtime.answer import Answer
-from locbin.runtime.belief import Belief
+from locbin.runtime.belief import OTHER_FLOOR_M, Belief
 from locbin.runtime.devices import Device
 from locbin.runtime.frame import OK, Fix, Frame
 from locbin.runtime.locator import Locator
@@ -48,7 +48,7 @@ class SingleStep:
     def is_pinned(self) -> bool:
         """A frame that matches a surveyed spot is more exact than any belief between the spots."""
         is_on_a_spot = self.fix.evidence is None and self.fix.kind == SURVEYED and self.fix.status == OK
-        return is_on_a_spot and self.locator.on_points and self.locator.scorer_between_points.is_mapped
+        return is_on_a_spot and self.locator.expects_spots and self.locator.scorer_between_points.is_mapped
 
 
 class SingleTracker:
@@ -127,6 +127,13 @@ def answer_of(step: SingleStep) -> Answer:
     """This moves the track's room on, so steps must come in order."""
     scorer = step.locator.scorer_between_points
     belief = Belief.of_one(scorer.spots, step.belief)
-    step.label.room, at = placed(step.belief, step.label.room, step.locator)
-    apart = scorer.spots.cell != step.label.room if at is None else (scorer.spots.at - at) ** 2 @ (1, 1, 1e9)
+    # Within reach of the truth, the mean is nearer than the median. A mode beyond that must not drag it.
+    step.label.room, at = placed(
+        step.belief, step.label.room, step.locator, step.locator.confidence_model.far_m
+    )
+    apart = (
+        scorer.spots.cell != step.label.room
+        if at is None
+        else (scorer.spots.at - at) ** 2 @ (1, 1, OTHER_FLOOR_M)
+    )
     return Answer(scorer, np.array([apart.argmin()]), belief, at, evidence=step.evidence)

@@ -6,6 +6,7 @@ from math import exp
 import numpy as np
 
 from locbin._common.arrays import Floats
+from locbin.runtime.frame import AMBIGUOUS, UNEXPLAINED, Fix
 from locbin.runtime.tracking.errors import LastingErrors
 from locbin.runtime.tracking.grid_filter import FilterState
 from locbin.runtime.tracking.modes import ModeSwitch
@@ -25,6 +26,13 @@ class Label:
     number: int | None = None
     room: int | None = None
     disagreeing: tuple[int, ...] | None = None
+
+    def excuse(self, fix: Fix) -> None:
+        """A track rests on many frames, and one fade does not leave it unexplained."""
+        is_lasting = self.disagreeing is None or set(fix.disagreeing) & set(self.disagreeing)
+        if fix.status == UNEXPLAINED and not is_lasting:
+            fix.status = AMBIGUOUS
+        self.disagreeing = fix.disagreeing
 
 
 @dataclass

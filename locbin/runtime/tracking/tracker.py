@@ -1,63 +1,72 @@
-"""Turning frame-by-frame fixes into tracks, from the past alone or with the future too."""
+"""Following devices and sums over time, from the past alone or with the future too."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import count
+from itertools import count, groupby
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
-from locbin._common.limits import MAX_DEVICES
-from locbin._common.recent import Recent
-from locbin.runtime.answer import Answer
-from locbin.runtime.belief import NOBODY
 from locbin.runtime.devices import Device
-from locbin.runtime.frame import AMBIGUOUS, EMPTY, UNEXPLAINED, Fix
+from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.locator import Locator
 from locbin.runtime.tracking import single
-from locbin.runtime.tracking.motion import WALKING_M_S
 from locbin.runtime.tracking.single import SingleStep, SingleTracker
-from locbin.runtime.tracking.sums import reporting, smoothing
-from locbin.runtime.tracking.sums.headings import HeadingModel
-from locbin.runtime.tracking.sums.numbering import Numbering
-from locbin.runtime.tracking.sums.step import Step as SumStep
-from locbin.runtime.tracking.sums.tracker import SumTracker
-from locbin.runtime.tracking.track import Label
+
+if TYPE_CHECKING:
+    from locbin.runtime.sums.reporting import SumReporter
+    from locbin.runtime.sums.tracker import SumStep, SumTracker
 
 # Smoothing works through this many frames at a time, and keeps the last of them for the next round.
 SMOOTHED_AT_ONCE = 600
 LOOK_AHEAD = 300
 
+
+class TrackedSum(NamedTuple):
+    """A sum's fix in the light of the past, and what its `reporter` needs to give it in hindsight."""
+
+    fix: Fix
+    step: "SumStep"
+    reporter: "SumReporter"
+
+
+class _Sum(NamedTuple):
+    tracker: "SumTracker"
+    now: "SumReporter"
+    in_hindsight: "SumReporter"
+
+
 # A fix is its own step where there is nothing to track.
-Step = Fix | SingleStep | SumStep
+Step = Fix | SingleStep | TrackedSum
 
 
 class Tracker:
-    """`advance` takes a frame's fix in, and `report` or `smooth` gives it back as part of a track."""
+    """`advance` takes a frame in, and `report` or `smooth` gives its fix as part of a track."""
 
     def __init__(self) -> None:
         self._single: SingleTracker | None = None
-        self._headings: HeadingModel | None = None
-        self._sum: SumTracker | None = None
-        self._sum_label = Label()
-        self._rooms: Recent[int, int] = Recent(MAX_DEVICES)
-        self._ids = count(1)
-        self._numbering = Numbering()
+        self._sum: _Sum | None = None
+        self._numbers = count(1)
 
-    def advance(self, fix: Fix, locator: Locator, device: Device) -> Step:
-        if locator.count_in(fix.frame) == 1:
-            self._single = self._single or SingleTracker(locator.trained, locator.options.pace)
-            return self._single.advance(fix, locator, device) if fix.targets else fix
-        if self._headings is None:
-            places = locator.scorer_between_points.columns.places
-            self._headings = HeadingModel(locator.trained.plan, places, locator.options.pace or WALKING_M_S)
-        self._sum = self._sum or SumTracker(self._headings, self._ids)
-        return self._sum.advance(fix, locator)
+    def advance_one(self, fix: Fix, locator: Locator, device: Device) -> Step:
+        """The fix is the frame's own."""
+        self._single = self._single or SingleTracker(locator.trained, locator.options.pace)
+        return self._single.advance(fix, locator, device) if fix.targets else fix
+
+    def advance_sum(self, frame: Frame, locator: Locator) -> TrackedSum:
+        if self._sum is None:
+            from locbin.runtime.sums.reporting import SumReporter
+            from locbin.runtime.sums.tracker import SumTracker
+
+            # When smoothing, only the check of the sensors sees a sum's first fix.
+            now = SumReporter(count(1) if locator.options.smooth else self._numbers)
+            self._sum = _Sum(SumTracker(locator), now, SumReporter(self._numbers))
+        step = self._sum.tracker.advance(frame, locator)
+        return TrackedSum(self._sum.now.report(step), step, self._sum.in_hindsight)
 
     def report(self, step: Step) -> Fix:
         """The fix in the light of those before it."""
-        if isinstance(step, Fix):
-            return step
-        return self._report_one(step) if isinstance(step, SingleStep) else self._report_sum(step)
+        if isinstance(step, SingleStep):
+            return self._report_one(step)
+        return step if isinstance(step, Fix) else step.fix
 
     def smooth(self, steps: Iterable[Step]) -> Iterator[Fix]:
         """Each fix in the light of those before and after it."""
@@ -65,78 +74,53 @@ class Tracker:
         for step in steps:
             waiting.append(step)
             if len(waiting) == SMOOTHED_AT_ONCE:
-                yield from map(self.report, self._smoothed(waiting)[:-LOOK_AHEAD])
+                yield from map(self._in_hindsight, self._smoothed(waiting)[:-LOOK_AHEAD])
                 del waiting[:-LOOK_AHEAD]
-        yield from map(self.report, self._smoothed(waiting))
+        yield from map(self._in_hindsight, self._smoothed(waiting))
 
-    def start_afresh(self) -> None:
-        """For a model with other spots."""
-        self._single = None
-        self._headings = None
-        self._rooms.clear()
-        self.forget_sum()
+    def use(self, locator: Locator, keeps_spots: bool) -> None:
+        """Go on with another model, as far as it has the same places."""
+        if not keeps_spots:
+            self._single = None
+        if self._sum and not self._sum.tracker.goes_on_with(locator):
+            self.forget_sum()
 
     def forget_sum(self) -> None:
         self._sum = None
 
     def _smoothed(self, steps: list[Step]) -> list[Step]:
         singles = [step for step in steps if isinstance(step, SingleStep)]
-        sums = [step for step in steps if isinstance(step, SumStep)]
         better: dict[type, Iterator[Step]] = {
             Fix: (step for step in steps if isinstance(step, Fix)),
             SingleStep: iter(self._single.smoothed(singles) if self._single else ()),
-            SumStep: iter(smoothing.smoothed(sums)),
+            TrackedSum: _smoothed_sums([step for step in steps if isinstance(step, TrackedSum)]),
         }
         return [next(better[type(step)]) for step in steps]
 
+    def _in_hindsight(self, step: Step) -> Fix:
+        if isinstance(step, TrackedSum):
+            return replace(step.reporter.report(step.step), faults=step.fix.faults)
+        return self.report(step)
+
     def _report_one(self, step: SingleStep) -> Fix:
         label = step.label
-        if label.number is None:
-            label.number = self._numbering.new()
+        label.number = label.number or next(self._numbers)
         if step.is_pinned:
             label.room = None
-            return _numbered(step.fix, [label.number])
-        return _described(step, single.answer_of(step), label, [label.number])
-
-    def _report_sum(self, step: SumStep) -> Fix:
-        fix = step.fix
-        ids = [number for number, _ in step.beliefs]
-        if not (fix.targets and ids):
-            self._numbering.of([], np.empty((0, 3)), 0.0)
-            is_outside = fix.targets and step.has_outsider
-            return (
-                replace(fix, status=EMPTY, targets=(), belief=NOBODY, disagreeing=()) if is_outside else fix
-            )
-        reach_m = step.locator.confidence_model.far_m * step.passes_numbers_on
-        if step.pinned:
-            for number in ids:
-                self._rooms.pop(number, None)
-            return _numbered(
-                fix, self._numbering.of(ids, step.locator.confidence_model.positions(fix.targets), reach_m)
-            )
-        answer = reporting.answer_of(step, self._rooms)
-        at = answer.scorer.spots.at[answer.members] if answer.at is None else answer.at
-        numbers = self._numbering.of(ids, at, reach_m)
-        tracked = _described(step, answer, self._sum_label, numbers, step.of_count)
-        if tracked.status == UNEXPLAINED and step.has_outsider:
-            tracked.status = AMBIGUOUS
-        return tracked
+            return replace(step.fix, targets=(replace(step.fix.targets[0], track=label.number),))
+        frame = step.fix.frame
+        locator = step.locator
+        fix = locator.describe(frame, single.answer_of(step), locator.levels_dbm(frame), 1.0, [label.number])
+        label.excuse(fix)
+        fix.faults = step.fix.faults
+        return fix
 
 
-def _numbered(fix: Fix, numbers: Sequence[int]) -> Fix:
-    pairs = zip(fix.targets, numbers, strict=True)
-    return replace(fix, targets=tuple(replace(target, track=number) for target, number in pairs))
+def _smoothed_sums(sums: list[TrackedSum]) -> Iterator[TrackedSum]:
+    from locbin.runtime.sums.smoothing import smoothed
 
-
-def _described(
-    step: SingleStep | SumStep, answer: Answer, label: Label, numbers: Sequence[int], of_count: float = 1.0
-) -> Fix:
-    frame = step.fix.frame
-    tracked = step.locator.describe(frame, answer, step.locator.levels_dbm(frame), of_count, numbers)
-    # A track rests on many frames, and one fade does not put it in doubt.
-    is_lasting = label.disagreeing is None or set(tracked.disagreeing) & set(label.disagreeing)
-    if tracked.status == UNEXPLAINED and not is_lasting:
-        tracked.status = AMBIGUOUS
-    label.disagreeing = tracked.disagreeing
-    tracked.faults = step.fix.faults
-    return tracked
+    # A sum that was forgotten begins again with another reporter, and its particles have no forebears.
+    for _, group in groupby(sums, key=lambda each: each.reporter):
+        own = list(group)
+        for each, step in zip(own, smoothed([each.step for each in own]), strict=True):
+            yield each._replace(step=step)

@@ -1,0 +1,1 @@
+"""Following anonymous targets in a sum: one model, and a particle filter for it."""

@@ -1,0 +1,113 @@
+"""From a sample of the posterior to an answer, whose targets keep their numbers from frame to frame."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from locbin._common.arrays import Floats, Ints
+from locbin._common.limits import MAX_DEVICES
+from locbin._common.recent import Recent
+from locbin.runtime.answer import Answer, Gains
+from locbin.runtime.belief import Belief
+from locbin.runtime.frame import AMBIGUOUS, UNEXPLAINED, Fix
+from locbin.runtime.sums.numbering import Numbering
+from locbin.runtime.sums.places import apart
+from locbin.runtime.sums.tracker import Accounts, SumStep
+from locbin.runtime.tracking.rooms import placed
+from locbin.runtime.tracking.track import Label
+
+# Distances under this count as in a mean, when the targets' places are summed up.
+SOFTNESS_M = 2.0
+# Another count must be this many times as probable, or two that are level would flicker with the sample.
+STEADY = 1.5
+
+
+class Matched(NamedTuple):
+    """The accounts with the likeliest count, with a column for each target; and a point for each target."""
+
+    accounts: Accounts
+    at: Floats
+
+
+class SumReporter:
+    """Steps must come in order. `numbers` gives those that no track has had."""
+
+    def __init__(self, numbers: Iterator[int]) -> None:
+        self._numbering = Numbering(numbers)
+        self._rooms: Recent[int, int] = Recent(MAX_DEVICES)
+        self._label = Label()
+        self._count = 0
+
+    def report(self, step: SumStep) -> Fix:
+        if step.sample is None:
+            self._numbering.of_nobody()
+            return step.locator.nobody(step.frame)
+        inside = _on_the_site(step.sample, len(step.places.spots.cell))
+        belief = Belief(step.places.spots, inside.place, np.full(len(inside.place), 1 / len(inside.place)))
+        counts = belief.counts()
+        count = max(counts, key=lambda count: counts[count] * STEADY ** (count == self._count))
+        self._count = count
+        if not count:
+            self._numbering.of_nobody()
+            return replace(step.locator.nobody(step.frame), count_probability=counts[0])
+        matched = _matched(inside, belief, count)
+        numbers = self._numbering.of(matched.accounts.id, matched.at, step.locator.confidence_model.far_m)
+        answer = _on_surveyed_spots(step, matched, belief) or self._anywhere(step, matched, belief, numbers)
+        gain_db = matched.accounts.gain_db
+        answer = replace(answer, gains=Gains(gain_db.mean(axis=0), gain_db.std(axis=0)))
+        level_dbm = step.locator.levels_dbm(step.frame)
+        fix = step.locator.describe(step.frame, answer, level_dbm, tracks=numbers)
+        self._label.excuse(fix)
+        # The answer leaves out what a transmitter outside adds to the levels.
+        has_outsider = ((step.sample.place >= 0).sum(axis=1) > (inside.place >= 0).sum(axis=1)).mean() > 0.5
+        if fix.status == UNEXPLAINED and has_outsider:
+            fix.status = AMBIGUOUS
+        return fix
+
+    def _anywhere(self, step: SumStep, matched: Matched, belief: Belief, numbers: list[int]) -> Answer:
+        scorer = step.locator.scorer_between_points
+        held = []
+        for places, number in zip(matched.accounts.place.T, numbers, strict=True):
+            own = np.bincount(step.places.on_the_grid[places], minlength=step.places.anywhere) / len(places)
+            held.append(placed(own, self._rooms.get(number), step.locator, SOFTNESS_M))
+            self._rooms[number] = held[-1].room
+        if not scorer.is_mapped:
+            return Answer(
+                scorer, np.array([(scorer.spots.cell == each.room).argmax() for each in held]), belief
+            )
+        at = np.vstack([each.at for each in held if each.at is not None])
+        return Answer(scorer, scorer.nearest(at), belief, at)
+
+
+def _on_the_site(sample: Accounts, on_site: int) -> Accounts:
+    """Return the sample without those outside, and with each account's targets still first."""
+    place = np.where(sample.place < on_site, sample.place, -1).astype(np.int64)
+    order = np.argsort(place < 0, axis=1, kind="stable")
+    return sample._replace(place=place).picked((np.arange(len(place))[:, None], order))
+
+
+def _matched(inside: Accounts, belief: Belief, count: int) -> Matched:
+    """Targets are anonymous, so each account's are put in the order that best suits all of them."""
+    rows = np.flatnonzero((inside.place >= 0).sum(axis=1) == count)
+    spots = belief.spots.picked(inside.place[rows[len(rows) // 2], :count])
+    if np.isfinite(spots.at).all():
+        spots = spots._replace(at=belief.centres(spots.at, SOFTNESS_M))
+        _, ordered = belief.paired_with(spots.at)
+        order = (ordered[:, :, None] == inside.place[rows, None, :count]).argmax(axis=2)
+    else:
+        spots = spots.picked(np.argsort(spots.cell))
+        order = np.argsort(belief.spots.cell[inside.place[rows, :count]], axis=1)
+    return Matched(inside.picked((rows[:, None], order)), apart(spots))
+
+
+def _on_surveyed_spots(step: SumStep, matched: Matched, belief: Belief) -> Answer | None:
+    """Return the answer if most accounts have each target on one surveyed spot, and those lie in the tube."""
+    places: Ints = np.median(matched.accounts.place, axis=0).astype(int)
+    members = places - step.places.anywhere
+    if (members < 0).any() or ((matched.accounts.place == places).mean(axis=0) <= 0.5).any():
+        return None
+    scorer = step.locator.scorers[0]
+    holds = scorer.problem(step.locator.levels_dbm(step.frame)).holds(members)
+    return Answer(scorer, members, belief) if holds else None

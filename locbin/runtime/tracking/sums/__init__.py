@@ -1,1 +1,0 @@
-"""Following several anonymous targets, of which only the sum is heard."""
