@@ -14,9 +14,11 @@ from locbin.formats.output.exports import place_columns
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.readings import open_readings
 from locbin.model.trained import Trained
+from locbin.runtime.correction import Conditions, correct
 from locbin.runtime.frame import Frame
-from locbin.runtime.locator import Locator
+from locbin.runtime.pipeline import Pipeline
 from locbin.runtime.options import Options
+from locbin.runtime.search.likelihood import Scorer
 
 
 @dataclass(frozen=True)
@@ -44,10 +46,9 @@ def problem_of(trained: Trained, levels: Any, kind: str | None) -> Problem:
     frame = _frame_of(trained, levels)
     if np.isnan(frame.level_dbm).all():
         raise LocbinError("no sensor has a level in this frame, so there is no problem to solve.")
-    locator = Locator(trained, Options())
-    kind = kind or locator.locate(frame).kind or trained.columns[0].kind
-    scorer = next(scorer for scorer in locator.scorers if scorer.columns.kind == kind)
-    problem = scorer.problem(locator.levels_dbm(frame))
+    kind = kind or Pipeline(trained, Options()).locate(frame).kind or trained.columns[0].kind
+    scorer = Scorer(trained, next(columns for columns in trained.columns if columns.kind == kind))
+    problem = scorer.problem(frame.level_dbm)
     columns = scorer.columns
     cells = np.array(trained.cells.names)[columns.cell]
     table = pd.DataFrame(

@@ -37,7 +37,7 @@ from locbin.site.plan import Area, Floor, Picture, Plan, Wall
 from locbin.site.projection import Projection
 from locbin.site.sensors import Sensors
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 def _with_levels_as_sent(model: dict[str, Any]) -> dict[str, Any]:
@@ -115,6 +115,7 @@ TUNING = Part(
     gain_spread_db=NUMBER,
     kernel=Maybe(Part(Kernel, width_db=NUMBER, flip=NUMBER)),
     shadowing_m=Field(NUMBER, since=4),
+    count_power=Field(NUMBER, since=7),
 )
 VALIDATION = Part(
     Validation,
@@ -127,6 +128,7 @@ VALIDATION = Part(
     stretches=Field(ARRAY, attribute="conformal_scores"),
     confusions=Many(Part(Confusion, place=TEXT, other=TEXT, share=NUMBER)),
     misfit=NUMBER,
+    counts_right=Field(Many(NUMBER), since=7),
 )
 MODEL = Part(
     Trained,

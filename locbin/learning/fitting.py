@@ -14,7 +14,7 @@ from locbin.model.learnt import Learnt, SufficientStatistics
 from locbin.model.tolerance import area_m2
 from locbin.model.trained import Trained
 from locbin.runtime.measurement.radio_map import RadioMap
-from locbin.runtime.search.likelihood import SHAPES
+from locbin.runtime.sum_model import SHAPES
 from locbin.site.places import Places
 from locbin.training.interpolated import USUAL_SCATTER_DB
 from locbin.training.overlay import MOST_POINTS, Overlay, where_the_law_applies

@@ -17,7 +17,7 @@ from locbin.learning.e_step import DeviceStays
 from locbin.model.columns import INTERPOLATED
 from locbin.model.expect_line import USUAL_SPREAD_DB
 from locbin.runtime.measurement.radio_map import RadioMap
-from locbin.runtime.search.likelihood import SHAPES
+from locbin.runtime.sum_model import SHAPES
 from locbin.training.path_loss import USUAL, Paths
 
 # Furniture seldom favours wrong names by more, for each sensor beyond the two that a position uses up.

@@ -31,6 +31,20 @@ def expectation(trained: Trained) -> list[tuple[str, str]]:
     return lines
 
 
+def of_sums(trained: Trained) -> str:
+    """Say how many anonymous targets one frame can tell apart. The first three numbers are percentages."""
+    validation = trained.validation
+    if validation is None or trained.assumed_cells:
+        return "no figure, since no rows of a survey could be held out and added up"
+    if not validation.counts_right:
+        return "no figure. Train the model again to get one"
+    one, two, three = validation.counts_right
+    return (
+        f"the count is right in {one:.0%} of frames with one target, {two:.0%} with two and {three:.0%} with "
+        "three (held-out rows of the survey, added up; not tracked)"
+    )
+
+
 def blind_spot(trained: Trained) -> str | None:
     """What the survey lacks, if a target somewhere on the site can only be put somewhere else."""
     way_out = "Survey the rest, or give the sensors' positions"

@@ -5,7 +5,7 @@ import numpy as np
 from locbin._common.arrays import Floats, Ints, to_dbm
 from locbin._common.errors import counted, some_of
 from locbin.model.columns import INTERPOLATED, Columns
-from locbin.model.expect_line import blind_spot, expectation
+from locbin.model.expect_line import blind_spot, expectation, of_sums
 from locbin.model.progress import progress_of
 from locbin.model.tolerance import far_m
 from locbin.model.trained import Trained
@@ -39,6 +39,7 @@ def summary(trained: Trained) -> list[tuple[str, str]]:
     )
     lines.append(("noise floor", noise))
     lines += expectation(trained)
+    lines.append(("sums", of_sums(trained)))
     if cells.places.known.any():
         lines.append(("ok means", f"the count is right, and each target is within {far_m(trained):.1f} m"))
     pairs = look_alikes(trained).pairs

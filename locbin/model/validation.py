@@ -21,7 +21,7 @@ class Tuning:
 
     With no `kernel`, fingerprints are compared by the Sørensen distance. `gain_spread_db` is how much all
     levels of a frame move together. A track's errors are new after about `shadowing_m` of its way. The
-    defaults are for a site that has nothing to hold out.
+    probability of a sum's count is raised to the `count_power`. The defaults are for a site that has nothing to hold out.
     """
 
     map_power: float = 1.0
@@ -29,6 +29,7 @@ class Tuning:
     gain_spread_db: float = 1.0
     kernel: Kernel | None = None
     shadowing_m: float = 4.0
+    count_power: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ class Validation:
 
     `right` is the share in the right room, or cell if cells have no positions. `conformal_scores` are the
     sorted errors, each over hypot(the belief's own radius, `median_error_m`). `misfit` is the usual variance
-    of the residuals, over what the radio map claims.
+    of the residuals, over what the radio map claims. `counts_right` has the share of sums of one, two and
+    three such rows that were counted rightly.
     """
 
     frames: int
@@ -58,3 +60,4 @@ class Validation:
     conformal_scores: Floats = field(default_factory=lambda: np.empty(0))
     confusions: tuple[Confusion, ...] = ()
     misfit: float = 1.0
+    counts_right: tuple[float, ...] = ()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from locbin._common.arrays import Floats, Ints
 from locbin.runtime.belief import Belief
 from locbin.runtime.measurement.interface import Evidence
+from locbin.runtime.prior import PriorEvidence
 from locbin.runtime.search.likelihood import Scorer
 
 
@@ -21,8 +22,8 @@ class Answer:
     """A binary point, and the belief behind it. `at` holds positions other than its columns' (k×3).
 
     `log_evidence` is the log of the posterior summed over all answers. `evidence` is the measurement
-    model's, if the answer is one target that it has placed. `spot_nats` is the log of how much likelier
-    the reading is with its targets on surveyed spots than anywhere.
+    model's, if the answer is one target that it has placed. `trust` is the probability that the belief
+    holds at all, and not some count or outsider that it leaves out. `teaches` is what later frames' prior can learn from this one.
     """
 
     scorer: Scorer
@@ -31,5 +32,6 @@ class Answer:
     at: Floats | None = None
     log_evidence: float = 0.0
     evidence: Evidence | None = None
-    spot_nats: float = 0.0
     gains: Gains | None = None
+    trust: float = 1.0
+    teaches: PriorEvidence | None = None

@@ -106,6 +106,10 @@ class Confidence(NamedTuple):
     def at_most(self, right: float) -> "Confidence":
         return self._replace(right=min(self.right, right))
 
+    def times(self, chance: float) -> "Confidence":
+        """Return the confidence in a belief that itself holds only with this chance."""
+        return Confidence(self.of_count * chance, self.right * chance, self.radius_m, self.near)
+
 
 def confidence_of(belief: Belief, reported: Spots, far_m: float, touching: tuple[Ints, Ints]) -> Confidence:
     """`touching` lists each cell's neighbourhood, as the starts and the entries of a sparse matrix's rows."""

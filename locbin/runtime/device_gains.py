@@ -12,10 +12,11 @@ from math import isnan
 import numpy as np
 
 from locbin._common.arrays import Floats, to_dbm
+from locbin.runtime.correction import Corrected
 from locbin.runtime.devices import Device, GainHistogram
 from locbin.runtime.frame import Frame
-from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.interface import GainFit
+from locbin.runtime.site_model import SiteModel
 from locbin.runtime.tracking.clock import FrameClock
 
 STEP_DB = 0.25
@@ -70,40 +71,42 @@ def _likelihood(kinds: list[GainFit]) -> Floats:
 
 
 class DeviceGains:
-    """With --gain or --gain-db, the user has said how strong transmitters are, and frames pass unchanged."""
+    """With --gain-db, the user has said how strong transmitters are, and frames pass unchanged."""
 
-    def __init__(self, locator: Locator) -> None:
+    def __init__(self, site: SiteModel) -> None:
         self._level_dbm = np.nan
-        self.use(locator, [])
+        self.use(site, [])
 
-    def use(self, locator: Locator, gains: Iterable[GainHistogram]) -> None:
+    def use(self, site: SiteModel, gains: Iterable[GainHistogram]) -> None:
         """Gains are relative to the model, so they move by as much as its levels have."""
-        trained = locator.trained
+        trained = site.trained
         parts = PRIORS[trained.knows_its_level]
         self._prior = np.sum([share * _bell(GAINS_DB, spread_db) for share, spread_db in parts], axis=0)
         self._clear_dbm = to_dbm(2 * trained.limits.noise_mw)
         before_dbm = self._level_dbm
-        self._level_dbm = float(to_dbm(trained.columns[-1].power_mw).mean())
+        self._level_dbm = float(site.usual_dbm.mean())
         shift_db = before_dbm - self._level_dbm
         for gain in gains:
             gain.belief = _shifted(gain.belief, shift_db)
             gain.db += shift_db
 
-    def applied(self, frame: Frame, device: Device, locator: Locator) -> Frame:
-        """The frame of one target, with its device's gain."""
-        if locator.options.gain or locator.options.gain_db is not None:
+    def applied(self, corrected: Corrected, device: Device) -> Frame:
+        """Return the frame of one target, with its device's gain."""
+        frame = corrected.frame
+        site = corrected.site
+        if site.options.gain_db is not None:
             return frame
-        reading = locator.reading(frame)
+        reading = corrected.reading()
         heard = reading.level_dbm > self._clear_dbm
         if not heard.any():
             return replace(frame, gain_db=device.gain.db) if device.gain else frame
-        is_another = not frame.tag and len(locator.trained.survey) and abs(device.clock.elapsed_s) > ANOTHER_S
+        is_another = not frame.tag and len(site.trained.survey) and abs(device.clock.elapsed_s) > ANOTHER_S
         if device.gain is None or is_another:
             device.gain = GainHistogram(self._prior, np.full(len(heard), np.nan))
         gain = device.gain
         gain.news += _novelty(gain, np.where(heard, reading.level_dbm, np.nan), device.clock)
         if gain.news >= WORTH_WEIGHING:
-            self._weigh(gain, _likelihood(locator.measurement.explain_gain(reading)))
+            self._weigh(gain, _likelihood(site.measurement.explain_gain(reading)))
         return replace(frame, gain_db=gain.db, gain_spread_db=gain.spread_db)
 
     def _weigh(self, gain: GainHistogram, likelihood: Floats) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from locbin._common.arrays import Bools, Floats
 from locbin.runtime.health.faults import Fault
 from locbin.runtime.measurement.interface import Evidence
-from locbin.runtime.search.gains import GainPrior
+from locbin.runtime.prior import GainPrior, PriorEvidence
 from locbin.site.places import Places
 
 if TYPE_CHECKING:  # It loads the compiler, which scoring a result does not need.
@@ -26,8 +26,7 @@ class Frame:
     """One level per sensor of the model, NaN where there is none. `tag` names a single device.
 
     The pipeline fills in how much stronger than the model's its transmitter is, and how unsure that is;
-    and whether one sensor alone has heard this device for some time. A sum has a `prior` on its
-    transmitters' gains instead.
+    and whether one sensor alone has heard this device for some time.
     """
 
     label: str
@@ -38,7 +37,6 @@ class Frame:
     gain_spread_db: float = 0.0
     is_lone: bool = False
     bias_db: Floats | None = None
-    prior: GainPrior | None = None
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,8 @@ class Fix:
     `disagreeing` lists those in use that are further than η from it. `log_evidence` is the log of
     the posterior summed over all answers. `faults` are those known when it was made. `evidence` is the
     measurement model's for one target, and `surprise` is −log P(silent) per sensor, if any was. `fits_badly`
-    says that recent residuals were far larger than the model claims. `spot_nats` is as in its `Answer`.
+    says that recent residuals were far larger than the model claims. A sum has the prior on its
+    transmitters' `gain` that it was located with. `teaches` is as in its `Answer`.
     """
 
     frame: Frame
@@ -88,8 +87,8 @@ class Fix:
     fits_badly: bool = False
     evidence: Evidence | None = None
     surprise: Floats | None = None
-
-    spot_nats: float = 0.0
+    gain: GainPrior | None = None
+    teaches: PriorEvidence | None = None
 
     @property
     def places(self) -> Places:

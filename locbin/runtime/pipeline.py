@@ -1,4 +1,13 @@
-"""The one way from frames to fixes. Files, streams and `live` all go through it, and get the same answers."""
+"""The one way from frames to fixes. Files, streams and `live` all go through it, and get the same answers.
+
+    step      gives                                                  remembers
+    correct   levels as the model's sensors would have heard them    sensors' faults, devices' gains, the prior
+    infer     a posterior over sets of places                        nothing
+    track     a posterior in the light of earlier frames             the filter
+    report    a fix, with radii and a status                         nothing
+
+What a fix shows of the sensors and of the transmitters goes into the conditions of later frames.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -12,15 +21,18 @@ from locbin._common.arrays import Bools
 from locbin._common.runner import Runner
 from locbin._common.threads import one_thread
 from locbin.model.trained import Trained
+from locbin.runtime.correction import Conditions, Corrected, correct, has_own_gain
 from locbin.runtime.device_gains import DeviceGains
-from locbin.runtime.devices import Devices
+from locbin.runtime.devices import Device, Devices
 from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.health.monitor import Monitor
 from locbin.runtime.health.states import SensorStates
-from locbin.runtime.locator import Locator
+from locbin.runtime.inference import infer
 from locbin.runtime.measurement.reception import Reception
 from locbin.runtime.options import Options
-from locbin.runtime.sum_gains import SumGains
+from locbin.runtime.prior_learning import PriorLearner
+from locbin.runtime.reporting import report_untracked
+from locbin.runtime.site_model import SiteModel
 from locbin.runtime.tracking.errors import LastingErrors
 
 if TYPE_CHECKING:
@@ -33,23 +45,27 @@ FRAMES_AHEAD = 3_200
 # The relaxation is so much slower that it needs blocks this much smaller, to share them and to show progress.
 RELAXATION_EFFORT = 50
 
-Located = tuple[Fix, Locator]
+FixAhead = tuple[Fix, Conditions]
+
+
+def locate_alone(frame: Frame, conditions: Conditions, teach: bool = False) -> Fix:
+    """Return one frame's fix under these conditions, with no tracking and nothing learnt."""
+    corrected = correct(frame, conditions)
+    return report_untracked(corrected, infer(corrected, teach))
 
 
 class Pipeline:
-    """Owns the sensors' states, the gains, the locator and the tracker.
-
-    A fix depends on its frame and those before it. Only smoothing looks ahead.
-    """
+    """A fix depends on its frame and on those before it. Only smoothing looks ahead."""
 
     def __init__(self, trained: Trained, options: Options) -> None:
         self.options = options
         self.sensors = SensorStates(trained, options)
         self.reception = Reception(trained)
-        self._monitor = Monitor(Locator(trained, options), self.sensors)
         self.devices = Devices()
-        self._gains = DeviceGains(self._monitor.locator)
-        self._sum_gains = SumGains(self._monitor.locator)
+        self._site = SiteModel(trained, options)
+        self._gains = DeviceGains(self._site)
+        self._learner = PriorLearner(self._site)
+        self._monitor = Monitor(Conditions.at_first(self._site), self.sensors, locate_alone)
         self._tracker = _new_tracker() if options.follows else None
         self._effort = RELAXATION_EFFORT if options.method == "sdp" else 1
 
@@ -62,33 +78,27 @@ class Pipeline:
 
         Sensors keep their faults and devices their gains, and tracks go on if they can.
         """
-        before = self._monitor.locator.scorer_between_points.spots.at
+        site = SiteModel(trained, self.options)
+        keeps_spots = np.array_equal(self._site.grid.spots.at, site.grid.spots.at, equal_nan=True)
+        self._site = site
         self.sensors.use(trained)
         self.reception.use(trained)
-        self._monitor.use(Locator(trained, self.options))
-        self._gains.use(self._monitor.locator, self.devices.gains().values())
-        self._sum_gains.use(self._monitor.locator)
-        now = self._monitor.locator.scorer_between_points.spots.at
-        keeps_spots = np.array_equal(before, now, equal_nan=True)
+        self._monitor.use(site)
+        self._gains.use(site, self.devices.gains().values())
+        self._learner.use(site)
         for device in self.devices.values():
             if device.track and keeps_spots:  # The new model may have learnt the sensors' biases.
                 device.track.errors = LastingErrors(trained)
             else:
                 device.track = None
         if self._tracker:
-            self._tracker.use(self._monitor.locator, keeps_spots)
+            self._tracker.use(site, keeps_spots)
 
     def warm_up(self, frames: Iterable[Frame]) -> None:
         """Compile or load what these frames need now, and not while readings wait."""
-        locator = self._monitor.locator
-        tracker = _new_tracker()
-        devices = Devices()
+        rehearsal = Pipeline(self._site.trained, self.options)
         for frame in frames:
-            fix = locator.locate(frame)
-            if frame.tag:
-                device = devices.hear(frame)
-                self._gains.applied(frame, device, locator)
-                tracker.report(tracker.advance_one(fix, locator, device))
+            rehearsal.locate(frame)
 
     def locate(self, frame: Frame) -> Fix:
         with one_thread():
@@ -106,52 +116,52 @@ class Pipeline:
         if self._tracker and not tag:
             self._tracker.forget_sum()
 
+    def _step(self, frame: Frame, ahead: FixAhead | None) -> "Step":
+        """A fix that was made `ahead` stands if its conditions have not changed since."""
+        is_keyframe = self.sensors.hear(frame)
+        if is_keyframe:
+            self._learner.next_keyframe()
+        device = self.devices.hear(frame)
+        corrected = self._correct(frame, device)
+        if self._tracker and corrected.targets != 1:
+            step = self._tracker.advance_sum(corrected)
+            self._learn_from(step.fix, corrected, is_keyframe)
+            return step
+        is_ahead = ahead is not None and ahead[1] is corrected.conditions
+        fix = ahead[0] if ahead and is_ahead else report_untracked(corrected, infer(corrected, is_keyframe))
+        self._learn_from(fix, corrected, is_keyframe)
+        return self._tracker.advance_one(fix, corrected, device) if self._tracker else fix
+
+    def _correct(self, frame: Frame, device: Device) -> Corrected:
+        conditions = self._conditions()
+        if frame.tag:
+            frame = self.reception.of(frame, device, conditions.listening, self.sensors.working)
+        if has_own_gain(frame, self._site):
+            if device.track:
+                frame = replace(frame, bias_db=device.track.errors.bias_db)
+            frame = self._gains.applied(correct(frame, conditions), device)
+        elif not self._site.is_anchored:
+            self._learner.centre_on(correct(frame, conditions).level_dbm)
+            conditions = self._conditions()
+        return correct(frame, conditions)
+
+    def _conditions(self) -> Conditions:
+        return self._monitor.conditions(self._learner.prior)
+
     def _report(self, step: "Step") -> Fix:
         if isinstance(step, Fix):
             return step
         assert self._tracker is not None
         return self._tracker.report(step)
 
-    def _step(self, heard: Frame, ahead: Located | None) -> "Step":
-        """A fix that was made `ahead` stands if neither the frame nor the sensors have changed since."""
-        is_keyframe = self.sensors.hear(heard)
-        device = self.devices.hear(heard)
-        locator = self._monitor.locator
-        frame = (
-            self.reception.of(heard, device, locator.listening, self.sensors.working) if heard.tag else heard
-        )
-        if self._tracker and locator.count_in(frame) != 1:
-            step = self._tracker.advance_sum(frame, locator)
-            self._check_sensors(step.fix, is_keyframe)
-            return step
-        if self._sum_gains.applies_to(frame, locator):
-            fix = self._of_sum(frame, locator, ahead if frame is heard else None, is_keyframe)
-        else:
-            if device.track:
-                frame = replace(frame, bias_db=device.track.errors.bias_db)
-            fix = locator.locate(self._gains.applied(frame, device, locator))
-        self._check_sensors(fix, is_keyframe)
-        return (
-            self._tracker.advance_one(fix, locator.under(fix.frame.prior), device) if self._tracker else fix
-        )
-
-    def _check_sensors(self, fix: Fix, is_keyframe: bool) -> None:
+    def _learn_from(self, fix: Fix, corrected: Corrected, is_keyframe: bool) -> None:
         fix.faults = tuple(self.sensors.faults.values())
         if fix.surprise is not None and fix.surprise.any():
             self.sensors.weigh_silence(fix.surprise * np.isnan(fix.frame.level_dbm))
+        if is_keyframe and fix.teaches:
+            self._learner.observe(fix.teaches, corrected.level_dbm)
         if is_keyframe:
             self._monitor.observe(fix)
-
-    def _of_sum(self, frame: Frame, locator: Locator, ahead: Located | None, is_keyframe: bool) -> Fix:
-        gains = self._sum_gains
-        frame = replace(frame, prior=gains.prior)
-        is_ahead = ahead and ahead[1] is locator and ahead[0].frame.prior == frame.prior
-        fix = ahead[0] if ahead and is_ahead else locator.locate(frame)
-        if is_keyframe:
-            gains.observe(fix, locator)
-        if gains.prior != frame.prior:
-            fix = locator.locate(replace(frame, prior=gains.prior))
-        return gains.doubted(fix)
 
     def _in_blocks(self, frames: Iterator[Frame], runner: Runner) -> Iterator["Step"]:
         size = FRAMES_AT_FIRST
@@ -162,20 +172,17 @@ class Pipeline:
             yield from done
             size = FRAMES_AT_FIRST if runner.is_serial else FRAMES_AHEAD
 
-    def _ahead(self, block: list[Frame], runner: Runner) -> dict[int, Located]:
-        """The sums, by their place in the block. One target is quick, and has to wait for its gain."""
-        locator = self._monitor.locator
-        gains = self._sum_gains
+    def _ahead(self, block: list[Frame], runner: Runner) -> dict[int, FixAhead]:
+        """Return the sums' fixes, by their place in the block. A device has to wait for its own history."""
+        conditions = self._conditions()
         sums = {
-            i: replace(frame, prior=gains.prior)
-            for i, frame in enumerate(block)
-            if gains.applies_to(frame, locator)
+            i: frame for i, frame in enumerate(block) if not (frame.tag or has_own_gain(frame, self._site))
         }
         frames = list(sums.values())
         per_task = FRAMES_PER_TASK // self._effort
         tasks = [frames[i : i + per_task] for i in range(0, len(frames), per_task)]
-        fixes = chain(*runner.map(partial(_locate_each, locator), tasks))
-        return {i: (fix, locator) for i, fix in zip(sums, fixes, strict=True)}
+        fixes = chain(*runner.map(partial(_locate_each, conditions), tasks))
+        return {i: (fix, conditions) for i, fix in zip(sums, fixes, strict=True)}
 
 
 def _new_tracker() -> "Tracker":
@@ -184,5 +191,5 @@ def _new_tracker() -> "Tracker":
     return Tracker()
 
 
-def _locate_each(locator: Locator, frames: list[Frame]) -> list[Fix]:
-    return [locator.locate(frame) for frame in frames]
+def _locate_each(conditions: Conditions, frames: list[Frame]) -> list[Fix]:
+    return [locate_alone(frame, conditions, teach=True) for frame in frames]

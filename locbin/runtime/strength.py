@@ -24,7 +24,7 @@ def measured_gains(answer: Answer, level_dbm: Floats, common_db: float) -> Gains
     heard = np.isfinite(level_dbm)
     column_mw = scorer.power_by_column_mw[sets][..., heard] / to_mw(scorer.gain_db_of(sets))[..., None]
     column_db2 = scorer.columns.spread_db.T[sets][..., heard] ** 2
-    gain_db = np.tile(scorer.gain_db_of(answer.members), (len(sets), 1))
+    gain_db = np.tile(common_db + scorer.gain_db_of(answer.members), (len(sets), 1))
     prior = REACH_DB**-2
     for _ in range(ITERATIONS):
         power_mw = column_mw * to_mw(gain_db)[..., None]

@@ -9,14 +9,17 @@ from locbin._common.feedback import progress
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.model.validation import Kernel, Tuning
+from locbin.runtime.correction import Conditions
 from locbin.runtime.frame import Fix
-from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.blend import ProductOfExperts
 from locbin.runtime.measurement.interface import Reading
 from locbin.runtime.measurement.radio_map import USUAL_SENSORS
 from locbin.runtime.options import Options
+from locbin.runtime.pipeline import locate_alone
+from locbin.runtime.site_model import SiteModel
 from locbin.training.folds import Fold, coordinates, folds_of
 from locbin.training.outcome import outcome_of
+from locbin.training.sum_check import with_sums_checked
 from locbin.training.track_check import shadowing_m
 from locbin.training.tuning import GAIN_SPREADS_DB, KERNELS, Trials, tuned
 
@@ -37,7 +40,8 @@ def checked(trained: Trained, train_on: Callable[[Survey], Trained]) -> Trained:
     tuning = tuned(trials, blocks, most_power)
     fixes = [fix for fold in progress(folds, "locating held-out blocks") for fix in _located(fold, tuning)]
     trained = replace(trained, tuning=tuning, validation=outcome_of(trained, held, fixes, blocks))
-    return replace(trained, tuning=replace(tuning, shadowing_m=shadowing_m(trained, folds)))
+    trained = replace(trained, tuning=replace(tuning, shadowing_m=shadowing_m(trained, folds)))
+    return with_sums_checked(trained, folds)
 
 
 def _kernels(models: list[Trained], is_mapped: bool) -> list[Kernel | None]:
@@ -67,5 +71,5 @@ def _trials(fold: Fold, kernels: list[Kernel | None], is_mapped: bool) -> Trials
 
 
 def _located(fold: Fold, tuning: Tuning) -> list[Fix]:
-    locator = Locator(replace(fold.trained, tuning=tuning), Options(targets=1))
-    return [locator.locate(frame) for frame in fold.frames]
+    conditions = Conditions.at_first(SiteModel(replace(fold.trained, tuning=tuning), Options(targets=1)))
+    return [locate_alone(frame, conditions) for frame in fold.frames]

@@ -5,17 +5,15 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from single_frames import conditions_of, fix_of
 
 import locbin
 from locbin.runtime.false_targets import FalseTargetCheck
-from locbin.runtime.frame import Frame
-from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.blend import ProductOfExperts
 from locbin.runtime.measurement.interface import Reading
-from locbin.runtime.options import Options
 
 
-def fix_of(targets):
+def fix_with(targets):
     """One target would explain it nearly as well."""
     return SimpleNamespace(targets=[None] * targets, belief=SimpleNamespace(counts=lambda: {1: 0.3}))
 
@@ -27,7 +25,7 @@ def fix_of(targets):
 )
 def test_the_hint_of_false_targets_waits_until_they_are_common(model, counts, hints):
     false_targets = FalseTargetCheck(model._trained)
-    assert sum(false_targets.hint(fix_of(count)) is not None for count in counts) == hints
+    assert sum(false_targets.hint(fix_with(count)) is not None for count in counts) == hints
 
 
 def test_a_cell_that_is_quite_unlike_a_reading_stays_possible():
@@ -45,9 +43,9 @@ def test_with_no_survey_the_radius_allows_for_a_ranging_error_that_grows_with_th
     """What bends all levels together leaves no residual, so the belief cannot show it."""
     mounts_m = spacing_m * np.mgrid[0:4, 0:4].reshape(2, -1).T
     sensors = pd.DataFrame(mounts_m, columns=["x", "y"]).assign(sensor=list("abcdefghijklmnop"))
-    locator = Locator(locbin.train(no_survey=True, sensors=sensors)._trained, Options())
+    conditions = conditions_of(locbin.train(no_survey=True, sensors=sensors))
     apart_m = np.linalg.norm(mounts_m - 1.3 * spacing_m, axis=1)
-    fix = locator.locate(Frame("", -58 - 20 * np.log10(apart_m), tag="keys"))
+    fix = fix_of(conditions, -58 - 20 * np.log10(apart_m), tag="keys")
     added_m = np.sqrt(fix.targets[0].radius_m ** 2 - fix.belief.radius_m(fix.places.xy_m[0]) ** 2)
     assert 0.2 < added_m / spacing_m < 0.5
 

@@ -4,15 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import SCENARIOS
+from single_frames import calls_of, conditions_of, fix_of
 
 from locbin.formats.plans.scenario import read_scenario
 from locbin.runtime.frame import Frame
 from locbin.runtime.health.diagnosis import Sample
 from locbin.runtime.health.faults import OFFSET, STUCK
 from locbin.runtime.health.states import SensorStates
-from locbin.runtime.locator import Locator
 from locbin.runtime.options import Options
-from locbin.runtime.pipeline import Pipeline
+from locbin.runtime.pipeline import Pipeline, locate_alone
+from locbin.runtime.sum_model import ON_A_SPOT
 from locbin.simulation.radio import Radio
 from locbin.site.places import Places
 
@@ -35,13 +36,6 @@ def faults_by_frame(model, levels_dbm):
     pipeline = Pipeline(model._trained, Options(targets=1))
     fixes = (pipeline.locate(Frame("", level_dbm)) for level_dbm in levels_dbm)
     return [{fault.sensor: fault.kind for fault in fix.faults} for fix in fixes]
-
-
-def calls_of(monkeypatch, owner, name):
-    calls = []
-    original = getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *arguments: calls.append(arguments) or original(*arguments))
-    return calls
 
 
 def test_a_sensor_comes_back_once_it_agrees_with_the_others_again(model, on_spots):
@@ -72,9 +66,9 @@ def test_sensors_that_all_disagree_blame_nobody(model):
 def test_an_offset_is_corrected_only_where_it_stands_out_of_its_scatter(
     model, on_spots, scatter_db, found_db
 ):
-    locator = Locator(model._trained, Options(targets=1)).without(KITCHEN)
+    conditions = conditions_of(model, targets=1).without(KITCHEN)
     on_spots[:, KITCHEN] += -2 + scatter_db * np.resize([-1, 0, 1], len(on_spots))
-    sample = Sample(locator, [locator.locate(Frame("", level_dbm)) for level_dbm in on_spots[:21]])
+    sample = Sample(conditions, [fix_of(conditions, level_dbm) for level_dbm in on_spots[:21]], locate_alone)
     assert sample.clear_offsets_db() == pytest.approx(found_db * (np.arange(13) == KITCHEN), abs=0.4)
 
 
@@ -83,7 +77,7 @@ def test_surveyed_spots_are_expected_while_most_targets_stand_on_them(model, on_
         pipeline = Pipeline(model._trained, Options(targets=1))
         for level_dbm in levels_dbm:
             pipeline.locate(Frame("", level_dbm))
-        return pipeline._monitor.locator.expects_spots
+        return pipeline._learner.prior.of_place[ON_A_SPOT] > 0.5
 
     assert expects_them_after(on_spots[:12]) and not expects_them_after(anywhere(12))
 
@@ -107,14 +101,6 @@ def test_a_sensor_works_for_a_minute_after_it_has_heard_somebody(model):
         states.hear(Frame("", np.where(np.arange(13) == sensor, -60.0, np.nan), time_s))
         working.append(np.flatnonzero(states.working).tolist())
     assert working == [[0], [0, 1], [1]]
-
-
-def test_a_free_gain_that_holds_still_is_not_centred_again(model, on_spots, monkeypatch):
-    searches = calls_of(monkeypatch, Locator, "locate")
-    pipeline = Pipeline(model._trained, Options(targets=1, gain=True))
-    for level_dbm in on_spots[:50] + np.random.default_rng(0).normal(0, 0.2, on_spots[:50].shape):
-        pipeline.locate(Frame("", level_dbm))
-    assert len(searches) == 50
 
 
 def test_exact_matches_cost_no_check_of_the_sensors(model, on_spots, monkeypatch):

@@ -10,8 +10,8 @@ from conftest import FIXTURES
 from scipy.sparse import csr_array
 
 import locbin
-from locbin.runtime.locator import Locator
 from locbin.runtime.options import Options
+from locbin.runtime.site_model import SiteModel
 from locbin.runtime.tracking import grid_filter
 from locbin.runtime.tracking.clock import FrameClock
 from locbin.runtime.tracking.errors import LastingErrors
@@ -210,12 +210,12 @@ def test_a_gap_is_long_for_a_walker_and_for_the_frames_own_intervals(times_s, is
 
 def test_a_room_is_kept_until_another_is_twice_as_probable_and_the_position_stays_inside():
     trained = locbin.train(no_survey=True, plan=FIXTURES / "flat.yaml")._trained
-    locator = Locator(trained, Options())
-    x_m = locator.scorer_between_points.spots.at[:, 0]
+    site = SiteModel(trained, Options())
+    x_m = site.grid.spots.at[:, 0]
 
     def with_galley(chance, last_room):
         belief = (1 - chance) * share(abs(x_m - 3.5) < 0.5) + chance * share(abs(x_m - 5) < 0.5)
-        room, at = placed(belief, last_room, locator, locator.confidence_model.far_m)
+        room, at = placed(belief, last_room, site, site.confidence_model.far_m)
         return trained.plan.rooms[room].name, bool(at[0, 0] > 4)
 
     assert with_galley(0.6, None) == with_galley(0.7, 0) == ("Galley", True)

@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import SCENARIOS
+from single_frames import conditions_of
 
 import locbin
 from locbin.formats.plans.scenario import read_scenario
+from locbin.runtime.correction import correct
 from locbin.runtime.device_gains import DeviceGains
 from locbin.runtime.devices import Devices
 from locbin.runtime.frame import Frame
-from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.reception import Reception
-from locbin.runtime.options import Options
 from locbin.simulation.radio import Radio
 from locbin.site.places import Places
 
@@ -25,8 +25,8 @@ class Receiver:
     """Gives frames their gains, as the pipeline does."""
 
     def __init__(self, model):
-        self.locator = Locator(model._trained, Options())
-        self.gains = DeviceGains(self.locator)
+        self.conditions = conditions_of(model)
+        self.gains = DeviceGains(self.conditions.site)
         self.devices = Devices()
         self.time_s = 0.0
 
@@ -35,7 +35,7 @@ class Receiver:
         for level_dbm in levels_dbm:
             self.time_s += every_s
             frame = Frame("", level_dbm, self.time_s, "keys")
-            frame = self.gains.applied(frame, self.devices.hear(frame), self.locator)
+            frame = self.gains.applied(correct(frame, self.conditions), self.devices.hear(frame))
         return frame
 
 
@@ -84,8 +84,8 @@ def test_a_gain_moves_with_the_level_of_a_new_model(model, survey):
     before_db = receiver.hear(WALK_DBM[:20] - 8).gain_db
     survey[list(RADIO.scenario.sensors.names)] -= 5
     weaker = locbin.train(survey[::4], plan=SCENARIOS / "office.toml")
-    receiver.locator = Locator(weaker._trained, Options())
-    receiver.gains.use(receiver.locator, receiver.devices.gains().values())
+    receiver.conditions = conditions_of(weaker)
+    receiver.gains.use(receiver.conditions.site, receiver.devices.gains().values())
     assert receiver.hear(WALK_DBM[20:21] - 8, every_s=1).gain_db == pytest.approx(before_db + 5, abs=1)
 
 

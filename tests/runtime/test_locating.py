@@ -7,10 +7,9 @@ from conftest import CASES, DATASETS, cells_by_frame, scenario_with
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from single_frames import conditions_of, empty_pool
 
 import locbin
-from locbin.runtime.locator import Locator
-from locbin.runtime.options import Options
 from locbin.runtime.problem import FrameProblem
 from locbin.runtime.search.listing import list_sets
 
@@ -107,20 +106,20 @@ def test_sensors_are_matched_by_name_in_any_order_wide_or_long(model, readings):
 
 
 def test_pop_returns_the_most_probable_point_of_the_tube(model, readings):
-    locator = Locator(model._trained, Options())
+    conditions = conditions_of(model)
     names = np.array(model.dictionary().columns)
     pairs = np.array(list(combinations(range(85), 2)))
     found = cells_by_frame(model.locate(readings, targets=2))
     for frame in (2, 6, 10):
-        pool = locator.pool(locator.scorers[0], readings.iloc[frame, 2:].to_numpy(float))
+        pool = empty_pool(conditions, conditions.site.scorers[0], readings.iloc[frame, 2:].to_numpy(float))
         inside = pairs[pool.problem.holds(pairs)]
         assert sorted(names[inside[pool.likelihood.of(inside).argmax()]]) == found[frame]
 
 
 def test_the_compiled_likelihood_is_the_student_t_of_the_docs(model, readings):
     level = readings.iloc[0, 2:].to_numpy(float)
-    locator = Locator(model._trained, Options())
-    likelihood = locator.pool(locator.scorers[0], level).likelihood
+    conditions = conditions_of(model)
+    likelihood = empty_pool(conditions, conditions.site.scorers[0], level).likelihood
     columns = model._trained.columns[0]
     members = [3, 40, 77]
     power = columns.power_mw[:, members]

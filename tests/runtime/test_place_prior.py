@@ -8,19 +8,12 @@ from scipy.spatial.distance import cdist
 from test_tracking import heard
 
 import locbin
-from locbin.runtime.spot_share import spot_odds_nats
 from locbin.site.places import Places
 
 
 def statuses(model, xy_m, gain_db=0.0):
     readings = heard(xy_m).drop(columns="time") + gain_db
     return model.locate(readings).groupby("frame")["status"].first()
-
-
-def test_the_odds_of_a_spot_are_those_of_the_frames_so_far_with_half_a_frame_for_each_side():
-    assert spot_odds_nats([]) == spot_odds_nats([0.0] * 20) == 0
-    assert spot_odds_nats([np.inf] * 19 + [-np.inf]) == round(np.log(19.5 / 1.5))
-    assert spot_odds_nats([-np.inf] * 20) == round(np.log(0.5 / 20.5))
 
 
 def test_a_transmitter_beyond_the_wall_is_seldom_an_ok_target(model):

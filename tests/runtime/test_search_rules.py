@@ -4,17 +4,19 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import SCENARIOS, cells_by_frame
+from single_frames import calls_of, conditions_of, fix_of
 
 import locbin
 from locbin.formats.plans.scenario import read_scenario
+from locbin.runtime import pipeline as pipeline_module
 from locbin.runtime.false_targets import FalseTargetCheck
 from locbin.runtime.frame import Frame
-from locbin.runtime.locator import Locator
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
 from locbin.runtime.search import strategy
 from locbin.runtime.search.likelihood import Likelihood
 from locbin.runtime.search.strategy import Search
+from locbin.runtime.sums import tracker
 from locbin.simulation.radio import Radio
 from locbin.site.places import Places
 
@@ -29,16 +31,9 @@ def sums_dbm(frames, targets):
     return 10 * np.log10(power_mw.reshape(frames, targets, -1).sum(axis=1))
 
 
-def calls_of(monkeypatch, owner, name):
-    calls = []
-    original = getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *arguments: calls.append(arguments) or original(*arguments))
-    return calls
-
-
 @pytest.fixture(scope="module")
-def locator(model):
-    return Locator(model._trained, Options())
+def conditions(model):
+    return conditions_of(model)
 
 
 def test_one_wild_level_is_outvoted_and_not_covered_by_ghosts(model, levels_in):
@@ -49,16 +44,16 @@ def test_one_wild_level_is_outvoted_and_not_covered_by_ghosts(model, levels_in):
     assert set(found["status"]) == {"unexplained"}
 
 
-def test_a_sum_between_survey_points_is_expected_above_the_sum_of_its_medians(locator):
-    scorer = locator.scorer_between_points
+def test_a_sum_between_survey_points_is_expected_above_the_sum_of_its_medians(conditions):
+    scorer = conditions.site.grid
     pair = np.array([[100, 101]])
     medians_dbm = 10 * np.log10(scorer.power_mw(pair[0]) + scorer.limits.noise_mw)
     above, below = (Likelihood(scorer, medians_dbm + db, ALL).of(pair)[0] for db in (2, -2))
     assert above > below + 0.1
 
 
-def test_an_error_that_all_sensors_share_costs_less_than_errors_of_their_own(locator):
-    scorer = locator.scorer_between_points
+def test_an_error_that_all_sensors_share_costs_less_than_errors_of_their_own(conditions):
+    scorer = conditions.site.grid
     one = np.array([[100]])
     level_dbm = 10 * np.log10(scorer.power_mw(one[0]) + scorer.limits.noise_mw)
     shared, own = (
@@ -75,19 +70,19 @@ def test_a_silent_sensor_speaks_against_targets_beside_it():
 
 
 def test_few_sensors_do_not_make_a_crowd_of_three_targets(model):
-    locator = Locator(model._trained, Options(exclude=NAMES[1::2]))
-    fixes = [locator.locate(Frame("", level_dbm)) for level_dbm in sums_dbm(30, 3)]
+    conditions = conditions_of(model, exclude=NAMES[1::2])
+    fixes = [fix_of(conditions, level_dbm) for level_dbm in sums_dbm(30, 3)]
     of_more = [sum(p for k, p in fix.belief.counts().items() if k > 4) for fix in fixes]
     assert np.mean(of_more) < 0.04
 
 
-def test_three_targets_are_counted_though_the_beam_holds_few_of_their_sets(locator):
-    counts = [len(locator.locate(Frame("", level_dbm)).targets) for level_dbm in sums_dbm(30, 3)]
+def test_three_targets_are_counted_though_the_beam_holds_few_of_their_sets(conditions):
+    counts = [len(fix_of(conditions, level_dbm).targets) for level_dbm in sums_dbm(30, 3)]
     assert np.mean(counts) == pytest.approx(3, abs=0.25)
 
 
-def test_levels_far_under_all_that_the_survey_heard_are_nobody(model, locator):
-    assert locator.locate(Frame("", model._trained.weakest_dbm - 10)).status == "empty"
+def test_levels_far_under_all_that_the_survey_heard_are_nobody(model, conditions):
+    assert fix_of(conditions, model._trained.weakest_dbm - 10).status == "empty"
 
 
 def test_one_target_is_found_in_a_cell_that_has_no_position_among_cells_that_have(survey):
@@ -105,39 +100,39 @@ def test_ten_targets_on_surveyed_spots_are_found_beyond_the_reach_of_the_beam(mo
 
 
 def test_many_targets_guessed_with_one_wrong_are_polished(model, monkeypatch):
-    locator = Locator(model._trained, Options(targets=10))
-    scorer = locator.scorers[0]
+    conditions = conditions_of(model, targets=10)
+    scorer = conditions.site.scorers[0]
     truth = np.arange(3, 83, 8)
     guess = np.array([[4, *truth[1:]]])
     monkeypatch.setattr(strategy, "guess_by_propagation", lambda pool, _: pool.add(guess))
     level_dbm = 10 * np.log10(scorer.power_mw(truth) + scorer.limits.noise_mw)
-    fix = locator.locate(Frame("", level_dbm))
+    fix = fix_of(conditions, level_dbm)
     assert sorted(target.cell for target in fix.targets) == sorted(scorer.columns.cell[truth])
 
 
-def test_a_close_match_on_surveyed_spots_ends_the_search(locator, levels_in, monkeypatch):
+def test_a_close_match_on_surveyed_spots_ends_the_search(conditions, levels_in, monkeypatch):
     beams = calls_of(monkeypatch, Search, "run")
     level_dbm = np.array(list(levels_in("Reception 5", "Workshop 1").values()))
-    assert len(locator.locate(Frame("", level_dbm)).targets) == 2 and not beams
+    assert len(fix_of(conditions, level_dbm).targets) == 2 and not beams
 
 
 def test_a_wide_tube_does_not_put_targets_on_surveyed_spots(model):
-    locator = Locator(model._trained, Options(eta=10, targets=1))
-    kinds = {locator.locate(Frame("", level_dbm)).kind for level_dbm in sums_dbm(10, 1)}
+    conditions = conditions_of(model, eta=10, targets=1)
+    kinds = {fix_of(conditions, level_dbm).kind for level_dbm in sums_dbm(10, 1)}
     assert kinds == {"interpolated"}
 
 
 def test_with_no_survey_one_device_is_placed_with_no_search(monkeypatch):
     model = locbin.train(no_survey=True, plan=SCENARIOS / "office.toml")
     beams = calls_of(monkeypatch, Search, "run")
-    fix = Locator(model._trained, Options()).locate(Frame("", sums_dbm(1, 1)[0], tag="keys"))
+    fix = fix_of(conditions_of(model), sums_dbm(1, 1)[0], tag="keys")
     assert len(fix.targets) == 1 and not beams
 
 
 def test_a_tracked_sum_is_searched_only_at_first_and_when_nothing_that_was_expected_explains_it(
     model, monkeypatch
 ):
-    searches = calls_of(monkeypatch, Locator, "locate")
+    searches = calls_of(monkeypatch, tracker, "infer")
     pipeline = Pipeline(model._trained, Options(track=True))
     first, other = sums_dbm(1, 2)[0], sums_dbm(1, 6)[0] + 10
     counts = []
@@ -159,14 +154,14 @@ class CountingRunner:
 
 
 def test_sums_are_shared_out_among_cores_and_not_searched_twice(model, levels_in, monkeypatch):
-    searches = calls_of(monkeypatch, Locator, "locate")
+    searches = calls_of(monkeypatch, pipeline_module, "infer")
     frames = [Frame("", np.array(list(levels_in("Reception 5", "Workshop 1").values())))] * 200
     runner = CountingRunner()
     fixes = list(Pipeline(model._trained, Options()).locate_all(frames, runner))
     assert runner.frames > 100 and len(searches) == len(fixes) == 200
 
 
-def test_second_targets_that_one_could_explain_get_the_hint(model, locator):
-    fixes = [locator.locate(Frame("", level_dbm + 2)) for level_dbm in sums_dbm(60, 1)]
+def test_second_targets_that_one_could_explain_get_the_hint(model, conditions):
+    fixes = [fix_of(conditions, level_dbm + 2) for level_dbm in sums_dbm(60, 1)]
     false_targets = FalseTargetCheck(model._trained)
     assert sum(false_targets.hint(fix) is not None for fix in fixes) == 1

@@ -5,12 +5,12 @@ import pytest
 from scipy import stats
 
 from locbin.runtime.search.scoring import LEVEL, SILENCE
+from locbin.runtime.sum_model import SumModel, log_student
 from locbin.runtime.sums import gains, islands
 from locbin.runtime.sums.births import births_about, gain_corrections, pick_last, targets_at
 from locbin.runtime.sums.events import Prospects, events_of
 from locbin.runtime.sums.ground import ground_of
 from locbin.runtime.sums.hearing import Heard, hear
-from locbin.runtime.sums.model import SumModel, log_student
 from locbin.runtime.sums.motion import predict
 from locbin.runtime.sums.moves import move
 from locbin.runtime.sums.particles import ACCOUNT, MOST_REMEMBERED, blank, children

@@ -1,20 +1,23 @@
 """Sums of transmitters that are stronger or weaker than the survey's, with no flag to say so."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from conftest import CASES, SCENARIOS, needs_cases
+from single_frames import conditions_of, fix_of
 
 import locbin
 from locbin._common.arrays import to_dbm, to_mw
 from locbin.formats.plans.scenario import read_scenario
+from locbin.runtime.correction import correct
 from locbin.runtime.frame import Frame
-from locbin.runtime.locator import Locator
+from locbin.runtime.inference import infer
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
-from locbin.runtime.search import gain_evidence
-from locbin.runtime.search.gains import GainPrior
-from locbin.runtime.search.pool import log_sum
+from locbin.runtime.prior import GainPrior, Prior
+from locbin.runtime.sum_model import OTHER_MAKE_DB
 from locbin.simulation.radio import Radio
 from locbin.site.places import Places
 
@@ -44,17 +47,18 @@ def fixes_of(model, levels_dbm, **options):
 def test_a_weaker_make_is_learnt_between_survey_points_and_then_counted(model):
     counts = [1, 2] * 15
     fixes = fixes_of(model, sums_dbm(counts, mean_db=-7))
-    assert fixes[-1].frame.prior.mean_db == pytest.approx(-7, abs=1.2)
+    assert fixes[-1].gain.mean_db == pytest.approx(-7, abs=1.2)
     assert np.mean([len(fix.targets) for fix in fixes[10:]] == np.array(counts[10:])) >= 0.75
 
 
 def test_the_spread_of_unequal_transmitters_is_learnt(model):
-    assert fixes_of(model, sums_dbm([1] * 20, spread_db=4))[-1].frame.prior.spread_db >= 3
+    gain = fixes_of(model, sums_dbm([1] * 20, spread_db=4))[-1].gain
+    assert gain.spread_db**2 + gain.other_make * OTHER_MAKE_DB**2 >= 3**2
 
 
 def test_the_surveys_own_transmitters_leave_the_prior_where_it_starts(model):
-    assert {fix.frame.prior.mean_db for fix in fixes_of(model, sums_dbm([1, 2, 3] * 8))} == {0}
-    assert fixes_of(model, sums_dbm([2] * 3, mean_db=6), gain_db=6)[-1].frame.prior.mean_db == 6
+    assert {fix.gain.mean_db for fix in fixes_of(model, sums_dbm([1, 2, 3] * 8))} == {0}
+    assert fixes_of(model, sums_dbm([2] * 3, mean_db=6), gain_db=6)[-1].gain.mean_db == 6
 
 
 def test_a_steady_pair_some_metres_apart_is_not_learnt_as_one_louder_transmitter(model):
@@ -64,7 +68,7 @@ def test_a_steady_pair_some_metres_apart_is_not_learnt_as_one_louder_transmitter
         level_dbm = RADIO.later_dbm(Places.on("", middle_m + rng.uniform(-4, 4, (2, 2))))
         levels_dbm.append(summed_dbm(level_dbm))
     fixes = fixes_of(model, levels_dbm)
-    assert fixes[-1].frame.prior.mean_db == 0
+    assert fixes[-1].gain.mean_db == 0
     assert sum(len(fix.targets) == 2 for fix in fixes) >= 18
 
 
@@ -80,19 +84,21 @@ def test_two_real_walkers_are_seldom_one_that_is_ok(office):
 def test_a_sensors_offset_is_no_gain(model):
     offset_db = 12 * (np.arange(len(RADIO.scenario.sensors)) == 3)
     fixes = fixes_of(model, [level_dbm + offset_db for level_dbm in sums_dbm([1, 2] * 10)])
-    assert {fix.frame.prior.mean_db for fix in fixes} == {0}
+    assert {fix.gain.mean_db for fix in fixes} == {0}
 
 
 def test_transmitters_that_keep_coming_back_are_no_fresh_evidence(model):
     two = sums_dbm([1, 1], mean_db=-2)
-    assert fixes_of(model, two * 20)[-1].frame.prior.mean_db == 0
+    assert fixes_of(model, two * 20)[-1].gain.mean_db == 0
 
 
 def test_a_count_is_not_ok_while_another_gain_with_another_count_fits_as_well(model):
-    fixes = fixes_of(model, sums_dbm([1, 2] * 8, mean_db=-4))
-    alone = [Locator(model._trained, Options()).locate(fix.frame) for fix in fixes]
+    levels_dbm = sums_dbm([1, 2] * 8, mean_db=-4)
+    fixes = fixes_of(model, levels_dbm)
+    sure_of_the_gain = [fix_of(conditions_of(model), level_dbm) for level_dbm in levels_dbm]
     assert any(
-        fix.status == "ambiguous" and other.status == "ok" for fix, other in zip(fixes, alone, strict=True)
+        fix.status == "ambiguous" and other.status == "ok"
+        for fix, other in zip(fixes, sure_of_the_gain, strict=True)
     )
 
 
@@ -123,18 +129,20 @@ def test_one_stronger_transmitter_is_seldom_two_that_are_ok(open_hall, track):
     assert sum(len(found) > 1 and found["status"][0] == "ok" for found in results) <= 5
 
 
-def test_the_evidence_for_a_gain_is_the_sum_over_all_columns_at_that_gain(model, monkeypatch):
-    locator = Locator(model._trained, Options(exclude=["kitchen"]))
-    scorer = locator.scorer_between_points
-    monkeypatch.setattr(gain_evidence, "WIDER", np.ones(1))
-    monkeypatch.setattr(gain_evidence, "SETS_PER_COUNT", len(scorer.columns))
-    level_dbm = locator.levels_dbm(Frame("", sums_dbm([1], mean_db=-5)[0]))
-    peaks = gain_evidence.GainEvidence(scorer, None, np.array([1])).of(level_dbm, locator.listening)
-    best = peaks.log_area.argmax()
-    other = locator.under(GainPrior(peaks.gain_db[best])).scorer_between_points
-    other.parameters[3] = 0
-    logs = locator.pool(other, level_dbm).likelihood.of(np.arange(len(scorer.columns))[:, None])
-    assert peaks.log_area[best] == pytest.approx(log_sum(logs) + np.log(2 / len(logs)), abs=0.01)
+@pytest.mark.parametrize("gain_db", [-3, 0, 2])
+def test_a_frames_peaks_give_the_evidence_that_a_search_at_that_gain_finds(model, gain_db):
+    broad = Prior.unlearnt(GainPrior(other_make=0.3))
+    conditions = conditions_of(model, targets=2)
+    shortfalls = []
+    for level_dbm in sums_dbm([2] * 6, mean_db=-1):
+        wide, narrow = (
+            infer(correct(Frame("", level_dbm), replace(conditions, prior=prior)), teach=True)
+            for prior in (broad, Prior.unlearnt(GainPrior(gain_db)))
+        )
+        peaks = wide.teaches.peaks
+        ratio = peaks.area @ GainPrior().density(peaks.gain_db - gain_db, peaks.variance_db2)
+        shortfalls.append(narrow.log_evidence - wide.log_evidence - np.log(ratio))
+    assert np.abs(shortfalls).mean() < 0.5
 
 
 @needs_cases
@@ -148,13 +156,12 @@ def test_a_real_site_that_reads_lower_on_a_later_day_is_exact_again(caplog):
 def test_with_no_survey_loud_transmitters_are_learnt_though_the_first_frames_are_noise():
     unsurveyed = locbin.train(no_survey=True, plan=SCENARIOS / "office.toml")
     quiet, loud = (fixes_of(unsurveyed, sums_dbm([0] + [1] * 8, mean_db))[-1] for mean_db in (0, 30))
-    assert loud.frame.prior.mean_db - quiet.frame.prior.mean_db == pytest.approx(30, abs=3)
+    assert loud.gain.mean_db - quiet.gain.mean_db == pytest.approx(30, abs=3)
     assert loud.status != "unexplained"
 
 
 def test_noise_that_the_survey_never_saw_is_nobody_though_the_transmitters_are_weak(model):
     noise_dbm = np.random.default_rng(0).normal(-105, 1, (5, len(RADIO.scenario.sensors)))
     fixes = fixes_of(model, [*sums_dbm([1] * 10, mean_db=-12), *noise_dbm])
-    assert fixes[-1].frame.prior.mean_db < -9
-    # The fourth stands in the building's notch, and so is outside.
-    assert [bool(fix.targets) for fix in fixes] == [True] * 3 + [False] + [True] * 6 + [False] * 5
+    assert fixes[-1].gain.mean_db < -9
+    assert [bool(fix.targets) for fix in fixes] == [True] * 10 + [False] * 5

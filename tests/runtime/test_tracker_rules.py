@@ -10,9 +10,9 @@ from test_tracking import ALONG_THE_CORRIDOR, error_m, heard
 
 import locbin
 from locbin.runtime.frame import Frame
-from locbin.runtime.locator import Locator
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
+from locbin.runtime.site_model import SiteModel
 from locbin.runtime.tracking import rooms, tracker
 from locbin.site.plan import Area, Plan
 
@@ -88,16 +88,16 @@ def test_with_no_survey_a_new_track_knows_the_biases_that_the_last_one_found():
 
 
 def test_a_position_lies_on_the_floor_of_its_room():
-    locator = Locator(locbin.load(FIXTURES / "two-floors-1.locbin")._trained, Options())
-    spots = locator.scorer_between_points.spots
+    site = SiteModel(locbin.load(FIXTURES / "two-floors-1.locbin")._trained, Options())
+    spots = site.grid.spots
     kept = spots.room[spots.at[:, 2] == 0].max()
     other = spots.room[spots.at[:, 2] == 1].max()
     belief = sum(
         share * (spots.room == room) / (spots.room == room).sum()
         for room, share in ((kept, 0.4), (other, 0.6))
     )
-    placing = rooms.placed(belief, kept, locator, 3.0)
-    assert locator.trained.plan.rooms_holding(locator.confidence_model.places(placing.at)).tolist() == [kept]
+    placing = rooms.placed(belief, kept, site, 3.0)
+    assert site.trained.plan.rooms_holding(site.confidence_model.places(placing.at)).tolist() == [kept]
 
 
 def test_a_position_is_kept_out_of_a_cupboard_within_its_room():

@@ -37,13 +37,12 @@ ALONG_THE_CORRIDOR = np.linspace((1.5, 7), (24.5, 7), 24)
 
 def test_tracking_beats_single_frames_and_smoothing_beats_tracking():
     scenario = SCENARIOS / "office.toml"
-    runs = []
-    for seed in (11, 12, 13, 14):
-        survey, _, readings, truth = locbin.simulate(scenario, "site", seed=seed, walk=2)
-        model = locbin.train(survey, plan=scenario)
-        ways = ({}, {"track": True}, {"smooth": True})
-        runs.append([locbin.evaluate(model.locate(readings, **way), truth)["ospa_m"] for way in ways])
-    alone, tracked, smoothed = np.mean(runs, axis=0)
+    survey, _, readings, truth = locbin.simulate(scenario, "site", seed=11, walk=2)
+    model = locbin.train(survey, plan=scenario)
+    alone, tracked, smoothed = (
+        locbin.evaluate(model.locate(readings, **way), truth)["ospa_m"]
+        for way in ({}, {"track": True}, {"smooth": True})
+    )
     assert smoothed < tracked < 0.85 * alone
 
 

@@ -8,12 +8,11 @@ import pandas as pd
 import pytest
 from conftest import CASES, SCENARIOS, needs_cases, scenario_with
 from scipy.special import logsumexp
+from single_frames import conditions_of, empty_pool
 
 import locbin
 from locbin.formats.plans.scenario import read_scenario
 from locbin.model.tolerance import far_m
-from locbin.runtime.locator import Locator
-from locbin.runtime.options import Options
 from locbin.runtime.search.strategy import Search
 from locbin.simulation.radio import Radio
 from locbin.site.places import Places
@@ -47,16 +46,18 @@ def test_the_status_does_not_depend_on_the_size_of_the_cells(survey):
 
 def test_the_sampled_evidence_of_each_count_is_the_sum_over_all_its_sets():
     survey, *_ = locbin.simulate(scenario_with("[survey]\nwindows = 1", cut="[survey]"), "site")
-    trained = locbin.train(pd.read_csv(survey).query("x < 10"))._trained
-    locator = Locator(trained, Options())
+    conditions = conditions_of(locbin.train(pd.read_csv(survey).query("x < 10")))
+    trained = conditions.site.trained
     shortfalls = []
-    scorer = locator.scorers[-1]
+    scorer = conditions.site.scorers[-1]
     rng = np.random.default_rng(0)
     sets = {k: np.array(list(combinations(range(len(scorer.columns)), k))) for k in (2, 3)}
     for _ in range(6):
         members = rng.choice(len(scorer.columns), 3, replace=False)
-        pool = locator.pool(
-            scorer, 10 * np.log10(scorer.power_mw(members)) + rng.normal(0, 2, len(trained.sensors))
+        pool = empty_pool(
+            conditions,
+            scorer,
+            10 * np.log10(scorer.power_mw(members)) + rng.normal(0, 2, len(trained.sensors)),
         )
         Search(trained).run(pool, None)
         whole = {k: logsumexp(pool.likelihood.of(sets[k])) + pool.log_prior(k) for k in sets}

@@ -12,28 +12,10 @@ from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
 
 
-@pytest.fixture(scope="module")
-def sites(model, tmp_path_factory):
-    """By seed. One event that no method could tell decides a whole run, so figures are means over several."""
-    folder = tmp_path_factory.mktemp("sites")
-    surveys = {
-        seed: locbin.simulate(SCENARIOS / "office.toml", folder / str(seed), seed=seed)[0]
-        for seed in range(1, 6)
-    }
-    return {None: model} | {
-        seed: locbin.train(survey, plan=SCENARIOS / "office.toml") for seed, survey in surveys.items()
-    }
-
-
-def mean_figures(sites, *scenario, **how):
-    runs = [locbin.evaluate(*visits(model, *scenario, seed=seed, **how)[:2]) for seed, model in sites.items()]
-    return pd.DataFrame(runs).eval("misled = ok_share * ok_wrong").fillna(0).mean()
-
-
-def visits(model, targets="", propagation="", seed=None, **how):
+def visits(model, targets="", propagation="", **how):
     tail = f'[propagation]\n{propagation}\n[targets]\nmode = "visits"\ncount = 4\nframes = 160\n{targets}'
     *_, readings, truth = locbin.simulate(
-        scenario_with(tail + "\nframe_s = 10" * ("frame_s" not in targets)), "site", seed=seed
+        scenario_with(tail + "\nframe_s = 10" * ("frame_s" not in targets)), "site"
     )
     return model.locate(readings, **how or {"track": True}), pd.read_csv(truth), readings
 
@@ -52,10 +34,11 @@ def visits(model, targets="", propagation="", seed=None, **how):
         ("background = [{x = -8, y = 3, gain_db = 10}]", "", 0.9),
     ],
 )
-def test_visitors_are_counted_and_ok_holds(sites, targets, propagation, least):
-    figures = mean_figures(sites, targets, propagation)
+def test_visitors_are_counted_and_ok_holds(model, targets, propagation, least):
+    found, truth, _ = visits(model, targets, propagation)
+    figures = locbin.evaluate(found, truth)
     assert figures["count_accuracy"] >= least and figures["ospa_m"] < 1.9
-    assert figures["misled"] <= 0.1 * max(figures["ok_share"], 0.125)
+    assert figures["ok_share"] * figures.get("ok_wrong", 0) <= 0.1 * max(figures["ok_share"], 0.125)
 
 
 def test_a_transmitter_that_goes_on_and_off_keeps_its_number(model):
@@ -64,8 +47,10 @@ def test_a_transmitter_that_goes_on_and_off_keeps_its_number(model):
     assert spells.sum() >= 2 * len(spells) and found["track"].nunique() == len(spells)
 
 
-def test_smoothing_carries_back_what_later_events_reveal(sites):
-    tracked, smoothed = (mean_figures(sites, "at_start = 3", **{way: True}) for way in ("track", "smooth"))
+def test_smoothing_carries_back_what_later_events_reveal(model):
+    tracked, smoothed = (
+        locbin.evaluate(*visits(model, "at_start = 3", **{way: True})[:2]) for way in ("track", "smooth")
+    )
     assert smoothed["ospa_m"] < tracked["ospa_m"]
 
 

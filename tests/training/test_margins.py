@@ -11,8 +11,8 @@ import locbin
 from locbin.learning.e_step import DeviceStays, KnotMotion
 from locbin.learning.stays import Stays
 from locbin.runtime.frame import Frame
-from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.radio_map import RadioMap
+from locbin.runtime.pipeline import Pipeline
 from locbin.site.places import Places
 from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors
@@ -45,9 +45,9 @@ def test_a_stay_that_fits_two_places_alike_is_learnt_where_people_go(model):
 
 def test_an_untagged_frame_that_is_only_probably_of_one_target_is_not_learnt_from(model, monkeypatch):
     readings = anywhere(1, 40)
-    locate = Locator.locate
+    locate = Pipeline.locate
     assert model.learn(readings)._trained.learnt.frames > 20
-    monkeypatch.setattr(Locator, "locate", lambda *given: replace(locate(*given), count_probability=0.6))
+    monkeypatch.setattr(Pipeline, "locate", lambda *given: replace(locate(*given), count_probability=0.6))
     assert model.learn(readings)._trained.learnt.frames == 0
 
 

@@ -5,6 +5,7 @@ what the others predict for it. Multipath can put a sound sensor far off at one 
 rests there. So each place counts once, and a verdict needs several.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +13,10 @@ import numpy as np
 from locbin._common.arrays import Floats
 from locbin.model.columns import SURVEYED
 from locbin.model.settings import DEFAULT_COVERAGE
-from locbin.runtime.frame import Fix
+from locbin.runtime.correction import Conditions
+from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.health.faults import ERRATIC, OFFSET, Fault
 from locbin.runtime.health.states import HARMLESS_DB
-from locbin.runtime.locator import Locator
 
 FEWEST_PLACES = 6
 # With fewer sensors left, they cannot outvote anyone.
@@ -31,6 +32,8 @@ OTHERS_AGREE = 0.3
 # A reading that comes back this closely, with its target placed nearby, is from a place already counted.
 SAME_LEVEL_DB = 1.0
 
+Locate = Callable[[Frame, Conditions], Fix]
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -43,20 +46,21 @@ class Finding:
 class Sample:
     """Fixes with targets, as arrays of fixes × sensors."""
 
-    def __init__(self, locator: Locator, fixes: list[Fix]) -> None:
-        self._locator = locator
+    def __init__(self, conditions: Conditions, fixes: list[Fix], locate: Locate) -> None:
+        self._conditions = conditions
+        self._locate = locate
         self.fixes = [fix for fix in fixes if fix.targets]
-        shape = (len(self.fixes), len(locator.listening))
+        shape = (len(self.fixes), len(conditions.listening))
         self._level_dbm = np.reshape([fix.frame.level_dbm for fix in self.fixes], shape)
         self.residual_db = self._level_dbm - np.reshape([fix.expected_dbm for fix in self.fixes], shape)
         # Whatever tube the user has chosen, sensors are judged by the usual one.
-        eta_db = {c.kind: c.calibration.eta_db(DEFAULT_COVERAGE) for c in locator.trained.columns}
+        eta_db = {c.kind: c.calibration.eta_db(DEFAULT_COVERAGE) for c in conditions.site.trained.columns}
         limit_db = np.maximum(np.reshape([eta_db[fix.kind] for fix in self.fixes], shape), HARMLESS_DB)
         self._sizes = np.nan_to_num(self.residual_db) / limit_db
         self._is_between = np.array([fix.kind != SURVEYED for fix in self.fixes])
 
     def _suspects(self) -> list[int]:
-        suspicion = self._badness(slice(None), slice(None), len(self.fixes)) * self._locator.listening
+        suspicion = self._badness(slice(None), slice(None), len(self.fixes)) * self._conditions.listening
         worst = [i for i in np.argsort(-suspicion)[:SUSPECTS_TRIED].tolist() if suspicion[i] >= SUSPICIOUS]
         # Too few places allow no verdict, unless it is the suspect that has drawn all fixes to one.
         return [i for i in worst if suspicion[i] > 1 or len(self.at_distinct_places(i)) >= FEWEST_PLACES]
@@ -68,8 +72,8 @@ class Sample:
 
     def at_distinct_places(self, sensor: int) -> list[int]:
         """One fix for each place of the target that the sensor hears loudest."""
-        far_m = self._locator.confidence_model.far_m
-        scorer = self._locator.scorer_between_points
+        far_m = self._conditions.site.confidence_model.far_m
+        scorer = self._conditions.site.grid
         kept = []
         places: list[tuple[int, Floats, float]] = []
         for row in np.flatnonzero(np.isfinite(self.residual_db[:, sensor])).tolist():
@@ -98,8 +102,8 @@ class Sample:
     def worst_fault(self) -> Finding | None:
         verdicts = []
         for sensor in self._suspects():
-            without = self._locator.without(sensor)
-            again = Sample(without, [without.locate(fix.frame) for fix in self.fixes])
+            without = self._conditions.without(sensor)
+            again = Sample(without, [self._locate(fix.frame, without) for fix in self.fixes], self._locate)
             if (again.badness(sensor) or 0) > 1 and np.median(np.abs(again._sizes)) < OTHERS_AGREE:
                 finding = Finding(again.fault_of(sensor), again.fixes)
                 verdicts.append((sum(fix.log_evidence for fix in again.fixes), finding))

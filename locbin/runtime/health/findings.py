@@ -33,7 +33,7 @@ class Findings:
         self._frames += 1
         self._faults |= {fault.sensor: fault for fault in fix.faults}
         self._frames_of.update(fault.sensor for fault in fix.faults)
-        prior = fix.frame.prior
+        prior = fix.gain
         if prior:
             if prior.is_clear and self._strength_db is None:
                 news.append(_of_strength(prior.mean_db))

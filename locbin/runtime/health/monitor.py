@@ -1,40 +1,53 @@
 """Checking the sensors against each other as fixes go by, and telling their states what is found."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
 from locbin.model.columns import SURVEYED
+from locbin.runtime.correction import Conditions
 from locbin.runtime.frame import Fix
-from locbin.runtime.health.diagnosis import FEWEST_PLACES, FEWEST_SENSORS, SUSPICIOUS, Sample
+from locbin.runtime.health.diagnosis import FEWEST_PLACES, FEWEST_SENSORS, SUSPICIOUS, Locate, Sample
 from locbin.runtime.health.faults import ERRATIC, OFFSET, STUCK, Fault
 from locbin.runtime.health.states import SensorStates
-from locbin.runtime.locator import Locator
-from locbin.runtime.spot_share import spot_odds_nats
+from locbin.runtime.prior import Prior
+from locbin.runtime.site_model import SiteModel
 
 # The latest keyframes are the sample, which is checked each time that half of it is new.
 KEYFRAMES_KEPT = 20
 
 
 class Monitor:
-    def __init__(self, locator: Locator, states: SensorStates) -> None:
-        self._locator = locator
+    """`locate` gives a keyframe's fix under other conditions, such as without a suspect."""
+
+    def __init__(self, conditions: Conditions, states: SensorStates, locate: Locate) -> None:
+        self._conditions = conditions
         self._states = states
+        self._locate = locate
         self._keyframes: deque[Fix] = deque(maxlen=KEYFRAMES_KEPT)
         self._misfits: deque[float] = deque(maxlen=KEYFRAMES_KEPT // 2)
         self._seen = 0
         self._next_check = FEWEST_PLACES
 
-    @property
-    def locator(self) -> Locator:
-        """The one to use now: without the faulty sensors, or with their offsets corrected."""
+    def conditions(self, prior: Prior | None = None) -> Conditions:
+        """Return the conditions as they now are. They are the same object for as long as nothing changes."""
+        last = self._conditions
         states = self._states
-        self._locator = self._locator.with_sensors(states.listening, states.offset_db, states.limit_dbm)
-        return self._locator
+        prior = prior or last.prior
+        listening = states.listening
+        offset_db = states.offset_db
+        is_same = prior is last.prior and states.limit_dbm == last.limit_dbm
+        is_same = is_same and listening.tobytes() == last.listening.tobytes()
+        if not (is_same and offset_db.tobytes() == last.offset_db.tobytes()):
+            self._conditions = Conditions(
+                last.site, listening, offset_db, states.limit_dbm, prior, last.misfit
+            )
+        return self._conditions
 
-    def use(self, locator: Locator) -> None:
+    def use(self, site: SiteModel) -> None:
         """The sample was located with another model, and begins again."""
-        self._locator = locator.expecting(self._locator.spot_odds_nats, misfit=None)
+        self._conditions = replace(self._conditions, site=site, misfit=None)
         self._keyframes.clear()
         self._misfits.clear()
 
@@ -53,19 +66,17 @@ class Monitor:
             self._check()
 
     def _check(self) -> None:
-        options = self._locator.options
-        trained = self._locator.trained
-        has_both_kinds = len(trained.columns) > 1
-        odds_nats = spot_odds_nats([fix.spot_nats for fix in self._keyframes]) if has_both_kinds else 0.0
-        self._locator = self._locator.expecting(odds_nats, self._locator.misfit)
+        site = self._conditions.site
         # The baselines' own misses would be blamed on sensors, and so would the differences between phones.
-        if options.method == "pop" and not trained.is_sparse:
+        if site.options.method == "pop" and not site.of_scans:
             self._diagnose()
         # What a faulty sensor explains is no fault of the model.
-        self._locator = self._locator.expecting(odds_nats, self._misfit())
+        misfit = self._misfit()
+        if misfit != self._conditions.misfit:
+            self._conditions = replace(self._conditions, misfit=misfit)
 
     def _diagnose(self) -> None:
-        options = self._locator.options
+        options = self._conditions.site.options
         is_exact = all(fix.kind == SURVEYED and not fix.disagreeing for fix in self._keyframes)
         if is_exact and not (self._disputed() or options.offset == "auto"):
             return
@@ -84,10 +95,19 @@ class Monitor:
         return float(np.median(self._misfits)) if self._misfits else None
 
     def _sample(self) -> Sample:
-        return Sample(self.locator, list(self._keyframes))
+        return Sample(self._as_located(), list(self._keyframes), self._locate)
 
     def _locate_again(self) -> None:
-        self._keyframes = deque((self.locator.locate(fix.frame) for fix in self._keyframes), KEYFRAMES_KEPT)
+        conditions = self._as_located()
+        self._keyframes = deque(
+            (self._locate(fix.frame, conditions) for fix in self._keyframes), KEYFRAMES_KEPT
+        )
+
+    def _as_located(self) -> Conditions:
+        """Return the conditions with the latest sum's gain, which a tracker may have learnt for itself."""
+        conditions = self.conditions()
+        gains = [fix.gain for fix in self._keyframes if fix.gain]
+        return replace(conditions, prior=replace(conditions.prior, gain=gains[-1])) if gains else conditions
 
     def _disputed(self) -> list[Fault]:
         """Those that are left out because the others disagree."""
@@ -106,7 +126,7 @@ class Monitor:
                 self._states.blame(now)
 
     def _find_faults(self) -> None:
-        while self.locator.listening.sum() > FEWEST_SENSORS:
+        while self._states.listening.sum() > FEWEST_SENSORS:
             found = self._sample().worst_fault()
             if found is None:
                 return
@@ -118,7 +138,7 @@ class Monitor:
         offset_db = sample.clear_offsets_db()
         for sensor in np.flatnonzero(offset_db).tolist():
             fault = self._states.faults.get(sensor)
-            if fault.kind == OFFSET if fault else self.locator.listening[sensor]:
+            if fault.kind == OFFSET if fault else self._states.listening[sensor]:
                 before_db = fault.level_db if fault and fault.corrected else 0.0
                 self._states.blame(Fault(sensor, OFFSET, before_db + offset_db[sensor], corrected=True))
         if offset_db.any():

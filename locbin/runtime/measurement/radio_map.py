@@ -18,8 +18,8 @@ from locbin._common.compiled import compiled
 from locbin.model.columns import Columns
 from locbin.model.detection import LOST, STRAY, detection
 from locbin.model.trained import Trained
-from locbin.runtime.search.likelihood import SHAPES
 from locbin.runtime.search.scoring import chance_of_silence, fast_exp, fast_log
+from locbin.runtime.sum_model import SHAPES
 
 f32 = np.float32
 # Sensors err together, so however many hear a target, they say about as much as this many would alone.

@@ -4,6 +4,7 @@ The beam of count k + 1 is the best of S ∪ {j}, for each set S in the beam of 
 """
 
 from itertools import combinations
+from math import exp
 
 import numpy as np
 
@@ -72,5 +73,6 @@ def extend(pool: Pool, parents: Ints, at_least: int = 1) -> None:
 
 
 def _width(pool: Pool) -> int:
-    affordable = int(TERMS_PER_COUNT / pool.scorer.moments[0].size)
-    return min(max(affordable, NARROWEST), WIDEST[pool.scorer.columns.kind])
+    """Effort follows the prior: where targets seldom stand on surveyed spots, the beam for those is narrow."""
+    widest = min(TERMS_PER_COUNT / pool.scorer.moments[0].size, WIDEST[pool.scorer.columns.kind])
+    return max(int(widest * min(2 * exp(pool.odds_nats), 1)), NARROWEST)

@@ -1,6 +1,6 @@
 """Columns for transmitters that are stronger or weaker than the survey's."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,18 +10,6 @@ from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
 # A target's own gain is searched in these steps, this far either side of the common one.
 STEP_DB = {SURVEYED: 1.0, INTERPOLATED: 4.0}
 REACH_DB = 12.0
-
-
-@dataclass(frozen=True)
-class GainPrior:
-    """How much stronger than the survey's a transmitter is expected to be, give or take `spread_db`.
-
-    `is_clear` says that the readings have shown the mean to be another than was assumed at first.
-    """
-
-    mean_db: float = 0.0
-    spread_db: float = 0.0
-    is_clear: bool = False
 
 
 def free_gains_db(kind: str) -> Floats:

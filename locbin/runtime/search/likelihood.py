@@ -1,47 +1,48 @@
 """How probable a reading is, given a set of columns.
 
 Each sensor's residual in dB is Student-t, with variance Σⱼ (Aᵢⱼ / total)² σᵢⱼ² plus a constant.
-The heavy tails let one faulty sensor be outvoted.
+The heavy tails let one faulty sensor be outvoted. The gain that all targets share is integrated out under its
+prior, by Laplace's method.
 """
 
-from dataclasses import dataclass
 from math import lgamma, log, pi
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from locbin._common.arrays import Bools, Floats, Ints, to_dbm
-from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
+from locbin._common.arrays import Bools, Floats, Ints, to_dbm, to_mw
+from locbin.model.columns import Columns
 from locbin.model.trained import Trained
 from locbin.runtime.belief import OTHER_FLOOR_M, Spots
+from locbin.runtime.prior import GainPrior
 from locbin.runtime.problem import FrameProblem
 from locbin.runtime.search.gains import at_gains
-from locbin.runtime.search.scoring import moments_of, observed, score_extensions, score_sets
+from locbin.runtime.search.scoring import (
+    CURVATURE,
+    NO_PARENT,
+    SLOPE,
+    moments_of,
+    observed,
+    score_extensions,
+    score_sets,
+    shape_of,
+    summed,
+)
+from locbin.runtime.sum_model import SHAPES
 
-
-@dataclass(frozen=True)
-class ErrorShape:
-    dof: float
-    constant_db: float
-    # A sum of levels that scatter widely in dB lies above the sum of their medians, by
-    # ln(10)/20 · Σ σⱼ² pⱼ(1 − pⱼ) for shares pⱼ. Surveyed columns need no such term.
-    skew: float
-    # Transmitters of one kind, their batteries and their bearers differ by about this much.
-    shared_gain_db: float
-
-
-SHAPES = {
-    SURVEYED: ErrorShape(dof=4, constant_db=0.2, skew=0.0, shared_gain_db=0.0),
-    INTERPOLATED: ErrorShape(dof=10, constant_db=1.0, skew=log(10) / 20, shared_gain_db=1.0),
-}
 # Relative to a sensor's strongest column; its square must fit single precision.
 FAINTEST = 1e-12
+# Levels at the noise floor say next to nothing of a gain. This is the least curvature, per dB², of a fit.
+FLATTEST = 1e-3
+FURTHEST_DB = 40.0
+NO_GAIN = np.zeros(1)
+EXACT = GainPrior()
 
 
 class Scorer:
     """One kind of column at one or more gains, laid out for scoring."""
 
-    def __init__(self, trained: Trained, columns: Columns, gains_db: Floats) -> None:
+    def __init__(self, trained: Trained, columns: Columns, gains_db: Floats = NO_GAIN) -> None:
         self.eta_db = trained.eta_db(columns)
         self.gains_db = gains_db
         self._names = trained.column_names(columns)
@@ -59,11 +60,8 @@ class Scorer:
         self.power_by_column_mw = np.ascontiguousarray(columns.power_mw.T, dtype=float)
         self.spots = Spots.of(columns.places, columns.cell, trained.plan)
         self.is_mapped = bool(columns.places.known.all())
+        self.redundancy = trained.redundancy
         shape = self.shape
-        self.parameters = np.array(
-            [shape.dof, shape.constant_db**2, shape.skew, shape.shared_gain_db**2, 1 / trained.redundancy],
-            np.float32,
-        )
         self.log_density_at_zero = (
             lgamma((shape.dof + 1) / 2) - lgamma(shape.dof / 2) - log(shape.dof * pi) / 2
         ) / trained.redundancy
@@ -93,8 +91,13 @@ class Scorer:
             return self.nearest(at)
         return np.asarray((other.spots.cell[members, None] == self.spots.cell).argmax(axis=1))
 
-    def problem(self, level_dbm: Floats) -> FrameProblem:
-        return FrameProblem.of(self.power_by_column_mw, level_dbm, self.eta_db, self.limits.noise_mw)
+    def problem(self, level_dbm: Floats, gain_db: float = 0.0) -> FrameProblem:
+        """Return the problem for transmitters of this gain. To raise A is to lower the reading and the noise."""
+        noise_mw = self.limits.noise_mw
+        if gain_db:
+            level_dbm = level_dbm - gain_db
+            noise_mw = noise_mw / to_mw(gain_db)
+        return FrameProblem.of(self.power_by_column_mw, level_dbm, self.eta_db, noise_mw)
 
     def power_mw(self, sets: Ints) -> Floats:
         """Ax for a set of columns, or for each row of sets."""
@@ -104,7 +107,8 @@ class Scorer:
 class Likelihood:
     """One reading against one kind of column. `listening` marks the sensors whose silence counts.
 
-    `gain_db` has been taken off the reading already, and may be wrong by `gain_spread_db`.
+    `gain` is the prior on the transmitters' gain. A device's own gain, `taken_off_db`, is no longer in the
+    reading, and so moves the level under which its sensors are silent.
     """
 
     def __init__(
@@ -112,34 +116,45 @@ class Likelihood:
         scorer: Scorer,
         level_dbm: Floats,
         listening: Bools,
-        gain_db: float = 0.0,
-        gain_spread_db: float = 0.0,
+        gain: GainPrior = EXACT,
+        taken_off_db: float = 0.0,
     ) -> None:
         self.scorer = scorer
-        parameters = scorer.parameters
-        limit_dbm = scorer.limits.limit_dbm
-        if gain_spread_db and scorer.shape.shared_gain_db:
-            parameters = parameters.copy()
-            parameters[3] += gain_spread_db**2
-        level_db, use, self.heard = observed(
-            level_dbm,
-            listening,
-            limit_dbm - gain_db if gain_db else limit_dbm,
-            scorer.floor_dbm,
-            scorer.scale_dbm,
-        )
+        limit_dbm = scorer.limits.limit_dbm - taken_off_db if taken_off_db else scorer.limits.limit_dbm
+        scale_dbm = scorer.scale_dbm + gain.mean_db if gain.mean_db else scorer.scale_dbm
+        noise = scorer.noise * np.float32(to_mw(-gain.mean_db)) if gain.mean_db else scorer.noise
+        level_db, use, self.heard = observed(level_dbm, listening, limit_dbm, scorer.floor_dbm, scale_dbm)
         # What the compiled loops take after the moments, and what their scores leave out.
-        self.terms = (scorer.noise, level_db, use, parameters)
+        self.terms = (noise, level_db, use, shape_of(scorer.shape, scorer.redundancy, gain))
         self.constant = self.heard * scorer.log_density_at_zero
 
     def extended(self, parents: Ints) -> Floats:
-        """Log-likelihood of each parent set (p×k) with each column added (p×n)."""
+        """Return the log-likelihood of each parent set (p×k) with each column added (p×n)."""
         moments = self.scorer.moments
-        scores = score_extensions(np.ascontiguousarray(parents, np.int64), moments, moments, *self.terms)
+        scores, _ = score_extensions(np.ascontiguousarray(parents, np.int64), moments, moments, *self.terms)
         scores += self.constant
         return scores
 
     def of(self, sets: Ints) -> Floats:
-        """Log-likelihood of each set (s×k)."""
+        """Return the log-likelihood of each set (s×k)."""
         scores = score_sets(np.ascontiguousarray(sets, np.int64), self.scorer.moments, *self.terms)
         return np.asarray(scores.astype(float) + self.constant)
+
+    def fitted_gains(self, sets: Ints) -> tuple[Floats, Floats, Floats]:
+        """Return each set's likelihood as a Gaussian in the gain, less the prior's mean (Laplace's method).
+
+        That is its middle, its variance, and its area as a multiple of the set's likelihood under the prior.
+        """
+        scorer = self.scorer
+        errors = scorer.shape
+        sums = summed(np.ascontiguousarray(sets, np.int64), scorer.moments)
+        (under_prior,), fit = score_extensions(NO_PARENT, sums, sums, *self.terms)
+        gain_db = np.clip(-fit[SLOPE] / (fit[CURVATURE] + FLATTEST), -FURTHEST_DB, FURTHEST_DB)
+        sums *= to_mw(np.multiply.outer([1, 2, 1], gain_db))[:, None]
+        exact = shape_of(errors._replace(shared_gain_db=0.0), scorer.redundancy, EXACT)
+        (at_its_gain,), fit = score_extensions(NO_PARENT, sums, sums, *self.terms[:3], exact)
+        # Fisher's information for Student's t is this share of the weighted fit's curvature.
+        curvature = fit[CURVATURE] * (errors.dof + 1) / (errors.dof + 3) + FLATTEST
+        variance_db2 = scorer.redundancy / curvature.astype(float)
+        area = np.exp((at_its_gain - under_prior).astype(float)) * np.sqrt(2 * np.pi * variance_db2)
+        return gain_db - fit[SLOPE] / curvature, variance_db2 + errors.shared_gain_db**2, area

@@ -27,6 +27,7 @@ def list_tube(
     heard: Floats,
     per_cell: int,
     count: int,
+    count_nats: Floats,
     moments: Floats,
     noise: Floats,
     level_db: Floats,
@@ -41,7 +42,7 @@ def list_tube(
     n = len(power)
     budget = BUDGET // len(rows)
     # More targets than sensors cannot be told apart.
-    most = count or len(rows)
+    most = count or min(len(rows), len(count_nats) - 1)
     copies = np.empty((n * per_cell, len(rows)))
     for j in range(len(copies)):
         for i in range(len(rows)):
@@ -57,7 +58,7 @@ def list_tube(
         found, budget = list_sets(copies, narrow_lower, narrow_upper, k, budget)
         found = _distinct(found, n)
         scores = score_sets(found, moments, noise, level_db, use, shape)
-        log_prior = lgamma(k + 1) - k * log(n)
+        log_prior = lgamma(k + 1) - k * log(n) + count_nats[k]
         top, evidence = _top_and_log_sum(scores)
         if evidence + log_prior > best_evidence:
             best = len(sets) + top

@@ -7,7 +7,6 @@ from math import exp, inf, lgamma, log
 import numpy as np
 
 from locbin._common.arrays import Floats, Ints
-from locbin.model.columns import INTERPOLATED
 from locbin.runtime.problem import FrameProblem
 from locbin.runtime.search.likelihood import Likelihood
 from locbin.runtime.search.scoring import NO_PARENT
@@ -16,15 +15,6 @@ from locbin.runtime.search.scoring import NO_PARENT
 MOST_KEPT = 300
 # A set this far behind the best of its count adds nothing to the sum, or to the belief.
 NEGLIGIBLE_NATS = 12.0
-# With interpolated columns, it takes this many sensors to resolve a target. Beyond that, more fit about
-# as well as none, so each must earn this many nats.
-SENSORS_PER_TARGET = 4
-FEWEST_RESOLVED = 3
-UNRESOLVED = 0.7
-
-
-def most_resolved(sensors_heard: int) -> int:
-    return max(sensors_heard // SENSORS_PER_TARGET, FEWEST_RESOLVED)
 
 
 @dataclass(frozen=True)
@@ -41,18 +31,28 @@ class CandidateSets:
 
 
 class Pool:
-    """The candidates among one kind of column, by count. A column may be used `per_cell` times."""
+    """The candidates among one kind of column, by count. A column may be used `per_cell` times.
 
-    def __init__(self, likelihood: Likelihood, problem: FrameProblem, per_cell: int) -> None:
+    `count_nats` has the log prior of this kind with each count, and `odds_nats` the log odds of this kind
+    against interpolated columns.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        problem: FrameProblem,
+        per_cell: int,
+        count_nats: Floats,
+        odds_nats: float,
+    ) -> None:
+        self.count_nats = count_nats
+        self.odds_nats = odds_nats
         self.likelihood = likelihood
         self.problem = problem
         self.per_cell = per_cell
         self.scorer = likelihood.scorer
         self.n = len(self.scorer.columns)
         self.groups: dict[int, CandidateSets] = {}
-        self.penalty_nats = 0.0
-        is_interpolated = self.scorer.columns.kind == INTERPOLATED
-        self.most_resolved = most_resolved(likelihood.heard) if is_interpolated else self.n * per_cell
 
     def add(self, sets: Ints, log_likelihood: Floats | None = None) -> None:
         if not len(sets):
@@ -76,10 +76,8 @@ class Pool:
         return np.asarray(_keys(self.n)[sets] @ np.ones(sets.shape[1], np.int64))
 
     def log_prior(self, k: int) -> float:
-        """Each count that can be resolved is equally probable beforehand, and each target is anywhere."""
-        return (
-            lgamma(k + 1) - k * log(self.n) - self.penalty_nats - UNRESOLVED * max(k - self.most_resolved, 0)
-        )
+        """Return the log prior of one set of k columns. Each target may be on any of them."""
+        return lgamma(k + 1) - k * log(self.n) + float(self.count_nats[k])
 
     def evidence(self, k: int) -> float:
         return self.groups[k].evidence if k in self.groups else -inf

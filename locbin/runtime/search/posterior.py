@@ -8,14 +8,18 @@ from math import log
 
 import numpy as np
 
-from locbin._common.arrays import Floats, Ints
+from locbin._common.arrays import Floats, Ints, evenly_drawn
 from locbin.runtime.belief import Belief, Spots
+from locbin.runtime.prior import GainPeaks, GainPrior
 from locbin.runtime.problem import FrameProblem
+from locbin.runtime.search.gains import REACH_DB
 from locbin.runtime.search.pool import MOST_KEPT, NEGLIGIBLE_NATS, Pool, log_sum
 
 # A point of the tube does not count as an explanation if the best guess outside is this many
 # times as probable: one faulty sensor is then likelier than the ghosts that would cover for it.
 DECISIVE_ODDS = 100.0
+# Sets of each count that stand for all of them, when the prior is learnt.
+PEAKS_PER_COUNT = 200
 
 
 @dataclass(frozen=True)
@@ -76,3 +80,22 @@ def belief_of(pools: list[Pool], offsets: list[int], spots: Spots) -> tuple[Beli
         start += len(sets)
     weight = np.exp(np.maximum(logs - total, -300))
     return Belief(spots, members, weight / weight.sum()), total
+
+
+def peaks_of(pools: list[Pool], total: float, gain: GainPrior, of_count: Floats | None) -> GainPeaks:
+    """Return what the pools' sets say of the gain. `total` is the log evidence of all explanations."""
+    parts = []
+    for pool in pools:
+        for k, group in pool.groups.items():
+            sets = group.sets
+            weight = np.exp(group.log_posterior - total)
+            if len(sets) > PEAKS_PER_COUNT:
+                sets = sets[evenly_drawn(np.exp(group.log_posterior - group.evidence), PEAKS_PER_COUNT)]
+                weight = np.full(PEAKS_PER_COUNT, weight.sum() / PEAKS_PER_COUNT)
+            off_db, variance_db2, area = pool.likelihood.fitted_gains(sets)
+            if k and len(pool.scorer.gains_db) > 1:  # These columns have gains of their own, all as likely.
+                off_db = pool.scorer.gain_db_of(sets).mean(axis=1)
+                area = np.full(len(sets), 2 * REACH_DB)
+            area *= weight / (1.0 if of_count is None else of_count[k])
+            parts.append((np.full(len(sets), k), gain.mean_db + off_db, variance_db2, area))
+    return GainPeaks._make(map(np.concatenate, zip(*parts, strict=True)))

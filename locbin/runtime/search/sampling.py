@@ -11,7 +11,7 @@ import numpy as np
 
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.compiled import compiled
-from locbin.runtime.search.pool import UNRESOLVED, CandidateSets, Pool, log_sum
+from locbin.runtime.search.pool import CandidateSets, Pool, log_sum
 from locbin.runtime.search.scoring import fast_exp, score_extensions
 
 MOST_STEPS = 700
@@ -49,7 +49,7 @@ def complete_evidence(pool: Pool, fewest: int, most: int) -> None:
         fewest,
         most,
         pool.per_cell,
-        pool.most_resolved,
+        pool.count_nats,
         _UNIFORM[:steps],
         pool.keys(np.arange(pool.n)[:, None]),
         np.pad(scorer.moments, ((0, 0), (0, 0), (0, 1))),
@@ -85,7 +85,7 @@ def _walk(
     fewest: int,
     most: int,
     per_cell: int,
-    most_resolved: int,
+    count_nats: Floats,
     uniform: Floats,
     column_keys: Ints,
     moments: Floats,
@@ -122,7 +122,7 @@ def _walk(
             entry += 1
         if entry == len(seen):
             seen.append(key)
-            scores = score_extensions(
+            scores, _ = score_extensions(
                 state[:k].copy().reshape(1, k), moments, moments, noise, level_db, use, shape
             )
             _accumulate(scores[0], state[:k], per_cell, cumulative[entry])
@@ -132,7 +132,7 @@ def _walk(
         growing = 1.0
         if k >= fewest:
             ways = n * _keeping_all(k, most) / (1 - _keeping_all(k + 1, most))
-            staying = odds[n] + UNRESOLVED * (k >= most_resolved)
+            staying = odds[n] + count_nats[k] - count_nats[k + 1]
             growing = 1 / (1 + ways * np.exp(min(staying, 300.0)) / total)
         row = step * (DRAWS_PER_STEP + 1)
         for draw in range(DRAWS_PER_STEP + 1):

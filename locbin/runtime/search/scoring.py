@@ -6,15 +6,20 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from locbin._common.arrays import Bools, Floats, Ints, to_mw
+from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.compiled import compiled, inlined
 from locbin.model.detection import LOST
+from locbin.runtime.prior import GainPrior
+from locbin.runtime.sum_model import OTHER_MAKE_DB, ErrorShape
 
 SKIP = 0
 LEVEL = 1
 SILENCE = 2
 # Products of this many factors stay within single precision, and save as many logarithms.
 FACTORS_PER_LOG = 6
+# The sums that fit a shared gain: those of Student's t, and those of plain least squares.
+MISFIT, SLOPE, CURVATURE, SQUARES, PLAIN_SLOPE, PLAIN_CURVATURE = range(6)
+FIT_SUMS = 6
 # The empty set as the one parent, so that each column is scored alone.
 NO_PARENT = np.empty((1, 0), np.int64)
 
@@ -27,10 +32,13 @@ def moments_of(power: Floats, variance_db2: Floats) -> Floats:
     return np.ascontiguousarray([power, power**2 * variance_db2, power * variance_db2], f32)
 
 
-def amplified(moments: Floats, gain_db: Floats | float) -> Floats:
-    """With one gain for all columns, or one for each."""
-    gain = to_mw(np.atleast_1d(gain_db))
-    return np.asarray(moments * np.array([gain, gain**2, gain], f32)[:, None])
+def shape_of(errors: ErrorShape, redundancy: float, gain: GainPrior) -> Floats:
+    """Return the model's numbers as the compiled loops take them."""
+    of_errors = [errors.dof, errors.constant_db**2, errors.skew, 1 / redundancy]
+    of_gain = [errors.shared_gain_db**2 + gain.spread_db**2, gain.other_make, OTHER_MAKE_DB**2]
+    # Beside errors as small as those on a surveyed spot, another make's gain lies very far from the mean.
+    is_far = gain.other_make > 0 and not errors.shared_gain_db
+    return np.array([*of_errors, *of_gain, is_far], f32)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -93,44 +101,44 @@ def observed(
 
 
 @inlined
-def _residual(
-    inverse: Any, square: Any, linear: Any, observed: Any, constant: Any, skew: Any
-) -> tuple[Any, Any]:
-    """How far a sum is expected above the level observed, and its variance. `inverse` is 1 / its power."""
-    variance = square * inverse * inverse
-    residual = f32(-4.3429448) * fast_log(inverse) - observed
-    residual += skew * (linear * inverse - variance)
-    return residual, variance + constant
+def _residual(inverse: Any, square: Any, linear: Any, sensor: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Return how far a sum is expected above the level heard, and its variance. `inverse` is 1 / its power."""
+    base_square, base_linear, heard_db, constant_db2, skew = sensor
+    variance = (base_square + square) * inverse * inverse
+    residual = f32(-4.3429448) * fast_log(inverse) - heard_db
+    residual += skew * ((base_linear + linear) * inverse - variance)
+    return residual, variance + constant_db2
 
 
 @compiled
 def score_extensions(
     parents: Ints, moments: Floats, added: Floats, noise: Floats, level_db: Floats, use: Ints, shape: Floats
-) -> Floats:
-    """Log-likelihood, up to a constant, of each parent set joined by each added column.
+) -> tuple[Floats, Floats]:
+    """Return the log-likelihood, up to a constant, of each parent set joined by each added column.
 
-    `moments` (3×m×n) holds A, A²σ² and Aσ² for the parents' columns, and `added` the same for the
-    columns to try. `shape` is degrees of freedom, constant variance, skew, gain variance, and the
-    weight of the evidence.
+    `moments` (3×m×n) holds A, A²σ² and Aσ² for the parents' columns, and `added` the same for the columns to
+    try. `shape` is as `shape_of` gives it. Also return the last parent's sums for a fit of the shared gain.
     """
     dof = shape[0]
-    constant = shape[1]
-    skew = shape[2]
-    gain = shape[3]
     sensors = added.shape[1]
     n = added.shape[2]
     scores = np.zeros((len(parents), n), f32)
     variances = np.ones(n, f32)
     tails = np.ones(n, f32)
-    pull = np.zeros(n, f32)
-    stiffness = np.zeros(n, f32)
+    fit = np.empty((FIT_SUMS, n), f32)
+    slope = fit[SLOPE]
+    curvature = fit[CURVATURE]
+    misfit = fit[MISFIT]
+    heard = f32(np.count_nonzero(use == LEVEL))
     for p in range(len(parents)):
         score = scores[p]
         factors = 0
+        for row in range(FIT_SUMS):
+            for j in range(n):
+                fit[row, j] = f32(0)
         for i in range(sensors):
             if use[i] != SKIP:
                 floor = noise[i]
-                observed = level_db[i]
                 base = floor
                 base_square = f32(0)
                 base_linear = f32(0)
@@ -141,64 +149,94 @@ def score_extensions(
                 power = added[0, i]
                 square = added[1, i]
                 linear = added[2, i]
-                if use[i] == LEVEL:
-                    for j in range(n):
-                        inverse = f32(1) / (base + power[j])
-                        residual, variance = _residual(
-                            inverse,
-                            base_square + square[j],
-                            base_linear + linear[j],
-                            observed,
-                            constant,
-                            skew,
-                        )
-                        variances[j] *= variance
-                        tails[j] *= f32(1) + residual * residual / (dof * variance)
-                        signal = f32(1) - floor * inverse
-                        weight = signal * (dof + f32(1)) / (dof * variance + residual * residual)
-                        pull[j] += weight * residual
-                        stiffness[j] += weight * signal
-                else:
-                    for j in range(n):
-                        inverse = f32(1) / (base + power[j])
-                        residual, variance = _residual(
-                            inverse,
-                            base_square + square[j],
-                            base_linear + linear[j],
-                            observed,
-                            constant,
-                            skew,
-                        )
-                        silent = chance_of_silence(-residual / np.sqrt(variance))
-                        # A chance p scores as a variance of 1 / p² does, and so shares its logarithm.
-                        variances[j] /= silent * silent
+                sensor = (base_square, base_linear, level_db[i], shape[1], shape[2])
+                for j in range(n if use[i] == LEVEL else 0):
+                    inverse = f32(1) / (base + power[j])
+                    residual, variance = _residual(inverse, square[j], linear[j], sensor)
+                    variances[j] *= variance
+                    tails[j] *= f32(1) + residual * residual / (dof * variance)
+                    # A gain does not reach the noise floor.
+                    signal = f32(1) - floor * inverse
+                    weight = signal * (dof + f32(1)) / (dof * variance + residual * residual)
+                    slope[j] += weight * residual
+                    curvature[j] += weight * signal
+                for j in range(n if use[i] == LEVEL and shape[7] else 0):
+                    inverse = f32(1) / (base + power[j])
+                    residual, variance = _residual(inverse, square[j], linear[j], sensor)
+                    signal = f32(1) - floor * inverse
+                    fit[PLAIN_SLOPE, j] += signal * residual / variance
+                    fit[PLAIN_CURVATURE, j] += signal * signal / variance
+                    fit[SQUARES, j] += residual * residual / variance
+                for j in range(n if use[i] == SILENCE else 0):
+                    residual, variance = _residual(f32(1) / (base + power[j]), square[j], linear[j], sensor)
+                    silent = chance_of_silence(-residual / np.sqrt(variance))
+                    # A chance p scores as a variance of 1 / p² does, and so shares its logarithm.
+                    variances[j] /= silent * silent
                 factors += 1
             if factors == FACTORS_PER_LOG or i == sensors - 1:
                 factors = 0
                 for j in range(n):
-                    score[j] -= f32(0.5) * (fast_log(variances[j]) + (dof + f32(1)) * fast_log(tails[j]))
+                    score[j] -= f32(0.5) * fast_log(variances[j])
+                    misfit[j] += f32(0.5) * (dof + f32(1)) * fast_log(tails[j])
                     variances[j] = f32(1)
                     tails[j] = f32(1)
-        for j in range(n):
-            # A gain that all sensors share, integrated out under its Gaussian prior.
-            spent = f32(1) + gain * stiffness[j]
-            score[j] += f32(0.5) * (gain * pull[j] * pull[j] / spent - fast_log(spent))
-            score[j] *= shape[4]
-            pull[j] = f32(0)
-            stiffness[j] = f32(0)
-    return scores
+        _integrate_gain(score, fit, heard, shape)
+    return scores, fit
+
+
+@compiled
+def _integrate_gain(score: Floats, fit: Floats, heard: Any, shape: Floats) -> None:
+    """Add the misfit to each score, with the shared gain integrated out under its prior.
+
+    The misfit is bounded by a parabola in the gain. Weighted least squares gives one that is close near the
+    prior's mean. Plain least squares, with Jensen's inequality, gives one that is close at the best gain,
+    however far that lies. The sums of the closer one are left as the slope and the curvature.
+    """
+    dof = shape[0]
+    trust = shape[3]
+    other_make = shape[5]
+    other_db2 = shape[4] + shape[6]
+    for j in range(len(score)):
+        like = _gain_integral(fit[MISFIT, j], fit[SLOPE, j], fit[CURVATURE, j], trust, shape[4])
+        other = _gain_integral(fit[MISFIT, j], fit[SLOPE, j], fit[CURVATURE, j], trust, other_db2)
+        slope = fit[PLAIN_SLOPE, j]
+        curvature = fit[PLAIN_CURVATURE, j]
+        explained = slope * slope / (curvature + f32(1e-6))
+        mean_square = max(fit[SQUARES, j] - explained, f32(0)) / max(heard, f32(1))
+        least = f32(0.5) * (dof + f32(1)) * heard * fast_log(f32(1) + mean_square / dof)
+        far = _gain_integral(least + f32(0.5) * explained, slope, curvature, trust, other_db2)
+        is_far = (curvature > 0) & (far > other)
+        fit[SLOPE, j] = slope if is_far else fit[SLOPE, j]
+        fit[CURVATURE, j] = curvature if is_far else fit[CURVATURE, j]
+        other = (far if is_far else other) if other_make else like
+        top = max(like, other)
+        mixed = (f32(1) - other_make) * fast_exp(like - top) + other_make * fast_exp(other - top)
+        score[j] = trust * score[j] + top + fast_log(mixed)
+
+
+@inlined
+def _gain_integral(misfit: Any, slope: Any, curvature: Any, trust: Any, variance_db2: Any) -> Any:
+    """Return the log of ∫ exp(−misfit − slope · g − curvature · g² / 2)^trust N(g; 0, variance) dg."""
+    spent = f32(1) + variance_db2 * trust * curvature
+    return f32(0.5) * (variance_db2 * (trust * slope) ** 2 / spent - fast_log(spent)) - trust * misfit
+
+
+@compiled
+def summed(sets: Ints, moments: Floats) -> Floats:
+    """Return the moments of whole sets, padded with -1. Each can then be scored as one column."""
+    sums = np.zeros((3, moments.shape[1], len(sets)), f32)
+    for row in range(len(sets)):
+        for member in sets[row]:
+            for moment in range(3 if member >= 0 else 0):
+                for i in range(moments.shape[1]):
+                    sums[moment, i, row] += moments[moment, i, member]
+    return sums
 
 
 @compiled
 def score_sets(
     sets: Ints, moments: Floats, noise: Floats, level_db: Floats, use: Ints, shape: Floats
 ) -> Floats:
-    """The same for whole sets, padded with -1. Each is scored as one column added to nothing."""
-    summed = np.zeros((3, moments.shape[1], len(sets)), f32)
-    for row in range(len(sets)):
-        for member in sets[row]:
-            for moment in range(3 if member >= 0 else 0):
-                for i in range(moments.shape[1]):
-                    summed[moment, i, row] += moments[moment, i, member]
     nothing = np.empty((1, 0), np.int64)
-    return score_extensions(nothing, moments, summed, noise, level_db, use, shape)[0]  # type: ignore[no-any-return]
+    scores, _ = score_extensions(nothing, moments, summed(sets, moments), noise, level_db, use, shape)
+    return scores[0]  # type: ignore[no-any-return]

@@ -5,59 +5,81 @@ Each kind has a pool of its own: in one beam, interpolated columns would push ou
 
 from collections.abc import Iterable
 from dataclasses import replace
-from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
-from locbin.model.columns import INTERPOLATED, SURVEYED
+from locbin._common.arrays import Floats
+from locbin.model.columns import SURVEYED
 from locbin.runtime.answer import Answer
-from locbin.runtime.belief import Belief
+from locbin.runtime.belief import Belief, Spots
 from locbin.runtime.search import posterior
-from locbin.runtime.search.layout import ColumnLayout
-from locbin.runtime.search.pool import Pool
-from locbin.runtime.search.strategy import Search
+from locbin.runtime.search.pool import CandidateSets, Pool
+from locbin.runtime.search.strategy import Listing, Search
+from locbin.runtime.sum_model import CHANCE_OF_PLACE, ON_A_SPOT, PLACE_OF
 
 MEDIAN_SOFTNESS_M = 1.0
 
 
-def solve(
-    search: Search, layout: ColumnLayout, pools: Iterable[Pool], method: str, count: int | None
-) -> Answer:
-    """`pools` has one for each of the layout's scorers. It is read only until an answer is settled."""
+class Solution(NamedTuple):
+    """An answer, the pools that it came from, and the log evidence for each kind of place.
+
+    If it `is_listed`, the surveyed tube held so close a match that nothing else was searched.
+    """
+
+    answer: Answer
+    pools: list[Pool]
+    place_nats: Floats
+    is_listed: bool = False
+
+
+def solve(search: Search, spots: Spots, pools: Iterable[Pool], method: str, count: int | None) -> Solution:
+    """The `pools` are read only until an answer is settled. `spots` are those of all of them, in order."""
     filled: list[Pool] = []
     offsets = []
-    for pool, offset in zip(pools, layout.offsets, strict=True):
+    offset = 0
+    for pool in pools:
         listing = search.listed(pool, count)
         if listing and method == "pop" and not filled:
-            weight = np.exp(listing.log_posterior - listing.log_posterior.max())
-            belief = Belief(pool.scorer.spots, listing.sets, weight / weight.sum())
-            return Answer(pool.scorer, listing.members, belief, None, listing.evidence, spot_nats=inf)
+            return _of_listing(pool, listing)
         if listing:
             pool.add(listing.members[None])
         is_settled = search.run(pool, count)
         if pool.groups:
             filled.append(pool)
             offsets.append(offset)
+        offset += pool.n
         if is_settled:
             break
     choice = _chosen(filled, method, count)
-    belief, evidence = posterior.belief_of(filled, offsets, layout.spots)
+    belief, evidence = posterior.belief_of(filled, offsets, spots)
     scorer = choice.pool.scorer
-    answer = Answer(scorer, choice.members, belief, None, evidence, spot_nats=_spot_nats(filled))
+    answer = Answer(scorer, choice.members, belief, None, evidence)
     at = scorer.spots.at[choice.members]
     if method == "pop" and scorer.columns.kind != SURVEYED and len(at) and np.isfinite(at).all():
-        return replace(answer, at=belief.centres(at, MEDIAN_SOFTNESS_M))
-    return answer
+        answer = replace(answer, at=belief.centres(at, MEDIAN_SOFTNESS_M))
+    return Solution(answer, filled, _place_nats(filled))
 
 
-def _spot_nats(pools: list[Pool]) -> float:
+def _of_listing(pool: Pool, listing: Listing) -> Solution:
+    weight = np.exp(listing.log_posterior - listing.log_posterior.max())
+    belief = Belief(pool.scorer.spots, listing.sets, weight / weight.sum())
+    members = listing.members
+    pool.groups = {len(members): CandidateSets(members[None], np.array([listing.evidence]), listing.evidence)}
+    nats = np.full(len(CHANCE_OF_PLACE), -np.inf)
+    nats[ON_A_SPOT] = listing.evidence
+    return Solution(
+        Answer(pool.scorer, members, belief, None, listing.evidence), [pool], nats, is_listed=True
+    )
+
+
+def _place_nats(pools: list[Pool]) -> Floats:
     """A kind that was not searched had no chance."""
-    evidence = {SURVEYED: -inf, INTERPOLATED: -inf}
+    nats = np.full(len(CHANCE_OF_PLACE), -np.inf)
     for pool in pools:
-        kind = pool.scorer.columns.kind
-        totals = [group.evidence + pool.penalty_nats for group in pool.groups.values()]
-        evidence[kind] = float(np.logaddexp.reduce([evidence[kind], *totals]))
-    return evidence[SURVEYED] - evidence[INTERPOLATED]
+        place = PLACE_OF[pool.scorer.columns.kind]
+        nats[place] = np.logaddexp.reduce([nats[place], *(group.evidence for group in pool.groups.values())])
+    return nats
 
 
 def _chosen(pools: list[Pool], method: str, count: int | None) -> posterior.Choice:

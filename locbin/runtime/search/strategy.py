@@ -7,14 +7,16 @@ import numpy as np
 
 from locbin._common.arrays import Floats, Ints
 from locbin._common.compiled import compiled
+from locbin._common.limits import MAX_TARGETS
 from locbin.model.columns import INTERPOLATED
 from locbin.model.trained import Trained
 from locbin.runtime.search.beam import grow, polish
-from locbin.runtime.search.likelihood import SHAPES
 from locbin.runtime.search.listing import list_tube
 from locbin.runtime.search.many_targets import guess_by_propagation
 from locbin.runtime.search.pool import Pool
+from locbin.runtime.search.posterior import DECISIVE_ODDS
 from locbin.runtime.search.sampling import complete_evidence
+from locbin.runtime.sum_model import SHAPES
 
 # The spread of interpolated columns, for a model that has none to compare with.
 INTERPOLATED_SPREAD_DB = 3.0
@@ -58,10 +60,11 @@ class Search:
             problem.heard_mw,
             pool.per_cell,
             count or 0,
+            pool.count_nats,
             scorer.moments,
             *likelihood.terms,
         )
-        evidence += likelihood.constant - pool.penalty_nats
+        evidence += likelihood.constant
         if complete and evidence > pool.evidence(0) - log(1e-3):
             members = sets[best][sets[best] >= 0]
             if self._convincing(pool, members, evidence):
@@ -71,7 +74,7 @@ class Search:
             rows = sizes == k
             pool.add(
                 sets[rows, :k],
-                log_posterior[rows] + (likelihood.constant - pool.penalty_nats - pool.log_prior(k)),
+                log_posterior[rows] + (likelihood.constant - pool.log_prior(k)),
             )
         return None
 
@@ -88,7 +91,7 @@ class Search:
         polish(pool, count)
         if count:
             pool.keep_only(count)
-        most = min(count or max(most, pool.best_count()), pool.n * pool.per_cell)
+        most = min(count or max(most, pool.best_count()), pool.n * pool.per_cell, MAX_TARGETS)
         complete_evidence(pool, count or int(0 not in pool.groups), most)
         best = pool.groups.get(pool.best_count())
         return is_surveyed and best is not None and self._convincing(pool, best.sets[0], best.evidence)
@@ -104,7 +107,8 @@ class Search:
             SHAPES[INTERPOLATED].constant_db ** 2,
         )
         # Placing a target costs the rival at least a nat.
-        return len(members) > 0 and evidence > -entropy / self._redundancy - len(members)
+        rival = -entropy / self._redundancy - len(members) + pool.count_nats[len(members)] - pool.odds_nats
+        return len(members) > 0 and bool(evidence > rival + log(DECISIVE_ODDS))
 
 
 @compiled

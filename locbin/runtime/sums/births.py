@@ -3,18 +3,19 @@
 That is resampled importance sampling: the pick's weight is corrected by its share of the fit.
 """
 
-from math import log
+from math import hypot, log
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from locbin._common.arrays import Floats, Ints, to_mw
 from locbin._common.compiled import compiled
-from locbin.runtime.search.scoring import fast_exp, moments_of, score_extensions
+from locbin.runtime.prior import GainPrior
+from locbin.runtime.search.scoring import fast_exp, moments_of, score_extensions, shape_of
+from locbin.runtime.sum_model import ErrorShape, SumModel, log_student
 from locbin.runtime.sums.gains import GainLaw, gain_sums, law_of, log_gains
 from locbin.runtime.sums.ground import Ground
 from locbin.runtime.sums.hearing import NEPER, Heard
-from locbin.runtime.sums.model import SumModel, log_student
 from locbin.runtime.sums.particles import TARGET, Particles, Records
 
 # An arrival picks from one block.
@@ -23,6 +24,8 @@ BLOCK = 96
 # Gains are drawn from Student's t, with tails that are longer than any prior's.
 GAIN_DOF = 3.0
 WILDEST_GAIN_DB = 40.0
+# A pick must be more lenient than the filter, or some good ones would never be tried.
+LENIENCE_DB = 0.55
 
 
 class Births(NamedTuple):
@@ -70,11 +73,16 @@ def births_about(
     )
 
 
-@compiled
 def pick_last(
-    others: Particles, births: Births, heard: Heard, model: SumModel, rng: Any
+    others: Particles, births: Births, heard: Heard, model: SumModel, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
     """Return one more target for each particle, as an index into the births, and its log correction."""
+    errors = ErrorShape(model.dof / 2, hypot(heard.jitter_db, LENIENCE_DB), float(NEPER) / 2, shared_gain_db=0.0)
+    return _picked(others, births, heard, shape_of(errors, model.redundancy, GainPrior()), rng)
+
+
+@compiled
+def _picked(others: Particles, births: Births, heard: Heard, shape: Floats, rng: Any) -> tuple[Ints, Floats]:
     accounts, _, level_db, covariance, _ = others
     sensors = level_db.shape[2]
     picks = np.empty(len(accounts), np.int64)
@@ -82,11 +90,6 @@ def pick_last(
     moments = np.empty((3, sensors, 1), np.float32)
     as_one = np.zeros((1, 1), np.int64)
     power = np.empty(len(level_db), np.float32)
-    shape = np.zeros(5, np.float32)
-    shape[0] = model.dof / 2
-    shape[1] = heard.jitter_db**2 + 0.3
-    shape[2] = NEPER / 2
-    shape[4] = 1 / model.redundancy
     for n in range(len(accounts)):
         for i in range(sensors):
             total = 1e-15
@@ -100,7 +103,7 @@ def pick_last(
             moments[1, i, 0] = max(square, 0)
             moments[2, i, 0] = max(square, 0) / total
         block = int(rng.random() * BLOCKS)
-        fit = score_extensions(
+        fit, _ = score_extensions(
             as_one, moments, births.moments[block], heard.noise, heard.level_db, heard.use, shape
         )
         top = fit[0, 0]

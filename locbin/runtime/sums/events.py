@@ -12,7 +12,7 @@ from scipy.special import factorial
 
 from locbin._common.arrays import Floats, Ints
 from locbin._common.compiled import compiled
-from locbin.runtime.sums.model import SumModel, followed
+from locbin.runtime.sum_model import SumModel, followed
 from locbin.runtime.sums.particles import EVENT, NOBODY, Particles, Records
 
 MOST_PRESENT = 30

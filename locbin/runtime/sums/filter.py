@@ -10,13 +10,13 @@ from locbin._common.arrays import Floats, Ints, evenly_drawn
 from locbin._common.limits import MAX_TARGETS
 from locbin.runtime.search.pool import log_sum
 from locbin.runtime.search.scoring import LEVEL
+from locbin.runtime.sum_model import SumModel, followed, log_student
 from locbin.runtime.sums import islands
 from locbin.runtime.sums.births import births_about, gain_corrections, pick_last, targets_at
 from locbin.runtime.sums.events import Prospects, events_of
 from locbin.runtime.sums.ground import Ground
 from locbin.runtime.sums.hearing import Heard, hear
 from locbin.runtime.sums.jitter import Jitter
-from locbin.runtime.sums.model import SumModel, followed, log_student
 from locbin.runtime.sums.motion import predict
 from locbin.runtime.sums.moves import move
 from locbin.runtime.sums.particles import TARGET, Records, blank, children

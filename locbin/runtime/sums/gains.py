@@ -13,12 +13,12 @@ from scipy.special import gammaln
 from locbin._common.arrays import Floats
 from locbin._common.compiled import compiled
 from locbin._common.limits import MAX_TARGETS
-from locbin.runtime.sums.model import SumModel
+from locbin.runtime.sum_model import SAME_MAKE_DB, SumModel
 from locbin.runtime.sums.particles import MOST_REMEMBERED, Records
 
 # For transmitters like the survey's, and for those of other makes: the usual spread, and how many
 # transmitters the prior's spread and its mean are each worth.
-SPREAD_DB = np.array([1.5, 3.0])
+SPREAD_DB = np.array([SAME_MAKE_DB, 3.0])
 SPREAD_WEIGHT = np.array([8.0, 4.0])
 MEAN_WEIGHT = np.array([3.0, 0.15])
 

@@ -7,8 +7,8 @@ import numpy as np
 from locbin._common.arrays import Floats, Ints, to_dbm
 from locbin.model.columns import Columns
 from locbin.model.trained import Trained
-from locbin.runtime.outside import BEYOND_ODDS, FLOORS_DB, outside_of
-from locbin.runtime.sums.model import SumModel
+from locbin.runtime.outside import rivals
+from locbin.runtime.sum_model import SumModel
 from locbin.site.paths import neighbour_graph
 
 
@@ -40,14 +40,13 @@ def kinds_of(trained: Trained) -> list[Columns]:
 def ground_of(trained: Trained, model: SumModel, scale_dbm: Floats) -> Ground:
     inside = kinds_of(trained)
     grid = inside[0]
-    outside, odds = outside_of(trained)
-    kinds = [*inside, outside]
+    outside = [*rivals(trained).values()]
+    kinds = [*inside, *outside]
     sizes = [*map(len, inside)]
     shares = np.array([1 - model.on_a_spot, model.on_a_spot][: len(inside)])
     # Noise is heard beside the targets too, and there is no likelier than a transmitter outside.
-    odds = np.minimum(odds, BEYOND_ODDS / len(FLOORS_DB))
-    beyond = odds * model.outside_at_first / BEYOND_ODDS * (not model.given)
-    prior = np.append(np.repeat(shares / shares.sum() / sizes, sizes), beyond)
+    shares = np.append(shares / shares.sum(), [model.outside_at_first * (not model.given)] * len(outside))
+    prior = np.repeat(shares / [*map(len, kinds)], [*map(len, kinds)])
     joined = Columns.joined(kinds)
     starts = np.zeros(1, np.int64)
     neighbours = np.empty(0, np.int64)

@@ -15,7 +15,7 @@ import numpy as np
 from locbin._common.arrays import Floats, Ints
 from locbin._common.compiled import compiled
 from locbin.runtime.search.scoring import LEVEL, SILENCE, chance_of_silence, fast_exp, fast_log
-from locbin.runtime.sums.model import SumModel
+from locbin.runtime.sum_model import SumModel
 from locbin.runtime.sums.particles import Particles
 
 f32 = np.float32

@@ -5,8 +5,8 @@ All particles share it. If each had a size of its own, the luck of that draw wou
 
 import numpy as np
 
+from locbin.runtime.sum_model import SumModel
 from locbin.runtime.sums.hearing import Heard, hear
-from locbin.runtime.sums.model import SumModel
 from locbin.runtime.sums.particles import Particles
 
 # From ten-second means of a beacon to single packets of a wristband.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from locbin._common.compiled import compiled
+from locbin.runtime.sum_model import SumModel
 from locbin.runtime.sums.ground import Ground
-from locbin.runtime.sums.model import SumModel
 from locbin.runtime.sums.particles import Particles
 
 MOST_STEPS = 30

@@ -13,11 +13,11 @@ import numpy as np
 from locbin._common.arrays import Floats
 from locbin._common.compiled import compiled, inlined
 from locbin.runtime.search.scoring import fast_exp, fast_log
+from locbin.runtime.sum_model import SumModel
 from locbin.runtime.sums.births import GAIN_DOF, Births
 from locbin.runtime.sums.gains import gain_sums, log_gains
 from locbin.runtime.sums.ground import Ground
 from locbin.runtime.sums.hearing import HEADROOM, NEPER
-from locbin.runtime.sums.model import SumModel
 from locbin.runtime.sums.particles import Particles
 
 f32 = np.float32

@@ -12,6 +12,8 @@ from locbin._common.recent import Recent
 from locbin.runtime.answer import Answer, Gains
 from locbin.runtime.belief import Belief
 from locbin.runtime.frame import AMBIGUOUS, UNEXPLAINED, Fix
+from locbin.runtime.inference import nobody
+from locbin.runtime.reporting import report
 from locbin.runtime.sums.numbering import Numbering
 from locbin.runtime.sums.places import apart
 from locbin.runtime.sums.tracker import Accounts, SumStep
@@ -43,7 +45,7 @@ class SumReporter:
     def report(self, step: SumStep) -> Fix:
         if step.sample is None:
             self._numbering.of_nobody()
-            return step.locator.nobody(step.frame)
+            return report(step.corrected, nobody(step.corrected))
         inside = _on_the_site(step.sample, len(step.places.spots.cell))
         belief = Belief(step.places.spots, inside.place, np.full(len(inside.place), 1 / len(inside.place)))
         counts = belief.counts()
@@ -51,14 +53,15 @@ class SumReporter:
         self._count = count
         if not count:
             self._numbering.of_nobody()
-            return replace(step.locator.nobody(step.frame), count_probability=counts[0])
+            return report(step.corrected, nobody(step.corrected, counts[0]))
         matched = _matched(inside, belief, count)
-        numbers = self._numbering.of(matched.accounts.id, matched.at, step.locator.confidence_model.far_m)
+        numbers = self._numbering.of(
+            matched.accounts.id, matched.at, step.corrected.site.confidence_model.far_m
+        )
         answer = _on_surveyed_spots(step, matched, belief) or self._anywhere(step, matched, belief, numbers)
         gain_db = matched.accounts.gain_db
         answer = replace(answer, gains=Gains(gain_db.mean(axis=0), gain_db.std(axis=0)))
-        level_dbm = step.locator.levels_dbm(step.frame)
-        fix = step.locator.describe(step.frame, answer, level_dbm, tracks=numbers)
+        fix = report(step.corrected, answer, numbers)
         self._label.excuse(fix)
         # The answer leaves out what a transmitter outside adds to the levels.
         has_outsider = ((step.sample.place >= 0).sum(axis=1) > (inside.place >= 0).sum(axis=1)).mean() > 0.5
@@ -67,11 +70,11 @@ class SumReporter:
         return fix
 
     def _anywhere(self, step: SumStep, matched: Matched, belief: Belief, numbers: list[int]) -> Answer:
-        scorer = step.locator.scorer_between_points
+        scorer = step.corrected.site.grid
         held = []
         for places, number in zip(matched.accounts.place.T, numbers, strict=True):
             own = np.bincount(step.places.on_the_grid[places], minlength=step.places.anywhere) / len(places)
-            held.append(placed(own, self._rooms.get(number), step.locator, SOFTNESS_M))
+            held.append(placed(own, self._rooms.get(number), step.corrected.site, SOFTNESS_M))
             self._rooms[number] = held[-1].room
         if not scorer.is_mapped:
             return Answer(
@@ -108,6 +111,6 @@ def _on_surveyed_spots(step: SumStep, matched: Matched, belief: Belief) -> Answe
     members = places - step.places.anywhere
     if (members < 0).any() or ((matched.accounts.place == places).mean(axis=0) <= 0.5).any():
         return None
-    scorer = step.locator.scorers[0]
-    holds = scorer.problem(step.locator.levels_dbm(step.frame)).holds(members)
+    scorer = step.corrected.site.scorers[0]
+    holds = step.corrected.problem(scorer).holds(members)
     return Answer(scorer, members, belief) if holds else None

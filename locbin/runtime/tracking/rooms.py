@@ -7,7 +7,7 @@ import shapely
 
 from locbin._common.arrays import Floats
 from locbin.runtime.belief import Belief
-from locbin.runtime.locator import Locator
+from locbin.runtime.site_model import SiteModel
 from locbin.site.plan import Plan
 
 # Another room must be this many times as probable. More is steadier, and keeps a wrong room longer.
@@ -23,9 +23,9 @@ class HeldPosition(NamedTuple):
     at: Floats | None
 
 
-def placed(belief: Floats, last_room: int | None, locator: Locator, softness_m: float) -> HeldPosition:
+def placed(belief: Floats, last_room: int | None, site: SiteModel, softness_m: float) -> HeldPosition:
     """Where to report a target with this belief over the spots. `softness_m` is as in `Belief.centres`."""
-    scorer = locator.scorer_between_points
+    scorer = site.grid
     spots = scorer.spots
     # One is added, since spots that are in no room have -1.
     chance = np.bincount((spots.room if scorer.is_mapped else spots.cell) + 1, belief)
@@ -34,11 +34,11 @@ def placed(belief: Floats, last_room: int | None, locator: Locator, softness_m: 
         room = last_room
     if not scorer.is_mapped:
         return HeldPosition(room, None)
-    plan = locator.trained.plan
+    plan = site.trained.plan
     if room >= 0 and len(plan.floors) > 1:
         belief = belief * (spots.at[:, 2] == plan.floor_names.index(plan.rooms[room].floor))
     at = Belief.of_one(spots, belief).centres(spots.at[:1], softness_m)
-    if room >= 0 and plan.rooms_holding(locator.confidence_model.places(at))[0] != room:
+    if room >= 0 and plan.rooms_holding(site.confidence_model.places(at))[0] != room:
         at[0, :2] = _nearest_inside(plan, room, at[0, :2])
     return HeldPosition(room, at)
 

@@ -19,10 +19,11 @@ from locbin.model.trained import Trained
 from locbin.model.validation import Tuning
 from locbin.runtime.answer import Answer
 from locbin.runtime.belief import OTHER_FLOOR_M, Belief
+from locbin.runtime.correction import Corrected
 from locbin.runtime.devices import Device
 from locbin.runtime.frame import OK, Fix, Frame
-from locbin.runtime.locator import Locator
 from locbin.runtime.measurement.interface import Evidence
+from locbin.runtime.sum_model import ANYWHERE, ON_A_SPOT
 from locbin.runtime.tracking import grid_filter
 from locbin.runtime.tracking.clock import FrameClock
 from locbin.runtime.tracking.errors import LastingErrors
@@ -38,7 +39,7 @@ class SingleStep:
     """A frame's own fix, and the track as that left it. `belief` is the estimate's, until it is smoothed."""
 
     fix: Fix
-    locator: Locator
+    corrected: Corrected
     label: Label
     evidence: Evidence
     estimate: FilterState
@@ -48,7 +49,8 @@ class SingleStep:
     def is_pinned(self) -> bool:
         """A frame that matches a surveyed spot is more exact than any belief between the spots."""
         is_on_a_spot = self.fix.evidence is None and self.fix.kind == SURVEYED and self.fix.status == OK
-        return is_on_a_spot and self.locator.expects_spots and self.locator.scorer_between_points.is_mapped
+        of_place = self.corrected.conditions.prior.of_place
+        return is_on_a_spot and of_place[ON_A_SPOT] > of_place[ANYWHERE] / 2 and self.corrected.site.is_mapped
 
 
 class SingleTracker:
@@ -61,10 +63,11 @@ class SingleTracker:
         self._finds_pace = pace_m_s is None
         self._pace_m_s = pace_m_s or max(WALKING_M_S, surveyed_pace_m_s(trained.survey))
 
-    def advance(self, fix: Fix, locator: Locator, device: Device) -> SingleStep:
-        evidence = fix.evidence or locator.measurement.explain(locator.reading(fix.frame))
-        track = self.follow(fix.frame, evidence, device, locator.trained)
-        return SingleStep(fix, locator, track.label, evidence, track.estimate, track.estimate.belief)
+    def advance(self, fix: Fix, corrected: Corrected, device: Device) -> SingleStep:
+        site = corrected.site
+        evidence = fix.evidence or site.measurement.explain(corrected.reading())
+        track = self.follow(fix.frame, evidence, device, site.trained)
+        return SingleStep(fix, corrected, track.label, evidence, track.estimate, track.estimate.belief)
 
     def follow(self, frame: Frame, evidence: Evidence, device: Device, trained: Trained) -> Track:
         """The device's track, brought up to this frame. It is a new one if the old was lost."""
@@ -125,12 +128,11 @@ def _has_left(track: Track, likelihood: Floats, at_rest: float) -> bool:
 
 def answer_of(step: SingleStep) -> Answer:
     """This moves the track's room on, so steps must come in order."""
-    scorer = step.locator.scorer_between_points
+    site = step.corrected.site
+    scorer = site.grid
     belief = Belief.of_one(scorer.spots, step.belief)
     # Within reach of the truth, the mean is nearer than the median. A mode beyond that must not drag it.
-    step.label.room, at = placed(
-        step.belief, step.label.room, step.locator, step.locator.confidence_model.far_m
-    )
+    step.label.room, at = placed(step.belief, step.label.room, site, site.confidence_model.far_m)
     apart = (
         scorer.spots.cell != step.label.room
         if at is None

@@ -5,9 +5,11 @@ from dataclasses import replace
 from itertools import count, groupby
 from typing import TYPE_CHECKING, NamedTuple
 
+from locbin.runtime.correction import Corrected
 from locbin.runtime.devices import Device
-from locbin.runtime.frame import Fix, Frame
-from locbin.runtime.locator import Locator
+from locbin.runtime.frame import Fix
+from locbin.runtime.reporting import report
+from locbin.runtime.site_model import SiteModel
 from locbin.runtime.tracking import single
 from locbin.runtime.tracking.single import SingleStep, SingleTracker
 
@@ -46,20 +48,21 @@ class Tracker:
         self._sum: _Sum | None = None
         self._numbers = count(1)
 
-    def advance_one(self, fix: Fix, locator: Locator, device: Device) -> Step:
+    def advance_one(self, fix: Fix, corrected: Corrected, device: Device) -> Step:
         """The fix is the frame's own."""
-        self._single = self._single or SingleTracker(locator.trained, locator.options.pace)
-        return self._single.advance(fix, locator, device) if fix.targets else fix
+        site = corrected.site
+        self._single = self._single or SingleTracker(site.trained, site.options.pace)
+        return self._single.advance(fix, corrected, device) if fix.targets else fix
 
-    def advance_sum(self, frame: Frame, locator: Locator) -> TrackedSum:
+    def advance_sum(self, corrected: Corrected) -> TrackedSum:
         if self._sum is None:
             from locbin.runtime.sums.reporting import SumReporter
             from locbin.runtime.sums.tracker import SumTracker
 
             # When smoothing, only the check of the sensors sees a sum's first fix.
-            now = SumReporter(count(1) if locator.options.smooth else self._numbers)
-            self._sum = _Sum(SumTracker(locator), now, SumReporter(self._numbers))
-        step = self._sum.tracker.advance(frame, locator)
+            now = SumReporter(count(1) if corrected.site.options.smooth else self._numbers)
+            self._sum = _Sum(SumTracker(corrected.site), now, SumReporter(self._numbers))
+        step = self._sum.tracker.advance(corrected)
         return TrackedSum(self._sum.now.report(step), step, self._sum.in_hindsight)
 
     def report(self, step: Step) -> Fix:
@@ -78,11 +81,11 @@ class Tracker:
                 del waiting[:-LOOK_AHEAD]
         yield from map(self._in_hindsight, self._smoothed(waiting))
 
-    def use(self, locator: Locator, keeps_spots: bool) -> None:
+    def use(self, site: SiteModel, keeps_spots: bool) -> None:
         """Go on with another model, as far as it has the same places."""
         if not keeps_spots:
             self._single = None
-        if self._sum and not self._sum.tracker.goes_on_with(locator):
+        if self._sum and not self._sum.tracker.goes_on_with(site):
             self.forget_sum()
 
     def forget_sum(self) -> None:
@@ -108,9 +111,7 @@ class Tracker:
         if step.is_pinned:
             label.room = None
             return replace(step.fix, targets=(replace(step.fix.targets[0], track=label.number),))
-        frame = step.fix.frame
-        locator = step.locator
-        fix = locator.describe(frame, single.answer_of(step), locator.levels_dbm(frame), 1.0, [label.number])
+        fix = report(step.corrected, single.answer_of(step), [label.number])
         label.excuse(fix)
         fix.faults = step.fix.faults
         return fix

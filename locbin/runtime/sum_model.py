@@ -1,24 +1,66 @@
-"""The model of a sum over time. Every weight in the filter comes from it.
+"""The one model of a sum. Every weight comes from it, in the search of single frames and in the tracker.
 
     level of target j at sensor i   Lᵢⱼ = mapᵢ(placeⱼ) + gainⱼ + errorᵢⱼ
     reading of sensor i             yᵢ  = 10 log₁₀(noiseᵢ + Σ over those on the air of 10^(Lᵢⱼ/10)) + jitter
 
-A target is resting, walking or off the air. A resting target's errors stay as they are, so its levels are a
-*signature* that frames can measure. A walker's errors fade with the distance that it walks. The jitter is
-that of the whole sum, so that frames which merely repeat say nothing of how many targets there are.
+A target stands on a surveyed spot, where the map's errors are small, or anywhere on the site. What is heard may
+also be a transmitter beyond the site, or noise that the survey did not show. Transmitters are like the
+survey's, or of another make. The readings teach the model their gains' mean and spread.
 
-The readings teach it the size of the jitter, the gains' mean and spread, how often newcomers arrive, and how
-often each transmitter goes off the air and comes back.
+A single frame is this model with no past. Its errors and its jitter cannot be told apart, so the search sums
+them (`search/likelihood.py`).
+
+Over time, a target is resting, walking or off the air. A resting target's errors stay as they are, so its
+levels are a *signature* that frames can measure. A walker's errors fade with the distance that it walks. The
+jitter is that of the whole sum, so that frames which merely repeat say nothing of how many targets there are.
+The tracker also learns the size of the jitter, how often newcomers arrive, and how often each transmitter goes
+off the air and comes back.
 """
 
 from math import lgamma, log, pi
 from typing import NamedTuple
 
-from locbin.runtime.outside import BEYOND_ODDS
+import numpy as np
+
+from locbin._common.limits import MAX_TARGETS
+from locbin.model.columns import INTERPOLATED, SURVEYED
+
+# The kinds of place, and the chance of each before the readings have taught any.
+ON_A_SPOT, ANYWHERE, BEYOND, NOISE = range(4)
+PLACE_OF = {SURVEYED: ON_A_SPOT, INTERPOLATED: ANYWHERE}
+CHANCE_OF_PLACE = np.array([0.3, 0.45, 0.05, 0.2])
+
+# The chance of each count before that. Up to three targets are equally probable, and each one more is half as
+# probable. A frame of nobody is mostly told by its levels, so its chance is not taken from the others'.
+CHANCE_OF_COUNT = 0.25 / 2.0 ** np.maximum(np.arange(MAX_TARGETS + 1) - 3, 0)
+
+# The chance that transmitters are like the survey's, how much those differ with their batteries and their
+# bearers, and how far from them another make usually is.
+AS_SURVEYED = 0.8
+SAME_MAKE_DB = 1.5
+OTHER_MAKE_DB = 5.0
+
+
+class ErrorShape(NamedTuple):
+    """Errors are Student's t with `dof` degrees of freedom. Jitter that the map lacks adds `constant_db`."""
+
+    dof: float
+    constant_db: float
+    # A sum of levels that scatter widely in dB lies above the sum of their medians, by
+    # ln(10)/20 · Σ σⱼ² pⱼ(1 − pⱼ) for shares pⱼ. Surveyed columns need no such term.
+    skew: float
+    # A place may be about this much louder or quieter than the map has it, at all sensors at once.
+    shared_gain_db: float
+
+
+SHAPES = {
+    SURVEYED: ErrorShape(dof=4, constant_db=0.2, skew=0.0, shared_gain_db=0.0),
+    INTERPOLATED: ErrorShape(dof=10, constant_db=1.0, skew=log(10) / 20, shared_gain_db=1.0),
+}
 
 
 class SumModel(NamedTuple):
-    """The model's numbers. Each `_weight` says how many observations a prior is worth."""
+    """The model's numbers for the tracker. Each `_weight` says how many observations a prior is worth."""
 
     # The number of targets, or 0 if they are to be counted; and how many to expect in the first frame.
     given: int = 0
@@ -44,7 +86,7 @@ class SumModel(NamedTuple):
     on_a_spot: float = 0.3
     walking: float = 0.5
     own_mode: float = 0.25
-    outside_at_first: float = BEYOND_ODDS
+    outside_at_first: float = 0.2
     outside: float = 0.01
     # In frames that are further apart than this, a walk is ever more like going and coming.
     followed_s: float = 2.0
@@ -59,7 +101,7 @@ class SumModel(NamedTuple):
 
     # Gains are close to `gain_db` with the chance `as_surveyed`, and are otherwise of other makes.
     gain_db: float = 0.0
-    as_surveyed: float = 0.8
+    as_surveyed: float = AS_SURVEYED
 
     # Errors and jitter are Student's t. Where sensors err together, `redundancy` divides log-likelihoods.
     dof: float = 12.0
