@@ -14,10 +14,9 @@ from locbin.formats.output.exports import place_columns
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.readings import open_readings
 from locbin.model.trained import Trained
-from locbin.runtime.correction import Conditions, correct
 from locbin.runtime.frame import Frame
-from locbin.runtime.pipeline import Pipeline
 from locbin.runtime.options import Options
+from locbin.runtime.pipeline import Pipeline
 from locbin.runtime.search.likelihood import Scorer
 
 

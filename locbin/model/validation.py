@@ -21,7 +21,8 @@ class Tuning:
 
     With no `kernel`, fingerprints are compared by the Sørensen distance. `gain_spread_db` is how much all
     levels of a frame move together. A track's errors are new after about `shadowing_m` of its way. The
-    probability of a sum's count is raised to the `count_power`. The defaults are for a site that has nothing to hold out.
+    probability of a sum's count is raised to the `count_power`. The defaults are for a site that has nothing
+    to hold out.
     """
 
     map_power: float = 1.0

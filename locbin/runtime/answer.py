@@ -23,7 +23,8 @@ class Answer:
 
     `log_evidence` is the log of the posterior summed over all answers. `evidence` is the measurement
     model's, if the answer is one target that it has placed. `trust` is the probability that the belief
-    holds at all, and not some count or outsider that it leaves out. `teaches` is what later frames' prior can learn from this one.
+    holds at all, and not some count or outsider that it leaves out. `teaches` is what later frames' prior
+    can learn from this one. If it `is_listed`, the tube held so close a match that nothing else was searched.
     """
 
     scorer: Scorer
@@ -34,4 +35,5 @@ class Answer:
     evidence: Evidence | None = None
     gains: Gains | None = None
     trust: float = 1.0
+    is_listed: bool = False
     teaches: PriorEvidence | None = None

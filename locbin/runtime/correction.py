@@ -104,7 +104,7 @@ def has_own_gain(frame: Frame, site: SiteModel) -> bool:
 
 
 def amplified_dbm(site: SiteModel, level_dbm: Floats, gain_db: float) -> Floats:
-    """Return the levels of a transmitter that is this much stronger. A gain does not reach the noise floor."""
+    """Return the levels of a transmitter this much stronger. A gain does not reach the noise floor."""
     if not (gain_db and site.has_floor):
         return level_dbm + gain_db if gain_db else level_dbm
     noise_mw = site.trained.limits.noise_mw

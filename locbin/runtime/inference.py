@@ -71,19 +71,18 @@ def _searched(corrected: Corrected, teach: bool) -> Answer:
     method = site.options.method
     solution = solve(site.search, site.spots, _pools(corrected), method, corrected.targets)
     answer = solution.answer
-    nats = solution.place_nats
-    if solution.is_listed and (corrected.conditions.prior.is_settled or not teach):
+    if answer.is_listed and (corrected.conditions.prior.is_settled or not teach):
         return answer
-    if solution.is_listed:
-        return replace(answer, teaches=_teaching(corrected, nats, solution.pools))
-    if not corrected.targets:
-        nats = np.logaddexp(nats, _rivals_nats(corrected))
+    if answer.is_listed:
+        return replace(answer, teaches=_teaching(corrected, solution.place_nats, solution.pools))
+    rival_nats, rival_fits = _rivals(corrected)
+    nats = np.logaddexp(solution.place_nats, rival_nats)
     teaches = _teaching(corrected, nats, solution.pools) if teach else None
     of_nobody = float(np.exp(nats[BEYOND:] - log_sum(nats)).sum())
-    if of_nobody > CLEARLY_OUTSIDE:
+    if of_nobody > CLEARLY_OUTSIDE and rival_fits:
         return replace(nobody(corrected, of_nobody), teaches=teaches)
     of_count = answer.belief.counts()[len(answer.members)]
-    calibrated = (of_count * (1 - of_nobody)) ** site.trained.tuning.count_power
+    calibrated = (of_count * max(1 - of_nobody, 0)) ** site.trained.tuning.count_power
     if method == "pop" and len(answer.members) == 1 and _is_better_placed(corrected, answer):
         answer = replace(_placed(corrected), log_evidence=answer.log_evidence)
         of_count = 1.0
@@ -98,17 +97,22 @@ def _pools(corrected: Corrected) -> Iterator[Pool]:
         yield pool
 
 
-def _rivals_nats(corrected: Corrected) -> Floats:
-    """Return the log evidence for one transmitter outside the site, and for noise, by kind of place."""
+def _rivals(corrected: Corrected) -> tuple[Floats, bool]:
+    """Return the log evidence for one transmitter outside the site, and for noise, by kind of place.
+
+    Also return whether one of these rivals lies in the tube.
+    """
     nats = np.full(len(CHANCE_OF_PLACE), -np.inf)
-    for place, scorer in corrected.site.rivals.items():
+    fits = False
+    for place, scorer in corrected.site.rivals.items() if not corrected.targets else ():
         # Noise is as loud whatever the transmitters' gain.
-        gain = GainPrior(corrected.gain.mean_db * (place == BEYOND), GAIN_STEP_DB / 2)
-        rival = corrected._replace(gain=gain)
+        rival = corrected._replace(
+            gain=GainPrior(corrected.gain.mean_db * (place == BEYOND), GAIN_STEP_DB / 2)
+        )
         logs = rival.likelihood(scorer).extended(NO_PARENT)
-        if rival.problem(scorer).holds(logs.argmax(axis=1)):
-            nats[place] = log_sum(logs) + log(corrected.conditions.prior.of_place[place] / logs.size)
-    return nats
+        nats[place] = log_sum(logs) + log(corrected.conditions.prior.of_place[place] / logs.size)
+        fits |= bool(rival.problem(scorer).holds(logs.argmax(axis=1)))
+    return nats, fits
 
 
 def _teaching(corrected: Corrected, place_nats: Floats, pools: list[Pool]) -> PriorEvidence:

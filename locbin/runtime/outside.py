@@ -15,13 +15,14 @@ from locbin.model.trained import Trained
 from locbin.runtime.sum_model import BEYOND, NOISE
 from locbin.site.places import Places
 
-# In each of this many directions, this share of the site's width past its rim, and of any power.
+# An outsider stands in one of this many directions, this share of the site's width past its rim. It may be
+# louder than the survey's transmitter or, through a wall, far weaker.
 DIRECTIONS = 16
 PAST_THE_RIM = 0.4
 GAIN_STEP_DB = 6.0
-GAINS_DB = GAIN_STEP_DB * np.arange(-2, 3)
+GAINS_DB = GAIN_STEP_DB * np.arange(-2, 2)
 # The map is known this much worse out there than on the site.
-SPREAD_DB = 2.5
+SPREAD_DB = 3.0
 # Noise floors are tried this far under each sensor's weakest level in the survey.
 FLOORS_DB = np.linspace(0, 12, 7)
 FLOOR_SPREAD_DB = 2.0

@@ -1,7 +1,7 @@
 """The one way from frames to fixes. Files, streams and `live` all go through it, and get the same answers.
 
     step      gives                                                  remembers
-    correct   levels as the model's sensors would have heard them    sensors' faults, devices' gains, the prior
+    correct   levels as the model's sensors would have heard them    sensors' faults, gains, the prior
     infer     a posterior over sets of places                        nothing
     track     a posterior in the light of earlier frames             the filter
     report    a fix, with radii and a status                         nothing

@@ -53,7 +53,7 @@ class Prior:
 
 
 class GainPeaks(NamedTuple):
-    """A sample of a frame's answers. Each has a count, and a gain that fits it best, with that fit's variance.
+    """A sample of a frame's answers. Each has a count, a gain that fits it best, and that fit's variance.
 
     An answer's `area` is its posterior probability, divided by the prior's chance of its count and its gain.
     """

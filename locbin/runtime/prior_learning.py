@@ -6,7 +6,7 @@ keyframe y multiplies that belief by
     Σₖ P(k | μ) ∫ P(y | g, k) N(g; μ, σ²) dg  +  P(y and nobody on the site)
 
 The chances of the counts k, and of the kinds of place, are Dirichlet means that are learnt by online
-expectation maximisation. Two weak transmitters look much like one strong one, so each μ has counts of its own.
+expectation maximisation. Two weak transmitters look much like one strong one, so each μ has its own counts.
 """
 
 from collections import deque
@@ -35,14 +35,14 @@ SPREADS_DB = np.array([0.0, 1.0, 2.0, 3.5, 5.0])
 # The chance, per keyframe, that other transmitters have come; and that a keyframe fits none of this.
 CHANGE = 1e-3
 # Even where the mean is known, one frame in this many may be of another make.
-STRANGER = 0.1
+STRANGER = 0.05
 # Evidence fades over this many keyframes. Many weak transmitters fit a frame about as well as a few strong
 # ones, and the map's own faults can favour either a little. Such faults must never add up to a gain.
 MEMORY = 40
 # The first chances of counts and of places are worth this many keyframes. They also keep this share for good,
 # so that a crowd is still counted after a night of single targets.
 COUNT_WEIGHT = 2.0
-COUNT_SHARE = 0.6
+COUNT_SHARE = 0.75
 PLACE_WEIGHT = 1.0
 PLACE_SHARE = 0.03
 # The prior in use is replaced once the belief is this far from it (Kullback-Leibler divergence). Until then,
@@ -120,7 +120,7 @@ class PriorLearner:
         self._waiting = None
 
     def _novelty(self, level_dbm: Floats) -> float:
-        """Return how much of a frame is fresh evidence. Transmitters that come back repeat their multipath."""
+        """Return how much of a frame is fresh evidence. A transmitter that returns repeats its errors."""
         novelty = 1.0
         if self._keyframes:
             squares = (np.array(self._keyframes) - level_dbm) ** 2
@@ -193,7 +193,7 @@ def _hyperprior(as_surveyed: float) -> Floats:
 def _by_count(peaks: GainPeaks) -> tuple[Ints, Floats]:
     """Return the counts among the peaks, and the frame's likelihood for each (σ×μ×k).
 
-    Peaks of one count and about one width are gathered on the grid, and blurred together by Fourier transform.
+    Peaks of one count and about one width are gathered on the grid, and blurred by a Fourier transform.
     """
     counts, column = np.unique(peaks.targets, return_inverse=True)
     width = np.rint(np.log(peaks.variance_db2 + STEP_DB**2))

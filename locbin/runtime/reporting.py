@@ -30,7 +30,8 @@ def report(corrected: Corrected, answer: Answer, tracks: Sequence[int] = ()) -> 
     # Until the model has heard a transmitter, one strong target looks much like two weak ones.
     if not (site.trained.knows_its_level or corrected.targets):
         confidence = confidence.at_most(MISFIT_PROBABILITY)
-    confidence = confidence.times(answer.trust)
+    if answer.trust != 1:
+        confidence = confidence.times(answer.trust)
     gain_db = corrected.frame.gain_db + corrected.gain.mean_db
     fix = _unjudged(corrected, answer, judge.targets(answer, reported, confidence, gain_db, tracks))
     allowed = answer.evidence.tolerated if answer.evidence else 0
@@ -76,7 +77,10 @@ def _unjudged(corrected: Corrected, answer: Answer, targets: tuple[Target, ...])
         column_mw = column_mw * to_mw(corrected.gain.mean_db)
     noise_mw = scorer.limits.noise_mw
     expected_dbm = to_dbm(column_mw.sum(axis=0) + noise_mw)
-    problem = FrameProblem.of(column_mw, level_dbm, scorer.eta_db, noise_mw)
+    disagreeing = []
+    if not answer.is_listed:
+        problem = FrameProblem.of(column_mw, level_dbm, scorer.eta_db, noise_mw)
+        disagreeing = problem.rows[problem.broken_rows(np.arange(len(column_mw)))].tolist()
     return Fix(
         frame,
         AMBIGUOUS,
@@ -84,7 +88,7 @@ def _unjudged(corrected: Corrected, answer: Answer, targets: tuple[Target, ...])
         answer.belief,
         amplified_dbm(site, expected_dbm, frame.gain_db) + conditions.offset_db,
         conditions.listening,
-        tuple(problem.rows[problem.broken_rows(np.arange(len(column_mw)))].tolist()),
+        tuple(disagreeing),
         scorer.columns.kind,
         answer.log_evidence,
         fits_badly=conditions.misfit is not None and site.confidence_model.fits_badly(conditions.misfit),

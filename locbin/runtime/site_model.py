@@ -89,7 +89,7 @@ class SiteModel:
         return not np.count_nonzero(level_dbm > self._loudest_quiet_dbm(min(gain_db, 0)))
 
     def _loudest_quiet_dbm(self, gain_db: float) -> Floats:
-        """For weak transmitters it sinks no further than their nearest sensor needs, since noise lies below."""
+        """For weak transmitters it sinks only as far as their nearest sensor needs. Noise lies below."""
         surveyed_dbm = self.trained.weakest_dbm - UNDER_THE_SURVEY_DB
         needed_dbm = self._nearest_dbm + gain_db - 2 * UNDER_THE_SURVEY_DB
         weakest_dbm = np.clip(needed_dbm, surveyed_dbm + gain_db, surveyed_dbm)

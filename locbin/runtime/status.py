@@ -117,7 +117,9 @@ class ConfidenceModel:
 
     def _widened(self, answer: Answer, reported: Spots, unseen_m: float, within_m: float) -> Confidence:
         confidence = confidence_of(answer.belief, reported, within_m, self._touching)
-        return confidence._replace(radius_m=np.hypot(confidence.radius_m, unseen_m))
+        return Confidence(
+            confidence.of_count, confidence.right, np.hypot(confidence.radius_m, unseen_m), confidence.near
+        )
 
     def _excess(self, misfit: float) -> float:
         """How much to widen. Held-out rows speak only for readings that fit about as well as they did."""

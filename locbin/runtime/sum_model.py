@@ -3,8 +3,8 @@
     level of target j at sensor i   Lᵢⱼ = mapᵢ(placeⱼ) + gainⱼ + errorᵢⱼ
     reading of sensor i             yᵢ  = 10 log₁₀(noiseᵢ + Σ over those on the air of 10^(Lᵢⱼ/10)) + jitter
 
-A target stands on a surveyed spot, where the map's errors are small, or anywhere on the site. What is heard may
-also be a transmitter beyond the site, or noise that the survey did not show. Transmitters are like the
+A target stands on a surveyed spot, where the map's errors are small, or anywhere on the site. What is heard
+may also be a transmitter beyond the site, or noise that the survey did not show. Transmitters are like the
 survey's, or of another make. The readings teach the model their gains' mean and spread.
 
 A single frame is this model with no past. Its errors and its jitter cannot be told apart, so the search sums
@@ -13,8 +13,8 @@ them (`search/likelihood.py`).
 Over time, a target is resting, walking or off the air. A resting target's errors stay as they are, so its
 levels are a *signature* that frames can measure. A walker's errors fade with the distance that it walks. The
 jitter is that of the whole sum, so that frames which merely repeat say nothing of how many targets there are.
-The tracker also learns the size of the jitter, how often newcomers arrive, and how often each transmitter goes
-off the air and comes back.
+The tracker also learns the size of the jitter, how often newcomers arrive, and how often each transmitter
+goes off the air and comes back.
 """
 
 from math import lgamma, log, pi
@@ -25,18 +25,21 @@ import numpy as np
 from locbin._common.limits import MAX_TARGETS
 from locbin.model.columns import INTERPOLATED, SURVEYED
 
-# The kinds of place, and the chance of each before the readings have taught any.
+# The kinds of place, and the chance of each before the readings have taught any. ON_SPOTS is the share of the
+# targets on the site that stand on surveyed spots.
 ON_A_SPOT, ANYWHERE, BEYOND, NOISE = range(4)
 PLACE_OF = {SURVEYED: ON_A_SPOT, INTERPOLATED: ANYWHERE}
-CHANCE_OF_PLACE = np.array([0.3, 0.45, 0.05, 0.2])
+ON_SPOTS = 0.25
+CHANCE_OF_PLACE = np.array([0.8 * ON_SPOTS, 0.8 * (1 - ON_SPOTS), 0.08, 0.12])
 
 # The chance of each count before that. Up to three targets are equally probable, and each one more is half as
 # probable. A frame of nobody is mostly told by its levels, so its chance is not taken from the others'.
 CHANCE_OF_COUNT = 0.25 / 2.0 ** np.maximum(np.arange(MAX_TARGETS + 1) - 3, 0)
 
-# The chance that transmitters are like the survey's, how much those differ with their batteries and their
-# bearers, and how far from them another make usually is.
-AS_SURVEYED = 0.8
+# The chance that transmitters are of the survey's make, and that they match its transmitter exactly. Those of
+# one make differ with their batteries and their bearers, and another make by far more.
+SAME_MAKE = 0.8
+AS_SURVEYED = 0.5
 SAME_MAKE_DB = 1.5
 OTHER_MAKE_DB = 5.0
 
@@ -49,13 +52,13 @@ class ErrorShape(NamedTuple):
     # A sum of levels that scatter widely in dB lies above the sum of their medians, by
     # ln(10)/20 · Σ σⱼ² pⱼ(1 − pⱼ) for shares pⱼ. Surveyed columns need no such term.
     skew: float
-    # A place may be about this much louder or quieter than the map has it, at all sensors at once.
+    # How much all levels stray together. On a surveyed spot that is left to the readings to show.
     shared_gain_db: float
 
 
 SHAPES = {
-    SURVEYED: ErrorShape(dof=4, constant_db=0.2, skew=0.0, shared_gain_db=0.0),
-    INTERPOLATED: ErrorShape(dof=10, constant_db=1.0, skew=log(10) / 20, shared_gain_db=1.0),
+    SURVEYED: ErrorShape(dof=4.0, constant_db=0.2, skew=0.0, shared_gain_db=0.0),
+    INTERPOLATED: ErrorShape(dof=10.0, constant_db=0.5, skew=log(10) / 20, shared_gain_db=SAME_MAKE_DB),
 }
 
 
@@ -64,9 +67,10 @@ class SumModel(NamedTuple):
 
     # The number of targets, or 0 if they are to be counted; and how many to expect in the first frame.
     given: int = 0
-    at_first: float = 2.5
+    at_first: float = 3.0
     # The mean time between arrivals, on the air, off it, and between setting off and coming to rest. The
-    # first three are learnt. A target may always leave, or a false one would stay for good.
+    # first three are learnt. Somebody may always leave, or a false target would stay for good. That chance is
+    # the site's and is shared among its targets, so that a quiet spell does not speak for fewer of them.
     arrival_s: float = 150.0
     arrival_weight: float = 1.0
     stay_s: float = 150.0
@@ -83,10 +87,10 @@ class SumModel(NamedTuple):
     # The shares of targets who stand on a surveyed spot, who walk, and who have a mode of their own though
     # they come with others. The odds of being outside the site are higher for those that were there before
     # the first frame, which may be a neighbour's and always on.
-    on_a_spot: float = 0.3
+    on_a_spot: float = ON_SPOTS
     walking: float = 0.5
     own_mode: float = 0.25
-    outside_at_first: float = 0.2
+    outside_at_first: float = 0.04
     outside: float = 0.01
     # In frames that are further apart than this, a walk is ever more like going and coming.
     followed_s: float = 2.0
@@ -99,17 +103,17 @@ class SumModel(NamedTuple):
     heading_s: float = 8.0
     stray: float = 0.4
 
-    # Gains are close to `gain_db` with the chance `as_surveyed`, and are otherwise of other makes.
+    # Gains are close to `gain_db` with the chance `same_make`, and are otherwise of other makes.
     gain_db: float = 0.0
-    as_surveyed: float = AS_SURVEYED
+    same_make: float = SAME_MAKE
 
     # Errors and jitter are Student's t. Where sensors err together, `redundancy` divides log-likelihoods.
-    dof: float = 12.0
+    dof: float = SHAPES[INTERPOLATED].dof
     redundancy: float = 1.0
     # How much a resting target's levels wander in a second.
     drift_db: float = 0.022
     # This share of the variance of a walker's errors lasts, for about this far. The rest is jitter.
-    lasting: float = 0.5
+    lasting: float = 0.65
     memory_m: float = 2.0
     # A walker's gain stays within about this of its mean over the last `gain_s`.
     gain_wander_db: float = 0.5

@@ -59,6 +59,11 @@ def test_a_model_of_every_format_version_opens_whole(version):
     assert found[["cell", "room"]].values.tolist() == [["West 1", "West"], ["East 2", "East"]]
 
 
+def test_a_stored_check_of_sums_is_read():
+    trained = locbin.load(FIXTURES / "format-7.locbin")._trained
+    assert (trained.validation.counts_right, trained.tuning.count_power) == ((1, 0.75, 0.5), 1.25)
+
+
 def test_a_truncated_model_is_named(cli, model_file):
     Path("cut.locbin").write_bytes(model_file.read_bytes()[:5000])
     cli("inspect", "cut.locbin").failed_with("cut.locbin", "cut short")

@@ -19,7 +19,12 @@ def statuses(model, xy_m, gain_db=0.0):
 def test_a_transmitter_beyond_the_wall_is_seldom_an_ok_target(model):
     beyond = [(-8, 3), (30, 7), (13, -5), (13, 20), (-3, 12), (34, -3)]
     found = pd.concat(statuses(model, beyond * 5, gain_db) for gain_db in (5, 10, 15))
-    assert (found == "ok").mean() < 0.15 and (found == "empty").mean() > 0.3
+    assert (found == "ok").mean() < 0.03 and (found == "empty").mean() > 0.3
+
+
+@pytest.mark.parametrize("gain_db", [0, 10])
+def test_a_transmitter_that_stays_beyond_the_wall_is_never_an_ok_target(model, gain_db):
+    assert "ok" not in set(statuses(model, [(-8, 3)] * 60, gain_db))
 
 
 def test_a_target_on_the_site_is_never_taken_to_be_outside(model):

@@ -1,7 +1,5 @@
 """Sums of transmitters that are stronger or weaker than the survey's, with no flag to say so."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,12 +9,11 @@ from single_frames import conditions_of, fix_of
 import locbin
 from locbin._common.arrays import to_dbm, to_mw
 from locbin.formats.plans.scenario import read_scenario
-from locbin.runtime.correction import correct
 from locbin.runtime.frame import Frame
-from locbin.runtime.inference import infer
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
-from locbin.runtime.prior import GainPrior, Prior
+from locbin.runtime.prior import GainPrior
+from locbin.runtime.search.likelihood import Likelihood
 from locbin.runtime.sum_model import OTHER_MAKE_DB
 from locbin.simulation.radio import Radio
 from locbin.site.places import Places
@@ -129,20 +126,19 @@ def test_one_stronger_transmitter_is_seldom_two_that_are_ok(open_hall, track):
     assert sum(len(found) > 1 and found["status"][0] == "ok" for found in results) <= 5
 
 
-@pytest.mark.parametrize("gain_db", [-3, 0, 2])
-def test_a_frames_peaks_give_the_evidence_that_a_search_at_that_gain_finds(model, gain_db):
-    broad = Prior.unlearnt(GainPrior(other_make=0.3))
-    conditions = conditions_of(model, targets=2)
-    shortfalls = []
-    for level_dbm in sums_dbm([2] * 6, mean_db=-1):
-        wide, narrow = (
-            infer(correct(Frame("", level_dbm), replace(conditions, prior=prior)), teach=True)
-            for prior in (broad, Prior.unlearnt(GainPrior(gain_db)))
-        )
-        peaks = wide.teaches.peaks
-        ratio = peaks.area @ GainPrior().density(peaks.gain_db - gain_db, peaks.variance_db2)
-        shortfalls.append(narrow.log_evidence - wide.log_evidence - np.log(ratio))
-    assert np.abs(shortfalls).mean() < 0.5
+@pytest.mark.parametrize("members", [[100], [20, 300]], ids=str)
+def test_a_sets_peak_is_its_likelihood_at_each_gain(model, members):
+    scorer = conditions_of(model).site.grid
+    scorer.shape = scorer.shape._replace(shared_gain_db=0.0)
+    sets = np.array([members])
+    level_dbm = np.random.default_rng(0).normal(to_dbm(scorer.power_mw(sets[0])) - 4, 2)
+    everyone = np.ones(len(level_dbm), bool)
+    broad = Likelihood(scorer, level_dbm, everyone, GainPrior(other_make=0.3))
+    middle_db, variance_db2, area = broad.fitted_gains(sets)
+    for gain_db in (-5, -4, -3):
+        exact = Likelihood(scorer, level_dbm, everyone, GainPrior(gain_db)).of(sets)
+        peak = area * GainPrior().density(middle_db - gain_db, variance_db2)
+        assert broad.of(sets) + np.log(peak) == pytest.approx(exact, abs=0.4)
 
 
 @needs_cases
@@ -164,4 +160,5 @@ def test_noise_that_the_survey_never_saw_is_nobody_though_the_transmitters_are_w
     noise_dbm = np.random.default_rng(0).normal(-105, 1, (5, len(RADIO.scenario.sensors)))
     fixes = fixes_of(model, [*sums_dbm([1] * 10, mean_db=-12), *noise_dbm])
     assert fixes[-1].gain.mean_db < -9
-    assert [bool(fix.targets) for fix in fixes] == [True] * 10 + [False] * 5
+    # The fourth stands in the stairwell, which the plan leaves out of the site.
+    assert [bool(fix.targets) for fix in fixes] == [True] * 3 + [False] + [True] * 6 + [False] * 5

@@ -13,6 +13,7 @@ from math import isnan, log
 import numpy as np
 
 from locbin._common.arrays import Bools, Floats, to_dbm
+from locbin._common.compiled import compiled
 from locbin._common.limits import MAX_DEVICES
 from locbin._common.recent import Recent
 from locbin.model.trained import Trained
@@ -150,9 +151,14 @@ class SensorStates:
         return np.float32(self._last_dbm[sensor]) in ends_dbm
 
 
+@compiled
 def _has_stayed(level_dbm: Floats, before_dbm: Floats) -> bool:
-    moved_db = np.abs(level_dbm - before_dbm)
-    return bool(np.count_nonzero(moved_db < HARMLESS_DB) > 2 * np.count_nonzero(moved_db >= HARMLESS_DB))
+    """Return whether more than two thirds of the levels that both frames have are about the same."""
+    lead = 0
+    for i in range(len(level_dbm)):
+        moved_db = abs(level_dbm[i] - before_dbm[i])
+        lead += int(moved_db < HARMLESS_DB) - 2 * int(moved_db >= HARMLESS_DB)
+    return lead > 0
 
 
 def _mean_level_dbm(trained: Trained) -> Floats:

@@ -73,6 +73,6 @@ def extend(pool: Pool, parents: Ints, at_least: int = 1) -> None:
 
 
 def _width(pool: Pool) -> int:
-    """Effort follows the prior: where targets seldom stand on surveyed spots, the beam for those is narrow."""
+    """Effort follows the prior: the beam for surveyed spots is narrow where targets seldom stand on them."""
     widest = min(TERMS_PER_COUNT / pool.scorer.moments[0].size, WIDEST[pool.scorer.columns.kind])
     return max(int(widest * min(2 * exp(pool.odds_nats), 1)), NARROWEST)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from locbin._common.arrays import Bools, Floats, Ints, to_dbm, to_mw
-from locbin.model.columns import Columns
+from locbin.model.columns import SURVEYED, Columns
 from locbin.model.trained import Trained
 from locbin.runtime.belief import OTHER_FLOOR_M, Spots
 from locbin.runtime.prior import GainPrior
@@ -92,7 +92,7 @@ class Scorer:
         return np.asarray((other.spots.cell[members, None] == self.spots.cell).argmax(axis=1))
 
     def problem(self, level_dbm: Floats, gain_db: float = 0.0) -> FrameProblem:
-        """Return the problem for transmitters of this gain. To raise A is to lower the reading and the noise."""
+        """Return the problem at this gain. To raise A is to lower the reading and the noise."""
         noise_mw = self.limits.noise_mw
         if gain_db:
             level_dbm = level_dbm - gain_db
@@ -124,20 +124,25 @@ class Likelihood:
         scale_dbm = scorer.scale_dbm + gain.mean_db if gain.mean_db else scorer.scale_dbm
         noise = scorer.noise * np.float32(to_mw(-gain.mean_db)) if gain.mean_db else scorer.noise
         level_db, use, self.heard = observed(level_dbm, listening, limit_dbm, scorer.floor_dbm, scale_dbm)
+        # Beside errors as small as those on a surveyed spot, the gain of any other make lies far off.
+        shape = shape_of(scorer.shape, scorer.redundancy, gain, looks_far=scorer.columns.kind == SURVEYED)
         # What the compiled loops take after the moments, and what their scores leave out.
-        self.terms = (noise, level_db, use, shape_of(scorer.shape, scorer.redundancy, gain))
+        self.terms = (noise, level_db, use, shape)
+        self._gain = gain
         self.constant = self.heard * scorer.log_density_at_zero
 
     def extended(self, parents: Ints) -> Floats:
         """Return the log-likelihood of each parent set (p×k) with each column added (p×n)."""
         moments = self.scorer.moments
-        scores, _ = score_extensions(np.ascontiguousarray(parents, np.int64), moments, moments, *self.terms)
+        terms = self._terms_for(parents.shape[1] + 1)
+        scores, _ = score_extensions(np.ascontiguousarray(parents, np.int64), moments, moments, *terms)
         scores += self.constant
         return scores
 
     def of(self, sets: Ints) -> Floats:
         """Return the log-likelihood of each set (s×k)."""
-        scores = score_sets(np.ascontiguousarray(sets, np.int64), self.scorer.moments, *self.terms)
+        terms = self._terms_for(sets.shape[1])
+        scores = score_sets(np.ascontiguousarray(sets, np.int64), self.scorer.moments, *terms)
         return np.asarray(scores.astype(float) + self.constant)
 
     def fitted_gains(self, sets: Ints) -> tuple[Floats, Floats, Floats]:
@@ -148,7 +153,7 @@ class Likelihood:
         scorer = self.scorer
         errors = scorer.shape
         sums = summed(np.ascontiguousarray(sets, np.int64), scorer.moments)
-        (under_prior,), fit = score_extensions(NO_PARENT, sums, sums, *self.terms)
+        (under_prior,), fit = score_extensions(NO_PARENT, sums, sums, *self._terms_for(sets.shape[1]))
         gain_db = np.clip(-fit[SLOPE] / (fit[CURVATURE] + FLATTEST), -FURTHEST_DB, FURTHEST_DB)
         sums *= to_mw(np.multiply.outer([1, 2, 1], gain_db))[:, None]
         exact = shape_of(errors._replace(shared_gain_db=0.0), scorer.redundancy, EXACT)
@@ -158,3 +163,11 @@ class Likelihood:
         variance_db2 = scorer.redundancy / curvature.astype(float)
         area = np.exp((at_its_gain - under_prior).astype(float)) * np.sqrt(2 * np.pi * variance_db2)
         return gain_db - fit[SLOPE] / curvature, variance_db2 + errors.shared_gain_db**2, area
+
+    def _terms_for(self, targets: int) -> tuple[Floats, Floats, Ints, Floats]:
+        """Single targets are few enough to be weighed at far gains too, whatever their kind of column."""
+        if targets > 1 or not self._gain.other_make:
+            return self.terms
+        return *self.terms[:3], shape_of(
+            self.scorer.shape, self.scorer.redundancy, self._gain, looks_far=True
+        )

@@ -10,6 +10,7 @@ import numpy as np
 
 from locbin._common.arrays import Floats, Ints
 from locbin._common.compiled import compiled
+from locbin.runtime.search.pool import NEGLIGIBLE_NATS
 from locbin.runtime.search.scoring import score_sets
 
 # To list and score this many sets costs about as much as the beam, which takes over beyond them.
@@ -70,6 +71,21 @@ def list_tube(
             break
     is_complete = budget >= 0 and (best_count > 0 if count else 0 < best_count < k)
     return sets, log_posterior, best, best_evidence, is_complete
+
+
+@compiled
+def likely_sets(sets: Ints, log_posterior: Floats) -> tuple[Ints, Floats]:
+    """Return the sets that are not negligible beside the best, and their probabilities."""
+    best, total = _top_and_log_sum(log_posterior)
+    kept = 0
+    likely = np.empty_like(sets)
+    weight = np.empty(len(sets))
+    for row in range(len(sets)):
+        for a in range(sets.shape[1]):
+            likely[kept, a] = sets[row, a]
+        weight[kept] = exp(log_posterior[row] - total)
+        kept += log_posterior[row] > log_posterior[best] - NEGLIGIBLE_NATS
+    return likely[:kept], weight[:kept]
 
 
 @compiled

@@ -32,13 +32,14 @@ def moments_of(power: Floats, variance_db2: Floats) -> Floats:
     return np.ascontiguousarray([power, power**2 * variance_db2, power * variance_db2], f32)
 
 
-def shape_of(errors: ErrorShape, redundancy: float, gain: GainPrior) -> Floats:
-    """Return the model's numbers as the compiled loops take them."""
+def shape_of(errors: ErrorShape, redundancy: float, gain: GainPrior, looks_far: bool = False) -> Floats:
+    """Return the model's numbers as the compiled loops take them.
+
+    Scoring takes twice as long if it `looks_far`, and is then close for gains far from the prior's mean too.
+    """
     of_errors = [errors.dof, errors.constant_db**2, errors.skew, 1 / redundancy]
     of_gain = [errors.shared_gain_db**2 + gain.spread_db**2, gain.other_make, OTHER_MAKE_DB**2]
-    # Beside errors as small as those on a surveyed spot, another make's gain lies very far from the mean.
-    is_far = gain.other_make > 0 and not errors.shared_gain_db
-    return np.array([*of_errors, *of_gain, is_far], f32)
+    return np.array([*of_errors, *of_gain, looks_far and gain.other_make > 0], f32)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -102,7 +103,7 @@ def observed(
 
 @inlined
 def _residual(inverse: Any, square: Any, linear: Any, sensor: tuple[Any, ...]) -> tuple[Any, Any]:
-    """Return how far a sum is expected above the level heard, and its variance. `inverse` is 1 / its power."""
+    """Return how far a sum lies above the level heard, and its variance. `inverse` is 1 / its power."""
     base_square, base_linear, heard_db, constant_db2, skew = sensor
     variance = (base_square + square) * inverse * inverse
     residual = f32(-4.3429448) * fast_log(inverse) - heard_db

@@ -14,23 +14,28 @@ from locbin.model.columns import SURVEYED
 from locbin.runtime.answer import Answer
 from locbin.runtime.belief import Belief, Spots
 from locbin.runtime.search import posterior
+from locbin.runtime.search.listing import likely_sets
 from locbin.runtime.search.pool import CandidateSets, Pool
 from locbin.runtime.search.strategy import Listing, Search
-from locbin.runtime.sum_model import CHANCE_OF_PLACE, ON_A_SPOT, PLACE_OF
+from locbin.runtime.sum_model import CHANCE_OF_PLACE, PLACE_OF
 
 MEDIAN_SOFTNESS_M = 1.0
 
 
 class Solution(NamedTuple):
-    """An answer, the pools that it came from, and the log evidence for each kind of place.
-
-    If it `is_listed`, the surveyed tube held so close a match that nothing else was searched.
-    """
+    """An answer, and the pools that it came from."""
 
     answer: Answer
     pools: list[Pool]
-    place_nats: Floats
-    is_listed: bool = False
+
+    @property
+    def place_nats(self) -> Floats:
+        """The log evidence for each kind of place. A kind that was not searched had no chance."""
+        nats = np.full(len(CHANCE_OF_PLACE), -np.inf)
+        for pool in self.pools:
+            place = PLACE_OF[pool.scorer.columns.kind]
+            nats[place] = np.logaddexp.reduce([nats[place], *map(pool.evidence, pool.groups)])
+        return nats
 
 
 def solve(search: Search, spots: Spots, pools: Iterable[Pool], method: str, count: int | None) -> Solution:
@@ -58,28 +63,14 @@ def solve(search: Search, spots: Spots, pools: Iterable[Pool], method: str, coun
     at = scorer.spots.at[choice.members]
     if method == "pop" and scorer.columns.kind != SURVEYED and len(at) and np.isfinite(at).all():
         answer = replace(answer, at=belief.centres(at, MEDIAN_SOFTNESS_M))
-    return Solution(answer, filled, _place_nats(filled))
+    return Solution(answer, filled)
 
 
 def _of_listing(pool: Pool, listing: Listing) -> Solution:
-    weight = np.exp(listing.log_posterior - listing.log_posterior.max())
-    belief = Belief(pool.scorer.spots, listing.sets, weight / weight.sum())
     members = listing.members
     pool.groups = {len(members): CandidateSets(members[None], np.array([listing.evidence]), listing.evidence)}
-    nats = np.full(len(CHANCE_OF_PLACE), -np.inf)
-    nats[ON_A_SPOT] = listing.evidence
-    return Solution(
-        Answer(pool.scorer, members, belief, None, listing.evidence), [pool], nats, is_listed=True
-    )
-
-
-def _place_nats(pools: list[Pool]) -> Floats:
-    """A kind that was not searched had no chance."""
-    nats = np.full(len(CHANCE_OF_PLACE), -np.inf)
-    for pool in pools:
-        place = PLACE_OF[pool.scorer.columns.kind]
-        nats[place] = np.logaddexp.reduce([nats[place], *(group.evidence for group in pool.groups.values())])
-    return nats
+    belief = Belief(pool.scorer.spots, *likely_sets(listing.sets, listing.log_posterior))
+    return Solution(Answer(pool.scorer, members, belief, None, listing.evidence, is_listed=True), [pool])
 
 
 def _chosen(pools: list[Pool], method: str, count: int | None) -> posterior.Choice:

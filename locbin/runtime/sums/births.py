@@ -77,7 +77,9 @@ def pick_last(
     others: Particles, births: Births, heard: Heard, model: SumModel, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
     """Return one more target for each particle, as an index into the births, and its log correction."""
-    errors = ErrorShape(model.dof / 2, hypot(heard.jitter_db, LENIENCE_DB), float(NEPER) / 2, shared_gain_db=0.0)
+    errors = ErrorShape(
+        model.dof / 2, hypot(heard.jitter_db, LENIENCE_DB), float(NEPER) / 2, shared_gain_db=0.0
+    )
     return _picked(others, births, heard, shape_of(errors, model.redundancy, GainPrior()), rng)
 
 

@@ -94,9 +94,8 @@ def _switching(particles: Particles, model: SumModel, elapsed_s: float) -> tuple
         none = 1.0
         for j in range(accounts[n].held):
             if j < accounts[n].count:
-                rate = (targets[n, j].stops + 1) / (
-                    targets[n, j].on_s + on_s / stops
-                ) + 1 / model.longest_stay_s
+                rate = (targets[n, j].stops + 1) / (targets[n, j].on_s + on_s / stops)
+                rate += 1 / model.longest_stay_s / accounts[n].count
             else:
                 rate = (targets[n, j].returns + 1) / (targets[n, j].off_s + off_s / returns)
             chance = min(rate * elapsed_s, SUREST_SWITCH)

@@ -22,9 +22,9 @@ from locbin.runtime.sums.moves import move
 from locbin.runtime.sums.particles import TARGET, Records, blank, children
 
 # Many sensors leave little to sample, and make each particle dear. So does a given crowd of targets.
-MOST_PARTICLES = 1000
-FEWEST_PARTICLES = 100
-LINKS = 16_000
+MOST_PARTICLES = 1400
+FEWEST_PARTICLES = 120
+LINKS = 20_000
 CROWD = 10
 # Changes that are tried per particle. Their number doubles with each `NATS_PER_DOUBLING` by which the frame
 # is less likely than recent ones were.
@@ -97,14 +97,14 @@ class SumFilter:
     def advance(
         self, heard: Heard, elapsed_s: float, is_gap: bool, search: Callable[[], Found | None]
     ) -> None:
-        """`search` is asked only after a gap, or if no account explains the frame."""
+        """`search` is asked only at first, after a gap, or if no account explains the frame."""
         model = self.model
         prospects = self._prospects(elapsed_s)
         news = 1 - exp(-self._unheard_s / model.fresh_s)
         self._unheard_s = 0.0
         afresh = None
         if is_gap and (found := search()):
-            chance = model.upheaval if self._usual_nats is None else model.upheaval_in_a_gap
+            chance = 1.0 if self._usual_nats is None else model.upheaval_in_a_gap
             afresh = self._afresh(found, news * found.log_evidence + log(chance), elapsed_s)
             # Targets that match surveyed spots show at once that the jitter is small.
             self._learn_jitter(afresh.events, afresh.newcomers, heard)

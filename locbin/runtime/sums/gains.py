@@ -34,7 +34,7 @@ def law_of(model: SumModel) -> GainLaw:
     count = np.arange(MAX_TARGETS + 2 * MOST_REMEMBERED)[:, None]
     constants = gammaln((SPREAD_WEIGHT + count) / 2) - gammaln(SPREAD_WEIGHT / 2)
     constants -= (np.log1p(count / MEAN_WEIGHT) + count * np.log(np.pi * SPREAD_WEIGHT * SPREAD_DB**2)) / 2
-    constants += np.log(np.maximum([model.as_surveyed, 1 - model.as_surveyed], 1e-300))
+    constants += np.log(np.maximum([model.same_make, 1 - model.same_make], 1e-300))
     return GainLaw(model.gain_db, np.ascontiguousarray(constants.T))
 
 

@@ -171,7 +171,7 @@ def _model_of(site: SiteModel) -> SumModel:
     if options.pace:
         model = model._replace(top_pace_m_s=model.top_pace_m_s * options.pace)
     if options.gain or not site.is_anchored:
-        model = model._replace(as_surveyed=0.0)
+        model = model._replace(same_make=0.0)
     if not site.is_mapped:
         model = model._replace(walking=0.0, mode_s=np.inf)
     return model
