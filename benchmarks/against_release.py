@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 WORK = {
     "later": ("", "8d82948"),
     "visits": ("track=True", "8d82948"),
+    "surveyed": ("", "79e6c69"),
     "mixed": ("track=True", "79e6c69"),
     "other-device": ("track=True", "332cd67"),
 }

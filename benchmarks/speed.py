@@ -162,6 +162,20 @@ def with_ten_times_the_frames() -> None:
     )
 
 
+def with_a_long_track() -> None:
+    """Targets come, stay and go. The model is the one that the last step saved."""
+    office = (ROOT / "scenarios/office.toml").read_text().partition("[targets]")[0]
+    megabytes = []
+    for frames in (400, 4_000):
+        Path("visits.toml").write_text(f'{office}[targets]\nmode = "visits"\ncount = 3\nframes = {frames}')
+        *_, readings, _ = locbin.simulate("visits.toml", "visits")
+        megabytes.append(
+            command("locate", readings, "--model", "office.locbin", "--track", "--out", "t.csv")[1]
+        )
+    short, long = megabytes
+    print(f"4,000 tracked sums against 400: {long / short:.2f}× the memory ({long:.0f} MB)")
+
+
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     recordings = Path(sys.argv[1] if len(sys.argv) > 1 else ROOT.parent / "shared/cases").resolve()
@@ -173,3 +187,4 @@ if __name__ == "__main__":
         against_pandas()
         on_a_big_site()
         with_ten_times_the_frames()
+        with_a_long_track()

@@ -98,7 +98,11 @@ class Pipeline:
         """Compile or load what these frames need now, and not while readings wait."""
         rehearsal = Pipeline(self._site.trained, self.options)
         for frame in frames:
-            rehearsal.locate(frame)
+            # The tracker of sums takes long to compile, and most live sites never need it.
+            if frame.tag:
+                rehearsal.locate(frame)
+            else:
+                locate_alone(frame, self._conditions())
 
     def locate(self, frame: Frame) -> Fix:
         with one_thread():

@@ -67,11 +67,11 @@ class SumModel(NamedTuple):
 
     # The number of targets, or 0 if they are to be counted; and how many to expect in the first frame.
     given: int = 0
-    at_first: float = 3.0
+    at_first: float = 2.5
     # The mean time between arrivals, on the air, off it, and between setting off and coming to rest. The
     # first three are learnt. Somebody may always leave, or a false target would stay for good. That chance is
     # the site's and is shared among its targets, so that a quiet spell does not speak for fewer of them.
-    arrival_s: float = 150.0
+    arrival_s: float = 100.0
     arrival_weight: float = 1.0
     stay_s: float = 150.0
     stay_weight: float = 0.25
@@ -88,17 +88,17 @@ class SumModel(NamedTuple):
     # they come with others. The odds of being outside the site are higher for those that were there before
     # the first frame, which may be a neighbour's and always on.
     on_a_spot: float = ON_SPOTS
-    walking: float = 0.5
+    walking: float = 0.65
     own_mode: float = 0.25
-    outside_at_first: float = 0.04
+    outside_at_first: float = 0.13
     outside: float = 0.01
     # In frames that are further apart than this, a walk is ever more like going and coming.
     followed_s: float = 2.0
     # A walker's pace is its usual speed, between the top one and the `slowest` share of that. Its logarithm
     # wanders by `pace_change` in a second. A velocity lasts for about `heading_s`, and the position strays
     # from it by `stray` times a second's way.
-    top_pace_m_s: float = 1.3
-    slowest: float = 0.25
+    top_pace_m_s: float = 1.5
+    slowest: float = 0.2
     pace_change: float = 0.1
     heading_s: float = 8.0
     stray: float = 0.4

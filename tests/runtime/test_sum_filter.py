@@ -101,14 +101,14 @@ def test_the_gains_prior_is_a_mixture_of_two_multivariate_ts():
         )
     ]
     found = gains.log_gains(gains.law_of(MODEL), 3, gain_db.sum(), gain_db @ gain_db)
-    assert found == pytest.approx(np.log(np.dot([MODEL.as_surveyed, 1 - MODEL.as_surveyed], densities)))
+    assert found == pytest.approx(np.log(np.dot([MODEL.same_make, 1 - MODEL.same_make], densities)))
 
 
 def test_rare_events_are_tried_often_and_weigh_what_they_should(ground, rng):
     particles = holding(np.tile([7, 300], (4000, 1)), ground, rng)
     prospects = Prospects(particles, MODEL, 1.0, arrivals=0.01)
     changes = prospects.changes(3000, rng)
-    odds = np.exp(changes["weight"] - prospects.unchanged()["weight"][0]) / 4000
+    odds = np.exp(changes["weight"] - prospects.likeliest()["weight"][0]) / 4000
     arrives = (changes["arrivals"] == 1) & (changes["first"] < 0)
     assert odds[arrives].sum() == pytest.approx(0.01, rel=0.1) and arrives.sum() > 400
     leaving = 1 / MODEL.stay_s + 1 / MODEL.longest_stay_s
@@ -120,8 +120,9 @@ def test_a_transmitter_is_expected_to_switch_as_it_has_so_far(ground, rng):
     particles = holding([[7], [7]], ground, rng)
     particles.targets["on_s"][:, 0] = 40
     particles.targets["stops"][:, 0] = 0, 19
-    steady, bursts = np.exp(Prospects(particles, MODEL, 2.0, 0.0).unchanged()["weight"])
-    assert steady > 0.98 and bursts < 0.1
+    likeliest = Prospects(particles, MODEL, 2.0, 0.0).likeliest()
+    steady, bursts = np.exp(likeliest["weight"])
+    assert likeliest["count"].tolist() == [1, 0] and steady > 0.98 and bursts > 0.9
 
 
 def test_picked_newcomers_weigh_as_much_as_all_places_and_gains_would(ground, rng):
@@ -186,11 +187,11 @@ def test_walkers_keep_to_the_doors_and_their_errors_fade(ground, model, rng):
 
 
 def test_each_island_keeps_its_weight_and_an_unlikely_count_more_than_its_share_of_particles(rng):
-    accounts = np.zeros(5000, ACCOUNT)
-    accounts["island"] = np.arange(5000) // 1000
-    accounts["count"] = 1 + np.arange(5000) % 2
+    accounts = np.zeros(1000 * islands.ISLANDS, ACCOUNT)
+    accounts["island"] = np.arange(len(accounts)) // 1000
+    accounts["count"] = 1 + np.arange(len(accounts)) % 2
     accounts["weight"] = np.log([0.99, 0.01])[accounts["count"] - 1] - 100 * accounts["island"]
     kept, weight = islands.resampled(accounts, 1000, rng)
-    assert np.bincount(accounts["island"][kept], np.exp(weight)) == pytest.approx([0.2] * 5)
+    assert np.bincount(accounts["island"][kept], np.exp(weight)) == pytest.approx(1 / islands.ISLANDS)
     is_unlikely = accounts["count"][kept] == 2
     assert np.exp(weight)[is_unlikely].sum() == pytest.approx(0.01, rel=0.1) and is_unlikely.sum() > 80

@@ -153,3 +153,16 @@ def test_a_long_track_remembers_only_so_many_of_its_visitors(model):
     tracker, reporter, _ = pipeline._tracker._sum
     assert len(seen) > 45 > len(reporter._numbering._bearers)
     assert tracker._filter.particles.accounts["held"].max() <= 20
+
+
+def test_two_known_transmitters_that_send_together_just_after_a_third_keep_their_numbers(model):
+    bursts = [[DESK], [], [], [SOFA], [], [], [DOOR], [], []] * 5 + [[DESK], [SOFA, DOOR]]
+    walks = ([spot if spot in burst else AWAY for burst in bursts] for spot in (DESK, SOFA, DOOR))
+    readings = heard(*walks, noise_db=0.3).assign(time=range(0, 2 * len(bursts), 2))
+    assert numbers(model.locate(readings, track=True))[-2:] == [[1], [2, 3]]
+
+
+def test_a_newcomers_misfit_is_not_taken_for_jitter(model):
+    pipeline = Pipeline(model._trained, Options(track=True))
+    pipeline.locate(Frame("", heard([DESK]).to_numpy()[0, :-1] - 9, 0))
+    assert pipeline._tracker._sum.tracker._filter.jitter.db < 2.5

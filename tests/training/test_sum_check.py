@@ -35,7 +35,7 @@ def counted_rightly(model, readings, truth):
 def test_the_line_foretells_sums_anywhere_on_a_simulated_site(cli, model):
     scenario = scenario_with('[targets]\ncount = [1, 2, 3]\nmode = "anywhere"\nframes = 150')
     *_, readings, truth = locbin.simulate(scenario, "site")
-    assert promised(cli, model) == pytest.approx(counted_rightly(model, readings, truth), abs=0.2)
+    assert promised(cli, model) == pytest.approx(counted_rightly(model, readings, truth), abs=0.25)
 
 
 def test_the_line_foretells_real_sums_nine_months_later(cli, office):

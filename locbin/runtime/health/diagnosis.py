@@ -27,6 +27,8 @@ LASTING_BIAS = 0.33
 # A fit bends towards a faulty sensor, so a fraction of the limit is enough for suspicion.
 SUSPICIOUS = 0.5
 SMALLEST_OFFSET_DB = 1.0
+# A few residuals can agree by chance, so their median deviation counts as at least this share of η.
+LEAST_DEVIATION = 0.08
 # Sensors whose usual residual is over this share of η do not agree among themselves, and can judge nobody.
 OTHERS_AGREE = 0.3
 # A reading that comes back this closely, with its target placed nearby, is from a place already counted.
@@ -57,6 +59,7 @@ class Sample:
         eta_db = {c.kind: c.calibration.eta_db(DEFAULT_COVERAGE) for c in conditions.site.trained.columns}
         limit_db = np.maximum(np.reshape([eta_db[fix.kind] for fix in self.fixes], shape), HARMLESS_DB)
         self._sizes = np.nan_to_num(self.residual_db) / limit_db
+        self._least_deviation_db = LEAST_DEVIATION * limit_db.sum(axis=0) / max(len(self.fixes), 1)
         self._is_between = np.array([fix.kind != SURVEYED for fix in self.fixes])
 
     def _suspects(self) -> list[int]:
@@ -120,7 +123,8 @@ class Sample:
             residual_db = own_db[self.at_distinct_places(sensor), sensor]
             middle_db = np.median(residual_db)
             # The standard error of a median is about 1.9 median deviations over √n.
-            error_db = 1.9 * np.median(np.abs(residual_db - middle_db)) / np.sqrt(len(residual_db))
+            deviation_db = max(np.median(np.abs(residual_db - middle_db)), self._least_deviation_db[sensor])
+            error_db = 1.9 * deviation_db / np.sqrt(len(residual_db))
             if len(residual_db) >= FEWEST_PLACES and abs(middle_db) > max(4 * error_db, SMALLEST_OFFSET_DB):
                 offset_db[sensor] = middle_db
         return offset_db

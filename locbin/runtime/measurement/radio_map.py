@@ -15,7 +15,7 @@ from scipy.special import log_ndtr, ndtr
 
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.compiled import compiled
-from locbin.model.columns import Columns
+from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
 from locbin.model.detection import LOST, STRAY, detection
 from locbin.model.trained import Trained
 from locbin.runtime.search.scoring import chance_of_silence, fast_exp, fast_log
@@ -24,6 +24,8 @@ from locbin.runtime.sum_model import SHAPES
 f32 = np.float32
 # Sensors err together, so however many hear a target, they say about as much as this many would alone.
 USUAL_SENSORS = 10
+# How much one device's level strays from frame to frame, beyond what the survey showed.
+JITTER_DB = {SURVEYED: 0.2, INTERPOLATED: 1.0}
 
 
 class SpotFit(NamedTuple):
@@ -75,7 +77,7 @@ class RadioMap:
         power_mw = columns.power_mw.astype(f32)
         total_mw = power_mw + trained.limits.noise_mw[:, None].astype(f32)
         signal = power_mw / np.maximum(total_mw, np.finfo(f32).tiny)
-        variance_db2 = (signal * columns.spread_db.astype(f32)) ** 2 + f32(shape.constant_db**2)
+        variance_db2 = (signal * columns.spread_db.astype(f32)) ** 2 + f32(JITTER_DB[columns.kind] ** 2)
         chance, level_dbm = detection(trained, columns)
         return cls(level_dbm, variance_db2, chance, shape.dof, signal)
 

@@ -13,7 +13,7 @@ from scipy.special import factorial
 from locbin._common.arrays import Floats, Ints
 from locbin._common.compiled import compiled
 from locbin.runtime.sum_model import SumModel, followed
-from locbin.runtime.sums.particles import EVENT, NOBODY, Particles, Records
+from locbin.runtime.sums.particles import DUE_BITS, EVENT, NOBODY, Particles, Records, is_due
 
 MOST_PRESENT = 30
 # More newcomers at once are an upheaval, for the search to find.
@@ -40,34 +40,45 @@ class Prospects:
     def __init__(self, particles: Particles, model: SumModel, elapsed_s: float, arrivals: float) -> None:
         self._accounts = particles.accounts
         self._model = model
-        self._odds, log_none = _switching(particles, model, elapsed_s)
-        self._weight = self._accounts["weight"] + log_none
+        odds, log_none = _switching(particles, model, elapsed_s)
+        is_on = np.arange(odds.shape[1]) < self._accounts["count"][:, None]
+        self._all_off = odds.prod(axis=1, where=is_on) * (not model.given)
+        self._none_switches = self._accounts["weight"] + log_none
+        # Events are told by how they differ from the likeliest, in which each burst ends.
+        ends = ((odds > 1) & is_on & (not model.given))[:, :DUE_BITS]
+        self._due = ends @ (1 << np.arange(ends.shape[1]))
+        self._count = self._accounts["count"] - ends.sum(axis=1)
+        self._weight = self._none_switches + np.log(odds[:, :DUE_BITS].prod(axis=1, where=ends))
+        odds[:, :DUE_BITS][ends] **= -1
+        self._odds = odds
         self._turning = elapsed_s / model.mode_s * followed(model, elapsed_s)
         newcomers = np.arange(MOST_ARRIVALS + 1)
         self._coming = arrivals**newcomers / factorial(newcomers)
 
-    def unchanged(self) -> Records:
-        """Return the event, for each particle, in which nobody comes, goes or changes mode."""
-        return events_of(np.arange(len(self._weight)), self._weight, self._accounts["count"])
+    def likeliest(self) -> Records:
+        """Return the event, for each particle, in which nothing happens but that bursts end."""
+        events = events_of(np.arange(len(self._weight)), self._weight, self._count)
+        events["due"] = self._due
+        return events
 
     def changes(self, tries: int, rng: np.random.Generator) -> Records:
         """Return about this many of the other events."""
+        usual: tuple[Records, Ints, Ints] = self._accounts, self._due, self._count
         roots = np.sqrt(self._odds), np.sqrt(self._coming), sqrt(self._turning), self._model.given
         events = np.zeros(tries + len(self._weight), EVENT)
-        _, total = _draw_changes(self._accounts, REHEARSED, *roots, 0.0, events, rng)
-        found, _ = _draw_changes(self._accounts, 1, *roots, tries / (REHEARSED * total + 1e-9), events, rng)
+        _, total = _draw_changes(*usual, REHEARSED, *roots, 0.0, events, rng)
+        found, _ = _draw_changes(*usual, 1, *roots, tries / (REHEARSED * total + 1e-9), events, rng)
         events = events[:found]
         events["weight"] += self._weight[events["parent"]]
+        events["due"] = self._due[events["parent"]]
         return events
 
     def silences(self, rng: np.random.Generator) -> Records:
         """Return each particle's event if nothing is heard: all are off the air, or the frame was lost."""
         count = self._accounts["count"]
-        is_on = np.arange(self._odds.shape[1]) < count[:, None]
-        all_off = self._odds.prod(axis=1, where=is_on) * (not self._model.given)
-        either = all_off + self._model.lost_frame
-        is_lost = rng.random(len(count)) * either >= all_off
-        return events_of(np.arange(len(count)), self._weight + np.log(either), count * is_lost)
+        either = self._all_off + self._model.lost_frame
+        is_lost = rng.random(len(count)) * either >= self._all_off
+        return events_of(np.arange(len(count)), self._none_switches + np.log(either), count * is_lost)
 
 
 @compiled
@@ -108,6 +119,8 @@ def _switching(particles: Particles, model: SumModel, elapsed_s: float) -> tuple
 @compiled
 def _draw_changes(
     accounts: Records,
+    due: Ints,
+    likeliest_count: Ints,
     stride: int,
     switching: Floats,
     coming: Floats,
@@ -126,14 +139,14 @@ def _draw_changes(
     for n in range(0, len(accounts), stride):
         count = accounts[n].count
         # One event is tried each time that the chances add up to a whole one.
-        due = rng.random()
+        owed = rng.random()
         for first in range(NOBODY, accounts[n].held):
             for second in range(NOBODY, max(first, 0)):
                 switches = 1.0
-                staying = count
+                staying = likeliest_count[n]
                 for j in (first, second):
                     switches *= switching[n, j] if j >= 0 else 1.0
-                    staying += 0 if j < 0 else -1 if j < count else 1
+                    staying += 0 if j < 0 else -1 if j < count and not is_due(due[n], j) else 1
                 most = MOST_ARRIVALS if first < 0 else int(second < 0)
                 # The kinds up to `most` are numbers of arrivals, and those beyond say who turns.
                 for kind in range(first < 0, most + 1 + count * (first < 0)):
@@ -143,9 +156,9 @@ def _draw_changes(
                     root = switches * coming[kind] if kind <= most else turning
                     total += root
                     chance = min(effort * root, 1.0)
-                    due += chance
-                    if due >= 1 and found < len(events):
-                        due -= 1
+                    owed += chance
+                    if owed >= 1 and found < len(events):
+                        owed -= 1
                         event = events[found]
                         found += 1
                         event.parent = n

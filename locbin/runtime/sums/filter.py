@@ -22,9 +22,9 @@ from locbin.runtime.sums.moves import move
 from locbin.runtime.sums.particles import TARGET, Records, blank, children
 
 # Many sensors leave little to sample, and make each particle dear. So does a given crowd of targets.
-MOST_PARTICLES = 1400
+MOST_PARTICLES = 1800
 FEWEST_PARTICLES = 120
-LINKS = 20_000
+LINKS = 24_000
 CROWD = 10
 # Changes that are tried per particle. Their number doubles with each `NATS_PER_DOUBLING` by which the frame
 # is less likely than recent ones were.
@@ -106,11 +106,10 @@ class SumFilter:
         if is_gap and (found := search()):
             chance = 1.0 if self._usual_nats is None else model.upheaval_in_a_gap
             afresh = self._afresh(found, news * found.log_evidence + log(chance), elapsed_s)
-            # Targets that match surveyed spots show at once that the jitter is small.
             self._learn_jitter(afresh.events, afresh.newcomers, heard)
         heard = heard._replace(jitter_db=self.jitter.db)
         n = len(self.parents)
-        branches = [self._weighed(_by_count(prospects.unchanged()), NO_NEWCOMERS, heard, news)]
+        branches = [self._weighed(_by_count(prospects.likeliest()), NO_NEWCOMERS, heard, news)]
         tries = self._tries(_evidence(branches))
         changes = _by_count(prospects.changes(int(tries * n), self._rng))
         branches.append(self._weighed(changes, self._arrive(changes, heard, elapsed_s), heard, news))
@@ -127,11 +126,20 @@ class SumFilter:
 
     def _prospects(self, elapsed_s: float) -> Prospects:
         model = self.model
+        if self._frames == 1:
+            self._stop_walks_unless(followed(model, elapsed_s))
         predict(self.particles, self.ground, model, elapsed_s, self._rng)
         self._unheard_s += elapsed_s
         arrivals = min(elapsed_s * self._arrivals_per_s if self._frames else inf, model.at_first)
         self._frames += 1
         return Prospects(self.particles, model, elapsed_s, arrivals)
+
+    def _stop_walks_unless(self, chance: float) -> None:
+        """Only the second frame shows how far apart frames are, and so whether walks can be followed."""
+        accounts, targets, *_ = self.particles
+        stops = self._rng.random(len(accounts)) >= chance
+        targets["walks"][stops] = 0
+        accounts["walkers"][stops] = 0
 
     def _weighed(self, events: Records, newcomers: Records, heard: Heard, news: float) -> Branches:
         model = self.model
@@ -178,7 +186,10 @@ class SumFilter:
         """Give each an id by its frame and its rank in its group of `arrivals`, and set some walking."""
         rank = np.arange(len(newcomers)) - np.repeat(np.cumsum(arrivals) - arrivals, arrivals)
         newcomers["id"] = self._frames * MAX_TARGETS + rank
-        newcomers["outside_nats"] = log(self.model.outside / self.model.outside_at_first) * (self._frames > 1)
+        # A site is at first as probably empty as it holds one target, which favours a lone outsider.
+        at_first = -log(self.model.at_first) * (np.repeat(arrivals, arrivals) > 1)
+        later = log(self.model.outside / self.model.outside_at_first)
+        newcomers["outside_nats"] = later if self._frames > 1 else at_first
         # Those who come together mostly share a mode. Otherwise frames at rest would speak for fewer of them.
         alike = np.repeat(self._rng.random(len(arrivals)), arrivals)
         own = self._rng.random((2, len(newcomers)))
@@ -218,8 +229,12 @@ class SumFilter:
         hear(self.particles, heard, self.model, True)
 
     def _learn_jitter(self, events: Records, newcomers: Records, heard: Heard) -> None:
+        """A newcomer's misfit is the map's, and shows the jitter only if it is on a surveyed spot."""
         sample = events.take(evenly_drawn(np.exp(events["weight"] - events["weight"].max()), SAMPLE))
-        self.jitter.update(children(self.particles, sample, newcomers, self.ground), heard, self.model)
+        places = newcomers["place"][sample["newcomer"][sample["arrivals"] > 0]]
+        is_rough = (places < self.ground.anywhere) | (places >= self.ground.on_site)
+        if 2 * np.count_nonzero(is_rough) < SAMPLE:
+            self.jitter.update(children(self.particles, sample, newcomers, self.ground), heard, self.model)
 
     def _follow_the_targets(self) -> None:
         """Expect newcomers to come as often as the known targets did, and to have gains like theirs."""

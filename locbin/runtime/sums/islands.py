@@ -9,7 +9,7 @@ import numpy as np
 from locbin._common.arrays import Floats, Ints
 from locbin.runtime.sums.particles import Records
 
-ISLANDS = 8
+ISLANDS = 6
 # A stratum that is less probable than this is not favoured any further.
 HOPELESS = 1e-7
 

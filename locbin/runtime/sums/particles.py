@@ -18,6 +18,7 @@ Records = np.ndarray[Any, np.dtype[np.void]]
 # Transmitters that are off the air, and whose signatures are kept.
 MOST_REMEMBERED = 12
 NOBODY = -1
+DUE_BITS = 62
 
 # `usual_db` is the gain's recent mean, and `outside_nats` corrects the ground's prior on places outside.
 # A walker's velocity is not sampled: it has a mean, and a variance that is a share of the usual one for its
@@ -33,11 +34,12 @@ TARGET = np.dtype(
 ACCOUNT = np.dtype(
     [("weight", np.float64)] + [(name, np.int32) for name in ("count", "held", "walkers", "island")]
 )
-# The parent's targets `first` and `second` go off the air or come back, and `turning` sets off or comes to
-# rest. Then `arrivals` come, who are listed from `newcomer` on, and `count` are on the air. If that leaves no
-# room for the parent's, they have all gone.
+# The bits of `due` mark the parent's targets that go off the air as a matter of course, as one does after a
+# burst. The targets `first` and `second` go or come back, or stay if they were due to go. `turning` sets off
+# or comes to rest. Then `arrivals` come, who are listed from `newcomer` on, and `count` are on the air. If
+# that leaves no room for the parent's, they have all gone.
 EVENT = np.dtype(
-    [("weight", np.float64)]
+    [("weight", np.float64), ("due", np.int64)]
     + [
         (name, np.int32) for name in ("parent", "first", "second", "turning", "arrivals", "newcomer", "count")
     ],
@@ -82,6 +84,11 @@ def children(
 
 
 @compiled
+def is_due(due: int, target: int) -> bool:
+    return target < DUE_BITS and bool(due >> target & 1)
+
+
+@compiled
 def _inherit(parents: Particles, events: Records, made: Particles) -> None:
     accounts, targets, level_db, covariance, absent_db2 = parents
     new_accounts, new_targets, new_level_db, new_covariance, new_absent_db2 = made
@@ -95,7 +102,8 @@ def _inherit(parents: Particles, events: Records, made: Particles) -> None:
         staying = 0
         held = event.count
         for j in range(accounts[p].held):
-            if event.count > event.arrivals and (j < before) != (j == event.first or j == event.second):
+            switches = is_due(event.due, j) != (j == event.first or j == event.second)
+            if event.count > event.arrivals and (j < before) != switches:
                 source[staying] = j
                 staying += 1
             elif held < event.count + most_absent:

@@ -14,8 +14,8 @@ from locbin.runtime.belief import Belief
 from locbin.runtime.frame import AMBIGUOUS, UNEXPLAINED, Fix
 from locbin.runtime.inference import nobody
 from locbin.runtime.reporting import report
+from locbin.runtime.sums.ground import apart
 from locbin.runtime.sums.numbering import Numbering
-from locbin.runtime.sums.places import apart
 from locbin.runtime.sums.tracker import Accounts, SumStep
 from locbin.runtime.tracking.rooms import placed
 from locbin.runtime.tracking.track import Label
@@ -55,9 +55,7 @@ class SumReporter:
             self._numbering.of_nobody()
             return report(step.corrected, nobody(step.corrected, counts[0]))
         matched = _matched(inside, belief, count)
-        numbers = self._numbering.of(
-            matched.accounts.id, matched.at, step.corrected.site.confidence_model.far_m
-        )
+        numbers = self._numbering.of(matched.accounts.id, matched.at, step.corrected)
         answer = _on_surveyed_spots(step, matched, belief) or self._anywhere(step, matched, belief, numbers)
         gain_db = matched.accounts.gain_db
         answer = replace(answer, gains=Gains(gain_db.mean(axis=0), gain_db.std(axis=0)))

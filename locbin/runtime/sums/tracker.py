@@ -18,9 +18,8 @@ from locbin.runtime.site_model import SiteModel
 from locbin.runtime.sum_model import SumModel
 from locbin.runtime.sums.filter import SAMPLE, Found, SumFilter
 from locbin.runtime.sums.gains import SPREAD_DB
-from locbin.runtime.sums.ground import Ground, ground_of
+from locbin.runtime.sums.ground import Ground, PlaceMap, ground_of
 from locbin.runtime.sums.hearing import Heard
-from locbin.runtime.sums.places import PlaceMap
 from locbin.runtime.tracking.clock import FRAME_S, FrameClock
 
 ANSWERS_DRAWN = 200

@@ -23,7 +23,7 @@ from locbin.runtime.correction import Corrected
 from locbin.runtime.devices import Device
 from locbin.runtime.frame import OK, Fix, Frame
 from locbin.runtime.measurement.interface import Evidence
-from locbin.runtime.sum_model import ANYWHERE, ON_A_SPOT
+from locbin.runtime.sum_model import CHANCE_OF_PLACE, ON_A_SPOT
 from locbin.runtime.tracking import grid_filter
 from locbin.runtime.tracking.clock import FrameClock
 from locbin.runtime.tracking.errors import LastingErrors
@@ -50,7 +50,11 @@ class SingleStep:
         """A frame that matches a surveyed spot is more exact than any belief between the spots."""
         is_on_a_spot = self.fix.evidence is None and self.fix.kind == SURVEYED and self.fix.status == OK
         of_place = self.corrected.conditions.prior.of_place
-        return is_on_a_spot and of_place[ON_A_SPOT] > of_place[ANYWHERE] / 2 and self.corrected.site.is_mapped
+        return (
+            is_on_a_spot
+            and of_place[ON_A_SPOT] > CHANCE_OF_PLACE[ON_A_SPOT] / 2
+            and self.corrected.site.is_mapped
+        )
 
 
 class SingleTracker:
