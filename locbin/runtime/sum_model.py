@@ -75,7 +75,7 @@ class SumModel(NamedTuple):
     arrival_weight: float = 1.0
     stay_s: float = 150.0
     stay_weight: float = 0.25
-    longest_stay_s: float = 500.0
+    longest_stay_s: float = 250.0
     absence_s: float = 300.0
     absence_weight: float = 0.15
     mode_s: float = 300.0
@@ -98,7 +98,7 @@ class SumModel(NamedTuple):
     # wanders by `pace_change` in a second. A velocity lasts for about `heading_s`, and the position strays
     # from it by `stray` times a second's way.
     top_pace_m_s: float = 1.5
-    slowest: float = 0.2
+    slowest: float = 0.12
     pace_change: float = 0.1
     heading_s: float = 8.0
     stray: float = 0.4

@@ -4,6 +4,7 @@ Most events are rare. Each is tried with a chance that grows as the root of its 
 divided by that chance. So the rare ones are tried often enough to be found, and the weights stay a posterior.
 """
 
+from functools import partial
 from math import log, sqrt
 from typing import Any
 
@@ -63,11 +64,13 @@ class Prospects:
 
     def changes(self, tries: int, rng: np.random.Generator) -> Records:
         """Return about this many of the other events."""
-        usual: tuple[Records, Ints, Ints] = self._accounts, self._due, self._count
-        roots = np.sqrt(self._odds), np.sqrt(self._coming), sqrt(self._turning), self._model.given
         events = np.zeros(tries + len(self._weight), EVENT)
-        _, total = _draw_changes(*usual, REHEARSED, *roots, 0.0, events, rng)
-        found, _ = _draw_changes(*usual, 1, *roots, tries / (REHEARSED * total + 1e-9), events, rng)
+        roots = np.sqrt(self._odds), np.sqrt(self._coming), sqrt(self._turning)
+        draw = partial(
+            _draw_changes, self._accounts, self._due, self._count, *roots, self._model.given, events, rng
+        )
+        _, total = draw(REHEARSED, 0.0)
+        found, _ = draw(1, tries / (REHEARSED * total + 1e-9))
         events = events[:found]
         events["weight"] += self._weight[events["parent"]]
         events["due"] = self._due[events["parent"]]
@@ -121,14 +124,14 @@ def _draw_changes(
     accounts: Records,
     due: Ints,
     likeliest_count: Ints,
-    stride: int,
     switching: Floats,
     coming: Floats,
     turning: float,
     given: int,
-    effort: float,
     events: Records,
     rng: Any,
+    stride: int,
+    effort: float,
 ) -> tuple[int, float]:
     """Fill in events, and return their number and the sum of all roots. The priors come as their roots.
 

@@ -32,8 +32,6 @@ FEWEST_TRIES = 0.7
 MOST_TRIES = 5.0
 NATS_PER_DOUBLING = 3.0
 RECENT_FRAMES = 5
-# A surprising frame leaves few particles distinct, so resting targets are moved in step with the tries.
-MOVES_PER_TRY = 0.6
 # Jitter and gains are learnt from this many particles.
 SAMPLE = 16
 # Newcomers' gains are drawn this widely until there are some to go by.
@@ -119,9 +117,10 @@ class SumFilter:
         branches += [afresh] if afresh else []
         self._expect(_evidence(branches))
         self._keep_some(branches, heard)
-        rounds = ceil(tries * MOVES_PER_TRY)
+        # A surprising frame leaves few particles distinct, so targets are moved in step with the tries.
+        rounds = ceil(tries)
         for _ in range(rounds):
-            move(self.particles, self._births, self.ground, model, tries * MOVES_PER_TRY / rounds, self._rng)
+            move(self.particles, self._births, self.ground, model, tries / rounds, self._rng)
         self._follow_the_targets()
 
     def _prospects(self, elapsed_s: float) -> Prospects:
