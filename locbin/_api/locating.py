@@ -114,7 +114,7 @@ def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[F
     else:
         fixes = progress(pipeline.locate_all(readings.frames(), request.runner), "locating")
     for fix in fixes:
-        if hint := false_targets.hint(fix):
+        if not options.follows and (hint := false_targets.hint(fix)):
             log.warning("%s", hint)
         news = faults.add(fix)
         for finding in news if is_stream else ():

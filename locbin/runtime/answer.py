@@ -22,9 +22,10 @@ class Answer:
     """A binary point, and the belief behind it. `at` holds positions other than its columns' (k×3).
 
     `log_evidence` is the log of the posterior summed over all answers. `evidence` is the measurement
-    model's, if the answer is one target that it has placed. `trust` is the probability that the belief
-    holds at all, and not some count or outsider that it leaves out. `teaches` is what later frames' prior
-    can learn from this one. If it `is_listed`, the tube held so close a match that nothing else was searched.
+    model's, if the answer is one target that it has placed. `on_site` is the probability that what is heard
+    is on the site at all. `trust` is the probability of that, and of a count that the belief holds, as the
+    site's own check has calibrated it. `teaches` is what later frames' prior can learn from this one. If it
+    `is_listed`, the tube held so close a match that nothing else was searched.
     """
 
     scorer: Scorer
@@ -35,5 +36,6 @@ class Answer:
     evidence: Evidence | None = None
     gains: Gains | None = None
     trust: float = 1.0
+    on_site: float = 1.0
     is_listed: bool = False
     teaches: PriorEvidence | None = None

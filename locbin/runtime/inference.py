@@ -82,11 +82,12 @@ def _searched(corrected: Corrected, teach: bool) -> Answer:
     if of_nobody > CLEARLY_OUTSIDE and rival_fits:
         return replace(nobody(corrected, of_nobody), teaches=teaches)
     of_count = answer.belief.counts()[len(answer.members)]
-    calibrated = (of_count * max(1 - of_nobody, 0)) ** site.trained.tuning.count_power
+    on_site = max(1 - of_nobody, 0.0)
+    calibrated = (of_count * on_site) ** site.trained.tuning.count_power
     if method == "pop" and len(answer.members) == 1 and _is_better_placed(corrected, answer):
         answer = replace(_placed(corrected), log_evidence=answer.log_evidence)
         of_count = 1.0
-    return replace(answer, trust=calibrated / of_count, teaches=teaches)
+    return replace(answer, trust=calibrated / of_count, on_site=on_site, teaches=teaches)
 
 
 def _pools(corrected: Corrected) -> Iterator[Pool]:
@@ -104,11 +105,12 @@ def _rivals(corrected: Corrected) -> tuple[Floats, bool]:
     """
     nats = np.full(len(CHANCE_OF_PLACE), -np.inf)
     fits = False
-    for place, scorer in corrected.site.rivals.items() if not corrected.targets else ():
+    # A user who gives the count says that the targets are on the site.
+    rivals = {} if corrected.targets else corrected.site.rivals
+    for place, scorer in rivals.items():
         # Noise is as loud whatever the transmitters' gain.
-        rival = corrected._replace(
-            gain=GainPrior(corrected.gain.mean_db * (place == BEYOND), GAIN_STEP_DB / 2)
-        )
+        gain_db = corrected.gain.mean_db if place == BEYOND else 0.0
+        rival = corrected._replace(gain=GainPrior(gain_db, GAIN_STEP_DB / 2))
         logs = rival.likelihood(scorer).extended(NO_PARENT)
         nats[place] = log_sum(logs) + log(corrected.conditions.prior.of_place[place] / logs.size)
         fits |= bool(rival.problem(scorer).holds(logs.argmax(axis=1)))

@@ -34,7 +34,7 @@ AT_THE_START = len(MEANS_DB) // 2
 SPREADS_DB = np.array([0.0, 1.0, 2.0, 3.5, 5.0])
 # The chance, per keyframe, that other transmitters have come; and that a keyframe fits none of this.
 CHANGE = 1e-3
-# Even where the mean is known, one frame in this many may be of another make.
+# Even where the mean is known, this share of frames may be of another make.
 STRANGER = 0.05
 # Evidence fades over this many keyframes. Many weak transmitters fit a frame about as well as a few strong
 # ones, and the map's own faults can favour either a little. Such faults must never add up to a gain.
@@ -132,11 +132,11 @@ class PriorLearner:
 
     def _weigh(self, peaks: GainPeaks, of_nobody: float, novelty: float) -> None:
         counts, by_count = _by_count(peaks._replace(gain_db=peaks.gain_db - self._start_db))
+        # The widest spread stands for a stranger, so that one odd frame cannot move the mean.
         by_count += self._stranger * (by_count[-1] - by_count)
         if not self._site.options.targets:
-            by_count *= (self._counts_seen[:, counts] + COUNT_WEIGHT * CHANCE_OF_COUNT[counts]) / self._seen[
-                :, None
-            ]
+            seen = self._counts_seen[:, counts] + COUNT_WEIGHT * CHANCE_OF_COUNT[counts]
+            by_count *= seen / self._seen[:, None]
         likelihood = by_count.sum(axis=2) + of_nobody + CHANGE
         faded = self._belief * (self._at_first / self._belief) ** (novelty / MEMORY)
         before = faded / faded.sum() + CHANGE * novelty * self._at_first
@@ -154,9 +154,8 @@ class PriorLearner:
     def _believed(self) -> Prior:
         weight = self._belief.sum(axis=0) / self._seen
         of_count = weight @ self._counts_seen + weight.sum() * COUNT_WEIGHT * CHANCE_OF_COUNT
-        of_place = (self._places_seen + PLACE_WEIGHT * CHANCE_OF_PLACE) / (
-            self._places_seen.sum() + PLACE_WEIGHT
-        )
+        of_place = self._places_seen + PLACE_WEIGHT * CHANCE_OF_PLACE
+        of_place /= self._places_seen.sum() + PLACE_WEIGHT
         return Prior(
             self._gain(),
             of_count + COUNT_SHARE * (CHANCE_OF_COUNT - of_count),

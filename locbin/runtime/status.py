@@ -91,18 +91,19 @@ class ConfidenceModel:
         for i, (x, y, floor) in enumerate(reported.at.tolist()):
             column, own_gain_db = answer.scorer.label(int(answer.members[i]))
             room = int(reported.room[i])
+            in_room = np.nan if self._trained.knows_one_place else answer.belief.in_room(room)
             target = Target(
                 cell=int(reported.cell[i]),
                 x_m=x,
                 y_m=y,
                 floor=self._trained.plan.floors[int(floor)].name,
-                probability=min(float(confidence.near[i]), 1.0),
+                probability=answer.on_site * min(float(confidence.near[i]), 1.0),
                 column=column,
                 gain_db=float(answer.gains.db[i]) if answer.gains else gain_db + own_gain_db,
                 gain_error_db=float(answer.gains.error_db[i]) if answer.gains else nan,
                 track=tracks[i] if tracks else None,
                 radius_m=min(float(confidence.radius_m[i]), self._widest_m),
-                room_probability=np.nan if self._trained.knows_one_place else answer.belief.in_room(room),
+                room_probability=answer.on_site * in_room,
                 room=rooms[room].name if 0 <= room < len(rooms) else "",
             )
             targets.append(target)

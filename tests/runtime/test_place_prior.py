@@ -57,3 +57,8 @@ def test_real_targets_stay_on_their_spots_though_those_sound_much_like_their_sur
         pytest.skip("the public recordings are absent")
     model = locbin.train(next(site.glob("survey.csv*")), sensors=site / "sensors.csv")
     assert locbin.evaluate(model.locate(site / "sums.csv"), site / "sums.truth.csv")["exact"] > 0.75
+
+
+def test_a_transmitter_that_is_probably_outside_is_not_probably_in_any_cell_or_room(model):
+    found = model.locate(heard([(13, 20)] * 20).drop(columns="time") + 15).dropna(subset="x")
+    assert len(found) > 5 and (found[["probability", "room_probability"]].mean() < 0.3).all()

@@ -166,3 +166,11 @@ def test_a_newcomers_misfit_is_not_taken_for_jitter(model):
     pipeline = Pipeline(model._trained, Options(track=True))
     pipeline.locate(Frame("", heard([DESK]).to_numpy()[0, :-1] - 9, 0))
     assert pipeline._tracker._sum.tracker._filter.jitter.db < 2.5
+
+
+@pytest.mark.parametrize("cell", ["Kitchen 2", "Workshop 1", "Reception 5"])
+@pytest.mark.parametrize("gain_db", [7, 11])
+def test_under_gain_a_strong_transmitter_on_a_surveyed_spot_is_one_target(model, levels_in, cell, gain_db):
+    readings = pd.DataFrame([levels_in(cell)] * 8) + np.random.default_rng(0).normal(gain_db, 0.3, (8, 13))
+    found = model.locate(readings.assign(time=range(0, 80, 10)), gain=True, track=True)
+    assert found["gain_db"].tolist() == pytest.approx([gain_db] * 8, abs=1.5)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from locbin._common.arrays import Floats, Ints, evenly_drawn
+from locbin._common.arrays import Floats, Ints, evenly_drawn, to_dbm, to_mw
 from locbin._common.limits import MAX_TARGETS
 from locbin.runtime.search.pool import log_sum
 from locbin.runtime.search.scoring import LEVEL
 from locbin.runtime.sum_model import SumModel, followed, log_student
 from locbin.runtime.sums import islands
-from locbin.runtime.sums.births import births_about, gain_corrections, pick_last, targets_at
+from locbin.runtime.sums.births import WILDEST_GAIN_DB, births_about, gain_corrections, pick_last, targets_at
 from locbin.runtime.sums.events import Prospects, events_of
 from locbin.runtime.sums.ground import Ground
 from locbin.runtime.sums.hearing import Heard, hear
@@ -43,11 +43,15 @@ NO_NEWCOMERS = np.empty(0, TARGET)
 
 
 class Found(NamedTuple):
-    """What a search makes of one frame alone: sets of places, padded with -1, and their posterior."""
+    """What a search makes of one frame alone: sets of places, padded with -1, and their posterior.
+
+    If `is_any_gain`, the search has tried its places at many gains, and not at the mean alone.
+    """
 
     places: Ints
     weight: Floats
     log_evidence: float
+    is_any_gain: bool
 
 
 class Branches(NamedTuple):
@@ -103,7 +107,7 @@ class SumFilter:
         afresh = None
         if is_gap and (found := search()):
             chance = 1.0 if self._usual_nats is None else model.upheaval_in_a_gap
-            afresh = self._afresh(found, news * found.log_evidence + log(chance), elapsed_s)
+            afresh = self._afresh(found, heard, news * found.log_evidence + log(chance), elapsed_s)
             self._learn_jitter(afresh.events, afresh.newcomers, heard)
         heard = heard._replace(jitter_db=self.jitter.db)
         n = len(self.parents)
@@ -113,7 +117,7 @@ class SumFilter:
         branches.append(self._weighed(changes, self._arrive(changes, heard, elapsed_s), heard, news))
         is_lost = _evidence(branches) < news * self._nats_by_chance(heard) + log(model.upheaval)
         if is_lost and not is_gap and (found := search()):
-            afresh = self._afresh(found, news * found.log_evidence + log(model.upheaval), elapsed_s)
+            afresh = self._afresh(found, heard, news * found.log_evidence + log(model.upheaval), elapsed_s)
         branches += [afresh] if afresh else []
         self._expect(_evidence(branches))
         self._keep_some(branches, heard)
@@ -169,7 +173,7 @@ class SumFilter:
         events["weight"][rows] += np.add.reduceat(outside_nats, arriving["newcomer"])
         return newcomers
 
-    def _afresh(self, found: Found, log_weight: float, elapsed_s: float) -> Branches:
+    def _afresh(self, found: Found, heard: Heard, log_weight: float, elapsed_s: float) -> Branches:
         """Whoever was there has gone, and the search says who has come."""
         accounts = self.particles.accounts
         sets = found.places[self._rng.permutation(evenly_drawn(found.weight, len(accounts)))]
@@ -177,7 +181,10 @@ class SumFilter:
         events = events_of(np.arange(len(sets)), accounts["weight"] + log_weight, count)
         events["arrivals"] = count
         events["newcomer"] = np.cumsum(count) - count
-        targets = targets_at(sets[sets >= 0], self._births.mean_db, self.ground, self.model, self._rng)
+        gain_db: Floats | float = self._births.mean_db
+        if found.is_any_gain:
+            gain_db = np.repeat(_fitting_gains_db(sets, heard, self.ground), count)
+        targets = targets_at(sets[sets >= 0], gain_db, self.ground, self.model, self._rng)
         newcomers = self._named(targets, count, elapsed_s)
         return Branches(events, newcomers, children(self.particles, events, newcomers, self.ground).accounts)
 
@@ -254,6 +261,14 @@ class SumFilter:
         old = self._births
         if abs(mean_db - old.mean_db) > old.scale_db / 2 or not 0.7 < scale_db / old.scale_db < 1.4:
             self._births = births_about(mean_db, scale_db, self.ground, self.model, self._rng)
+
+
+def _fitting_gains_db(sets: Ints, heard: Heard, ground: Ground) -> Floats:
+    """Return, for each set of places, the shared gain at which its sum has the frame's mean level."""
+    power = (to_mw(ground.level_db[sets]) * (sets >= 0)[..., None]).sum(axis=1)
+    signal_db = to_dbm(np.maximum(to_mw(heard.level_db) - heard.noise, heard.noise))
+    gain_db = (signal_db - to_dbm(power))[:, heard.use == LEVEL].mean(axis=1)
+    return np.asarray(np.clip(gain_db, -WILDEST_GAIN_DB, WILDEST_GAIN_DB))
 
 
 def _by_count(events: Records) -> Records:

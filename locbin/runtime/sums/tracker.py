@@ -131,7 +131,7 @@ class SumTracker:
         return Heard(level_db, use, (limits.noise_mw / to_mw(self._scale_dbm)).astype(np.float32))
 
     def _search(self, corrected: Corrected) -> Found | None:
-        """The particles that it proposes all get the mean gain, so the search allows no other."""
+        """Without --gain, the particles that it proposes get the mean gain, so it allows no other."""
         gain = GainPrior(self._prior.mean_db)
         conditions = replace(corrected.conditions, prior=Prior.unlearnt(gain))
         answer = infer(corrected._replace(conditions=conditions, gain=gain))
@@ -139,7 +139,7 @@ class SumTracker:
         if belief is NOBODY:
             return None
         places = np.append(self._places.nearest(belief.spots, answer.scorer.columns.kind == SURVEYED), -1)
-        return Found(places[belief.members], belief.weight, answer.log_evidence)
+        return Found(places[belief.members], belief.weight, answer.log_evidence, self._site.options.gain)
 
     def _follow_the_gains(self) -> None:
         gains_db = self._filter.gains_db
