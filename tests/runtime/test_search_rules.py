@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import SCENARIOS, cells_by_frame
+from conftest import CASES, SCENARIOS, cells_by_frame, needs_cases
 from single_frames import calls_of, conditions_of, fix_of
 
 import locbin
@@ -165,3 +165,11 @@ def test_second_targets_that_one_could_explain_get_the_hint(model, conditions):
     fixes = [fix_of(conditions, level_dbm + 2) for level_dbm in sums_dbm(60, 1)]
     false_targets = FalseTargetCheck(model._trained)
     assert sum(false_targets.hint(fix) is not None for fix in fixes) == 1
+
+
+@needs_cases
+def test_a_crowd_on_surveyed_spots_is_not_lost_to_one_loud_target_or_to_the_usual_count():
+    hall = CASES / "hall"
+    model = locbin.train(next(hall.glob("survey.csv*")), sensors=hall / "sensors.csv")
+    figures = locbin.evaluate(model.locate(hall / "crowd.csv"), hall / "crowd.truth.csv")
+    assert figures["exact"] > 0.93 and figures["count_accuracy"] > 0.99

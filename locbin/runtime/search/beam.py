@@ -32,18 +32,21 @@ def grow(pool: Pool, most: int, to_the_end: bool) -> None:
         parents = pool.groups[k].sets[: _width(pool)]
 
 
-def polish(pool: Pool, count: int | None) -> None:
-    """Swap, add and drop targets in the best set until none of that improves it."""
+def polish(pool: Pool, count: int | None, reach: int = 0) -> None:
+    """Swap, add and drop targets in the best set until none of that improves it.
+
+    The best sets with up to `reach` targets more or fewer are treated alike. They can lead out of a dead end.
+    """
     visited: set[tuple[int, ...]] = set()
     while True:
-        k = count or pool.best_count()
-        if k < 2 or k not in pool.groups:
+        middle = count or pool.best_count()
+        counts = sorted(range(middle - reach, middle + reach + 1), key=lambda k: abs(k - middle))
+        bests = [pool.groups[k].sets[0] for k in counts if k >= 2 and k in pool.groups]
+        best = next((each for each in bests if tuple(np.sort(each)) not in visited), None)
+        if best is None:
             return
-        best = pool.groups[k].sets[0]
-        key = tuple(sorted(best.tolist()))
-        if key in visited:
-            return
-        visited.add(key)
+        visited.add(tuple(np.sort(best)))
+        k = len(best)
         without_one = np.array(list(combinations(best, k - 1)))
         extend(pool, without_one)
         if count is None:

@@ -6,12 +6,18 @@ from locbin.model.calibration import SPREADS_IN_ETA
 from locbin.recovery.expectation_propagation import Sites, System, propagate
 from locbin.recovery.problem import Problem
 from locbin.recovery.tree import search_tree
+from locbin.runtime.problem import FrameProblem
 from locbin.runtime.search.pool import Pool
 
 ROUNDS = 20
 WIDTH = 400
 # The least variance of a site.
 SOFTNESS = 0.003
+
+
+def targets_by_power(problem: FrameProblem) -> float:
+    """Return how many targets, in usual places, would give a usual sensor its reading."""
+    return float(np.median(problem.heard_mw / problem.column_mw.mean(axis=0)[problem.rows]))
 
 
 def guess_by_propagation(pool: Pool, count: int | None) -> None:

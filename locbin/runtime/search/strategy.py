@@ -12,7 +12,7 @@ from locbin.model.columns import INTERPOLATED
 from locbin.model.trained import Trained
 from locbin.runtime.search.beam import grow, polish
 from locbin.runtime.search.listing import list_tube
-from locbin.runtime.search.many_targets import guess_by_propagation
+from locbin.runtime.search.many_targets import guess_by_propagation, targets_by_power
 from locbin.runtime.search.pool import Pool
 from locbin.runtime.search.posterior import DECISIVE_ODDS
 from locbin.runtime.search.sampling import complete_evidence
@@ -84,11 +84,15 @@ class Search:
         is_surveyed = pool.scorer.columns.kind != INTERPOLATED
         most = count or min(heard + BEYOND_THE_SENSORS, MOST_IN_A_BEAM)
         grow(pool, min(most, MANY_TARGETS) if is_surveyed else most, to_the_end=count is not None)
-        if is_surveyed and (count or pool.best_count() + 1) > min(MANY_TARGETS, heard / 2):
+        # The beam can stop at one loud target of another make, though the frame is that of a crowd.
+        is_loud = not count and targets_by_power(pool.problem) > MANY_TARGETS
+        if is_surveyed and (is_loud or (count or pool.best_count() + 1) > min(MANY_TARGETS, heard / 2)):
             guess_by_propagation(pool, count)
         if count and count not in pool.groups:
             grow(pool, count, to_the_end=True)
-        polish(pool, count)
+        # A count that has become a habit outweighs its neighbours, which the search must still pass through.
+        is_crowd = is_surveyed and not count and pool.best_count() > MANY_TARGETS
+        polish(pool, count, reach=int(is_crowd))
         if count:
             pool.keep_only(count)
         most = min(count or max(most, pool.best_count()), pool.n * pool.per_cell, MAX_TARGETS)
