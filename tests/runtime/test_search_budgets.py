@@ -104,3 +104,9 @@ def test_many_targets_on_surveyed_spots_are_not_sought_among_interpolated_column
     fix = fix_of(conditions, sum_dbm(conditions.site.scorers[0], np.arange(3, 83, 8)))
     assert len(fix.targets) == 10
     assert [pool.scorer.columns.kind for _, pool, _ in searches] == ["surveyed"]
+
+
+def test_the_beam_goes_on_to_as_many_targets_as_the_power_suggests(conditions):
+    pool = pool_for(conditions, 0, [3, 60])
+    beam.grow(pool, 10, to_the_end=False, fewest=4.5)
+    assert max(pool.groups) == 5

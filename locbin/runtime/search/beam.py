@@ -22,12 +22,16 @@ TERMS_PER_COUNT = 1e7
 PAST_THE_PEAK = 2.0
 
 
-def grow(pool: Pool, most: int, to_the_end: bool) -> None:
-    """Beam search: the best sets of each count, each with every column added, up to `most` targets."""
+def grow(pool: Pool, most: int, to_the_end: bool, fewest: float = 0) -> None:
+    """Beam search: the best sets of each count, each with every column added, up to `most` targets.
+
+    Unless it goes `to_the_end`, it stops once it has the `fewest`, and more targets only make things worse.
+    """
     parents: Ints = NO_PARENT
     for k in range(1, min(most, pool.n * pool.per_cell) + 1):
         extend(pool, parents, _width(pool))
-        if not to_the_end and pool.evidence(k) < pool.best_evidence() - PAST_THE_PEAK:
+        is_falling = pool.evidence(k) < min(pool.best_evidence() - PAST_THE_PEAK, pool.evidence(k - 1))
+        if is_falling and k >= fewest and not to_the_end:
             return
         parents = pool.groups[k].sets[: _width(pool)]
 

@@ -83,10 +83,11 @@ class Search:
         heard = pool.likelihood.heard
         is_surveyed = pool.scorer.columns.kind != INTERPOLATED
         most = count or min(heard + BEYOND_THE_SENSORS, MOST_IN_A_BEAM)
-        grow(pool, min(most, MANY_TARGETS) if is_surveyed else most, to_the_end=count is not None)
-        # The beam can stop at one loud target of another make, though the frame is that of a crowd.
-        is_loud = not count and targets_by_power(pool.problem) > MANY_TARGETS
-        if is_surveyed and (is_loud or (count or pool.best_count() + 1) > min(MANY_TARGETS, heard / 2)):
+        # One loud target of another make can fit a crowd's frame better than two or three targets do.
+        by_power = 0.0 if count else targets_by_power(pool.problem)
+        grow(pool, min(most, MANY_TARGETS) if is_surveyed else most, count is not None, fewest=by_power)
+        is_many = (count or pool.best_count() + 1) > min(MANY_TARGETS, heard / 2) or by_power > MANY_TARGETS
+        if is_surveyed and is_many:
             guess_by_propagation(pool, count)
         if count and count not in pool.groups:
             grow(pool, count, to_the_end=True)
