@@ -195,3 +195,11 @@ def test_each_island_keeps_its_weight_and_an_unlikely_count_more_than_its_share_
     assert np.bincount(accounts["island"][kept], np.exp(weight)) == pytest.approx(1 / islands.ISLANDS)
     is_unlikely = accounts["count"][kept] == 2
     assert np.exp(weight)[is_unlikely].sum() == pytest.approx(0.01, rel=0.1) and is_unlikely.sum() > 80
+
+
+def test_a_count_is_believed_less_when_the_islands_disagree_on_it():
+    spread_evenly = np.tile(np.arange(islands.DRAWN) >= 5, islands.ISLANDS)
+    denied_by_one_island = np.arange(len(spread_evenly)) >= 5 * islands.ISLANDS
+    assert spread_evenly.mean() == denied_by_one_island.mean()
+    assert islands.agreement(spread_evenly) == pytest.approx(1)
+    assert islands.agreement(denied_by_one_island) == pytest.approx(5 / 6)

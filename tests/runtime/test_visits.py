@@ -107,3 +107,10 @@ def test_a_real_walker_is_counted_beside_two_beacons_at_rest(office):
     )
     figures = locbin.evaluate(office.locate(readings, track=True), truth)
     assert figures["count_accuracy"] >= 0.85 and figures["radius_coverage"] > 0.83
+
+
+def test_a_real_beacon_at_the_wall_is_not_taken_for_one_outside(office):
+    readings, truth = (
+        pd.read_csv(CASES / f"office/mixed{end}").query("frame < 100") for end in (".csv", ".truth.csv")
+    )
+    assert locbin.evaluate(office.locate(readings, track=True), truth)["count_accuracy"] >= 0.8

@@ -59,7 +59,7 @@ def ground_of(trained: Trained, model: SumModel, scale_dbm: Floats) -> Ground:
         neighbours = graph.indices.astype(np.int64)
     return Ground(
         level_db=np.ascontiguousarray(to_dbm(joined.power_mw.T) - scale_dbm, np.float32),
-        variance_db2=np.ascontiguousarray(joined.spread_db.T**2 * (model.dof - 2) / model.dof, np.float32),
+        variance_db2=np.ascontiguousarray(joined.spread_db.T**2, np.float32),
         scale_dbm=scale_dbm,
         xy_m=np.ascontiguousarray(joined.places.xy_m),
         prior=prior / prior.sum(),

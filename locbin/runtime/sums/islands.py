@@ -6,12 +6,14 @@ small ones, each of equal weight, disagree where that was luck. Their mean is ne
 
 import numpy as np
 
-from locbin._common.arrays import Floats, Ints
+from locbin._common.arrays import Bools, Floats, Ints, evenly_drawn
 from locbin.runtime.sums.particles import Records
 
 ISLANDS = 6
 # A stratum that is less probable than this is not favoured any further.
 HOPELESS = 1e-7
+# Each island gives this many accounts to an answer.
+DRAWN = 35
 
 
 def normalised(accounts: Records) -> Floats:
@@ -44,3 +46,19 @@ def resampled(accounts: Records, n: int, rng: np.random.Generator) -> tuple[Ints
     weight = owed[kept] / owed[kept].sum(axis=1, keepdims=True) / ISLANDS
     by_count = np.argsort(count[kept.ravel()].astype(np.uint8), kind="stable")
     return kept.ravel()[by_count], np.log(weight.ravel()[by_count])
+
+
+def drawn(accounts: Records) -> Ints:
+    """Return a sample of the posterior, with a row for each island."""
+    order = np.argsort(accounts["island"], kind="stable")
+    sample = evenly_drawn(np.exp(accounts["weight"][order]), ISLANDS * DRAWN)
+    return np.asarray(order[sample].reshape(ISLANDS, DRAWN))
+
+
+def agreement(holds: Bools) -> float:
+    """Return the share of a claim's probability that is left when its standard error is taken off.
+
+    `holds` says for which accounts of a sample the claim is true. Each island estimates it independently.
+    """
+    chance = holds.reshape(ISLANDS, DRAWN).mean(axis=1)
+    return float(max(1 - chance.std(ddof=1) / np.sqrt(ISLANDS) / chance.mean(), 0))

@@ -14,6 +14,7 @@ from locbin.runtime.belief import Belief
 from locbin.runtime.frame import AMBIGUOUS, UNEXPLAINED, Fix
 from locbin.runtime.inference import nobody
 from locbin.runtime.reporting import report
+from locbin.runtime.sums import islands
 from locbin.runtime.sums.ground import apart
 from locbin.runtime.sums.numbering import Numbering
 from locbin.runtime.sums.tracker import Accounts, SumStep
@@ -58,7 +59,8 @@ class SumReporter:
         numbers = self._numbering.of(matched.accounts.id, matched.at, step.corrected)
         answer = _on_surveyed_spots(step, matched, belief) or self._anywhere(step, matched, belief, numbers)
         gain_db = matched.accounts.gain_db
-        answer = replace(answer, gains=Gains(gain_db.mean(axis=0), gain_db.std(axis=0)))
+        trust = islands.agreement((inside.place >= 0).sum(axis=1) == count)
+        answer = replace(answer, gains=Gains(gain_db.mean(axis=0), gain_db.std(axis=0)), trust=trust)
         fix = report(step.corrected, answer, numbers)
         self._label.excuse(fix)
         # The answer leaves out what a transmitter outside adds to the levels.

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from locbin._common.arrays import evenly_drawn
-from locbin.runtime.sums.tracker import ANSWERS_DRAWN, Accounts, SumStep
+from locbin.runtime.sums.islands import DRAWN, ISLANDS
+from locbin.runtime.sums.tracker import Accounts, SumStep
 
 # The mean number of frames that a line of descent looks ahead.
 HINDSIGHT_FRAMES = 20
@@ -19,13 +19,13 @@ HINDSIGHT_FRAMES = 20
 def smoothed(steps: list[SumStep]) -> list[SumStep]:
     rng = np.random.default_rng(0)
     result = []
-    lines = np.zeros(ANSWERS_DRAWN, int)
+    lines = np.zeros(ISLANDS * DRAWN, int)
     later: Accounts | None = None
     for step in reversed(steps):
         assert step.generation is not None
-        accounts, parents, weight = step.generation
-        is_fresh = rng.random(ANSWERS_DRAWN) < (1 / HINDSIGHT_FRAMES if later else 1)
-        lines = np.where(is_fresh, rng.permutation(evenly_drawn(weight, ANSWERS_DRAWN)), lines)
+        accounts, parents, drawn = step.generation
+        is_fresh = rng.random(len(lines)) < (1 / HINDSIGHT_FRAMES if later else 1)
+        lines = np.where(is_fresh, rng.permuted(drawn, axis=1).ravel(), lines)
         sample = accounts.picked(lines)
         if later:
             has_rested = (sample.id[:, :, None] == later.id[:, None]) & (later.walks[:, None] == 0)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from locbin._common.arrays import Floats, Ints, evenly_drawn, to_mw
+from locbin._common.arrays import Floats, Ints, to_mw
 from locbin.model.columns import SURVEYED
 from locbin.runtime.belief import NOBODY
 from locbin.runtime.correction import Corrected
@@ -16,13 +16,13 @@ from locbin.runtime.prior import GainPrior, Prior
 from locbin.runtime.search.scoring import observed
 from locbin.runtime.site_model import SiteModel
 from locbin.runtime.sum_model import SumModel
+from locbin.runtime.sums import islands
 from locbin.runtime.sums.filter import SAMPLE, Found, SumFilter
 from locbin.runtime.sums.gains import SPREAD_DB
 from locbin.runtime.sums.ground import Ground, PlaceMap, ground_of
 from locbin.runtime.sums.hearing import Heard
 from locbin.runtime.tracking.clock import FRAME_S, FrameClock
 
-ANSWERS_DRAWN = 200
 # The tube follows the gains' mean in steps of at least this.
 GAIN_STEP_DB = 0.5
 
@@ -40,11 +40,11 @@ class Accounts(NamedTuple):
 
 
 class Generation(NamedTuple):
-    """All of a frame's particles, the `parents` that they have in the frame before, and their weights."""
+    """All of a frame's particles, their `parents` in the frame before, and those `drawn` for its answer."""
 
     accounts: Accounts
     parents: Ints
-    weight: Floats
+    drawn: Ints
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class SumTracker:
             self._has_heard = True
             self._follow_the_gains()
         generation = self._generation()
-        sample = generation.accounts.picked(evenly_drawn(generation.weight, ANSWERS_DRAWN))
+        sample = generation.accounts.picked(generation.drawn.ravel())
         return SumStep(
             corrected=corrected._replace(gain=self._prior),
             places=self._places,
@@ -156,7 +156,7 @@ class SumTracker:
         on_the_air = targets[:, : max(accounts["count"].max(), 1)]
         is_on = np.arange(on_the_air.shape[1]) < accounts["count"][:, None]
         fields = [np.where(is_on, on_the_air[name], -1) for name in Accounts._fields]
-        return Generation(Accounts._make(fields), self._filter.parents.copy(), np.exp(accounts["weight"]))
+        return Generation(Accounts._make(fields), self._filter.parents.copy(), islands.drawn(accounts))
 
 
 def _model_of(site: SiteModel) -> SumModel:
