@@ -41,7 +41,7 @@ def learn(
                 log.warning("%s: %s", readings.table.name, note)
             unit = readings.unit
     after = learner.learn().in_unit(unit)
-    report = []
+    report = [("tested", str(learner.trial))] if learner.trial else []
     for reason, frames in (+learner.not_used()).items():
         hint = f" (if each is, pass {option('targets', 1)})" * reason.startswith("untagged")
         report.append(("passed over", f"{counted(frames, 'frame')} {reason}{hint}"))

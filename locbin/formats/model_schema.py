@@ -37,7 +37,7 @@ from locbin.site.plan import Area, Floor, Picture, Plan, Wall
 from locbin.site.projection import Projection
 from locbin.site.sensors import Sensors
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 
 def _with_levels_as_sent(model: dict[str, Any]) -> dict[str, Any]:
@@ -92,6 +92,7 @@ PATH_LOSS = Part(
     offset_db=ARRAY,
     scatter_db=NUMBER,
     applies=ARRAY,
+    measured=Field(Many(TEXT), since=8),
 )
 STATISTICS = Part(SufficientStatistics, weight=ARRAY, total_db=ARRAY, squares_db2=ARRAY)
 LEARNT = Part(
@@ -116,6 +117,8 @@ TUNING = Part(
     kernel=Maybe(Part(Kernel, width_db=NUMBER, flip=NUMBER)),
     shadowing_m=Field(NUMBER, since=4),
     count_power=Field(NUMBER, since=7),
+    false_gain_db=Field(NUMBER, since=8),
+    is_nearest=Field(FLAG, since=8),
 )
 VALIDATION = Part(
     Validation,

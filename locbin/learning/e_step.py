@@ -8,11 +8,10 @@ from copy import copy
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, softmax
+from scipy.special import log_ndtr, softmax
 
 from locbin._common.arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin.learning.stays import Stay, weights_of
-from locbin.model.detection import LOST
 from locbin.model.learnt import SufficientStatistics
 from locbin.model.occupancy import log_prior
 from locbin.model.trained import Trained
@@ -110,12 +109,14 @@ class DeviceStays:
         level_dbm = np.nan_to_num(self.level_dbm - self.gain_db)
         weighed = self.posterior * self.weight[:, None]
         levels = SufficientStatistics(heard.T @ weighed, level_dbm.T @ weighed, (level_dbm**2).T @ weighed)
-        return levels + self._of_a_silence(radio_map) * ((self._is_sound & ~heard).T @ weighed)
+        silent = (self._is_sound & ~heard).T @ weighed
+        return levels + self._under_the_limit(radio_map, levels.weight, silent)
 
-    def _of_a_silence(self, radio_map: RadioMap) -> SufficientStatistics:
-        """Unless its packet was lost, a silence is a level under the limit: a truncated normal.
+    def _under_the_limit(self, radio_map: RadioMap, heard: Floats, silent: Floats) -> SufficientStatistics:
+        """Return the levels that must have gone unreported, beside those `heard`: a truncated normal.
 
-        Were it left out, only the lucky levels from far off would count, and the law would come out flat.
+        Without them only the lucky levels from far off would count, and the law would come out flat. Any
+        further silences are lost packets, which say nothing of the level.
         """
         mean_dbm = radio_map.level_dbm.astype(float)
         spread_db = np.sqrt(radio_map.variance_db2)
@@ -123,6 +124,6 @@ class DeviceStays:
         mills_ratio = np.exp(-(margin**2) / 2 - log_ndtr(margin)) / np.sqrt(2 * np.pi)
         level_dbm = mean_dbm - spread_db * mills_ratio
         variance_db2 = radio_map.variance_db2 * (1 - mills_ratio * (margin + mills_ratio))
-        under = ndtr(margin)
-        weight: Floats = np.isnan(radio_map.chance) * under / (LOST + (1 - LOST) * under)
+        odds_under = np.exp(np.minimum(log_ndtr(margin) - log_ndtr(-margin), 30))
+        weight: Floats = np.isnan(radio_map.chance) * np.minimum(heard * odds_under, silent)
         return SufficientStatistics(np.ones_like(weight), level_dbm, level_dbm**2 + variance_db2) * weight

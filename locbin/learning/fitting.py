@@ -67,7 +67,9 @@ class Fitter:
         mean_dbm = self._surveyed_dbm + learnt.drift_db[:, None]
         variance_db2 = self._surveyed_db2
         if self.overlay and self._by_law.any():
-            law_dbm, unsure_db2 = self.overlay.fit(learnt, self._scatter_db).predict(self.overlay.knots)
+            fit = self.overlay.fit(learnt, self._scatter_db)
+            law_dbm = fit.mean_dbm(self.overlay.knots)
+            unsure_db2 = fit.variance_db2(self.overlay.knots)
             self._scatter_db = self.overlay.scatter_db(learnt, law_dbm)
             mean_dbm = np.where(self._by_law, law_dbm, mean_dbm)
             variance_db2 = np.where(self._by_law, unsure_db2 + self._scatter_db**2, variance_db2)
@@ -102,6 +104,11 @@ class Fitter:
         drift_db, error_db = self._drift(learnt.heard)
         is_clear = np.abs(drift_db) > np.maximum(LEAST_DRIFT_DB, STANDARD_ERRORS * error_db)
         return replace(learnt, drift_db=drift_db * is_clear)
+
+    def changes_the_map(self, before: Learnt, after: Learnt) -> bool:
+        """Where a survey covers the site, sums only add up until they show a drift."""
+        drifts_db = [self.with_clear_drift(learnt).drift_db for learnt in (before, after)]
+        return bool(self._by_law.any() or (drifts_db[0] != drifts_db[1]).any())
 
     def _drift(self, heard: SufficientStatistics) -> tuple[Floats, Floats]:
         """Each surveyed sensor's mean residual against the others', and its standard error."""

@@ -18,6 +18,7 @@ from locbin.learning.moves import moved, with_listed
 from locbin.learning.noise_floors import noise_floors_mw
 from locbin.learning.stays import Stay, Stays
 from locbin.learning.swapped_names import likeliest_swap
+from locbin.learning.trial import Trial, hidden_error_db
 from locbin.model.learnt import Learnt, SufficientStatistics
 from locbin.model.trained import Trained
 from locbin.runtime.devices import Devices
@@ -29,7 +30,6 @@ from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
 from locbin.site.sensors import Sensors, name_key
 from locbin.training.blocks import FOLDS
-from locbin.training.interpolated import USUAL_SCATTER_DB
 from locbin.training.overlay import overlaid
 from locbin.training.update import with_survey
 
@@ -40,7 +40,7 @@ FIRST_ROUNDS = 15
 FEWEST_PLACES = 4
 # A device whose misfit is this many times the usual is next door.
 NEXT_DOOR_MISFIT = 2.5
-# Stays are held out in runs of this many, one run in each fold's turn.
+# Stays are held out in runs of up to this many, one run in each fold's turn.
 RUN = 10
 SURELY_ONE = 0.85
 MOST_UNTAGGED_TRIED = 400
@@ -61,7 +61,7 @@ class Learner:
     """`listed` may add sensors, or move them. With `one_target`, untagged frames are each of one target.
 
     `passed_over` counts the frames that were not used, by reason. `unusable` holds the sensors that were
-    silent or stuck.
+    silent or stuck, and `trial` the outcome of the latest test on held-out stays.
     """
 
     def __init__(self, trained: Trained, listed: Sensors | None = None, one_target: bool = False) -> None:
@@ -70,6 +70,7 @@ class Learner:
         self._pending = Counter[str]()
         self.passed_over = Counter[str]()
         self.unusable = set[int]()
+        self.trial: Trial | None = None
         self._before = trained.learnt or Learnt.nothing(len(trained.sensors), knots_for(trained))
         if listed is not None:
             trained, self._before = with_listed(trained, self._before, listed)
@@ -159,7 +160,6 @@ class Learner:
         if not devices:
             return before
         weakest_dbm = float(np.nanquantile(np.vstack([device.level_dbm for device in devices]), 0.002))
-        before = replace(before, weakest_dbm=min(weakest_dbm, before.weakest_dbm or np.inf))
         radio_map = self._fitter.radio_map(before)
         for device in devices:
             device.limit_dbm = min(
@@ -183,10 +183,12 @@ class Learner:
             self._links = before.links
             self.rebase(trained)
             radio_map = self._fitter.radio_map(before)
-        return self._maximised(before, devices, radio_map)
+        return self._maximised(before, devices, radio_map, weakest_dbm)
 
-    def _maximised(self, before: Learnt, devices: list[DeviceStays], radio_map: RadioMap) -> Learnt:
-        """Some stays join only in the last round, so that they can first show how far the law holds."""
+    def _maximised(
+        self, before: Learnt, devices: list[DeviceStays], radio_map: RadioMap, weakest_dbm: float
+    ) -> Learnt:
+        """Some stays join only in the last round, so that they can first test what the others have taught."""
         places = np.array([device.weight.sum() for device in devices])
         known = before.heard.weight.sum(axis=1)
         if not (len(self.trained.survey) or known.any()):  # The first devices set the model's level.
@@ -194,15 +196,22 @@ class Learner:
             radio_map = radio_map.with_levels(radio_map.level_dbm + usual_db)
             for device in devices:
                 device.gain_db -= usual_db
-        is_held = [np.arange(len(device.weight)) // RUN % FOLDS == 1 for device in devices]
+        is_held = [_held_out(len(device.weight)) for device in devices]
         seen = [device.only(~held) for device, held in zip(devices, is_held, strict=True)]
+        unseen = [device.only(held) for device, held in zip(devices, is_held, strict=True)]
+        old_db = hidden_error_db(radio_map, unseen)
         is_new = known[np.isfinite(devices[0].level_dbm).any(axis=0)].min() < MOST_PLACES / 3
-        for _ in range(FIRST_ROUNDS * is_new):
-            radio_map = self._fitter.radio_map(self._fitter.refitted(before, seen, radio_map))
-        for device, fitted in zip(devices, seen, strict=True):
-            device.gain_db = fitted.gain_db
-        unseen = [device.only(held) for device, held in zip(devices, is_held, strict=True) if held.any()]
-        scatter_db = self._fitter.unseen_scatter_db(radio_map, unseen) if unseen else USUAL_SCATTER_DB
+        for _ in range(FIRST_ROUNDS if is_new else 1):
+            learnt = self._fitter.refitted(before, seen, radio_map)
+            radio_map = self._fitter.radio_map(learnt)
+        for device, fitted, held in zip(devices, seen, unseen, strict=True):
+            device.gain_db = held.gain_db = fitted.gain_db
+        new_db = hidden_error_db(radio_map, unseen)
+        trial = Trial(sum(len(device.weight) for device in unseen), old_db, new_db)
+        self.trial = trial if self._fitter.changes_the_map(before, learnt) else None
+        if self.trial and trial.is_failed:
+            return before
+        scatter_db = self._fitter.unseen_scatter_db(radio_map, unseen)
         scatter_db = hypot(scatter_db, self._doubt_db(devices))
         learnt = self._fitter.refitted(before, devices, radio_map)
         # This log counts beside the earlier ones by its share of the places.
@@ -212,6 +221,7 @@ class Learner:
             learnt,
             frames=before.frames + sum(device.frames for device in devices),
             places=before.places + round(places.sum()),
+            weakest_dbm=min(weakest_dbm, before.weakest_dbm or np.inf),
             devices=max(before.devices, len(devices)),
             unseen_scatter_db=float(earlier_db + share * (scatter_db - earlier_db)),
         )
@@ -273,6 +283,10 @@ class Learner:
         next_door = [device for device in devices if device not in kept]
         self._pending["of devices that seem to be next door"] += sum(device.frames for device in next_door)
         return kept or devices
+
+
+def _held_out(stays: int) -> Bools:
+    return np.asarray(np.arange(stays) // np.clip(stays // FOLDS, 1, RUN) % FOLDS == 1)
 
 
 def unlearnt(trained: Trained) -> Trained:

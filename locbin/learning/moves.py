@@ -52,13 +52,8 @@ def moved(trained: Trained, learnt: Learnt, sensor: int, to: Places) -> tuple[Tr
     others = np.arange(len(trained.sensors)) != sensor
     was = trained.sensors.places
     origin = learnt.moved_from if learnt.moved_from.known[sensor] else was
-    learnt = replace(
-        learnt,
-        heard=learnt.heard * others[:, None],
-        links=learnt.links * np.outer(others, others),
-        drift_db=learnt.drift_db * others,
-        moved_from=learnt.moved_from.with_one(sensor, origin[sensor : sensor + 1]),
-    )
+    learnt = learnt.of_sensors(np.arange(len(others)), others)
+    learnt = replace(learnt, moved_from=learnt.moved_from.with_one(sensor, origin[sensor : sensor + 1]))
     return replace(trained, sensors=replace(trained.sensors, places=was.with_one(sensor, to))), learnt
 
 

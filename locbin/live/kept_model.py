@@ -13,7 +13,7 @@ from locbin._common.options import option
 from locbin.formats.decoder import UNKNOWN, Decoder
 from locbin.formats.read_options import ReadOptions
 from locbin.learning.fitting import knots_for
-from locbin.model.learnt import Learnt, SufficientStatistics
+from locbin.model.learnt import Learnt
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.site.places import Places
@@ -60,7 +60,7 @@ def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
     has_same_outline = kept.plan.floor_names == fresh.plan.floor_names and all(
         kept.plan.open_area(floor).equals(fresh.plan.open_area(floor)) for floor in fresh.plan.floor_names
     )
-    learnt = _of_these(kept.learnt, rows, stays) if kept.learnt else None
+    learnt = kept.learnt.of_sensors(rows, stays) if kept.learnt else None
     if learnt and not (has_same_outline and learnt.knots.known.all()):
         learnt = _of_the_sensors_alone(learnt, fresh)
     # A sensor that was found to have moved stays there, unless the plan now has it somewhere else.
@@ -114,20 +114,6 @@ def _drawing(plan: Plan) -> object:
 
 def _to_the_millimetre(shape: BaseGeometry) -> str:
     return str(shapely.to_wkt(shape.normalize(), rounding_precision=3))
-
-
-def _of_these(learnt: Learnt, rows: Ints, stays: Bools) -> Learnt:
-    """A sensor that is new, or that the plan has moved, begins again."""
-    moved_from = learnt.moved_from[rows]
-    return replace(
-        learnt,
-        heard=SufficientStatistics(*(array[rows] for array in learnt.heard.arrays)) * stays[:, None],
-        links=SufficientStatistics(*(array[np.ix_(rows, rows)] for array in learnt.links.arrays))
-        * np.outer(stays, stays),
-        drift_db=learnt.drift_db[rows] * stays,
-        noise_mw=learnt.noise_mw[rows] * stays,
-        moved_from=Places(np.where(stays[:, None], moved_from.xy_m, np.nan), moved_from.floor),
-    )
 
 
 def _of_the_sensors_alone(learnt: Learnt, fresh: Trained) -> Learnt | None:

@@ -22,10 +22,11 @@ POINTS_AROUND = 32
 def detection(trained: Trained, columns: Columns) -> tuple[Floats, Floats]:
     """Per sensor and column (m×n): the chance of being heard, and the level given that it is.
 
-    A column's own level counts silence as a level under the limit, so where a sensor seldom hears, the levels
-    that it did hear nearby take its place. The chance is NaN where the survey says nothing.
+    A column's own level counts a silent point as a level under the limit. Near such points it is too low for
+    a level that is heard, and would pass for a gain. There it keeps only its detail, around the mean of the
+    levels that were heard nearby. The chance is NaN where the survey says nothing.
     """
-    level_dbm = to_dbm(columns.power_mw + trained.limits.noise_mw[:, None]).astype(np.float32)
+    level_dbm = to_dbm((columns.power_mw + trained.limits.noise_mw[:, None]).astype(np.float32))
     if not len(trained.survey):
         return np.full_like(level_dbm, np.nan), level_dbm
     points = trained.points
@@ -33,11 +34,16 @@ def detection(trained: Trained, columns: Columns) -> tuple[Floats, Floats]:
     heard_dbm = np.nan_to_num(points.mean_dbm + trained.drift_db[:, None]).astype(np.float32)
     nearby = smoother(points.places, columns.places, spacings=1.0)
     share = (nearby @ heard_share.T).T
-    stray_dbm = np.float32(np.nanquantile(points.mean_dbm, LOST))
-    nearby_dbm = ((nearby @ (heard_share * heard_dbm).T).T + STRAY * stray_dbm) / (share + STRAY)
     by_law = trained.by_law(columns)
-    chance = np.where(by_law, np.nan, STRAY + (1 - LOST - STRAY) * share)
-    return chance, np.where(by_law, level_dbm, share * level_dbm + (1 - share) * nearby_dbm)
+    chance = np.where(by_law, np.float32(np.nan), STRAY + (1 - LOST - STRAY) * share)
+    has_gaps = ((nearby @ (points.heard == 0).T).T > STRAY) & ~by_law
+    if has_gaps.any():
+        stray_dbm = np.float32(np.quantile(points.mean_dbm[points.heard > 0], LOST))
+        nearby_dbm = ((nearby @ (heard_share * heard_dbm).T).T + STRAY * stray_dbm) / (share + STRAY)
+        smooth_dbm = (nearby @ level_dbm.T[columns.places.nearest_to(points.places)]).T
+        detail_db = (level_dbm - smooth_dbm) * columns.places.known
+        level_dbm = np.where(has_gaps, nearby_dbm + share * detail_db, level_dbm)
+    return chance, level_dbm
 
 
 def smoother(points: Places, spots: Places, spacings: float) -> csr_array:

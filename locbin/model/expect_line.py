@@ -5,7 +5,7 @@ from math import sqrt
 from locbin._common.errors import counted, some_of
 from locbin.model.tolerance import BAD_FIT, FEWEST_SENSORS, ranging_error_m
 from locbin.model.trained import Trained
-from locbin.model.validation import Validation
+from locbin.model.validation import MOST_CHECKED_ENTRIES, Validation
 
 # How far levels scatter about the law of path loss on most sites, with nothing learnt.
 USUAL_SPREAD_DB = 5.0
@@ -23,6 +23,8 @@ def expectation(trained: Trained) -> list[tuple[str, str]]:
     single = trained.points.cell[trained.points.windows == 1].tolist()
     if single and not trained.surveys_positions:
         lines.append(("unchecked", f"with one row alone, and so often missed: {some_of(single)}"))
+    if trained.tuning.is_nearest:
+        lines.append(("method", "plain nearest neighbours, which placed the held-out rows best"))
     if not trained.tuning.shadowing_m:
         lines.append(("tracking", "did not help on the survey's own walks, so it smooths only at rest"))
     if validation.confusions:
@@ -36,6 +38,8 @@ def of_sums(trained: Trained) -> str:
     validation = trained.validation
     if validation is None or trained.assumed_cells:
         return "no figure, since no rows of a survey could be held out and added up"
+    if trained.columns[-1].power_mw.size > MOST_CHECKED_ENTRIES:
+        return "no figure, since counting sums among so many sensors would take too long"
     if not validation.counts_right:
         return "no figure. Train the model again to get one"
     one, two, three = validation.counts_right

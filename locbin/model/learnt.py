@@ -7,13 +7,16 @@ import numpy as np
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin.site.places import Places
 
+TERMS = ("exponent", "walls", "floors")
+
 
 @dataclass(frozen=True)
 class PathLoss:
     """Level = `level_dbm` + offset − `exponent` · 10 log₁₀ metres − walls − floors + a smooth field.
 
     `wall_share` scales the walls' nominal loss. `scatter_db` is what is left. `applies` marks the entries
-    of the interpolated A (m×n) that come from this law, and not from the survey alone.
+    of the interpolated A (m×n) that come from this law, and not from the survey alone. `measured` lists
+    those of the TERMS that the data could show.
     """
 
     level_dbm: float
@@ -23,6 +26,7 @@ class PathLoss:
     offset_db: Floats
     scatter_db: float
     applies: Bools
+    measured: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -53,10 +57,6 @@ class SufficientStatistics:
 
     def at_most(self, weight: float) -> "SufficientStatistics":
         return self * (weight / np.maximum(self.weight, weight))
-
-    def padded(self, m: int, n: int) -> "SufficientStatistics":
-        more = ((0, m - self.weight.shape[0]), (0, n - self.weight.shape[1]))
-        return SufficientStatistics(*(np.pad(array, more) for array in self.arrays))
 
 
 @dataclass(frozen=True)
@@ -98,14 +98,20 @@ class Learnt:
         """For each knot, the nearest of these columns. Knots that have no positions are the columns."""
         return places.nearest_to(self.knots) if self.knots.known.all() else np.arange(len(places))
 
-    def with_sensors(self, m: int) -> "Learnt":
-        """With room for new sensors after the old."""
-        new = Learnt.nothing(m - len(self.drift_db), self.knots)
+    def of_sensors(self, rows: Ints, stays: Bools) -> "Learnt":
+        """Return what is known of the sensors in these rows. Each that no longer `stays` begins again."""
+        rows = rows * stays
+        moved_from = self.moved_from[rows]
         return replace(
             self,
-            heard=self.heard.padded(m, len(self.knots)),
-            links=self.links.padded(m, m),
-            drift_db=np.append(self.drift_db, new.drift_db),
-            moved_from=Places.joined([self.moved_from, new.moved_from]),
-            noise_mw=np.append(self.noise_mw, new.noise_mw),
+            heard=SufficientStatistics(*(array[rows] for array in self.heard.arrays)) * stays[:, None],
+            links=SufficientStatistics(*(array[np.ix_(rows, rows)] for array in self.links.arrays))
+            * np.outer(stays, stays),
+            drift_db=self.drift_db[rows] * stays,
+            noise_mw=self.noise_mw[rows] * stays,
+            moved_from=Places(np.where(stays[:, None], moved_from.xy_m, np.nan), moved_from.floor),
         )
+
+    def with_sensors(self, m: int) -> "Learnt":
+        """With room for new sensors after the old."""
+        return self.of_sensors(np.arange(m), np.arange(m) < len(self.drift_db))

@@ -6,6 +6,7 @@ from locbin._common.arrays import Floats, Ints, to_dbm
 from locbin._common.errors import counted, some_of
 from locbin.model.columns import INTERPOLATED, Columns
 from locbin.model.expect_line import blind_spot, expectation, of_sums
+from locbin.model.learnt import PathLoss
 from locbin.model.progress import progress_of
 from locbin.model.tolerance import far_m
 from locbin.model.trained import Trained
@@ -60,12 +61,8 @@ def summary(trained: Trained) -> list[tuple[str, str]]:
 
 def learning_summary(trained: Trained) -> list[tuple[str, str]]:
     lines = []
-    if law := trained.path_loss:
-        terms = [f"a level of {law.level_dbm:.0f} at 1 m", f"exponent {law.exponent:.2f}"]
-        terms += [f"walls at {law.wall_share:.0%} of their nominal loss"] * (len(trained.plan.rooms) > 1)
-        terms += [f"{law.floor_db:.1f} dB a floor"] * (len(trained.plan.floors) > 1)
-        origin = "fitted" if trained.knows_its_level or progress_of(trained).links else "assumed"
-        lines.append(("path loss", f"{origin}: {', '.join(terms)}; used for {law.applies.mean():.0%} of A"))
+    if trained.path_loss:
+        lines.append(("path loss", _law_line(trained, trained.path_loss)))
     learnt = trained.learnt
     if learnt is None:
         return lines
@@ -89,6 +86,20 @@ def learning_summary(trained: Trained) -> list[tuple[str, str]]:
 
 def windows_per_cell(trained: Trained) -> Ints:
     return np.bincount(trained.cell_of_rows(), minlength=len(trained.cells))
+
+
+def _law_line(trained: Trained, law: PathLoss) -> str:
+    """A law that was fitted gives only the terms that the data could show."""
+    plan = trained.plan
+    is_fitted = trained.knows_its_level or progress_of(trained).links
+    terms = {"exponent": f"exponent {law.exponent:.2f}"}
+    if len(plan.rooms) > 1:
+        terms["walls"] = f"walls at {law.wall_share:.0%} of their nominal loss"
+    if len(plan.floors) > 1:
+        terms["floors"] = f"{law.floor_db:.1f} dB a floor"
+    shown = [text for term, text in terms.items() if term in law.measured or not is_fitted]
+    listed = ", ".join([f"a level of {law.level_dbm:.0f} at 1 m", *shown])
+    return f"{'fitted' if is_fitted else 'assumed'}: {listed}; used for {law.applies.mean():.0%} of A"
 
 
 def _dictionary_line(trained: Trained, columns: Columns) -> str:

@@ -2,6 +2,7 @@
 
 from math import log, sqrt
 
+import numpy as np
 import shapely
 
 from locbin.model.trained import Trained
@@ -34,9 +35,14 @@ def sensor_spacing_m(trained: Trained) -> float:
     return sqrt(area_m2(trained) / max(len(trained.sensors), FEWEST_SENSORS))
 
 
+def _gyration_m(trained: Trained) -> float:
+    """Return how far off the middle of the site would be as an answer, as a root mean square."""
+    return float(np.sqrt(np.var(np.nan_to_num(trained.columns[-1].places.xy_m), axis=0).sum()))
+
+
 def far_m(trained: Trained) -> float:
     usual_m = (trained.validation and trained.validation.median_error_m) or 0.0
-    by_errors_m = min(USUAL_ERRORS_FAR * usual_m, floor_width_m(trained) / 2)
+    by_errors_m = min(USUAL_ERRORS_FAR * usual_m, _gyration_m(trained))
     return max(SHARE_OF_SPACING * sensor_spacing_m(trained), LEAST_FAR_M, by_errors_m)
 
 

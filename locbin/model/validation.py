@@ -6,6 +6,9 @@ import numpy as np
 
 from locbin._common.arrays import Floats
 
+# Sums are not checked on a larger A. Only a phone's scans of hundreds of access points make one.
+MOST_CHECKED_ENTRIES = 800_000
+
 
 @dataclass(frozen=True)
 class Kernel:
@@ -19,10 +22,11 @@ class Kernel:
 class Tuning:
     """One target's likelihood is radio map^`map_power` × fingerprints^`fingerprint_power`.
 
-    With no `kernel`, fingerprints are compared by the Sørensen distance. `gain_spread_db` is how much all
-    levels of a frame move together. A track's errors are new after about `shadowing_m` of its way. The
-    probability of a sum's count is raised to the `count_power`. The defaults are for a site that has nothing
-    to hold out.
+    With no `kernel`, fingerprints are compared by the Sørensen distance. If `is_nearest`, plain nearest
+    neighbours take the place of both. `gain_spread_db` is how much all levels of a frame move together, and
+    `false_gain_db` how large a gain the map's errors give to the survey's own transmitter. A track's errors
+    are new after about `shadowing_m` of its way. The probability of a sum's count is raised to the
+    `count_power`. The defaults are for a site that has nothing to hold out.
     """
 
     map_power: float = 1.0
@@ -31,6 +35,8 @@ class Tuning:
     kernel: Kernel | None = None
     shadowing_m: float = 4.0
     count_power: float = 1.0
+    false_gain_db: float = 0.0
+    is_nearest: bool = False
 
 
 @dataclass(frozen=True)

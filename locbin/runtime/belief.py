@@ -10,14 +10,12 @@ import numpy as np
 
 from locbin._common.arrays import Floats, Ints
 from locbin._common.compiled import compiled
-from locbin.site.places import Places
+from locbin.site.places import OTHER_FLOOR_M, Places
 from locbin.site.plan import Plan
 
 # The share of the time that a target lies within its radius.
 WITHIN = 0.9
 MEDIAN_ROUNDS = 8
-# In any distance, another floor is this far off, which is further than anything on one's own.
-OTHER_FLOOR_M = 1e6
 
 
 class Spots(NamedTuple):

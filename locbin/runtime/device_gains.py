@@ -3,6 +3,9 @@
 A gain that is free in each frame lets a target drift to the edges, where all sensors are far. So it belongs
 to the device, and changes seldom. Its belief is a histogram, which each frame multiplies by the likelihood
 of each gain wherever the device may be.
+
+The map's errors look like a gain too, and do not average out. So the histogram is of the *apparent* gain, and
+a device is taken to be as strong as the survey's until those errors can no longer explain that.
 """
 
 from collections.abc import Iterable
@@ -17,13 +20,13 @@ from locbin.runtime.devices import Device, GainHistogram
 from locbin.runtime.frame import Frame
 from locbin.runtime.measurement.interface import GainFit
 from locbin.runtime.site_model import SiteModel
+from locbin.runtime.sum_model import AS_SURVEYED, SAME_MAKE_DB, STILL_POSSIBLE, of_another_make
 from locbin.runtime.tracking.clock import FrameClock
 
 STEP_DB = 0.25
 GAINS_DB = np.arange(-128, 128, STEP_DB)
-# Shares and spreads of the prior: like the model's own transmitter, or another make. Until the model has
-# heard one, receivers on a scale of their own are possible too.
-PRIORS = {True: ((0.6, 1.0), (0.4, 8.0)), False: ((0.95, 10.0), (0.05, 50.0))}
+# Until a model has heard a transmitter, its own level is a guess that is good to about this much.
+GUESS_DB = 10.0
 # The chance, per frame in a new place, of a change such as going into a pocket; and its usual size.
 CHANGE = 0.003
 CHANGE_DB = 6.0
@@ -31,10 +34,10 @@ CHANGE_DB = 6.0
 SAME_PLACE_DB = 2.0
 NEW_PLACE_DB = 4.5
 NEW_PLACE_S = 20.0
+# A device that has stayed at one place for this many frames is at rest.
+RESTING_FRAMES = 3
 # Frames are weighed once they add up to this share of a new place. Less would hardly move the belief.
 WORTH_WEIGHING = 0.2
-# A smaller gain is left at 0: it is likelier the error of the map than the device's own.
-NEGLIGIBLE_DB = 0.6
 # After a pause this long, an untagged target may well be another.
 ANOTHER_S = 65.0
 
@@ -58,16 +61,16 @@ def _share(part: float, whole: float) -> float:
     return min(max(part / whole, 0.02), 1.0)
 
 
-def _likelihood(kinds: list[GainFit]) -> Floats:
-    """Of each gain, summed over the spots of each kind of column."""
+def _likelihoods(kinds: list[GainFit]) -> Floats:
+    """Return that of each gain, summed over the spots, with a row for each kind of column."""
     top = max(kind.log_likelihood.max() for kind in kinds)
-    total = np.zeros(len(GAINS_DB))
+    rows = []
     for kind in kinds:
         weight = np.exp(kind.log_likelihood.astype(float) - top) / len(kind.gain_db) + 1e-300
         bins = np.clip(np.rint((kind.gain_db - GAINS_DB[0]) / STEP_DB), 0, len(GAINS_DB) - 1).astype(int)
         spread_db = float(np.sqrt(weight @ kind.variance_db2 / weight.sum()))
-        total += _blurred(np.bincount(bins, weight, len(GAINS_DB)).astype(float), spread_db)
-    return total
+        rows.append(_blurred(np.bincount(bins, weight, len(GAINS_DB)).astype(float), spread_db))
+    return np.array(rows)
 
 
 class DeviceGains:
@@ -80,8 +83,11 @@ class DeviceGains:
     def use(self, site: SiteModel, gains: Iterable[GainHistogram]) -> None:
         """Gains are relative to the model, so they move by as much as its levels have."""
         trained = site.trained
-        parts = PRIORS[trained.knows_its_level]
-        self._prior = np.sum([share * _bell(GAINS_DB, spread_db) for share, spread_db in parts], axis=0)
+        self._prior = of_another_make(GAINS_DB)
+        if not trained.knows_its_level:
+            self._prior = _blurred(self._prior, GUESS_DB)
+        self._as_surveyed = AS_SURVEYED * trained.knows_its_level
+        self._false_gain_db = max(trained.tuning.false_gain_db, SAME_MAKE_DB)
         self._clear_dbm = to_dbm(2 * trained.limits.noise_mw)
         before_dbm = self._level_dbm
         self._level_dbm = float(site.usual_dbm.mean())
@@ -106,19 +112,34 @@ class DeviceGains:
         gain = device.gain
         gain.news += _novelty(gain, np.where(heard, reading.level_dbm, np.nan), device.clock)
         if gain.news >= WORTH_WEIGHING:
-            self._weigh(gain, _likelihood(site.measurement.explain_gain(reading)))
+            self._weigh(gain, _likelihoods(site.measurement.explain_gain(reading)))
         return replace(frame, gain_db=gain.db, gain_spread_db=gain.spread_db)
 
-    def _weigh(self, gain: GainHistogram, likelihood: Floats) -> None:
+    def _weigh(self, gain: GainHistogram, likelihoods: Floats) -> None:
         news = min(gain.news, 1.0)
         gain.news = 0.0
         belief = gain.belief + CHANGE * news * (_blurred(gain.belief, CHANGE_DB) + 0.1 * self._prior)
+        likelihood = likelihoods.sum(axis=0)
         belief *= (likelihood / likelihood.max() + 1e-6) ** news
         gain.belief = belief / belief.sum()
         quantiles = np.searchsorted(np.cumsum(gain.belief), (0.16, 0.5, 0.84))
-        low_db, gain_db, high_db = GAINS_DB[quantiles].tolist()
-        gain.db = gain_db if abs(gain_db) > NEGLIGIBLE_DB else 0.0
-        gain.spread_db = (high_db - low_db) / 2
+        low_db, gain.apparent_db, high_db = GAINS_DB[quantiles].tolist()
+        # On a surveyed spot the map has next to no error.
+        between_spots = float(likelihoods[0] @ gain.belief / (likelihood @ gain.belief + 1e-300))
+        gain.between_spots += (between_spots - gain.between_spots) * news / 2
+        as_surveyed = self._chance_as_surveyed(gain)
+        if as_surveyed > STILL_POSSIBLE:
+            gain.db = 0.0
+            gain.spread_db = float(np.sqrt((1 - as_surveyed) * gain.belief @ GAINS_DB**2))
+        else:
+            gain.db = gain.apparent_db
+            gain.spread_db = (high_db - low_db) / 2
+
+    def _chance_as_surveyed(self, gain: GainHistogram) -> float:
+        """The belief over its prior is the likelihood of each apparent gain (the Savage-Dickey ratio)."""
+        false_gains = _bell(GAINS_DB, max(gain.between_spots * self._false_gain_db, STEP_DB))
+        odds = self._as_surveyed / (1 - self._as_surveyed) * float(gain.belief @ (false_gains / self._prior))
+        return odds / (1 + odds)
 
 
 def _novelty(gain: GainHistogram, level_dbm: Floats, clock: FrameClock) -> float:
@@ -131,9 +152,12 @@ def _novelty(gain: GainHistogram, level_dbm: Floats, clock: FrameClock) -> float
         novelty = _share(moved_db2 - SAME_PLACE_DB**2, NEW_PLACE_DB**2 - SAME_PLACE_DB**2)
         if not isnan(clock.seen_s):
             novelty *= _share(abs(clock.elapsed_s), NEW_PLACE_S)
-        # When all levels move as one, the device has changed and not its place.
+        # When all levels move as one after a rest, the device has changed and not its place.
+        was_resting = gain.stayed >= RESTING_FRAMES
+        gain.stayed = (gain.stayed + 1) * (moved_db2 < NEW_PLACE_DB**2)
         shift_db = float(moved_db.sum()) / len(moved_db)
-        if len(moved_db) > 3 and shift_db**2 > max(9 * (moved_db2 - shift_db**2), SAME_PLACE_DB**2):
+        is_shift = len(moved_db) > 3 and shift_db**2 > max(9 * (moved_db2 - shift_db**2), SAME_PLACE_DB**2)
+        if was_resting and is_shift:
             gain.belief = 0.1 * gain.belief + _shifted(gain.belief, shift_db)
             gain.lately_dbm += shift_db
             novelty = 1.0

@@ -14,9 +14,11 @@ from locbin.runtime.tracking.track import Track
 
 @dataclass
 class GainHistogram:
-    """`belief` is a histogram, and `db` the gain in use. `lately_dbm` is the mean of the last few frames.
+    """`belief` is a histogram of the apparent gain, with the median `apparent_db`. `db` is the gain in use.
 
-    `news` is how many new places' worth of frames have come since the belief was last weighed.
+    `lately_dbm` is the mean of the last few frames, near which the device has `stayed` for so many. `news` is
+    how many new places' worth of frames have come since the belief was last weighed. `between_spots` is the
+    share of recent ones that were not on a surveyed spot.
     """
 
     belief: Floats
@@ -24,6 +26,9 @@ class GainHistogram:
     db: float = 0.0
     spread_db: float = 0.0
     news: float = 0.0
+    apparent_db: float = 0.0
+    stayed: int = 0
+    between_spots: float = 1.0
 
 
 @dataclass

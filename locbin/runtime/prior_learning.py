@@ -24,7 +24,8 @@ from locbin.runtime.sum_model import (
     CHANCE_OF_COUNT,
     CHANCE_OF_PLACE,
     ON_A_SPOT,
-    OTHER_MAKE_DB,
+    STILL_POSSIBLE,
+    of_another_make,
 )
 
 # The grid. Surveyed columns need the mean to a quarter of a dB.
@@ -50,8 +51,6 @@ PLACE_SHARE = 0.03
 STALE_NATS = 0.1
 # So many keyframes in a row on surveyed spots, with no change of the mean, settle the prior.
 SETTLED_AFTER = 10
-# The prior stays centred on the survey's transmitter for as long as that keeps this share of the belief.
-STILL_POSSIBLE = 0.1
 # A smaller mean gain is not worth telling the user of.
 NOTABLE_DB = 1.5
 
@@ -182,9 +181,8 @@ class PriorLearner:
 
 
 def _hyperprior(as_surveyed: float) -> Floats:
-    """Return the first belief (σ×μ). The mean gain of another make is Cauchy."""
-    belief = np.tile(1 / (1 + (MEANS_DB / OTHER_MAKE_DB) ** 2), (len(SPREADS_DB), 1))
-    belief *= (1 - as_surveyed) / belief.sum()
+    """Return the first belief (σ×μ)."""
+    belief = np.tile(of_another_make(MEANS_DB), (len(SPREADS_DB), 1)) * (1 - as_surveyed) / len(SPREADS_DB)
     belief[0, AT_THE_START] += as_surveyed
     return np.asarray(belief + 1e-100)
 

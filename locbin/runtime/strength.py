@@ -9,9 +9,9 @@ from scipy.spatial.distance import cdist
 
 from locbin._common.arrays import Floats, Ints, evenly_drawn, to_dbm, to_mw
 from locbin.runtime.answer import Answer, Gains
-from locbin.runtime.belief import OTHER_FLOOR_M
 from locbin.runtime.search.gains import REACH_DB
 from locbin.runtime.search.likelihood import Scorer
+from locbin.site.places import OTHER_FLOOR_M
 
 SETS = 32
 ITERATIONS = 6
@@ -53,4 +53,4 @@ def _sampled_sets(answer: Answer) -> Ints:
 
 def _nearest(scorer: Scorer, at: Floats) -> Ints:
     at_one_gain = scorer.spots.at[: len(scorer.columns) // len(scorer.gains_db)]
-    return np.asarray(np.nan_to_num(cdist(at, at_one_gain, w=(1, 1, OTHER_FLOOR_M))).argmin(axis=1))
+    return np.asarray(np.nan_to_num(cdist(at, at_one_gain, w=(1, 1, OTHER_FLOOR_M**2))).argmin(axis=1))

@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from locbin._common.arrays import Floats
 from locbin._common.limits import MAX_TARGETS
 from locbin.model.columns import INTERPOLATED, SURVEYED
 
@@ -42,6 +43,8 @@ SAME_MAKE = 0.8
 AS_SURVEYED = 0.5
 SAME_MAKE_DB = 1.5
 OTHER_MAKE_DB = 5.0
+# Transmitters are taken to be the survey's for as long as that keeps this share of the belief.
+STILL_POSSIBLE = 0.1
 
 
 class ErrorShape(NamedTuple):
@@ -120,6 +123,12 @@ class SumModel(NamedTuple):
     gain_s: float = 30.0
     # Frames that are closer than about this share their packets and their fades, and so count for less.
     fresh_s: float = 0.7
+
+
+def of_another_make(gains_db: Floats) -> Floats:
+    """Return the chance of each of these gains, for a transmitter that is not as surveyed. It is Cauchy."""
+    weight = 1 / (1 + (gains_db / OTHER_MAKE_DB) ** 2)
+    return np.asarray(weight / weight.sum())
 
 
 def followed(model: SumModel, elapsed_s: float) -> float:

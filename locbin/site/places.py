@@ -7,11 +7,14 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from locbin._common.arrays import Bools, Floats, Ints, Texts
 
 # Where a carried or worn transmitter is, above its floor.
 TARGET_HEIGHT_M = 1.0
+# The one metric across floors: each floor lies this far from the next, which is further than anything on it.
+OTHER_FLOOR_M = 1e7
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,11 @@ class Places:
         spots = np.nan_to_num(Places.joined([self, others]).apart())
         return np.asarray(KDTree(spots[: len(self)]).query(spots[len(self) :])[1])
 
+    def distances_m(self, others: "Places") -> Floats:
+        """Return the distance from each of these to each of the others. An unknown place is far from all."""
+        spots = Places.joined([self, others]).apart()
+        return np.asarray(np.fmin(cdist(spots[: len(self)], spots[len(self) :]), OTHER_FLOOR_M))
+
     def with_one(self, index: int, place: "Places") -> "Places":
         return Places.joined([self[:index], place, self[index + 1 :]])
 
@@ -55,7 +63,7 @@ class Places:
     def apart(self) -> Floats:
         """Coordinates in which other floors are further than anything on one's own."""
         storey = np.unique(self.floor, return_inverse=True)[1]
-        return np.column_stack([self.xy_m, 1e9 * storey])
+        return np.column_stack([self.xy_m, OTHER_FLOOR_M * storey])
 
     @cached_property
     def spacing_m(self) -> float:
@@ -67,5 +75,5 @@ class Places:
         if len(distinct) < 2:
             return 1.0
         nearest = KDTree(distinct).query(distinct, k=2)[0][:, 1]
-        nearest = nearest[nearest < 1e8]
+        nearest = nearest[nearest < OTHER_FLOOR_M]
         return float(np.median(nearest)) if len(nearest) else 1.0

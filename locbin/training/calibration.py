@@ -36,8 +36,8 @@ def redundancy_of(points: Points, calibration: Calibration) -> float:
 
     Two radios in one box err together. They show it by differing less, from point to point, than either errs.
     """
-    heard = np.isfinite(points.mean_dbm).astype(float)
-    level_db = np.nan_to_num(points.mean_dbm - np.nanmean(points.mean_dbm))
+    heard = np.isfinite(points.mean_dbm).astype(np.float32)
+    level_db = np.nan_to_num(points.mean_dbm - np.nanmean(points.mean_dbm)).astype(np.float32)
     shared = heard @ heard.T
     totals = level_db @ heard.T
     squares = level_db**2 @ heard.T

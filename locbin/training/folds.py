@@ -12,6 +12,7 @@ from locbin.model.survey import Survey
 from locbin.model.tolerance import far_m
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Frame
+from locbin.runtime.measurement.interface import Reading
 from locbin.site.places import Places
 from locbin.training.blocks import FOLDS, blocks_of
 from locbin.training.outcome import names_of, true_names
@@ -22,6 +23,8 @@ ENOUGH_BLOCKS = 200
 # So many frames are compared with every spot; fewer if that would make more than this many pairs.
 MOST_FRAMES = 1_000
 MOST_PAIRS = 1_500_000
+# The folds' dictionaries have this many entries together at most, but one fold is always made.
+MOST_ENTRIES = 6_500_000
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,11 @@ class Fold:
         held = self.held.with_sensors(self.trained.sensors.names)
         return [Frame("", level_dbm.astype(float)) for level_dbm in held.level_dbm]
 
+    @property
+    def readings(self) -> list[Reading]:
+        everyone = np.ones(len(self.trained.sensors), bool)
+        return [Reading(frame.level_dbm, everyone, self.trained.limit_dbm) for frame in self.frames]
+
 
 def folds_of(trained: Trained, train_on: Callable[[Survey], Trained]) -> list[Fold]:
     survey = trained.survey
@@ -50,7 +58,8 @@ def folds_of(trained: Trained, train_on: Callable[[Survey], Trained]) -> list[Fo
     point = survey.point_of_row
     is_heard = np.isfinite(survey.level_dbm) & ~trained.unsurveyed
     folds = []
-    for number in progress(range(wanted), "holding out blocks"):
+    affordable = max(MOST_ENTRIES // trained.columns[-1].power_mw.size, 1)
+    for number in progress(range(min(wanted, affordable)), "holding out blocks"):
         is_held = (block >= 0) & (block % FOLDS == number)
         rest = survey[~is_held]
         # What the rest has never heard, on a floor that it has never seen, is no fair test.

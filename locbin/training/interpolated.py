@@ -1,12 +1,14 @@
-"""Columns for a target that stands anywhere: a trend plus a Gaussian process, on a grid."""
+"""Columns for a target that stands anywhere: the survey, kriged onto a grid."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from shapely.geometry.base import BaseGeometry
 
 from locbin._common.arrays import Floats, Ints, to_dbm, to_mw
+from locbin._common.feedback import progress
 from locbin.model.columns import INTERPOLATED, Columns
 from locbin.model.sensor_limits import SensorLimits
 from locbin.model.survey import Points, Survey
@@ -16,21 +18,34 @@ from locbin.site.places import Places
 from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors
 from locbin.training.calibration import calibrate
-from locbin.training.gaussian_process import Prediction, fit_kernel, predict
+from locbin.training.kernel import fit_kernel, usual_kernel
+from locbin.training.kriging import Kriging, Samples
+from locbin.training.path_loss import Building
 from locbin.training.surveyed import usual_variance_db2
-from locbin.training.trend import fit_trend
 
 COARSEST_STEP_M = 1.0
 FINEST_STEP_M = 0.5
 # With no plan, the grid reaches about an arm's length past the outermost survey points.
 RIM_M = 0.6
-# Searching costs in proportion to the columns, and the process to the cube of the points.
+# Searching costs in proportion to the columns and the entries of A, and kriging to the cube of the points.
 MOST_COLUMNS = 4_000
+MOST_ENTRIES = 2_000_000
 MOST_POINTS_PER_FLOOR = 2_500
 # How well a level can be told from the noise floor; a signal under the floor is known no better.
 LEVEL_ERROR_DB = 0.3
 # How much multipath and fading change a level, from that a step away or from a smooth law.
 USUAL_SCATTER_DB = 3.5
+# How far a surveyed sensor's own law may lie from the site's: in any level, and a little in its exponent and
+# in the share of the walls' loss.
+OWN_SPREAD = np.array([30.0, 0.5, 0.3, 0.0, 0.0])
+
+
+class FloorMap(NamedTuple):
+    """The signal and its variance on the grid, and the level at each point as the others predict it."""
+
+    signal_dbm: Floats
+    variance_db2: Floats
+    left_out_dbm: Floats
 
 
 def interpolated_columns(
@@ -44,11 +59,13 @@ def interpolated_columns(
     """Fit each floor on its own. The tube is set by the errors from leaving out one point at a time."""
     plan, sensors, cells, areas = site
     step_m = float(np.clip(points.places.spacing_m / 2, FINEST_STEP_M, COARSEST_STEP_M))
-    step_m = max(step_m, np.sqrt(sum(area.area for area in areas.values()) / MOST_COLUMNS))
+    most_columns = min(MOST_COLUMNS, MOST_ENTRIES / len(sensors))
+    step_m = max(step_m, np.sqrt(sum(area.area for area in areas.values()) / most_columns))
+    building = Building(plan, sensors, width_m=1.0)
     grids = []
     fits = []
     left_out_dbm = np.full(level_dbm.shape, np.nan)
-    for floor, area in areas.items():
+    for floor, area in progress(areas.items(), "interpolating"):
         here = (points.places.floor == floor) & points.places.known
         xy_m, levels, merged_into = thinned(
             points.places.xy_m[here], level_dbm[:, here], MOST_POINTS_PER_FLOOR
@@ -56,12 +73,12 @@ def interpolated_columns(
         if plan.footprint(floor).is_empty:
             area = _without_rim(area, points.places[here].spacing_m)
         grids.append(Places.on(floor, grid_within(area, step_m)))
-        fits.append(_fit_floor(plan, sensors, Places.on(floor, xy_m), levels, limits.noise_mw, grids[-1]))
-        left_out_dbm[:, here] = fits[-1].left_out_db[:, merged_into]
+        fits.append(_fit_floor(building, Places.on(floor, xy_m), levels, limits.noise_mw, grids[-1]))
+        left_out_dbm[:, here] = fits[-1].left_out_dbm[:, merged_into]
     grid = Places.joined(grids)
     variance = np.hstack([fit.variance_db2 for fit in fits]) + usual_variance_db2(points) + unseen_db**2
     residual_db = survey.level_dbm - left_out_dbm.T.astype(np.float32)[survey.point_of_row]
-    power_mw = to_mw(np.hstack([fit.mean_db for fit in fits]))
+    power_mw = to_mw(np.hstack([fit.signal_dbm for fit in fits]))
     calibration = calibrate(residual_db, unseen_db)
     return Columns(INTERPOLATED, power_mw, np.sqrt(variance), grid, cells.holding(grid), calibration)
 
@@ -84,23 +101,19 @@ def _without_rim(outline: BaseGeometry, spacing_m: float) -> BaseGeometry:
 
 
 def _fit_floor(
-    plan: Plan, sensors: Sensors, places: Places, level_dbm: Floats, noise_mw: Floats, grid: Places
-) -> Prediction:
-    """The signal on the grid, and the level at each point (noise included) as the others predict it."""
-    trend = fit_trend(plan, sensors, places, level_dbm, noise_mw)
-    trend_dbm = trend.signal_dbm(places)
+    building: Building, places: Places, level_dbm: Floats, noise_mw: Floats, grid: Places
+) -> FloorMap:
     noise = noise_mw[:, None]
     signal_mw = np.maximum(to_mw(level_dbm) - noise, noise * (to_mw(LEVEL_ERROR_DB) - 1))
     # Taking the floor away magnifies a level's error, so weak links count for less.
     error_db2 = np.where(noise > 0, (LEVEL_ERROR_DB * (signal_mw + noise) / signal_mw) ** 2, 0.0)
-    residual_db = to_dbm(signal_mw) - trend_dbm
-    kernel = fit_kernel(places.xy_m, residual_db, error_db2)
-    rest = predict(kernel, places.xy_m, residual_db, error_db2, grid.xy_m)
-    return replace(
-        rest,
-        mean_db=trend.signal_dbm(grid) + rest.mean_db,
-        left_out_db=to_dbm(to_mw(trend_dbm + rest.left_out_db) + noise),
-    )
+    samples = Samples(building.paths(places), to_dbm(signal_mw), error_db2)
+    residual_db = Kriging(samples, usual_kernel(places.xy_m), OWN_SPREAD).residual_db
+    fit = Kriging(samples, fit_kernel(places.xy_m, residual_db, error_db2), OWN_SPREAD)
+    paths = building.paths(grid)
+    # A sensor that is rougher than the rest gets its own scale, pulled halfway to theirs.
+    variance_db2 = fit.variance_db2(paths) * (fit.roughness()[:, None] + 1) / 2
+    return FloorMap(fit.mean_dbm(paths), variance_db2, to_dbm(to_mw(fit.left_out_dbm()) + noise))
 
 
 def thinned(xy_m: Floats, level_dbm: Floats, most: int) -> tuple[Floats, Floats, Ints]:

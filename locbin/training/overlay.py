@@ -8,13 +8,21 @@ import numpy as np
 from locbin._common.arrays import Bools, Floats, to_dbm, to_mw
 from locbin.model.calibration import Calibration
 from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
-from locbin.model.learnt import Learnt, PathLoss
+from locbin.model.learnt import TERMS, Learnt, PathLoss
 from locbin.model.sensor_limits import SensorLimits
 from locbin.model.tolerance import floor_width_m
 from locbin.model.trained import Trained
 from locbin.training.interpolated import USUAL_SCATTER_DB, thinned
-from locbin.training.path_loss import Building, PathLossPosterior, Paths, Samples
+from locbin.training.kernel import MaternKernel
+from locbin.training.kriging import Kriging, Samples
+from locbin.training.path_loss import LEAST, USUAL_SPREAD, Building, Paths
 
+# Receivers differ by about 3 dB, and furniture shades a part of a site by about 2. Such a part is this share
+# of the site's width. With no distance to go by, an unplaced sensor's field has to carry far more.
+OWN_SPREAD = np.array([3.0, 0.0, 0.0, 0.0, 0.0])
+FIELD_DB2 = 4.0
+FIELD_SHARE = 0.2
+UNPLACED_FIELD = 15.0
 # The usual scatter counts for this many levels, so that a few places do not settle it.
 SCATTER_LEVELS = 30
 # A sensor sends from a wall or a shelf, where no target is, so a link says less than a survey point.
@@ -34,11 +42,13 @@ class Overlay:
         self._trained = trained
         sensors = trained.sensors
         self.building = Building(trained.plan, sensors, max(floor_width_m(trained), 1.0))
+        self._kernel = MaternKernel(FIELD_SHARE * self.building.width_m, FIELD_DB2, 0.0)
+        self._field_scale = np.where(sensors.places.known, 1.0, UNPLACED_FIELD)
         self.knots = self.building.paths(learnt.knots)
         self._senders = self.building.paths(sensors.places, True)
         self._survey = self._survey_samples(learnt.moved_from.known)
 
-    def fit(self, learnt: Learnt, scatter_db: float) -> PathLossPosterior:
+    def fit(self, learnt: Learnt, scatter_db: float) -> Kriging:
         heard = learnt.heard
         with np.errstate(divide="ignore"):
             error_db2 = scatter_db**2 / np.where(heard.weight > NEGLIGIBLE, heard.weight, 0)
@@ -50,7 +60,7 @@ class Overlay:
         if is_link.any():
             link_db2 = np.where(is_link, LINK_ERROR_DB**2, np.inf)
             parts.append(Samples(self._senders, learnt.links.mean_dbm, link_db2))
-        return PathLossPosterior(self.building, Samples.joined(parts))
+        return Kriging(Samples.joined(parts), self._kernel, OWN_SPREAD, self._field_scale)
 
     def scatter_db(self, learnt: Learnt, mean_dbm: Floats) -> float:
         """About these means at the knots."""
@@ -106,8 +116,9 @@ def overlaid(trained: Trained, applies: Bools, learnt: Learnt | None = None) -> 
         )
         for c in trained.columns
     ]
-    level_dbm, exponent, wall_share, floor_db, _ = fit.terms.tolist()
-    law = PathLoss(level_dbm, exponent, wall_share, floor_db, fit.offset_db, scatter_db, applies)
+    level_dbm, exponent, wall_share, floor_db, _ = fit.law.tolist()
+    offset_db = fit.own_law[:, 0] - level_dbm
+    law = PathLoss(level_dbm, exponent, wall_share, floor_db, offset_db, scatter_db, applies, _measured(fit))
     return replace(
         trained, columns=tuple(columns), limits=_limits(trained, columns[-1], applies), path_loss=law
     )
@@ -121,11 +132,14 @@ def where_the_law_applies(trained: Trained, learnt: Learnt) -> Bools:
     return before | replace(trained, learnt=learnt).unsurveyed[:, None]
 
 
-def _with_law(
-    columns: Columns, fit: PathLossPosterior, paths: Paths, scatter_db: float, applies: Bools
-) -> Columns:
-    mean_dbm, variance_db2 = fit.predict(paths)
-    spread_db = np.sqrt(variance_db2 + scatter_db**2)
+def _measured(fit: Kriging) -> tuple[str, ...]:
+    """Return the terms whose variance the data have halved, and that they do not push against a bound."""
+    is_measured = (2 * fit.law_covariance.diagonal() < USUAL_SPREAD**2) & (fit.law > LEAST)
+    return tuple(term for term, shown in zip(TERMS, is_measured[1:-1], strict=True) if shown)
+
+
+def _with_law(columns: Columns, fit: Kriging, paths: Paths, scatter_db: float, applies: Bools) -> Columns:
+    spread_db = np.sqrt(fit.variance_db2(paths) + scatter_db**2)
     calibration = columns.calibration
     usual_db = np.sqrt((spread_db**2).mean(axis=1))
     if columns.kind != SURVEYED and applies.mean() > 0.5:
@@ -135,7 +149,7 @@ def _with_law(
         calibration = replace(calibration, spread_db=np.where(is_new, usual_db, calibration.spread_db))
     return replace(
         columns,
-        power_mw=np.where(applies, to_mw(mean_dbm), columns.power_mw),
+        power_mw=np.where(applies, to_mw(fit.mean_dbm(paths)), columns.power_mw),
         spread_db=np.where(applies, spread_db, columns.spread_db),
         calibration=calibration,
     )

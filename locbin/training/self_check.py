@@ -1,24 +1,28 @@
-"""A site checks itself: blocks of its survey are held out, and located by models that lack them."""
+"""A site checks itself: blocks of its survey are held out, and located by models that lack them.
+
+They are located as a user's file would be, with the device's gain and the sensors' faults estimated.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from locbin._common.arrays import Floats, Texts
 from locbin._common.feedback import progress
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.model.validation import Kernel, Tuning
-from locbin.runtime.correction import Conditions
 from locbin.runtime.frame import Fix
-from locbin.runtime.measurement.blend import ProductOfExperts
-from locbin.runtime.measurement.interface import Reading
+from locbin.runtime.measurement.blend import NearestNeighbours, ProductOfExperts
 from locbin.runtime.measurement.radio_map import USUAL_SENSORS
 from locbin.runtime.options import Options
-from locbin.runtime.pipeline import locate_alone
-from locbin.runtime.site_model import SiteModel
+from locbin.runtime.pipeline import Pipeline
+from locbin.runtime.sum_model import SAME_MAKE_DB
+from locbin.site.places import Places
 from locbin.training.folds import Fold, coordinates, folds_of
-from locbin.training.outcome import outcome_of
+from locbin.training.outcome import found_by, losses_of, names_of, outcome_of
 from locbin.training.sum_check import with_sums_checked
 from locbin.training.track_check import shadowing_m
 from locbin.training.tuning import GAIN_SPREADS_DB, KERNELS, Trials, tuned
@@ -32,13 +36,17 @@ def checked(trained: Trained, train_on: Callable[[Survey], Trained]) -> Trained:
     folds = folds_of(trained, train_on)
     if not folds:
         return replace(trained, tuning=Tuning(map_power=most_power))
-    held = Survey.joined([fold.held for fold in folds])
     blocks = len(np.unique(np.concatenate([fold.block for fold in folds])))
     is_mapped = trained.surveys_positions
     kernels = _kernels([trained, *(fold.trained for fold in folds)], is_mapped)
     trials = [_trials(fold, kernels, is_mapped) for fold in progress(folds, "comparing models")]
     tuning = tuned(trials, blocks, most_power)
-    fixes = [fix for fold in progress(folds, "locating held-out blocks") for fix in _located(fold, tuning)]
+    fixes, false_gain_db = _located(folds, tuning)
+    is_nearest = bool(kernels) and _are_neighbours_better(trained, folds, fixes)
+    tuning = replace(tuning, false_gain_db=false_gain_db, is_nearest=is_nearest)
+    if is_nearest or false_gain_db > SAME_MAKE_DB:
+        fixes, _ = _located(folds, tuning)
+    held = Survey.joined([fold.held for fold in folds])
     trained = replace(trained, tuning=tuning, validation=outcome_of(trained, held, fixes, blocks))
     trained = replace(trained, tuning=replace(tuning, shadowing_m=shadowing_m(trained, folds)))
     return with_sums_checked(trained, folds)
@@ -57,19 +65,50 @@ def _kernels(models: list[Trained], is_mapped: bool) -> list[Kernel | None]:
 
 def _trials(fold: Fold, kernels: list[Kernel | None], is_mapped: bool) -> Trials:
     blend = ProductOfExperts(fold.trained)
-    everyone = np.ones(len(fold.trained.sensors), bool)
-    readings = [Reading(frame.level_dbm, everyone, fold.trained.limit_dbm) for frame in fold.frames]
+    readings = fold.readings
     by_map = {
         spread_db: np.array([blend.by_radio_map(r, spread_db).log_likelihood for r in readings], np.float32)
         for spread_db in GAIN_SPREADS_DB
     }
-    by_kernel = np.array([blend.by_fingerprints(r, kernels) for r in readings if kernels], np.float32)
-    by_fingerprints = {kernel: np.ascontiguousarray(by_kernel[:, i]) for i, kernel in enumerate(kernels)}
+    by_fingerprints: dict[tuple[Kernel | None, float], Floats] = {}
+    for spread_db in GAIN_SPREADS_DB if kernels else ():
+        logs = np.array([blend.by_fingerprints(r, kernels, spread_db) for r in readings], np.float32)
+        by_fingerprints |= {(kernel, spread_db): logs[:, i].copy() for i, kernel in enumerate(kernels)}
     weight = np.bincount(fold.block)[fold.block] ** -0.5
     spots, truth = coordinates(fold.trained, fold.held, is_mapped)
     return Trials(by_map, by_fingerprints, spots, truth, np.inf if is_mapped else 1.0, weight)
 
 
-def _located(fold: Fold, tuning: Tuning) -> list[Fix]:
-    conditions = Conditions.at_first(SiteModel(replace(fold.trained, tuning=tuning), Options(targets=1)))
-    return [locate_alone(frame, conditions) for frame in fold.frames]
+def _located(folds: list[Fold], tuning: Tuning) -> tuple[list[Fix], float]:
+    """Return the held-out rows' fixes, and the usual size of the gain that they seem to have."""
+    fixes: list[Fix] = []
+    gains_db = []
+    for fold in progress(folds, "locating held-out blocks"):
+        pipeline = Pipeline(replace(fold.trained, tuning=tuning), Options(targets=1))
+        fixes += map(pipeline.locate, fold.frames)
+        gains_db += [gain.apparent_db for gain in pipeline.devices.gains().values()]
+    return fixes, float(np.linalg.norm(gains_db) / np.sqrt(max(len(gains_db), 1)))
+
+
+def _are_neighbours_better(trained: Trained, folds: list[Fold], fixes: list[Fix]) -> bool:
+    """Return whether plain nearest neighbours beat these fixes by more than the standard error."""
+    held = Survey.joined([fold.held for fold in folds])
+    votes = [
+        _by_neighbours(fold.trained, np.array([*map(NearestNeighbours(fold.trained).votes, fold.readings)]))
+        for fold in folds
+    ]
+    is_found = np.array([bool(fix.targets) for fix in fixes])
+    own = losses_of(trained, held[is_found], *found_by(trained, [fix for fix in fixes if fix.targets]))
+    places, names = zip(*votes, strict=True)
+    theirs = losses_of(trained, held, Places.joined([*places]), np.concatenate(names))[is_found]
+    block = np.concatenate([fold.block for fold in folds])[is_found]
+    lead = pd.Series(own - theirs).groupby(block).mean()
+    return bool(lead.mean() > lead.sem())
+
+
+def _by_neighbours(trained: Trained, votes: Floats) -> tuple[Places, Texts]:
+    """Return the mean position and the winning name, from each reading's votes for the spots."""
+    spots = trained.columns[-1]
+    best = votes.argmax(axis=1)
+    places = Places(votes @ spots.places.xy_m, spots.places.floor[best])
+    return places, names_of(trained, spots.places[best], spots.cell[best])

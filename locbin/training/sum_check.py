@@ -12,6 +12,7 @@ import numpy as np
 from locbin._common.arrays import Bools, Floats, to_dbm, to_mw
 from locbin._common.feedback import progress
 from locbin.model.trained import Trained
+from locbin.model.validation import MOST_CHECKED_ENTRIES
 from locbin.runtime.correction import Conditions
 from locbin.runtime.frame import Frame
 from locbin.runtime.options import Options
@@ -33,9 +34,10 @@ POWER_SPREAD = 0.5
 
 
 def with_sums_checked(trained: Trained, folds: list[Fold]) -> Trained:
-    if trained.validation is None:
+    entries = trained.columns[-1].power_mw.size
+    if trained.validation is None or entries > MOST_CHECKED_ENTRIES:
         return trained
-    sums = np.clip(ENTRIES // trained.columns[-1].power_mw.size, FEWEST_SUMS, MOST_SUMS)
+    sums = np.clip(ENTRIES // entries, FEWEST_SUMS, MOST_SUMS)
     each = -(-sums // len(folds))
     rng = np.random.default_rng(0)
     outcomes = [

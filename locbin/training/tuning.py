@@ -37,7 +37,7 @@ class Trials:
     """
 
     by_map: dict[float, Floats]
-    by_fingerprints: dict[Kernel | None, Floats]
+    by_fingerprints: dict[tuple[Kernel | None, float], Floats]
     spots: Floats
     truth: Floats
     farthest: float
@@ -46,7 +46,7 @@ class Trials:
 
 def tuned(folds: list[Trials], blocks: int, most_power: float) -> Tuning:
     """The two powers add up to `most_power` at most."""
-    kernels = list(folds[0].by_fingerprints)
+    kernels = list(dict.fromkeys(kernel for kernel, _ in folds[0].by_fingerprints))
     # Two experts share the say. The radio map has less among named cells, since a room is not one Gaussian.
     usual_powers = (0.25, 0.75) if any(kernels) else (0.5, 0.5) if kernels else (1.0, 0.0)
     candidates = [Tuning(*usual_powers, *choice) for choice in product(GAIN_SPREADS_DB, kernels or [None])]
@@ -91,7 +91,10 @@ def _mean_score(folds: list[Trials], tuning: Tuning) -> float:
     for fold in folds:
         logs = np.float32(tuning.map_power) * fold.by_map[tuning.gain_spread_db]
         if tuning.fingerprint_power:
-            logs += np.float32(tuning.fingerprint_power) * fold.by_fingerprints[tuning.kernel]
+            logs += (
+                np.float32(tuning.fingerprint_power)
+                * fold.by_fingerprints[tuning.kernel, tuning.gain_spread_db]
+            )
         total += float(fold.weight @ energy_scores(logs, fold.spots, fold.truth, fold.farthest))
     return float(total / sum(fold.weight.sum() for fold in folds))
 

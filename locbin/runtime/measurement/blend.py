@@ -34,8 +34,6 @@ PLACE_DB = 2.0
 DISAGREEING_SCANS = 0.25
 # A position is like a mean within this many spacings of the survey, and like a median beyond.
 SOFT_SPACINGS = 3.0
-# Maps are made for devices this much weaker than the survey's, in steps of about a level's spread.
-WEAKER_DB = (4.0, 8.0, 12.0)
 # No spot is less like a reading than this share of the likest, so that the radio map has a say everywhere.
 UNLIKE = 1e-9
 # Where a point's rows repeat closely, this many of them say all that its hundreds would.
@@ -43,13 +41,16 @@ ALIKE_ROWS = 4
 
 
 def measurement_model(trained: Trained, method: str) -> MeasurementModel:
-    return NearestNeighbours(trained) if method == "knn" else ProductOfExperts(trained)
+    return (
+        NearestNeighbours(trained)
+        if method == "knn" or trained.tuning.is_nearest
+        else ProductOfExperts(trained)
+    )
 
 
 class ProductOfExperts:
     def __init__(self, trained: Trained) -> None:
         self._trained = trained
-        self._map = RadioMap.of(trained, trained.columns[-1])
         self._log_prior = log_prior(trained, trained.columns[-1].places)
         self._floor_dbm = trained.limits.floor_dbm
         self.softness_m = SOFT_SPACINGS * trained.columns[-1].places.spacing_m
@@ -62,7 +63,10 @@ class ProductOfExperts:
         evidence = self.by_radio_map(reading, tuning.gain_spread_db)
         logs = tuning.map_power * evidence.log_likelihood + self._log_prior
         if tuning.fingerprint_power:
-            logs += tuning.fingerprint_power * self.by_fingerprints(reading, [tuning.kernel])[0]
+            logs += (
+                tuning.fingerprint_power
+                * self.by_fingerprints(reading, [tuning.kernel], tuning.gain_spread_db)[0]
+            )
         if self._by_law_alone.any():
             logs = self._with_unsurveyed_rooms(logs, evidence.log_likelihood + self._log_prior)
         return evidence._replace(log_likelihood=logs)
@@ -72,13 +76,10 @@ class ProductOfExperts:
         # A room's corners differ from its mean, by no gain.
         if tuning.kernel and not (self._trained.resolves_spots or self._by_law_alone.any()):
             return [self._fingerprints.gains(reading.level_dbm, reading.listening, tuning.kernel)]
-        # Each map speaks for the gains that it was made for.
-        fits = [self._fit(radio_map, reading, ANY_GAIN_DB) for radio_map in self._maps]
-        fit = fits[0]
-        logs = np.choose(self._step_for(fit.gain_db), [each.log_likelihood for each in fits])
+        fit = self._fit(self._map, reading, ANY_GAIN_DB)
         power = tuning.map_power * fit.power
         variance_db2 = fit.gain_variance_db2 / power + PLACE_DB**2
-        kinds = [GainFit(logs * power + self._log_prior, fit.gain_db, variance_db2)]
+        kinds = [GainFit(fit.log_likelihood * power + self._log_prior, fit.gain_db, variance_db2)]
         if self._trained.resolves_spots:
             fit = self._fit(self._surveyed_map, reading, ANY_GAIN_DB)
             kinds.append(GainFit(fit.log_likelihood * power, fit.gain_db, fit.gain_variance_db2))
@@ -94,9 +95,7 @@ class ProductOfExperts:
         return np.asarray(-np.log(np.maximum(missed, LOST)))
 
     def by_radio_map(self, reading: Reading, gain_spread_db: float) -> Evidence:
-        is_weaker = reading.gain_db < 0 and len(self._maps) > 1
-        radio_map = self._maps[self._step_for(np.array(reading.gain_db))] if is_weaker else self._map
-        fit = self._fit(radio_map, reading, float(np.hypot(gain_spread_db, reading.gain_spread_db)))
+        fit = self._fit(self._map, reading, float(np.hypot(gain_spread_db, reading.gain_spread_db)))
         heard = np.isfinite(reading.level_dbm)
         misfit = float(fit.misfit)
         logs = fit.tempered
@@ -106,12 +105,16 @@ class ProductOfExperts:
             self._surprise(reading, logs, fit.gain_db),
             tolerated=DISAGREEING_SCANS * heard.sum() * self._trained.is_sparse,
             widening=float(fit.widening),
-            residual_db=radio_map.residual_db(reading.level_dbm, logs, fit.gain_db),
+            residual_db=self._map.residual_db(reading.level_dbm, logs, fit.gain_db),
         )
 
-    def by_fingerprints(self, reading: Reading, kernels: list[Kernel | None]) -> Floats:
+    def by_fingerprints(
+        self, reading: Reading, kernels: list[Kernel | None], gain_spread_db: float
+    ) -> Floats:
         """Kernels × spots."""
-        logs = self._fingerprints.log_likelihoods(reading.level_dbm, reading.listening, kernels)
+        logs = self._fingerprints.log_likelihoods(
+            reading.level_dbm, reading.listening, kernels, gain_spread_db
+        )
         top = logs.max(axis=1, keepdims=True)
         likeness = np.exp(logs - top)
         if not self._trained.surveys_positions:
@@ -135,9 +138,6 @@ class ProductOfExperts:
             return reading
         level_dbm = np.where(reading.level_dbm < self._trained.limits.limit_dbm, np.nan, reading.level_dbm)
         return replace(reading, level_dbm=level_dbm) if np.isfinite(level_dbm).any() else reading
-
-    def _step_for(self, gain_db: Floats) -> Ints:
-        return np.asarray(np.clip(np.rint(-gain_db / WEAKER_DB[0]), 0, len(self._maps) - 1), int)
 
     def _fit(self, radio_map: RadioMap, reading: Reading, gain_spread_db: float) -> SpotFit:
         level_dbm = np.maximum(reading.level_dbm, self._floor_dbm)
@@ -189,12 +189,8 @@ class ProductOfExperts:
         return self._trained.is_sparse or bool(np.count_nonzero(heard == 1) > STRAY * len(heard))
 
     @cached_property
-    def _maps(self) -> list[RadioMap]:
-        """For the survey's transmitter, and then for ever weaker ones, if those would be heard less."""
-        limit_dbm = self._trained.limits.limit_dbm
-        if np.isnan(limit_dbm).all() or not self._trained.has_fingerprints:
-            return [self._map]
-        return [self._map, *(self._map.weaker(by_db, limit_dbm) for by_db in WEAKER_DB)]
+    def _map(self) -> RadioMap:
+        return RadioMap.of(self._trained, self._trained.columns[-1])
 
     @cached_property
     def _surveyed_map(self) -> RadioMap:
@@ -237,10 +233,13 @@ class NearestNeighbours(ProductOfExperts):
         self._uniform_share = 0.0 if trained.surveys_positions else _uniform_share(trained.validation)
 
     def explain(self, reading: Reading) -> Evidence:
+        return super().by_radio_map(reading, 0.0)._replace(log_likelihood=np.log(self.votes(reading)))
+
+    def votes(self, reading: Reading) -> Floats:
+        """Return each spot's share of the neighbours' weight."""
         weight = self._fingerprints.nearest(reading.level_dbm, reading.listening)
         weight = (1 - self._uniform_share) * weight / weight.sum() + self._uniform_share / len(weight)
-        weight = np.bincount(self._spot, weight, len(self._trained.columns[-1])) + np.finfo(float).tiny
-        return super().by_radio_map(reading, 0.0)._replace(log_likelihood=np.log(weight))
+        return np.bincount(self._spot, weight, len(self._trained.columns[-1])) + np.finfo(float).tiny
 
 
 def _uniform_share(validation: Validation | None) -> float:

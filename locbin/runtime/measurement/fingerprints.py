@@ -21,8 +21,6 @@ from locbin.model.validation import Kernel
 from locbin.runtime.measurement.interface import GainFit
 from locbin.runtime.search.scoring import fast_exp
 
-# Another device may read this much higher or lower.
-SHIFTS_DB = (0.0, -4.0, 4.0)
 # A frame's weight falls as this power of its Sørensen distance. Held-out blocks then temper it.
 DISTANCE_EXPONENT = 12.0
 NEIGHBOURS = 5
@@ -59,15 +57,17 @@ class Fingerprints:
         self._strengths = {power: self._strength(self._level_dbm, power) for power in (2.0, np.e)}
         self._totals: dict[tuple[bytes, float], Floats] = {}
 
-    def log_likelihoods(self, level_dbm: Floats, listening: Bools, kernels: list[Kernel | None]) -> Floats:
-        """Kernels × points. None stands for the Sørensen distance."""
+    def log_likelihoods(
+        self, level_dbm: Floats, listening: Bools, kernels: list[Kernel | None], shift_db: float
+    ) -> Floats:
+        """Kernels × points. None stands for the Sørensen distance, which also tries the levels shifted."""
         listening = listening & self._usable
         heard = np.flatnonzero(np.isfinite(level_dbm) & listening)
         differences = self._differences(level_dbm, heard, listening) if any(kernels) else None
         rows = []
         for kernel in kernels:
             if kernel is None:
-                distance = self._sorensen(level_dbm, heard, listening, 2.0, SHIFTS_DB)
+                distance = self._sorensen(level_dbm, heard, listening, 2.0, (0.0, -shift_db, shift_db))
                 rows.append(self._summed(-DISTANCE_EXPONENT * np.log(distance)) - self._log_frames)
             else:
                 assert differences is not None

@@ -5,18 +5,21 @@
 for a gain g that all sensors share, and Student's t. Where no survey gives p, a silence is a level under the
 limit, or a lost packet, as in the Tobit model: 1 − p = LOST + (1 − LOST) Φ((limit − μ − g) / σ).
 There the upper tail is Gaussian too, since what the law does not know of, such as a wall, only takes away.
+
+A lost packet is no sign of distance. So a frame may also be *thin*: a hurried scan, or a weak device, that
+each sensor hears only a share q as often. Then p becomes q · p.
 """
 
 from math import lgamma, log, pi
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
+from scipy.special import ndtr
 
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.compiled import compiled
 from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
-from locbin.model.detection import LOST, STRAY, detection
+from locbin.model.detection import LOST, detection
 from locbin.model.trained import Trained
 from locbin.runtime.search.scoring import chance_of_silence, fast_exp, fast_log
 from locbin.runtime.sum_model import SHAPES
@@ -24,6 +27,9 @@ from locbin.runtime.sum_model import SHAPES
 f32 = np.float32
 # Sensors err together, so however many hear a target, they say about as much as this many would alone.
 USUAL_SENSORS = 10
+# The chance that a frame is thin, and the shares q that it may then have.
+THIN = 0.02
+THIN_SHARES = (0.3, 0.6)
 # How much one device's level strays from frame to frame, beyond what the survey showed.
 JITTER_DB = {SURVEYED: 0.2, INTERPOLATED: 1.0}
 
@@ -65,33 +71,24 @@ class RadioMap:
         self._signal = np.ascontiguousarray(np.broadcast_to(signal, level_dbm.shape), f32)
         self._is_censored = np.ascontiguousarray(np.isnan(chance))
         self._has_censored = np.asarray(self._is_censored.any(axis=1))
-        self._log_missed = np.ascontiguousarray(np.nan_to_num(np.log1p(-chance)), f32)
-        self._log_all_missed = self._log_missed.sum(axis=0, dtype=float).astype(f32)
+        known = np.where(self._is_censored, f32(0), chance)
+        self._log_missed = np.ascontiguousarray(np.log(1 - known), f32)
+        self._all_silent = np.array([-self._log_missed.sum(axis=0, dtype=float), known.sum(axis=0)], f32)
         log_density = lgamma((dof + 1) / 2) - lgamma(dof / 2) - log(dof * pi) / 2
-        log_odds = np.nan_to_num(np.log(chance)) - self._log_missed
-        self._log_heard = np.ascontiguousarray(log_odds + log_density - np.log(self.variance_db2) / 2, f32)
+        heard = np.where(self._is_censored, f32(1 - LOST), chance)
+        self._log_heard = np.ascontiguousarray(np.log(heard**2 / self.variance_db2) / 2 + log_density, f32)
 
     @classmethod
     def of(cls, trained: Trained, columns: Columns) -> Self:
-        shape = SHAPES[columns.kind]
-        power_mw = columns.power_mw.astype(f32)
-        total_mw = power_mw + trained.limits.noise_mw[:, None].astype(f32)
-        signal = power_mw / np.maximum(total_mw, np.finfo(f32).tiny)
+        signal: Floats | float = 1.0
+        if trained.limits.noise_mw.any():
+            signal = columns.power_mw / (columns.power_mw + trained.limits.noise_mw[:, None])
         variance_db2 = (signal * columns.spread_db.astype(f32)) ** 2 + f32(JITTER_DB[columns.kind] ** 2)
         chance, level_dbm = detection(trained, columns)
-        return cls(level_dbm, variance_db2, chance, shape.dof, signal)
+        return cls(level_dbm, variance_db2, chance, SHAPES[columns.kind].dof, signal)
 
     def with_levels(self, level_dbm: Floats) -> "RadioMap":
         return RadioMap(level_dbm, self.variance_db2, self.chance, self.dof, self._signal)
-
-    def weaker(self, by_db: float, limit_dbm: Floats) -> "RadioMap":
-        """The same levels, for a transmitter that is heard less often as it nears the limit sooner."""
-        above_db = np.nan_to_num(self.level_dbm - limit_dbm[:, None], nan=np.inf)
-        before, after = (
-            log_ndtr((above_db - loss_db) / np.sqrt(self.variance_db2)) for loss_db in (0.0, by_db)
-        )
-        chance = np.maximum(self.chance * np.exp(after - before), f32(STRAY))
-        return RadioMap(self.level_dbm, self.variance_db2, chance, self.dof, self._signal)
 
     def censored(self) -> "RadioMap":
         """The same map, in which every silence is a level under the limit."""
@@ -111,7 +108,7 @@ class RadioMap:
             self._signal,
             self._log_heard,
             self._log_missed,
-            self._log_all_missed,
+            self._all_silent,
             self._is_censored,
             self._has_censored,
         )
@@ -165,7 +162,7 @@ def _fit(
     signal: Floats,
     log_heard: Floats,
     log_missed: Floats,
-    log_all_missed: Floats,
+    all_silent: Floats,
     is_censored: Bools,
     has_censored: Bools,
 ) -> tuple[Floats, Floats, Floats, Floats]:
@@ -178,6 +175,9 @@ def _fit(
     all_squares = np.zeros(shape, f32)
     pull = np.empty(n, f32)
     precision = np.empty(n, f32)
+    # Of a frame's silences: −log of their probability, and how many levels were to be expected instead.
+    cost = np.empty(n, f32)
+    missing = np.empty(n, f32)
     for row in range(len(level_dbm)):
         logs = all_logs[row]
         gain = all_gains[row]
@@ -202,22 +202,42 @@ def _fit(
         for j in range(n):
             all_variances[row, j] = f32(1) / precision[j]
             price = gain[j] * gain[j] / prior_db2 + fast_log(prior_db2 * precision[j])
-            logs[j] = log_all_missed[j] - f32(0.5) * price
+            logs[j] = f32(-0.5) * price
+            cost[j] = all_silent[0, j]
+            missing[j] = all_silent[1, j]
+        heard = 0
         for i in range(m):
             level = level_dbm[row, i]
-            if not listening[row, i]:
-                for j in range(n):
-                    logs[j] -= log_missed[i, j]
-            elif np.isfinite(level):
-                for j in range(n):
-                    residual = level - mean_dbm[i, j] - signal[i, j] * gain[j]
-                    square = residual * residual / variance_db2[i, j]
-                    tails = (dof + f32(1)) * fast_log(f32(1) + square / dof)
-                    tails = square if is_censored[i, j] and residual > 0 else tails
-                    logs[j] += log_heard[i, j] - f32(0.5) * tails
-                    squares[j] += tails
-            elif has_censored[i]:
-                for j in range(n):
+            if listening[row, i] and np.isnan(level):
+                for j in range(n if has_censored[i] else 0):
                     margin = (limit_dbm - mean_dbm[i, j] - gain[j]) / np.sqrt(variance_db2[i, j])
-                    logs[j] += is_censored[i, j] * fast_log(chance_of_silence(margin))
+                    chance = is_censored[i, j] * (f32(1) - chance_of_silence(margin))
+                    cost[j] -= fast_log(f32(1) - chance)
+                    missing[j] += chance
+                continue
+            for j in range(n):
+                cost[j] += log_missed[i, j]
+                missing[j] -= f32(1) - fast_exp(log_missed[i, j])
+            heard += listening[row, i]
+            for j in range(n if listening[row, i] else 0):
+                residual = level - mean_dbm[i, j] - signal[i, j] * gain[j]
+                square = residual * residual / variance_db2[i, j]
+                tails = (dof + f32(1)) * fast_log(f32(1) + square / dof)
+                tails = square if is_censored[i, j] and residual > 0 else tails
+                logs[j] += log_heard[i, j] - f32(0.5) * tails
+                squares[j] += tails
+        _add_silences(logs, cost, missing, heard)
     return all_logs, all_gains, all_variances, all_squares
+
+
+@compiled
+def _add_silences(logs: Floats, cost: Floats, missing: Floats, heard: int) -> None:
+    """In a thin frame, silences cost about q · missing + q² · (cost − missing). That is exact at 0 and 1."""
+    silences = f32(log(1 - THIN)) - cost
+    for share in THIN_SHARES:
+        q = f32(share)
+        of_the_levels = f32(log(THIN / len(THIN_SHARES)) + heard * log(share))
+        for j in range(len(logs)):
+            thin = of_the_levels - q * missing[j] - q * q * (cost[j] - missing[j])
+            silences[j] = max(silences[j], thin) + fast_log(f32(1) + fast_exp(-abs(silences[j] - thin)))
+    logs += silences

@@ -5,6 +5,7 @@ The heavy tails let one faulty sensor be outvoted. The gain that all targets sha
 prior, by Laplace's method.
 """
 
+from functools import cached_property
 from math import lgamma, log, pi
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.spatial.distance import cdist
 from locbin._common.arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin.model.columns import SURVEYED, Columns
 from locbin.model.trained import Trained
-from locbin.runtime.belief import OTHER_FLOOR_M, Spots
+from locbin.runtime.belief import Spots
 from locbin.runtime.prior import GainPrior
 from locbin.runtime.problem import FrameProblem
 from locbin.runtime.search.gains import at_gains
@@ -29,6 +30,7 @@ from locbin.runtime.search.scoring import (
     summed,
 )
 from locbin.runtime.sum_model import SHAPES
+from locbin.site.places import OTHER_FLOOR_M
 
 # Relative to a sensor's strongest column; its square must fit single precision.
 FAINTEST = 1e-12
@@ -52,8 +54,6 @@ class Scorer:
         self.limits = limits
         self.shape = SHAPES[columns.kind]
         scale_mw = np.maximum(columns.power_mw.max(axis=1), limits.noise_mw)
-        power = np.maximum(columns.power_mw / scale_mw[:, None], FAINTEST)
-        self.moments = moments_of(power, columns.spread_db**2)
         self.noise = np.maximum(limits.noise_mw / scale_mw, FAINTEST).astype(np.float32)
         self.scale_dbm = to_dbm(scale_mw)
         self.floor_dbm = limits.floor_dbm
@@ -65,6 +65,12 @@ class Scorer:
         self.log_density_at_zero = (
             lgamma((shape.dof + 1) / 2) - lgamma(shape.dof / 2) - log(shape.dof * pi) / 2
         ) / trained.redundancy
+
+    @cached_property
+    def moments(self) -> Floats:
+        """Only sums need them."""
+        power = np.maximum(self.columns.power_mw / to_mw(self.scale_dbm)[:, None], FAINTEST)
+        return moments_of(power, self.columns.spread_db**2)
 
     def label(self, column: int) -> tuple[str, float]:
         """The column's name in the dictionary, and its gain."""

@@ -8,10 +8,11 @@ from scipy.spatial import KDTree
 from locbin._common.arrays import Floats, Ints, to_dbm
 from locbin.model.columns import Columns
 from locbin.model.trained import Trained
-from locbin.runtime.belief import OTHER_FLOOR_M, Spots
+from locbin.runtime.belief import Spots
 from locbin.runtime.outside import rivals
 from locbin.runtime.sum_model import SumModel
 from locbin.site.paths import neighbour_graph
+from locbin.site.places import OTHER_FLOOR_M
 
 
 class Ground(NamedTuple):

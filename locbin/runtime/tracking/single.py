@@ -18,7 +18,7 @@ from locbin.model.columns import SURVEYED
 from locbin.model.trained import Trained
 from locbin.model.validation import Tuning
 from locbin.runtime.answer import Answer
-from locbin.runtime.belief import OTHER_FLOOR_M, Belief
+from locbin.runtime.belief import Belief
 from locbin.runtime.correction import Corrected
 from locbin.runtime.devices import Device
 from locbin.runtime.frame import OK, Fix, Frame
@@ -32,6 +32,7 @@ from locbin.runtime.tracking.modes import ModeSwitch
 from locbin.runtime.tracking.motion import WALKING_M_S, MotionModel, surveyed_pace_m_s
 from locbin.runtime.tracking.rooms import placed
 from locbin.runtime.tracking.track import Label, Track
+from locbin.site.places import OTHER_FLOOR_M
 
 
 @dataclass(frozen=True)
@@ -140,6 +141,6 @@ def answer_of(step: SingleStep) -> Answer:
     apart = (
         scorer.spots.cell != step.label.room
         if at is None
-        else (scorer.spots.at - at) ** 2 @ (1, 1, OTHER_FLOOR_M)
+        else (scorer.spots.at - at) ** 2 @ (1, 1, OTHER_FLOOR_M**2)
     )
     return Answer(scorer, np.array([apart.argmin()]), belief, at, evidence=step.evidence)
