@@ -23,6 +23,8 @@ def expectation(trained: Trained) -> list[tuple[str, str]]:
     single = trained.points.cell[trained.points.windows == 1].tolist()
     if single and not trained.surveys_positions:
         lines.append(("unchecked", f"with one row alone, and so often missed: {some_of(single)}"))
+    if trained.resolves_spots and not trained.surveys_positions:
+        lines.append(("unchecked", "each cell was surveyed from one spot, and `expect` holds only there"))
     if trained.tuning.is_nearest:
         lines.append(("method", "plain nearest neighbours, which placed the held-out rows best"))
     if not trained.tuning.shadowing_m:

@@ -129,6 +129,11 @@ class Trained:
         return np.asarray(np.fmin(surveyed_dbm, (to_dbm(grid.power_mw) - 2 * grid.spread_db).min(axis=1)))
 
     @cached_property
+    def variance_db2(self) -> Floats:
+        """Per sensor, the usual variance of a level about the map."""
+        return np.asarray((self.columns[-1].spread_db ** 2).mean(axis=1))
+
+    @cached_property
     def unlearnt_share(self) -> float:
         """The share of the columns' variance that comes from not knowing the law of path loss."""
         law = self.path_loss

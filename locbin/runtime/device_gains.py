@@ -13,6 +13,7 @@ from dataclasses import replace
 from math import isnan
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from locbin._common.arrays import Floats, to_dbm
 from locbin.runtime.correction import Corrected
@@ -25,6 +26,9 @@ from locbin.runtime.tracking.clock import FrameClock
 
 STEP_DB = 0.25
 GAINS_DB = np.arange(-128, 128, STEP_DB)
+# How much a device's strength varies from place to place, beyond the usual; and the chance of each.
+SPREADS_DB = np.array([0.0, 3.0, 7.0])
+CHANCE_OF_SPREAD = np.array([0.9, 0.07, 0.03])
 # Until a model has heard a transmitter, its own level is a guess that is good to about this much.
 GUESS_DB = 10.0
 # The chance, per frame in a new place, of a change such as going into a pocket; and its usual size.
@@ -48,12 +52,13 @@ def _bell(gains_db: Floats, spread_db: float) -> Floats:
 
 
 def _blurred(weight: Floats, spread_db: float) -> Floats:
-    reach = min(int(4 * spread_db / STEP_DB) + 1, len(GAINS_DB) // 4)
-    return np.convolve(weight, _bell(np.arange(-reach, reach + 1) * STEP_DB, spread_db), "same")
+    return (
+        np.asarray(gaussian_filter1d(weight, spread_db / STEP_DB, mode="constant")) if spread_db else weight
+    )
 
 
 def _shifted(weight: Floats, by_db: float) -> Floats:
-    return _blurred(np.roll(weight, round(by_db / STEP_DB)), 0.5)
+    return _blurred(np.roll(weight, round(by_db / STEP_DB), axis=-1), 0.5)
 
 
 def _share(part: float, whole: float) -> float:
@@ -86,7 +91,8 @@ class DeviceGains:
         self._prior = of_another_make(GAINS_DB)
         if not trained.knows_its_level:
             self._prior = _blurred(self._prior, GUESS_DB)
-        self._as_surveyed = AS_SURVEYED * trained.knows_its_level
+        self._at_first = np.outer(CHANCE_OF_SPREAD, self._prior)
+        self._as_surveyed = AS_SURVEYED * bool(len(trained.survey))
         self._false_gain_db = max(trained.tuning.false_gain_db, SAME_MAKE_DB)
         self._clear_dbm = to_dbm(2 * trained.limits.noise_mw)
         before_dbm = self._level_dbm
@@ -108,7 +114,7 @@ class DeviceGains:
             return replace(frame, gain_db=device.gain.db) if device.gain else frame
         is_another = not frame.tag and len(site.trained.survey) and abs(device.clock.elapsed_s) > ANOTHER_S
         if device.gain is None or is_another:
-            device.gain = GainHistogram(self._prior, np.full(len(heard), np.nan))
+            device.gain = GainHistogram(self._at_first, np.full(len(heard), np.nan))
         gain = device.gain
         gain.news += _novelty(gain, np.where(heard, reading.level_dbm, np.nan), device.clock)
         if gain.news >= WORTH_WEIGHING:
@@ -118,27 +124,30 @@ class DeviceGains:
     def _weigh(self, gain: GainHistogram, likelihoods: Floats) -> None:
         news = min(gain.news, 1.0)
         gain.news = 0.0
-        belief = gain.belief + CHANGE * news * (_blurred(gain.belief, CHANGE_DB) + 0.1 * self._prior)
-        likelihood = likelihoods.sum(axis=0)
-        belief *= (likelihood / likelihood.max() + 1e-6) ** news
+        belief = gain.belief + CHANGE * news * (_blurred(gain.belief, CHANGE_DB) + 0.1 * self._at_first)
+        likelihood = likelihoods.sum(axis=0) / likelihoods.sum(axis=0).max()
+        belief *= (np.array([_blurred(likelihood, spread_db) for spread_db in SPREADS_DB]) + 1e-6) ** news
         gain.belief = belief / belief.sum()
-        quantiles = np.searchsorted(np.cumsum(gain.belief), (0.16, 0.5, 0.84))
-        low_db, gain.apparent_db, high_db = GAINS_DB[quantiles].tolist()
+        of_mean = gain.belief.sum(axis=0)
+        low_db, gain.apparent_db, high_db = GAINS_DB[
+            np.searchsorted(np.cumsum(of_mean), (0.16, 0.5, 0.84))
+        ].tolist()
         # On a surveyed spot the map has next to no error.
-        between_spots = float(likelihoods[0] @ gain.belief / (likelihood @ gain.belief + 1e-300))
-        gain.between_spots += (between_spots - gain.between_spots) * news / 2
-        as_surveyed = self._chance_as_surveyed(gain)
+        by_kind = likelihoods @ of_mean + 1e-300
+        gain.between_spots += (by_kind[0] / by_kind.sum() - gain.between_spots) * news / 2
+        as_surveyed = self._chance_as_surveyed(of_mean, gain.between_spots * self._false_gain_db)
         if as_surveyed > STILL_POSSIBLE:
             gain.db = 0.0
-            gain.spread_db = float(np.sqrt((1 - as_surveyed) * gain.belief @ GAINS_DB**2))
+            doubt_db2 = (1 - as_surveyed) * of_mean @ GAINS_DB**2
         else:
             gain.db = gain.apparent_db
-            gain.spread_db = (high_db - low_db) / 2
+            doubt_db2 = ((high_db - low_db) / 2) ** 2
+        gain.spread_db = float(np.sqrt(doubt_db2 + gain.belief.sum(axis=1) @ SPREADS_DB**2))
 
-    def _chance_as_surveyed(self, gain: GainHistogram) -> float:
+    def _chance_as_surveyed(self, belief: Floats, false_gain_db: float) -> float:
         """The belief over its prior is the likelihood of each apparent gain (the Savage-Dickey ratio)."""
-        false_gains = _bell(GAINS_DB, max(gain.between_spots * self._false_gain_db, STEP_DB))
-        odds = self._as_surveyed / (1 - self._as_surveyed) * float(gain.belief @ (false_gains / self._prior))
+        false_gains = _bell(GAINS_DB, max(false_gain_db, STEP_DB))
+        odds = self._as_surveyed / (1 - self._as_surveyed) * float(belief @ (false_gains / self._prior))
         return odds / (1 + odds)
 
 

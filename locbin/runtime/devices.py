@@ -14,11 +14,11 @@ from locbin.runtime.tracking.track import Track
 
 @dataclass
 class GainHistogram:
-    """`belief` is a histogram of the apparent gain, with the median `apparent_db`. `db` is the gain in use.
+    """`belief` is a histogram of the apparent gain's spread and mean, and `apparent_db` the mean's median.
 
-    `lately_dbm` is the mean of the last few frames, near which the device has `stayed` for so many. `news` is
-    how many new places' worth of frames have come since the belief was last weighed. `between_spots` is the
-    share of recent ones that were not on a surveyed spot.
+    `db` is the gain in use, give or take `spread_db`. `lately_dbm` is the mean of the last few frames, near
+    which the device has `stayed` for so many. `news` is how many new places' worth of frames have come since
+    the belief was weighed. `between_spots` is the share of recent places that were on no surveyed spot.
     """
 
     belief: Floats

@@ -79,7 +79,9 @@ def _unjudged(corrected: Corrected, answer: Answer, targets: tuple[Target, ...])
     expected_dbm = to_dbm(column_mw.sum(axis=0) + noise_mw)
     disagreeing = []
     if not answer.is_listed:
-        problem = FrameProblem.of(column_mw, level_dbm, scorer.eta_db, noise_mw)
+        # Single packets scatter more than the survey's means did. An η that the user gave is kept.
+        wider = 1.0 if site.trained.settings.eta_db else site.confidence_model.noisier(conditions.misfit)
+        problem = FrameProblem.of(column_mw, level_dbm, wider * scorer.eta_db, noise_mw)
         disagreeing = problem.rows[problem.broken_rows(np.arange(len(column_mw)))].tolist()
     return Fix(
         frame,

@@ -22,6 +22,8 @@ from locbin.site.places import Places
 # Between them, bodies, aerials and moved furniture bend all levels together, as a step aside would.
 ON_A_POINT_M = 0.4
 BETWEEN_POINTS_M = 1.6
+# The belief's own radius counts for as much as this many held-out blocks.
+FEW_BLOCKS = 5
 
 
 class ConfidenceModel:
@@ -61,22 +63,28 @@ class ConfidenceModel:
             )
             confidence = self._widened(answer, reported, unseen_m, within_m)
         else:
-            misfit = evidence.misfit if misfit is None else misfit
+            excess = self._excess(evidence.misfit if misfit is None else misfit)
             if validation and validation.median_error_m is not None:
-                confidence = self._conformal(answer, reported, validation, self._excess(misfit))
+                confidence = self._conformal(answer, reported, validation, excess)
             else:
-                unseen_m = self._unseen_m * evidence.widening * self._excess(misfit)
-                within_m = sqrt(max(self.far_m**2 - unseen_m**2, 0.0))
+                unseen_m = self._unseen_m * evidence.widening
+                within_m = sqrt(max((self.far_m / excess) ** 2 - unseen_m**2, 0.0))
                 confidence = self._widened(answer, reported, unseen_m, within_m)
-            if self.fits_badly(misfit):
-                confidence = confidence.at_most(MISFIT_PROBABILITY)
+                confidence = confidence._replace(radius_m=confidence.radius_m * excess)
         if self._trained.knows_one_place or self._trained.assumed_cells:
             confidence = confidence.at_most(MISFIT_PROBABILITY)
-        return confidence.at_most(evidence.trust) if evidence else confidence
+        return confidence.at_most(evidence.most_credit) if evidence else confidence
 
     def fits_badly(self, misfit: float) -> bool:
-        """No answer is then `ok`. With a survey, a little excess is usual on another day, and only widens."""
-        return self._excess(misfit) ** 2 > (BAD_FIT if self._trained.validation else 1.0)
+        """Return whether levels lie so much further from the model than expected that the user is told."""
+        return self._excess(misfit) ** 2 > BAD_FIT
+
+    def noisier(self, misfit: float | None) -> float:
+        """Return how many times as widely recent levels have scattered as the model expects, or 1."""
+        validation = self._trained.validation
+        if misfit is None or not (self._trained.surveys_positions and misfit >= 0):
+            return 1.0
+        return sqrt(max(misfit / (validation.misfit if validation else 1.0), 1.0))
 
     def targets(
         self,
@@ -123,11 +131,8 @@ class ConfidenceModel:
         )
 
     def _excess(self, misfit: float) -> float:
-        """How much to widen. Held-out rows speak only for readings that fit about as well as they did."""
-        validation = self._trained.validation
-        if not (self._trained.surveys_positions and misfit >= 0):
-            return 1.0
-        return sqrt(max(misfit / BAD_FIT / (validation.misfit if validation else 1.0), 1.0))
+        """Return how much to widen. Held-out rows also speak for another day's slightly worse fit."""
+        return max(self.noisier(misfit) / (sqrt(BAD_FIT) if self._trained.validation else 1.0), 1.0)
 
     def _conformal(
         self, answer: Answer, reported: Spots, validation: Validation, excess: float
@@ -135,8 +140,13 @@ class ConfidenceModel:
         """Split-conformal: an error is its scale times a score, as it was for the held-out frames."""
         belief = answer.belief
         scores = validation.conformal_scores
+        rank = min(int(WITHIN * (len(scores) + 1)), len(scores) - 1)
+        # A few blocks can show that the belief is too narrow, but hardly that it is too wide.
+        scores = scores * max(scores[rank], 1e-3) ** -(
+            FEW_BLOCKS / (FEW_BLOCKS + validation.blocks) * (scores[rank] < 1)
+        )
         confidence = self._widened(answer, reported, validation.median_error_m or 0.0, self.far_m)
-        quantile = float(scores[min(int(WITHIN * (len(scores) + 1)), len(scores) - 1)])
+        quantile = float(scores[rank])
         scale_m = confidence.radius_m * excess
         near = np.searchsorted(scores * scale_m[0], self.far_m) / (len(scores) + 1)
         on_floor = belief.weight @ (belief.spots.at[belief.members[:, 0], 2] == reported.at[0, 2])

@@ -58,9 +58,9 @@ def _kernels(models: list[Trained], is_mapped: bool) -> list[Kernel | None]:
         return []
     if is_mapped:
         return [None]
-    # Among few levels it has nothing to average over, and takes a chance match for certain.
+    # It is for scans. Among few levels it has nothing to average over, and takes a chance match for certain.
     heard = np.median(np.isfinite(models[0].survey.level_dbm).sum(axis=1))
-    return [None, *KERNELS] if heard >= USUAL_SENSORS else [*KERNELS]
+    return [None, *KERNELS] if heard >= USUAL_SENSORS and models[0].is_sparse else [*KERNELS]
 
 
 def _trials(fold: Fold, kernels: list[Kernel | None], is_mapped: bool) -> Trials:

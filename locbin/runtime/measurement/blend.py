@@ -11,6 +11,7 @@ from statistics import median
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.special import log_softmax, logit
 
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin.model.detection import LOST, STRAY, smoother
@@ -21,6 +22,7 @@ from locbin.model.validation import Kernel, Validation
 from locbin.runtime.measurement.fingerprints import NEIGHBOURS, Fingerprints
 from locbin.runtime.measurement.interface import (
     ANY_GAIN_DB,
+    UNNAMED,
     Evidence,
     GainFit,
     MeasurementModel,
@@ -36,6 +38,8 @@ DISAGREEING_SCANS = 0.25
 SOFT_SPACINGS = 3.0
 # No spot is less like a reading than this share of the likest, so that the radio map has a say everywhere.
 UNLIKE = 1e-9
+# A guess at the room rests on this share of the radio map's evidence, since a room is not one Gaussian.
+GUESS_POWER = 0.25
 # Where a point's rows repeat closely, this many of them say all that its hundreds would.
 ALIKE_ROWS = 4
 
@@ -69,7 +73,12 @@ class ProductOfExperts:
             )
         if self._by_law_alone.any():
             logs = self._with_unsurveyed_rooms(logs, evidence.log_likelihood + self._log_prior)
-        return evidence._replace(log_likelihood=logs)
+        familiar_nats = self._familiar_nats(reading)
+        if np.isfinite(familiar_nats):
+            # Fingerprints say nothing of a reading that is unlike them all. The radio map can still guess.
+            guess = log_softmax(GUESS_POWER * evidence.log_likelihood) + logit(UNNAMED)
+            logs = np.logaddexp(log_softmax(logs) + familiar_nats, guess)
+        return evidence._replace(log_likelihood=logs, familiar_nats=familiar_nats)
 
     def explain_gain(self, reading: Reading) -> list[GainFit]:
         tuning = self._trained.tuning
@@ -122,6 +131,13 @@ class ProductOfExperts:
             rows = self._trained.points.windows
             likeness = np.maximum(likeness, (rows == 1) / rows[logs.argmax(axis=1), None])
         return np.asarray(np.log((self._to_spots @ likeness.T).T + UNLIKE))
+
+    def _familiar_nats(self, reading: Reading) -> float:
+        """Only a survey by name can lack a room, and the law of path loss may fill that in."""
+        kernel = self._trained.tuning.kernel
+        if kernel is None or self._by_law_alone.any():
+            return np.inf
+        return self._fingerprints.familiar_nats(reading.level_dbm, reading.listening, kernel)
 
     def _with_unsurveyed_rooms(self, blended: Floats, by_map: Floats) -> Floats:
         """Fingerprints cannot speak of a room that they lack. They share out what the map gives the others.
@@ -233,7 +249,9 @@ class NearestNeighbours(ProductOfExperts):
         self._uniform_share = 0.0 if trained.surveys_positions else _uniform_share(trained.validation)
 
     def explain(self, reading: Reading) -> Evidence:
-        return super().by_radio_map(reading, 0.0)._replace(log_likelihood=np.log(self.votes(reading)))
+        logs = np.log(self.votes(reading))
+        evidence = self.by_radio_map(reading, 0.0)
+        return evidence._replace(log_likelihood=logs, familiar_nats=self._familiar_nats(reading))
 
     def votes(self, reading: Reading) -> Floats:
         """Return each spot's share of the neighbours' weight."""

@@ -19,6 +19,7 @@ from locbin._common.compiled import compiled
 from locbin.model.trained import Trained
 from locbin.model.validation import Kernel
 from locbin.runtime.measurement.interface import GainFit
+from locbin.runtime.search.pool import log_sum
 from locbin.runtime.search.scoring import fast_exp
 
 # A frame's weight falls as this power of its Sørensen distance. Held-out blocks then temper it.
@@ -86,6 +87,19 @@ class Fingerprints:
         variance_db2 = kernel.width_db**2 / shared
         logs = self._gaussian(rest, kernel) + np.log(variance_db2) / 2 - 1e4 * (differences.shared == 0)
         return GainFit(logs, gain_db, variance_db2)
+
+    def familiar_nats(self, level_dbm: Floats, listening: Bools, kernel: Kernel) -> float:
+        """Return the log of how much likelier the reading is at one of the points than anywhere at all.
+
+        There, each sensor hears as often as all did in the survey, and any level in their range.
+        """
+        (logs,) = self.log_likelihoods(level_dbm, listening, [kernel], 0.0)
+        is_heard = np.isfinite(level_dbm)[listening & self._usable]
+        at_a_point = log_sum(logs - self._log_frames) - log(len(logs)) + len(is_heard) * log(1 - kernel.flip)
+        heard = np.clip(
+            len(self._frame) / len(self._point) / self._usable.sum(), kernel.flip, 1 - kernel.flip
+        )
+        return at_a_point - float(np.log(np.where(is_heard, heard / self._range_db, 1 - heard)).sum())
 
     def nearest(self, level_dbm: Floats, listening: Bools) -> Floats:
         """The weights of weighted k-nearest-neighbours, with the distance that is usual for it."""

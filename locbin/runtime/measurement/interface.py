@@ -1,14 +1,18 @@
 """All that the locator, the tracker and the learner know of a measurement model."""
 
 from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.special import expit, logit
 
 from locbin._common.arrays import Bools, Floats, Ints
 
 # A spread that allows any gain, even that of a receiver with a scale of its own.
 ANY_GAIN_DB = 100.0
+# The share of its time that a device spends in rooms that nobody has named.
+UNNAMED = 0.1
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,8 @@ class Evidence(NamedTuple):
     `log_likelihood` is per spot. `misfit` is the variance of the residuals at the best spot, over what the
     model claims, and `widening` how much wider its spreads should be for that. `surprise` is
     −log P(silent | the rest) for each silent sensor. The answer may be outside the tube at `tolerated`
-    sensors, and is right with a probability of `trust` at most.
+    sensors, and is right with a probability of `trust` at most. `familiar_nats` is the log of how much
+    likelier the reading is in the named cells than in a room that nobody has named.
     """
 
     log_likelihood: Floats
@@ -44,6 +49,12 @@ class Evidence(NamedTuple):
     trust: float = 1.0
     widening: float = 1.0
     residual_db: Floats | None = None
+    familiar_nats: float = inf
+
+    @property
+    def most_credit(self) -> float:
+        """The most that an answer from this evidence may be believed."""
+        return min(self.trust, float(expit(self.familiar_nats - logit(UNNAMED))))
 
     @property
     def posterior(self) -> Floats:

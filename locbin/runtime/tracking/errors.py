@@ -23,7 +23,7 @@ class LastingErrors:
     """`bias_db` is per sensor, from a Kalman filter whose prior is what the model has not learnt."""
 
     def __init__(self, trained: Trained) -> None:
-        variance_db2 = (trained.columns[-1].spread_db ** 2).mean(axis=1)
+        variance_db2 = trained.variance_db2
         self.bias_db = np.zeros(len(variance_db2))
         self._bias_db2 = trained.unlearnt_share * variance_db2
         self._other_db2 = variance_db2 - self._bias_db2

@@ -72,6 +72,9 @@ class SingleTracker:
         site = corrected.site
         evidence = fix.evidence or site.measurement.explain(corrected.reading())
         track = self.follow(fix.frame, evidence, device, site.trained)
+        if np.isfinite(evidence.familiar_nats):
+            track.recognise(evidence.familiar_nats)
+            evidence = evidence._replace(familiar_nats=track.familiar_nats)
         return SingleStep(fix, corrected, track.label, evidence, track.estimate, track.estimate.belief)
 
     def follow(self, frame: Frame, evidence: Evidence, device: Device, trained: Trained) -> Track:

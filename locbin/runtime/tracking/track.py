@@ -17,6 +17,10 @@ VELOCITY_S = 3.0
 VELOCITY_FRAMES = 3
 # Its pace is its top speed over about this long, since a turn is no slowing down.
 PACE_S = 60.0
+# Whether it is in a named room is judged from this many frames, which are worth this many independent ones.
+RECOGNISED_FRAMES = 10
+FRAMES_WORTH = 4.0
+WILDEST_NATS = 3.0
 
 
 @dataclass
@@ -37,7 +41,7 @@ class Label:
 
 @dataclass
 class Track:
-    """`xy_m` is the belief's mean."""
+    """`xy_m` is the belief's mean, and `familiar_nats` is its recent frames' evidence of that name."""
 
     switch: ModeSwitch
     errors: LastingErrors
@@ -47,6 +51,12 @@ class Track:
     velocity_m_s: Floats = field(default_factory=lambda: np.zeros(2))
     pace_m_s: float = 0.0
     label: Label = field(default_factory=Label)
+    familiar_nats: float = 0.0
+
+    def recognise(self, familiar_nats: float) -> None:
+        """Frames share most of their errors, so they count only in part, and one wild frame for little."""
+        news = min(max(familiar_nats, -WILDEST_NATS), WILDEST_NATS)
+        self.familiar_nats += (FRAMES_WORTH * news - self.familiar_nats) / RECOGNISED_FRAMES
 
     def move_to(self, xy_m: Floats, elapsed_s: float) -> None:
         if elapsed_s:
