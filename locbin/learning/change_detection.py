@@ -2,21 +2,29 @@
 
 It is a generalised likelihood ratio test: the best change must raise the stays' log marginal likelihood,
 log Σ P(levels | knot) over the knots, by NATS_A_PLACE for each place.
+
+Among few sensors some place fits any reading, and learning bends the law to suit wrong names. The likelihood
+then shows a swap by too little to tell it from its mirror image. Such a rival is not adopted: the model
+widens by as much as the two disagree.
 """
 
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from locbin._common.arrays import Floats
-from locbin.learning.e_step import DeviceStays
+from locbin.learning.e_step import DeviceStays, nats_a_place
+from locbin.model.columns import INTERPOLATED
+from locbin.model.expect_line import USUAL_SPREAD_DB
 from locbin.model.tolerance import far_m
 from locbin.model.trained import Trained
 from locbin.runtime.measurement.radio_map import RadioMap
+from locbin.runtime.sum_model import SHAPES
 from locbin.site.places import Places
 from locbin.site.sensors import Sensors
-from locbin.training.path_loss import USUAL, Building
+from locbin.training.path_loss import USUAL, Building, Paths
 
 FEWEST_PLACES = 25
 FEWEST_SENSORS = 5
@@ -24,12 +32,22 @@ FEWEST_SENSORS = 5
 BETTER_BY = 0.4
 # Any change must make the readings this many nats a place more probable. Furniture can give half as much.
 NATS_A_PLACE = 1.0
+# Furniture seldom favours wrong names by more, for each sensor beyond the two that a position uses up.
+NATS_A_SENSOR = 0.1
+OFFSET_ROUNDS = 4
 MOST_STAYS = 300
 MOST_MOUNTS = 200
 MOST_SENSORS_PAIRED = 24
 MOUNT_HEIGHT_M = 2.0
 
 Moves = list[tuple[int, Places]]
+
+
+class Swap(NamedTuple):
+    """The two sensors, and the root mean square by which swapping them changes the site's levels."""
+
+    pair: tuple[int, int]
+    apart_db: float
 
 
 def detected_moves(
@@ -39,8 +57,7 @@ def detected_moves(
     at = trained.sensors.places
     if at.known.sum() < FEWEST_SENSORS or sum(device.weight.sum() for device in devices) < FEWEST_PLACES:
         return []
-    devices = thinned(devices)
-    weight = np.concatenate([device.weight for device in devices])
+    devices = _thinned(devices)
     law = trained.path_loss
     terms = np.array([0, law.exponent, law.wall_share, law.floor_db, 0]) if law else USUAL
     here_dbm = building.paths(knots).terms @ terms
@@ -49,9 +66,7 @@ def detected_moves(
     def evidence(rows_dbm: dict[int, Floats]) -> float:
         """Per place, with these sensors' levels changed."""
         level_dbm = np.array([rows_dbm.get(i, row) for i, row in enumerate(radio_map.level_dbm)])
-        changed = radio_map.with_levels(level_dbm)
-        logs = np.vstack([device.fit(changed).log_likelihood for device in devices])
-        return float(weight @ logsumexp(logs, axis=1) / weight.sum())
+        return nats_a_place(radio_map.with_levels(level_dbm), devices)
 
     findings: list[tuple[float, Moves]] = [(evidence({}) + NATS_A_PLACE, [])]
     own_db = (radio_map.level_dbm - here_dbm).mean(axis=1)
@@ -92,6 +107,44 @@ def _misfits(
     return weight @ (off_db - mean_db) ** 2 / weight.sum(), mean_db
 
 
-def thinned(devices: list[DeviceStays]) -> list[DeviceStays]:
+def likeliest_swap(knots: Paths, devices: list[DeviceStays]) -> Swap | None:
+    """Names are compared under the usual law, since a learnt one has been fitted to the present names."""
+    law_dbm = knots.terms @ USUAL
+    margin = NATS_A_SENSOR * (len(law_dbm) - 2)
+    # With more sensors, a swap that passes the margin is clear enough for `detected_moves`.
+    if not 0 < margin < NATS_A_PLACE:
+        return None
+    devices = _thinned(devices)
+    pairs = combinations(range(len(law_dbm)), 2)
+    pair = max(pairs, key=lambda pair: _evidence(_swapped(law_dbm, pair), devices, rounds=0))
+    swapped_dbm = _swapped(law_dbm, pair)
+    if _evidence(swapped_dbm, devices, OFFSET_ROUNDS) < _evidence(law_dbm, devices, OFFSET_ROUNDS) + margin:
+        return None
+    return Swap(pair, float(np.sqrt(((swapped_dbm - law_dbm)[list(pair)] ** 2).mean())))
+
+
+def _swapped(law_dbm: Floats, pair: tuple[int, int]) -> Floats:
+    swapped_dbm = law_dbm.copy()
+    swapped_dbm[list(pair)] = law_dbm[list(pair[::-1])]
+    return swapped_dbm
+
+
+def _evidence(law_dbm: Floats, devices: list[DeviceStays], rounds: int) -> float:
+    """The log marginal likelihood per place, after so many rounds of fitting each sensor's offset."""
+    level_dbm = np.vstack([device.level_dbm - device.gain_db for device in devices])
+    weight = np.concatenate([device.weight for device in devices])
+    heard = weight[:, None] * np.isfinite(level_dbm)
+    law_dbm = law_dbm + (heard * np.nan_to_num(level_dbm - law_dbm.mean(axis=1))).sum() / heard.sum()
+    variance_db2 = np.full_like(law_dbm, USUAL_SPREAD_DB**2)
+    radio_map = RadioMap(law_dbm, variance_db2, np.full_like(law_dbm, np.nan), SHAPES[INTERPOLATED].dof)
+    for _ in range(rounds):
+        logs = np.vstack([device.fit(radio_map).log_likelihood for device in devices])
+        off_db = np.nan_to_num(level_dbm - softmax(logs, axis=1) @ radio_map.level_dbm.T)
+        offset_db = (heard * off_db).sum(axis=0) / np.maximum(heard.sum(axis=0), 1)
+        radio_map = radio_map.with_levels(radio_map.level_dbm + offset_db[:, None])
+    return nats_a_place(radio_map, devices)
+
+
+def _thinned(devices: list[DeviceStays]) -> list[DeviceStays]:
     stays = sum(len(device.weight) for device in devices)
     return [device.only(slice(None, None, stays // MOST_STAYS + 1)) for device in devices]

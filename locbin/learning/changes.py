@@ -5,6 +5,7 @@ import numpy as np
 from locbin._common.arrays import to_dbm
 from locbin._common.errors import some_of
 from locbin.model.trained import Trained
+from locbin.training.sensor_changes import has_moved
 
 NOTABLE_DB = 1.0
 
@@ -17,7 +18,7 @@ def changes(before: Trained, after: Trained) -> list[tuple[str, str]]:
         lines.append(f"new sensors: {some_of(new)}")
     was = before.sensors.places
     now = after.sensors.places[:m]
-    for i in np.flatnonzero(was.known & ((was.xy_m != now.xy_m).any(axis=1) | (was.floor != now.floor))):
+    for i in np.flatnonzero(has_moved(was, now)):
         (x, y) = now.xy_m[i]
         floor = f" on floor {now.floor[i]}" * (len(after.plan.floors) > 1)
         lines.append(f'sensor "{names[i]}" has moved, to about ({x:.1f}, {y:.1f}){floor}')

@@ -8,7 +8,7 @@ from copy import copy
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import log_ndtr, softmax
+from scipy.special import log_ndtr, logsumexp, softmax
 
 from locbin._common.arrays import Bools, Floats, Ints, to_dbm, to_mw
 from locbin.learning.stays import Stay, weights_of
@@ -127,3 +127,9 @@ class DeviceStays:
         odds_under = np.exp(np.minimum(log_ndtr(margin) - log_ndtr(-margin), 30))
         weight: Floats = np.isnan(radio_map.chance) * np.minimum(heard * odds_under, silent)
         return SufficientStatistics(np.ones_like(weight), level_dbm, level_dbm**2 + variance_db2) * weight
+
+
+def nats_a_place(radio_map: RadioMap, devices: list[DeviceStays]) -> float:
+    """Return the stays' mean log marginal likelihood, wherever they were."""
+    logs = np.concatenate([logsumexp(device.fit(radio_map).log_likelihood, axis=1) for device in devices])
+    return float(np.average(logs, weights=np.concatenate([device.weight for device in devices])))

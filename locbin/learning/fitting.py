@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.spatial import KDTree
-from scipy.special import logsumexp
 
 from locbin._common.arrays import Bools, Floats
-from locbin.learning.e_step import DeviceStays, KnotMotion
+from locbin.learning.e_step import DeviceStays, KnotMotion, nats_a_place
 from locbin.model.detection import detection
 from locbin.model.learnt import Learnt, SufficientStatistics
 from locbin.model.tolerance import area_m2
@@ -83,7 +82,7 @@ class Fitter:
         def loss(scatter_db: float) -> float:
             variance_db2 = radio_map.variance_db2 + self._by_law * (scatter_db**2 - self._scatter_db**2)
             trial = RadioMap(radio_map.level_dbm, variance_db2, self._chance, self._dof)
-            return -sum(float(d.weight @ logsumexp(d.fit(trial).log_likelihood, axis=1)) for d in devices)
+            return -nats_a_place(trial, devices)
 
         bounds = self._scatter_db, 4 * self._scatter_db
         return float(minimize_scalar(loss, bounds=bounds, options={"xatol": 0.1}).x)

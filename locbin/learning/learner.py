@@ -11,13 +11,11 @@ from locbin._common.feedback import log
 from locbin._common.limits import MAX_DEVICES
 from locbin._common.recent import Recent
 from locbin._common.threads import one_thread
-from locbin.learning.change_detection import detected_moves
+from locbin.learning.change_detection import detected_moves, likeliest_swap
 from locbin.learning.e_step import DeviceStays
 from locbin.learning.fitting import MOST_PLACES, Fitter, knots_for
-from locbin.learning.moves import moved, with_listed
 from locbin.learning.noise_floors import noise_floors_mw
 from locbin.learning.stays import Stay, Stays
-from locbin.learning.swapped_names import likeliest_swap
 from locbin.learning.trial import Trial, hidden_error_db
 from locbin.model.learnt import Learnt, SufficientStatistics
 from locbin.model.trained import Trained
@@ -31,6 +29,7 @@ from locbin.runtime.pipeline import Pipeline
 from locbin.site.sensors import Sensors, name_key
 from locbin.training.blocks import FOLDS
 from locbin.training.overlay import overlaid
+from locbin.training.sensor_changes import moved, with_listed
 from locbin.training.update import with_survey
 
 # Stays are held until there are this many. They are then placed for good, and only their sums are kept.

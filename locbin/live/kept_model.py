@@ -19,9 +19,8 @@ from locbin.model.trained import Trained
 from locbin.site.places import Places
 from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors, name_key
+from locbin.training.sensor_changes import has_moved
 from locbin.training.update import with_survey
-
-SAME_MOUNT_M = 0.25
 
 
 def shares_a_sensor(kept: Trained, fresh: Trained) -> bool:
@@ -99,9 +98,8 @@ def _on_the_floor(kept: Trained, floor: str) -> Trained:
 
 def _hang_as_before(kept: Trained, listed: Sensors, rows: Ints) -> Bools:
     """A sensor that learning found to have moved is compared by where the plan had it."""
-    was = kept.sensors_as_given.places
-    is_near = np.linalg.norm(was.xy_m[rows] - listed.places.xy_m, axis=1) < SAME_MOUNT_M
-    return np.asarray((rows != UNKNOWN) & is_near & (was.floor[rows] == listed.places.floor))
+    was = kept.sensors_as_given.places[rows]
+    return np.asarray((rows != UNKNOWN) & was.known & ~has_moved(was, listed.places))
 
 
 def _drawing(plan: Plan) -> object:

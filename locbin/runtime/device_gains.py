@@ -28,7 +28,7 @@ STEP_DB = 0.25
 GAINS_DB = np.arange(-128, 128, STEP_DB)
 # How much a device's strength varies from place to place, beyond the usual; and the chance of each.
 SPREADS_DB = np.array([0.0, 3.0, 7.0])
-CHANCE_OF_SPREAD = np.array([0.9, 0.07, 0.03])
+CHANCE_OF_SPREAD = np.array([0.98, 0.015, 0.005])
 # Until a model has heard a transmitter, its own level is a guess that is good to about this much.
 GUESS_DB = 10.0
 # The chance, per frame in a new place, of a change such as going into a pocket; and its usual size.

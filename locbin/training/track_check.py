@@ -14,12 +14,12 @@ from locbin.runtime.measurement.interface import Evidence, Reading
 from locbin.runtime.tracking.motion import WALKING_M_S, surveyed_pace_m_s
 from locbin.runtime.tracking.single import SingleTracker
 from locbin.training.folds import FEWEST_BLOCKS, MOST_FRAMES, MOST_PAIRS, Fold, coordinates
-from locbin.training.tuning import ANOTHER_DAY, energy_scores
 
 # A run of rows is long enough for a track to settle.
 RUN = 50
 # The shares of the usual shadowing length that are tried. With none, a moving target's frames stand alone.
 SHARES = (1.0, 0.5, 0.25, 0.0)
+AS_GOOD = 0.01
 
 
 def shadowing_m(trained: Trained, folds: list[Fold]) -> float:
@@ -35,13 +35,16 @@ def shadowing_m(trained: Trained, folds: list[Fold]) -> float:
     ]
     evidence = _held_out_evidence(trained, folds, rows)
     spots, truth = coordinates(trained, survey, trained.surveys_positions)
-    farthest = np.inf if trained.surveys_positions else 1.0
-    scores = []
-    for step, share in enumerate(SHARES):
+    losses = []
+    for share in SHARES:
         tuned = replace(trained, tuning=replace(trained.tuning, shadowing_m=share * usual_m))
-        score = energy_scores(_tracked(tuned, frames, evidence), spots, truth, farthest).mean()
-        scores.append(score * (1 + ANOTHER_DAY * step))
-    return usual_m * SHARES[int(np.argmin(scores))]
+        beliefs = _tracked(tuned, frames, evidence)
+        if trained.surveys_positions:
+            losses.append(np.linalg.norm(beliefs @ spots - truth, axis=1).mean())
+        else:
+            losses.append((spots[beliefs.argmax(axis=1), 0] != truth[:, 0]).mean())
+    # Among memories that do about as well, the longest gives the steadiest track.
+    return usual_m * SHARES[int(np.argmax(np.array(losses) <= min(losses) * (1 + AS_GOOD)))]
 
 
 def _runs(trained: Trained, is_held: Bools, usual_m: float) -> Ints:
@@ -86,11 +89,11 @@ def _like_spots(lacking: Trained, whole: Trained) -> Ints:
 
 
 def _tracked(trained: Trained, frames: list[Frame], evidence: list[Evidence]) -> Floats:
-    """Each frame's log belief."""
+    """Each frame's belief."""
     tracker = SingleTracker(trained)
     devices = Devices()
     pairs = zip(frames, evidence, strict=True)
     beliefs = [
         tracker.follow(frame, own, devices.hear(frame), trained).estimate.belief for frame, own in pairs
     ]
-    return np.asarray(np.log(np.maximum(beliefs, 1e-30)), np.float32)
+    return np.array(beliefs)

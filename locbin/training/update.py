@@ -15,7 +15,7 @@ from locbin.site.plan import Plan
 from locbin.site.sensors import name_key
 from locbin.training.geometry import from_geometry
 from locbin.training.overlay import overlaid, where_the_law_applies
-from locbin.training.resurvey import sound_levels, with_drift_settled, with_moves_settled
+from locbin.training.sensor_changes import sound_levels, with_drift_settled, with_moves_settled
 from locbin.training.trainer import fit
 
 # A new point this close to an old one is the same spot, measured again.

@@ -14,11 +14,8 @@ from locbin.runtime.frame import Frame
 from locbin.runtime.measurement.radio_map import RadioMap
 from locbin.runtime.pipeline import Pipeline
 from locbin.site.places import Places
-from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors
 from locbin.training.geometry import around_sensors
-from locbin.training.path_loss import Building, PathLossPosterior, Samples
-from locbin.training.trend import fit_trend
 
 
 def sensors_at(*xy_m):
@@ -60,26 +57,8 @@ def test_levels_a_hair_above_the_noise_floor_are_nobody_even_if_one_target_is_pr
     assert model.locate(quiet, targets=1)["status"].tolist() == ["empty"]
 
 
-def test_a_sensor_that_is_about_equally_far_from_all_points_borrows_the_others_slope():
-    places = Places.on("", np.mgrid[0:9:2, 0:9:2].reshape(2, -1).T)
-    sensors = sensors_at((1, 1), (7, 7), (4, 200))
-    apart_m = np.linalg.norm(sensors.places.xy_m[:, None] - places.xy_m, axis=2)
-    level_dbm = np.random.default_rng(0).normal(-50 - 20 * np.log10(apart_m), 3)
-    assert fit_trend(Plan(), sensors, places, level_dbm, np.zeros(3)).coefficients[2, 1] == pytest.approx(
-        2, abs=0.7
-    )
-
-
 def test_with_no_outline_a_large_site_reaches_well_past_its_sensors():
     assert around_sensors(sensors_at((0, 0), (100, 0), (0, 50))).bounds[0] < -5
-
-
-def test_the_law_is_far_less_sure_of_a_sensor_with_no_position():
-    building = Building(Plan(), sensors_at((0, 0), (np.nan, np.nan)), width_m=10)
-    paths = building.paths(Places.on("", [(5, 0)]))
-    nothing = Samples(paths, np.zeros((2, 1)), np.full((2, 1), np.inf))
-    placed_db2, unplaced_db2 = PathLossPosterior(building, nothing).predict(paths)[1][:, 0]
-    assert unplaced_db2 > 3 * placed_db2
 
 
 def test_offset_auto_corrects_no_sound_sensor_between_survey_points(model, caplog):

@@ -5,7 +5,6 @@ import shapely
 from conftest import CASES, DATASETS, SCENARIOS, needs_cases, scenario_with
 
 import locbin
-from locbin.training.gaussian_process import MaternKernel, predict
 
 
 def grid_survey(windows, noise_floor_dbm=-200.0, noise_db=0.3, seed=0):
@@ -105,17 +104,6 @@ def test_eta_is_calibrated_on_a_later_block_and_so_sees_drift():
     survey.loc[survey["time"] >= 15, "a"] += 3
     eta = locbin.train(survey.sample(frac=1, random_state=0)).sensors()["eta_surveyed_db"]
     assert eta[0] > 3 and eta[1] < 0.6
-
-
-def test_leaving_a_point_out_matches_refitting_without_it():
-    rng = np.random.default_rng(0)
-    xy = rng.uniform(0, 10, (12, 2))
-    residual = rng.normal(size=(2, 12))
-    kernel = MaternKernel(3, 5, 1)
-    error = np.array([np.zeros(12), rng.random(12)])
-    whole = predict(kernel, xy, residual, error, xy)
-    rest = predict(kernel, xy[1:], residual[:, 1:], error[:, 1:], xy[:1])
-    assert np.allclose(whole.left_out_db[:, 0], rest.mean_db[:, 0])
 
 
 def test_interpolated_columns_stay_out_of_no_go_areas(model):

@@ -6,7 +6,7 @@ import pytest
 
 import locbin
 from locbin.training import trainer
-from locbin.training.gaussian_process import MaternKernel, fit_kernel, predict
+from locbin.training.kernel import fit_kernel
 
 SENSORS = pd.DataFrame({"sensor": list("abcd"), "x": [0.5, 13, 1, 13.6], "y": [0.3, 1, 13, 13.4]})
 NAMES = list(SENSORS["sensor"])
@@ -129,11 +129,10 @@ def test_with_no_plan_a_target_is_not_placed_far_past_the_outermost_points():
 
 
 def test_a_sensor_whose_levels_are_rougher_is_trusted_less_between_the_points():
-    residual_db = np.random.default_rng(0).normal(0, [[2], [6]], (2, len(GRID)))
-    smooth_db2, rough_db2 = predict(
-        MaternKernel(3, 6, 4), GRID, residual_db, 0 * residual_db, GRID + 1
-    ).variance_db2
-    assert (rough_db2 > 2 * smooth_db2).all()
+    survey = survey_of(GRID)
+    survey["a"] += np.repeat(np.random.default_rng(0).normal(0, 6, len(GRID)), 6)
+    spread_db = locbin.train(survey, sensors=SENSORS)._trained.columns[-1].spread_db
+    assert (spread_db[0] > 1.4 * spread_db[1]).all()
 
 
 def test_a_survey_of_points_far_apart_still_says_something_of_the_ground_between_them():
