@@ -95,7 +95,7 @@ class Fitter:
             (device.sums(radio_map) for device in devices),
             SufficientStatistics.none(*before.heard.weight.shape),
         )
-        heard = _within_budget(before.heard + _within_budget(new))
+        heard = _within_budget(_within_budget(before.heard) + _within_budget(new))
         return replace(before, heard=heard, drift_db=self._drift(heard)[0])
 
     def with_clear_drift(self, learnt: Learnt) -> Learnt:

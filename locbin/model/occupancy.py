@@ -1,7 +1,4 @@
-"""The prior over places: uniform, or (1 + (distance to the nearest sensor / their spacing)²)^−1.5.
-
-That is Cauchy's distribution in the plane. Its mass is finite, so the size of the box does not matter.
-"""
+"""The prior over places: uniform, or 1 / (1 + (distance to the nearest sensor / their spacing)²)."""
 
 import numpy as np
 
@@ -25,5 +22,5 @@ def log_prior(trained: Trained, spots: Places) -> Floats:
         here = spots.floor == floor
         if len(np.unique(mounts.xy_m, axis=0)) > 2:
             apart_m = np.linalg.norm(spots.xy_m[here] - mounts.xy_m[mounts.nearest_to(spots[here])], axis=1)
-            logs[here] = -1.5 * np.log1p((apart_m / mounts.spacing_m) ** 2)
+            logs[here] = -np.log1p((apart_m / mounts.spacing_m) ** 2)
     return logs

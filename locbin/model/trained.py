@@ -69,6 +69,14 @@ class Trained:
         return len(self.points) > 1 and self.plan.are_rooms(self.points.cell, self.points.places)
 
     @cached_property
+    def in_unsurveyed_rooms(self) -> Bools:
+        """The spots in rooms that a survey by room lacks, and that the law of path loss fills in."""
+        spots = self.columns[-1].places
+        if not (self.surveys_rooms and self.path_loss):
+            return np.zeros(len(spots), bool)
+        return ~np.isin(self.plan.rooms_holding(spots), self.plan.rooms_holding(self.points.places))
+
+    @cached_property
     def surveys_positions(self) -> bool:
         """Whether the survey says where each row was taken, and not just in which cell."""
         is_placed = self.survey.places.known.all() and self.columns[-1].places.known.all()

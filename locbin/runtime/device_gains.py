@@ -10,7 +10,7 @@ a device is taken to be as strong as the survey's until those errors can no long
 
 from collections.abc import Iterable
 from dataclasses import replace
-from math import isnan
+from math import hypot, isnan
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -21,7 +21,7 @@ from locbin.runtime.devices import Device, GainHistogram
 from locbin.runtime.frame import Frame
 from locbin.runtime.measurement.interface import GainFit
 from locbin.runtime.site_model import SiteModel
-from locbin.runtime.sum_model import AS_SURVEYED, SAME_MAKE_DB, STILL_POSSIBLE, of_another_make
+from locbin.runtime.sum_model import AS_SURVEYED, STILL_POSSIBLE, of_another_make
 from locbin.runtime.tracking.clock import FrameClock
 
 STEP_DB = 0.25
@@ -29,6 +29,8 @@ GAINS_DB = np.arange(-128, 128, STEP_DB)
 # How much a device's strength varies from place to place, beyond the usual; and the chance of each.
 SPREADS_DB = np.array([0.0, 3.0, 7.0])
 CHANCE_OF_SPREAD = np.array([0.98, 0.015, 0.005])
+# On another day, even the survey's own transmitter reads about this much higher or lower.
+ANOTHER_DAY_DB = 1.0
 # Until a model has heard a transmitter, its own level is a guess that is good to about this much.
 GUESS_DB = 10.0
 # The chance, per frame in a new place, of a change such as going into a pocket; and its usual size.
@@ -88,12 +90,12 @@ class DeviceGains:
     def use(self, site: SiteModel, gains: Iterable[GainHistogram]) -> None:
         """Gains are relative to the model, so they move by as much as its levels have."""
         trained = site.trained
-        self._prior = of_another_make(GAINS_DB)
-        if not trained.knows_its_level:
-            self._prior = _blurred(self._prior, GUESS_DB)
-        self._at_first = np.outer(CHANCE_OF_SPREAD, self._prior)
+        self._false_gain_db = hypot(trained.tuning.false_gain_db, ANOTHER_DAY_DB)
         self._as_surveyed = AS_SURVEYED * bool(len(trained.survey))
-        self._false_gain_db = max(trained.tuning.false_gain_db, SAME_MAKE_DB)
+        others = _blurred(of_another_make(GAINS_DB), 0.0 if trained.knows_its_level else GUESS_DB)
+        self._others = (1 - self._as_surveyed) * others
+        of_mean = self._others + self._as_surveyed * _bell(GAINS_DB, self._false_gain_db)
+        self._at_first = np.outer(CHANCE_OF_SPREAD, of_mean)
         self._clear_dbm = to_dbm(2 * trained.limits.noise_mw)
         before_dbm = self._level_dbm
         self._level_dbm = float(site.usual_dbm.mean())
@@ -118,7 +120,7 @@ class DeviceGains:
         gain = device.gain
         gain.news += _novelty(gain, np.where(heard, reading.level_dbm, np.nan), device.clock)
         if gain.news >= WORTH_WEIGHING:
-            self._weigh(gain, _likelihoods(site.measurement.explain_gain(reading)))
+            self._weigh(gain, _likelihoods(site.measurement.explain_gain(reading, gain.apparent_db)))
         return replace(frame, gain_db=gain.db, gain_spread_db=gain.spread_db)
 
     def _weigh(self, gain: GainHistogram, likelihoods: Floats) -> None:
@@ -129,26 +131,17 @@ class DeviceGains:
         belief *= (np.array([_blurred(likelihood, spread_db) for spread_db in SPREADS_DB]) + 1e-6) ** news
         gain.belief = belief / belief.sum()
         of_mean = gain.belief.sum(axis=0)
-        low_db, gain.apparent_db, high_db = GAINS_DB[
-            np.searchsorted(np.cumsum(of_mean), (0.16, 0.5, 0.84))
-        ].tolist()
+        low, median, high = np.searchsorted(np.cumsum(of_mean), (0.16, 0.5, 0.84))
+        gain.apparent_db = float(GAINS_DB[median])
         # On a surveyed spot the map has next to no error.
         by_kind = likelihoods @ of_mean + 1e-300
         gain.between_spots += (by_kind[0] / by_kind.sum() - gain.between_spots) * news / 2
-        as_surveyed = self._chance_as_surveyed(of_mean, gain.between_spots * self._false_gain_db)
-        if as_surveyed > STILL_POSSIBLE:
-            gain.db = 0.0
-            doubt_db2 = (1 - as_surveyed) * of_mean @ GAINS_DB**2
-        else:
-            gain.db = gain.apparent_db
-            doubt_db2 = ((high_db - low_db) / 2) ** 2
-        gain.spread_db = float(np.sqrt(doubt_db2 + gain.belief.sum(axis=1) @ SPREADS_DB**2))
-
-    def _chance_as_surveyed(self, belief: Floats, false_gain_db: float) -> float:
-        """The belief over its prior is the likelihood of each apparent gain (the Savage-Dickey ratio)."""
-        false_gains = _bell(GAINS_DB, max(false_gain_db, STEP_DB))
-        odds = self._as_surveyed / (1 - self._as_surveyed) * float(belief @ (false_gains / self._prior))
-        return odds / (1 + odds)
+        false_gains = _bell(GAINS_DB, max(gain.between_spots * self._false_gain_db, STEP_DB))
+        as_surveyed = self._as_surveyed * false_gains[median]
+        is_as_surveyed = as_surveyed > STILL_POSSIBLE * (as_surveyed + self._others[median])
+        gain.db = 0.0 if is_as_surveyed else gain.apparent_db
+        varying_db = np.sqrt(gain.belief.sum(axis=1) @ SPREADS_DB**2)
+        gain.spread_db = hypot((high - low) * STEP_DB / 2, varying_db)
 
 
 def _novelty(gain: GainHistogram, level_dbm: Floats, clock: FrameClock) -> float:

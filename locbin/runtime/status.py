@@ -63,9 +63,13 @@ class ConfidenceModel:
             )
             confidence = self._widened(answer, reported, unseen_m, within_m)
         else:
-            excess = self._excess(evidence.misfit if misfit is None else misfit)
+            misfit = evidence.misfit if misfit is None else misfit
+            excess = self._excess(misfit)
             if validation and validation.median_error_m is not None:
                 confidence = self._conformal(answer, reported, validation, excess)
+                # Held-out rows say nothing of which answers are right among readings so unlike them.
+                if self.fits_badly(misfit):
+                    confidence = confidence.at_most(MISFIT_PROBABILITY)
             else:
                 unseen_m = self._unseen_m * evidence.widening
                 within_m = sqrt(max((self.far_m / excess) ** 2 - unseen_m**2, 0.0))

@@ -93,7 +93,7 @@ class SumModel(NamedTuple):
     on_a_spot: float = ON_SPOTS
     walking: float = 0.65
     own_mode: float = 0.25
-    outside_at_first: float = 0.13
+    outside_at_first: float = 0.18
     outside: float = 0.01
     # In frames that are further apart than this, a walk is ever more like going and coming.
     followed_s: float = 2.0

@@ -130,7 +130,9 @@ class Kriging:
 
     def roughness(self) -> Floats:
         """Return the variance of each sensor's residuals, over what the kernel claims."""
-        return np.asarray((self._weights * self.residual_db).mean(axis=1))
+        fitted = len(USUAL) - np.trace(self._follows, axis1=1, axis2=2)
+        free = np.maximum(self.residual_db.shape[1] - fitted, 1)
+        return np.asarray((self._weights * self.residual_db).sum(axis=1) / free)
 
     def _group(self, sensors: Ints, field_db2: Floats) -> _Group:
         error_db2 = self._samples.error_db2[sensors[0]]

@@ -14,12 +14,12 @@ from locbin._common.feedback import progress
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.model.validation import Kernel, Tuning
+from locbin.runtime.device_gains import ANOTHER_DAY_DB
 from locbin.runtime.frame import Fix
 from locbin.runtime.measurement.blend import NearestNeighbours, ProductOfExperts
 from locbin.runtime.measurement.radio_map import USUAL_SENSORS
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
-from locbin.runtime.sum_model import SAME_MAKE_DB
 from locbin.site.places import Places
 from locbin.training.folds import Fold, coordinates, folds_of
 from locbin.training.outcome import found_by, losses_of, names_of, outcome_of
@@ -42,9 +42,14 @@ def checked(trained: Trained, train_on: Callable[[Survey], Trained]) -> Trained:
     trials = [_trials(fold, kernels, is_mapped) for fold in progress(folds, "comparing models")]
     tuning = tuned(trials, blocks, most_power)
     fixes, false_gain_db = _located(folds, tuning)
-    is_nearest = bool(kernels) and _are_neighbours_better(trained, folds, fixes)
+    # Neighbours cannot find a room that the survey lacks.
+    is_nearest = (
+        bool(kernels)
+        and not trained.in_unsurveyed_rooms.any()
+        and _are_neighbours_better(trained, folds, fixes)
+    )
     tuning = replace(tuning, false_gain_db=false_gain_db, is_nearest=is_nearest)
-    if is_nearest or false_gain_db > SAME_MAKE_DB:
+    if is_nearest or false_gain_db > ANOTHER_DAY_DB:
         fixes, _ = _located(folds, tuning)
     held = Survey.joined([fold.held for fold in folds])
     trained = replace(trained, tuning=tuning, validation=outcome_of(trained, held, fixes, blocks))

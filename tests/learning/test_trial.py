@@ -42,7 +42,7 @@ def test_lost_packets_do_not_bend_the_law(cold):
 def test_learn_says_how_its_test_went(cli, cold):
     cold.save("model.locbin")
     walk(1)[0].to_csv("walk.csv", index=False)
-    said = cli("learn", "walk.csv").stdout
+    said = cli("learn", "walk.csv").out
     assert "held-out stays are predicted" in said and "is kept" not in said
 
 
@@ -58,7 +58,7 @@ def test_a_model_that_predicts_worse_does_not_replace_the_old_one(cli, cold, mon
 
     monkeypatch.setattr(Fitter, "refitted", astray)
     walk(2)[0].to_csv("walk.csv", index=False)
-    assert "the old model is kept" in cli("learn", "walk.csv").stdout
+    assert "the old model is kept" in cli("learn", "walk.csv").out
     kept = locbin.load("model.locbin")
     assert np.allclose(kept.dictionary("interpolated"), good.dictionary("interpolated"), atol=0.01)
 

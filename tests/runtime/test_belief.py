@@ -72,7 +72,9 @@ def test_an_answer_is_right_where_its_count_is_and_no_target_is_far():
 def test_held_out_errors_scale_the_radius_and_bound_the_confidence(model, blocks, quantile):
     """With scores of 0.1, 0.2, …, and a belief whose own radius with the median error makes 2.5 m."""
     scores = np.arange(1, blocks + 1) / 10
-    validation = replace(model._trained.validation, conformal_scores=scores, median_error_m=1.5, misfit=1.0)
+    validation = replace(
+        model._trained.validation, conformal_scores=scores, median_error_m=1.5, misfit=1.0, blocks=10**6
+    )
     confidence_model = ConfidenceModel(replace(model._trained, validation=validation))
     confidence_model.far_m = 3.1
     belief = Belief.of_one(LINE, np.array([0.7, 0.3, 0, 0, 0]))

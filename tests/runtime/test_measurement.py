@@ -74,7 +74,7 @@ def test_a_cell_is_the_mixture_of_its_frames():
 def test_by_the_sorensen_distance_a_scan_that_is_a_little_louder_is_still_the_same_scan():
     rows = [("den", -60, -70, -90), ("shed", -55, -67, -84)]
     prints = Fingerprints(locbin.train(pd.DataFrame(rows, columns=["cell", *"abc"]))._trained)
-    den, shed = prints.log_likelihoods(np.array([-56.0, -66, -86]), np.ones(3, bool), [None])[0]
+    den, shed = prints.log_likelihoods(np.array([-56.0, -66, -86]), np.ones(3, bool), [None], 4.0)[0]
     assert den > shed
 
 
@@ -315,5 +315,7 @@ def test_the_loud_end_of_a_room_is_not_taken_for_a_stronger_device():
     end = np.tile([0, 1, 2], 100)
     survey = pd.DataFrame(np.random.default_rng(0).normal(ends[end], 0.7), columns=["a", "b"])
     trained = locbin.train(survey.assign(cell=np.array(["hall", "hall", "shed"])[end]))._trained
-    fit = ProductOfExperts(trained).explain_gain(Reading(ends[0].astype(float), np.ones(2, bool), -95.0))[0]
+    fit = ProductOfExperts(trained).explain_gain(Reading(ends[0].astype(float), np.ones(2, bool), -95.0), 0)[
+        0
+    ]
     assert abs(fit.gain_db[fit.log_likelihood.argmax()]) < 2

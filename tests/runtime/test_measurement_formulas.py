@@ -48,7 +48,7 @@ def sorensen(level_dbm, power):
 def test_a_scans_likelihood_is_a_power_of_its_least_sorensen_distance(one_row_each):
     reading = np.array([-58.0, -63, -77])
     distance = np.min([sorensen(reading + shift_db, 2) for shift_db in (-4, 0, 4)], axis=0)
-    (logs,) = one_row_each.log_likelihoods(reading, ALL, [None])
+    (logs,) = one_row_each.log_likelihoods(reading, ALL, [None], 4.0)
     assert logs == pytest.approx(-12 * np.log(distance), abs=0.01)
 
 

@@ -116,14 +116,14 @@ def open_hall():
 
     points_m = np.mgrid[1:20:2, 1:12:2].reshape(2, -1).T.repeat(6, axis=0)
     model = locbin.train(heard_from(points_m).assign(x=points_m[:, 0], y=points_m[:, 1]))
-    return model, [heard_from(at, 3) for at in rng.uniform(1, (19, 11), (20, 1, 2))]
+    return model, [heard_from(at, 3) for at in rng.uniform(1, (19, 11), (60, 1, 2))]
 
 
 @pytest.mark.parametrize("track", [False, True])
 def test_one_stronger_transmitter_is_seldom_two_that_are_ok(open_hall, track):
     model, frames = open_hall
     results = [model.locate(frame, track=track) for frame in frames]
-    assert sum(len(found) > 1 and found["status"][0] == "ok" for found in results) <= 5
+    assert sum(len(found) > 1 and found["status"][0] == "ok" for found in results) <= len(frames) / 4
 
 
 @pytest.mark.parametrize("members", [[100], [20, 300]], ids=str)

@@ -36,10 +36,13 @@ PLACE_DB = 2.0
 DISAGREEING_SCANS = 0.25
 # A position is like a mean within this many spacings of the survey, and like a median beyond.
 SOFT_SPACINGS = 3.0
+# Maps are made for devices that are weaker than the survey's, in steps of about a level's spread.
+WEAKER_STEP_DB = 4.0
+MOST_STEPS = 3
 # No spot is less like a reading than this share of the likest, so that the radio map has a say everywhere.
 UNLIKE = 1e-9
 # A guess at the room rests on this share of the radio map's evidence, since a room is not one Gaussian.
-GUESS_POWER = 0.25
+GUESS_POWER = 0.4
 # Where a point's rows repeat closely, this many of them say all that its hundreds would.
 ALIKE_ROWS = 4
 
@@ -56,6 +59,7 @@ class ProductOfExperts:
     def __init__(self, trained: Trained) -> None:
         self._trained = trained
         self._log_prior = log_prior(trained, trained.columns[-1].places)
+        self._weaker_maps: dict[int, RadioMap] = {}
         self._floor_dbm = trained.limits.floor_dbm
         self.softness_m = SOFT_SPACINGS * trained.columns[-1].places.spacing_m
 
@@ -71,7 +75,7 @@ class ProductOfExperts:
                 tuning.fingerprint_power
                 * self.by_fingerprints(reading, [tuning.kernel], tuning.gain_spread_db)[0]
             )
-        if self._by_law_alone.any():
+        if self._trained.in_unsurveyed_rooms.any():
             logs = self._with_unsurveyed_rooms(logs, evidence.log_likelihood + self._log_prior)
         familiar_nats = self._familiar_nats(reading)
         if np.isfinite(familiar_nats):
@@ -80,12 +84,12 @@ class ProductOfExperts:
             logs = np.logaddexp(log_softmax(logs) + familiar_nats, guess)
         return evidence._replace(log_likelihood=logs, familiar_nats=familiar_nats)
 
-    def explain_gain(self, reading: Reading) -> list[GainFit]:
+    def explain_gain(self, reading: Reading, expected_db: float) -> list[GainFit]:
         tuning = self._trained.tuning
         # A room's corners differ from its mean, by no gain.
-        if tuning.kernel and not (self._trained.resolves_spots or self._by_law_alone.any()):
+        if tuning.kernel and not (self._trained.resolves_spots or self._trained.in_unsurveyed_rooms.any()):
             return [self._fingerprints.gains(reading.level_dbm, reading.listening, tuning.kernel)]
-        fit = self._fit(self._map, reading, ANY_GAIN_DB)
+        fit = self._fit(self._map_for(expected_db), reading, ANY_GAIN_DB)
         power = tuning.map_power * fit.power
         variance_db2 = fit.gain_variance_db2 / power + PLACE_DB**2
         kinds = [GainFit(fit.log_likelihood * power + self._log_prior, fit.gain_db, variance_db2)]
@@ -104,7 +108,9 @@ class ProductOfExperts:
         return np.asarray(-np.log(np.maximum(missed, LOST)))
 
     def by_radio_map(self, reading: Reading, gain_spread_db: float) -> Evidence:
-        fit = self._fit(self._map, reading, float(np.hypot(gain_spread_db, reading.gain_spread_db)))
+        fit = self._fit(
+            self._map_for(reading.gain_db), reading, float(np.hypot(gain_spread_db, reading.gain_spread_db))
+        )
         heard = np.isfinite(reading.level_dbm)
         misfit = float(fit.misfit)
         logs = fit.tempered
@@ -118,7 +124,7 @@ class ProductOfExperts:
         )
 
     def by_fingerprints(
-        self, reading: Reading, kernels: list[Kernel | None], gain_spread_db: float
+        self, reading: Reading, kernels: list[Kernel | None], gain_spread_db: float = 0.0
     ) -> Floats:
         """Kernels × spots."""
         logs = self._fingerprints.log_likelihoods(
@@ -135,7 +141,7 @@ class ProductOfExperts:
     def _familiar_nats(self, reading: Reading) -> float:
         """Only a survey by name can lack a room, and the law of path loss may fill that in."""
         kernel = self._trained.tuning.kernel
-        if kernel is None or self._by_law_alone.any():
+        if kernel is None or self._trained.in_unsurveyed_rooms.any():
             return np.inf
         return self._fingerprints.familiar_nats(reading.level_dbm, reading.listening, kernel)
 
@@ -144,7 +150,7 @@ class ProductOfExperts:
 
         A survey leaves out the rooms that are used least, and the fewer that it leaves out the more so.
         """
-        surveyed = ~self._by_law_alone
+        surveyed = ~self._trained.in_unsurveyed_rooms
         shift = np.logaddexp.reduce(by_map[surveyed]) - np.logaddexp.reduce(blended[surveyed])
         return np.asarray(np.where(surveyed, blended + shift, by_map + np.log(1 - surveyed.mean())))
 
@@ -154,6 +160,17 @@ class ProductOfExperts:
             return reading
         level_dbm = np.where(reading.level_dbm < self._trained.limits.limit_dbm, np.nan, reading.level_dbm)
         return replace(reading, level_dbm=level_dbm) if np.isfinite(level_dbm).any() else reading
+
+    def _map_for(self, gain_db: float) -> RadioMap:
+        """A survey says how often its own transmitter is heard, and a weaker one is heard less."""
+        steps = min(round(-gain_db / WEAKER_STEP_DB), MOST_STEPS)
+        if steps <= 0 or not self._trained.has_fingerprints:
+            return self._map
+        if steps not in self._weaker_maps:
+            self._weaker_maps[steps] = self._map.weaker(
+                steps * WEAKER_STEP_DB, self._trained.limits.limit_dbm
+            )
+        return self._weaker_maps[steps]
 
     def _fit(self, radio_map: RadioMap, reading: Reading, gain_spread_db: float) -> SpotFit:
         level_dbm = np.maximum(reading.level_dbm, self._floor_dbm)
@@ -189,15 +206,6 @@ class ProductOfExperts:
         cut_off = replace(reading, limit_dbm=float(np.nanmax(reading.level_dbm)))
         logs = self._fit(self._censored_map, cut_off, ANY_GAIN_DB).log_likelihood.astype(float)
         return Evidence(logs, np.nan, np.zeros(len(reading.level_dbm)), tolerated=1, trust=MISFIT_PROBABILITY)
-
-    @cached_property
-    def _by_law_alone(self) -> Bools:
-        """The spots in rooms that a survey by room lacks, and that the law of path loss fills in."""
-        trained = self._trained
-        if not (trained.surveys_rooms and trained.path_loss):
-            return np.zeros(len(trained.columns[-1]), bool)
-        rooms = trained.plan.rooms_holding(trained.columns[-1].places)
-        return ~np.isin(rooms, trained.plan.rooms_holding(trained.points.places))
 
     @cached_property
     def _survey_has_lone_frames(self) -> bool:

@@ -8,6 +8,8 @@ The Sørensen distance, Σ|a − b| / Σ(a + b) on strengths above the weakest l
 for more. That suits scans of many access points, whose weak levels come and go with the phone.
 """
 
+from dataclasses import replace
+from functools import cached_property
 from math import log, pi
 from typing import NamedTuple
 
@@ -25,6 +27,8 @@ from locbin.runtime.search.scoring import fast_exp
 # A frame's weight falls as this power of its Sørensen distance. Held-out blocks then temper it.
 DISTANCE_EXPONENT = 12.0
 NEIGHBOURS = 5
+# Levels in a building span at least this much, however few of them a survey has seen.
+LEAST_RANGE_DB = 40.0
 
 
 class _Differences(NamedTuple):
@@ -42,6 +46,7 @@ class Fingerprints:
 
     def __init__(self, trained: Trained, most_of_a_point: int | None = None) -> None:
         survey = trained.survey.thinned(most_of_a_point) if most_of_a_point else trained.survey
+        self._points = trained.points
         self._point = survey.point_of_row
         self._frames = np.bincount(self._point)
         self._log_frames = np.log(self._frames)
@@ -59,7 +64,7 @@ class Fingerprints:
         self._totals: dict[tuple[bytes, float], Floats] = {}
 
     def log_likelihoods(
-        self, level_dbm: Floats, listening: Bools, kernels: list[Kernel | None], shift_db: float
+        self, level_dbm: Floats, listening: Bools, kernels: list[Kernel | None], shift_db: float = 0.0
     ) -> Floats:
         """Kernels × points. None stands for the Sørensen distance, which also tries the levels shifted."""
         listening = listening & self._usable
@@ -93,13 +98,16 @@ class Fingerprints:
 
         There, each sensor hears as often as all did in the survey, and any level in their range.
         """
-        (logs,) = self.log_likelihoods(level_dbm, listening, [kernel], 0.0)
+        kernel = replace(kernel, width_db=max(kernel.width_db, self._density_width_db))
+        (logs,) = self.log_likelihoods(level_dbm, listening, [kernel])
         is_heard = np.isfinite(level_dbm)[listening & self._usable]
         at_a_point = log_sum(logs - self._log_frames) - log(len(logs)) + len(is_heard) * log(1 - kernel.flip)
         heard = np.clip(
             len(self._frame) / len(self._point) / self._usable.sum(), kernel.flip, 1 - kernel.flip
         )
-        return at_a_point - float(np.log(np.where(is_heard, heard / self._range_db, 1 - heard)).sum())
+        return at_a_point - float(
+            np.log(np.where(is_heard, heard / max(self._range_db, LEAST_RANGE_DB), 1 - heard)).sum()
+        )
 
     def nearest(self, level_dbm: Floats, listening: Bools) -> Floats:
         """The weights of weighted k-nearest-neighbours, with the distance that is usual for it."""
@@ -108,6 +116,14 @@ class Fingerprints:
         distance = self._sorensen(level_dbm, heard, listening, np.e, (0.0,))
         nearest = np.argpartition(distance, min(NEIGHBOURS, len(distance) - 1))[:NEIGHBOURS]
         return np.bincount(self._point[nearest], 1 / distance[nearest], len(self._frames)).astype(float)
+
+    @cached_property
+    def _density_width_db(self) -> float:
+        """A kernel can be narrow enough to tell cells apart, and too narrow for a density (Scott's rule)."""
+        variance_db2 = self._points.variance_db2[np.isfinite(self._points.variance_db2)]
+        heard = len(self._frame) / len(self._point)
+        spread_db = np.sqrt(np.median(variance_db2)) if len(variance_db2) else 0.0
+        return float(spread_db * np.median(self._frames) ** (-1 / (heard + 4)))
 
     def _differences(self, level_dbm: Floats, heard: Ints, listening: Bools) -> _Differences:
         total_db, squares_db2, shared = _summed_differences(

@@ -77,8 +77,8 @@ class MeasurementModel(Protocol):
 
     def explain(self, reading: Reading) -> Evidence: ...
 
-    def explain_gain(self, reading: Reading) -> list[GainFit]:
-        """For each kind of column that the target may be on."""
+    def explain_gain(self, reading: Reading, expected_db: float) -> list[GainFit]:
+        """For each kind of column that the target may be on, if its gain has so far seemed to be this."""
 
     def knows_more(self, reading: Reading) -> bool:
         """Whether it would place one target better than the search for sums, which compares levels alone."""

@@ -6,20 +6,20 @@ for a gain g that all sensors share, and Student's t. Where no survey gives p, a
 limit, or a lost packet, as in the Tobit model: 1 − p = LOST + (1 − LOST) Φ((limit − μ − g) / σ).
 There the upper tail is Gaussian too, since what the law does not know of, such as a wall, only takes away.
 
-A lost packet is no sign of distance. So a frame may also be *thin*: a hurried scan, or a weak device, that
-each sensor hears only a share q as often. Then p becomes q · p.
+A lost packet is no sign of distance. So a frame may also be *thin*: a hurried scan, which each sensor
+hears only a share q as often. Then p becomes q · p.
 """
 
 from math import lgamma, log, pi
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.compiled import compiled
 from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
-from locbin.model.detection import LOST, detection
+from locbin.model.detection import LOST, STRAY, detection
 from locbin.model.trained import Trained
 from locbin.runtime.search.scoring import chance_of_silence, fast_exp, fast_log
 from locbin.runtime.sum_model import SHAPES
@@ -28,8 +28,10 @@ f32 = np.float32
 # Sensors err together, so however many hear a target, they say about as much as this many would alone.
 USUAL_SENSORS = 10
 # The chance that a frame is thin, and the shares q that it may then have.
-THIN = 0.02
+THIN = 0.01
 THIN_SHARES = (0.3, 0.6)
+# A level this many spreads over the limit follows a gain in full.
+CLEAR_SPREADS = 3.0
 # How much one device's level strays from frame to frame, beyond what the survey showed.
 JITTER_DB = {SURVEYED: 0.2, INTERPOLATED: 1.0}
 
@@ -54,7 +56,7 @@ class SpotFit(NamedTuple):
 
 
 class RadioMap:
-    """All arrays are m×n. `chance` may be NaN. `signal` is the share of a level that is not noise floor."""
+    """All arrays are m×n. `chance` may be NaN. `signal` is the share of a gain that shows in a level."""
 
     def __init__(
         self,
@@ -85,10 +87,22 @@ class RadioMap:
             signal = columns.power_mw / (columns.power_mw + trained.limits.noise_mw[:, None])
         variance_db2 = (signal * columns.spread_db.astype(f32)) ** 2 + f32(JITTER_DB[columns.kind] ** 2)
         chance, level_dbm = detection(trained, columns)
+        # What a sensor hears at the edge of its range lies just over its limit, however strong the device is.
+        above = (level_dbm - trained.limits.limit_dbm[:, None].astype(f32)) / np.sqrt(variance_db2)
+        signal = signal * np.where(np.isnan(above + chance), 1, np.clip(above / CLEAR_SPREADS, 0, 1))
         return cls(level_dbm, variance_db2, chance, SHAPES[columns.kind].dof, signal)
 
     def with_levels(self, level_dbm: Floats) -> "RadioMap":
         return RadioMap(level_dbm, self.variance_db2, self.chance, self.dof, self._signal)
+
+    def weaker(self, by_db: float, limit_dbm: Floats) -> "RadioMap":
+        """The same levels, for a transmitter that is heard less often as it nears the limit sooner."""
+        above_db = np.nan_to_num(self.level_dbm - limit_dbm[:, None], nan=np.inf)
+        before, after = (
+            log_ndtr((above_db - loss_db) / np.sqrt(self.variance_db2)) for loss_db in (0.0, by_db)
+        )
+        chance = np.maximum(self.chance * np.exp(after - before), f32(STRAY))
+        return RadioMap(self.level_dbm, self.variance_db2, chance, self.dof, self._signal)
 
     def censored(self) -> "RadioMap":
         """The same map, in which every silence is a level under the limit."""

@@ -143,6 +143,11 @@ class SumFilter:
         stops = self._rng.random(len(accounts)) >= chance
         targets["walks"][stops] = 0
         accounts["walkers"][stops] = 0
+        # Outsiders never walk. Their odds are against the targets that rest, or rest alone would favour them.
+        resting_nats = log(1 - chance * self.model.walking)
+        is_on = np.arange(targets.shape[1]) < accounts["count"][:, None]
+        accounts["weight"] += resting_nats * (is_on & (targets["place"] >= self.ground.on_site)).sum(axis=1)
+        targets["outside_nats"][is_on] += resting_nats
 
     def _weighed(self, events: Records, newcomers: Records, heard: Heard, news: float) -> Branches:
         model = self.model

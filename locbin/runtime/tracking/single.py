@@ -119,7 +119,10 @@ class SingleTracker:
         at_rest = 0.5 if is_cut_off else track.switch.at_rest
         if clock.elapsed_s < 0 or ((clock.is_gap or is_cut_off) and _has_left(track, likelihood, at_rest)):
             return False
-        pace_m_s = max(self._pace_m_s, track.pace_m_s) if self._finds_pace else self._pace_m_s
+        track.age_s += clock.elapsed_s
+        # A new track has not measured its pace, and would lag behind a rider while it did.
+        unmeasured_m_s = trained.tuning.shadowing_m / track.age_s if track.age_s else 0.0
+        pace_m_s = max(self._pace_m_s, track.pace_m_s, unmeasured_m_s) if self._finds_pace else self._pace_m_s
         dynamics = Dynamics(
             clock.elapsed_s, at_rest, pace_m_s, trained.tuning.shadowing_m, track.errors.lasting
         )

@@ -52,6 +52,7 @@ class Track:
     pace_m_s: float = 0.0
     label: Label = field(default_factory=Label)
     familiar_nats: float = 0.0
+    age_s: float = 0.0
 
     def recognise(self, familiar_nats: float) -> None:
         """Frames share most of their errors, so they count only in part, and one wild frame for little."""
