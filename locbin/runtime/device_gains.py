@@ -40,8 +40,6 @@ CHANGE_DB = 6.0
 SAME_PLACE_DB = 2.0
 NEW_PLACE_DB = 4.5
 NEW_PLACE_S = 20.0
-# A device that has stayed at one place for this many frames is at rest.
-RESTING_FRAMES = 3
 # Frames are weighed once they add up to this share of a new place. Less would hardly move the belief.
 WORTH_WEIGHING = 0.2
 # After a pause this long, an untagged target may well be another.
@@ -91,7 +89,7 @@ class DeviceGains:
         """Gains are relative to the model, so they move by as much as its levels have."""
         trained = site.trained
         self._false_gain_db = hypot(trained.tuning.false_gain_db, ANOTHER_DAY_DB)
-        self._as_surveyed = AS_SURVEYED * bool(len(trained.survey))
+        self._as_surveyed = AS_SURVEYED * (len(trained.survey) > 0 and not trained.assumed_cells)
         others = _blurred(of_another_make(GAINS_DB), 0.0 if trained.knows_its_level else GUESS_DB)
         self._others = (1 - self._as_surveyed) * others
         of_mean = self._others + self._as_surveyed * _bell(GAINS_DB, self._false_gain_db)
@@ -155,8 +153,8 @@ def _novelty(gain: GainHistogram, level_dbm: Floats, clock: FrameClock) -> float
         if not isnan(clock.seen_s):
             novelty *= _share(abs(clock.elapsed_s), NEW_PLACE_S)
         # When all levels move as one after a rest, the device has changed and not its place.
-        was_resting = gain.stayed >= RESTING_FRAMES
-        gain.stayed = (gain.stayed + 1) * (moved_db2 < NEW_PLACE_DB**2)
+        was_resting = gain.is_resting
+        gain.is_resting = moved_db2 < NEW_PLACE_DB**2
         shift_db = float(moved_db.sum()) / len(moved_db)
         is_shift = len(moved_db) > 3 and shift_db**2 > max(9 * (moved_db2 - shift_db**2), SAME_PLACE_DB**2)
         if was_resting and is_shift:

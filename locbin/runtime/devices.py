@@ -16,9 +16,9 @@ from locbin.runtime.tracking.track import Track
 class GainHistogram:
     """`belief` is a histogram of the apparent gain's spread and mean, and `apparent_db` the mean's median.
 
-    `db` is the gain in use, give or take `spread_db`. `lately_dbm` is the mean of the last few frames, near
-    which the device has `stayed` for so many. `news` is how many new places' worth of frames have come since
-    the belief was weighed. `between_spots` is the share of recent places that were on no surveyed spot.
+    `db` is the gain in use, give or take `spread_db`. `lately_dbm` is the mean of the last few frames, and
+    the device `is_resting` if the last was near that. `news` is how many new places' worth of frames have come
+    since the belief was weighed. `between_spots` is the share of recent places that were on no surveyed spot.
     """
 
     belief: Floats
@@ -27,7 +27,7 @@ class GainHistogram:
     spread_db: float = 0.0
     news: float = 0.0
     apparent_db: float = 0.0
-    stayed: int = 0
+    is_resting: bool = False
     between_spots: float = 1.0
 
 

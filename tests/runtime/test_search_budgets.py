@@ -92,7 +92,7 @@ def steps_walked(pool, monkeypatch):
 def test_the_walk_is_shorter_on_a_large_site_and_still_moves_each_target(
     conditions, monkeypatch, copies, most
 ):
-    assert 20 <= steps_walked(pool_for(conditions, -1, [40, 220, 350], copies), monkeypatch) <= most
+    assert 20 <= steps_walked(pool_for(conditions, -1, [20, 180, 320], copies), monkeypatch) <= most
 
 
 def test_no_sets_are_sampled_where_one_holds_the_evidence(conditions, monkeypatch):

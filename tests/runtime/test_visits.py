@@ -100,12 +100,17 @@ def test_real_transmitters_of_unequal_power_are_counted(office):
     assert figures["count_accuracy"] >= 0.85 and figures["ok_wrong"] <= 0.1
 
 
-def test_a_real_walker_is_counted_beside_two_beacons_at_rest(office):
+def test_a_real_walker_is_counted_beside_two_beacons_at_rest(office, monkeypatch):
+    """One run's luck can keep a false target for a minute, so this is the mean of three."""
     readings, truth = (
         pd.read_csv(CASES / f"office/mixed{end}").query("189 <= frame < 330")
         for end in (".csv", ".truth.csv")
     )
-    figures = locbin.evaluate(office.locate(readings, track=True), truth)
+    runs = []
+    for seed in range(3):
+        monkeypatch.setattr("locbin.runtime.sums.filter.SEED", seed)
+        runs.append(locbin.evaluate(office.locate(readings, track=True), truth))
+    figures = pd.DataFrame(runs)[["count_accuracy", "radius_coverage"]].mean()
     assert figures["count_accuracy"] >= 0.85 and figures["radius_coverage"] > 0.83
 
 

@@ -139,9 +139,9 @@ class ProductOfExperts:
         return np.asarray(np.log((self._to_spots @ likeness.T).T + UNLIKE))
 
     def _familiar_nats(self, reading: Reading) -> float:
-        """Only a survey by name can lack a room, and the law of path loss may fill that in."""
+        """Only a survey by name can lack a room, unless assumed rows or the law of path loss fill it in."""
         kernel = self._trained.tuning.kernel
-        if kernel is None or self._trained.in_unsurveyed_rooms.any():
+        if kernel is None or self._trained.assumed_cells or self._trained.in_unsurveyed_rooms.any():
             return np.inf
         return self._fingerprints.familiar_nats(reading.level_dbm, reading.listening, kernel)
 
