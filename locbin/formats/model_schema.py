@@ -118,7 +118,7 @@ TUNING = Part(
     shadowing_m=Field(NUMBER, since=4),
     count_power=Field(NUMBER, since=7),
     false_gain_db=Field(NUMBER, since=8),
-    is_nearest=Field(FLAG, since=8),
+    nearest_share=Field(NUMBER, since=8),
 )
 VALIDATION = Part(
     Validation,

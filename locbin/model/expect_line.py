@@ -25,8 +25,6 @@ def expectation(trained: Trained) -> list[tuple[str, str]]:
         lines.append(("unchecked", f"with one row alone, and so often missed: {some_of(single)}"))
     if trained.resolves_spots and not trained.surveys_positions:
         lines.append(("unchecked", "each cell was surveyed from one spot, and `expect` holds only there"))
-    if trained.tuning.is_nearest:
-        lines.append(("method", "plain nearest neighbours, which placed the held-out rows best"))
     if not trained.tuning.shadowing_m:
         lines.append(("tracking", "did not help on the survey's own walks, so it smooths only at rest"))
     if validation.confusions:

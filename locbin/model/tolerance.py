@@ -35,14 +35,14 @@ def sensor_spacing_m(trained: Trained) -> float:
     return sqrt(area_m2(trained) / max(len(trained.sensors), FEWEST_SENSORS))
 
 
-def _gyration_m(trained: Trained) -> float:
-    """Return how far off the middle of the site would be as an answer, as a root mean square."""
-    return float(np.sqrt(np.var(np.nan_to_num(trained.columns[-1].places.xy_m), axis=0).sum()))
+def _half_extent_m(trained: Trained) -> float:
+    """Return half the side of a square that is spread as widely as the site, which may be a thin route."""
+    return float(np.sqrt(1.5 * np.var(np.nan_to_num(trained.columns[-1].places.xy_m), axis=0).sum()))
 
 
 def far_m(trained: Trained) -> float:
     usual_m = (trained.validation and trained.validation.median_error_m) or 0.0
-    by_errors_m = min(USUAL_ERRORS_FAR * usual_m, _gyration_m(trained))
+    by_errors_m = min(USUAL_ERRORS_FAR * usual_m, _half_extent_m(trained))
     return max(SHARE_OF_SPACING * sensor_spacing_m(trained), LEAST_FAR_M, by_errors_m)
 
 

@@ -22,8 +22,8 @@ class Kernel:
 class Tuning:
     """One target's likelihood is radio map^`map_power` × fingerprints^`fingerprint_power`.
 
-    With no `kernel`, fingerprints are compared by the Sørensen distance. If `is_nearest`, plain nearest
-    neighbours take the place of both. `gain_spread_db` is how much all levels of a frame move together, and
+    With no `kernel`, fingerprints are compared by the Sørensen distance. Plain nearest neighbours get the
+    `nearest_share` of the belief. `gain_spread_db` is how much all levels of a frame move together, and
     `false_gain_db` how large a gain the map's errors give to the survey's own transmitter. A track's errors
     are new after about `shadowing_m` of its way. The probability of a sum's count is raised to the
     `count_power`. The defaults are for a site that has nothing to hold out.
@@ -36,7 +36,7 @@ class Tuning:
     shadowing_m: float = 4.0
     count_power: float = 1.0
     false_gain_db: float = 0.0
-    is_nearest: bool = False
+    nearest_share: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ class GainHistogram:
     """`belief` is a histogram of the apparent gain's spread and mean, and `apparent_db` the mean's median.
 
     `db` is the gain in use, give or take `spread_db`. `lately_dbm` is the mean of the last few frames, and
-    the device `is_resting` if the last was near that. `news` is how many new places' worth of frames have come
-    since the belief was weighed. `between_spots` is the share of recent places that were on no surveyed spot.
+    the device `is_resting` if the last was near that. `news` is how many new places' worth of frames have
+    come since the belief was weighed. `between_spots` is the share of recent places on no surveyed spot.
     """
 
     belief: Floats

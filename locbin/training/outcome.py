@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from locbin._common.arrays import Floats, Ints, Texts
+from locbin._common.arrays import Ints, Texts
 from locbin.model.survey import Survey
 from locbin.model.tolerance import far_m
 from locbin.model.trained import Trained
@@ -20,12 +20,13 @@ def outcome_of(trained: Trained, held: Survey, fixes: list[Fix], blocks: int) ->
     fixes = [fix for fix in fixes if fix.targets]
     if not fixes:
         return None
-    found, names = found_by(trained, fixes)
+    found = Places.joined([fix.places for fix in fixes])
+    names = names_of(trained, found, np.array([fix.targets[0].cell for fix in fixes]))
     truths = true_names(trained, held)
     right = float(np.mean(names == truths))
     if not trained.surveys_positions:
         return Validation(len(fixes), blocks, right, confusions=_confusions(truths, names))
-    error_m = losses_of(trained, held, found, names)
+    error_m = np.linalg.norm(found.xy_m - held.places.xy_m, axis=1)
     median_m = float(np.median(error_m))
     radius_m = np.array([fix.belief.radius_m(fix.places.xy_m[0]) for fix in fixes])
     is_on_floor = found.floor == held.places.floor
@@ -44,19 +45,6 @@ def outcome_of(trained: Trained, held: Survey, fixes: list[Fix], blocks: int) ->
         confusions=_confusions(truths, names),
         misfit=float(np.median(misfits)) + 1e-3 if misfits else 1.0,
     )
-
-
-def found_by(trained: Trained, fixes: list[Fix]) -> tuple[Places, Texts]:
-    """Return where each fix has its one target, and what people would call that place."""
-    found = Places.joined([fix.places for fix in fixes])
-    return found, names_of(trained, found, np.array([fix.targets[0].cell for fix in fixes]))
-
-
-def losses_of(trained: Trained, held: Survey, found: Places, names: Texts) -> Floats:
-    """Return each row's error in metres. If the survey has no positions, return 1 for each wrong name."""
-    if trained.surveys_positions:
-        return np.asarray(np.linalg.norm(found.xy_m - held.places.xy_m, axis=1))
-    return np.asarray(names != true_names(trained, held), float)
 
 
 def true_names(trained: Trained, rows: Survey) -> Texts:

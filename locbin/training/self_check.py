@@ -7,22 +7,20 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from locbin._common.arrays import Floats, Texts
+from locbin._common.arrays import Floats
 from locbin._common.feedback import progress
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.model.validation import Kernel, Tuning
 from locbin.runtime.device_gains import ANOTHER_DAY_DB
 from locbin.runtime.frame import Fix
-from locbin.runtime.measurement.blend import NearestNeighbours, ProductOfExperts
+from locbin.runtime.measurement.blend import ProductOfExperts
 from locbin.runtime.measurement.radio_map import USUAL_SENSORS
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
-from locbin.site.places import Places
 from locbin.training.folds import Fold, coordinates, folds_of
-from locbin.training.outcome import found_by, losses_of, names_of, outcome_of
+from locbin.training.outcome import outcome_of
 from locbin.training.sum_check import with_sums_checked
 from locbin.training.track_check import shadowing_m
 from locbin.training.tuning import GAIN_SPREADS_DB, KERNELS, Trials, tuned
@@ -42,14 +40,8 @@ def checked(trained: Trained, train_on: Callable[[Survey], Trained]) -> Trained:
     trials = [_trials(fold, kernels, is_mapped) for fold in progress(folds, "comparing models")]
     tuning = tuned(trials, blocks, most_power)
     fixes, false_gain_db = _located(folds, tuning)
-    # Neighbours cannot find a room that the survey lacks.
-    is_nearest = (
-        bool(kernels)
-        and not trained.in_unsurveyed_rooms.any()
-        and _are_neighbours_better(trained, folds, fixes)
-    )
-    tuning = replace(tuning, false_gain_db=false_gain_db, is_nearest=is_nearest)
-    if is_nearest or false_gain_db > ANOTHER_DAY_DB:
+    tuning = replace(tuning, false_gain_db=false_gain_db)
+    if false_gain_db > ANOTHER_DAY_DB:
         fixes, _ = _located(folds, tuning)
     held = Survey.joined([fold.held for fold in folds])
     trained = replace(trained, tuning=tuning, validation=outcome_of(trained, held, fixes, blocks))
@@ -63,9 +55,9 @@ def _kernels(models: list[Trained], is_mapped: bool) -> list[Kernel | None]:
         return []
     if is_mapped:
         return [None]
-    # It is for scans. Among few levels it has nothing to average over, and takes a chance match for certain.
+    # Among few levels it has nothing to average over, and takes a chance match for certain.
     heard = np.median(np.isfinite(models[0].survey.level_dbm).sum(axis=1))
-    return [None, *KERNELS] if heard >= USUAL_SENSORS and models[0].is_sparse else [*KERNELS]
+    return [None, *KERNELS] if heard >= USUAL_SENSORS else [*KERNELS]
 
 
 def _trials(fold: Fold, kernels: list[Kernel | None], is_mapped: bool) -> Trials:
@@ -79,9 +71,12 @@ def _trials(fold: Fold, kernels: list[Kernel | None], is_mapped: bool) -> Trials
     for spread_db in GAIN_SPREADS_DB if kernels else ():
         logs = np.array([blend.by_fingerprints(r, kernels, spread_db) for r in readings], np.float32)
         by_fingerprints |= {(kernel, spread_db): logs[:, i].copy() for i, kernel in enumerate(kernels)}
+    # Neighbours cannot find a room that the survey lacks.
+    has_neighbours = kernels and not fold.trained.in_unsurveyed_rooms.any()
+    by_neighbours = np.array([*map(blend.by_neighbours, readings)], np.float32) if has_neighbours else None
     weight = np.bincount(fold.block)[fold.block] ** -0.5
     spots, truth = coordinates(fold.trained, fold.held, is_mapped)
-    return Trials(by_map, by_fingerprints, spots, truth, np.inf if is_mapped else 1.0, weight)
+    return Trials(by_map, by_fingerprints, by_neighbours, spots, truth, np.inf if is_mapped else 1.0, weight)
 
 
 def _located(folds: list[Fold], tuning: Tuning) -> tuple[list[Fix], float]:
@@ -93,27 +88,3 @@ def _located(folds: list[Fold], tuning: Tuning) -> tuple[list[Fix], float]:
         fixes += map(pipeline.locate, fold.frames)
         gains_db += [gain.apparent_db for gain in pipeline.devices.gains().values()]
     return fixes, float(np.linalg.norm(gains_db) / np.sqrt(max(len(gains_db), 1)))
-
-
-def _are_neighbours_better(trained: Trained, folds: list[Fold], fixes: list[Fix]) -> bool:
-    """Return whether plain nearest neighbours beat these fixes by more than the standard error."""
-    held = Survey.joined([fold.held for fold in folds])
-    votes = [
-        _by_neighbours(fold.trained, np.array([*map(NearestNeighbours(fold.trained).votes, fold.readings)]))
-        for fold in folds
-    ]
-    is_found = np.array([bool(fix.targets) for fix in fixes])
-    own = losses_of(trained, held[is_found], *found_by(trained, [fix for fix in fixes if fix.targets]))
-    places, names = zip(*votes, strict=True)
-    theirs = losses_of(trained, held, Places.joined([*places]), np.concatenate(names))[is_found]
-    block = np.concatenate([fold.block for fold in folds])[is_found]
-    lead = pd.Series(own - theirs).groupby(block).mean()
-    return bool(lead.mean() > lead.sem())
-
-
-def _by_neighbours(trained: Trained, votes: Floats) -> tuple[Places, Texts]:
-    """Return the mean position and the winning name, from each reading's votes for the spots."""
-    spots = trained.columns[-1]
-    best = votes.argmax(axis=1)
-    places = Places(votes @ spots.places.xy_m, spots.places.floor[best])
-    return places, names_of(trained, spots.places[best], spots.cell[best])

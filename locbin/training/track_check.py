@@ -9,7 +9,7 @@ from locbin.model.trained import Trained
 from locbin.model.validation import Tuning
 from locbin.runtime.devices import Devices
 from locbin.runtime.frame import Frame
-from locbin.runtime.measurement.blend import measurement_model
+from locbin.runtime.measurement.blend import ProductOfExperts
 from locbin.runtime.measurement.interface import Evidence, Reading
 from locbin.runtime.tracking.motion import WALKING_M_S, surveyed_pace_m_s
 from locbin.runtime.tracking.single import SingleTracker
@@ -64,7 +64,7 @@ def _held_out_evidence(trained: Trained, folds: list[Fold], rows: Ints) -> list[
     evidence = {}
     for fold in folds:
         lacking = replace(fold.trained, tuning=trained.tuning)
-        blend = measurement_model(lacking, "pop")
+        blend = ProductOfExperts(lacking)
         spot = _like_spots(lacking, trained)
         own = rows[fold.lacks[rows]]
         everyone = np.ones(len(lacking.sensors), bool)

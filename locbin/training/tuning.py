@@ -8,12 +8,13 @@ names alone the distance is 0 or 1, which makes it the Brier score.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from math import log
 from operator import itemgetter
 
 import numpy as np
+from scipy.special import softmax
 
 from locbin._common.arrays import Floats
 from locbin._common.compiled import compiled
@@ -25,6 +26,7 @@ KERNELS = [Kernel(1.5**step, flip) for step in range(6) for flip in (0.02, 0.2)]
 # Held-out blocks share the survey's day and device. So a power leaves its usual value by a factor of e only
 # for about half this share of the score, and more where blocks are few.
 ANOTHER_DAY = 0.02
+NEAREST_SHARES = (0.0, 0.15, 0.3, 0.5, 0.7, 0.9)
 DRAWS = 48
 
 
@@ -32,12 +34,15 @@ DRAWS = 48
 class Trials:
     """Held-out frames of one fold, with their log-likelihoods (frames × spots) under each candidate.
 
+    `by_neighbours` has beliefs, and no logarithms.
+
     `spots` and `truth` are coordinates, and no distance counts as more than `farthest`. `weight` keeps a long
     block from outvoting the others.
     """
 
     by_map: dict[float, Floats]
     by_fingerprints: dict[tuple[Kernel | None, float], Floats]
+    by_neighbours: Floats | None
     spots: Floats
     truth: Floats
     farthest: float
@@ -51,7 +56,10 @@ def tuned(folds: list[Trials], blocks: int, most_power: float) -> Tuning:
     usual_powers = (0.25, 0.75) if any(kernels) else (0.5, 0.5) if kernels else (1.0, 0.0)
     candidates = [Tuning(*usual_powers, *choice) for choice in product(GAIN_SPREADS_DB, kernels or [None])]
     best = [_with_best_powers(usual, folds, blocks, most_power) for usual in candidates]
-    return min(best, key=itemgetter(0))[1]
+    tuning = min(best, key=itemgetter(0))[1]
+    shares = NEAREST_SHARES if all(fold.by_neighbours is not None for fold in folds) else (0.0,)
+    mixed = [replace(tuning, nearest_share=share) for share in shares]
+    return min(mixed, key=partial(_mean_score, folds))
 
 
 def _with_best_powers(usual: Tuning, folds: list[Trials], blocks: int, most: float) -> tuple[float, Tuning]:
@@ -95,6 +103,9 @@ def _mean_score(folds: list[Trials], tuning: Tuning) -> float:
                 np.float32(tuning.fingerprint_power)
                 * fold.by_fingerprints[tuning.kernel, tuning.gain_spread_db]
             )
+        if (share := tuning.nearest_share) and fold.by_neighbours is not None:
+            belief = (1 - share) * softmax(logs, axis=1) + share * fold.by_neighbours
+            logs = np.log(belief + 1e-30, dtype=np.float32)
         total += float(fold.weight @ energy_scores(logs, fold.spots, fold.truth, fold.farthest))
     return float(total / sum(fold.weight.sum() for fold in folds))
 

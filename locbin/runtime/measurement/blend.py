@@ -2,7 +2,8 @@
 
     log L = a · log L(radio map) / max(misfit, 1) + b · log L(fingerprints)
 
-Held-out blocks choose a and b. A model whose residuals are larger than it claims is widened by that ratio.
+Plain nearest neighbours get a share of the resulting belief. Held-out blocks choose that share, a and b.
+A model whose residuals are larger than it claims is widened by that ratio.
 """
 
 from dataclasses import replace
@@ -11,7 +12,7 @@ from statistics import median
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import log_softmax, logit
+from scipy.special import log_softmax, logit, softmax
 
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin.model.detection import LOST, STRAY, smoother
@@ -43,16 +44,14 @@ MOST_STEPS = 3
 UNLIKE = 1e-9
 # A guess at the room rests on this share of the radio map's evidence, since a room is not one Gaussian.
 GUESS_POWER = 0.4
+# Where no kernel was chosen, a density starts from this one.
+PLAIN_KERNEL = Kernel(width_db=1.0, flip=0.2)
 # Where a point's rows repeat closely, this many of them say all that its hundreds would.
 ALIKE_ROWS = 4
 
 
 def measurement_model(trained: Trained, method: str) -> MeasurementModel:
-    return (
-        NearestNeighbours(trained)
-        if method == "knn" or trained.tuning.is_nearest
-        else ProductOfExperts(trained)
-    )
+    return NearestNeighbours(trained) if method == "knn" else ProductOfExperts(trained)
 
 
 class ProductOfExperts:
@@ -77,6 +76,8 @@ class ProductOfExperts:
             )
         if self._trained.in_unsurveyed_rooms.any():
             logs = self._with_unsurveyed_rooms(logs, evidence.log_likelihood + self._log_prior)
+        if share := tuning.nearest_share:
+            logs = np.log((1 - share) * softmax(logs) + share * self.by_neighbours(reading))
         familiar_nats = self._familiar_nats(reading)
         if np.isfinite(familiar_nats):
             # Fingerprints say nothing of a reading that is unlike them all. The radio map can still guess.
@@ -138,10 +139,23 @@ class ProductOfExperts:
             likeness = np.maximum(likeness, (rows == 1) / rows[logs.argmax(axis=1), None])
         return np.asarray(np.log((self._to_spots @ likeness.T).T + UNLIKE))
 
+    def by_neighbours(self, reading: Reading) -> Floats:
+        """Return each spot's share of the weight of the survey's most similar frames."""
+        trained = self._trained
+        weight = self._all_fingerprints.nearest(reading.level_dbm, reading.listening)
+        uniform = 0.0 if trained.surveys_positions else _uniform_share(trained.validation)
+        weight = (1 - uniform) * weight / weight.sum() + uniform / len(weight)
+        return np.bincount(self._spot_of_point, weight, len(trained.columns[-1])) + np.finfo(float).tiny
+
     def _familiar_nats(self, reading: Reading) -> float:
-        """Only a survey by name can lack a room, unless assumed rows or the law of path loss fill it in."""
-        kernel = self._trained.tuning.kernel
-        if kernel is None or self._trained.assumed_cells or self._trained.in_unsurveyed_rooms.any():
+        """Only a survey by name can lack a room, unless assumed rows or the law of path loss fill it in.
+
+        Scans that needed the Sørensen distance differ too much between phones to have a density.
+        """
+        trained = self._trained
+        kernel = trained.tuning.kernel or (None if trained.is_sparse else PLAIN_KERNEL)
+        is_complete = trained.surveys_positions or trained.assumed_cells or trained.in_unsurveyed_rooms.any()
+        if is_complete or kernel is None or not trained.tuning.fingerprint_power:
             return np.inf
         return self._fingerprints.familiar_nats(reading.level_dbm, reading.listening, kernel)
 
@@ -227,7 +241,17 @@ class ProductOfExperts:
     @cached_property
     def _fingerprints(self) -> Fingerprints:
         are_alike = self._trained.resolves_spots and self._trained.surveys_positions
-        return Fingerprints(self._trained, ALIKE_ROWS if are_alike else None)
+        return Fingerprints(self._trained, ALIKE_ROWS) if are_alike else self._all_fingerprints
+
+    @cached_property
+    def _all_fingerprints(self) -> Fingerprints:
+        return Fingerprints(self._trained)
+
+    @cached_property
+    def _spot_of_point(self) -> Ints:
+        points = self._trained.points.places
+        spots = self._trained.columns[-1].places
+        return np.arange(len(points)) if len(spots) == len(points) else spots.nearest_to(points)
 
     @cached_property
     def _to_spots(self) -> csr_array:
@@ -250,22 +274,11 @@ class NearestNeighbours(ProductOfExperts):
     def __init__(self, trained: Trained) -> None:
         super().__init__(trained)
         self.softness_m = np.inf
-        points = trained.points.places
-        spots = trained.columns[-1].places
-        self._spot = np.arange(len(points)) if len(spots) == len(points) else spots.nearest_to(points)
-        self._fingerprints = Fingerprints(trained)
-        self._uniform_share = 0.0 if trained.surveys_positions else _uniform_share(trained.validation)
 
     def explain(self, reading: Reading) -> Evidence:
-        logs = np.log(self.votes(reading))
+        logs = np.log(self.by_neighbours(reading))
         evidence = self.by_radio_map(reading, 0.0)
         return evidence._replace(log_likelihood=logs, familiar_nats=self._familiar_nats(reading))
-
-    def votes(self, reading: Reading) -> Floats:
-        """Return each spot's share of the neighbours' weight."""
-        weight = self._fingerprints.nearest(reading.level_dbm, reading.listening)
-        weight = (1 - self._uniform_share) * weight / weight.sum() + self._uniform_share / len(weight)
-        return np.bincount(self._spot, weight, len(self._trained.columns[-1])) + np.finfo(float).tiny
 
 
 def _uniform_share(validation: Validation | None) -> float:
