@@ -156,9 +156,8 @@ def _novelty(gain: GainHistogram, level_dbm: Floats, clock: FrameClock) -> float
         was_resting = gain.is_resting
         gain.is_resting = moved_db2 < NEW_PLACE_DB**2
         shift_db = float(moved_db.sum()) / len(moved_db)
-        usual_db = max(SAME_PLACE_DB, 2 * gain.spread_db)
-        is_shift = len(moved_db) > 3 and shift_db**2 > max(9 * (moved_db2 - shift_db**2), usual_db**2)
-        if was_resting and is_shift:
+        is_shift = len(moved_db) > 3 and shift_db**2 > 9 * (moved_db2 - shift_db**2)
+        if was_resting and is_shift and SAME_PLACE_DB < abs(shift_db) < 2 * CHANGE_DB:
             gain.belief = 0.1 * gain.belief + _shifted(gain.belief, shift_db)
             gain.lately_dbm += shift_db
             novelty = 1.0

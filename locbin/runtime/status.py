@@ -25,6 +25,8 @@ ON_A_POINT_M = 0.4
 BETWEEN_POINTS_M = 1.6
 # The belief's own radius counts for as much as this many held-out blocks.
 FEW_BLOCKS = 5
+# Of the normal distribution, in standard deviations.
+UPPER_QUARTILE = 0.67
 
 
 class ConfidenceModel:
@@ -36,6 +38,7 @@ class ConfidenceModel:
         self._unseen_m = ranging_error_m(trained) if trained.path_loss else held_out_m or BETWEEN_POINTS_M
         # However badly a reading fits, its target is on the site.
         self._widest_m = float(np.hypot(*np.ptp(trained.columns[-1].places.xy_m, axis=0))) + self.far_m
+        self._scores = _scores_of(trained.validation)
         around = trained.cells.neighbourhoods
         self._touching = np.cumsum([0, *map(len, around)]), np.concatenate(around)
 
@@ -145,18 +148,29 @@ class ConfidenceModel:
     ) -> Confidence:
         """Split-conformal: an error is its scale times a score, as it was for the held-out frames."""
         belief = answer.belief
-        scores = validation.conformal_scores
-        rank = min(int(WITHIN * (len(scores) + 1)), len(scores) - 1)
-        # A few blocks can show that the belief is too narrow, but hardly that it is too wide.
-        scores = scores * max(scores[rank], 1e-3) ** -(
-            FEW_BLOCKS / (FEW_BLOCKS + validation.blocks) * (scores[rank] < 1)
-        )
+        scores = self._scores
         confidence = self._widened(answer, reported, validation.median_error_m or 0.0, self.far_m)
-        quantile = float(scores[rank])
+        quantile = _quantile(scores, validation.blocks)
         scale_m = confidence.radius_m * excess
         near = np.searchsorted(scores * scale_m[0], self.far_m) / (len(scores) + 1)
         on_floor = belief.weight @ (belief.spots.at[belief.members[:, 0], 2] == reported.at[0, 2])
         return confidence.at_most(float(on_floor * near))._replace(radius_m=scale_m * quantile)
+
+
+def _scores_of(validation: Validation | None) -> Floats:
+    """A few blocks can show that the belief is too narrow, but hardly that it is too wide."""
+    if validation is None or not len(validation.conformal_scores):
+        return np.empty(0)
+    narrowing = np.clip(_quantile(validation.conformal_scores, validation.blocks), 1e-3, 1)
+    return np.asarray(
+        validation.conformal_scores / narrowing ** (FEW_BLOCKS / (FEW_BLOCKS + validation.blocks))
+    )
+
+
+def _quantile(scores: Floats, blocks: int) -> float:
+    """Return the score that holds WITHIN of the errors on three sites in four, given so few blocks."""
+    share = WITHIN + UPPER_QUARTILE * sqrt(WITHIN * (1 - WITHIN) / blocks)
+    return float(scores[min(int(share * (len(scores) + 1)), len(scores) - 1)])
 
 
 def status_of(targets: int, is_explained: bool, confidence: Confidence) -> str:

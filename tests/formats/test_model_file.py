@@ -64,6 +64,11 @@ def test_a_stored_check_of_sums_is_read():
     assert (trained.validation.counts_right, trained.tuning.count_power) == ((1, 0.75, 0.5), 1.25)
 
 
+def test_a_stored_false_gain_and_share_of_neighbours_are_read():
+    tuning = locbin.load(FIXTURES / "format-8.locbin")._trained.tuning
+    assert (tuning.false_gain_db, tuning.nearest_share) == (2.5, 0.15)
+
+
 def test_a_truncated_model_is_named(cli, model_file):
     Path("cut.locbin").write_bytes(model_file.read_bytes()[:5000])
     cli("inspect", "cut.locbin").failed_with("cut.locbin", "cut short")

@@ -119,11 +119,11 @@ def test_the_check_chooses_nearest_neighbours_where_they_are_better():
     model = locbin.train(CASES / "tut2/survey.csv.gz")
     found = model.locate(CASES / "tut2/phone.csv", targets=1)
     assert errors_m(found, pd.read_csv(CASES / "tut2/phone.truth.csv")[["x", "y"]]).mean() < 8.6
-    assert "nearest neighbours" in model.describe()
+    assert model._trained.tuning.nearest_share >= 0.3
 
 
 def test_the_check_keeps_the_map_where_that_is_better(model):
-    assert "nearest neighbours" not in model.describe()
+    assert model._trained.tuning.nearest_share < 0.3
 
 
 @needs_cases
