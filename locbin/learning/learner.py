@@ -16,7 +16,7 @@ from locbin.learning.e_step import DeviceStays
 from locbin.learning.fitting import MOST_PLACES, Fitter, knots_for
 from locbin.learning.noise_floors import noise_floors_mw
 from locbin.learning.stays import Stay, Stays
-from locbin.learning.trial import Trial, hidden_error_db
+from locbin.learning.trial import Trial, have_places, hidden_error_db
 from locbin.model.learnt import Learnt, SufficientStatistics
 from locbin.model.trained import Trained
 from locbin.runtime.devices import Devices
@@ -168,48 +168,65 @@ class Learner:
             for _ in range(2):
                 device.place(radio_map, None)
         devices = self._without_neighbours(devices)
-        for _ in range(MOST_MOVES if may_notice else 0):
+        as_it_was = self.trained, self._before, self._links
+        old_db = hidden_error_db(radio_map, [device.only(_held_out(device)) for device in devices])
+        with_moves = self._with_moves(before, devices, radio_map) if may_notice else before
+        learnt = self._maximised(with_moves, devices, old_db, has_moves=with_moves is not before)
+        if learnt is None:
+            trained, self._before, self._links = as_it_was
+            if trained is not self.trained:
+                self.rebase(trained)
+            return before
+        return replace(learnt, weakest_dbm=min(weakest_dbm, before.weakest_dbm or np.inf))
+
+    def _with_moves(self, learnt: Learnt, devices: list[DeviceStays], radio_map: RadioMap) -> Learnt:
+        """Adopt the moves that the stays show, and return what is then left of the sums."""
+        for _ in range(MOST_MOVES):
             overlay = self._fitter.overlay
             trained = self.trained
-            if overlay is None:
-                break
-            moves = detected_moves(trained, overlay.building, before.knots, radio_map, devices)
+            moves = overlay and detected_moves(trained, overlay.building, learnt.knots, radio_map, devices)
             if not moves:
                 break
             for move in moves:
                 self._before = moved(trained, self._before, *move)[1]
-                trained, before = moved(trained, before, *move)
-            self._links = before.links
+                trained, learnt = moved(trained, learnt, *move)
+            self._links = learnt.links
             self.rebase(trained)
-            radio_map = self._fitter.radio_map(before)
-        return self._maximised(before, devices, radio_map, weakest_dbm)
+            radio_map = self._fitter.radio_map(learnt)
+        return learnt
 
     def _maximised(
-        self, before: Learnt, devices: list[DeviceStays], radio_map: RadioMap, weakest_dbm: float
-    ) -> Learnt:
-        """Some stays join only in the last round, so that they can first test what the others have taught."""
+        self, before: Learnt, devices: list[DeviceStays], old_db: float, has_moves: bool
+    ) -> Learnt | None:
+        """Some stays join only in the last round, so that they can first test what the others have taught.
+
+        `old_db` is the old model's error on those. Return None if the new one fails the test.
+        """
+        radio_map = self._fitter.radio_map(before)
         places = np.array([device.weight.sum() for device in devices])
         known = before.heard.weight.sum(axis=1)
-        if not (len(self.trained.survey) or known.any()):  # The first devices set the model's level.
+        is_blank = not (len(self.trained.survey) or known.any())
+        if is_blank:  # The first devices set the model's level.
             usual_db = float(np.average([device.gain_db for device in devices], weights=places))
             radio_map = radio_map.with_levels(radio_map.level_dbm + usual_db)
             for device in devices:
                 device.gain_db -= usual_db
-        is_held = [_held_out(len(device.weight)) for device in devices]
-        seen = [device.only(~held) for device, held in zip(devices, is_held, strict=True)]
-        unseen = [device.only(held) for device, held in zip(devices, is_held, strict=True)]
-        old_db = hidden_error_db(radio_map, unseen)
+        seen = [device.only(~_held_out(device)) for device in devices]
         is_new = known[np.isfinite(devices[0].level_dbm).any(axis=0)].min() < MOST_PLACES / 3
         for _ in range(FIRST_ROUNDS if is_new else 1):
             learnt = self._fitter.refitted(before, seen, radio_map)
             radio_map = self._fitter.radio_map(learnt)
-        for device, fitted, held in zip(devices, seen, unseen, strict=True):
-            device.gain_db = held.gain_db = fitted.gain_db
-        new_db = hidden_error_db(radio_map, unseen)
-        trial = Trial(sum(len(device.weight) for device in unseen), old_db, new_db)
-        self.trial = trial if self._fitter.changes_the_map(before, learnt) else None
-        if self.trial and trial.is_failed:
-            return before
+        for device, fitted in zip(devices, seen, strict=True):
+            device.gain_db = fitted.gain_db
+        unseen = [device.only(_held_out(device)) for device in devices]
+        stays = sum(len(device.weight) for device in unseen)
+        # A blank model has nothing to lose to readings that fit no place. They only make it less sure.
+        is_credible = is_blank or have_places(radio_map, devices)
+        trial = Trial(stays, old_db, hidden_error_db(radio_map, unseen), is_credible)
+        is_at_stake = has_moves or not trial.have_places or self._fitter.changes_the_map(before, learnt)
+        self.trial = trial if is_at_stake else None
+        if is_at_stake and trial.is_failed:
+            return None
         scatter_db = self._fitter.unseen_scatter_db(radio_map, unseen)
         scatter_db = hypot(scatter_db, self._doubt_db(devices))
         learnt = self._fitter.refitted(before, devices, radio_map)
@@ -220,7 +237,6 @@ class Learner:
             learnt,
             frames=before.frames + sum(device.frames for device in devices),
             places=before.places + round(places.sum()),
-            weakest_dbm=min(weakest_dbm, before.weakest_dbm or np.inf),
             devices=max(before.devices, len(devices)),
             unseen_scatter_db=float(earlier_db + share * (scatter_db - earlier_db)),
         )
@@ -284,7 +300,8 @@ class Learner:
         return kept or devices
 
 
-def _held_out(stays: int) -> Bools:
+def _held_out(device: DeviceStays) -> Bools:
+    stays = len(device.weight)
     return np.asarray(np.arange(stays) // np.clip(stays // FOLDS, 1, RUN) % FOLDS == 1)
 
 

@@ -79,9 +79,8 @@ def _figures(trained: Trained, validation: Validation) -> str:
 
 def _unchecked(trained: Trained) -> str:
     if trained.path_loss is None:
-        return (
-            "no figure. To hold some of a survey out, it needs nine points apart, or five rows in each cell"
-        )
+        needed = "nine points apart" if trained.surveys_positions else "five rows in each cell"
+        return f"no figure. To hold some of this survey out, it needs {needed}"
     # With few sensors, the doubt about the direction adds to that about the distance.
     error_m = ranging_error_m(trained) * sqrt(max(FEWEST_SENSORS / len(trained.sensors), 1))
     text = f"{error_m:.1f} m off on average, roughly. No survey has checked that"

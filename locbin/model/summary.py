@@ -93,7 +93,7 @@ def _law_line(trained: Trained, law: PathLoss) -> str:
     plan = trained.plan
     is_fitted = trained.knows_its_level or progress_of(trained).links
     terms = {"exponent": f"exponent {law.exponent:.2f}"}
-    if len(plan.rooms) > 1:
+    if any(len(plan.barriers(floor)[0]) for floor in plan.floor_names):
         terms["walls"] = f"walls at {law.wall_share:.0%} of their nominal loss"
     if len(plan.floors) > 1:
         terms["floors"] = f"{law.floor_db:.1f} dB a floor"

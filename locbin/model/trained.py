@@ -56,10 +56,8 @@ class Trained:
 
     @cached_property
     def has_fingerprints(self) -> bool:
-        """Whether the survey reaches every spot, so that a reading can be compared with its frames."""
-        if not len(self.survey):
-            return False
-        return self.surveys_rooms or not self.by_law(self.columns[-1])[~self.unsurveyed].any()
+        """Whether a part of the site rests on the survey alone, where its frames can be compared."""
+        return len(self.survey) > 0 and (self.surveys_rooms or not self.beyond_the_survey.all())
 
     @cached_property
     def surveys_rooms(self) -> bool:
@@ -69,11 +67,11 @@ class Trained:
         return len(self.points) > 1 and self.plan.are_rooms(self.points.cell, self.points.places)
 
     @cached_property
-    def in_unsurveyed_rooms(self) -> Bools:
-        """The spots in rooms that a survey by room lacks, and that the law of path loss fills in."""
+    def beyond_the_survey(self) -> Bools:
+        """The spots that the law of path loss fills in: far from the survey, or in rooms that it lacks."""
         spots = self.columns[-1].places
         if not (self.surveys_rooms and self.path_loss):
-            return np.zeros(len(spots), bool)
+            return np.asarray(self.by_law(self.columns[-1])[~self.unsurveyed].any(axis=0))
         return ~np.isin(self.plan.rooms_holding(spots), self.plan.rooms_holding(self.points.places))
 
     @cached_property

@@ -5,7 +5,7 @@ to the device, and changes seldom. Its belief is a histogram, which each frame m
 of each gain wherever the device may be.
 
 The map's errors look like a gain too, and do not average out. So the histogram is of the *apparent* gain, and
-a device is taken to be as strong as the survey's until those errors can no longer explain that.
+a device is taken to be as strong as the survey's for as long as that is the likelier cause.
 """
 
 from collections.abc import Iterable
@@ -21,7 +21,7 @@ from locbin.runtime.devices import Device, GainHistogram
 from locbin.runtime.frame import Frame
 from locbin.runtime.measurement.interface import GainFit
 from locbin.runtime.site_model import SiteModel
-from locbin.runtime.sum_model import AS_SURVEYED, STILL_POSSIBLE, of_another_make
+from locbin.runtime.sum_model import AS_SURVEYED, of_another_make
 from locbin.runtime.tracking.clock import FrameClock
 
 STEP_DB = 0.25
@@ -136,10 +136,10 @@ class DeviceGains:
         gain.between_spots += (by_kind[0] / by_kind.sum() - gain.between_spots) * news / 2
         false_gains = _bell(GAINS_DB, max(gain.between_spots * self._false_gain_db, STEP_DB))
         as_surveyed = self._as_surveyed * false_gains[median]
-        is_as_surveyed = as_surveyed > STILL_POSSIBLE * (as_surveyed + self._others[median])
+        is_as_surveyed = as_surveyed > self._others[median]
         gain.db = 0.0 if is_as_surveyed else gain.apparent_db
         varying_db = np.sqrt(gain.belief.sum(axis=1) @ SPREADS_DB**2)
-        gain.spread_db = hypot((high - low) * STEP_DB / 2, varying_db)
+        gain.spread_db = hypot((high - low) * STEP_DB / 2, varying_db, gain.apparent_db - gain.db)
 
 
 def _novelty(gain: GainHistogram, level_dbm: Floats, clock: FrameClock) -> float:

@@ -24,7 +24,6 @@ from locbin.runtime.sum_model import (
     CHANCE_OF_COUNT,
     CHANCE_OF_PLACE,
     ON_A_SPOT,
-    STILL_POSSIBLE,
     of_another_make,
 )
 
@@ -51,6 +50,8 @@ PLACE_SHARE = 0.03
 STALE_NATS = 0.1
 # So many keyframes in a row on surveyed spots, with no change of the mean, settle the prior.
 SETTLED_AFTER = 10
+# The prior stays centred on the survey's transmitter for as long as that keeps this share of the belief.
+STILL_POSSIBLE = 0.1
 # A smaller mean gain is not worth telling the user of.
 NOTABLE_DB = 1.5
 

@@ -80,6 +80,9 @@ class ConfidenceModel:
                 within_m = sqrt(max((self.far_m / excess) ** 2 - unseen_m**2, 0.0))
                 confidence = self._widened(answer, reported, unseen_m, within_m)
                 confidence = confidence._replace(radius_m=confidence.radius_m * excess)
+                # A few points say nothing of the rest of a site, and no law of path loss does either.
+                if self._trained.surveys_positions and not self._trained.path_loss:
+                    confidence = confidence.at_most(MISFIT_PROBABILITY)
         if self._trained.knows_one_place or self._trained.assumed_cells:
             confidence = confidence.at_most(MISFIT_PROBABILITY)
         return confidence.at_most(evidence.most_credit) if evidence else confidence

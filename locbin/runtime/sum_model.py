@@ -43,8 +43,6 @@ SAME_MAKE = 0.8
 AS_SURVEYED = 0.5
 SAME_MAKE_DB = 1.5
 OTHER_MAKE_DB = 5.0
-# Transmitters are taken to be the survey's for as long as that keeps this share of the belief.
-STILL_POSSIBLE = 0.1
 
 
 class ErrorShape(NamedTuple):

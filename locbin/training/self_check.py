@@ -71,9 +71,7 @@ def _trials(fold: Fold, kernels: list[Kernel | None], is_mapped: bool) -> Trials
     for spread_db in GAIN_SPREADS_DB if kernels else ():
         logs = np.array([blend.by_fingerprints(r, kernels, spread_db) for r in readings], np.float32)
         by_fingerprints |= {(kernel, spread_db): logs[:, i].copy() for i, kernel in enumerate(kernels)}
-    # Neighbours cannot find a room that the survey lacks.
-    has_neighbours = kernels and not fold.trained.in_unsurveyed_rooms.any()
-    by_neighbours = np.array([*map(blend.by_neighbours, readings)], np.float32) if has_neighbours else None
+    by_neighbours = np.array([*map(blend.by_neighbours, readings)], np.float32) if kernels else None
     weight = np.bincount(fold.block)[fold.block] ** -0.5
     spots, truth = coordinates(fold.trained, fold.held, is_mapped)
     return Trials(by_map, by_fingerprints, by_neighbours, spots, truth, np.inf if is_mapped else 1.0, weight)

@@ -43,7 +43,7 @@ def test_learn_says_how_its_test_went(cli, cold):
     cold.save("model.locbin")
     walk(1)[0].to_csv("walk.csv", index=False)
     said = cli("learn", "walk.csv").out
-    assert "held-out stays are predicted" in said and "is kept" not in said
+    assert "held-out stays" in said and "the new model is used" in " ".join(said.split())
 
 
 def test_a_model_that_predicts_worse_does_not_replace_the_old_one(cli, cold, monkeypatch):
@@ -58,9 +58,18 @@ def test_a_model_that_predicts_worse_does_not_replace_the_old_one(cli, cold, mon
 
     monkeypatch.setattr(Fitter, "refitted", astray)
     walk(2)[0].to_csv("walk.csv", index=False)
-    assert "the old model is kept" in cli("learn", "walk.csv").out
+    assert "the old model is kept" in " ".join(cli("learn", "walk.csv").out.split())
     kept = locbin.load("model.locbin")
     assert np.allclose(kept.dictionary("interpolated"), good.dictionary("interpolated"), atol=0.01)
+
+
+@pytest.mark.parametrize(("seed", "frames"), [(0, 12), (1, 12), (2, 150), (3, 150)])
+def test_noise_changes_neither_the_map_nor_a_sensors_position(cold, seed, frames):
+    good = cold.learn(walk(1)[0])
+    noise_dbm = np.random.default_rng(seed).uniform(-95, -50, (frames, len(SENSORS)))
+    after = good.learn(pd.DataFrame(noise_dbm, columns=SENSORS["sensor"].tolist()).assign(target="keys"))
+    assert np.allclose(after.dictionary("interpolated"), good.dictionary("interpolated"), atol=0.01)
+    assert np.allclose(after.sensors()[["x", "y"]], MOUNTS_M)
 
 
 @needs_cases

@@ -46,7 +46,7 @@ def last_gain(trained, levels_dbm):
     return pipeline.devices.gains()["keys"]
 
 
-@pytest.mark.parametrize(("louder_db", "gain_db"), [(2, 0), (-2, 0), (8, 8), (-8, -8)])
+@pytest.mark.parametrize(("louder_db", "gain_db"), [(1.5, 0), (-1.5, 0), (8, 8), (-8, -8)])
 def test_a_gain_is_used_only_once_the_maps_errors_cannot_explain_it(model, louder_db, gain_db):
     gain = last_gain(model._trained, LEVELS_DBM + louder_db)
     assert gain.db == pytest.approx(gain_db, abs=1.2 * bool(gain_db))
@@ -141,3 +141,18 @@ def test_the_radius_holds_on_real_sites_and_some_answers_are_ok(site, readings, 
     truth_m = pd.read_csv(CASES / site / f"{readings}.truth.csv")[["x", "y"]]
     assert (errors_m(found, truth_m) <= found["radius"]).mean() > 0.83
     assert (found["status"] == "ok").mean() > least_ok
+
+
+def test_three_points_with_no_sensor_positions_vouch_for_nothing_between_them(survey):
+    cells = survey["cell"].drop_duplicates().iloc[[3, 40, 70]]
+    found = locbin.train(survey[survey["cell"].isin(cells)]).locate(in_the_office(LEVELS_DBM))
+    assert (found["status"] == "ok").mean() < 0.03
+
+
+def test_fingerprints_serve_the_part_of_a_plan_that_the_survey_covers(tmp_path):
+    (plan := tmp_path / "plan.toml").write_text("[[rooms]]\nrectangle = [0, 0, 30, 30]\n")
+    xy_m = np.mgrid[1:15:2, 1:30:2].reshape(2, -1).T
+    model = locbin.train(scans(xy_m, heard=1).assign(x=xy_m[:, 0], y=xy_m[:, 1]), sensors=SENSORS, plan=plan)
+    beyond_m = np.random.default_rng(0).uniform((22, 2), (28, 28), (20, 2))
+    assert model._trained.tuning.fingerprint_power > 0
+    assert errors_m(model.locate(scans(beyond_m, heard=1, seed=1), targets=1), beyond_m).mean() < 3

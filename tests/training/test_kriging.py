@@ -86,7 +86,9 @@ def test_the_law_is_far_less_sure_of_a_sensor_with_no_position():
 @pytest.mark.parametrize(("across_db", "is_reported"), [(8, False), (-5, True)], ids=["louder", "quieter"])
 def test_no_wall_amplifies_and_only_a_loss_that_the_data_show_is_reported(tmp_path, across_db, is_reported):
     plan = tmp_path / "plan.toml"
-    plan.write_text("".join(f"[[rooms]]\nrectangle = [{x}, 0, {x + 5}, 10]\n" for x in (0, 5, 10)))
+    plan.write_text(
+        "".join(f"[[rooms]]\nrectangle = [{x}, 0, {x + 5}, 10]\nloss_db = 2\n" for x in (0, 5, 10))
+    )
     sensors = pd.DataFrame({"sensor": list("abcd"), "x": [1, 4, 6, 9], "y": [1, 9, 1, 9]})
     xy_m = np.mgrid[0.5:10:2, 0.5:10:2].reshape(2, -1).T + 0.2
     is_across = (xy_m[:, :1] < 5) != (sensors["x"].to_numpy() < 5)

@@ -8,7 +8,7 @@ from locbin.runtime.frame import Fix
 from locbin.runtime.health.faults import OFFSET, SILENT, Fault
 
 BAD_FIT = (
-    "The model fits these readings badly, so radii are wider and answers are not `ok`. "
+    "The model fits these readings badly, so radii are wider and few answers are `ok`, if any. "
     "Check the sensors' positions, run `locbin learn` on the readings, or survey again."
 )
 

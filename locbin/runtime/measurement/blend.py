@@ -74,10 +74,10 @@ class ProductOfExperts:
                 tuning.fingerprint_power
                 * self.by_fingerprints(reading, [tuning.kernel], tuning.gain_spread_db)[0]
             )
-        if self._trained.in_unsurveyed_rooms.any():
-            logs = self._with_unsurveyed_rooms(logs, evidence.log_likelihood + self._log_prior)
         if share := tuning.nearest_share:
             logs = np.log((1 - share) * softmax(logs) + share * self.by_neighbours(reading))
+        if self._trained.beyond_the_survey.any() and self._trained.has_fingerprints:
+            logs = self._with_the_unsurveyed(logs, evidence.log_likelihood + self._log_prior)
         familiar_nats = self._familiar_nats(reading)
         if np.isfinite(familiar_nats):
             # Fingerprints say nothing of a reading that is unlike them all. The radio map can still guess.
@@ -88,7 +88,7 @@ class ProductOfExperts:
     def explain_gain(self, reading: Reading, expected_db: float) -> list[GainFit]:
         tuning = self._trained.tuning
         # A room's corners differ from its mean, by no gain.
-        if tuning.kernel and not (self._trained.resolves_spots or self._trained.in_unsurveyed_rooms.any()):
+        if tuning.kernel and not (self._trained.resolves_spots or self._trained.beyond_the_survey.any()):
             return [self._fingerprints.gains(reading.level_dbm, reading.listening, tuning.kernel)]
         fit = self._fit(self._map_for(expected_db), reading, ANY_GAIN_DB)
         power = tuning.map_power * fit.power
@@ -154,17 +154,17 @@ class ProductOfExperts:
         """
         trained = self._trained
         kernel = trained.tuning.kernel or (None if trained.is_sparse else PLAIN_KERNEL)
-        is_complete = trained.surveys_positions or trained.assumed_cells or trained.in_unsurveyed_rooms.any()
+        is_complete = trained.surveys_positions or trained.assumed_cells or trained.beyond_the_survey.any()
         if is_complete or kernel is None or not trained.tuning.fingerprint_power:
             return np.inf
         return self._fingerprints.familiar_nats(reading.level_dbm, reading.listening, kernel)
 
-    def _with_unsurveyed_rooms(self, blended: Floats, by_map: Floats) -> Floats:
-        """Fingerprints cannot speak of a room that they lack. They share out what the map gives the others.
+    def _with_the_unsurveyed(self, blended: Floats, by_map: Floats) -> Floats:
+        """Fingerprints cannot speak of a place that they lack. They share out what the map gives the others.
 
-        A survey leaves out the rooms that are used least, and the fewer that it leaves out the more so.
+        A survey leaves out the places that are used least, and the fewer that it leaves out the more so.
         """
-        surveyed = ~self._trained.in_unsurveyed_rooms
+        surveyed = ~self._trained.beyond_the_survey
         shift = np.logaddexp.reduce(by_map[surveyed]) - np.logaddexp.reduce(blended[surveyed])
         return np.asarray(np.where(surveyed, blended + shift, by_map + np.log(1 - surveyed.mean())))
 
