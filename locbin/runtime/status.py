@@ -20,7 +20,7 @@ from locbin.site.places import Places
 
 # What no spread of levels shows is added to each radius in quadrature. Survey points are placed by hand.
 # Between them, bodies, aerials and moved furniture bend all levels together, as a step aside would. The
-# survey's median held-out error measures that, where there is one.
+# survey's median held-out error may show that this is more, but its own day cannot show that it is less.
 ON_A_POINT_M = 0.4
 BETWEEN_POINTS_M = 1.6
 # The belief's own radius counts for as much as this many held-out blocks.
@@ -34,8 +34,8 @@ class ConfidenceModel:
         self.far_m = far_m(trained)
         self._trained = trained
         self._floors = np.array(trained.plan.floor_names)
-        held_out_m = trained.validation and trained.validation.median_error_m
-        self._unseen_m = ranging_error_m(trained) if trained.path_loss else held_out_m or BETWEEN_POINTS_M
+        held_out_m = (trained.validation and trained.validation.median_error_m) or 0.0
+        self._unseen_m = ranging_error_m(trained) if trained.path_loss else max(held_out_m, BETWEEN_POINTS_M)
         # However badly a reading fits, its target is on the site.
         self._widest_m = float(np.hypot(*np.ptp(trained.columns[-1].places.xy_m, axis=0))) + self.far_m
         self._scores = _scores_of(trained.validation)
