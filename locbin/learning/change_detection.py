@@ -60,7 +60,7 @@ def detected_moves(
     devices = _thinned(devices)
     law = trained.path_loss
     terms = np.array([0, law.exponent, law.wall_share, law.floor_db, 0]) if law else USUAL
-    here_dbm = building.paths(knots).terms @ terms
+    here_dbm = building.paths(knots).level_dbm(terms)
     placed = np.flatnonzero(at.known).tolist()
 
     def evidence(rows_dbm: dict[int, Floats]) -> float:
@@ -75,7 +75,7 @@ def detected_moves(
         findings.append((evidence(rows_dbm), [(a, at[b : b + 1]), (b, at[a : a + 1])]))
     mounts = knots[:: len(knots) // MOST_MOUNTS + 1]
     trial = Sensors(("",) * len(mounts), mounts, np.full(len(mounts), MOUNT_HEIGHT_M))
-    elsewhere_dbm = Building(trained.plan, trial, building.width_m).paths(knots).terms @ terms
+    elsewhere_dbm = Building(trained.plan, trial, building.width_m).paths(knots).level_dbm(terms)
     least_move_m = far_m(trained)
     for sensor in placed:
         misfit_db2, offset_db = _misfits(
@@ -109,7 +109,7 @@ def _misfits(
 
 def likeliest_swap(knots: Paths, devices: list[DeviceStays]) -> Swap | None:
     """Names are compared under the usual law, since a learnt one has been fitted to the present names."""
-    law_dbm = knots.terms @ USUAL
+    law_dbm = knots.level_dbm(USUAL)
     margin = NATS_A_SENSOR * (len(law_dbm) - 2)
     # With more sensors, a swap that passes the margin is clear enough for `detected_moves`.
     if not 0 < margin < NATS_A_PLACE:

@@ -100,3 +100,9 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.places)
+
+    @cached_property
+    def usual_variance_db2(self) -> float:
+        """How much a level varies between windows at one point; 0 if no point has two."""
+        variance = self.variance_db2[np.isfinite(self.variance_db2)]
+        return float(np.median(variance)) if len(variance) else 0.0

@@ -13,7 +13,6 @@ from dataclasses import replace
 from math import hypot, isnan
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from locbin._common.arrays import Floats, to_dbm
 from locbin.runtime.correction import Corrected
@@ -52,9 +51,11 @@ def _bell(gains_db: Floats, spread_db: float) -> Floats:
 
 
 def _blurred(weight: Floats, spread_db: float) -> Floats:
-    return (
-        np.asarray(gaussian_filter1d(weight, spread_db / STEP_DB, mode="constant")) if spread_db else weight
-    )
+    if not spread_db:
+        return weight
+    from scipy.ndimage import gaussian_filter1d  # Slow to import, and sums on a surveyed site never need it.
+
+    return np.asarray(gaussian_filter1d(weight, spread_db / STEP_DB, mode="constant"))
 
 
 def _shifted(weight: Floats, by_db: float) -> Floats:
@@ -125,7 +126,8 @@ class DeviceGains:
         news = min(gain.news, 1.0)
         gain.news = 0.0
         belief = gain.belief + CHANGE * news * (_blurred(gain.belief, CHANGE_DB) + 0.1 * self._at_first)
-        likelihood = likelihoods.sum(axis=0) / likelihoods.sum(axis=0).max()
+        likelihood = likelihoods.sum(axis=0)
+        likelihood /= likelihood.max()
         belief *= (np.array([_blurred(likelihood, spread_db) for spread_db in SPREADS_DB]) + 1e-6) ** news
         gain.belief = belief / belief.sum()
         of_mean = gain.belief.sum(axis=0)

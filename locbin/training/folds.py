@@ -38,13 +38,13 @@ class Fold:
 
     @property
     def frames(self) -> list[Frame]:
-        held = self.held.with_sensors(self.trained.sensors.names)
-        return [Frame("", level_dbm.astype(float)) for level_dbm in held.level_dbm]
+        return [Frame("", reading.level_dbm) for reading in self.readings_of(self.held)]
 
-    @property
-    def readings(self) -> list[Reading]:
+    def readings_of(self, rows: Survey) -> list[Reading]:
+        """Return these rows as this fold's sensors would hear them."""
         everyone = np.ones(len(self.trained.sensors), bool)
-        return [Reading(frame.level_dbm, everyone, self.trained.limit_dbm) for frame in self.frames]
+        levels_dbm = rows.with_sensors(self.trained.sensors.names).level_dbm.astype(float)
+        return [Reading(level_dbm, everyone, self.trained.limit_dbm) for level_dbm in levels_dbm]
 
 
 def folds_of(trained: Trained, train_on: Callable[[Survey], Trained]) -> list[Fold]:

@@ -21,7 +21,6 @@ from locbin.training.calibration import calibrate
 from locbin.training.kernel import fit_kernel, usual_kernel
 from locbin.training.kriging import Kriging, Samples
 from locbin.training.path_loss import Building
-from locbin.training.surveyed import usual_variance_db2
 
 COARSEST_STEP_M = 1.0
 FINEST_STEP_M = 0.5
@@ -76,7 +75,7 @@ def interpolated_columns(
         fits.append(_fit_floor(building, Places.on(floor, xy_m), levels, limits.noise_mw, grids[-1]))
         left_out_dbm[:, here] = fits[-1].left_out_dbm[:, merged_into]
     grid = Places.joined(grids)
-    variance = np.hstack([fit.variance_db2 for fit in fits]) + usual_variance_db2(points) + unseen_db**2
+    variance = np.hstack([fit.variance_db2 for fit in fits]) + points.usual_variance_db2 + unseen_db**2
     residual_db = survey.level_dbm - left_out_dbm.T.astype(np.float32)[survey.point_of_row]
     power_mw = to_mw(np.hstack([fit.signal_dbm for fit in fits]))
     calibration = calibrate(residual_db, unseen_db)

@@ -62,7 +62,7 @@ def _kernels(models: list[Trained], is_mapped: bool) -> list[Kernel | None]:
 
 def _trials(fold: Fold, kernels: list[Kernel | None], is_mapped: bool) -> Trials:
     blend = ProductOfExperts(fold.trained)
-    readings = fold.readings
+    readings = fold.readings_of(fold.held)
     by_map = {
         spread_db: np.array([blend.by_radio_map(r, spread_db).log_likelihood for r in readings], np.float32)
         for spread_db in GAIN_SPREADS_DB

@@ -13,17 +13,11 @@ from locbin.training.sensor_limits import BELOW_LIMIT_DB
 FAINTEST_SHARE = 0.02
 
 
-def usual_variance_db2(points: Points) -> float:
-    """How much a level varies between windows at one point; 0 if no point has two."""
-    variance = points.variance_db2[np.isfinite(points.variance_db2)]
-    return float(np.median(variance)) if len(variance) else 0.0
-
-
 def surveyed_columns(
     survey: Survey, points: Points, level_dbm: Floats, limits: SensorLimits, cell: Ints, unseen_db: float
 ) -> Columns:
     """Each point's mean level, with its variance pulled halfway to the site's median."""
-    usual = max(usual_variance_db2(points), LEAST_SPREAD_DB**2)
+    usual = max(points.usual_variance_db2, LEAST_SPREAD_DB**2)
     variance = (np.nan_to_num(points.variance_db2, nan=usual) + usual) / 2
     # The mean is itself an estimate.
     variance = variance * (1 + 1 / np.maximum(points.heard, 1)) + unseen_db**2

@@ -10,7 +10,7 @@ from locbin.model.validation import Tuning
 from locbin.runtime.devices import Devices
 from locbin.runtime.frame import Frame
 from locbin.runtime.measurement.blend import ProductOfExperts
-from locbin.runtime.measurement.interface import Evidence, Reading
+from locbin.runtime.measurement.interface import Evidence
 from locbin.runtime.tracking.motion import WALKING_M_S, surveyed_pace_m_s
 from locbin.runtime.tracking.single import SingleTracker
 from locbin.training.folds import FEWEST_BLOCKS, MOST_FRAMES, MOST_PAIRS, Fold, coordinates
@@ -67,11 +67,9 @@ def _held_out_evidence(trained: Trained, folds: list[Fold], rows: Ints) -> list[
         blend = ProductOfExperts(lacking)
         spot = _like_spots(lacking, trained)
         own = rows[fold.lacks[rows]]
-        everyone = np.ones(len(lacking.sensors), bool)
-        levels_dbm = trained.survey[own].with_sensors(lacking.sensors.names).level_dbm.astype(float)
         known = [trained.sensors.names.index(name) for name in lacking.sensors.names]
-        for row, level_dbm in zip(own.tolist(), levels_dbm, strict=True):
-            found = blend.explain(Reading(level_dbm, everyone, lacking.limit_dbm))
+        for row, reading in zip(own.tolist(), fold.readings_of(trained.survey[own]), strict=True):
+            found = blend.explain(reading)
             residual_db = np.full(len(trained.sensors), np.nan)
             residual_db[known] = found.residual_db
             evidence[row] = found._replace(log_likelihood=found.log_likelihood[spot], residual_db=residual_db)

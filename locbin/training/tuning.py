@@ -14,11 +14,11 @@ from math import log
 from operator import itemgetter
 
 import numpy as np
-from scipy.special import softmax
 
 from locbin._common.arrays import Floats
 from locbin._common.compiled import compiled
 from locbin.model.validation import Kernel, Tuning
+from locbin.runtime.measurement.blend import with_neighbours
 from locbin.runtime.search.scoring import fast_exp
 
 GAIN_SPREADS_DB = (1.0, 4.0)
@@ -104,7 +104,7 @@ def _mean_score(folds: list[Trials], tuning: Tuning) -> float:
                 * fold.by_fingerprints[tuning.kernel, tuning.gain_spread_db]
             )
         if (share := tuning.nearest_share) and fold.by_neighbours is not None:
-            belief = (1 - share) * softmax(logs, axis=1) + share * fold.by_neighbours
+            belief = with_neighbours(logs, fold.by_neighbours, share)
             logs = np.log(belief + 1e-30, dtype=np.float32)
         total += float(fold.weight @ energy_scores(logs, fold.spots, fold.truth, fold.farthest))
     return float(total / sum(fold.weight.sum() for fold in folds))

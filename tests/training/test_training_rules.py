@@ -132,7 +132,7 @@ def test_a_sensor_whose_levels_are_rougher_is_trusted_less_between_the_points():
     survey = survey_of(GRID)
     survey["a"] += np.repeat(np.random.default_rng(0).normal(0, 6, len(GRID)), 6)
     spread_db = locbin.train(survey, sensors=SENSORS)._trained.columns[-1].spread_db
-    assert (spread_db[0] > 1.4 * spread_db[1]).all()
+    assert (spread_db[0] ** 2 > 2 * spread_db[1] ** 2).all()
 
 
 def test_a_survey_of_points_far_apart_still_says_something_of_the_ground_between_them():

@@ -54,6 +54,11 @@ def measurement_model(trained: Trained, method: str) -> MeasurementModel:
     return NearestNeighbours(trained) if method == "knn" else ProductOfExperts(trained)
 
 
+def with_neighbours(logs: Floats, by_neighbours: Floats, share: float) -> Floats:
+    """Return the belief over the spots, from the experts' logs, once the neighbours have their share."""
+    return np.asarray((1 - share) * softmax(logs, axis=-1) + share * by_neighbours)
+
+
 class ProductOfExperts:
     def __init__(self, trained: Trained) -> None:
         self._trained = trained
@@ -75,7 +80,7 @@ class ProductOfExperts:
                 * self.by_fingerprints(reading, [tuning.kernel], tuning.gain_spread_db)[0]
             )
         if share := tuning.nearest_share:
-            logs = np.log((1 - share) * softmax(logs) + share * self.by_neighbours(reading))
+            logs = np.log(with_neighbours(logs, self.by_neighbours(reading), share))
         if self._trained.beyond_the_survey.any() and self._trained.has_fingerprints:
             logs = self._with_the_unsurveyed(logs, evidence.log_likelihood + self._log_prior)
         familiar_nats = self._familiar_nats(reading)

@@ -120,9 +120,8 @@ class Fingerprints:
     @cached_property
     def _density_width_db(self) -> float:
         """A kernel can be narrow enough to tell cells apart, and too narrow for a density (Scott's rule)."""
-        variance_db2 = self._points.variance_db2[np.isfinite(self._points.variance_db2)]
         heard = len(self._frame) / len(self._point)
-        spread_db = np.sqrt(np.median(variance_db2)) if len(variance_db2) else 0.0
+        spread_db = np.sqrt(self._points.usual_variance_db2)
         return float(spread_db * np.median(self._frames) ** (-1 / (heard + 4)))
 
     def _differences(self, level_dbm: Floats, heard: Ints, listening: Bools) -> _Differences:

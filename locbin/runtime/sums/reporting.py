@@ -59,12 +59,13 @@ class SumReporter:
         numbers = self._numbering.of(matched.accounts.id, matched.at, step.corrected)
         answer = _on_surveyed_spots(step, matched, belief) or self._anywhere(step, matched, belief, numbers)
         gain_db = matched.accounts.gain_db
-        trust = islands.agreement((inside.place >= 0).sum(axis=1) == count)
+        on_site = (inside.place >= 0).sum(axis=1)
+        trust = islands.agreement(on_site == count)
         answer = replace(answer, gains=Gains(gain_db.mean(axis=0), gain_db.std(axis=0)), trust=trust)
         fix = report(step.corrected, answer, numbers)
         self._label.excuse(fix)
         # The answer leaves out what a transmitter outside adds to the levels.
-        has_outsider = ((step.sample.place >= 0).sum(axis=1) > (inside.place >= 0).sum(axis=1)).mean() > 0.5
+        has_outsider = ((step.sample.place >= 0).sum(axis=1) > on_site).mean() > 0.5
         if fix.status == UNEXPLAINED and has_outsider:
             fix.status = AMBIGUOUS
         return fix
