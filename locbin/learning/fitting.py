@@ -4,25 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.spatial import KDTree
 
 from locbin._common.arrays import Bools, Floats
 from locbin.learning.e_step import DeviceStays, KnotMotion, nats_a_place
 from locbin.model.detection import detection
-from locbin.model.learnt import Learnt, SufficientStatistics
-from locbin.model.tolerance import area_m2
+from locbin.model.expect_line import USUAL_SPREAD_DB
+from locbin.model.learnt import USUAL_SCATTER_DB, Learnt, SufficientStatistics
 from locbin.model.trained import Trained
+from locbin.runtime.health.faults import clear_offsets_db
 from locbin.runtime.measurement.radio_map import RadioMap
 from locbin.runtime.sum_model import SHAPES
 from locbin.site.places import Places
-from locbin.training.interpolated import USUAL_SCATTER_DB
+from locbin.training.interpolated import thinned
 from locbin.training.overlay import MOST_POINTS, Overlay, where_the_law_applies
+from locbin.training.path_loss import USUAL
 
 # However long a log is, it counts as no more than this many places, so that newer readings can replace it.
 MOST_PLACES = 120
-# A survey's sensor is taken to have drifted only beyond this, and beyond this many standard errors.
-LEAST_DRIFT_DB = 2.0
-STANDARD_ERRORS = 4.0
 
 
 def knots_for(trained: Trained) -> Places:
@@ -30,14 +28,8 @@ def knots_for(trained: Trained) -> Places:
     places = trained.columns[-1].places
     if not places.known.all() or len(places) <= MOST_POINTS:
         return places
-    size_m = np.sqrt(area_m2(trained) / MOST_POINTS)
-    spots = places.apart()
-    while True:
-        _, square = np.unique(np.floor(spots / size_m), axis=0, return_inverse=True)
-        if square.max() < MOST_POINTS:
-            centres = np.column_stack([np.bincount(square, axis) / np.bincount(square) for axis in spots.T])
-            return places[np.unique(KDTree(spots).query(centres)[1])]
-        size_m *= 1.05
+    centres, _, _ = thinned(places, np.empty((0, len(places))), MOST_POINTS)
+    return places[np.unique(places.nearest_to(centres))]
 
 
 class Fitter:
@@ -47,11 +39,11 @@ class Fitter:
         grid = trained.columns[-1]
         column = learnt.columns_among(grid.places)
         self.applies = where_the_law_applies(trained, learnt)
-        self._by_law: Bools = self.applies[:, column]
+        self.by_law: Bools = self.applies[:, column]
         # Stays have their noise floors taken off.
         no_floors = replace(trained.limits, noise_mw=np.zeros(len(trained.sensors)))
         chance, level_dbm = detection(replace(trained, limits=no_floors), grid)
-        self._chance = np.where(self._by_law, np.nan, chance[:, column])
+        self._chance = np.where(self.by_law, np.nan, chance[:, column])
         self._dof = SHAPES[grid.kind].dof
         self._surveyed_dbm = level_dbm[:, column] - trained.drift_db[:, None]
         self._surveyed_db2 = grid.spread_db[:, column] ** 2 + 1
@@ -65,22 +57,31 @@ class Fitter:
     def radio_map(self, learnt: Learnt) -> RadioMap:
         mean_dbm = self._surveyed_dbm + learnt.drift_db[:, None]
         variance_db2 = self._surveyed_db2
-        if self.overlay and self._by_law.any():
+        if self.overlay and self.by_law.any():
             fit = self.overlay.fit(learnt, self._scatter_db)
             law_dbm = fit.mean_dbm(self.overlay.knots)
             unsure_db2 = fit.variance_db2(self.overlay.knots)
             self._scatter_db = self.overlay.scatter_db(learnt, law_dbm)
-            mean_dbm = np.where(self._by_law, law_dbm, mean_dbm)
-            variance_db2 = np.where(self._by_law, unsure_db2 + self._scatter_db**2, variance_db2)
+            mean_dbm = np.where(self.by_law, law_dbm, mean_dbm)
+            variance_db2 = np.where(self.by_law, unsure_db2 + self._scatter_db**2, variance_db2)
+        return RadioMap(mean_dbm, variance_db2, self._chance, self._dof)
+
+    def unbent_map(self) -> RadioMap:
+        """Return the survey's map, and elsewhere the usual law at the model's level."""
+        mean_dbm = self._surveyed_dbm
+        if self.overlay:
+            usual_dbm = self.overlay.knots.level_dbm(USUAL)
+            mean_dbm = np.where(self.by_law, usual_dbm + (mean_dbm - usual_dbm).mean(), mean_dbm)
+        variance_db2 = np.where(self.by_law, USUAL_SPREAD_DB**2, self._surveyed_db2)
         return RadioMap(mean_dbm, variance_db2, self._chance, self._dof)
 
     def unseen_scatter_db(self, radio_map: RadioMap, devices: list[DeviceStays]) -> float:
         """The scatter about the law that makes these stays, which it was not fitted to, most probable."""
-        if not self._by_law.any():
+        if not self.by_law.any():
             return 0.0
 
         def loss(scatter_db: float) -> float:
-            variance_db2 = radio_map.variance_db2 + self._by_law * (scatter_db**2 - self._scatter_db**2)
+            variance_db2 = radio_map.variance_db2 + self.by_law * (scatter_db**2 - self._scatter_db**2)
             trial = RadioMap(radio_map.level_dbm, variance_db2, self._chance, self._dof)
             return -nats_a_place(trial, devices)
 
@@ -100,18 +101,16 @@ class Fitter:
 
     def with_clear_drift(self, learnt: Learnt) -> Learnt:
         """A survey is more exact than anything learnt, so it is shifted only where there is no doubt."""
-        drift_db, error_db = self._drift(learnt.heard)
-        is_clear = np.abs(drift_db) > np.maximum(LEAST_DRIFT_DB, STANDARD_ERRORS * error_db)
-        return replace(learnt, drift_db=drift_db * is_clear)
+        return replace(learnt, drift_db=clear_offsets_db(*self._drift(learnt.heard)))
 
     def changes_the_map(self, before: Learnt, after: Learnt) -> bool:
         """Where a survey covers the site, sums only add up until they show a drift."""
         drifts_db = [self.with_clear_drift(learnt).drift_db for learnt in (before, after)]
-        return bool(self._by_law.any() or (drifts_db[0] != drifts_db[1]).any())
+        return bool(self.by_law.any() or (drifts_db[0] != drifts_db[1]).any())
 
     def _drift(self, heard: SufficientStatistics) -> tuple[Floats, Floats]:
         """Each surveyed sensor's mean residual against the others', and its standard error."""
-        weight = heard.weight * ~self._by_law
+        weight = heard.weight * ~self.by_law
         total = weight.sum(axis=1) + 1e-9
         off_db = (weight * (heard.mean_dbm - self._surveyed_dbm)).sum(axis=1) / total
         is_known = total > 1

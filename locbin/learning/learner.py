@@ -11,7 +11,7 @@ from locbin._common.feedback import log
 from locbin._common.limits import MAX_DEVICES
 from locbin._common.recent import Recent
 from locbin._common.threads import one_thread
-from locbin.learning.change_detection import detected_moves, likeliest_swap
+from locbin.learning.change_detection import likeliest_change
 from locbin.learning.e_step import DeviceStays
 from locbin.learning.fitting import MOST_PLACES, Fitter, knots_for
 from locbin.learning.noise_floors import noise_floors_mw
@@ -22,19 +22,18 @@ from locbin.model.trained import Trained
 from locbin.runtime.devices import Devices
 from locbin.runtime.frame import UNEXPLAINED, Frame
 from locbin.runtime.health.screening import Screening
-from locbin.runtime.measurement.radio_map import RadioMap
 from locbin.runtime.measurement.reception import Reception
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
 from locbin.site.sensors import Sensors, name_key
 from locbin.training.blocks import FOLDS
 from locbin.training.overlay import overlaid
+from locbin.training.rebuild import with_survey
 from locbin.training.sensor_changes import moved, with_listed
-from locbin.training.update import with_survey
 
 # Stays are held until there are this many. They are then placed for good, and only their sums are kept.
 WINDOW = 3_000
-FIRST_ROUNDS = 15
+MOST_ROUNDS = 15
 # A device's gain cannot be told from its position unless it is seen at this many places.
 FEWEST_PLACES = 4
 # A device whose misfit is this many times the usual is next door.
@@ -47,9 +46,7 @@ MOST_UNTAGGED_TRIED = 400
 FEWEST_HEARD = 2
 # A link is the mean of about this many of its latest levels.
 LINK_MEMORY = 200
-# Looking for sensors that were moved is slow, so a long log does it now and then.
-MOST_MOVES = 2
-WINDOWS_PER_LOOK = 10
+MOST_CHANGES = 2
 DOUBT = (
     'The readings would fit better if sensors "%s" and "%s" traded places, so the model is made less sure. '
     "Check every sensor's name and position. If one was wrong, train again; if not, survey some points."
@@ -73,9 +70,7 @@ class Learner:
         self._before = trained.learnt or Learnt.nothing(len(trained.sensors), knots_for(trained))
         if listed is not None:
             trained, self._before = with_listed(trained, self._before, listed)
-        self._links = self._before.links
-        self._windows = 0
-        self._doubted: set[tuple[int, int]] = set()
+        self._doubted: set[tuple[str, ...]] = set()
         self._screening = Screening(trained)
         self._reception = Reception(trained)
         self._heard = Devices()
@@ -132,8 +127,7 @@ class Learner:
 
     def _close_window(self) -> None:
         with one_thread():
-            self._before = self._fitted(self._windows % WINDOWS_PER_LOOK == 0)
-        self._windows += 1
+            self._before = self._fitted()
         self.passed_over += self._pending
         self._stays = Stays()
         self._screening.forget_frames()
@@ -145,17 +139,14 @@ class Learner:
         level_dbm = frame.level_dbm[heard]
         for power, array in enumerate(new.arrays):
             array[heard, sender] = level_dbm**power
-        self._links = (self._links + new).at_most(LINK_MEMORY)
+        self._before = replace(self._before, links=(self._before.links + new).at_most(LINK_MEMORY))
 
-    def _fitted(self, may_notice: bool = True) -> Learnt:
+    def _fitted(self) -> Learnt:
         self._pending = Counter()
         seen_mw = noise_floors_mw(self._stays, len(self._clear_dbm)) * self._fitter.applies.all(axis=1)
-        before = replace(
-            self._before, links=self._links, noise_mw=np.where(seen_mw > 0, seen_mw, self._before.noise_mw)
-        )
-        devices = self._moving_devices(
-            np.where(before.noise_mw > 0, before.noise_mw, self.trained.limits.noise_mw)
-        )
+        noise_mw = np.where(seen_mw > 0, seen_mw, self._before.noise_mw)
+        before = self._before = replace(self._before, noise_mw=noise_mw)
+        devices = self._moving_devices(np.where(noise_mw > 0, noise_mw, self.trained.limits.noise_mw))
         if not devices:
             return before
         weakest_dbm = float(np.nanquantile(np.vstack([device.level_dbm for device in devices]), 0.002))
@@ -165,38 +156,39 @@ class Learner:
                 weakest_dbm, self.trained.limit_dbm if len(self.trained.survey) else np.inf
             )
             device.guess_gain(radio_map)
-            for _ in range(2):
-                device.place(radio_map, None)
+            device.place(radio_map, None)
         devices = self._without_neighbours(devices)
-        as_it_was = self.trained, self._before, self._links
+        trained = self.trained
         old_db = hidden_error_db(radio_map, [device.only(_held_out(device)) for device in devices])
-        with_moves = self._with_moves(before, devices, radio_map) if may_notice else before
-        learnt = self._maximised(with_moves, devices, old_db, has_moves=with_moves is not before)
-        if learnt is None:
-            trained, self._before, self._links = as_it_was
-            if trained is not self.trained:
-                self.rebase(trained)
-            return before
-        return replace(learnt, weakest_dbm=min(weakest_dbm, before.weakest_dbm or np.inf))
-
-    def _with_moves(self, learnt: Learnt, devices: list[DeviceStays], radio_map: RadioMap) -> Learnt:
-        """Adopt the moves that the stays show, and return what is then left of the sums."""
-        for _ in range(MOST_MOVES):
-            overlay = self._fitter.overlay
-            trained = self.trained
-            moves = overlay and detected_moves(trained, overlay.building, learnt.knots, radio_map, devices)
-            if not moves:
-                break
-            for move in moves:
-                self._before = moved(trained, self._before, *move)[1]
-                trained, learnt = moved(trained, learnt, *move)
-            self._links = learnt.links
+        doubt_db = self._adopt_moves(devices)
+        has_moves = self.trained is not trained
+        if learnt := self._maximised(self._before, devices, old_db, doubt_db, has_moves):
+            return replace(learnt, weakest_dbm=min(weakest_dbm, before.weakest_dbm or np.inf))
+        self._before = before
+        if has_moves:
             self.rebase(trained)
-            radio_map = self._fitter.radio_map(learnt)
-        return learnt
+        return before
+
+    def _adopt_moves(self, devices: list[DeviceStays]) -> float:
+        """Adopt those that are certain. Return the doubt that any other casts on the law, in dB."""
+        for _ in range(MOST_CHANGES):
+            trained = self.trained
+            change = likeliest_change(trained, self._fitter, devices)
+            if change is None:
+                break
+            if change.doubt_db:
+                pair = tuple(trained.sensors.names[sensor] for sensor in change.moves)
+                if pair not in self._doubted:
+                    log.warning(DOUBT, *pair)
+                self._doubted.add(pair)
+                return change.doubt_db
+            for move in change.moves.items():
+                trained, self._before = moved(trained, self._before, *move)
+            self.rebase(trained)
+        return 0.0
 
     def _maximised(
-        self, before: Learnt, devices: list[DeviceStays], old_db: float, has_moves: bool
+        self, before: Learnt, devices: list[DeviceStays], old_db: float, doubt_db: float, has_moves: bool
     ) -> Learnt | None:
         """Some stays join only in the last round, so that they can first test what the others have taught.
 
@@ -204,31 +196,32 @@ class Learner:
         """
         radio_map = self._fitter.radio_map(before)
         places = np.array([device.weight.sum() for device in devices])
-        known = before.heard.weight.sum(axis=1)
-        is_blank = not (len(self.trained.survey) or known.any())
+        is_blank = not (len(self.trained.survey) or before.heard.weight.any())
         if is_blank:  # The first devices set the model's level.
             usual_db = float(np.average([device.gain_db for device in devices], weights=places))
             radio_map = radio_map.with_levels(radio_map.level_dbm + usual_db)
             for device in devices:
                 device.gain_db -= usual_db
         seen = [device.only(~_held_out(device)) for device in devices]
-        is_new = known[np.isfinite(devices[0].level_dbm).any(axis=0)].min() < MOST_PLACES / 3
-        for _ in range(FIRST_ROUNDS if is_new else 1):
+        unseen = [device.only(_held_out(device)) for device in devices]
+        errors_db = [np.inf, np.inf]
+        # Once two rounds have brought no gain, more would only fit the map to its own guesses.
+        for _ in range(MOST_ROUNDS):
             learnt = self._fitter.refitted(before, seen, radio_map)
             radio_map = self._fitter.radio_map(learnt)
-        for device, fitted in zip(devices, seen, strict=True):
-            device.gain_db = fitted.gain_db
-        unseen = [device.only(_held_out(device)) for device in devices]
+            for device, held_out, fitted in zip(devices, unseen, seen, strict=True):
+                device.gain_db = held_out.gain_db = fitted.gain_db
+            errors_db.append(hidden_error_db(radio_map, unseen))
+            if errors_db[-1] >= errors_db[-3]:
+                break
         stays = sum(len(device.weight) for device in unseen)
         # A blank model has nothing to lose to readings that fit no place. They only make it less sure.
-        is_credible = is_blank or have_places(radio_map, devices)
-        trial = Trial(stays, old_db, hidden_error_db(radio_map, unseen), is_credible)
+        trial = Trial(stays, old_db, errors_db[-1], is_blank or have_places(radio_map, devices))
         is_at_stake = has_moves or not trial.have_places or self._fitter.changes_the_map(before, learnt)
         self.trial = trial if is_at_stake else None
         if is_at_stake and trial.is_failed:
             return None
-        scatter_db = self._fitter.unseen_scatter_db(radio_map, unseen)
-        scatter_db = hypot(scatter_db, self._doubt_db(devices))
+        scatter_db = hypot(self._fitter.unseen_scatter_db(radio_map, unseen), doubt_db)
         learnt = self._fitter.refitted(before, devices, radio_map)
         # This log counts beside the earlier ones by its share of the places.
         share = places.sum() / (places.sum() + min(before.places, MOST_PLACES))
@@ -240,18 +233,6 @@ class Learner:
             devices=max(before.devices, len(devices)),
             unseen_scatter_db=float(earlier_db + share * (scatter_db - earlier_db)),
         )
-
-    def _doubt_db(self, devices: list[DeviceStays]) -> float:
-        """How far off the law may be, if the readings speak against the sensors' names."""
-        overlay = self._fitter.overlay
-        rests_on_positions = self._fitter.applies.all() and self.trained.sensors.places.known.all()
-        swap = likeliest_swap(overlay.knots, devices) if overlay and rests_on_positions else None
-        if swap is None:
-            return 0.0
-        if swap.pair not in self._doubted:
-            self._doubted.add(swap.pair)
-            log.warning(DOUBT, *(self.trained.sensors.names[sensor] for sensor in swap.pair))
-        return swap.apart_db
 
     def _moving_devices(self, noise_mw: Floats) -> list[DeviceStays]:
         stays = self._of_one_target([s for s in self._stays if (s.level_dbm > to_dbm(2 * noise_mw)).any()])

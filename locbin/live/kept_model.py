@@ -19,8 +19,8 @@ from locbin.model.trained import Trained
 from locbin.site.places import Places
 from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors, name_key
+from locbin.training.rebuild import with_survey
 from locbin.training.sensor_changes import has_moved
-from locbin.training.update import with_survey
 
 
 def shares_a_sensor(kept: Trained, fresh: Trained) -> bool:

@@ -29,7 +29,7 @@ from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.health.faults import OFFSET
 from locbin.runtime.options import Options
 from locbin.site.sensors import name_key
-from locbin.training.update import with_survey
+from locbin.training.rebuild import with_survey
 
 # The first lessons teach most, so the pause between them doubles from the first of these to the second.
 FIRST_PAUSE_S = 30.0

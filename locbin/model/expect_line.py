@@ -81,10 +81,10 @@ def _unchecked(trained: Trained) -> str:
     if trained.path_loss is None:
         needed = "nine points apart" if trained.surveys_positions else "five rows in each cell"
         return f"no figure. To hold some of this survey out, it needs {needed}"
-    # With few sensors, the doubt about the direction adds to that about the distance.
-    error_m = ranging_error_m(trained) * sqrt(max(FEWEST_SENSORS / len(trained.sensors), 1))
-    text = f"{error_m:.1f} m off on average, roughly. No survey has checked that"
     scatter_db = trained.path_loss.scatter_db
+    # With few sensors, the doubt about the direction adds to that about the distance.
+    error_m = ranging_error_m(trained, scatter_db) * sqrt(max(FEWEST_SENSORS / len(trained.sensors), 1))
+    text = f"{error_m:.1f} m off on average, roughly. No survey has checked that"
     if scatter_db**2 > BAD_FIT * USUAL_SPREAD_DB**2:
         text += (
             f". The model fits badly: levels lie {scatter_db:.0f} dB from it. Check the sensors' positions, "

@@ -7,6 +7,8 @@ import numpy as np
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin.site.places import Places
 
+# How much multipath and fading change a level, from that a step away or from a smooth law.
+USUAL_SCATTER_DB = 3.5
 TERMS = ("exponent", "walls", "floors")
 
 
@@ -111,7 +113,3 @@ class Learnt:
             noise_mw=self.noise_mw[rows] * stays,
             moved_from=Places(np.where(stays[:, None], moved_from.xy_m, np.nan), moved_from.floor),
         )
-
-    def with_sensors(self, m: int) -> "Learnt":
-        """With room for new sensors after the old."""
-        return self.of_sensors(np.arange(m), np.arange(m) < len(self.drift_db))

@@ -46,11 +46,11 @@ def far_m(trained: Trained) -> float:
     return max(SHARE_OF_SPACING * sensor_spacing_m(trained), LEAST_FAR_M, by_errors_m)
 
 
-def ranging_error_m(trained: Trained) -> float:
-    """How far the scatter about the law of path loss moves a distance of one spacing of the sensors.
+def ranging_error_m(trained: Trained, scatter_db: float) -> float:
+    """How far this scatter about the law of path loss moves a distance of one spacing of the sensors.
 
     What the law does not know of, such as a corridor, bends all levels at once, so more sensors do not help.
     """
     law = trained.path_loss
     assert law is not None
-    return sensor_spacing_m(trained) * log(10) * law.scatter_db / (10 * max(law.exponent, 1.0))
+    return sensor_spacing_m(trained) * log(10) * scatter_db / (10 * max(law.exponent, 1.0))

@@ -10,6 +10,7 @@ from math import nan, sqrt
 import numpy as np
 
 from locbin._common.arrays import Floats
+from locbin.model.learnt import USUAL_SCATTER_DB
 from locbin.model.tolerance import BAD_FIT, MISFIT_PROBABILITY, OK_PROBABILITY, far_m, ranging_error_m
 from locbin.model.trained import Trained
 from locbin.model.validation import Validation
@@ -35,7 +36,9 @@ class ConfidenceModel:
         self._trained = trained
         self._floors = np.array(trained.plan.floor_names)
         held_out_m = (trained.validation and trained.validation.median_error_m) or 0.0
-        self._unseen_m = ranging_error_m(trained) if trained.path_loss else max(held_out_m, BETWEEN_POINTS_M)
+        self._unseen_m = max(held_out_m, BETWEEN_POINTS_M)
+        if trained.path_loss:  # Any wider scatter that was measured is in the belief already.
+            self._unseen_m = ranging_error_m(trained, USUAL_SCATTER_DB)
         # However badly a reading fits, its target is on the site.
         self._widest_m = float(np.hypot(*np.ptp(trained.columns[-1].places.xy_m, axis=0))) + self.far_m
         self._scores = _scores_of(trained.validation)

@@ -19,7 +19,7 @@ from locbin.site.geometry import grid_within
 from locbin.site.places import Places
 from locbin.site.plan import LARGEST_CELL_M, Plan, Wall
 from locbin.site.sensors import Sensors
-from locbin.training.interpolated import COARSEST_STEP_M, FINEST_STEP_M, MOST_COLUMNS
+from locbin.training.interpolated import grid_step_m
 from locbin.training.layout import floors_named, sensors_on_plan
 from locbin.training.overlay import overlaid
 
@@ -78,10 +78,7 @@ def _default_cell_m(area_m2: float) -> float:
 def blank_columns(areas: dict[str, BaseGeometry], cells: Cells, m: int) -> Columns:
     """A grid over these floors, for the law to fill in."""
     area_m2 = sum(area.area for area in areas.values())
-    step_m = max(
-        np.clip((area_m2 / USUAL_COLUMNS) ** 0.5, FINEST_STEP_M, COARSEST_STEP_M),
-        (area_m2 / MOST_COLUMNS) ** 0.5,
-    )
+    step_m = grid_step_m((area_m2 / USUAL_COLUMNS) ** 0.5, areas, m)
     grid = Places.joined([Places.on(floor, grid_within(area, step_m)) for floor, area in areas.items()])
     blank = np.ones((m, len(grid)))
     return Columns(

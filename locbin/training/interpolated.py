@@ -1,6 +1,5 @@
 """Columns for a target that stands anywhere: the survey, kriged onto a grid."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,8 +31,6 @@ MOST_ENTRIES = 2_000_000
 MOST_POINTS_PER_FLOOR = 2_500
 # How well a level can be told from the noise floor; a signal under the floor is known no better.
 LEVEL_ERROR_DB = 0.3
-# How much multipath and fading change a level, from that a step away or from a smooth law.
-USUAL_SCATTER_DB = 3.5
 # How far a surveyed sensor's own law may lie from the site's: in any level, and a little in its exponent and
 # in the share of the walls' loss.
 OWN_SPREAD = np.array([30.0, 0.5, 0.3, 0.0, 0.0])
@@ -57,22 +54,18 @@ def interpolated_columns(
 ) -> Columns:
     """Fit each floor on its own. The tube is set by the errors from leaving out one point at a time."""
     plan, sensors, cells, areas = site
-    step_m = float(np.clip(points.places.spacing_m / 2, FINEST_STEP_M, COARSEST_STEP_M))
-    most_columns = min(MOST_COLUMNS, MOST_ENTRIES / len(sensors))
-    step_m = max(step_m, np.sqrt(sum(area.area for area in areas.values()) / most_columns))
+    step_m = grid_step_m(points.places.spacing_m / 2, areas, len(sensors))
     building = Building(plan, sensors, width_m=1.0)
     grids = []
     fits = []
     left_out_dbm = np.full(level_dbm.shape, np.nan)
     for floor, area in progress(areas.items(), "interpolating"):
         here = (points.places.floor == floor) & points.places.known
-        xy_m, levels, merged_into = thinned(
-            points.places.xy_m[here], level_dbm[:, here], MOST_POINTS_PER_FLOOR
-        )
+        places, levels, merged_into = thinned(points.places[here], level_dbm[:, here], MOST_POINTS_PER_FLOOR)
         if plan.footprint(floor).is_empty:
             area = _without_rim(area, points.places[here].spacing_m)
         grids.append(Places.on(floor, grid_within(area, step_m)))
-        fits.append(_fit_floor(building, Places.on(floor, xy_m), levels, limits.noise_mw, grids[-1]))
+        fits.append(_fit_floor(building, places, levels, limits.noise_mw, grids[-1]))
         left_out_dbm[:, here] = fits[-1].left_out_dbm[:, merged_into]
     grid = Places.joined(grids)
     variance = np.hstack([fit.variance_db2 for fit in fits]) + points.usual_variance_db2 + unseen_db**2
@@ -82,15 +75,9 @@ def interpolated_columns(
     return Columns(INTERPOLATED, power_mw, np.sqrt(variance), grid, cells.holding(grid), calibration)
 
 
-def around_points(surveyed: Columns) -> Columns:
-    """With nothing to interpolate between: a target that is in a cell, and not on its surveyed spot."""
-    calibration = replace(surveyed.calibration, unseen_db=USUAL_SCATTER_DB)
-    return replace(
-        surveyed,
-        kind=INTERPOLATED,
-        spread_db=np.hypot(surveyed.spread_db, USUAL_SCATTER_DB),
-        calibration=calibration,
-    )
+def grid_step_m(wanted_m: float, areas: dict[str, BaseGeometry], sensors: int) -> float:
+    least_m = np.sqrt(sum(area.area for area in areas.values()) / min(MOST_COLUMNS, MOST_ENTRIES / sensors))
+    return float(max(np.clip(wanted_m, FINEST_STEP_M, COARSEST_STEP_M), least_m))
 
 
 def _without_rim(outline: BaseGeometry, spacing_m: float) -> BaseGeometry:
@@ -115,12 +102,13 @@ def _fit_floor(
     return FloorMap(fit.mean_dbm(paths), variance_db2, to_dbm(to_mw(fit.left_out_dbm()) + noise))
 
 
-def thinned(xy_m: Floats, level_dbm: Floats, most: int) -> tuple[Floats, Floats, Ints]:
+def thinned(places: Places, level_dbm: Floats, most: int) -> tuple[Places, Floats, Ints]:
     """Merge points that share a small square, growing it until few enough are left."""
+    spots = places.apart()
     size_m = FINEST_STEP_M / 2
     while True:
-        square = np.unique(np.floor(xy_m / size_m), axis=0, return_inverse=True)[1]
-        if square.max() < most:
-            merged = pd.DataFrame(np.hstack([xy_m, level_dbm.T])).groupby(square).mean().to_numpy()
-            return merged[:, :2], merged[:, 2:].T, square
-        size_m *= 1.2
+        _, first, square = np.unique(spots // size_m, return_index=True, return_inverse=True, axis=0)
+        if len(first) <= most:
+            merged = pd.DataFrame(np.hstack([places.xy_m, level_dbm.T])).groupby(square).mean().to_numpy()
+            return Places(merged[:, :2], places.floor[first]), merged[:, 2:].T, square
+        size_m *= 1.1

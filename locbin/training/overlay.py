@@ -8,11 +8,11 @@ import numpy as np
 from locbin._common.arrays import Bools, Floats, to_dbm, to_mw
 from locbin.model.calibration import Calibration
 from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
-from locbin.model.learnt import TERMS, Learnt, PathLoss
+from locbin.model.learnt import TERMS, USUAL_SCATTER_DB, Learnt, PathLoss
 from locbin.model.sensor_limits import SensorLimits
 from locbin.model.tolerance import floor_width_m
 from locbin.model.trained import Trained
-from locbin.training.interpolated import USUAL_SCATTER_DB, thinned
+from locbin.training.interpolated import thinned
 from locbin.training.kernel import MaternKernel
 from locbin.training.kriging import Kriging, Samples
 from locbin.training.path_loss import LEAST, USUAL_SPREAD, Building, Paths
@@ -76,15 +76,11 @@ class Overlay:
         parts = []
         for floor in survey.places.floors:
             points = survey[survey.places.floor == floor].points
-            xy_m, level_dbm, _ = thinned(points.places.xy_m, points.mean_dbm, MOST_POINTS)
+            places, level_dbm, _ = thinned(points.places, points.mean_dbm, MOST_POINTS)
             signal_mw = to_mw(level_dbm) - noise_mw
             is_clear = (signal_mw > noise_mw) & ~is_moved[:, None]
-            paths = self.building.paths(points.places.on(floor, xy_m))
-            parts.append(
-                Samples(
-                    paths, np.nan_to_num(to_dbm(signal_mw)), np.where(is_clear, USUAL_SCATTER_DB**2, np.inf)
-                )
-            )
+            error_db2 = np.where(is_clear, USUAL_SCATTER_DB**2, np.inf)
+            parts.append(Samples(self.building.paths(places), np.nan_to_num(to_dbm(signal_mw)), error_db2))
         return parts
 
 

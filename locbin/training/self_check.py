@@ -72,9 +72,8 @@ def _trials(fold: Fold, kernels: list[Kernel | None], is_mapped: bool) -> Trials
         logs = np.array([blend.by_fingerprints(r, kernels, spread_db) for r in readings], np.float32)
         by_fingerprints |= {(kernel, spread_db): logs[:, i].copy() for i, kernel in enumerate(kernels)}
     by_neighbours = np.array([*map(blend.by_neighbours, readings)], np.float32) if kernels else None
-    weight = np.bincount(fold.block)[fold.block] ** -0.5
     spots, truth = coordinates(fold.trained, fold.held, is_mapped)
-    return Trials(by_map, by_fingerprints, by_neighbours, spots, truth, np.inf if is_mapped else 1.0, weight)
+    return Trials(by_map, by_fingerprints, by_neighbours, spots, truth, np.inf if is_mapped else 1.0)
 
 
 def _located(folds: list[Fold], tuning: Tuning) -> tuple[list[Fix], float]:

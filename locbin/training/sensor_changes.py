@@ -11,9 +11,7 @@ import numpy as np
 from locbin._common.arrays import Bools, Floats
 from locbin._common.errors import LocbinError, some_of
 from locbin._common.feedback import log
-from locbin.model.columns import Columns
 from locbin.model.learnt import Learnt
-from locbin.model.sensor_limits import SensorLimits
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Frame
@@ -22,6 +20,7 @@ from locbin.runtime.health.screening import Screening
 from locbin.site.places import Places
 from locbin.site.sensors import Sensors, name_key
 from locbin.training.layout import sensors_on_plan
+from locbin.training.rebuild import with_survey
 
 # A position this far from the model's is a move, and not a better measurement.
 MOVED_M = 0.5
@@ -56,7 +55,11 @@ def with_listed(trained: Trained, learnt: Learnt, listed: Sensors) -> tuple[Trai
             trained, learnt = moved(trained, learnt, row, now)
     if not len(new):
         return trained, learnt
-    return _with_new(trained, new), learnt.with_sensors(len(trained.sensors) + len(new))
+    sensors = trained.sensors + new
+    order = np.arange(len(sensors))
+    learnt = learnt.of_sensors(order, order < len(trained.sensors))
+    survey = trained.survey.with_sensors(sensors.names)
+    return with_survey(replace(trained, sensors=sensors, learnt=learnt), survey), learnt
 
 
 def moved(trained: Trained, learnt: Learnt, sensor: int, to: Places) -> tuple[Trained, Learnt]:
@@ -67,38 +70,6 @@ def moved(trained: Trained, learnt: Learnt, sensor: int, to: Places) -> tuple[Tr
     learnt = learnt.of_sensors(np.arange(len(others)), others)
     learnt = replace(learnt, moved_from=learnt.moved_from.with_one(sensor, origin[sensor : sensor + 1]))
     return replace(trained, sensors=replace(trained.sensors, places=was.with_one(sensor, to))), learnt
-
-
-def _with_new(trained: Trained, new: Sensors) -> Trained:
-    """With blank rows, for the law of path loss to fill in."""
-
-    def longer(array: Floats, fill: float = 1.0) -> Floats:
-        return np.concatenate([array, np.full((len(new), *array.shape[1:]), fill, array.dtype)])
-
-    def taller(columns: Columns) -> Columns:
-        calibration = replace(columns.calibration, spread_db=longer(columns.calibration.spread_db))
-        return replace(
-            columns,
-            power_mw=longer(columns.power_mw),
-            spread_db=longer(columns.spread_db),
-            calibration=calibration,
-        )
-
-    sensors = trained.sensors + new
-    law = trained.path_loss
-    limits = trained.limits
-    return replace(
-        trained,
-        sensors=sensors,
-        survey=trained.survey.with_sensors(sensors.names),
-        limits=SensorLimits(longer(limits.noise_mw, 0), longer(limits.limit_dbm, np.nan)),
-        columns=tuple(map(taller, trained.columns)),
-        path_loss=law
-        and replace(
-            law, offset_db=longer(law.offset_db, 0), applies=np.pad(law.applies, ((0, len(new)), (0, 0)))
-        ),
-        learnt=trained.learnt and trained.learnt.with_sensors(len(sensors)),
-    )
 
 
 def with_drift_settled(trained: Trained) -> Trained:

@@ -16,6 +16,8 @@ from locbin.model.survey import Points
 # alone spreads the furthest quarter of a room over 2.5 dB or more.
 PILE_DB = 1.5
 PILE_SHARE = 0.2
+# A sensor that is never this much higher may simply be far from the whole site.
+RANGE_DB = 6.0
 # Fewer points than this pile up by chance; twice as many are asked of a sensor that stands alone.
 PILE_POINTS = 6
 # A level that is out of range is put this far under the limit, give or take as much.
@@ -42,7 +44,7 @@ def find_limits(points: Points) -> tuple[SensorLimits, Floats]:
 def _noise_mw(level_dbm: Floats, hears_all: Bools) -> Floats:
     lowest = level_dbm.min(axis=1)
     in_pile = (level_dbm <= lowest[:, None] + PILE_DB).sum(axis=1)
-    has_range = level_dbm.max(axis=1) - lowest > 4 * PILE_DB
+    has_range = level_dbm.max(axis=1) - lowest > RANGE_DB
     piled = hears_all & has_range & (in_pile >= max(PILE_POINTS, PILE_SHARE * level_dbm.shape[1]))
     if piled.mean() > 0.5:
         # Receivers of one make: the others have that floor too, even if they seldom sink to it.

@@ -36,8 +36,7 @@ class Trials:
 
     `by_neighbours` has beliefs, and no logarithms.
 
-    `spots` and `truth` are coordinates, and no distance counts as more than `farthest`. `weight` keeps a long
-    block from outvoting the others.
+    `spots` and `truth` are coordinates, and no distance counts as more than `farthest`.
     """
 
     by_map: dict[float, Floats]
@@ -46,7 +45,6 @@ class Trials:
     spots: Floats
     truth: Floats
     farthest: float
-    weight: Floats
 
 
 def tuned(folds: list[Trials], blocks: int, most_power: float) -> Tuning:
@@ -106,8 +104,8 @@ def _mean_score(folds: list[Trials], tuning: Tuning) -> float:
         if (share := tuning.nearest_share) and fold.by_neighbours is not None:
             belief = with_neighbours(logs, fold.by_neighbours, share)
             logs = np.log(belief + 1e-30, dtype=np.float32)
-        total += float(fold.weight @ energy_scores(logs, fold.spots, fold.truth, fold.farthest))
-    return float(total / sum(fold.weight.sum() for fold in folds))
+        total += energy_scores(logs, fold.spots, fold.truth, fold.farthest).sum()
+    return float(total / sum(len(fold.truth) for fold in folds))
 
 
 @compiled

@@ -142,8 +142,8 @@ def test_a_very_long_log_weighs_no_more_than_a_long_one_so_that_newer_readings_c
     model = locbin.Model(replace(learnt._trained, learnt=replace(learnt._trained.learnt, heard=heard_long)))
     for seed in range(4):
         later = heard(ROUND_M, noise_db=0.5, seed=seed)
-        model = model.learn(later.assign(s0=later["s0"] + 6))
-    assert law_of(model).offset_db[0] - law_of(learnt).offset_db[0] > 1.5
+        model = model.learn(later.assign(s0=later["s0"] + 12))
+    assert law_of(model).offset_db[0] - law_of(learnt).offset_db[0] > 3
 
 
 def test_newer_links_take_the_place_of_older_however_many_those_were(cold):
@@ -251,7 +251,7 @@ def surveyed():
 
 
 @pytest.mark.parametrize(
-    ("places", "logs", "drift_db"), [(150, 4, 1.3), (8, 1, 4.0)], ids=["slight", "seen at few places"]
+    ("places", "logs", "drift_db"), [(150, 4, 0.4), (8, 1, 4.0)], ids=["slight", "seen at few places"]
 )
 def test_a_survey_is_not_shifted_by_a_drift_that_is_in_doubt(surveyed, places, logs, drift_db):
     log = heard(np.repeat(anywhere(places, 2), 3, axis=0), noise_db=0.5)

@@ -15,7 +15,7 @@ from locbin.model.columns import SURVEYED
 from locbin.model.settings import DEFAULT_COVERAGE
 from locbin.runtime.correction import Conditions
 from locbin.runtime.frame import Fix, Frame
-from locbin.runtime.health.faults import ERRATIC, OFFSET, Fault
+from locbin.runtime.health.faults import ERRATIC, OFFSET, SMALLEST_OFFSET_DB, Fault, clear_offsets_db
 from locbin.runtime.health.states import HARMLESS_DB
 
 FEWEST_PLACES = 6
@@ -26,7 +26,6 @@ SUSPECTS_TRIED = 3
 LASTING_BIAS = 0.33
 # A fit bends towards a faulty sensor, so a fraction of the limit is enough for suspicion.
 SUSPICIOUS = 0.5
-SMALLEST_OFFSET_DB = 1.0
 # A few residuals can agree by chance, so their median deviation counts as at least this share of η.
 LEAST_DEVIATION = 0.08
 # Sensors whose usual residual is over this share of η do not agree among themselves, and can judge nobody.
@@ -115,19 +114,20 @@ class Sample:
     def clear_offsets_db(self) -> Floats:
         """How much higher than the others each sensor reads, where that is beyond doubt; elsewhere 0."""
         offset_db = np.zeros(self.residual_db.shape[1])
+        error_db = np.full(len(offset_db), np.inf)
         # What all sensors share in a frame is the transmitter's gain.
         own_db = self.residual_db - np.nanmedian(self.residual_db, axis=1, keepdims=True)
         for sensor in np.flatnonzero(np.isfinite(own_db).any(axis=0)).tolist():
             if abs(np.nanmedian(own_db[:, sensor])) <= SMALLEST_OFFSET_DB:
                 continue
             residual_db = own_db[self.at_distinct_places(sensor), sensor]
-            middle_db = np.median(residual_db)
-            # The standard error of a median is about 1.9 median deviations over √n.
-            deviation_db = max(np.median(np.abs(residual_db - middle_db)), self._least_deviation_db[sensor])
-            error_db = 1.9 * deviation_db / np.sqrt(len(residual_db))
-            if len(residual_db) >= FEWEST_PLACES and abs(middle_db) > max(4 * error_db, SMALLEST_OFFSET_DB):
-                offset_db[sensor] = middle_db
-        return offset_db
+            if len(residual_db) >= FEWEST_PLACES:
+                offset_db[sensor] = np.median(residual_db)
+                deviation_db = np.median(np.abs(residual_db - offset_db[sensor]))
+                deviation_db = max(deviation_db, self._least_deviation_db[sensor])
+                # The standard error of a median is about 1.9 median deviations over √n.
+                error_db[sensor] = 1.9 * deviation_db / np.sqrt(len(residual_db))
+        return clear_offsets_db(offset_db, error_db)
 
     def _badness(self, rows: list[int] | slice, sensors: list[int] | slice, places: int) -> Floats:
         sizes = self._sizes[rows][:, sensors]
