@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from threading import Event
@@ -24,7 +25,6 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 import locbin
-from locbin.live.read_ahead import ReadAheadClient, Take
 
 OFFICE = Path(__file__).parents[1] / "scenarios" / "office.toml"
 STEPS = 120
@@ -61,10 +61,10 @@ def start_broker(stack: ExitStack, folder: Path) -> int:
     return int(port)
 
 
-def subscriber(port: int, topic: str, take: Take) -> Client:
-    client = ReadAheadClient(CallbackAPIVersion.VERSION2)
+def subscriber(port: int, topic: str, take: Callable[[str, bytes], None]) -> Client:
+    client = Client(CallbackAPIVersion.VERSION2)
     ready = Event()
-    client.on_fresh = take
+    client.on_message = lambda _, __, message: take(message.topic, bytes(message.payload))
     client.on_subscribe = lambda *_: ready.set()
     client.connect("127.0.0.1", port)
     client.subscribe(topic)
@@ -91,10 +91,10 @@ def report(name: str, sent: dict[str, list[float]], answered: dict[str, list[flo
 def main(seconds: int = 60, rate: int = 1_000, devices: int = 50, learn: int = 0) -> None:
     sent, delivered, fixed = (defaultdict[str, list[float]](list) for _ in range(3))
 
-    def take_reading(topic: bytes, _: bytes) -> None:
-        delivered[topic.decode().split("/")[2]].append(time.monotonic())
+    def take_reading(topic: str, _: bytes) -> None:
+        delivered[topic.split("/")[2]].append(time.monotonic())
 
-    def take_fix(_: bytes, payload: bytes) -> None:
+    def take_fix(_: str, payload: bytes) -> None:
         fix = json.loads(payload)
         fixed[fix["target"]] += [time.monotonic()] * fix["reports"]
 

@@ -2,7 +2,7 @@
 
 python benchmarks/week.py [DAYS] [SEED]
 
-The parts are those of `live`, on a clock that is wound by hand, and a dictionary stands in for the broker.
+It is the loop of `live`, on a clock that is wound by hand, and a dictionary stands in for the broker.
 The peer is the room of the node that is loudest in the same frames. Memory is read on Linux only.
 """
 
@@ -23,19 +23,15 @@ import yaml
 from paho.mqtt.client import topic_matches_sub
 
 import locbin
-from locbin.formats.decoder import Decoder
-from locbin.formats.model_file import ModelFile
+from locbin._api.live_building import Builder
+from locbin._api.live_site import LESSONS, SiteFiles
 from locbin.formats.plans.companion import read_companion
 from locbin.formats.wire.topics import AWAY, Topics
 from locbin.live.census import Census
+from locbin.live.clock import Clock
 from locbin.live.devices import DeviceChoice
-from locbin.live.diagnostics import Diagnostics
-from locbin.live.engine import Engine
 from locbin.live.inbox import Timers
-from locbin.live.intake import Intake
-from locbin.live.learning import Learning
-from locbin.live.publisher import Publisher
-from locbin.runtime.frame import Frame
+from locbin.live.lessons import Lessons
 from locbin.runtime.options import Options
 
 HOUR = 3_600
@@ -160,106 +156,87 @@ def config() -> str:
     )
 
 
-class Service:
+class Installation:
     """`told` has each retained topic's changes, and `loudest` the peer's for each tag."""
 
     def __init__(self, folder: Path) -> None:
         self.now = 0.0
         self.retained = dict[str, str]()
-        self._model = folder / "model.locbin"
         self.told, self.loudest = (defaultdict[str, list[tuple[float, str]]](list) for _ in range(2))
+        self._folder = folder
         (folder / "config.yaml").write_text(config())
-        self._companion = read_companion(folder / "config.yaml")
-        locbin.train(no_survey=True, plan=folder / "config.yaml").save(self._model)
 
     def start(self) -> None:
-        file = ModelFile(self._model)
-        trained = locbin.load(self._model)._trained
-        companion = self._companion
-        options = Options(track=True)
-        timers = Timers(companion.hold_s, companion.away_s)
-        diagnostics = Diagnostics()
-        self.diagnostics = diagnostics
-        engine = Engine(trained, options, timers, diagnostics, self._clock, self._clock)
-        self.engine = engine
-        decoder = Decoder.of(trained, locbin.ReadOptions())
-        rooms = engine.site_state.rooms
-        self.intake = Intake(
-            decoder,
-            Census(DeviceChoice(companion.devices), timers.away_s, self._clock),
-            engine.hear,
-            diagnostics,
-            True,
-            engine.sensors,
-        )
-        self.topics = Topics("locbin", rooms.names)
-        self.publisher = Publisher(self._publish, self.topics, rooms, self.intake, timers, self._clock)
-        self.learning = Learning(trained, options, file, timers.hold_s, diagnostics, self._clock)
-        engine.on_frame.append(self._ask_peer)
-        engine.on_fix = self.publisher.tell
-        engine.on_lesson = self.learning.hear
-        self.learning.on_model = engine.use
-        self.intake.on_link = self.learning.hear_link
+        folder = self._folder
+        companion = read_companion(folder / "config.yaml")
+        model = folder / "model.locbin"
+        files = SiteFiles(model, folder / "config.yaml", (), None, None, locbin.ReadOptions(), folder)
+        builder = Builder(files, Lessons(folder / LESSONS), Options(track=True), True, model)
+        clock = Clock(lambda: self.now, lambda: self.now)
+        census = Census(DeviceChoice(companion.devices), companion.away_s, clock)
+        self.service = builder.service(census, Timers(companion.hold_s, companion.away_s), clock, None)
+        self.topics = Topics("locbin")
+        self.service.publish_by(self._publish, self.topics, folder)
+        self.service.start()
+        assert self.service.publisher is not None
+        self.publisher = self.service.publisher
         self.connect()
 
     def connect(self) -> None:
         for topic, payload in self.retained.items():
             if any(topic_matches_sub(own, topic) for own in self.topics.retained):
-                self.publisher.recall(topic, payload)
+                self.publisher.hear(topic, payload, retained=True)
         self.publisher.resume()
 
     def run_until(self, time_s: float) -> None:
+        """Half a second at a time while readings wait, and else five."""
         while self.now < time_s:
-            self.now += 0.5
-            while self.engine.step(0):
+            self.now += 0.5 if self.service.inbox.waiting else min(5, max(time_s - self.now, 0.5))
+            while self.service.step():
                 pass
-            if self.now % 5 == 0:
-                self.publisher.update()
-                self.learning.step()
-
-    def _clock(self) -> float:
-        return self.now
 
     def _publish(self, topic: str, payload: str, retain: bool) -> None:
-        if retain and self.retained.get(topic) != payload:
+        if not retain:
+            self._ask_peer(json.loads(payload)["target"])
+        elif self.retained.get(topic) != payload:
             self.retained[topic] = payload
             if topic.endswith("/room") and "phone" in topic:
                 self.told[topic].append((self.now, payload))
 
-    def _ask_peer(self, frame: Frame) -> None:
-        if frame.tag in PHONES:
-            is_heard = np.isfinite(frame.level_dbm).any()
-            room = [*NODES][np.nanargmax(frame.level_dbm)] if is_heard else AWAY
-            if not (changes := self.loudest[frame.tag]) or changes[-1][1] != room:
+    def _ask_peer(self, tag: str) -> None:
+        if tag in PHONES:
+            device = self.service.inbox.devices.get(tag)
+            room = max(device.held, key=lambda node: device.held[node][0]).title() if device else AWAY
+            if not (changes := self.loudest[tag]) or changes[-1][1] != room:
                 changes.append((self.now, room))
 
 
-def play(home: Home, service: Service) -> dict[str, float]:
+def play(home: Home, site: Installation) -> dict[str, float]:
     """Returns the memory in use after the first hour, the second day and at the end."""
     memory_mb = {}
     deaf_until_s = 0.0
     events = [(HOUR, "the first hour"), (2 * DAY, "two days"), (OUTAGE_S[0], "outage"), (OUTAGE_S[1], "back")]
     events = sorted([*events, *((time_s, "restart") for time_s in RESTARTS_S), (np.inf, "")])
-    service.start()
+    site.start()
     for time_s, topic, reading in home.messages():
         while events[0][0] <= time_s:
             due_s, event = events.pop(0)
-            service.run_until(due_s)
+            site.run_until(due_s)
             if event == "restart":
-                service.learning.step(is_last=True)
+                site.service.finish()
                 deaf_until_s = due_s + DOWN_S
-                service.now = deaf_until_s
-                service.start()
+                site.now = deaf_until_s
+                site.start()
             elif event == "outage":
                 deaf_until_s = OUTAGE_S[1]
-                service.publisher.fall_silent()
+                site.publisher.fall_silent()
             elif event == "back":
-                service.connect()
+                site.connect()
             else:
                 memory_mb[event] = resident_mb()
-        service.run_until(time_s)
+        site.run_until(time_s)
         if time_s >= deaf_until_s:
-            service.intake.take_topic(topic, json.dumps(reading).encode(), False, "locbin")
+            site.service.intake.take_topic(topic, json.dumps(reading).encode(), False, "locbin", site.now)
     return memory_mb | {"the end": resident_mb()}
 
 
@@ -313,13 +290,13 @@ def report(name: str, home: Home, told: dict[str, list[tuple[float, str]]]) -> N
 def main(days: float = 7, seed: float = 0) -> None:
     with tempfile.TemporaryDirectory() as folder:
         home = Home(days, int(seed))
-        service = Service(Path(folder))
+        site = Installation(Path(folder))
         begun = time.monotonic()
-        memory_mb = play(home, service)
+        memory_mb = play(home, site)
     print(f"{days:g} days, {home.end_s / (time.monotonic() - begun):,.0f} times as fast as real time")
     known = [phone for phone in PHONES if not phone.endswith(":")]
-    report("locbin", home, {phone: service.told[service.topics.room_of(phone)] for phone in known})
-    report("the loudest node", home, service.loudest)
+    report("locbin", home, {phone: site.told[site.topics.room_of(phone)] for phone in known})
+    report("the loudest node", home, site.loudest)
     print("memory: " + ", ".join(f"{size:.0f} MB after {when}" for when, size in memory_mb.items()))
 
 

@@ -130,7 +130,7 @@ def serve(monkeypatch):
 
     It runs on the real clock, where a slow machine must not pass for a transmitter that has fallen silent.
     """
-    monkeypatch.setattr("locbin.live.recorder.MISSED_TURNS", np.inf, raising=False)
+    monkeypatch.setattr("locbin.live.collector.MISSED_TURNS", np.inf, raising=False)
     with ExitStack() as sessions:
         yield lambda *model, **options: sessions.enter_context(locbin.serve(*model, port=0, **options))
 

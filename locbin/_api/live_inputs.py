@@ -3,29 +3,30 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from locbin._api.live_site import SiteFiles
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
 from locbin.formats.files import FilePath
 from locbin.formats.output.live_files import SurveyLog
 from locbin.formats.plans.companion import Companion
 from locbin.formats.plans.scenario import built_in_scenario, read_scenario
-from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source
-from locbin.formats.wire.topics import check_topic
-from locbin.live.broker import Account
-from locbin.live.lessons import Lessons
+from locbin.formats.wire.levels_topic import LevelsTopic
+from locbin.formats.wire.messages import RECEIVERS_TOPICS
+from locbin.formats.wire.topics import Topics, check_topic
+from locbin.live.broker import Account, Broker
+from locbin.live.service import Service
 from locbin.live.sources import LevelSource
 from locbin.live.sources.demo import Demo
 from locbin.live.sources.demo_home import PROXY_NAMES, DemoHome
 from locbin.live.sources.home_assistant import Bermuda, asker_of
-from locbin.live.sources.levels_topic import LevelsTopic
-from locbin.live.sources.mqtt import Mqtt
 from locbin.live.sources.replay import Replay
 
 # In place of Home Assistant's address.
 DEMO_HOME = "demo"
 USUAL_PREFIX = "locbin"
 DEMO_PREFIX = "locbin-demo"
+SCANNERS = ".locbin-scanners.json"
 
 
 @dataclass(frozen=True)
@@ -85,21 +86,28 @@ class Inputs:
         return ""
 
     def sources(
-        self, companion: Companion, read: ReadOptions, lessons: Lessons, folder: Path
+        self, service: Service, companion: Companion, files: SiteFiles, home_folder: Path
     ) -> list[LevelSource]:
-        """The broker comes last, as it subscribes for the others."""
-        sources: list[LevelSource] = [*map(LevelsTopic, self.levels_topics)]
+        """With a broker, a service that takes no survey also gets its publisher."""
+        sources: list[LevelSource] = []
         if self.replay is not None:
-            sources.append(Replay(self.replay, self.speed, read))
+            sources.append(Replay(self.replay, self.speed, files.read))
         if self.demo:
             sources.append(Demo(read_scenario(built_in_scenario()), self.speed))
         if self.home_assistant is not None:
-            is_simulated = self.home_assistant == DEMO_HOME
-            sources.append(Bermuda(DemoHome(lessons) if is_simulated else asker_of(self.home_assistant)))
+            home = DemoHome(service.collector.cell_of if service.collector else lambda tag: "")
+            ask = home if self.home_assistant == DEMO_HOME else asker_of(self.home_assistant)
+            sources.append(Bermuda(ask, files.folder / SCANNERS))
         if self.mqtt is not None:
-            account = Account(
-                self.mqtt, self.mqtt_ca, self.wait_for_broker, companion.username, companion.password
-            )
-            is_replay = self.replay is not None
-            sources.append(Mqtt(account, self.prefix, companion.discovery, folder, self.is_demo, is_replay))
+            sources.append(self._broker(self.mqtt, service, companion, home_folder))
         return sources
+
+    def _broker(self, address: str, service: Service, companion: Companion, folder: Path) -> Broker:
+        account = Account(address, self.mqtt_ca, self.wait_for_broker, companion.username, companion.password)
+        topics = Topics(self.prefix, companion.discovery)
+        # A demo is open to every user of the machine, so it does not listen to real receivers.
+        receivers = () if self.is_demo else RECEIVERS_TOPICS
+        broker = Broker(account, topics, receivers, [*map(LevelsTopic, self.levels_topics)])
+        if service.intake.recorder is None:
+            service.publish_by(broker.publish, topics, folder, gives_way=self.replay is not None)
+        return broker

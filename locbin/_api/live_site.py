@@ -101,12 +101,13 @@ class SiteFiles:
             self.sensors is None and not self.editable.document().sensors
         )
 
-    def trained(self, kept: ModelFile | None, lessons: Lessons) -> Trained:
-        """`kept` is where a model that learns is saved."""
+    def trained(self, kept: ModelFile | None, lessons: Lessons, is_drawn: bool) -> Trained:
+        """`kept` is where a model that learns is saved. It gives way to a site that `is_drawn` just now."""
         if self.plan is None and self.model is not None:
             return with_aliases(_opened(self.model), self.sensors, self.read)
-        trained = self._on_its_plan(kept)
-        return with_lessons(trained, lessons.taught(Decoder.of(trained, self.read)).survey)
+        trained = self._on_its_plan(kept, is_drawn)
+        taught = lessons.taught(Decoder.of(trained, self.read), {}).survey
+        return with_lessons(trained, taught, lessons.rx_adj_added)
 
     def to_survey(self) -> tuple[Extent, Trained | None]:
         """What a survey is taken on: a model's map, a plan, or nothing at all."""
@@ -119,7 +120,7 @@ class SiteFiles:
             cells = cells_to_survey(plan if plan.defines_cells else plan.cut_into(DEFAULT_CELL_M))
         return Extent(plan, cells, listed or Sensors.unplaced(())), None
 
-    def _on_its_plan(self, kept: ModelFile | None) -> Trained:
+    def _on_its_plan(self, kept: ModelFile | None, is_drawn: bool) -> Trained:
         """The model from geometry; or the one that there is, brought up to date with the plan."""
         model = self.model
         build = partial(
@@ -135,8 +136,7 @@ class SiteFiles:
             old = _opened(model)
             fresh = build(cells=self.cells or ("rooms" if old.plan.cells_are_rooms else old.plan.cell_size_m))
             changed: Trained | None = fresh._trained
-            # Whoever has just drawn a site means that one, whatever model was lying there.
-            if shares_a_sensor(old, fresh._trained) or not (self.began_with_no_plan and kept):
+            if shares_a_sensor(old, fresh._trained) or not (is_drawn and kept):
                 with blaming("the model" if isinstance(model, Model) else model):
                     changed = on_the_plan(old, fresh._trained)
             if changed is None:

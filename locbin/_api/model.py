@@ -116,6 +116,7 @@ class Model:
         survey: a path or a DataFrame. Its points replace the model's at the same places, and join the rest.
         read: a `ReadOptions`, for a table that needs help to be read.
         """
+        from locbin.formats.output.live_files import holds_levels_as_sent
         from locbin.formats.tables.frames.positions import Origin
         from locbin.formats.tables.survey import read_survey
         from locbin.training.update import updated
@@ -129,6 +130,9 @@ class Model:
         )
         origin = Origin.of_model(trained.plan.projection)
         file = read_survey(survey, read, trained.sensors.index(), origin, trained.settings.unit)
+        if not trained.knows_its_level:
+            settings = replace(trained.settings, rx_adj_added=not holds_levels_as_sent(survey))
+            trained = replace(trained, settings=settings)
         with blaming(name_of(survey, "survey")):
             return self._successor(updated(trained.in_unit(file.unit), file.survey, file.notes))
 

@@ -1,9 +1,8 @@
 """`locbin.serve`."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
-from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -79,7 +78,8 @@ def serve(
     devices: locate only the devices with these names, where * stands for anything. Each appears in Home
         Assistant. A device that ESPresense, OpenMQTTGateway or Theengs hears is located only once it is
         chosen, here or in the page.
-    hold: the seconds for which a sensor's last level is used. The default is 15.
+    hold: the seconds for which a sensor's last level is used. The default is 15, or longer for a
+        sensor that reports seldom.
     away: the seconds of silence after which a device has left. The default is `hold` if given, or 120.
     config: the config.yaml of ESPresense's companion, for its plan, nodes, broker, devices and timeouts.
     learn: improve the model from what is heard, and save it. It is on by default with `config`.
@@ -108,18 +108,18 @@ def serve(
         raise LocbinError(
             f'live needs {missing[0]}, which is in an extra. In the project\'s folder: pip install ".[live]"'
         )
+    from locbin._api.live_building import Builder, recording
     from locbin._api.live_inputs import DEMO_HOME, Inputs
-    from locbin._api.live_runs import Runs
     from locbin._api.live_site import LESSONS, SiteFiles
     from locbin.formats.tables.survey import WINDOW_S
-    from locbin.live.assembly import Assembly
     from locbin.live.census import Census
+    from locbin.live.clock import Clock
+    from locbin.live.collector import SURVEY
     from locbin.live.devices import DeviceChoice
-    from locbin.live.host import Host
     from locbin.live.lessons import Lessons
     from locbin.live.routes import application
     from locbin.live.server import Server
-    from locbin.live.setup import Setup
+    from locbin.live.service import Service
     from locbin.live.sources.demo import SURVEY_WINDOW_S
 
     read = read or ReadOptions()
@@ -151,35 +151,31 @@ def serve(
             files = files.of_the_demo(is_surveyed=record is None)
         elif home_assistant == DEMO_HOME:
             files = replace(files, folder=Path(resources.enter_context(TemporaryDirectory())))
-        lessons = Lessons(files.folder / LESSONS)
-        resources.callback(lessons.close)
-        sources = inputs.sources(companion, read, lessons, home_folder)
-        census = Census(DeviceChoice(wanted, unwanted), timers.away_s)
-        assembly = Assembly(sources, census, read, inputs.advice)
-        runs = Runs(
-            assembly=assembly,
-            files=files,
-            lessons=lessons,
-            wanted=wanted,
-            unwanted=unwanted,
-            timers=timers,
-            options=options,
-            log=log,
-            learns=learns,
-            kept_at=kept_at,
-            announces=bool(home_assistant),
-        )
+        clock = Clock()
+        choice = DeviceChoice(wanted, unwanted, () if named else companion.carried)
+        census = Census(choice, timers.away_s, clock, announces=bool(home_assistant))
+        timers = timers._replace(own_away_s=choice.own_away_s)
         if record is None:
             files.announce_the_plan()
-            site = Host(runs.locating, runs.waiting)
+            lessons = resources.enter_context(closing(Lessons(files.folder / LESSONS)))
+            service = Builder(files, lessons, options, learns, kept_at).service(census, timers, clock, log)
         else:
             inputs.check_survey(record)
+            site, survey = recording(files, record, resources)
+            service = Service(lambda *_: site, census, timers, clock)
             window_s = read.window or (SURVEY_WINDOW_S if demo else WINDOW_S)
-            site = Host(partial(assembly.recording, *files.to_survey(), record, window_s), runs.waiting)
-        resources.callback(site.close)
-        setup = Setup(site, files.editable if record is None else None, bool(sources))
-        serving = server.runner(application(site, setup, server.access))
-        return Session(server.url, server.access, site.state, [site.watch, serving], resources.pop_all())
+            service.collect(SURVEY._replace(window_s=window_s), survey)
+        service.advice = inputs.advice
+        if inputs.advice:
+            feedback.info("%s", inputs.advice)
+        sources = inputs.sources(service, companion, files, home_folder)
+        service.start()
+        jobs = [*filter(None, [source.start(service, resources) for source in sources])]
+        # What the sources have said so far is in the first state.
+        service.mailbox.run()
+        service.tick()
+        app = application(service, files.editable if record is None else None, bool(sources), server.access)
+        return Session(server.url, server.access, service, [*jobs, server.runner(app)], resources.pop_all())
 
 
 def _each_of(given: Iterable[str]) -> tuple[str, ...]:
@@ -193,7 +189,7 @@ def _refuse_conflicts(
     has_readings = inputs.replay is not None or inputs.home_assistant is not None
     if inputs.demo and (is_cut or has_readings or not files.has_none):
         raise LocbinError(f"{option('demo', True)} brings its own site and readings.")
-    if learns and inputs.is_demo:
+    if learns and inputs.is_demo and not inputs.demo:
         raise LocbinError("a demo's levels are simulated, so no model may learn from them.")
     if learns and isinstance(files.model, Model):
         raise LocbinError("a model that learns is kept in a file. Save it, and pass its path.")
@@ -220,8 +216,9 @@ def _timers(hold: float | None, away: float | None, companion: Companion | None)
     for name, seconds in (("hold", hold), ("away", away)):
         if seconds is not None and not 0.5 <= seconds <= 86_400:
             raise LocbinError(f"{option(name)} is in seconds, from 0.5 to a day, not {seconds:g}.")
+    is_fixed = hold is not None
     if companion:
         hold = hold or companion.hold_s
         away = away or companion.away_s
     away = away or hold or AWAY_S
-    return Timers(float(min(hold or HOLD_S, away)), away)
+    return Timers(float(min(hold or HOLD_S, away)), away, is_fixed=is_fixed)

@@ -77,6 +77,8 @@ def train(
                 f"plan with {option('plan')}."
             )
         site, listed, origin = read_site(plan, anchors, sensors, read)
+        # ESPresense takes rxAdj off to make boards alike, which is what the law assumes.
+        settings = replace(settings, rx_adj_added=False)
         return Model(from_geometry(_projected(site, origin), listed, cells, settings))
     settings = replace(settings, rx_adj_added=not holds_levels_as_sent(survey))
     if dictionary is not None:

@@ -61,7 +61,8 @@ def live(
         ),
     ] = None,
     hold: Annotated[
-        float | None, Option(metavar="SECONDS", help="How long a sensor's last level is used. Default: 15.")
+        float | None,
+        Option(metavar="SECONDS", help="How long a sensor's last level is used. Default: 15 or more."),
     ] = None,
     away: Annotated[
         float | None,

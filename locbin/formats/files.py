@@ -173,4 +173,5 @@ def blaming(file: FilePath) -> Iterator[None]:
     try:
         yield
     except LocbinError as error:
-        raise LocbinError(f"{file}: {error}") from None
+        error.args = (f"{file}: {error}",)
+        raise

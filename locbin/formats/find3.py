@@ -1,7 +1,13 @@
 """FIND3's scans, as they come in a file or in a message."""
 
+import re
 from typing import Any
 
+# A scan may also hold what a phone's other sensors measure.
+_NO_RADIO = re.compile(
+    "magnet|accel|gyro|gravity|compass|orient|rotat|light|lux|press|baro|temp|humid|proxim|batt|step|gps",
+    re.IGNORECASE,
+)
 NOT_A_SCAN = (
     'not a FIND3 scan, which is one line such as {"t": …, "d": …, "l": …, "s": {"wifi": {"mac": -70}}}.'
 )
@@ -10,9 +16,8 @@ NOT_A_SCAN = (
 def find3_scan(scan: Any) -> tuple[list[str], list[tuple[str, str]]]:
     """Its time, device and location, and each sensor with its level, all as text."""
     try:
-        heard = [
-            (sensor, str(level)) for kind in scan["s"].values() for sensor, level in (kind or {}).items()
-        ]
+        kinds = [levels or {} for kind, levels in scan["s"].items() if not _NO_RADIO.search(kind)]
+        heard = [(sensor, str(level)) for levels in kinds for sensor, level in levels.items()]
     except (KeyError, TypeError, AttributeError):
         raise ValueError(NOT_A_SCAN) from None
     return ["" if scan.get(key) is None else str(scan[key]) for key in "tdl"], heard

@@ -4,7 +4,6 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from math import isfinite
-from threading import Lock
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from locbin._common.limits import MAX_DEVICES
 from locbin._common.recent import Recent
 from locbin.formats.output.results import Record, ResultLayout
 from locbin.runtime.frame import Fix, Frame
-from locbin.runtime.tracking.clock import GAP_S
 
 FAINTEST = 0.001
 OF_THE_LAST_FIX = ("frame", "time", "status", "count_probability")
@@ -42,7 +40,11 @@ class CountedRooms:
         self.floors: dict[str, str] = {}
         self._are_cells = not cells.places.known.any()
         self._labels = {(room.name, room.floor): plan.label_of(room) for room in plan.rooms}
-        self.names = list(cells.names if self._are_cells else dict.fromkeys(self._labels.values()))
+        # By label, each one's own name and floor.
+        self.places = {label: place for place, label in self._labels.items()}
+        if self._are_cells:
+            self.places = {name: (name, "") for name in cells.names}
+        self.names = list(self.places)
 
     def of(self, target: Record) -> str | None:
         room = (target.get("room") or "", floor_of(target))
@@ -83,30 +85,24 @@ class SiteState:
         self._entries: Recent[str, Entry] = Recent(MAX_DEVICES + 1)
         self.outside: set[str] = set()
         self._last: Entry | None = None
-        self._lock = Lock()
 
     def add(self, fix: Fix, outside: Frame | None = None) -> Entry:
         record = self.layout.as_object(fix)
         rooms = [self.rooms.of(target) for target in record["targets"]]
         entry = Entry(fix, record, rooms, self.layout.trained.cells.names, outside)
         self._last = entry
-        with self._lock:
-            (self.outside.add if outside else self.outside.discard)(fix.frame.tag)
-            if fix.targets:
-                self._entries[fix.frame.tag] = entry
-            else:
-                self._entries.pop(fix.frame.tag, None)
+        (self.outside.add if outside else self.outside.discard)(fix.frame.tag)
+        if fix.targets:
+            self._entries[fix.frame.tag] = entry
+        else:
+            self.drop(fix.frame.tag)
         return entry
 
-    def drop_stale(self, time_s: float) -> None:
-        """A file does not say when a device leaves."""
-        for frame in (entry.fix.frame for entry in self.entries()):
-            if abs(time_s - frame.time_s) > GAP_S:
-                del self._entries[frame.tag]
+    def drop(self, tag: str) -> None:
+        self._entries.pop(tag, None)
 
     def entries(self) -> list[Entry]:
-        with self._lock:
-            return list(self._entries.values())
+        return list(self._entries.values())
 
     def snapshot(self) -> Record:
         """All that a map shows of the moment."""

@@ -4,14 +4,15 @@ import os
 import secrets
 import ssl
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
-from threading import Event, Lock
+from functools import partial
+from threading import Event
 from typing import Any
 from urllib.parse import urlsplit
 
-from paho.mqtt.client import Client, MQTTMessage, topic_matches_sub
+from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
@@ -19,11 +20,9 @@ from locbin._common.errors import LocbinError, some_of
 from locbin._common.feedback import log
 from locbin._common.options import option
 from locbin.formats.files import FilePath
+from locbin.formats.wire.levels_topic import LevelsTopic
 from locbin.formats.wire.topics import HOME_ASSISTANT_STATUS, Topics
-from locbin.live.intake import Intake
-from locbin.live.publisher import Publisher
-from locbin.live.read_ahead import ReadAheadClient
-from locbin.live.run import Subscription
+from locbin.live.service import Service
 
 USERNAME = "LOCBIN_MQTT_USERNAME"
 PASSWORD = "LOCBIN_MQTT_PASSWORD"
@@ -31,6 +30,14 @@ PORTS = {"mqtt": 1883, "mqtts": 8883}
 KEEPALIVE_S = 20
 FIRST_ANSWER_S = 10
 LONGEST_RETRY_S = 8
+NOTHING_READ = (
+    "Nothing has come from {}. Either no receiver has published yet, or the broker's rules (its ACL) do not "
+    "let this user read {}."
+)
+NOTHING_PUBLISHED = (
+    "What locbin publishes does not come back from {}. Its rules (its ACL) must let this user publish and "
+    "read {}, and the topics beside those."
+)
 
 
 @dataclass(frozen=True)
@@ -45,64 +52,66 @@ class Account:
 
 
 class Broker:
-    """Each connection first hands the `publisher` what the broker has retained, and then lets it speak.
+    """It brings levels, and is told of what was found. paho's thread only shakes hands, and passes on.
 
+    Each connection first hands the publisher what the broker has retained, and then lets it speak.
     `receivers` are the filters of the topics on which the site's receivers publish.
     """
 
     def __init__(
-        self,
-        account: Account,
-        topics: Topics,
-        intake: Intake,
-        more: Sequence[Subscription],
-        receivers: Sequence[str],
+        self, account: Account, topics: Topics, receivers: Sequence[str], more: Sequence[LevelsTopic]
     ) -> None:
-        self._receivers = receivers
-        self.publisher: Publisher | None = None
+        self._filters = [*receivers, f"{topics.prefix}/levels/#", *(each.filter for each in more)]
         self._more = more
-        self._lock = Lock()
-        # By the id of each request to subscribe, its filters; and those that were refused.
-        self._asked: dict[int | None, list[str]] = {}
-        self._refused: list[str] = []
         self._topics = topics
-        self._intake = intake
         self._waits = account.waits
         self._client, self._host, self._port = client_for(account)
         self._name = f"the broker at {self._host}:{self._port}"
-        client = self._client
+        # The filters of the latest request to subscribe, and those of them that were refused.
+        self._asked: list[str] = []
+        self._refused: list[str] = []
         self._answered = Event()
         self._refusal = ""
+        self._retains = True
+        self._has_connected = False
+        self._is_listening = False
+        # Whether it has published since it connected, and the topics on which it has yet to hear itself.
+        self._has_spoken = False
+        self._unechoed: set[str] = set()
+
+    def publish(self, topic: str, payload: str, retain: bool = False) -> None:
+        """At QoS 0: nothing piles up while the broker is away, and a late fix is of no use."""
+        self._client.publish(topic, payload, retain=retain and self._retains)
+
+    def start(self, service: Service, resources: ExitStack) -> None:
+        self._service = service
+        self._check_s = service.clock() + LONGEST_RETRY_S
+        service.on_tick.append(self._check)
+        client = self._client
         client.on_connect = self._on_connect
         client.on_subscribe = self._on_subscribe
         client.on_disconnect = self._on_disconnect
         client.on_message = self._on_message
         client.on_unsubscribe = self._on_unsubscribe
-        client.on_connect_fail = self._on_connect_fail
-        client.on_fresh = self._on_fresh
-
-    def publish(self, topic: str, payload: str, retain: bool = False) -> None:
-        """At QoS 0: nothing piles up while the broker is away, and a late fix is of no use."""
-        self._client.publish(topic, payload, retain=retain)
-
-    @contextmanager
-    def connected(self) -> Iterator[None]:
-        client = self._client
-        if self.publisher:
-            client.will_set(self._topics.status, "offline", retain=True)
+        # paho calls this while it handles the error, and passes none.
+        client.on_connect_fail = lambda *_: self._refuse(why_unreached(self._name, sys.exception()))
+        self._set_will()
         is_reached = self._reach()
         client.loop_start()
-        try:
-            if is_reached and (not self._answered.wait(FIRST_ANSWER_S) or self._refusal):
-                self._give_up(self._refusal or why_silent(self._name))
-            yield
-        finally:
-            client.on_disconnect = None
-            if self.publisher:
-                self.publisher.fall_silent()
-                self.publish(self._topics.status, "offline", retain=True)
-            client.disconnect()
-            client.loop_stop()
+        resources.callback(self._close)
+        if is_reached and (not self._answered.wait(FIRST_ANSWER_S) or self._refusal):
+            self._give_up(self._refusal or why_silent(self._name))
+
+    def _close(self) -> None:
+        self._client.on_disconnect = None
+        if self._service.publisher and self._service.publisher.is_speaking:
+            self.publish(self._topics.status, "offline", retain=True)
+        self._client.disconnect()
+        self._client.loop_stop()
+
+    def _set_will(self) -> None:
+        if self._service.publisher:
+            self._client.will_set(self._topics.status, "offline", retain=self._retains)
 
     def _reach(self) -> bool:
         try:
@@ -110,9 +119,8 @@ class Broker:
         except ssl.SSLCertVerificationError as error:
             raise LocbinError(why_unreached(self._name, error)) from None
         except (OSError, ValueError) as error:
-            self._give_up(
-                why_unreached(self._name, error), f" To wait for it, pass {option('wait_for_broker', True)}."
-            )
+            way_out = f" To wait for it, pass {option('wait_for_broker', True)}."
+            self._give_up(why_unreached(self._name, error), way_out)
             self._client.connect_async(self._host, self._port, KEEPALIVE_S)
             return False
         return True
@@ -125,32 +133,30 @@ class Broker:
         self._answered.set()
         self._refuse(cause)
 
+    def _refuse(self, cause: str) -> None:
+        if self._answered.is_set() and not self._refusal:
+            self._service.mailbox.post(partial(self._fall_silent, f"Trying again, since {cause}"))
+        else:
+            self._refusal = cause
+            self._answered.set()
+
     def _on_connect(self, client: Client, _: Any, __: Any, reason: ReasonCode, ___: Any) -> None:
+        self._has_connected = True
         if reason.is_failure:
             of_the_config = f", or the username and password in {option('config')}"
             self._refuse(why_refused(self._name, reason, of_the_config))
             return
         topics = self._topics
-        wanted = [*self._receivers, f"{topics.prefix}/levels/#", *(each for each, _ in self._more)]
-        self._subscribe([*wanted, HOME_ASSISTANT_STATUS, topics.status, *topics.retained])
-
-    def _on_connect_fail(self, *_: Any) -> None:
-        """paho calls this while it handles the error, and passes none."""
-        self._refuse(why_unreached(self._name, sys.exception()))
+        self._refused = []
+        own = [topics.status, topics.count_config, *topics.retained]
+        self._subscribe([*self._filters, HOME_ASSISTANT_STATUS, *own])
 
     def _subscribe(self, filters: list[str]) -> None:
-        with self._lock:
-            self._asked[self._client.subscribe([(each, 0) for each in filters])[1]] = filters
+        self._asked = filters
+        self._client.subscribe([(each, 0) for each in filters])
 
-    def keep_asking(self, stop: Event) -> None:
-        """For what was refused, since the broker's rules may have been mended."""
-        while not stop.wait(LONGEST_RETRY_S):
-            if self._refused and self._client.is_connected():
-                self._subscribe(self._refused)
-
-    def _on_subscribe(self, client: Client, _: Any, request: int, reasons: list[ReasonCode], __: Any) -> None:
-        with self._lock:
-            filters = self._asked.pop(request, [])
+    def _on_subscribe(self, client: Client, _: Any, __: int, reasons: list[ReasonCode], ___: Any) -> None:
+        filters = self._asked
         is_retry = filters == self._refused
         self._refused = [each for each, reason in zip(filters, reasons, strict=False) if reason.is_failure]
         if self._refused == filters and not is_retry:
@@ -160,58 +166,86 @@ class Broker:
             client.unsubscribe(self._topics.retained)
 
     def _on_unsubscribe(self, *_: Any) -> None:
-        refusal = None
-        if self._refused:
-            refusal = (
-                f"Asking again, since {self._name} does not let this user read {some_of(self._refused)}."
-            )
-        else:
-            log.info("Listening to %s.", self._name)
-        self._intake.diagnostics.alarm("broker", refusal)
-        if self.publisher:
-            self.publisher.resume()
+        self._is_listening = True
+        self._service.mailbox.post(self._resume)
         self._answered.set()
 
-    def _refuse(self, cause: str) -> None:
-        if self._answered.is_set() and not self._refusal:
-            self._intake.diagnostics.alarm("broker", f"Trying again, since {cause}")
-        else:
-            self._refusal = cause
-            self._answered.set()
-
     def _on_disconnect(self, *_: Any) -> None:
-        if self.publisher:
-            self.publisher.fall_silent()
-        if not self._answered.is_set():
-            self._refuse(f"{self._name} hung up. If it wants TLS, use mqtts://.")
-        elif not self._refusal and not self._intake.diagnostics.is_raised("broker"):
-            self._intake.diagnostics.alarm("broker", f"Lost {self._name}. Trying again.")
+        if not self._has_connected:  # A broker that retains nothing hangs up on a will that is retained.
+            self._retains = not self._retains
+            self._set_will()
+            if self._retains:
+                self._refuse(f"{self._name} hung up. If it wants TLS, use mqtts://.")
+        elif self._is_listening:
+            self._is_listening = False
+            self._service.mailbox.post(partial(self._fall_silent, f"Lost {self._name}. Trying again."))
 
     def _on_message(self, _: Client, __: Any, message: MQTTMessage) -> None:
         with suppress(UnicodeError):
-            self._take(message.topic, bytes(message.payload), message.retain)
+            take = partial(
+                self._take, message.topic, bytes(message.payload), message.retain, self._service.clock()
+            )
+            self._service.mailbox.offer(take)
 
-    def _on_fresh(self, topic: bytes, payload: bytes) -> None:
-        self._take(topic.decode(errors="replace"), payload, retained=False)
+    # The rest runs in the loop.
 
-    def _take(self, topic: str, payload: bytes, retained: bool) -> None:
-        if topic == HOME_ASSISTANT_STATUS:
-            if payload == b"online" and self.publisher:
-                self.publisher.announce()
-        elif topic == self._topics.status:
-            if self.publisher:
-                self.publisher.correct(payload.decode(errors="replace"))
-        elif retained and any(topic_matches_sub(own, topic) for own in self._topics.retained):
-            if self.publisher:
-                self.publisher.recall(topic, payload.decode(errors="replace"))
-        elif not (self._more and self._takes_more(topic, payload, retained)):
-            self._intake.take_topic(topic, payload, retained, self._topics.prefix)
+    def _resume(self) -> None:
+        diagnostics = self._service.diagnostics
+        refusal = f"Asking again, since {self._name} does not let this user read {some_of(self._refused)}."
+        diagnostics.alarm("broker", refusal if self._refused else None)
+        if not self._refused:
+            log.info("Listening to %s.", self._name)
+        if not self._retains:
+            diagnostics.note("retain", f"Since {self._name} retains nothing, a restart forgets who is where.")
+        self._unechoed = {self._topics.status, self._topics.count_config}
+        self._check_s = self._service.clock() + LONGEST_RETRY_S
+        publisher = self._service.publisher
+        if publisher:
+            publisher.resume()
+        self._has_spoken = bool(publisher and publisher.is_speaking)
 
-    def _takes_more(self, topic: str, payload: bytes, retained: bool) -> bool:
-        """A broad pattern also matches what locbin itself publishes, which is no reading."""
-        if self._topics.is_own(topic):
-            return True
-        return not retained and any(take(topic, payload) for _, take in self._more)
+    def _fall_silent(self, alarm: str) -> None:
+        self._service.diagnostics.alarm("broker", alarm)
+        self._service.diagnostics.withdraw("reading", "publishing")
+        if self._service.publisher:
+            self._service.publisher.fall_silent()
+
+    def _check(self) -> None:
+        """A broker's rules may forbid in silence. So locbin listens for itself, and for any message."""
+        service = self._service
+        has_messages = service.diagnostics.counts["messages"] > 0
+        if has_messages:
+            service.diagnostics.withdraw("reading")
+        if not self._client.is_connected() or service.clock() < self._check_s:
+            return
+        self._check_s = service.clock() + LONGEST_RETRY_S
+        if self._refused:  # The rules may have been mended.
+            self._subscribe(self._refused)
+            return
+        if not has_messages:
+            service.diagnostics.alarm("reading", NOTHING_READ.format(self._name, ", ".join(self._filters)))
+        if service.publisher and service.publisher.is_speaking and self._unechoed:
+            if self._has_spoken:
+                alarm = NOTHING_PUBLISHED.format(self._name, " and ".join(sorted(self._unechoed)))
+                service.diagnostics.alarm("publishing", alarm)
+            self._has_spoken = True
+            service.publisher.announce()
+
+    def _take(self, topic: str, payload: bytes, retained: bool, came_s: float) -> None:
+        topics = self._topics
+        service = self._service
+        if topic in self._unechoed and not retained:
+            self._unechoed.remove(topic)
+            if not self._unechoed:
+                service.diagnostics.withdraw("publishing")
+        if topic in (HOME_ASSISTANT_STATUS, topics.status) or topics.is_own(topic):
+            if service.publisher:
+                service.publisher.hear(topic, payload.decode(errors="replace"), retained)
+        elif pattern := next((each for each in self._more if each.matches(topic)), None):
+            with suppress(LocbinError):
+                service.intake.take(topic, partial(pattern.parse, topic, payload, retained), came_s)
+        else:
+            service.intake.take_topic(topic, payload, retained, topics.prefix, came_s)
 
 
 def why_unreached(name: str, error: BaseException | None) -> str:
@@ -229,14 +263,14 @@ def why_refused(name: str, reason: ReasonCode, or_else: str = "") -> str:
     return f"{name} refused the connection: {reason}. Check {USERNAME} and {PASSWORD}{or_else}."
 
 
-def client_for(account: Account) -> tuple[ReadAheadClient, str, int]:
+def client_for(account: Account) -> tuple[Client, str, int]:
     """A client that has not connected yet, with the broker's host and port."""
     host, port, secure = _parsed(account.address)
-    client = ReadAheadClient(CallbackAPIVersion.VERSION2, f"locbin-{secrets.token_hex(6)}")
+    client = Client(CallbackAPIVersion.VERSION2, f"locbin-{secrets.token_hex(6)}")
     if account.authority is not None and not secure:
         raise LocbinError(f"{option('mqtt_ca')} needs an address that starts with mqtts://.")
     if secure:
-        client.tls_set_context(_trusting(account.authority))
+        client.tls_set_context(trusting(account.authority))
     if username := os.environ.get(USERNAME) or account.username:
         client.username_pw_set(username, os.environ.get(PASSWORD) or account.password or None)
     client.reconnect_delay_set(1, LONGEST_RETRY_S)
@@ -258,8 +292,11 @@ def _parsed(address: str) -> tuple[str, int, bool]:
     raise LocbinError(f"{option('mqtt')} is a host, mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS.")
 
 
-def _trusting(authority: FilePath | None) -> ssl.SSLContext:
+def trusting(authority: FilePath | None) -> ssl.SSLContext:
+    """From Python 3.13 the default is strict, and refuses an authority that plain `openssl` has made."""
     try:
-        return ssl.create_default_context(cafile=authority)
+        context = ssl.create_default_context(cafile=authority)
     except OSError as error:
         raise LocbinError(f"{authority}: cannot be read as a PEM certificate: {error.strerror}.") from None
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    return context

@@ -1,9 +1,7 @@
 """Every sensor and device that has been heard, wanted or not, for the user to choose from."""
 
-import time
 from collections.abc import Callable, Iterable
 from math import inf, isfinite
-from threading import Lock
 from typing import NamedTuple
 
 from locbin._common.limits import MAX_DEVICES, MAX_SENSORS
@@ -21,8 +19,11 @@ MOST_AREAS = 100
 
 
 class SensorArea(NamedTuple):
+    """`moved_s` is when the sensor came there from another room, in epoch seconds."""
+
     room: str
     floor: str = ""
+    moved_s: float = 0.0
 
 
 class _LastHeard(NamedTuple):
@@ -32,19 +33,20 @@ class _LastHeard(NamedTuple):
 
 
 class Census:
-    """It outlasts the runs, and goes by the `devices` of the latest. It forgets strangers who have left."""
+    """It forgets strangers who have left. With a source that `announces`, it is complete once that has."""
 
     def __init__(
-        self, devices: DeviceChoice, away_s: float, clock: Callable[[], float] = time.monotonic
+        self, devices: DeviceChoice, away_s: float, clock: Callable[[], float], announces: bool = False
     ) -> None:
         self.devices = devices
         self.away_s = away_s
+        self.is_complete = not announces
         self.followed: dict[str, str] = {}
         self._announced: dict[str, SensorArea] = {}
         self._named: dict[str, SensorArea] = {}
         self._new_sensor_s = -inf
+        self._has_news = False
         self._clock = clock
-        self._lock = Lock()
         self._sensors: Recent[str, None] = Recent(MAX_SENSORS)
         self._recent: Recent[str, _LastHeard] = Recent(MAX_DEVICES)
         # Addresses that rotate must not crowd out the user's own devices.
@@ -57,51 +59,60 @@ class Census:
         """
         self._announced = dict(sorted((self._announced | areas).items()))
         self.followed = self.followed | followed
+        self.is_complete = True
 
     @property
-    def is_announced(self) -> bool:
-        return bool(self._announced)
+    def is_settling(self) -> bool:
+        """Whether a sensor has only just turned up, so that more may follow."""
+        return not self._announced and self._clock() - self._new_sensor_s <= SETTLING_S
 
     def areas(self) -> dict[str, SensorArea]:
-        """By sensor. Unless they were announced, each sensor names its own, once no more are turning up."""
-        if not self._announced and self._clock() - self._new_sensor_s > SETTLING_S:
+        """By sensor. Unless they are announced, each sensor names its own."""
+        if self._has_news and not self.is_settling:
             names = {name_key(name): name for name in reversed(self.sensors()[:MOST_AREAS])}
             self._named = {name: SensorArea(name) for name in sorted(names.values())}
-        return self._announced or self._named
+            self._has_news = False
+        return self._announced or (self._named if self.is_complete else {})
 
     def hear_sensors(self, names: Iterable[str]) -> None:
         for name in names:
             if name not in self._sensors:
-                with self._lock:
-                    self._sensors[name] = None
+                self._sensors[name] = None
                 self._new_sensor_s = self._clock()
+                self._has_news = True
+
+    def hear_presence(self, name: str, is_online: bool | None) -> None:
+        """A node that was renamed stays offline under its old name for ever, so that makes no sensor."""
+        if is_online:
+            self.hear_sensors([name])
+        elif is_online is None and name in self._sensors:
+            del self._sensors[name]
+            self._has_news = True
 
     def hear_device(self, tag: str, levels_dbm: Iterable[float]) -> None:
         peak_dbm = max(filter(isfinite, levels_dbm), default=-inf)
         if not tag or is_node(tag) or peak_dbm == -inf:
             return
         now = self._clock()
-        with self._lock:
-            last = self._recent.get(tag) or _LastHeard()
-            if peak_dbm < last.peak_dbm and now - last.peak_s < PEAK_S:
-                self._recent[tag] = _LastHeard(now, last.peak_dbm, last.peak_s)
-            else:
-                self._recent[tag] = _LastHeard(now, peak_dbm, now)
-            while now - next(iter(self._recent.values())).heard_s > self.away_s:
-                self._recent.popitem(last=False)
+        last = self._recent.get(tag) or _LastHeard()
+        if peak_dbm < last.peak_dbm and now - last.peak_s < PEAK_S:
+            self._recent[tag] = _LastHeard(now, last.peak_dbm, last.peak_s)
+        else:
+            self._recent[tag] = _LastHeard(now, peak_dbm, now)
+        while now - next(iter(self._recent.values())).heard_s > self.away_s:
+            self._recent.popitem(last=False)
         if self.devices.names(tag):
             self._of_listed[tag] = now
 
     def sensors(self) -> list[str]:
-        with self._lock:
-            return sorted(self._sensors)
+        return sorted(self._sensors)
 
     def candidates(self) -> list[Record]:
         """The devices to choose from. The nearest come first, and those that have fallen silent last."""
         now = self._clock()
-        with self._lock:
-            heard = list(self._recent.items())
-        heard.sort(key=lambda each: (now - each[1].heard_s > IDLE_S, -each[1].peak_dbm))
+        heard = sorted(
+            self._recent.items(), key=lambda each: (now - each[1].heard_s > IDLE_S, -each[1].peak_dbm)
+        )
         levels_dbm: dict[str, int | None] = {}
         for tag, last in heard:
             levels_dbm.setdefault(self.devices.spelling_of(tag), round(last.peak_dbm))

@@ -1,14 +1,14 @@
 """Which tags are the user's devices, which are other people's, and which are the sensors themselves."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fnmatch import translate
 from functools import lru_cache
 
 from locbin._common.errors import some_of
 from locbin._common.limits import MAX_DEVICES
 from locbin._common.recent import Recent
-from locbin.formats.decoder import Decoder
+from locbin.formats.decoder import Decoder, snake_case
 from locbin.formats.phone_ids import KEY_PREFIX, is_phone_id, shortened, without_keys
 from locbin.formats.plans.companion import Patterns
 from locbin.formats.plans.schema import DeviceEntry
@@ -19,6 +19,11 @@ NODE = "node:"
 UNNAMED_NODE = "ibeacon:e5ca1ade-f007-ba11-0000-000000000000-"
 _ADDRESS = re.compile(r"[0-9a-f]{2}((:([0-9a-f?]{2}|\*)){2,5}\*?|(-[0-9a-f]{2}){5})")
 NO_DEVICES = Patterns()
+# An address that a phone keeps changing starts with one of these digits.
+_OF_A_PRIVATE_ADDRESS = "4567"
+# An old address may be heard once or twice more after it was changed. One that is silent gives up its id.
+RETURNS_WHEN_SHARED = 3
+ID_KEPT_S = 60.0
 
 
 def is_node(tag: str) -> bool:
@@ -33,7 +38,7 @@ def sender_of(tag: str, decoder: Decoder) -> str | None:
 
 
 class DeviceChoice:
-    """Those `wanted` by a flag or the config, `ticked` in the page, or `followed` by a source.
+    """Those `wanted` by a flag or config, ticked in the page or followed by a source, and `carried` nodes.
 
     With none of these, all are, except those that must be chosen. `listed` are those given in full, and so
     known before any is heard. A device has one tag, however it is spelt and under whichever alias it comes.
@@ -41,15 +46,23 @@ class DeviceChoice:
     """
 
     def __init__(
-        self,
-        wanted: Patterns = NO_DEVICES,
-        unwanted: Patterns = NO_DEVICES,
-        ticked: Sequence[DeviceEntry] = (),
-        followed: Mapping[str, str] | None = None,
+        self, wanted: Patterns = NO_DEVICES, unwanted: Patterns = NO_DEVICES, carried: Sequence[str] = ()
     ) -> None:
-        followed = followed or {}
+        self.own_away_s: dict[str, float] = {}
+        self._wanted = wanted
+        self._unwanted = _Matcher(unwanted)
+        self._carried = carried
         # By its id, each phone's key, since a pattern such as irk:01* is matched against that.
         self._keyed_ids: Recent[str, str] = Recent(MAX_DEVICES)
+        # Not every receiver has asked a device for its name.
+        self._called: Recent[str, str] = Recent(MAX_DEVICES)
+        self._spellings: Recent[str, str] = Recent(2 * MAX_DEVICES)
+        self._aliases: Recent[str, tuple[str, str]] = Recent(MAX_DEVICES)
+        self.choose((), {})
+
+    def choose(self, ticked: Sequence[DeviceEntry], followed: Mapping[str, str]) -> None:
+        """`followed` gives the name of each tag. What was heard of names and aliases stays."""
+        wanted = self._wanted
         # A source's devices can be asked for by name, as their tags may be hashes.
         asked = [
             tag
@@ -61,20 +74,19 @@ class DeviceChoice:
             tag for tag in wanted.ids if not set(tag) & set(wanted.wildcards) and _key(tag) not in names
         ]
         self._given = _Matcher(wanted, [*asked, *(entry.id for entry in ticked if "*" in entry.id)])
-        self._unwanted = _Matcher(unwanted)
-        full = [*(entry.id for entry in ticked if "*" not in entry.id), *asked, *in_full]
+        full = [*(entry.id for entry in ticked if "*" not in entry.id), *asked, *in_full, *self._carried]
         self._listed = {
             _key(tag): without_keys(tag) for tag in full if not self._is_among(self._unwanted, tag)
         }
         self.listed = list(self._listed.values())
-        self.are_chosen = bool(full or ticked or wanted.ids or wanted.names)
+        self.are_chosen = bool(asked or ticked or wanted.ids or wanted.names)
         titles = [*followed.items(), *wanted.titles, *((entry.id, entry.name) for entry in ticked)]
         self._titles = {_key(tag): title for tag, title in titles if title}
-        # Not every receiver has asked a device for its name.
-        self._called: Recent[str, str] = Recent(MAX_DEVICES)
-        self._spellings: Recent[str, str] = Recent(2 * MAX_DEVICES)
         self._same: Recent[str, str] = Recent(2 * MAX_DEVICES)
-        self.own_away_s = {self.spelling_of(entry.id): entry.away for entry in ticked if entry.away}
+        for tag, (alias, name) in list(self._aliases.items()):
+            self.join(tag, alias, name)
+        self.own_away_s.clear()
+        self.own_away_s |= {self.spelling_of(entry.id): entry.away for entry in ticked if entry.away}
         chosen = [
             *map(self.title_of, [*wanted.ids, *full]),
             *(f'those named "{shortened(name)}"' for name in wanted.names),
@@ -96,12 +108,13 @@ class DeviceChoice:
 
     def join(self, tag: str, alias: str, name: str) -> None:
         """Both are one device, which goes by the one that the user chose, or else by the alias."""
+        tag = self._hashed(tag)
+        alias = self._hashed(alias)
+        self._aliases[tag] = alias, name
         if not alias:
             self._same.pop(_key(tag), None)
             return
-        tag = self._hashed(tag)
-        alias = self._hashed(alias)
-        choices = (alias, self._same.get(_key(alias), alias), tag)
+        choices = (alias, tag, self._same.get(_key(alias), alias))
         chosen = [
             *filter(self.names, choices),
             *(each for each in choices if self._is_among(self._given, each)),
@@ -149,9 +162,32 @@ class DeviceChoice:
         return matcher.matches(key, name) or (keyed_id != key and matcher.matches(keyed_id, ""))
 
 
+class SharedIds:
+    """ESPresense gives tags of one kind the same id. Their addresses then keep taking turns under it."""
+
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
+        # By id: its first address, when that was heard, the latest address, and how often the first returned.
+        self._ids: Recent[str, tuple[str, float, str, int]] = Recent(MAX_DEVICES)
+
+    def is_another(self, tag: str, address: str) -> bool:
+        """Return whether the id is taken by a device with another address. A phone has several of its own."""
+        if not address or address[0] in _OF_A_PRIVATE_ADDRESS or tag.startswith(KEY_PREFIX):
+            return False
+        now = self._clock()
+        first, heard_s, latest, returns = self._ids.get(tag, (address, now, address, 0))
+        if now - heard_s > ID_KEPT_S:
+            first, returns = address, 0
+        returns += address == first != latest
+        self._ids[tag] = first, now if address == first else heard_s, address, returns
+        return address != first and returns >= RETURNS_WHEN_SHARED
+
+
 class _Matcher:
     def __init__(self, patterns: Patterns, more_ids: Iterable[str] = ()) -> None:
-        self._ids = _any_of([*patterns.ids, *more_ids], patterns.wildcards)
+        # The companion also takes a name for the id that it would make of it.
+        as_ids = [snake_case(name) for name in patterns.names if not set(name) & set(patterns.wildcards)]
+        self._ids = _any_of([*patterns.ids, *filter(None, as_ids), *more_ids], patterns.wildcards)
         self._names = _any_of(patterns.names, patterns.wildcards)
 
     def matches(self, key: str, name: str) -> bool:

@@ -1,5 +1,6 @@
 """Which requests the server answers."""
 
+import re
 from base64 import b64decode
 from contextlib import suppress
 from hmac import compare_digest
@@ -44,7 +45,9 @@ def admit(request: Request, access: Access, is_for_scanners: bool) -> None:
     from_elsewhere = headers.get("sec-fetch-site") in ("cross-site", "same-site") and (
         request.method != "GET" or headers.get("sec-fetch-mode") != "navigate"
     )
-    if from_elsewhere or headers.get("origin") not in (None, f"http://{host}", f"https://{host}"):
+    # A proxy may pass the host on without its port, as nginx's $host does.
+    is_own = re.fullmatch(rf"https?://{re.escape(host)}(:\d+)?", headers.get("origin", f"http://{host}"))
+    if from_elsewhere or not is_own:
         raise HTTPException(403, "Requests from other web origins are refused.")
     if _bears(request, access.token):
         return
@@ -91,7 +94,10 @@ def _bears(request: Request, token: str | None) -> bool:
 
 
 def _offered_tokens(request: Request) -> list[bytes]:
-    offers = [request.query_params.get("token", "").encode(), request.scope.get(TOKEN_IN_PATH, "").encode()]
+    in_query = request.query_params.get("token", "")
+    # A "+" that is pasted into a query arrives as a space.
+    texts = (in_query, in_query.replace(" ", "+"), request.scope.get(TOKEN_IN_PATH, ""))
+    offers = [text.encode() for text in texts]
     scheme, _, credentials = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() == "bearer":
         offers.append(credentials.strip().encode("latin-1"))

@@ -1,124 +1,238 @@
-"""Where every message comes in: it is parsed, counted, cleaned, and handed on or passed over."""
+"""Where every message comes in: it is parsed, counted, cleaned, and handed on or passed over.
 
+Each reading is counted twice: under `readings`, and under what became of it. So the FATES add up.
+"""
+
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache, partial
-from threading import Lock
+from math import isnan
 
-from locbin._common.errors import LocbinError
+from locbin._common.errors import LocbinError, some_of
 from locbin._common.limits import MAX_DEVICES, MAX_SENSORS
 from locbin._common.options import option, read_option
 from locbin._common.recent import Recent
-from locbin.formats.decoder import Decoder
+from locbin.formats.output.live_files import SurveyLog
 from locbin.formats.phone_ids import shortened
 from locbin.formats.values import RelativeLevel
 from locbin.formats.wire.messages import Alias, Message, Presence, Report, parse_topic
 from locbin.live.census import Census
-from locbin.live.devices import sender_of
+from locbin.live.clock import Clock
+from locbin.live.collector import Collector
+from locbin.live.devices import SharedIds, is_node, sender_of
 from locbin.live.diagnostics import Diagnostics
+from locbin.live.inbox import Inbox
 from locbin.live.sensor_status import SensorStatus
+from locbin.live.site import Site
 
-AS_SENT = (
-    "This survey has levels as ESPresense sent them, so rxAdj is not added; only its changes from now on "
-    "are. To be free of it, record a new survey in a new file."
+USED = ("located", "recorded", "between_sensors", "waiting")
+DROPPED = (
+    "skipped_to_keep_up",
+    "turned_away",
+    "of_other_devices",
+    "of_unknown_sensors",
+    "of_offline_sensors",
+    "impossible_levels",
+    "repeated_levels",
+    "before_set_up",
+    "between_recordings",
 )
+FATES = (*USED, *DROPPED)
+# A reading whose own time is further than this from now is no news of where anything is.
+LATEST_S = 60.0
+MOST_EARLY = 5_000
 
 
 class Intake:
-    """`deliver` gets devices' reports under the sensors' own names, and may have a remark for the sender.
+    """Devices' readings go to the inbox, or to a `recorder`. `on_link` gets what sensors hear of another.
 
-    `on_link` gets what sensors hear of another, under that one's name. A receiver that `chooses_for_itself`
-    which device to heed, as the recorder does, also gets the overheard devices that nobody has chosen.
+    While it `expects_a_site`, readings of sensors that the present one lacks wait among the `early`.
     """
 
     def __init__(
-        self,
-        decoder: Decoder,
-        census: Census,
-        deliver: Callable[[Report], str | None],
-        diagnostics: Diagnostics,
-        rx_adj_added: bool,
-        sensors: SensorStatus | None = None,
-        chooses_for_itself: bool = False,
+        self, census: Census, sensors: SensorStatus, inbox: Inbox, diagnostics: Diagnostics, clock: Clock
     ) -> None:
-        self.decoder = decoder
-        self.census = census
-        self.devices = census.devices
-        self.diagnostics = diagnostics
-        self._deliver = deliver
-        self._rx_adj_added = rx_adj_added
-        self._chooses_for_itself = chooses_for_itself
-        self._lock = Lock()
+        self.recorder: Collector | None = None
         self.on_link: Callable[[Report], None] = lambda report: None
-        self.sensors = sensors or SensorStatus(decoder.names)
+        self.expects_a_site: Callable[[], bool] = lambda: False
+        self.early: deque[tuple[Report, float]] = deque()
+        self._census = census
+        self._devices = census.devices
+        self._sensors = sensors
+        self._inbox = inbox
+        self._diagnostics = diagnostics
+        self._clock = clock
+        self._shared_ids = SharedIds(clock)
         self._first_rx_adj_db: Recent[str, float] = Recent(MAX_SENSORS)
+
+    def use(self, site: Site) -> None:
+        """Call this too when other devices are chosen."""
+        self.decoder = site.decoder
+        self._site = site
         self._sender_of = lru_cache(MAX_DEVICES)(self._sensor_with_tag)
 
-    def take_topic(self, topic: str, payload: bytes, retained: bool, prefix: str) -> None:
+    def take_topic(self, topic: str, payload: bytes, retained: bool, prefix: str, came_s: float) -> None:
         with suppress(LocbinError):
-            self.take(topic, partial(parse_topic, topic, payload, retained, prefix, self.decoder))
+            self.take(topic, partial(parse_topic, topic, payload, retained, prefix, self.decoder), came_s)
 
-    def take(self, origin: str, parse: Callable[[], list[Message]]) -> list[str]:
-        """Remarks on what was not used. A malformed message is counted, and raises LocbinError."""
-        self.diagnostics.count("messages")
+    def take(self, origin: str, parse: Callable[[], list[Message]], came_s: float) -> list[str]:
+        """Return remarks on what was not used. A malformed message is counted, and raises LocbinError."""
+        self._diagnostics.count("messages")
+        time_s = self._clock.date_s(came_s)
         try:
             messages = parse()
-            self.decoder.cleaner.check_units(_units_in(messages))
+            self._check([each for each in messages if isinstance(each, Report)])
         except LocbinError as error:
-            self.diagnostics.count("malformed")
+            self._diagnostics.count("malformed")
             where = shortened(ascii(origin)[1:-1])[:100]
-            self.diagnostics.note("malformed", f"Skipped a message at {where}: {error}")
+            self._diagnostics.note("malformed", f"Skipped a message at {where}: {error}")
             raise
-        return self.hear(messages)
-
-    def hear(self, messages: list[Message]) -> list[str]:
         remarks: list[str | None] = []
-        with self._lock:
-            for message in messages:
-                if isinstance(message, Presence):
-                    self.census.hear_sensors([message.sensor])
-                    self.sensors.note_presence(self.decoder.own_name(message.sensor), message.online)
-                elif isinstance(message, Alias):
-                    self.devices.join(*message)
-                else:
-                    remarks += self._handled(message)
+        for message in messages:
+            if isinstance(message, Presence):
+                self._census.hear_presence(message.sensor, message.online)
+                self._sensors.note_presence(self.decoder.own_name(message.sensor), bool(message.online))
+            elif isinstance(message, Alias):
+                self._devices.join(*message)
+            else:
+                self._diagnostics.count("readings")
+                remarks += self._handled(
+                    message, message.time[1] if message.time and message.whole else time_s
+                )
         return list(filter(None, dict.fromkeys(remarks)))
 
-    def _handled(self, message: Report) -> list[str | None]:
+    def replay(self, tag: str, levels: dict[str, float], time_s: float, label: str) -> None:
+        """A file's frame is clean already."""
+        self._diagnostics.counts.update(["messages", "readings"])
+        if is_node(tag):
+            self._diagnostics.count("between_sensors")
+            self.on_link(Report(sender_of(tag, self.decoder) or "", levels, whole=True))
+        elif self._devices.tag_for(tag) is None:
+            self._diagnostics.count("of_other_devices")
+        else:
+            self._census.hear_device(self._devices.spelling_of(tag), levels.values())
+            self._admit(Report(tag, levels, whole=True), time_s, label)
+
+    def take_early(self) -> None:
+        while self.early:
+            report, time_s = self.early.popleft()
+            levels = {self.decoder.own_name(name): level for name, level in report.levels.items()}
+            self._admit(report._replace(levels=levels), time_s)
+
+    def _check(self, reports: list[Report]) -> None:
+        for key, time_s in (report.time for report in reports if report.time):
+            if abs(time_s - self._clock.calendar()) > LATEST_S:
+                raise LocbinError(
+                    f"its {key} is {abs(time_s - self._clock.calendar()):,.0f} s from now. Set the sender's "
+                    "clock and give its zone, or leave the key out. `locbin locate` takes old readings."
+                )
+        levels = (level for report in reports for level in report.levels.values())
+        self.decoder.cleaner.check_units({level.unit for level in levels if isinstance(level, RelativeLevel)})
+
+    def _handled(self, message: Report, time_s: float) -> list[str | None]:
+        self._census.hear_sensors(message.levels)
         sender = self._sender_of(message.tag)
-        must_be_chosen = message.is_overheard and not self._chooses_for_itself
-        tag = self.devices.tag_for(message.tag, message.name, must_be_chosen) if sender is None else sender
-        self.census.hear_sensors(message.levels)
-        if self._has_hung(message):
-            self.diagnostics.count("repeated_levels")
-            return []
-        if sender is None and message.tag:
+        heard = message.tag if sender is not None else self._id_of(message)
+        must_be_chosen = message.is_overheard and self.recorder is None
+        tag = self._devices.tag_for(heard, message.name, must_be_chosen) if sender is None else sender
+        if not message.whole:
+            ((name, level_dbm),) = message.levels.items()
+            sensor = self.decoder.own_name(name)
+            self._sensors.turns.hear(sensor, message.turn_s)
+            # Only a node's own reports are judged. A program may well post one row many times.
+            if heard and self._sensors.is_repeat(heard, sensor, level_dbm):
+                self._diagnostics.count("repeated_levels")
+                return []
+        if sender is None and heard:
             heard_dbm = self.decoder.plausible_dbm(message.levels.values())
-            self.census.hear_device(tag or self.devices.spelling_of(message.tag), heard_dbm)
+            self._census.hear_device(tag or self._devices.spelling_of(heard), heard_dbm)
         if tag is None:
-            return [self._pass_over(message.tag)]
+            return [self._pass_over(heard)]
         levels, glitches = self.decoder.levels(message.levels)
-        remark = self._remark_on(glitches) if glitches else None
+        remarks = [self._remark_on(glitches, message.unused)]
         if glitches and not levels:
-            return [remark]
+            self._diagnostics.count("impossible_levels")
+            return remarks
         for sensor in levels:
-            levels[sensor] += self._rx_adj_to_add(sensor, message.rx_adj_db)
-            self.sensors.note_report(sensor)
-        report = Report(tag, levels, message.whole, message.cell, unit=self.decoder.cleaner.unit)
-        if sender is None:
-            return [remark, self._deliver(report)]
-        self.diagnostics.count("between_sensors")
-        self.on_link(report)
-        return [remark]
+            if message.rx_adj_db is not None:
+                levels[sensor] += self._rx_adj_to_add(sensor, message.rx_adj_db)
+            self._sensors.note_report(sensor)
+        report = Report(tag, levels, message.whole, message.cell)
+        if sender is not None:
+            self._diagnostics.count("between_sensors")
+            self.on_link(report)
+        elif self.recorder:
+            remarks.append(self._record(report, self.recorder))
+        elif (
+            self._sensors.known.isdisjoint(levels) and len(self.early) < MOST_EARLY and self.expects_a_site()
+        ):
+            self.early.append((report, time_s))
+        else:
+            remarks.append(self._admit(report, time_s))
+        return remarks
+
+    def _admit(self, report: Report, time_s: float, label: str | None = None) -> str | None:
+        if self._site.engine is None:
+            self._diagnostics.count("before_set_up")
+            return "Nothing is located until the site is set up."
+        known = {name: level for name, level in report.levels.items() if name in self._sensors.known}
+        if report.levels and not known:
+            self._diagnostics.count("of_unknown_sensors")
+        elif self._has_room_for(report.tag):
+            self._inbox.put(report.tag, known, report.whole, time_s, label)
+        else:
+            self._diagnostics.count("turned_away")
+            note = f"Over {MAX_DEVICES:,} devices at once. Name yours with {option('devices')}."
+            return self._diagnostics.note("full", note)
+        if len(known) == len(report.levels) or (known and self.expects_a_site()):
+            return None
+        strangers = some_of(name for name in report.levels if name not in known)
+        note = f"Ignored, as not in the model: {strangers} ({option('sensors')} can list aliases)."
+        return self._diagnostics.note("sensor", note)
+
+    def _has_room_for(self, tag: str) -> bool:
+        """A place is kept for each device that was chosen by name."""
+        present = self._inbox.devices
+        if tag in present or not tag or self._devices.names(tag):
+            return True
+        return len(present) + sum(each not in present for each in self._devices.listed) < MAX_DEVICES
+
+    def _record(self, report: Report, recorder: Collector) -> str | None:
+        levels = {sensor: level for sensor, level in report.levels.items() if not isnan(level)}
+        recorder.unit = self.decoder.cleaner.unit
+        is_used = bool(levels) and recorder.hear(report.tag, levels, report.cell)
+        self._diagnostics.count("recorded" if is_used else "between_recordings")
+        survey = recorder.store
+        if report.cell and isinstance(survey, SurveyLog) and survey.is_off_the_map(report.cell):
+            note = f'The map has no cell "{report.cell}". It is recorded by name alone.'
+            return self._diagnostics.note("cell", note)
+        if self._sensors.known and (
+            strangers := [name for name in levels if name not in self._sensors.known]
+        ):
+            note = f"Recorded, though not among the site's sensors: {some_of(strangers)}."
+            return self._diagnostics.note("sensor", note)
+        return None
+
+    def _id_of(self, message: Report) -> str:
+        if message.other_id and self._devices.names(message.other_id):
+            return message.other_id
+        if not self._shared_ids.is_another(message.tag, message.other_id):
+            return message.tag
+        note = (
+            f'Several devices have the id "{shortened(message.tag)}", so all but one go by their addresses.'
+        )
+        self._diagnostics.note("id", note)
+        return message.other_id
 
     def _pass_over(self, tag: str) -> str:
         """Tell the owner why. The sender's remark names no other device, as any program here may send."""
-        self.diagnostics.count("of_other_devices")
-        if self.devices.are_chosen or self.devices.is_excluded(tag):
-            note = f'Passing over {self.devices.others}, such as "{self.devices.title_of(tag)}".'
-            self.diagnostics.note("device", note)
+        self._diagnostics.count("of_other_devices")
+        if self._devices.are_chosen or self._devices.is_excluded(tag):
+            note = f'Passing over {self._devices.others}, such as "{self._devices.title_of(tag)}".'
+            self._diagnostics.note("device", note)
         else:
-            self.diagnostics.alarm(
+            self._diagnostics.alarm(
                 "device",
                 "Devices are heard, but none is located until you choose it, since neighbours' are heard "
                 f'too. Tick yours under "Set up" in the page, or name them with {option("devices")}. '
@@ -126,33 +240,19 @@ class Intake:
             )
         return f'Passing over "{shortened(tag)}", which is not among the chosen devices.'
 
-    def _has_hung(self, message: Report) -> bool:
-        """Only a node's own reports are judged. A program may well post one row many times."""
-        if message.whole or not message.tag:
-            return False
-        ((sensor, level_dbm),) = message.levels.items()
-        return self.sensors.is_repeat(message.tag, self.decoder.own_name(sensor), level_dbm)
-
     def _sensor_with_tag(self, tag: str) -> str | None:
-        return None if self.devices.names(tag) else sender_of(tag, self.decoder)
+        return None if self._devices.names(tag) else sender_of(tag, self.decoder)
 
     def _rx_adj_to_add(self, sensor: str, rx_adj_db: float) -> float:
         """The companion retunes rxAdj every hour, which must not move anybody."""
-        if self._rx_adj_added:
+        if self._site.rx_adj_added:
             return rx_adj_db
-        if sensor not in self._first_rx_adj_db:
-            self._first_rx_adj_db[sensor] = rx_adj_db
-            if rx_adj_db:
-                self.diagnostics.note("rxAdj", AS_SENT)
-        return rx_adj_db - self._first_rx_adj_db[sensor]
+        return rx_adj_db - self._first_rx_adj_db.setdefault(sensor, rx_adj_db)
 
-    def _remark_on(self, glitches: list[float]) -> str:
-        self.diagnostics.count("impossible_levels", len(glitches))
-        return self.diagnostics.note(
-            "glitch", f"Dropped an impossible level, {glitches[0]:+g} dBm. See {read_option('levels')}."
+    def _remark_on(self, glitches: list[float], unused: tuple[str, ...]) -> str | None:
+        if glitches:
+            note = f"Dropped an impossible level, {glitches[0]:+g} dBm. See {read_option('levels')}."
+            return self._diagnostics.note("glitch", note)
+        return (
+            self._diagnostics.note("keys", f"These keys are not used: {some_of(unused)}.") if unused else None
         )
-
-
-def _units_in(messages: list[Message]) -> set[str]:
-    levels = (level for each in messages if isinstance(each, Report) for level in each.levels.values())
-    return {level.unit for level in levels if isinstance(level, RelativeLevel)}

@@ -23,6 +23,10 @@ from locbin.training.rebuild import with_survey
 from locbin.training.sensor_changes import has_moved
 
 
+class OtherSiteError(LocbinError):
+    pass
+
+
 def shares_a_sensor(kept: Trained, fresh: Trained) -> bool:
     return any(map(Decoder.of(kept, ReadOptions()).knows, fresh.sensors.names))
 
@@ -35,7 +39,7 @@ def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
     listed = fresh.sensors
     rows = np.array([*map(Decoder.of(kept, ReadOptions()).row_of, listed.names)])
     if (rows == UNKNOWN).all():
-        raise LocbinError(
+        raise OtherSiteError(
             f"this model is of another site, with the sensors {some_of(old.names)}. Name a new file with "
             f"{option('model')}."
         )
@@ -67,12 +71,14 @@ def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
         now = old.places[rows[sensor : sensor + 1]]
         sensors = replace(sensors, places=sensors.places.with_one(sensor, now))
     settings = kept.settings if len(survey) else fresh.settings
+    if learnt:
+        settings = replace(settings, rx_adj_added=kept.settings.rx_adj_added)
     return with_survey(
         replace(fresh, sensors=sensors, survey=survey, settings=settings, learnt=learnt), survey
     )
 
 
-def with_lessons(trained: Trained, taught: Survey) -> Trained:
+def with_lessons(trained: Trained, taught: Survey, rx_adj_added: bool) -> Trained:
     """Rooms that were taught with no plan are the survey of those of their names, unless it has another."""
     rooms = {name_key(label) for label in map(trained.plan.label_of, trained.plan.rooms)}
     is_on_plan = np.array([name_key(room) in rooms for room in taught.cell.tolist()], bool)
@@ -81,7 +87,8 @@ def with_lessons(trained: Trained, taught: Survey) -> Trained:
     if not (is_on_plan.any() and np.isin(trained.survey.time_s, taught.time_s).all()):
         return trained
     log.info("Carried over what was taught of %s.", some_of(sorted(set(taught.cell[is_on_plan].tolist()))))
-    return with_survey(trained, taught[is_on_plan])
+    settings = replace(trained.settings, rx_adj_added=rx_adj_added)
+    return with_survey(replace(trained, settings=settings), taught[is_on_plan])
 
 
 def _on_the_floor(kept: Trained, floor: str) -> Trained:

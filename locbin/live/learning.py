@@ -1,33 +1,32 @@
-"""Learning while locating. Other threads only queue their frames and taps here, so that no fix waits."""
+"""Learning while locating. The loop gathers frames and taps, and the worker learns, so that no fix waits."""
 
-import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import asdict
 from functools import partial
-from threading import Event, Lock
+from math import inf, nan
 
 import numpy as np
 
-from locbin._common.arrays import Floats
 from locbin._common.errors import LocbinError, did_you_mean
-from locbin._common.feedback import log
 from locbin._common.limits import MAX_DEVICES
 from locbin._common.recent import Recent
 from locbin.formats.model_file import ChangedError, ModelFile
 from locbin.formats.output.results import Record
 from locbin.formats.wire.messages import Report
 from locbin.learning.learner import SURELY_ONE, Learner
+from locbin.live.clock import Clock
 from locbin.live.devices import NODE
 from locbin.live.diagnostics import Diagnostics
+from locbin.live.engine import Engine
+from locbin.live.mailbox import BusyError, Mailbox
 from locbin.live.open_window import OpenWindow
-from locbin.live.undo import LastStep
 from locbin.model.progress import progress_of
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Fix, Frame
 from locbin.runtime.health.faults import OFFSET
-from locbin.runtime.options import Options
 from locbin.site.sensors import name_key
 from locbin.training.rebuild import with_survey
 
@@ -36,178 +35,189 @@ FIRST_PAUSE_S = 30.0
 LONGEST_PAUSE_S = 3_600.0
 # A frame follows each sensor's report, and mostly repeats the levels of the one before.
 FRESH_S = 4.0
-# What sensors hear of each other makes a frame this often.
-LINK_WINDOW_S = 30.0
+# This often, frames go to the learner, what sensors hear of each other makes one, and a failed save is tried.
+ROUND_S = 10.0
 MOST_WAITING = 20_000
-TICK_S = 0.1
+
+
+class Pupil:
+    """The worker's side: the model, its learner and its `file`, if it has one."""
+
+    def __init__(self, trained: Trained, file: ModelFile | None) -> None:
+        self.trained = trained
+        self.moved_to = ""
+        self._file = file
+        self._saved = trained
+        self._before_tap = trained.survey
+        self._learner = Learner(trained, one_target=True)
+        self._has_news = False
+
+    def study(self, frames: list[Frame], is_due: bool, unit: str) -> None:
+        for frame in frames:
+            self._learner.add(frame)
+        self._has_news |= bool(frames)
+        if is_due and self._has_news:
+            self._has_news = False
+            self.trained = self._learner.learn().in_unit(unit)
+
+    def tap(self, row: Survey | None) -> None:
+        """Add this row to the survey, or with None take the last back."""
+        survey = self._before_tap if row is None else Survey.joined([self.trained.survey, row])
+        self._before_tap = self.trained.survey
+        trained = with_survey(self.trained, survey)
+        if trained.cells.names != self.trained.cells.names:
+            raise LocbinError("A tap would change this model's cells. Use `locbin train --update`.")
+        self._learner.rebase(trained)
+        self.trained = trained
+
+    def save(self) -> None:
+        if self._file and self._saved is not self.trained:
+            try:
+                self._file.save(self.trained)
+            except ChangedError as error:
+                self._file = error.kept
+                self.moved_to = f"{error} Until then, all that is learnt goes to the second."
+            self._saved = self.trained
 
 
 class Learning:
-    """`on_model` gets each better model. It is also saved to `file`, if there is one.
+    """The loop's side, which is also the store of taps. While it `is_paused`, the worker is given nothing."""
 
-    `unit` gives the relative unit of the levels that have come, if they have one.
-    """
-
-    def __init__(
-        self,
-        trained: Trained,
-        options: Options,
-        file: ModelFile | None,
-        hold_s: float,
-        diagnostics: Diagnostics,
-        clock: Callable[[], float] = time.monotonic,
-    ) -> None:
-        self.on_model: Callable[[Trained], None] = lambda trained: None
-        self.unit: Callable[[], str] = lambda: trained.settings.unit
-        self._trained = trained
-        self._file = file
-        self._hold_s = hold_s
+    def __init__(self, mailbox: Mailbox, diagnostics: Diagnostics, clock: Clock) -> None:
+        self.windows = Counter[str]()
+        self.is_paused = True
+        self.unit = ""
+        self._mailbox = mailbox
         self._diagnostics = diagnostics
         self._clock = clock
-        self._offset_db = np.where(
-            trained.sensors.all_but(options.exclude), trained.sensors.by_row(options.offsets_db), np.nan
-        )
-        self._learner: Learner | None = None
-        self._one_target = options.targets == 1
-        self._progress = asdict(progress_of(trained))
-        self._saved = 0.0
         self._frames: deque[Frame] = deque(maxlen=MOST_WAITING)
-        self._orders: deque[Callable[[], None]] = deque()
-        # Per device: its last levels as the model's own transmitter would give them, and when they came.
-        self._latest: Recent[str, tuple[Floats, float]] = Recent(MAX_DEVICES)
         self._taken_s: Recent[str, float] = Recent(MAX_DEVICES)
-        self._links: dict[str, OpenWindow[str]] = {}
-        self._last_tap = LastStep[str]()
-        self._before_tap = trained.survey
-        self._added = 0
+        self._links: dict[str, OpenWindow] = {}
+        self._jobs = 0
+        self._tapped: Pupil | None = None
+        self._state: Record = {"saved": None}
+        self._round_s = clock() + ROUND_S
         self._pause_s = FIRST_PAUSE_S
         self._lesson_s = clock() + FIRST_PAUSE_S
-        self._links_s = clock() + LINK_WINDOW_S
-        self._queues = Lock()
-        self._work = Lock()
 
-    def hear(self, fix: Fix, gain_db: float) -> None:
-        """A sensor that is at fault teaches nothing, unless its fault is an offset that can be learnt."""
+    def use(self, engine: Engine, pupil: Pupil) -> None:
+        self.is_paused = False
+        self.pupil = pupil
+        self._engine = engine
+        self._frames.clear()
+        options = engine.pipeline.options
+        sensors = engine.trained.sensors
+        self._offset_db = np.where(sensors.all_but(options.exclude), sensors.by_row(options.offsets_db), nan)
+        self._state |= _progress(engine.trained)
+
+    def hear(self, fix: Fix) -> dict[str, float]:
+        """Return a single target's levels on the survey's footing, which is how a tap would take them.
+
+        A sensor that is at fault teaches nothing, unless its fault is an offset that can be learnt.
+        """
         frame = fix.frame
-        is_surely_one = self._one_target or (len(fix.targets) == 1 and fix.count_probability >= SURELY_ONE)
+        options = self._engine.pipeline.options
+        is_surely_one = options.targets == 1 or (
+            len(fix.targets) == 1 and fix.count_probability >= SURELY_ONE
+        )
         if not (fix.targets and (frame.tag or is_surely_one)):
-            return
+            return {}
         is_usable = fix.listening.copy()
         is_usable[[fault.sensor for fault in fix.faults if fault.kind == OFFSET]] = True
-        level_dbm = np.where(is_usable, frame.level_dbm - self._offset_db, np.nan)
-        # A tap joins the survey, and is put on its footing.
-        as_surveyed_dbm = level_dbm - gain_db - self._trained.drift_db
-        as_surveyed_dbm[[fault.sensor for fault in fix.faults]] = np.nan
-        with self._queues:
-            self._latest[frame.tag] = as_surveyed_dbm, self._clock()
-            if not abs(frame.time_s - self._taken_s.get(frame.tag, np.nan)) < FRESH_S:
-                self._taken_s[frame.tag] = frame.time_s
-                self._frames.append(Frame(frame.label, level_dbm, frame.time_s, frame.tag))
+        level_dbm = np.where(is_usable, frame.level_dbm - self._offset_db, nan)
+        if abs(frame.time_s - self._taken_s.get(frame.tag, -inf)) >= FRESH_S:
+            self._taken_s[frame.tag] = frame.time_s
+            self._frames.append(Frame(frame.label, level_dbm, frame.time_s, frame.tag))
+        as_surveyed_dbm = level_dbm - frame.gain_db - (options.gain_db or 0) - self._engine.trained.drift_db
+        as_surveyed_dbm[[fault.sensor for fault in fix.faults]] = nan
+        return dict(zip(self._engine.names, as_surveyed_dbm.tolist(), strict=True))
 
     def hear_link(self, report: Report) -> None:
-        names = self._trained.sensors.names
-        with self._queues:
-            for sensor, level_dbm in report.levels.items():
-                if report.tag in names and sensor in names:
-                    self._links.setdefault(report.tag, OpenWindow()).add(sensor, level_dbm)
+        if not self.is_paused and report.tag in self._engine.names:
+            known = {name: level for name, level in report.levels.items() if name in self._engine.names}
+            self._links.setdefault(report.tag, OpenWindow()).add(known)
 
-    def tap(self, cell: str, tag: str) -> None:
-        """This device is on this cell's dot."""
-        cells = self._trained.cells
-        number = next((i for i, name in enumerate(cells.names) if name_key(name) == name_key(cell)), None)
-        if number is None:
-            raise LocbinError(f'The map has no cell "{cell}". {did_you_mean(cell, cells.names)}')
-        with self._queues:
-            level_dbm, heard_s = self._latest.get(tag, (np.empty(0), -np.inf))
-            if self._clock() - heard_s > self._hold_s:
-                raise LocbinError(
-                    f'"{tag}" has not been heard just now. Wake it, wait a moment and tap again.'
-                )
-            place = cells.places[number : number + 1]
-            name = cells.names[number]
-            row = Survey(
-                self._trained.sensors.names, level_dbm[None], place, np.array([name]), np.array([np.nan])
-            )
-            self._orders.append(partial(self._add, row))
-            self._last_tap.remember(name, name)
-
-    def undo(self, undo_id: str | None = None) -> str:
-        """Take back the last tap, and return its cell."""
-        with self._queues:
-            cell = self._last_tap.named(undo_id)
-            self._orders.append(lambda: self._resurvey(self._before_tap))
-            self._last_tap.forget()
-        return cell
+    def tick(self, is_last: bool = False) -> None:
+        """At the last, it learns from all that it has, and pauses."""
+        now = self._clock()
+        is_due = is_last or now >= self._lesson_s
+        if self.is_paused or not (is_last or (not self._jobs and (is_due or now >= self._round_s))):
+            return
+        for sender, heard in self._links.items():
+            frame = self._engine.frame_of("", heard.levels_dbm(), nan, NODE + sender)
+            self._frames.append(Frame("", frame.level_dbm - self._offset_db, tag=frame.tag))
+        frames = list(self._frames)
+        self._frames.clear()
+        self._links = {}
+        self._round_s = now + ROUND_S
+        if is_due:
+            self._pause_s = min(self._pause_s * (2 if self._taken_s else 1), LONGEST_PAUSE_S)
+            self._lesson_s = now + self._pause_s
+        self._start(partial(self.pupil.study, frames, is_due, self.unit))
+        self.is_paused = is_last
 
     def state(self) -> Record:
-        return self._progress | {
-            "samples": len(self._trained.survey),
-            **self._last_tap.state(),
-            "saved": self._saved or None,
-        }
+        return self._state
 
-    def run(self, stop: Event) -> None:
-        while not stop.wait(TICK_S):
-            self.step()
+    def cell_called(self, name: str) -> str:
+        if self.is_paused:
+            raise BusyError("The model is being built. Try again in a moment.")
+        names = self._engine.trained.cells.names
+        cell = next((other for other in names if name_key(other) == name_key(name)), None)
+        if cell is None:
+            raise LocbinError(f'The map has no cell "{name}". {did_you_mean(name, names)}')
+        return cell
 
-    def step(self, is_last: bool = False) -> None:
-        """Trouble here is shown, and locating goes on with the model as it is."""
-        with self._work:
+    def add(self, cell: str, time_s: float, levels: dict[str, float], unit: str) -> int:
+        cells = self._engine.trained.cells
+        place = cells.places[np.array([cells.names.index(cell)])]
+        level_dbm = self._engine.frame_of("", levels, time_s, "").level_dbm[None]
+        row = Survey(self._engine.names, level_dbm, place, np.array([cell]), np.array([nan]))
+        self._tapped = self.pupil
+        self._start(partial(self.pupil.tap, row))
+        return 0
+
+    def remove(self, cell: str, frames: list[int] | None) -> None:
+        if frames is None:
+            raise LocbinError(
+                "Only the latest tap can be taken back. To survey a cell again, update the model."
+            )
+        self.cell_called(cell)
+        self._start(partial(self.pupil.tap, None))
+
+    def has_changed(self) -> bool:
+        """A model that was built anew no longer knows which row was the last tap."""
+        is_another = self._tapped is not None and self._tapped is not self.pupil
+        self._tapped = None if is_another else self._tapped
+        return is_another
+
+    def _start(self, job: Callable[[], None]) -> None:
+        pupil = self.pupil
+
+        def work() -> tuple[Trained, str | None]:
+            job()
             try:
-                self._feed(is_last)
-                while self._orders:
-                    self._orders.popleft()()
-                if self._added and self._learner and (is_last or self._clock() >= self._lesson_s):
-                    self._added = 0
-                    self._pause_s = min(2 * self._pause_s, LONGEST_PAUSE_S)
-                    self._lesson_s = self._clock() + self._pause_s
-                    self._adopt(self._learner.learn().in_unit(self.unit()))
-            except Exception as error:
-                log.debug("Learning failed.", exc_info=True)
-                self._diagnostics.alarm("learning", f"The latest learning is lost. {error}")
+                pupil.save()
+            except LocbinError as error:
+                return pupil.trained, f"The model is not saved yet. Trying again. {error}"
+            return pupil.trained, None
 
-    def _feed(self, is_last: bool) -> None:
-        self._learner = self._learner or Learner(self._trained, one_target=True)
-        if is_last or self._clock() >= self._links_s:
-            with self._queues:
-                links = self._links
-                self._links = {}
-                self._links_s = self._clock() + LINK_WINDOW_S
-            for sender, heard in links.items():
-                levels = heard.levels_dbm()
-                level_dbm = np.array([levels.get(name, np.nan) for name in self._trained.sensors.names])
-                self._frames.append(Frame("", level_dbm - self._offset_db, tag=NODE + sender))
-        for _ in range(len(self._frames)):
-            self._learner.add(self._frames.popleft())
-            self._added += 1
+        self._jobs += 1
+        self._mailbox.in_the_background(work, self._adopt)
 
-    def _add(self, row: Survey) -> None:
-        self._before_tap = self._trained.survey
-        self._resurvey(Survey.joined([self._before_tap, row]))
-
-    def _resurvey(self, survey: Survey) -> None:
-        trained = with_survey(self._trained, survey)
-        if trained.cells.names != self._trained.cells.names:
-            raise LocbinError("A tap would change this model's cells. Use `locbin train --update`.")
-        if self._learner:
-            self._learner.rebase(trained)
-        self._adopt(trained)
-
-    def _adopt(self, trained: Trained) -> None:
-        self.on_model(trained)
-        try:
-            self._save(trained)
-        finally:
-            self._trained = trained
-            self._progress = asdict(progress_of(trained))
-        self._diagnostics.alarm("learning", None)
-
-    def _save(self, trained: Trained) -> None:
-        if self._file is None:
+    def _adopt(self, outcome: Future[tuple[Trained, str | None]]) -> None:
+        """Trouble here is shown, and locating goes on with the model as it is."""
+        self._jobs -= 1
+        if error := outcome.exception():
+            self._diagnostics.alarm("learning", f"The latest learning is lost. {error}")
             return
-        try:
-            self._file.save(trained)
-        except ChangedError as error:
-            self._file = error.kept
-            self._diagnostics.alarm("model", f"{error} Until then, all that is learnt goes to the second.")
-        self._saved = time.time()
+        trained, unsaved = outcome.result()
+        self._diagnostics.alarm("model", unsaved or self.pupil.moved_to or None)
+        if trained is not self._engine.trained:
+            self._diagnostics.alarm("learning", None)
+            self._engine.use(trained)
+            self._state |= _progress(trained) | ({} if unsaved else {"saved": self._clock.calendar()})
+
+
+def _progress(trained: Trained) -> Record:
+    return asdict(progress_of(trained)) | {"samples": len(trained.survey)}

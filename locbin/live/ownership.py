@@ -6,13 +6,13 @@ edits of its plan, so it knows its earlier claim by their folder and by the sens
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from hashlib import sha256
 from typing import NamedTuple
 
-from locbin.formats.wire.topics import Topics
+from locbin.formats.wire.topics import Topics, is_slug
 
 _OF_A_SENSOR = re.compile(r".*/sensor_[^/]+/config")
 _OF_A_ROOM = re.compile(r".*/rooms/[^/]+")
@@ -22,10 +22,14 @@ _WITH_A_KEY = re.compile(r"irk_[0-9a-f]{32}")
 
 @dataclass(frozen=True)
 class Claim:
-    """`folder` is a hash of where the site's files are. It is None for topics that no site has claimed."""
+    """`folder` is a hash of where the site's files are. It is None for topics that no site has claimed.
+
+    `slugs` gives the name and floor behind each slug, by its kind.
+    """
 
     folder: str | None
     topics: frozenset[str]
+    slugs: Mapping[str, Mapping[str, Sequence[str]]] = field(default_factory=dict)
 
     @property
     def sensors(self) -> set[str]:
@@ -41,7 +45,7 @@ class Claim:
 
     @property
     def payload(self) -> str:
-        return json.dumps({"folder": self.folder, "topics": sorted(self.topics)})
+        return json.dumps({"folder": self.folder, "topics": sorted(self.topics), "slugs": self.slugs})
 
     def continues(self, earlier: "Claim") -> bool:
         """Return whether that claim is of this site, as it was before a restart or an edit."""
@@ -72,6 +76,16 @@ def owners_of(retained: Mapping[str, str], claim: Claim, topics: Topics) -> Owne
     return Owners((own - foreign) & retained.keys(), foreign - own)
 
 
+def recall_slugs(retained: Mapping[str, str], claim: Claim, topics: Topics) -> None:
+    """Give each name the slug that it had in this site's earlier claim."""
+    for earlier in filter(claim.continues, _claims_in(retained, topics)):
+        for kind, slugs in topics.slugs.items():
+            with suppress(ValueError, TypeError, KeyError, AttributeError):
+                owners = {own: (str(name), str(floor)) for own, (name, floor) in earlier.slugs[kind].items()}
+                slugs.owners.clear()
+                slugs.owners.update({own: owner for own, owner in owners.items() if is_slug(own)})
+
+
 def short_hash(text: str) -> str:
     return sha256(text.encode(errors="replace")).hexdigest()[:12]
 
@@ -83,7 +97,8 @@ def _claims_in(retained: Mapping[str, str], topics: Topics) -> list[Claim]:
         if topic.startswith(topics.claim_of("")):
             with suppress(ValueError, TypeError, KeyError, RecursionError):
                 record = json.loads(payload)
-                claims.append(Claim(str(record["folder"]), frozenset([topic, *map(str, record["topics"])])))
+                claimed = frozenset([topic, *map(str, record["topics"])])
+                claims.append(Claim(str(record["folder"]), claimed, record.get("slugs", {})))
     return claims
 
 

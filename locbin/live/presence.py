@@ -6,7 +6,7 @@ explains, and through spells in which locbin could not have heard it.
 
 from collections import Counter
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from math import dist, inf
 
@@ -15,7 +15,7 @@ import numpy as np
 from locbin._common.limits import MAX_DEVICES
 from locbin._common.recent import Recent
 from locbin.formats.output.results import Record
-from locbin.formats.site_state import CountedRooms, Entry, floor_of
+from locbin.formats.site_state import Entry, SiteState, floor_of
 from locbin.formats.wire.topics import HOME
 from locbin.live.inbox import Timers
 from locbin.live.sensor_status import SensorStatus
@@ -46,12 +46,7 @@ class LastSeen:
 
 
 class RoomPresence:
-    """Not safe for threads."""
-
-    def __init__(
-        self, rooms: CountedRooms, timers: Timers, sensors: SensorStatus, clock: Callable[[], float]
-    ) -> None:
-        self._rooms = rooms
+    def __init__(self, timers: Timers, sensors: SensorStatus, clock: Callable[[], float]) -> None:
         self._timers = timers
         self._sensors = sensors
         self._clock = clock
@@ -60,6 +55,18 @@ class RoomPresence:
         self._strangers: Counter[str | None] = Counter()
         self._recalled: set[str] = set()
         self._listening_since_s = inf
+
+    def use(self, site: SiteState, is_wanted: Callable[[str], bool]) -> None:
+        """Go on with other rooms. A device whose room is gone is where the new model puts it."""
+        self._rooms = site.rooms
+        entries = {entry.fix.frame.tag: entry for entry in site.entries()}
+        self._summed = entries[""].rooms if "" in entries else []
+        places = {HOME, *site.rooms.names, *site.layout.trained.cells.names}
+        for tag, last in list(self.present.items()):
+            if not is_wanted(tag):
+                del self.present[tag]
+            elif last.place not in places and tag in entries:
+                self.present[tag] = replace(self._sighting(entries[tag]), seen_s=last.seen_s)
 
     def has_waited_for(self, tag: str) -> bool:
         """Whether a device could have been heard for all of its time to leave."""

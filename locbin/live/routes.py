@@ -3,6 +3,7 @@
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
+from itertools import chain
 
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
@@ -15,15 +16,31 @@ from starlette.types import ASGIApp
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_MESSAGE_BYTES, MAX_UPLOAD_BYTES
 from locbin.formats.output.results import Record
-from locbin.formats.wire.messages import Message, parse_order, parse_rows, parse_scan, parse_tap, parse_undo
+from locbin.formats.plans.drafts import PlanFile, parse_draft
+from locbin.formats.wire.messages import (
+    Message,
+    parse_cell,
+    parse_order,
+    parse_rows,
+    parse_scan,
+    parse_tap,
+    parse_undo,
+)
 from locbin.live.access import Access
+from locbin.live.collector import LESSON, SURVEY, TAP, Collector, Recipe
 from locbin.live.guard import admit, behind_prefix, body_of
-from locbin.live.host import Host
-from locbin.live.setup import Setup
+from locbin.live.mailbox import BusyError
+from locbin.live.service import Service
 from locbin.maps.page import setup_page
 
 MOST_REMARKS = 5
 FOR_SCANNERS = ("/api/readings", "/data", "/ping", "/now")
+NOT_COLLECTING = {
+    SURVEY.name: "Nothing is being recorded. Start locbin live with --record.",
+    TAP.name: "Nothing is being learnt. Start locbin live with --learn.",
+    LESSON.name: "Rooms are taught only while locbin runs with no plan and no model.",
+    "": "There is nothing to undo without --record or --learn.",
+}
 HEADERS = {
     "Cache-Control": "no-store",
     "Referrer-Policy": "same-origin",
@@ -35,61 +52,74 @@ HEADERS = {
 Respond = Callable[[bytes], Response | Record | None]
 
 
-def application(host: Host, setup: Setup, access: Access) -> ASGIApp:
+def application(service: Service, file: PlanFile | None, has_source: bool, access: Access) -> ASGIApp:
+    """With no `file`, the page for setting up can change nothing."""
+    ask = service.mailbox.ask
+
     def take(path: str, parse: Callable[[], list[Message]]) -> Response:
-        remarks = host.run.intake.take(path, parse)
+        remarks = ask(partial(service.intake.take, path, parse, service.clock()))
         return _verdict(" ".join(remarks[:MOST_REMARKS]) or "accepted")
 
     def readings(body: bytes) -> Response:
-        return take("/api/readings", partial(parse_rows, body, host.run.intake.decoder))
+        return take("/api/readings", lambda: parse_rows(body, service.intake.decoder))
+
+    def collector(recipe: Recipe | None = None) -> Collector:
+        if service.collector is None or (recipe and recipe.name != service.collector.recipe.name):
+            raise HTTPException(409, NOT_COLLECTING[recipe.name if recipe else ""])
+        return service.collector
 
     def record(body: bytes) -> None:
-        if host.run.recorder is None:
-            raise HTTPException(409, "Nothing is being recorded. Start locbin live with --record.")
-        host.run.recorder.move_to(*parse_order(body))
+        recorder = collector(SURVEY)
+        cell, tag = parse_order(body)
+        ask(recorder.end if cell is None else partial(recorder.begin, cell, tag))
 
-    def here(body: bytes) -> None:
-        if host.run.learning is None:
-            raise HTTPException(409, "Nothing is being learnt. Start locbin live with --learn.")
-        host.run.learning.tap(*parse_tap(body))
-
-    def teach(body: bytes) -> None:
-        run = host.run
-        if run.lessons is None or run.engine is None:
-            raise HTTPException(409, "Rooms are taught only while locbin runs with no plan and no model.")
-        run.lessons.begin(*parse_tap(body), run.engine.site_state.rooms.names)
+    def begin(recipe: Recipe, body: bytes) -> None:
+        ask(partial(collector(recipe).begin, *parse_tap(body)))
 
     def undo(body: bytes) -> Response:
-        teacher = host.run.recorder or host.run.learning or host.run.lessons
-        if teacher is None:
-            raise HTTPException(409, "There is nothing to undo without --record or --learn.")
-        return _verdict(f"Took back the last step, in {teacher.undo(parse_undo(body))}.")
+        return _verdict(f"Took back the last step, in {ask(partial(collector().undo, parse_undo(body)))}.")
 
-    def route(method: str, path: str, respond: Respond, most_bytes: int = MAX_MESSAGE_BYTES) -> Route:
-        return Route(path, _guarded(respond, access, path in FOR_SCANNERS, most_bytes), methods=[method])
+    def plan_file() -> PlanFile:
+        if file is None:
+            raise LocbinError("There is no file to keep a site in. Start with: locbin live --plan site.toml")
+        return file
+
+    def heard() -> Record:
+        return ask(service.heard) | {"has_source": has_source}
+
+    def save(body: bytes) -> Record:
+        version = plan_file().save(parse_draft(body))
+        ask(partial(service.rebuild, is_saved=True)).result()
+        return {"version": version, "heard": heard()}
+
+    def route(method: str, path: str, respond: Respond, most_bytes: int = MAX_MESSAGE_BYTES) -> list[Route]:
+        """A redirection from a trailing slash would lose the token, or a proxy's part of the path."""
+        endpoint = _guarded(respond, access, path in FOR_SCANNERS, most_bytes)
+        return [Route(each, endpoint, methods=[method]) for each in {path, path.rstrip("/") + "/"}]
 
     routes = [
-        route("GET", "/", lambda _: HTMLResponse(host.run.page)),
-        route("GET", "/api/state", lambda _: host.state()),
+        route("GET", "/", lambda _: HTMLResponse(service.site.page)),
+        route("GET", "/api/state", lambda _: service.snapshot()),
         route("POST", "/api/readings", readings),
         route("POST", "/api/record", record),
-        route("POST", "/api/here", here),
-        route("POST", "/api/teach", teach),
+        route("POST", "/api/here", partial(begin, TAP)),
+        route("POST", "/api/teach", partial(begin, LESSON)),
         route("POST", "/api/undo", undo),
+        route("POST", "/api/forget", lambda body: ask(partial(collector().forget, parse_cell(body)))),
         # These serve the page alone, and may change with it.
         route("GET", "/setup", lambda _: HTMLResponse(setup_page())),
-        route("GET", "/page/heard", lambda _: setup.heard()),
-        route("GET", "/page/plan", lambda _: setup.draft()),
-        route("POST", "/page/check", setup.check, MAX_UPLOAD_BYTES),
-        route("POST", "/page/save", setup.save, MAX_UPLOAD_BYTES),
-        route("POST", "/page/picture", setup.add_picture, MAX_UPLOAD_BYTES),
+        route("GET", "/page/heard", lambda _: heard()),
+        route("GET", "/page/plan", lambda _: plan_file().draft()),
+        route("POST", "/page/check", lambda body: plan_file().check(parse_draft(body)), MAX_UPLOAD_BYTES),
+        route("POST", "/page/save", save, MAX_UPLOAD_BYTES),
+        route("POST", "/page/picture", lambda body: plan_file().add_picture(body), MAX_UPLOAD_BYTES),
         # FIND3's scanners post to the first, and may ask the others beforehand.
         route("POST", "/data", lambda body: take("/data", partial(parse_scan, body))),
         route("GET", "/ping", lambda _: PlainTextResponse("pong")),
         route("GET", "/now", lambda _: PlainTextResponse(f"{1000 * time.time():.0f}")),
     ]
     app: ASGIApp = Starlette(
-        routes=routes,
+        routes=[*chain(*routes)],
         exception_handlers=dict.fromkeys((HTTPException, LocbinError, ClientDisconnect), _refusal),
     )
     for token in filter(None, (access.token, access.scanner_token)):
@@ -121,7 +151,8 @@ def _verdict(message: str, status: int = 200) -> Response:
 
 
 async def _refusal(_: Request, error: Exception) -> Response:
-    refusal = error if isinstance(error, HTTPException) else HTTPException(400, str(error))
+    status = 503 if isinstance(error, BusyError) else 400
+    refusal = error if isinstance(error, HTTPException) else HTTPException(status, str(error))
     response = _verdict(refusal.detail, refusal.status_code)
     response.headers.update({**HEADERS, **(refusal.headers or {})})
     return response

@@ -29,7 +29,7 @@ def sending(
     sensor: str, unit: str, address: str, authority: FilePath | None, prefix: str
 ) -> Iterator[Callable[[float | None], bool]]:
     """A function that sends a level, and says whether it went. None is kept while the broker is away."""
-    topic = f"{Topics(prefix, ()).prefix}/levels"
+    topic = f"{Topics(prefix).prefix}/levels"
     (client, host, port) = client_for(Account(address, authority))
     name = f"the broker at {host}:{port}"
     answers = SimpleQueue[ReasonCode]()

@@ -1,12 +1,13 @@
 """Which sensors are online, by their own word, and which have hung."""
 
-import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection
 from math import inf
 
 from locbin._common.limits import MAX_DEVICES, MAX_SENSORS
 from locbin._common.recent import Recent
+from locbin.formats.decoder import Decoder
+from locbin.live.turns import Turns
 
 ONLINE = "online"
 OFFLINE = "offline"
@@ -20,11 +21,12 @@ LONGEST_EXCUSE_S = 3_600.0
 class SensorStatus:
     """`presence` has True for a sensor that has said that it is online. It is replaced, never changed."""
 
-    def __init__(self, names: tuple[str, ...], clock: Callable[[], float] = time.monotonic) -> None:
-        self.names = names
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self.names: tuple[str, ...] = ()
+        self.known: frozenset[str] = frozenset()
         self.presence: dict[str, bool] = {}
+        self.turns = Turns(clock)
         self._clock = clock
-        self._known = frozenset(names)
         self._have_reported: set[str] = set()
         self._back_s: dict[str, float] = {}
         self._hung: set[str] = set()
@@ -32,6 +34,12 @@ class SensorStatus:
         self._repeats: Recent[tuple[str, str], tuple[float, int]] = Recent(20 * MAX_DEVICES)
         # Per sensor: how often each device's level has come since any of them changed.
         self._since_a_change: defaultdict[str, Counter[str]] = defaultdict(Counter)
+
+    def use(self, decoder: Decoder) -> None:
+        """A sensor may have spoken under an alias before the site knew it."""
+        self.names = decoder.names
+        self.known = frozenset(decoder.names)
+        self.presence = {decoder.own_name(name): is_online for name, is_online in self.presence.items()}
 
     @property
     def are_all_down(self) -> bool:
@@ -48,7 +56,9 @@ class SensorStatus:
 
     def faults(self) -> dict[str, str]:
         findings = {OFFLINE: "is offline", HUNG: "has hung, and repeats one level"}
-        statuses = {sensor: self.of(sensor) for sensor in (*self.presence, *self._hung.copy())}
+        statuses = {
+            sensor: self.of(sensor) for sensor in (*self.presence, *self._hung) if sensor in self.known
+        }
         return {sensor: findings[status] for sensor, status in statuses.items() if status in findings}
 
     def note_presence(self, sensor: str, is_online: bool) -> None:
@@ -60,14 +70,14 @@ class SensorStatus:
             self._back_s[sensor] = self._clock() if is_online else inf
 
     def note_report(self, sensor: str) -> None:
-        if sensor in self._known:
+        if sensor in self.known:
             self._have_reported.add(sensor)
         if self.presence.get(sensor) is False:
             self.note_presence(sensor, True)
 
     def is_repeat(self, tag: str, sensor: str, level_dbm: float) -> bool:
         """Whether this is no reading. A sensor has hung if all else that it says has stood still as long."""
-        if sensor not in self._known:
+        if sensor not in self.known:
             return False
         last_dbm, times = self._repeats.get((tag, sensor), (inf, 0))
         since_a_change = self._since_a_change[sensor]

@@ -3,48 +3,18 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from threading import Event, Thread
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from locbin.formats.output.results import Record
 from locbin.live.access import Access
+
+if TYPE_CHECKING:
+    from locbin.live.service import Service
 
 Job = Callable[[Event], None]
 
 # A job that is blocked on its input, such as a pipe, is left behind after this long.
 LAST_WORDS_S = 10.0
-
-
-class Workers:
-    """A thread for each job. All stop when one fails."""
-
-    def __init__(self, jobs: list[Job], resources: ExitStack) -> None:
-        self.stop = Event()
-        self._resources = resources
-        self._failure: Exception | None = None
-        self._threads = [Thread(target=self._run, args=[job], daemon=True) for job in jobs]
-        for thread in self._threads:
-            thread.start()
-
-    def close(self) -> None:
-        self.stop.set()
-        for thread in self._threads:
-            thread.join(LAST_WORDS_S)
-        self._resources.close()
-        self.raise_failure()
-
-    def raise_failure(self) -> None:
-        """Once."""
-        failure = self._failure
-        if failure:
-            self._failure = None
-            raise failure
-
-    def _run(self, job: Job) -> None:
-        try:
-            job(self.stop)
-        except Exception as error:
-            self._failure = self._failure or error
-            self.stop.set()
 
 
 class Session:
@@ -58,15 +28,20 @@ class Session:
     """
 
     def __init__(
-        self, address: str, access: Access, state: Callable[[], Record], jobs: list[Job], resources: ExitStack
+        self, address: str, access: Access, service: "Service", jobs: list[Job], resources: ExitStack
     ) -> None:
         shown = None if access.is_given else access.token
         self.url = f"{address}{shown}/" if shown else address
         self.link = f"{address}?token={shown}" if shown else address
         self.token = access.token
         self.scanner_token = access.scanner_token
-        self._state = state
-        self._workers = Workers(jobs, resources)
+        self._service = service
+        self._resources = resources
+        self._failures: list[Exception] = []
+        self._stop = Event()
+        self._stop_the_loop = Event()
+        self._loop = self._started(service.run, self._stop_the_loop)
+        self._threads = [self._started(job, self._stop) for job in jobs]
 
     def __enter__(self) -> Self:
         return self
@@ -76,14 +51,37 @@ class Session:
 
     def state(self) -> Record:
         """What the page shows now, as a dict: `targets`, their number in `rooms`, `levels` and `faults`."""
-        return self._state()
+        return self._service.snapshot()
 
     def wait(self) -> None:
         """Block until `close` is called, or raise the error that ended the session."""
-        while not self._workers.stop.wait(0.2):  # On Windows, Ctrl-C does not end a wait without a limit.
+        while not self._stop.wait(0.2):  # On Windows, Ctrl-C does not end a wait without a limit.
             pass
         self.close()
 
     def close(self) -> None:
-        """Stop, and finish the files. Raises the error that ended the session, if one did."""
-        self._workers.close()
+        """Stop, locate all that was accepted, and finish the files. Raises any error that ended the run."""
+        self._stop.set()
+        for thread in self._threads:
+            thread.join(LAST_WORDS_S)
+        self._stop_the_loop.set()
+        self._loop.join()
+        self._resources.close()
+        failures = self._failures
+        self._failures = []
+        if failures:
+            raise failures[0]
+
+    def _started(self, job: Job, stop: Event) -> Thread:
+        """All stop when one fails."""
+
+        def run() -> None:
+            try:
+                job(stop)
+            except Exception as error:
+                self._failures.append(error)
+                self._stop.set()
+
+        thread = Thread(target=run, daemon=True)
+        thread.start()
+        return thread

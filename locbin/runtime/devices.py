@@ -43,12 +43,16 @@ class LoneSensor:
 
 @dataclass
 class Device:
-    """`clock` has its last sighting, and `track` its position, its room and whether it rests."""
+    """`clock` has its last sighting, and `track` its position, its room and whether it rests.
+
+    `track_number` is that of a track which another model began, and which the next goes on under.
+    """
 
     clock: FrameClock = field(default_factory=FrameClock)
     reach: LoneSensor = field(default_factory=LoneSensor)
     gain: GainHistogram | None = None
     track: Track | None = None
+    track_number: int | None = None
 
 
 class Devices(Recent[str, Device]):

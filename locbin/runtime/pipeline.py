@@ -80,6 +80,7 @@ class Pipeline:
         """
         site = SiteModel(trained, self.options)
         keeps_spots = np.array_equal(self._site.grid.spots.at, site.grid.spots.at, equal_nan=True)
+        keeps_walls = trained.plan is self._site.trained.plan
         self._site = site
         self.sensors.use(trained)
         self.reception.use(trained)
@@ -89,10 +90,20 @@ class Pipeline:
         for device in self.devices.values():
             if device.track and keeps_spots:  # The new model may have learnt the sensors' biases.
                 device.track.errors = LastingErrors(trained)
-            else:
+            elif device.track:
+                device.track_number = device.track.label.number
                 device.track = None
         if self._tracker:
-            self._tracker.use(site, keeps_spots)
+            self._tracker.use(site, keeps_spots and keeps_walls)
+
+    def number_tracks_as(self, other: "Pipeline") -> None:
+        """Take over from the pipeline of a model with other sensors or places."""
+        if self._tracker and other._tracker:
+            self._tracker.count_on_from(other._tracker)
+        for tag, device in other.devices.items():
+            self.devices[tag] = Device(
+                track_number=device.track.label.number if device.track else device.track_number
+            )
 
     def warm_up(self, frames: Iterable[Frame]) -> None:
         """Compile or load what these frames need now, and not while readings wait."""

@@ -1,26 +1,28 @@
 """The flat's nodes, locbin and a broker's retained topics, on a clock that the test winds."""
 
 import json
+from concurrent.futures import Executor
 from functools import cache
+from pathlib import Path
 
 from conftest import FIXTURES
 from paho.mqtt.client import topic_matches_sub
 
 import locbin
-from locbin.formats.decoder import Decoder
+from locbin._api.live_building import Builder
+from locbin._api.live_site import LESSONS, SiteFiles
 from locbin.formats.plans.companion import Patterns
 from locbin.formats.wire.topics import Topics
 from locbin.live.census import Census
+from locbin.live.clock import Clock
 from locbin.live.devices import DeviceChoice
-from locbin.live.diagnostics import Diagnostics
-from locbin.live.engine import Engine
 from locbin.live.inbox import Timers
-from locbin.live.intake import Intake
-from locbin.live.publisher import Publisher
+from locbin.live.lessons import Lessons
 from locbin.runtime.options import Options
 
 NODES = ("parlour", "galley", "sleep")
 LEVELS = {"Parlour": (-58, -74, -84), "Galley": (-75, -58, -75), "Sleep": (-84, -74, -58)}
+START_S = 1_800_000_000
 
 
 @cache
@@ -32,51 +34,77 @@ def heard_in(room):
     return dict(zip(NODES, LEVELS[room], strict=True))
 
 
-class Household:
-    """`changes` has each retained topic's values in turn, through restarts too."""
+class Worker(Executor):
+    """Slow work waits until the test has it done."""
 
-    def __init__(self, *devices, model=None):
+    def __init__(self):
+        self.jobs = []
+
+    def submit(self, job, *arguments):
+        self.jobs.append((job, arguments))
+
+    def shutdown(self):
+        while self.jobs:
+            job, arguments = self.jobs.pop(0)
+            job(*arguments)
+
+
+class Household:
+    """`changes` has each retained topic's values in turn, through restarts too. `frames` has those located.
+
+    With a `plan` of "", it has neither a plan nor a model.
+    """
+
+    def __init__(self, *devices, model=None, plan=None, log=None, learns=False):
         self.now = 0.0
+        self.start_s = START_S
         self.retained = {}
         self.changes = {}
-        self._model = model or flat()
+        self.frames = []
+        self.model = model or (flat() if plan is None else "model.locbin" if learns else None)
+        self._plan = plan or None
+        self._log = log
+        self._learns = learns
+        self.lessons = None
         self.start(*devices)
 
     def start(self, *devices, chosen=None):
-        trained = self._model._trained
-        self.diagnostics = Diagnostics()
-        decoder = Decoder.of(trained, locbin.ReadOptions())
+        if self.lessons:
+            self.lessons.close()
+        clock = Clock(lambda: self.now, lambda: self.start_s + self.now)
         chosen = chosen or DeviceChoice(Patterns(devices))
+        files = SiteFiles(self.model, self._plan, (), None, None, locbin.ReadOptions())
+        self.lessons = Lessons(Path(LESSONS))
+        kept_at = self.model if self._learns else None
+        builder = Builder(files, self.lessons, Options(track=True), self._learns, kept_at)
         timers = Timers(15, 120, chosen.own_away_s)
-        self.engine = Engine(trained, Options(track=True), timers, self.diagnostics, self.time, self.time)
-        self.intake = Intake(
-            decoder,
-            Census(chosen, 120, self.time),
-            self.engine.hear,
-            self.diagnostics,
-            trained.settings.rx_adj_added,
-            self.engine.sensors,
-        )
-        rooms = self.engine.site_state.rooms
-        self.topics = Topics("locbin", rooms.names, sensors=decoder.names)
-        self.publisher = Publisher(
-            self._publish, self.topics, rooms, self.intake, self.engine.timers, self.time
-        )
-        self.engine.on_fix = self.publisher.tell
+        self.service = builder.service(Census(chosen, 120, clock), timers, clock, self._log)
+        self.topics = Topics("locbin")
+        self.service.publish_by(self._publish, self.topics, Path())
+        self.service.start()
+        self.publisher = self.service.publisher
+        self.diagnostics = self.service.diagnostics
         self.connect()
 
-    def time(self):
-        return self.now
+    @property
+    def engine(self):
+        return self.service.site.engine
+
+    def counts(self):
+        return self.service.state()["input"]["counts"]
+
+    def present(self):
+        return sorted(entry.fix.frame.tag for entry in self.engine.site_state.entries())
 
     def connect(self):
         for topic, payload in self.retained.items():
             if any(topic_matches_sub(own, topic) for own in self.topics.retained):
-                self.publisher.recall(topic, payload)
+                self.publisher.hear(topic, payload, retained=True)
         self.publisher.resume()
 
-    def send(self, topic, payload):
+    def send(self, topic, payload, retained=False):
         text = payload if isinstance(payload, str) else json.dumps(payload)
-        self.intake.take_topic(topic, text.encode(), False, "locbin")
+        self.service.intake.take_topic(topic, text.encode(), retained, "locbin", self.now)
 
     def hear(self, tag, levels, every=5, times=1, **more):
         for _ in range(times):
@@ -85,16 +113,20 @@ class Household:
             self.wait(every)
 
     def wait(self, seconds):
-        for _ in range(2 * seconds):
+        for _ in range(int(2 * seconds)):
             self.now += 0.5
-            while self.engine.step(0):
+            while self.service.step():
                 pass
-            self.publisher.update()
 
     def rooms_of(self, tag):
         return self.changes.get(self.topics.room_of(tag), [])
 
     def _publish(self, topic, payload, retain):
-        if retain and self.retained.get(topic, "") != payload:
+        if not retain:
+            tag = json.loads(payload)["target"] or ""
+            self.frames += [
+                each.fix.frame for each in self.engine.site_state.entries() if each.fix.frame.tag == tag
+            ]
+        elif self.retained.get(topic, "") != payload:
             self.changes.setdefault(topic, []).append(payload)
             self.retained = {t: p for t, p in (self.retained | {topic: payload}).items() if p}

@@ -7,12 +7,11 @@ from threading import Thread
 
 import pytest
 from conftest import FIXTURES, files_here, wait_until
-from household import LEVELS, Household, heard_in
+from household import LEVELS, Household
 from network import Mosquitto, request
 
 import locbin
 from locbin.formats.wire.bermuda import parse_dump
-from locbin.live.run import Run
 from locbin.live.sources import home_assistant
 from locbin.live.sources.home_assistant import Bermuda
 
@@ -46,7 +45,7 @@ class HomeAssistant(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.version = "0.8.7"
         self.trouble = None
-        self.renamed = b"", b""
+        self.path = ""
         self.requests = []
 
 
@@ -56,12 +55,12 @@ class Handler(BaseHTTPRequestHandler):
         server.requests.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
         status, body = server.trouble or (
             200,
-            reply(server.version, len(server.requests)).replace(*server.renamed),
+            reply(server.version, len(server.requests)),
         )
         if self.headers["Authorization"] != f"Bearer {TOKEN}":
             status = 401
             body = b"401: Unauthorized"
-        if self.path != "/api/services/bermuda/dump_devices?return_response":
+        if self.path != server.path + "/api/services/bermuda/dump_devices?return_response":
             status = 404
             body = b""
         if status:
@@ -106,7 +105,7 @@ def test_with_no_plan_model_or_broker_each_device_is_in_its_area(serve, home, ve
     ]
     assert {target["status"] for target in state["targets"]} == {"ambiguous"}
     assert "mqtt" in state["advice"] and "no figure" in state["expect"]
-    assert home.requests[0] == {} and KEY in home.requests[1]["addresses"].split()
+    assert home.requests[0] == {} and KEY not in str(home.requests)
     assert files_here() == []
 
 
@@ -182,17 +181,15 @@ def test_mistakes_at_the_start_are_named(cli, home, monkeypatch):
 
 
 class Polled:
-    """What a series of replies makes of a household's intake."""
+    """What a series of replies makes of a household with no plan."""
 
-    def __init__(self):
-        self.home = Household()
-        self.reports = []
-        self.home.intake._deliver = self.reports.append
-        self._bermuda = Bermuda(lambda _: self._next())
-        self.attach()
+    def __init__(self, *devices):
+        self.home = Household(*devices, plan="")
+        self.start(*devices)
 
-    def attach(self):
-        self._run = Run(self.home.intake, b"")
+    def start(self, *devices):
+        self.home.start(*devices)
+        self._bermuda = Bermuda(lambda _: self._next(), Path(".scanners.json"))
 
     def _next(self):
         if self._reply is None:
@@ -200,15 +197,16 @@ class Polled:
         return self._reply
 
     def poll(self, reply):
-        self._reply = reply
-        self.reports.clear()
-        self._bermuda.poll(self._run)
-        return [
-            (sensor, level)
-            for each in self.reports
-            if each.tag == TAG
-            for sensor, level in each.levels.items()
-        ]
+        """Returns the tag's readings."""
+        self._reply = reply if isinstance(reply, bytes | None) else json.dumps(reply).encode()
+        heard = []
+        service = self.home.service
+        put = service.inbox.put
+        service.inbox.put = lambda *reading: (heard.append(reading), put(*reading))
+        self._bermuda.poll(service)
+        self.home.wait(1)
+        del service.inbox.put
+        return [pair for tag, levels, *_ in heard if tag == TAG for pair in levels.items()]
 
 
 def test_only_a_new_stamp_is_a_reading():
@@ -235,25 +233,21 @@ def test_a_scanner_that_falls_silent_is_offline_and_one_that_is_removed_too():
     sleep = content["service_response"]["02:00:00:00:03:12"]
     sleep["last_seen"] -= 100
     polled.poll(json.dumps(content).encode())
-    assert polled.home.intake.sensors.faults() == {"Sleep Proxy": "is offline"}
+    assert polled.home.service.sensors.faults() == {"Sleep Proxy": "is offline"}
     content = json.loads(reply(later_s=101))
     content["service_response"]["02:00:00:00:03:12"]["_is_scanner"] = False
     assert {sensor for sensor, _ in polled.poll(json.dumps(content).encode())} == {
         "Parlour Proxy",
         "Galley Proxy",
     }
-    assert polled.home.intake.sensors.faults() == {"Sleep Proxy": "is offline"}
+    assert polled.home.service.sensors.faults() == {"Sleep Proxy": "is offline"}
 
 
 def test_when_no_scanner_hears_anything_nobody_leaves():
     polled = Polled()
-    polled.home.start("phone")
-    polled.attach()
-    polled.home.hear("phone", heard_in("Sleep"))
-    for _ in range(200):
-        polled.poll(reply())
-        polled.home.wait(1)
-    assert polled.home.rooms_of("phone") == ["Sleep"]
+    for later_s in (0, 1, 2, *[2] * 200):
+        polled.poll(reply(later_s=later_s))
+    assert polled.home.rooms_of(TAG) == ["Parlour"]
     assert "no scanner has heard" in polled.home.diagnostics.record()["alarms"][0]
 
 
@@ -270,9 +264,81 @@ def test_a_start_with_a_plan_removes_no_entity(serve, home):
         assert "" not in client.payloads
 
 
-def test_a_new_scanner_begins_the_log_again(serve, home):
-    session = serve(home_assistant=home.url, log="log.csv")
+def of_three_proxies(later_s, levels=(-55, -72, -85), den=None, advert=None):
+    """A reply. `den` changes the first proxy, and `advert` what it heard."""
+    entries = {
+        f"02:00:00:00:00:0{number}": {
+            "name": f"{room} Proxy",
+            "area_name": room,
+            "last_seen": 1000 + later_s,
+            "_is_scanner": True,
+            "create_sensor": False,
+        }
+        for number, room in enumerate(("Den", "Hall", "Loft")[: len(levels)])
+    }
+    adverts = {
+        address: {"scanner_address": address, "stamp": 1000 + later_s, "rssi": level}
+        for address, level in zip(entries, levels, strict=True)
+    }
+    entries["02:00:00:00:00:00"] |= den or {}
+    adverts["02:00:00:00:00:00"] |= advert or {}
+    entries[TAG] = {"name": "Tag", "_is_scanner": False, "create_sensor": True, "adverts": adverts}
+    return {"service_response": entries}
+
+
+def test_an_advert_of_none_is_no_reading_and_takes_nothing_offline():
+    polled = Polled()
+    polled.poll(of_three_proxies(0))
+    nothing = {"stamp": "None", "rssi": "None", "hist_stamp": ["None"], "hist_rssi": ["None"]}
+    news = polled.poll(of_three_proxies(1, den={"floor_name": "None"}, advert=nothing))
+    assert news == [("Hall Proxy", -72), ("Loft Proxy", -85)]
+    assert polled.home.service.sensors.faults() == {} and polled.home.retained["locbin/status"] == "online"
+
+
+def test_the_users_offset_for_a_scanner_is_added():
+    polled = Polled()
+    polled.poll(of_three_proxies(0))
+    assert ("Den Proxy", -65) in polled.poll(of_three_proxies(1, advert={"conf_rssi_offset": -10}))
+
+
+@pytest.mark.parametrize("den", [{"name": "esp32-a1b2"}, {"name": "Hall Proxy"}, {"area_name": None}])
+@pytest.mark.parametrize("is_restarted", [False, True])
+def test_a_proxy_that_is_renamed_or_loses_its_area_is_the_same_sensor_in_the_same_room(den, is_restarted):
+    polled = Polled()
+    for later_s in range(3):
+        polled.poll(of_three_proxies(later_s))
+    before = set(polled.home.retained)
+    if is_restarted:
+        polled.start()
+    for later_s in range(3, 6):
+        polled.poll(of_three_proxies(later_s, den=den))
+    assert polled.home.engine.names == ("Den Proxy", "Hall Proxy", "Loft Proxy")
+    assert set(polled.home.retained) == before and polled.home.rooms_of(TAG) == ["Den"]
+    assert ("has no area" in str(polled.home.diagnostics.record())) == ("area_name" in den)
+
+
+def test_a_proxy_that_is_moved_to_another_area_no_longer_speaks_for_the_lessons_of_the_old_one():
+    polled = Polled()
+    for later_s in range(70):
+        polled.poll(of_three_proxies(later_s, (-55 - later_s % 3, -72 + later_s % 2, -85)))
+        if later_s == 3:
+            polled.home.service.collector.begin("Den", TAG)
+    assert polled.home.service.state()["teaching"]["rooms"]["Den"]
+    for later_s in range(70, 80):
+        polled.poll(of_three_proxies(later_s, (-55, -74, -83), den={"area_name": "Study"}))
+    assert polled.home.rooms_of(TAG) == ["Den", "Study"]
+    assert "moved from Den to Study" in str(polled.home.diagnostics.record()["notes"])
+
+
+def test_a_new_scanner_begins_the_log_again():
+    polled = Polled()
+    polled.home = Household(plan="", log="log.csv")
+    for later_s in range(6):
+        polled.poll(of_three_proxies(later_s, (-55, -72, -85)[: 2 + later_s // 3]))
+    assert "Loft Proxy" in Path("log.csv").read_text() and "Loft" not in Path("log.1.csv").read_text()
+
+
+def test_an_add_on_reaches_home_assistant_under_its_path(serve, home):
+    home.path = "/core"
+    session = serve(home_assistant=home.url + "/core")
     wait_until(lambda: rooms(session))
-    home.renamed = b"Sleep Proxy", b"Bed Proxy"
-    wait_until(lambda: Path("log.1.csv").exists() and "Bed Proxy" in session.state()["levels"])
-    assert "Bed Proxy" in Path("log.csv").read_text() and "Bed Proxy" not in Path("log.1.csv").read_text()

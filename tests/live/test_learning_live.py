@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import FIXTURES, LOCBIN, files_here, wait_until
-from household import NODES, Household, flat, heard_in
+from household import NODES, flat, heard_in
 from network import Mosquitto, counts, request
 
 import locbin
@@ -280,20 +280,3 @@ def test_a_model_that_is_trained_while_live_follows_an_edited_plan_stays(monkeyp
         locbin.serve(config=config, port=0).close()
     assert cells_surveyed("model.locbin")
     assert "Den 1" in locbin.load("model.2.locbin").cells()["cell"].tolist()
-
-
-def test_a_model_that_comes_while_the_engine_waits_answers_the_very_next_frame(monkeypatch):
-    home = Household()
-    used = []
-    take = home.engine.inbox.take
-
-    def take_after_a_lesson(patience_s):
-        home.engine.use(flat()._trained)
-        return take(patience_s)
-
-    monkeypatch.setattr(home.engine.inbox, "take", take_after_a_lesson)
-    monkeypatch.setattr("locbin.runtime.pipeline.Pipeline.use", lambda _, trained: used.append(trained))
-    home.engine.on_frame.append(lambda frame: used.append("frame"))
-    home.engine.inbox.put("phone", {0: -58.0}, True, 0.0)
-    assert home.engine.step(0)
-    assert [event == "frame" for event in used] == [False, True]

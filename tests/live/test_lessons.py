@@ -12,10 +12,11 @@ from network import Mosquitto, request
 import locbin
 from locbin.formats.decoder import Decoder
 from locbin.formats.levels import cleaner_for
-from locbin.live.lessons import LESSON_S, Lessons
-from locbin.live.sensor_status import SensorStatus
+from locbin.live.clock import Clock
+from locbin.live.collector import LESSON, Collector
+from locbin.live.diagnostics import Diagnostics
+from locbin.live.lessons import Lessons
 from locbin.model.settings import Settings
-from locbin.runtime.frame import Frame
 from locbin.site.sensors import Sensors
 from locbin.training.areas import from_areas, room_to_teach
 
@@ -32,25 +33,25 @@ class School:
     def __init__(self, areas=AREAS):
         self.now = 0.0
         self.areas = dict(areas)
-        self.lessons = Lessons(Path("locbin-rooms.csv"), lambda: self.now)
+        self.file = Lessons(Path("locbin-rooms.csv"))
+        self.file.rooms = list(self.areas.values())
+        self.lessons = Collector(LESSON, self.file, Diagnostics(), Clock(lambda: self.now))
         self.rng = np.random.default_rng(0)
 
     def teach(self, room, rows=None, offline=()):
         rows = self.rng.normal(LEVELS[room], 2, (60, 3)) if rows is None else rows
-        sensors = SensorStatus(tuple(self.areas))
-        for name in offline:
-            sensors.note_presence(name, False)
-        self.lessons.begin(room, "phone", list(self.areas.values()))
-        for levels in rows:
+        self.lessons.begin(room, "phone")
+        for row in rows:
+            for tag, gain_db in (("phone", 0), ("another", 20)):
+                levels = zip(self.areas, (row + gain_db).tolist(), strict=True)
+                self.lessons.hear(tag, {name: level for name, level in levels if name not in offline})
             self.now += 1
-            for tag in ("phone", "another"):
-                self.lessons.hear(sensors, Frame("", levels + 20 * (tag != "phone"), self.now, tag))
-        self.now += LESSON_S
-        self.lessons.step()
+        self.now += LESSON.longest_s
+        self.lessons.tick()
 
     def model(self):
         decoder = Decoder(Sensors.unplaced(tuple(self.areas)), cleaner_for(locbin.ReadOptions()))
-        return locbin.Model(from_areas(self.areas, self.lessons.taught(decoder), Settings()))
+        return locbin.Model(from_areas(self.areas, self.file.taught(decoder, {}), Settings()))
 
 
 def answers(model, **more):
@@ -84,7 +85,7 @@ def test_lessons_outlast_a_restart_and_a_double_tap_undoes_only_the_last():
     school = School()
     school.teach("Bath")
     school.teach("sleep", np.tile(LEVELS["Sleep"], (9, 1)))
-    assert School().lessons.state(["Sleep", "Galley"], None)["rooms"] == {"Sleep": True, "Galley": False}
+    assert School().lessons.state()["windows"] == {"Bath": 60, "Sleep": 9}
     school.lessons.undo()
     with pytest.raises(locbin.LocbinError, match="nothing to undo"):
         school.lessons.undo()
@@ -94,7 +95,7 @@ def test_lessons_outlast_a_restart_and_a_double_tap_undoes_only_the_last():
 def test_cancelling_a_lesson_twice_spares_the_one_before():
     school = School()
     school.teach("Bath")
-    school.lessons.begin("Sleep", "phone", [])
+    school.lessons.begin("Sleep", "phone")
     school.lessons.undo()
     with pytest.raises(locbin.LocbinError, match="nothing to undo"):
         school.lessons.undo()
@@ -104,11 +105,11 @@ def test_cancelling_a_lesson_twice_spares_the_one_before():
 def test_a_page_that_is_out_of_date_cannot_undo_a_later_lesson():
     school = School()
     school.teach("Bath")
-    shown = school.lessons.state([], None)["undo_id"]
+    shown = school.lessons.state()["undo_id"]
     school.teach("Bath")
     with pytest.raises(locbin.LocbinError, match="now another"):
         school.lessons.undo(shown)
-    assert school.lessons.undo(school.lessons.state([], None)["undo_id"]) == "Bath"
+    assert school.lessons.undo(school.lessons.state()["undo_id"]) == "Bath"
     assert pd.read_csv("locbin-rooms.csv")["frame"].nunique() == 60
 
 
@@ -118,7 +119,7 @@ def test_lessons_have_one_writer_and_the_next_goes_on_from_its_last():
     first.teach("Bath")
     with pytest.raises(locbin.LocbinError, match="another locbin"):
         second.teach("Sleep")
-    first.lessons.close()
+    first.file.close()
     second.teach("Sleep")
     second.lessons.undo()
     assert pd.read_csv("locbin-rooms.csv")["cell"].tolist() == ["Bath"] * 180
@@ -128,7 +129,7 @@ def test_lessons_have_one_writer_and_the_next_goes_on_from_its_last():
 def test_a_lesson_in_which_the_device_was_hardly_heard_is_not_kept():
     school = School()
     school.teach("Bath", np.tile(LEVELS["Bath"], (2, 1)))
-    assert "too seldom" in school.lessons.state([], None)["outcome"]
+    assert "too seldom" in school.lessons.state()["outcome"]
     assert not Path("locbin-rooms.csv").exists()
 
 

@@ -16,11 +16,10 @@ from hypothesis import strategies as st
 from network import cells_shown, counts, request
 
 import locbin
-from locbin._common.limits import MAX_DEVICES, MAX_MESSAGE_BYTES
+from locbin._common.limits import MAX_MESSAGE_BYTES
 from locbin.formats.decoder import Decoder
 from locbin.formats.wire.messages import parse_order, parse_rows, parse_scan, parse_tap, parse_topic
-from locbin.live.diagnostics import Diagnostics
-from locbin.live.inbox import FIRST_ROUND_S, GATHER_S, MOST_WAITING, Inbox, Timers
+from locbin.live.inbox import GATHER_S, MOST_WAITING, Inbox, Timers
 from locbin.live.sensor_status import SensorStatus
 from locbin.live.sources.replay import play
 from locbin.runtime.frame import Frame
@@ -340,65 +339,53 @@ class Clock:
 @pytest.fixture
 def inbox():
     clock = Clock()
-    diagnostics = Diagnostics()
-    box = Inbox(SensorStatus(("a", "b", "c"), clock), Timers(15.0, 15.0), diagnostics, clock)
+    sensors = SensorStatus(clock)
+    sensors.names = "a", "b", "c"
+    box = Inbox(sensors, Timers(15.0, 15.0), clock)
     box.clock = clock
-    box.counts = lambda: diagnostics.record()["counts"]
     return box
 
 
 def drained(inbox, after_s):
     inbox.clock.now += after_s
-    return list(iter(lambda: inbox.take(0), None))
+    return list(iter(inbox.take, None))
 
 
 def test_levels_are_averaged_as_power_held_for_a_while_and_then_the_device_leaves(inbox):
-    for sensor, level in ((0, -60.0), (0, -70.0), (1, -50.0)):
+    for sensor, level in (("a", -60.0), ("a", -70.0), ("b", -50.0)):
         inbox.put("keys", {sensor: level}, False, 0.0)
     assert drained(inbox, 0) == []
-    ((frame, reports),) = drained(inbox, GATHER_S)
-    np.testing.assert_equal((frame.level_dbm, reports), ([-62.6, -50, np.nan], 3))
-    for wait_s, expected in ((5, [-62.6, -50, -80]), (5, [-62.6, -50, -80]), (5, [np.nan, np.nan, -80])):
-        inbox.clock.now += wait_s
-        inbox.put("keys", {2: -80.0}, False, inbox.clock.now)
-        np.testing.assert_equal(drained(inbox, GATHER_S)[0][0].level_dbm, expected)
-    ((frame, reports),) = drained(inbox, 16)
-    assert (frame.tag, reports) == ("keys", 0) and np.isnan(frame.level_dbm).all()
+    (taken,) = drained(inbox, GATHER_S)
+    held = {"a": -62.6, "b": -50}
+    assert taken.levels == pytest.approx(held, abs=0.01) and taken.readings == 3
+    for expected in (held, held, {}):
+        inbox.clock.now += 5
+        inbox.put("keys", {"c": -80.0}, False, inbox.clock.now)
+        assert drained(inbox, GATHER_S)[0].levels == pytest.approx(expected | {"c": -80}, abs=0.01)
+    (taken,) = drained(inbox, 16)
+    assert (taken.tag, taken.levels, taken.readings) == ("keys", {}, 0)
 
 
 def test_a_newcomers_first_frame_waits_for_a_round_of_the_sensors(inbox):
-    for sensor in (0, 1):
+    for sensor in "ab":
         for tag in ("all", "twice", "few"):
             inbox.put(tag, {sensor: -60.0}, False, 0.0)
         assert drained(inbox, 2) == []
-    inbox.put("all", {2: -60.0}, False, 0.0)
-    inbox.put("twice", {0: -60.0}, False, 0.0)
-    assert [frame.tag for frame, _ in drained(inbox, 0)] == ["all", "twice"]
-    assert [frame.tag for frame, _ in drained(inbox, 2)] == ["few"]
+    inbox.put("all", {"c": -60.0}, False, 0.0)
+    inbox.put("twice", {"a": -60.0}, False, 0.0)
+    assert [taken.tag for taken in drained(inbox, 0)] == ["all", "twice"]
+    assert [taken.tag for taken in drained(inbox, 2)] == ["few"]
 
 
-def test_input_that_outruns_the_solver_is_merged_or_skipped_and_counted(inbox):
+def test_input_that_outruns_the_solver_is_merged_or_skipped(inbox):
     for i in range(3 * MOST_WAITING):
-        inbox.put("keys", {i % 3: -60.0}, False, i)
-        inbox.put("", {0: -60.0}, True, i)
-    assert inbox.counts()["skipped_to_keep_up"] == 2 * MOST_WAITING
+        inbox.put("keys", {"abc"[i % 3]: -60.0}, False, i)
+        inbox.put("", {"a": -60.0}, True, i)
     last = 3 * MOST_WAITING - 1
-    assert [(f.tag, f.time_s, reports) for f, reports in drained(inbox, 1)] == [
-        ("", last, 1),
-        ("keys", last, last + 1),
-    ]
-    assert inbox.counts()["skipped_to_keep_up"] == last
-
-
-def test_rotating_addresses_cannot_crowd_out_known_devices_and_are_forgotten(inbox):
-    for tag in ("keys", *map(str, range(3 * MAX_DEVICES)), "keys"):
-        inbox.put(tag, {0: -60.0}, False, 0.0)
-    taken = {frame.tag: reports for frame, reports in drained(inbox, FIRST_ROUND_S)}
-    assert len(taken) == MAX_DEVICES and taken["keys"] == 2
-    assert inbox.counts()["turned_away"] == 2 * MAX_DEVICES + 1
-    assert len(drained(inbox, 20)) == MAX_DEVICES
-    inbox.put("newcomer", {0: -60.0}, True, 0.0)
-    assert [frame.tag for frame, _ in drained(inbox, 0)] == ["newcomer"]
+    taken = drained(inbox, 1)
+    assert sum(each.is_skipped for each in taken) == last and inbox.waiting == 0
+    located = [(each.tag, each.time_s, each.readings) for each in taken if not each.is_skipped]
+    assert located == [("", last, 1), ("keys", last, last + 1)]
 
 
 def test_nothing_of_a_device_but_its_gain_stays_in_memory_once_it_has_left(serve, model, levels_in):

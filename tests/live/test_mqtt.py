@@ -149,7 +149,9 @@ def test_home_assistant_is_told_of_rooms_and_named_devices_and_again_when_it_sta
 
 def test_any_names_make_distinct_topics_of_one_level():
     rooms = ["Hall A", "hall_a", "a/b", "a+b", "#", "$SYS", "Küche", "Köche", "会議室", '<b>&"', "x" * 500]
-    topics = Topics("locbin", rooms).rooms.values()
+    site = Topics("locbin")
+    site.use({room: (room, "") for room in rooms}, ())
+    topics = site.rooms.values()
     assert len(set(topics)) == len(rooms)
     assert all(re.fullmatch(r"locbin/rooms/[a-z0-9_-]{1,64}", topic) for topic in topics)
 

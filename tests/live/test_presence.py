@@ -144,7 +144,7 @@ def test_nobody_leaves_because_the_broker_was_down():
 def test_nodes_that_hear_each_other_are_links_and_never_counted(devices):
     home = Household(*devices)
     links = []
-    home.intake.on_link = links.append
+    home.service.intake.on_link = links.append
     for tag in ("node:Parlour", "node:shed", "iBeacon:e5ca1ade-f007-ba11-0000-000000000000-7-9", "sleep"):
         home.hear(tag, {"galley": -60}, times=3)
     assert home.changes["locbin/count"] == ["0"] and not home.engine.site_state.entries()
@@ -152,12 +152,10 @@ def test_nodes_that_hear_each_other_are_links_and_never_counted(devices):
 
 
 def levels_taken(home, rx_adj_db):
-    frames = []
-    home.engine.on_frame.append(frames.append)
     home.hear(
         "phone", {node: level - rx_adj_db for node, level in heard_in("Sleep").items()}, rxAdj=rx_adj_db
     )
-    return tuple(frames[-1].level_dbm)
+    return tuple(home.frames[-1].level_dbm)
 
 
 def test_retuning_rx_adj_changes_nothing():
@@ -176,7 +174,6 @@ def test_a_survey_with_levels_as_they_were_sent_is_not_shifted_by_rx_adj_nor_by_
     locbin.train("old.csv", plan=FIXTURES / "flat.yaml", cells=2).save("old.locbin")
     home = Household("phone", model=locbin.load("old.locbin"))
     assert levels_taken(home, 12) == levels_taken(home, 20) == tuple(np.array(LEVELS["Sleep"]) - 12)
-    assert "rxAdj is not added" in str(home.diagnostics.record()["notes"])
     assert not locbin.load(FIXTURES / "format-1.locbin")._trained.settings.rx_adj_added
     assert flat()._trained.settings.rx_adj_added
 
@@ -213,7 +210,7 @@ def test_what_is_no_longer_configured_is_removed_and_no_longer_counted():
     Path("flat.yaml").write_text(
         (FIXTURES / "flat.yaml").read_text().replace("name: Sleep, points", "name: Den, points")
     )
-    home._model = locbin.train(FIXTURES / "flat.csv", plan="flat.yaml", cells=2)
+    home.model = locbin.train(FIXTURES / "flat.csv", plan="flat.yaml", cells=2)
     home.start("phone")
     of_the_node = {"locbin/sensors/sleep", "homeassistant/binary_sensor/locbin/sensor_sleep/config"}
     assert {topic for topic in home.retained if "keys" in topic or "sleep" in topic} == of_the_node
@@ -244,4 +241,4 @@ def test_gateways_are_read_as_nodes_are():
     for name in (*NODES, "a-lamp"):
         home.send(f"home/{name}/LWT", "offline")
     home.wait(1)
-    assert home.retained["locbin/status"] == "offline" and "a-lamp" not in home.intake.sensors.presence
+    assert home.retained["locbin/status"] == "offline" and "a-lamp" not in home.service.sensors.presence

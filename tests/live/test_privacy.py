@@ -24,7 +24,7 @@ NEIGHBOUR = {"parlour": -88, "galley": -84, "sleep": -93}
 
 def all_that_is_shown(home):
     snapshot = home.engine.site_state.snapshot()
-    return str([home.changes, snapshot, home.intake.census.candidates(), home.diagnostics.record()]).lower()
+    return str([home.changes, snapshot, home.service.census.candidates(), home.diagnostics.record()]).lower()
 
 
 def entities(retained):
@@ -36,8 +36,8 @@ def entities(retained):
 def test_a_phone_can_be_chosen_by_its_key_which_is_then_shown_nowhere(chosen, alias):
     home = Household(chosen)
     if alias:
-        settings = json.dumps({"id": alias, "name": KEY}).encode()
-        home.intake.take_topic(f"espresense/settings/{KEY}/config", settings, True, "locbin")
+        settings = {"id": alias, "name": KEY}
+        home.send(f"espresense/settings/{KEY}/config", settings, retained=True)
     home.hear(alias or KEY, heard_in("Galley"), name=KEY)
     home.send(f"espresense/devices/{KEY}/galley", "{")
     assert home.rooms_of(alias if alias and chosen == "*" else PHONE) == ["Galley"]
@@ -92,16 +92,14 @@ def test_a_key_in_an_old_log_does_not_reach_a_result():
 @pytest.mark.parametrize("topic", ["espresense/devices/next-door/{}", "home/{}/BTtoMQTT/next-door"])
 def test_an_overheard_device_is_only_listed_until_it_is_chosen(topic):
     home = Household()
-    logged = []
     for chosen, count in (((), "0"), (("*",), "1")):
         home.start(*chosen)
-        home.engine.on_frame.append(logged.append)
         for _ in range(3):
             for node, level in NEIGHBOUR.items():
                 home.send(topic.format(node), {"rssi": level})
             home.wait(5)
-        assert home.retained["locbin/count"] == count and bool(logged) == bool(chosen)
-        assert [each["target"] for each in home.intake.census.candidates()] == ["next-door"]
+        assert home.retained["locbin/count"] == count and bool(home.frames) == bool(chosen)
+        assert [each["target"] for each in home.service.census.candidates()] == ["next-door"]
         assert ('under "Set up"' in str(home.diagnostics.record()["alarms"])) != bool(chosen)
 
 

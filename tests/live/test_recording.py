@@ -10,10 +10,11 @@ from PIL import Image
 
 import locbin
 from locbin.formats.output.live_files import SurveyLog
-from locbin.formats.wire.messages import Report
+from locbin.live.clock import Clock
+from locbin.live.collector import SURVEY, Collector
 from locbin.live.diagnostics import Diagnostics
-from locbin.live.recorder import WINDOWS_PER_STAY, Recorder
 
+WINDOWS_PER_STAY = SURVEY.windows
 OFFICE = SCENARIOS / "office.toml"
 QUICK = locbin.ReadOptions(window=0.05)
 
@@ -44,11 +45,11 @@ class Surveyor:
         self.now = 0.0
         self.diagnostics = Diagnostics()
         file = SurveyLog(Path("survey.csv"), None, True)
-        self.recorder = Recorder(file, (), 10.0, self.diagnostics, lambda: self.now)
+        self.recorder = Collector(SURVEY, file, self.diagnostics, Clock(lambda: self.now))
 
     def send(self, level, every_s, times):
         for _ in range(times):
-            self.recorder.hear(Report("beacon", {"door": level}, whole=False))
+            self.recorder.hear("beacon", {"door": level})
             self.wait(every_s)
 
     def wait(self, seconds):
@@ -61,22 +62,22 @@ class Surveyor:
 def test_recording_stops_when_the_transmitter_falls_silent_and_says_so(every_s, silence_s):
     surveyor = Surveyor()
     surveyor.send(-50, every_s, 1)
-    surveyor.recorder.move_to("Kitchen")
+    surveyor.recorder.begin("Kitchen", None)
     surveyor.send(-50, every_s, 3)
     surveyor.wait(silence_s)
     surveyor.send(-80, every_s, 30)
     assert set(pd.read_csv("survey.csv")["rssi"]) == {-50}
     assert "Kitchen has stopped" in str(surveyor.diagnostics.record()["alarms"])
-    assert surveyor.recorder.state()["survey"]["finished"] is None
+    assert surveyor.recorder.state()["finished"] is None
 
 
 @pytest.mark.parametrize("every_s", [1, 25, 55])
 def test_a_transmitter_that_sends_seldom_is_not_taken_to_be_silent(every_s):
     surveyor = Surveyor()
     surveyor.send(-50, every_s, 1)
-    surveyor.recorder.move_to("Kitchen")
+    surveyor.recorder.begin("Kitchen", None)
     surveyor.send(-50, every_s, 70)
-    assert surveyor.recorder.state()["survey"]["finished"] == "Kitchen"
+    assert surveyor.recorder.state()["finished"] == "Kitchen"
 
 
 def test_a_survey_has_one_writer_under_any_name(serve, model, readings, monkeypatch):

@@ -8,16 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from conftest import FIXTURES, SCENARIOS, files_here, wait_until
-from household import Household, heard_in
+from household import Household, flat, heard_in
 from network import Mosquitto, request
 from PIL import Image
 
 import locbin
 from locbin._common.limits import MAX_UPLOAD_BYTES
 from locbin.formats.plans import drafts
-from locbin.formats.plans.companion import Patterns
-from locbin.formats.plans.schema import DeviceEntry
-from locbin.live.devices import DeviceChoice
 
 SENSORS = [{"name": name, "x": x, "y": y} for name, x, y in (("a", 0, 0), ("b", 8, 0), ("c", 4, 4))]
 ROOMS = [{"name": "West", "rectangle": [0, 0, 4, 4]}, {"name": "East", "rectangle": [4, 0, 8, 4]}]
@@ -210,15 +207,29 @@ def test_a_survey_carries_over_for_the_sensors_that_stay(serve, floors):
     assert Path("model.1.locbin").exists()
 
 
-def test_a_plan_that_the_model_cannot_follow_raises_an_alarm_until_it_is_mended(serve):
+def test_after_the_sensors_are_replaced_in_the_page_it_locates_and_starts_again_with_the_old_model_kept(
+    serve,
+):
     Path("site.toml").write_text((FIXTURES / "two-rooms.toml").read_text())
+    others = [sensor | {"name": f"new {sensor['name']}"} for sensor in SENSORS]
+    with serve(plan="site.toml", learn=True) as session:
+        assert Draft(session).save(sensors=others) is None
     session = serve(plan="site.toml", learn=True)
-    draft = Draft(session)
-    known = draft.lists["sensors"]
-    assert draft.save(sensors=[{"name": "stranger", "x": 1, "y": 1}]) is None
+    assert room_of(session, "keys", **{"new a": -48, "new b": -80, "new c": -72}) == "West"
+    assert locbin.load("model.1.locbin").sensors()["sensor"].tolist() == list("abcd")
+
+
+def test_with_a_model_of_another_site_it_starts_from_the_plan_and_a_save_puts_that_model_aside(serve, model):
+    Path("site.toml").write_text((FIXTURES / "two-rooms.toml").read_text())
+    model.save("model.locbin")
+    before = Path("model.locbin").read_bytes()
+    session = serve(plan="site.toml", learn=True)
     assert "another site" in session.state()["input"]["alarms"][0]
-    assert draft.save(sensors=known) is None
     assert room_of(session, "keys", a=-50, b=-52, c=-80, d=-80) == "West"
+    assert Path("model.locbin").read_bytes() == before
+    assert Draft(session).save() is None
+    assert not session.state()["input"]["alarms"] and "learning" in session.state()
+    assert locbin.load("model.1.locbin").sensors().equals(model.sensors())
 
 
 def test_a_model_of_another_site_is_set_aside_for_a_plan_that_was_just_drawn(serve, model):
@@ -276,12 +287,9 @@ def test_heard_devices_are_listed_nearest_first_and_the_choice_survives_a_restar
 
 
 def test_each_device_leaves_after_its_own_time():
-    home = Household()
-    home.start(
-        chosen=DeviceChoice(
-            Patterns(("keys",)), ticked=[DeviceEntry(id="car", away=600), DeviceEntry(id="cat", away=30)]
-        )
-    )
+    Path("flat.devices.toml").write_text('devices = [{ id = "car", away = 600 }, { id = "cat", away = 30 }]')
+    flat().save("flat.locbin")
+    home = Household("keys", model="flat.locbin")
     for tag in ("car", "keys", "cat"):
         home.hear(tag, heard_in("Parlour"), every=1)
     for seconds, gone in ((20, set()), (20, {"cat"}), (100, {"cat", "keys"}), (480, {"cat", "keys", "car"})):

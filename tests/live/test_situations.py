@@ -19,10 +19,6 @@ PHONE = "phone:ca3842ff1bf0"
 UUID = "FEEDFACE-0000-4000-8000-0000C0FFEE01"
 
 
-def present(home):
-    return sorted(entry.fix.frame.tag for entry in home.engine.site_state.entries())
-
-
 def entity_names(home):
     return {json.loads(text)["name"] for topic, text in home.retained.items() if topic.endswith("/config")}
 
@@ -38,11 +34,11 @@ def all_online(home):
 )
 def test_a_phone_under_its_key_and_its_alias_is_one_device(chosen, tag):
     home = Household(*chosen)
-    settings = json.dumps({"id": "phone:ann", "name": "Ann's phone"}).encode()
-    home.intake.take_topic(f"espresense/settings/{KEY}/config", settings, True, "locbin")
+    settings = {"id": "phone:ann", "name": "Ann's phone"}
+    home.send(f"espresense/settings/{KEY}/config", settings, retained=True)
     home.hear(KEY, {"parlour": -58}, every=0)
     home.hear("phone:ann", {"galley": -74, "sleep": -84})
-    assert present(home) == [tag] and home.retained["locbin/count"] == "1"
+    assert home.present() == [tag] and home.retained["locbin/count"] == "1"
     assert len(home.engine.site_state.snapshot()["levels"]) == 3
     assert "a1a1" not in str(entity_names(home))
 
@@ -54,7 +50,7 @@ def test_an_address_is_one_device_however_it_is_spelt_also_after_a_restart(chose
     for _ in range(2):
         for spelling in spellings:
             home.hear(spelling, heard_in("Galley"))
-        assert len(present(home)) == 1
+        assert len(home.present()) == 1
         assert sum(topic.endswith("/room") for topic in home.changes) == len(chosen)
         home.start(*chosen)
         spellings.reverse()
@@ -67,7 +63,7 @@ def test_a_beacon_whose_address_changes_goes_by_the_uuid_in_its_topic(chosen):
         for node, level in heard_in("Sleep").items():
             home.send(f"home/{node}/BTtoMQTT/{UUID}", {"id": address, "rssi": level})
         home.wait(100)
-    assert present(home) == [UUID if chosen == ("*",) else chosen[0]]
+    assert home.present() == [UUID if chosen == ("*",) else chosen[0]]
 
 
 def test_the_companions_wildcards_match_and_its_names_are_shown():
@@ -79,7 +75,7 @@ def test_the_companions_wildcards_match_and_its_names_are_shown():
         "keys:1 room",
         "Work phone room",
     }
-    shown = [device["name"] for device in home.intake.census.candidates()] + home.diagnostics.record()[
+    shown = [device["name"] for device in home.service.census.candidates()] + home.diagnostics.record()[
         "notes"
     ]
     assert "Work phone" in shown and "a1a1" not in str(shown) and "b2b2" not in str(shown)
@@ -92,7 +88,7 @@ def test_a_node_that_repeats_one_level_with_decimals_has_hung(level, has_hung):
     home.hear("phone", {"galley": level}, times=40)
     assert home.rooms_of("phone") == (["Galley", "not_home"] if has_hung else ["Galley"])
     assert home.retained["locbin/sensors/galley"] == ("hung" if has_hung else "online")
-    assert ("galley" in home.intake.sensors.faults()) == has_hung
+    assert ("galley" in home.service.sensors.faults()) == has_hung
     home.hear("phone", heard_in("Galley"))
     assert home.retained["locbin/sensors/galley"] == "online" and home.rooms_of("phone")[-1] == "Galley"
 
@@ -133,7 +129,7 @@ def test_a_device_keeps_its_room_for_an_hour_while_its_only_node_is_offline(come
     home.hear("car", {"sleep": -66}, every=0)
     home.send("espresense/rooms/sleep/status", "offline")
     home.wait(3000)
-    assert home.rooms_of("car") == ["Sleep"] and present(home) == ["car"]
+    assert home.rooms_of("car") == ["Sleep"] and home.present() == ["car"]
     assert home.rooms_of("phone") == ["Sleep", "not_home"]
     assert home.retained["locbin/sensors/sleep"] == "offline"
     if comes_back:
@@ -141,7 +137,7 @@ def test_a_device_keeps_its_room_for_an_hour_while_its_only_node_is_offline(come
     home.wait(100)
     assert home.rooms_of("car") == ["Sleep"]
     home.wait(30 if comes_back else 510)
-    assert home.rooms_of("car") == ["Sleep", "not_home"] and present(home) == []
+    assert home.rooms_of("car") == ["Sleep", "not_home"] and home.present() == []
 
 
 @pytest.mark.parametrize("is_surveyed", [True, False])
@@ -218,5 +214,6 @@ def test_a_subscription_that_is_refused_is_named_and_asked_for_again(serve, monk
         broker._account = "admin", "secret"
         command = {"command": "removeRoleACL", "rolename": "guest", **denied}
         broker.client().publish("$CONTROL/dynamic-security/v1", {"commands": [command]})
+        broker.client().publish("espresense/rooms/sleep/status", "online")
         wait_until(lambda: session.state()["input"]["alarms"] == [])
         session.close()

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from conftest import FIXTURES, PHONE, SCENARIOS, scenario_with, wait_until
 from drawn import draw_two_walkers
-from network import counts, request
+from network import request
 from PIL import Image
 from playwright.sync_api import expect
 
@@ -220,8 +220,9 @@ def test_a_doubted_target_shows_whether_its_place_or_the_count_is_less_sure(visi
 
 def test_a_room_with_no_sensor_is_taught_on_a_phone_and_taken_back(serve, visit, monkeypatch):
     monkeypatch.setattr("locbin.live.sources.home_assistant.POLL_S", 0.02)
-    monkeypatch.setattr("locbin.live.lessons.FRESH_S", 0.0)
     session = serve(home_assistant="demo")
+    collector = session._service.collector
+    collector.recipe = collector.recipe._replace(window_s=0.01, longest_s=3600)
     page = visit(session.url, **PHONE)
     expect(page.locator("#who-list")).to_contain_text("probably Lounge")
     expect(page.locator("#teach-hint")).to_contain_text("Next, go to Bedroom")
@@ -230,9 +231,8 @@ def test_a_room_with_no_sensor_is_taught_on_a_phone_and_taken_back(serve, visit,
     page.get_by_label("Another room").fill("Bathroom")
     page.get_by_role("button", name="Teach").tap()
     expect(page.locator("#teach-hint")).to_contain_text("Teaching Bathroom")
-    fixes = counts(session)["fixes"]
-    wait_until(lambda: counts(session)["fixes"] > fixes + 20)
-    monkeypatch.setattr("locbin.live.lessons.LESSON_S", 0.0)
+    wait_until(lambda: session.state()["teaching"]["taken"] > 8)
+    collector.recipe = collector.recipe._replace(longest_s=0)
     expect(page.get_by_role("button", name="I am in Bathroom ✓")).to_be_visible()
     expect(page.locator("#teacher option:checked")).to_have_text("Demo keys")
     page.get_by_role("button", name="Undo Bathroom").tap()

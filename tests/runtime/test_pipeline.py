@@ -39,13 +39,14 @@ def test_a_file_a_stream_and_a_replay_give_the_same_fixes(model, model_file, ser
     assert list(map(json.loads, stream.stdout.splitlines())) == from_file
 
     replayed = []
-    start = Engine.__init__
+    answer = Engine.answer
 
-    def start_and_listen(engine, *arguments, **options):
-        start(engine, *arguments, **options)
-        engine.on_fix = lambda entry, _: replayed.append(entry.record)
+    def answer_and_listen(*arguments):
+        entry = answer(*arguments)
+        replayed.append(entry.record)
+        return entry
 
-    monkeypatch.setattr(Engine, "__init__", start_and_listen)
+    monkeypatch.setattr(Engine, "answer", answer_and_listen)
     session = serve(model, replay="readings.csv", speed=1e6)
     wait_until(lambda: counts(session).get("fixes") == len(from_file))
     assert replayed == [{"target": None} | record for record in from_file]

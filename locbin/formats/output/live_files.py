@@ -1,9 +1,8 @@
 """The two tables that `live` adds to: readings for `locate`, and a survey for `train`."""
 
-from collections import Counter
-from collections.abc import Callable
-from contextlib import ExitStack
-from itertools import filterfalse
+from collections import Counter, deque
+from contextlib import ExitStack, suppress
+from itertools import filterfalse, islice, takewhile
 from math import isfinite
 from os import PathLike
 from pathlib import Path
@@ -11,7 +10,7 @@ from pathlib import Path
 from locbin._common.errors import LocbinError, did_you_mean
 from locbin._common.feedback import log
 from locbin.formats.decoder import Decoder
-from locbin.formats.files import free_name_beside, locked, open_input, replacing
+from locbin.formats.files import free_name_beside, locked, open_input, replacing, unwritable
 from locbin.formats.output.growing_csv import Append, appender, first_line, rows_so_far
 from locbin.formats.output.results import JSON_SUFFIXES, NOT_CSV, csv_lines
 from locbin.formats.tables.headings import ROLE_NAMES
@@ -25,6 +24,8 @@ SURVEY_HEADINGS = ["frame", "time", "cell", "x", "y", "floor", "sensor", "rssi"]
 # One more column tells a survey whose levels have ESPresense's rxAdj added from one that has them as sent.
 RX_ADJ = "rx_adj"
 ADDED = "added"
+MOST_UNWRITTEN = 100_000
+ROWS_AT_ONCE = 500
 
 
 def holds_levels_as_sent(survey: object) -> bool:
@@ -44,28 +45,58 @@ def is_recorded(survey: object) -> bool:
     )
 
 
-def readings_log(path: Path, decoder: Decoder, may_rotate: bool = False) -> Callable[[Frame], None]:
-    """Levels are in dBm. A sensor that is called "Target" leaves that column another of its headings.
+class ReadingsLog:
+    """Levels are in dBm. Rows that cannot be written wait for `flush`, and the oldest of too many are `lost`.
 
-    With `may_rotate`, a log of other sensors is moved aside.
+    A log of other sensors is moved aside.
     """
-    context = [next(filterfalse(decoder.knows, ROLE_NAMES[role]), role) for role in ("time", "target")]
-    headings = [*context, *decoder.names]
-    written = first_line(path) if may_rotate and path.is_file() else b""
-    if written.startswith(csv_lines([context]).strip()) and written != csv_lines([headings]):
-        aside = path.rename(free_name_beside(path))
-        log.warning("The sensors have changed, so %s begins again. The old one is now %s.", path, aside)
-    append = appender(_plain(path), headings)
-    cleaner = decoder.cleaner
 
-    def write(frame: Frame) -> None:
+    def __init__(self, path: Path) -> None:
+        self.lost = 0
+        self._path = _plain(path)
+        self._waiting: deque[tuple[Decoder, list[object]]] = deque(maxlen=MOST_UNWRITTEN)
+        self._opened: tuple[Decoder, Append] | None = None
+
+    @property
+    def unwritten(self) -> int:
+        return len(self._waiting)
+
+    def open_for(self, decoder: Decoder) -> Append:
+        """A sensor that is called "Target" leaves that column another of its headings."""
+        if self._opened and self._opened[0] is decoder:
+            return self._opened[1]
+        path = self._path
+        context = [next(filterfalse(decoder.knows, ROLE_NAMES[role]), role) for role in ("time", "target")]
+        headings = [*context, *decoder.names]
+        written = first_line(path) if path.is_file() else b""
+        is_another = written.endswith(b"\n") and written != csv_lines([headings])
+        if is_another and written.startswith(csv_lines([context]).strip()):
+            try:
+                aside = path.rename(free_name_beside(path))
+            except OSError as error:
+                raise unwritable(path, error) from None
+            log.warning("The sensors have changed, so %s begins again. The old one is now %s.", path, aside)
+        self._opened = decoder, appender(path, headings)
+        return self._opened[1]
+
+    def add(self, frame: Frame, decoder: Decoder) -> None:
+        cleaner = decoder.cleaner
         levels = frame.level_dbm.tolist()
         written = (
             map(_blank, levels) if cleaner.scale == "db" else (_level(each, cleaner.unit) for each in levels)
         )
-        append([[_blank(frame.time_s), frame.tag, *written]])
+        self.lost += len(self._waiting) == MOST_UNWRITTEN
+        self._waiting.append((decoder, [_blank(frame.time_s), frame.tag, *written]))
 
-    return write
+    def flush(self) -> None:
+        waiting = self._waiting
+        while waiting:
+            decoder = waiting[0][0]
+            alike = takewhile(lambda each: each[0] is waiting[0][0], waiting)
+            rows = [row for _, row in islice(alike, ROWS_AT_ONCE)]
+            self.open_for(decoder)(rows)
+            for _ in rows:
+                waiting.popleft()
 
 
 class SurveyLog:
@@ -89,12 +120,26 @@ class SurveyLog:
         self._take_stock()
 
     def _take_stock(self) -> None:
+        self._stamp = self._stamp_now()
         rows = self._rows()
         cell_of_frame = {int(row[0]): parse_name(row[2]) for row in rows}
         self.windows = Counter(cell_of_frame.values())
         self.units = {row[7][-3:] for row in rows if len(row) > 7} & set(RELATIVE_UNITS.values())
         self._frame = max(cell_of_frame, default=-1) + 1
         self._spellings = {name_key(name): name for name in (*self.windows, *self._names)}
+
+    def _stamp_now(self) -> tuple[int, int] | None:
+        with suppress(OSError):
+            status = self._path.stat()
+            return status.st_size, status.st_mtime_ns
+        return None
+
+    def has_changed(self) -> bool:
+        """Return whether the file was edited or deleted elsewhere since this was last asked."""
+        if self._stamp == self._stamp_now():
+            return False
+        self._take_stock()
+        return True
 
     def claim(self) -> None:
         """Become the file's only writer until `close`, or raise if another locbin is."""
@@ -113,6 +158,7 @@ class SurveyLog:
         """The file is made only now, or with its first window."""
         self.claim()
         self._append = self._append or appender(self._path, self._headings, durable=True)
+        self._stamp = self._stamp_now()
         return self._append
 
     def read(self) -> list[tuple[str, float, dict[str, float]]]:
@@ -146,22 +192,28 @@ class SurveyLog:
             place = [*map(_blank, places.xy_m[number].tolist()), str(places.floor[number])]
         start = [self._frame, round(time_s, 3), cell, *place]
         end = [ADDED] * self.rx_adj_added
-        append(
-            [
-                [*start, sensor, _level(round(level_dbm, 2), unit), *end]
-                for sensor, level_dbm in levels.items()
-            ]
-        )
+        try:
+            append([[*start, sensor, _level(round(dbm, 2), unit), *end] for sensor, dbm in levels.items()])
+        finally:
+            self._stamp = self._stamp_now()
         self.windows[cell] += 1
         self._frame += 1
         return self._frame - 1
 
-    def remove(self, cell: str, frames: list[int]) -> None:
-        """Take these windows of a cell out of the file."""
-        labels = {str(frame).encode() for frame in frames}
-        with replacing(self._path) as stream, open_input(self._path) as old:
+    def remove(self, cell: str, frames: list[int] | None) -> None:
+        """Take these windows of a cell out of the file, or with None all. A copy of the file is then kept."""
+        self.claim()
+        if frames is None:
+            frames = [int(row[0]) for row in self._rows() if name_key(parse_name(row[2])) == name_key(cell)]
+            if not frames:
+                raise LocbinError(f'{self.name} has nothing of "{cell}". {did_you_mean(cell, self.windows)}')
+            self._copy_without(set(), self._path.with_suffix(".previous.csv"))
+        self._copy_without({str(frame).encode() for frame in frames}, self._path)
+        self._take_stock()
+
+    def _copy_without(self, labels: set[bytes], path: Path) -> None:
+        with replacing(path, is_private=True) as stream, open_input(self._path) as old:
             stream.writelines(line for line in old if line.partition(b",")[0] not in labels)
-        self.windows -= Counter({cell: len(frames)})
 
 
 def _plain(path: Path) -> Path:

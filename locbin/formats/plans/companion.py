@@ -5,6 +5,7 @@ from typing import Any
 
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_PLAN_BYTES
+from locbin.formats.decoder import node_id
 from locbin.formats.files import FilePath, blaming, read_small
 from locbin.formats.plans.espresense import config_of, is_true
 from locbin.formats.text import text_of
@@ -30,7 +31,7 @@ class Patterns:
 
 @dataclass(frozen=True)
 class Companion:
-    """`broker` is an address as `--mqtt` takes it."""
+    """`broker` is an address as `--mqtt` takes it. `carried` are the ids of the nodes that move about."""
 
     broker: str | None = None
     username: str = field(default="", repr=False)
@@ -40,6 +41,7 @@ class Companion:
     excluded: Patterns = Patterns()
     hold_s: float = TIMEOUT_S
     away_s: float = AWAY_TIMEOUT_S
+    carried: tuple[str, ...] = ()
 
 
 def read_companion(path: FilePath) -> Companion:
@@ -58,6 +60,7 @@ def read_companion(path: FilePath) -> Companion:
             _patterns(config, "exclude_devices"),
             _seconds(config, "timeout", TIMEOUT_S),
             _seconds(config, "away_timeout", AWAY_TIMEOUT_S),
+            _carried(config),
         )
 
 
@@ -92,6 +95,16 @@ def _patterns(config: dict[str, Any], key: str) -> Patterns:
     ids = tuple(tag for tag, _ in pairs if tag)
     names = tuple(name for _, name in pairs if name)
     return Patterns(ids, names, tuple(pair for pair in pairs if all(pair)), "*?[") if pairs else Patterns()
+
+
+def _carried(config: dict[str, Any]) -> tuple[str, ...]:
+    nodes = config.get("nodes")
+    nodes = [node for node in nodes if isinstance(node, dict)] if isinstance(nodes, list) else []
+    return tuple(
+        f"node:{_text(node, 'id') or node_id(_text(node, 'name'))}"
+        for node in nodes
+        if is_true(_text(node, "enabled") or "true") and not is_true(_text(node, "stationary") or "true")
+    )
 
 
 def _seconds(config: dict[str, Any], key: str, usual: float) -> float:

@@ -20,10 +20,11 @@ KEY_IN_A_NAME = 6
 
 
 class Scanner(NamedTuple):
-    """`last_seen` is 0 in releases that do not keep it."""
+    """`last_seen` is 0 in releases that do not keep it. An area keeps its `area_id` when it is renamed."""
 
     name: str
     area: str
+    area_id: str
     floor: str
     last_seen: float
 
@@ -57,7 +58,7 @@ class Dump(NamedTuple):
 def parse_dump(body: bytes) -> Dump:
     """No message quotes the reply, which holds secrets."""
     try:
-        entries = json.loads(body)["service_response"]
+        entries = json.loads(body, object_hook=_without_nones)["service_response"]
         scanners = {
             address.lower(): _scanner(address, entry)
             for address, entry in entries.items()
@@ -80,6 +81,11 @@ def parse_dump(body: bytes) -> Dump:
     return Dump(scanners, devices)
 
 
+def _without_nones(entry: dict[str, Any]) -> dict[str, Any]:
+    """Bermuda writes a missing value as the text "None"."""
+    return {key: None if value == "None" else value for key, value in entry.items()}
+
+
 def _is_scanner(entry: dict[str, Any]) -> bool:
     return bool(entry["_is_scanner"] if "_is_scanner" in entry else entry["is_scanner"])
 
@@ -87,9 +93,9 @@ def _is_scanner(entry: dict[str, Any]) -> bool:
 def _scanner(address: str, entry: dict[str, Any]) -> Scanner:
     name = re.sub(rf"\s*\({re.escape(address)}\)$", "", _name_of(entry), flags=re.IGNORECASE)
     last_seen = _number(entry.get("last_seen") or 0)
-    return Scanner(
-        name or _text(address), _text(entry.get("area_name")), _text(entry.get("floor_name")), last_seen
-    )
+    area = _text(entry.get("area_name"))
+    area_id = _text(entry.get("area_id")) or area
+    return Scanner(name or _text(address), area, area_id, _text(entry.get("floor_name")), last_seen)
 
 
 def _tracked_device(address: str, entry: dict[str, Any]) -> TrackedDevice:
@@ -102,10 +108,11 @@ def _tracked_device(address: str, entry: dict[str, Any]) -> TrackedDevice:
     adverts = set()
     for advert in (entry["adverts"] if "adverts" in entry else entry["scanners"]).values():
         scanner = (advert.get("scanner_address") or advert["address"]).lower()
-        history = zip(advert.get("hist_stamp", ()), advert.get("hist_rssi", ()), strict=False)
+        offset_db = _number(advert.get("conf_rssi_offset") or 0)
+        history = zip(advert.get("hist_stamp") or (), advert.get("hist_rssi") or (), strict=False)
         for stamp, level in (*history, (advert["stamp"], advert["rssi"])):
-            if stamp is not None and level is not None:
-                adverts.add(Advert(scanner, _number(stamp), _number(level)))
+            if {stamp, level}.isdisjoint((None, "None")):
+                adverts.add(Advert(scanner, _number(stamp), _number(level) + offset_db))
     return TrackedDevice(tag, name or tag, adverts)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
 from math import isfinite, nan
@@ -12,7 +13,15 @@ from locbin._common.limits import MAX_DEVICES, MAX_MESSAGE_BYTES, MAX_NAME_CHARA
 from locbin.formats.decoder import Decoder
 from locbin.formats.find3 import find3_scan
 from locbin.formats.phone_ids import without_keys
-from locbin.formats.tables.headings import is_long, roles_of, without_unit
+from locbin.formats.tables.headings import (
+    is_long,
+    is_never_a_sensor,
+    role_of,
+    roles_of,
+    without_unit,
+    words_of,
+)
+from locbin.formats.times import parse_time
 from locbin.formats.values import parse_label, parse_level, parse_name
 
 RECEIVERS_TOPICS = (
@@ -23,6 +32,13 @@ RECEIVERS_TOPICS = (
     "home/+/LWT",
 )
 LARGEST_RX_ADJ_DB = 100
+# How often an ESPresense node reports a device that it hears, and how often OpenMQTTGateway scans.
+NODE_TURN_S = 5.0
+GATEWAY_TURN_S = 60.0
+# Smaller times count from the start of a recording, and are no date.
+FIRST_DATE_S = 1e9
+# The last words of keys that may well name a device.
+_OF_AN_IDENTITY = frozenset({"id", "mac", "address", "addr", "uuid", "major", "minor", "name", "serial"})
 _UUID = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.IGNORECASE)
 # What Home Assistant and ESPHome publish for a sensor that has no value.
 _NO_VALUE = (b"", b"unknown", b"unavailable")
@@ -34,7 +50,9 @@ class Report(NamedTuple):
     `tag` names the device, or is "" for the sum of all. `cell` is where the sender says that it is.
     `name` is what the device calls itself, and `rx_adj_db` what an ESPresense node took off its level.
     A report `is_overheard` if it comes from a scanner that hears every device, the neighbours' too.
-    `unit` is the relative unit of the levels, once the intake has checked it.
+    `other_id` is a second id by which the user may have chosen the device, such as its address.
+    `turn_s` is how often such a sensor usually reports, or 0. `time` is the sender's own, with its key.
+    `unused` are the message's keys that say nothing to locbin.
     """
 
     tag: str
@@ -42,15 +60,20 @@ class Report(NamedTuple):
     whole: bool
     cell: str = ""
     name: str = ""
-    rx_adj_db: float = 0.0
+    rx_adj_db: float | None = None
     is_overheard: bool = False
-    unit: str = ""
+    other_id: str = ""
+    turn_s: float = 0.0
+    time: tuple[str, float] | None = None
+    unused: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Presence:
+    """`online` is None for a sensor that has been removed."""
+
     sensor: str
-    online: bool
+    online: bool | None
 
 
 class Alias(NamedTuple):
@@ -67,12 +90,13 @@ Message = Report | Presence | Alias
 def parse_topic(topic: str, payload: bytes, retained: bool, prefix: str, decoder: Decoder) -> list[Message]:
     """What an MQTT message says. A retained reading is of unknown age, and says nothing."""
     match topic.split("/"):
-        case ["espresense", "rooms", node, "status"] if payload:
-            if payload not in (b"online", b"offline"):
+        case ["espresense", "rooms", node, "status"]:
+            if payload not in (b"online", b"offline", b""):
                 raise LocbinError('expected "online" or "offline".')
-            return [Presence(_name(node), payload == b"online")]
+            return [Presence(_name(node), payload == b"online" if payload else None)]
         case ["espresense", "devices", device, node] if payload and not retained:
-            return _sighting(device, node, _object(_json(payload)))
+            reading = _object(_json(payload))
+            return _sighting(device, node, reading, reading.get("mac"), NODE_TURN_S)
         case ["espresense", "settings", device, "config"]:
             settings = _object(_json(payload)) if payload else {}
             alias, name = (_name(settings[key]) if settings.get(key) else "" for key in ("id", "name"))
@@ -83,9 +107,13 @@ def parse_topic(topic: str, payload: bytes, retained: bool, prefix: str, decoder
         case ["home", gateway, "BTtoMQTT", address] if payload and not retained:
             reading = _object(_json(payload))
             device = reading.get("id") or address
-            if _UUID.fullmatch(address):  # A beacon keeps it while its own address changes.
-                return [Alias(_name(device), address), *_sighting(address, gateway, reading)]
-            return _sighting(device, gateway, reading)
+            if not _UUID.fullmatch(address):
+                return _sighting(device, gateway, reading, "", GATEWAY_TURN_S)
+            # A beacon keeps these while its own address changes. Those of one batch share the UUID.
+            numbers = [_name(reading[key]) for key in ("major", "minor") if reading.get(key) is not None]
+            beacon = "_".join([address, *numbers])
+            sighting = _sighting(beacon, gateway, reading, address, GATEWAY_TURN_S)
+            return [Alias(_name(device), _name(beacon)), *sighting]
     if retained or not f"{topic}/".startswith(f"{prefix}/levels/"):
         return []
     sensor = topic.removeprefix(f"{prefix}/levels")[1:]
@@ -104,7 +132,7 @@ def parse_level_of(sensor: str, tag: str | None, payload: bytes) -> list[Message
     roles = roles_of(list(row))
     if "rssi" not in roles:
         raise LocbinError('expected a number, or an object such as {"rssi": -71}.')
-    report = _single(list(row.values()), roles)
+    report = _single(row, roles)
     # That a sensor has lost a device is no sighting of it.
     return [] if tag is not None and not any(map(isfinite, report.levels.values())) else [report]
 
@@ -147,25 +175,48 @@ def parse_undo(payload: bytes) -> str | None:
     return undo_id
 
 
-def _sighting(device: Any, receiver: str, reading: dict[str, Any]) -> list[Message]:
+def parse_cell(payload: bytes) -> str:
+    cell = _object(_json(payload)).get("cell")
+    if not isinstance(cell, str):
+        raise LocbinError('expected {"cell": NAME}.')
+    return _name(cell)
+
+
+def _sighting(
+    device: Any, receiver: str, reading: dict[str, Any], other_id: Any, turn_s: float
+) -> list[Message]:
     if reading.get("rssi") is None:
         return []
-    rx_adj_db = reading.get("rxAdj") or 0
     name = reading.get("name")
-    if not (isinstance(rx_adj_db, (int, float)) and abs(rx_adj_db) <= LARGEST_RX_ADJ_DB):
-        raise LocbinError('"rxAdj" is not a number of dB.')
     name = name[:MAX_NAME_CHARACTERS].encode(errors="replace").decode() if isinstance(name, str) else ""
-    levels = {_name(receiver): _level(reading["rssi"])}
-    return [Report(_name(device), levels, whole=False, name=name, rx_adj_db=rx_adj_db, is_overheard=True)]
+    report = Report(
+        _name(device),
+        {_name(receiver): _level(reading["rssi"])},
+        whole=False,
+        name=name,
+        rx_adj_db=_rx_adj_db(reading),
+        is_overheard=True,
+        other_id=other_id[:MAX_NAME_CHARACTERS] if isinstance(other_id, str) and other_id.isascii() else "",
+        turn_s=turn_s,
+    )
+    return [report]
+
+
+def _rx_adj_db(reading: dict[str, Any]) -> float | None:
+    rx_adj_db = reading.get("rxAdj")
+    if rx_adj_db is not None and not (
+        isinstance(rx_adj_db, (int, float)) and abs(rx_adj_db) <= LARGEST_RX_ADJ_DB
+    ):
+        raise LocbinError('"rxAdj" is not a number of dB.')
+    return rx_adj_db
 
 
 def _row(row: dict[str, Any], decoder: Decoder) -> Report:
     if isinstance(row.get("s"), dict):
         return _scan(row)
     roles = decoder.roles(list(row))
-    values = list(row.values())
     if is_long(roles):
-        return _single(values, roles)
+        return _single(row, roles)
     if "rssi" in roles or ("sensor" in row and not decoder.knows("sensor")):
         raise LocbinError('"sensor" and "rssi" go together, and one of them is missing.')
     names = {
@@ -174,18 +225,45 @@ def _row(row: dict[str, Any], decoder: Decoder) -> Report:
     if not names:
         raise LocbinError('there is no level in it. Expected a row such as {"door": -61, "desk": -74}.')
     levels = {_name(name): _level(row[key], key) for key, name in names.items()}
-    return Report(_tag(values, roles), levels, whole=True)
+    return _in_context(Report("", levels, whole=True), row, roles, names)
 
 
-def _single(values: list[Any], roles: dict[str, int]) -> Report:
-    return Report(
-        _tag(values, roles), {_name(values[roles["sensor"]]): _level(values[roles["rssi"]])}, whole=False
-    )
+def _single(row: dict[str, Any], roles: dict[str, int]) -> Report:
+    keys = list(row)
+    sensor, level = keys[roles["sensor"]], keys[roles["rssi"]]
+    report = Report("", {_name(row[sensor]): _level(row[level])}, whole=False, rx_adj_db=_rx_adj_db(row))
+    return _in_context(report, row, roles, (sensor, level, "rxAdj"))
 
 
-def _tag(values: list[Any], roles: dict[str, int]) -> str:
-    tag = values[roles["target"]] if "target" in roles else None
-    return "" if tag in (None, "") else _name(tag)
+def _in_context(report: Report, row: dict[str, Any], roles: dict[str, int], used: Collection[str]) -> Report:
+    """Return the report with what the row's other keys say: whose levels these are, and of when."""
+    headings = list(row)
+    keys = {role: headings[column] for role, column in roles.items()}
+    rest = {key: value for key, value in row.items() if key not in used and value not in (None, "")}
+    tag = _name(rest.pop(keys["target"])) if keys.get("target") in rest else ""
+    time_s = _time_s(keys["time"], rest[keys["time"]]) if keys.get("time") in rest else nan
+    if time_s > FIRST_DATE_S:
+        del rest[keys["time"]]
+        report = report._replace(time=(_quoted(keys["time"]), time_s))
+    for key, value in () if tag else rest.items():
+        is_text = isinstance(value, str) and not is_never_a_sensor(key)
+        if not role_of(key) and (is_text or _OF_AN_IDENTITY.intersection(words_of(key)[-1:])):
+            raise LocbinError(
+                f"the key {_quoted(key)} is not understood, and without a target these levels would be "
+                'taken for the sum of all. If it names the device, call it "target". If not, leave it out.'
+            )
+    return report._replace(tag=tag, unused=tuple(map(_quoted, rest)))
+
+
+def _time_s(key: str, value: Any) -> float:
+    try:
+        return parse_time(str(value))
+    except (ValueError, OverflowError):
+        raise LocbinError(f"{_quoted(key)} is not a time. Use epoch seconds, or leave it out.") from None
+
+
+def _quoted(key: str) -> str:
+    return json.dumps(without_keys(key)[:40].encode(errors="replace").decode(), ensure_ascii=False)
 
 
 def _scan(scan: Any) -> Report:

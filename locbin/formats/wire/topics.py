@@ -2,12 +2,13 @@
 
 import json
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from zlib import crc32
 
 from locbin._common.errors import LocbinError
+from locbin._common.limits import MAX_DEVICES
+from locbin._common.recent import Recent
 from locbin.formats.output.results import Record
 
 DISCOVERY = "homeassistant"
@@ -28,9 +29,37 @@ def slug(name: str, marked: bool = False) -> str:
     return "_".join([*_SAFE.findall(plain[:48]), f"{crc32(name.encode()):08x}"])
 
 
-def _distinct_slugs(names: Sequence[str]) -> dict[str, str]:
-    uses = Counter(map(slug, names))
-    return {name: slug(name, uses[slug(name)] > 1) for name in names}
+def is_slug(text: str) -> bool:
+    return _SAFE.fullmatch(text) is not None
+
+
+class Slugs:
+    """A slug of its own for each name, which it keeps whatever other names come later.
+
+    `owners` gives each slug's name and floor. Those from an earlier run can be put there.
+    """
+
+    def __init__(self) -> None:
+        self.owners: Recent[str, tuple[str, str]] = Recent(2 * MAX_DEVICES)
+
+    def of(self, name: str) -> str:
+        own = slug(name, marked=True)
+        if own not in self.owners and self.owners.get(slug(name), (name, "")) == (name, ""):
+            own = slug(name)
+        self.owners[own] = name, ""
+        return own
+
+    def of_all(self, rooms: Mapping[str, tuple[str, str]]) -> dict[str, str]:
+        """By label, given each one's name and floor. A label gains its floor once another has the name."""
+        slugs = {owner: own for own, owner in self.owners.items()}
+        # A plan's only floor is given a name when it gets a second.
+        spare = {name: own for (name, floor), own in slugs.items() if (name, floor) not in rooms.values()}
+        kept = {label: slugs.get(room) or spare.pop(room[0], "") for label, room in rooms.items()}
+        for label in rooms:
+            kept[label] = kept[label] or slug(label, marked=slug(label) in kept.values())
+        self.owners.clear()
+        self.owners.update({own: rooms[label] for label, own in kept.items()})
+        return kept
 
 
 def check_topic(what: str, levels: str) -> None:
@@ -39,18 +68,25 @@ def check_topic(what: str, levels: str) -> None:
 
 
 class Topics:
-    def __init__(
-        self, prefix: str, rooms: Sequence[str], discovery: str = DISCOVERY, sensors: Sequence[str] = ()
-    ) -> None:
+    """`rooms` and `sensors` give the topic of each. `slugs` are kept apart for rooms, sensors and devices."""
+
+    def __init__(self, prefix: str, discovery: str = DISCOVERY) -> None:
         check_topic("discovery_topic", discovery)
         self._discovery = discovery
         self.prefix = prefix
         self.status = f"{prefix}/status"
         self.count = f"{prefix}/count"
-        self._room_ids = _distinct_slugs(rooms)
-        self._sensor_ids = _distinct_slugs(sensors if len(sensors) <= MOST_SENSOR_ENTITIES else ())
-        self.sensors = {sensor: f"{prefix}/sensors/{name}" for sensor, name in self._sensor_ids.items()}
-        self.rooms = {room: f"{prefix}/rooms/{name}" for room, name in self._room_ids.items()}
+        self.count_config = f"{discovery}/sensor/{slug(prefix)}/count/config"
+        self.slugs = {kind: Slugs() for kind in ("rooms", "sensors", "devices")}
+        self.use({}, ())
+
+    def use(self, rooms: Mapping[str, tuple[str, str]], sensors: Sequence[str]) -> None:
+        """`rooms` gives each label's name and floor."""
+        shown = sensors if len(sensors) <= MOST_SENSOR_ENTITIES else ()
+        self._room_ids = self.slugs["rooms"].of_all(rooms)
+        self._sensor_ids = self.slugs["sensors"].of_all({name: (name, "") for name in shown})
+        self.sensors = {sensor: f"{self.prefix}/sensors/{name}" for sensor, name in self._sensor_ids.items()}
+        self.rooms = {room: f"{self.prefix}/rooms/{name}" for room, name in self._room_ids.items()}
 
     def is_own(self, topic: str) -> bool:
         starts = (
@@ -61,7 +97,7 @@ class Topics:
         return is_discovery or topic.startswith(starts)
 
     def fix(self, tag: str) -> str:
-        return f"{self.prefix}/devices/{slug(tag)}" if tag else f"{self.prefix}/fix"
+        return f"{self.prefix}/devices/{self.slugs['devices'].of(tag)}" if tag else f"{self.prefix}/fix"
 
     def room_of(self, tag: str) -> str:
         return f"{self.fix(tag)}/room"
@@ -108,9 +144,10 @@ class Topics:
         for tag, title in devices.items():
             details = {"json_attributes_topic": self.attributes_of(tag)}
             room = self.room_of(tag)
+            own_id = self.slugs["devices"].of(tag)
             entities += [
-                ("sensor", f"room_{slug(tag)}", f"{title} room", room, {"icon": "mdi:map-marker"} | details),
-                ("device_tracker", f"tracker_{slug(tag)}", title, room, tracker | details),
+                ("sensor", f"room_{own_id}", f"{title} room", room, {"icon": "mdi:map-marker"} | details),
+                ("device_tracker", f"tracker_{own_id}", title, room, tracker | details),
             ]
         for *_, own in entities:
             own["availability_topic"] = self.status
@@ -138,6 +175,13 @@ class Topics:
         return {
             f"{self._discovery}/{component}/{node}/{key}/config": json.dumps(
                 {"name": name, "unique_id": f"{node}_{key}", "state_topic": topic, **own, **shared}
+                | _entity_id(component, f"{self.prefix} {name}")
             )
             for component, key, name, topic, own in entities
         }
+
+
+def _entity_id(component: str, name: str) -> Record:
+    """Without it, the id would follow the plan's name. Releases before 2025.10 read the second key."""
+    object_id = re.sub(r"\W+", "_", name.lower()).strip("_")
+    return {"default_entity_id": f"{component}.{object_id}", "object_id": object_id}

@@ -1,10 +1,12 @@
-"""Where levels come from, besides HTTP, which is always on. Each source is one file."""
+"""Where levels come from, besides HTTP, which is always on. Each source lasts for the whole run."""
 
+from contextlib import ExitStack
 from typing import Protocol
 
-from locbin.live.run import Run
+from locbin.live.service import Service
+from locbin.live.session import Job
 
 
 class LevelSource(Protocol):
-    def attach(self, run: Run) -> None:
-        """Add the jobs and resources that feed this run. Each later run is attached in its turn."""
+    def start(self, service: Service, resources: ExitStack) -> Job | None:
+        """Begin to feed the service's mailbox. Return a job, if that takes a thread."""

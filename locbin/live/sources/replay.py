@@ -2,18 +2,23 @@
 
 import time
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from math import isnan
 from pathlib import Path
 from threading import Event
 
+from locbin._common.errors import LocbinError
 from locbin._common.feedback import log
+from locbin._common.options import option
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source
 from locbin.formats.tables.readings import Readings, open_readings
-from locbin.live.devices import is_node
-from locbin.live.run import Run
+from locbin.live.mailbox import BusyError
+from locbin.live.service import Service
+from locbin.live.session import Job
 from locbin.runtime.frame import Frame
 from locbin.runtime.tracking.clock import FRAME_S, GAP_S
 
@@ -27,25 +32,31 @@ class Replay:
     speed: float
     read: ReadOptions
 
-    def attach(self, run: Run) -> None:
-        if run.engine:
-            readings = run.resources.enter_context(open_readings(self.table, run.engine.trained, self.read))
-            run.engine.listen_to(readings.present)
-            run.jobs.append(partial(self._play, readings, run))
+    def start(self, service: Service, resources: ExitStack) -> Job:
+        engine = service.site.engine
+        if engine is None:
+            raise LocbinError(f"{option('replay')} needs a plan that has its sensors. Set that up first.")
+        readings = resources.enter_context(open_readings(self.table, engine.trained, self.read))
+        engine.absent = frozenset(compress(engine.names, ~readings.present))
+        return partial(self._play, readings, partial(deliver, service, engine.names), service)
 
-    def _play(self, readings: Readings, run: Run, stop: Event) -> None:
-        tag_for = run.intake.devices.tag_for
-        frames = (
-            frame for frame in readings.frames() if is_node(frame.tag) or tag_for(frame.tag) is not None
-        )
-        play(frames, self.speed, run.put_frame, stop)
+    def _play(self, readings: Readings, put: Callable[[Frame], None], service: Service, stop: Event) -> None:
+        play(readings.frames(), self.speed, put, stop)
         for note in readings.notes():
             log.warning("%s: %s", readings.table.name, note)
         if not stop.is_set():
-            run.diagnostics.note("replay", f"The replay of {Path(readings.table.name).name} has ended.")
+            ended = f"The replay of {Path(readings.table.name).name} has ended."
+            service.mailbox.post(partial(service.diagnostics.note, "replay", ended))
 
 
-def play(frames: Iterable[Frame], speed: float, deliver: Callable[[Frame, Event], None], stop: Event) -> None:
+def deliver(service: Service, sensors: tuple[str, ...], frame: Frame) -> None:
+    """Return once the frame is answered."""
+    levels = dict(zip(sensors, frame.level_dbm.tolist(), strict=True))
+    with suppress(BusyError):
+        service.mailbox.ask(partial(service.replay, frame.tag, levels, frame.time_s, frame.label))
+
+
+def play(frames: Iterable[Frame], speed: float, put: Callable[[Frame], None], stop: Event) -> None:
     due = time.monotonic()
     last_s = None
     for frame in frames:
@@ -59,4 +70,4 @@ def play(frames: Iterable[Frame], speed: float, deliver: Callable[[Frame, Event]
             last_s = time_s
         if stop.wait(due - time.monotonic()):
             return
-        deliver(replace(frame, time_s=time_s), stop)
+        put(replace(frame, time_s=time_s))

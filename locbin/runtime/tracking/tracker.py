@@ -52,7 +52,12 @@ class Tracker:
         """The fix is the frame's own."""
         site = corrected.site
         self._single = self._single or SingleTracker(site.trained, site.options.pace)
-        return self._single.advance(fix, corrected, device) if fix.targets else fix
+        if not fix.targets:
+            return fix
+        step = self._single.advance(fix, corrected, device)
+        step.label.number = step.label.number or device.track_number
+        device.track_number = None
+        return step
 
     def advance_sum(self, corrected: Corrected) -> TrackedSum:
         if self._sum is None:
@@ -81,12 +86,15 @@ class Tracker:
                 del waiting[:-LOOK_AHEAD]
         yield from map(self._in_hindsight, self._smoothed(waiting))
 
-    def use(self, site: SiteModel, keeps_spots: bool) -> None:
+    def use(self, site: SiteModel, keeps_ground: bool) -> None:
         """Go on with another model, as far as it has the same places."""
-        if not keeps_spots:
+        if not keeps_ground:
             self._single = None
         if self._sum and not self._sum.tracker.goes_on_with(site):
             self.forget_sum()
+
+    def count_on_from(self, other: "Tracker") -> None:
+        self._numbers = other._numbers
 
     def forget_sum(self) -> None:
         self._sum = None

@@ -1,14 +1,10 @@
 """Levels on MQTT topics of the user's own, such as "ble/{sensor}/{target}/rssi"."""
 
 import re
-from contextlib import suppress
-from functools import partial
 
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
-from locbin.formats.wire.messages import parse_level_of
-from locbin.live.intake import Intake
-from locbin.live.run import Run
+from locbin.formats.wire.messages import Message, parse_level_of
 
 _PLACEHOLDER = re.compile(r"\{(sensor|target)\}")
 _WILDCARDS = {"+": "[^/]*", "#": ".*"}
@@ -27,20 +23,16 @@ class LevelsTopic:
                 f'{option("levels_topics")} is a topic such as "ble/{{sensor}}/{{target}}/rssi", '
                 f'with {{sensor}} once and {{target}} at most once, not "{pattern}".'
             )
-        self._filter = "/".join("+" if "{" in level else level for level in levels)
+        self.filter = "/".join("+" if "{" in level else level for level in levels)
         self._topic = re.compile("/".join(_WILDCARDS.get(level) or _expression(level) for level in levels))
 
-    def attach(self, run: Run) -> None:
-        run.subscriptions.append((self._filter, partial(self._take, run.intake)))
+    def matches(self, topic: str) -> bool:
+        return self._topic.fullmatch(topic) is not None
 
-    def _take(self, intake: Intake, topic: str, payload: bytes) -> bool:
-        found = self._topic.fullmatch(topic)
-        if found:
-            with suppress(LocbinError):
-                intake.take(
-                    topic, partial(parse_level_of, found["sensor"], found.groupdict().get("target"), payload)
-                )
-        return found is not None
+    def parse(self, topic: str, payload: bytes, retained: bool) -> list[Message]:
+        """A retained level is of unknown age, and says nothing."""
+        found = None if retained else self._topic.fullmatch(topic)
+        return parse_level_of(found["sensor"], found.groupdict().get("target"), payload) if found else []
 
 
 def _expression(level: str) -> str:
