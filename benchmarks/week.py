@@ -130,9 +130,9 @@ class Home:
                         yield self._message(now, f"node:{room.lower()}", node, level_dbm)
 
     def _message(self, time_s: float, tag: str, node: int, level_dbm: float) -> Message:
-        """The companion retunes each node every hour."""
-        rx_adj_db = (7 * int(time_s // HOUR) + 3 * node) % 20
-        reading = {"rssi": round(level_dbm - rx_adj_db, 1), "rxAdj": rx_adj_db}
+        """Every third board hears 20 dB more, which its rxAdj takes off. That is retuned every hour."""
+        retuned_db = (7 * int(time_s // HOUR) + 3 * node) % 11 - 5
+        reading = {"rssi": round(level_dbm - retuned_db, 1), "rxAdj": 20 * (node % 3 == 0) + retuned_db}
         return time_s, f"espresense/devices/{tag}/{[*NODES][node].lower()}", reading
 
 

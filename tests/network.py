@@ -2,8 +2,10 @@
 
 import getpass
 import json
+import signal
 import socket
 import subprocess
+from contextlib import contextmanager
 from http.client import HTTPConnection, HTTPSConnection
 from pathlib import Path
 from threading import Event
@@ -79,6 +81,17 @@ class Mosquitto:
             self._clients.pop().close()
         self._process.kill()
         self._process.wait()
+
+    def reload(self):
+        self._process.send_signal(signal.SIGHUP)
+
+    @contextmanager
+    def hanging(self):
+        self._process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self._process.send_signal(signal.SIGCONT)
 
     def client(self, *topics):
         self._clients.append(Listener(self.port, topics, self._account))

@@ -4,12 +4,15 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from pydantic import FiniteFloat, TypeAdapter
+
 from locbin._api.live_site import SiteFiles
 from locbin.formats.decoder import Decoder
 from locbin.formats.files import FilePath, blaming
 from locbin.formats.levels import cleaner_for
 from locbin.formats.model_file import ModelFile
 from locbin.formats.output.live_files import ReadingsLog, SurveyLog
+from locbin.formats.remembered import Remembered
 from locbin.live.census import Census, SensorArea
 from locbin.live.clock import Clock
 from locbin.live.collector import LESSON
@@ -27,6 +30,8 @@ from locbin.model.trained import Trained
 from locbin.runtime.options import Options
 from locbin.site.sensors import Sensors
 from locbin.training.areas import from_areas
+
+FIRST_RX_ADJ = ".locbin-rx-adj.json"
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,11 @@ class Builder:
     def build(self, areas: dict[str, SensorArea], is_saved: bool) -> Site:
         files = self.files
         ticked = files.editable.document().devices if files.editable else ()
-        return replace(self._site(areas, is_saved), ticked=ticked, grows=files.has_none)
+        site = replace(self._site(areas, is_saved), ticked=ticked, grows=files.has_none)
+        if site.engine and (site.pupil or site.engine.trained.learnt or self.lessons.windows):
+            memory = Remembered(files.folder / FIRST_RX_ADJ, TypeAdapter(dict[str, FiniteFloat]))
+            return replace(site, first_rx_adj=memory)
+        return site
 
     def _site(self, areas: dict[str, SensorArea], is_saved: bool) -> Site:
         files = self.files

@@ -7,12 +7,12 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache, partial
+from itertools import filterfalse
 from math import isnan
 
 from locbin._common.errors import LocbinError, some_of
 from locbin._common.limits import MAX_DEVICES, MAX_SENSORS
 from locbin._common.options import option, read_option
-from locbin._common.recent import Recent
 from locbin.formats.output.live_files import SurveyLog
 from locbin.formats.phone_ids import shortened
 from locbin.formats.values import RelativeLevel
@@ -42,6 +42,9 @@ FATES = (*USED, *DROPPED)
 # A reading whose own time is further than this from now is no news of where anything is.
 LATEST_S = 60.0
 MOST_EARLY = 5_000
+# No site's levels in dBm are this near 0 on average, over about this many.
+NEAR_ZERO_DB = 25.0
+USUAL_LEVELS = 10
 
 
 class Intake:
@@ -63,13 +66,17 @@ class Intake:
         self._inbox = inbox
         self._diagnostics = diagnostics
         self._clock = clock
+        self._usual_db = -2 * NEAR_ZERO_DB
         self._shared_ids = SharedIds(clock)
-        self._first_rx_adj_db: Recent[str, float] = Recent(MAX_SENSORS)
+        self._first_rx_adj_db: dict[str, float] = {}
 
     def use(self, site: Site) -> None:
         """Call this too when other devices are chosen."""
         self.decoder = site.decoder
         self._site = site
+        if site.first_rx_adj:
+            self._first_rx_adj_db = site.first_rx_adj.facts = self._first_rx_adj_db | site.first_rx_adj.facts
+            site.first_rx_adj.save()
         self._sender_of = lru_cache(MAX_DEVICES)(self._sensor_with_tag)
 
     def take_topic(self, topic: str, payload: bytes, retained: bool, prefix: str, came_s: float) -> None:
@@ -149,7 +156,7 @@ class Intake:
             self._census.hear_device(tag or self._devices.spelling_of(heard), heard_dbm)
         if tag is None:
             return [self._pass_over(heard)]
-        levels, glitches = self.decoder.levels(message.levels)
+        levels, glitches = self._cleaned(message.levels)
         remarks = [self._remark_on(glitches, message.unused)]
         if glitches and not levels:
             self._diagnostics.count("impossible_levels")
@@ -171,6 +178,16 @@ class Intake:
         else:
             remarks.append(self._admit(report, time_s))
         return remarks
+
+    def _cleaned(self, raw: dict[str, float]) -> tuple[dict[str, float], list[float]]:
+        """Where levels are usually near 0 dB, as rtl_433's are, one just over that is no glitch."""
+        levels, glitches = self.decoder.levels(raw)
+        for level in filterfalse(isnan, levels.values()):
+            self._usual_db += (level - self._usual_db) / USUAL_LEVELS
+        if self._usual_db > -NEAR_ZERO_DB:
+            near = {self.decoder.own_name(name): db for name, db in raw.items() if 0 <= db < NEAR_ZERO_DB}
+            return levels | near, [level for level in glitches if level not in near.values()]
+        return levels, glitches
 
     def _admit(self, report: Report, time_s: float, label: str | None = None) -> str | None:
         if self._site.engine is None:
@@ -244,10 +261,15 @@ class Intake:
         return None if self._devices.names(tag) else sender_of(tag, self.decoder)
 
     def _rx_adj_to_add(self, sensor: str, rx_adj_db: float) -> float:
-        """The companion retunes rxAdj every hour, which must not move anybody."""
+        """The companion retunes rxAdj every hour, which must not move anybody. So its changes are added."""
         if self._site.rx_adj_added:
             return rx_adj_db
-        return rx_adj_db - self._first_rx_adj_db.setdefault(sensor, rx_adj_db)
+        first_db = self._first_rx_adj_db
+        if sensor not in first_db and len(first_db) < MAX_SENSORS:
+            first_db[sensor] = rx_adj_db
+            if self._site.first_rx_adj:
+                self._site.first_rx_adj.save()
+        return rx_adj_db - first_db.get(sensor, rx_adj_db)
 
     def _remark_on(self, glitches: list[float], unused: tuple[str, ...]) -> str | None:
         if glitches:

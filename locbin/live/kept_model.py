@@ -28,7 +28,15 @@ class OtherSiteError(LocbinError):
 
 
 def shares_a_sensor(kept: Trained, fresh: Trained) -> bool:
-    return any(map(Decoder.of(kept, ReadOptions()).knows, fresh.sensors.names))
+    return bool((_rows_in(kept, fresh) != UNKNOWN).any())
+
+
+def _rows_in(kept: Trained, fresh: Trained) -> Ints:
+    """Return each fresh sensor's row in the kept model. One that was renamed has its old name as an alias."""
+    old, new = (Decoder.of(model, ReadOptions()) for model in (kept, fresh))
+    by_alias = {new.row_of(name): row for row, name in enumerate(old.names)}
+    by_name = map(old.row_of, new.names)
+    return np.array([by_alias.get(i, UNKNOWN) if row == UNKNOWN else row for i, row in enumerate(by_name)])
 
 
 def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
@@ -37,14 +45,16 @@ def on_the_plan(kept: Trained, fresh: Trained) -> Trained | None:
         kept = _on_the_floor(kept, fresh.plan.floor_names[0])
     old = kept.sensors
     listed = fresh.sensors
-    rows = np.array([*map(Decoder.of(kept, ReadOptions()).row_of, listed.names)])
+    rows = _rows_in(kept, fresh)
     if (rows == UNKNOWN).all():
         raise OtherSiteError(
             f"this model is of another site, with the sensors {some_of(old.names)}. Name a new file with "
             f"{option('model')}."
         )
     stays = _hang_as_before(kept, listed, rows) & np.isin(old.places.floor[rows], fresh.plan.floor_names)
-    if stays.all() and len(rows) == old.places.known.sum() and _drawing(kept.plan) == _drawing(fresh.plan):
+    has_same_sensors = stays.all() and len(rows) == old.places.known.sum()
+    has_same_names = all(map(Decoder.of(kept, ReadOptions()).knows, listed.names))
+    if has_same_sensors and has_same_names and _drawing(kept.plan) == _drawing(fresh.plan):
         return None
     # A surveyed sensor that never had a position cannot have been taken off the plan.
     unplaced = np.setdiff1d(np.flatnonzero(~old.places.known), rows)

@@ -10,6 +10,7 @@ from math import inf, nan
 import numpy as np
 
 from locbin._common.errors import LocbinError, did_you_mean
+from locbin._common.heap import release_memory
 from locbin._common.limits import MAX_DEVICES
 from locbin._common.recent import Recent
 from locbin.formats.model_file import ChangedError, ModelFile
@@ -216,6 +217,7 @@ class Learning:
         if trained is not self._engine.trained:
             self._diagnostics.alarm("learning", None)
             self._engine.use(trained)
+            release_memory()
             self._state |= _progress(trained) | ({} if unsaved else {"saved": self._clock.calendar()})
 
 

@@ -178,9 +178,9 @@ class Service:
         if collector and self.intake.recorder and isinstance(collector.store, SurveyLog):
             survey = collector.state() | {"file": collector.store.name}
             state = {"survey": survey, "levels": collector.levels(), "faults": {}}
-        elif collector and engine and self.learning:
+        elif collector and self.learning and self.site.pupil:
             state["learning"] = collector.state() | self.learning.state()
-        elif collector and engine:
+        elif collector and engine and self.site.grows:
             rooms = {room: collector.store.windows[room] > 0 for room in engine.site_state.rooms.names}
             teaching = collector.state() | {"rooms": rooms, "next": room_to_teach(engine.trained)}
             state["teaching"] = teaching | {"room": teaching["cell"]}
@@ -309,7 +309,7 @@ class Service:
         if self.learning and self.site.pupil:
             self.learning.unit = self.site.decoder.cleaner.unit
             levels = self.learning.hear(entry.fix)
-        elif self.collector and not all(map(isnan, taken.levels.values())):
+        elif self.site.grows and not all(map(isnan, taken.levels.values())):
             # A sensor that is down is left out, since its silence says nothing of the room.
             heard = zip(self.sensors.names, entry.heard_dbm.tolist(), strict=True)
             levels = {name: level for name, level in heard if self.sensors.of(name) in (ONLINE, None)}

@@ -12,6 +12,7 @@ import locbin
 from locbin._api.live_building import Builder
 from locbin._api.live_site import LESSONS, SiteFiles
 from locbin.formats.plans.companion import Patterns
+from locbin.formats.wire.messages import parse_rows
 from locbin.formats.wire.topics import Topics
 from locbin.live.census import Census
 from locbin.live.clock import Clock
@@ -111,6 +112,11 @@ class Household:
             for node, level in levels.items():
                 self.send(f"espresense/devices/{tag}/{node}", {"rssi": level, **more})
             self.wait(every)
+
+    def post(self, rows):
+        """As by HTTP. Returns the remarks."""
+        intake = self.service.intake
+        return intake.take("/", lambda: parse_rows(json.dumps(rows).encode(), intake.decoder), self.now)
 
     def wait(self, seconds):
         for _ in range(int(2 * seconds)):

@@ -284,3 +284,108 @@ def test_the_page_opens_on_who_is_where_and_keeps_the_rest_behind_details(serve,
     assert overprinted(page) == []
     page.get_by_text("Details").click()
     expect(page.locator("#radii circle")).to_have_count(0)
+
+
+def test_one_rooms_lessons_are_removed_later_and_ticks_go_with_the_file(serve, visit):
+    rows = [
+        f"{frame},{frame},{room},,,,{room} proxy,-55"
+        for frame, room in enumerate(["Kitchen", "Lounge", "Bedroom"] * 6)
+    ]
+    session = serve(home_assistant="demo")
+    file = session._service.collector.store._path
+    file.write_text("\n".join(["frame,time,cell,x,y,floor,sensor,rssi", *rows, ""]))
+    page = visit(session.url, **PHONE)
+    expect(page.get_by_role("button", name="✓")).to_have_count(3)
+    page.on("dialog", lambda dialog: dialog.accept())
+    wait_until(lambda: session.state()["teaching"]["next"] is None)
+    page.reload()
+    page.get_by_label("Taught room").select_option("Lounge")
+    page.get_by_role("button", name="Remove its lessons").tap()
+    expect(page.get_by_role("button", name="✓")).to_have_count(2)
+    assert set(pd.read_csv(file)["cell"]) == {"Kitchen", "Bedroom"}
+    file.unlink()
+    expect(page.get_by_role("button", name="✓")).to_have_count(0)
+
+
+def test_one_cells_rows_are_removed_later_and_a_copy_is_kept(serve, visit):
+    session = serve(record="survey.csv")
+    for cell in ("porch", "attic", "porch"):
+        request(session.url, "/data", {"d": "phone", "l": cell, "s": {"wifi": {"door": -60}}})
+    page = visit(session.url)
+    page.on("dialog", lambda dialog: dialog.accept())
+    page.get_by_label("Recorded cell").select_option("porch")
+    page.get_by_role("button", name="Remove its rows").click()
+    expect(page.locator("#room-list")).not_to_contain_text("porch")
+    assert [len(pd.read_csv(name)) for name in ("survey.csv", "survey.previous.csv")] == [1, 3]
+
+
+def test_a_refusal_passes(serve, visit):
+    page = visit(serve(record="survey.csv").url)
+    page.clock.install()
+    page.get_by_label("Cell", exact=True).fill("porch")
+    page.get_by_role("button", name="Record").click()
+    expect(page.locator("#alarm")).to_contain_text("No transmitter")
+    page.clock.fast_forward(10_000)
+    expect(page.locator("#alarm")).to_be_hidden()
+
+
+def test_a_token_with_a_plus_opens_the_page_and_one_that_is_refused_says_so(serve, visit, model, monkeypatch):
+    monkeypatch.setenv("LOCBIN_TOKEN", "a+token+for+the+tests")
+    session = serve(model)
+    page = visit(session.url + "?token=a+token+for+the+tests")
+    expect(page.locator("#summary")).to_have_text("waiting for readings")
+    status, refusal = request(session.url, "/api/state")
+    page.route("**/api/state*", lambda route: route.fulfill(status=status, json=refusal))
+    expect(page.locator("#alarm")).to_contain_text("needs the token")
+
+
+def test_a_demo_that_learns_can_be_told_where_its_beacon_is_and_writes_nothing(serve, visit):
+    page = visit(serve(demo=True, learn=True).url, **PHONE)
+    page.get_by_role("button", name="I am here").tap()
+    page.touchscreen.tap(*middle(page, cell("Kitchen 5")))
+    expect(page.locator("#hint")).to_have_text("Taken for Kitchen 5.")
+    assert list(Path().iterdir()) == []
+
+
+def test_on_a_phone_no_rooms_name_stands_in_another_room(serve, visit):
+    rooms = [f'{{ name = "Row {y}", rectangle = [0, {y}, 8, {y + 1}] }}' for y in range(5)]
+    rooms.append('{ name = "Hall", rectangle = [8, 0, 24, 5] }')
+    sensors = [f'{{ name = "s{y}", x = 4, y = {y + 0.5} }}' for y in range(0, 5, 2)]
+    Path("site.toml").write_text(f"rooms = [{', '.join(rooms)}]\nsensors = [{', '.join(sensors)}]")
+    page = visit(serve(plan="site.toml").url, **PHONE)
+    expect(page.locator("#summary")).to_have_text("waiting for readings")
+    assert page.locator(".room text:visible").count() >= 2
+    for number, label in enumerate(page.locator(".room text").all()):
+        room = page.locator("#building path").nth(number).bounding_box()
+        box = label.bounding_box()
+        assert not label.is_visible() or 0 < box["y"] + box["height"] / 2 - room["y"] < room["height"]
+
+
+def names_by_moment(page):
+    names = []
+    for moment in range(int(page.get_attribute("#slider", "max")) + 1):
+        page.fill("#slider", str(moment))
+        names.append(set(rows(page, "who")))
+    return names
+
+
+def test_in_a_result_with_no_times_a_device_that_has_left_is_gone(model, levels_in, visit):
+    tags = ["keys", "cat"] * 3 + ["keys"] * 8
+    model.locate(pd.DataFrame([levels_in("Kitchen 2") | {"target": tag} for tag in tags]), map="map.html")
+    names = names_by_moment(visit("map.html"))
+    assert names[1:6] == [{"keys", "cat"}] * 5 and names[-1] == {"keys"}
+
+
+def test_in_a_result_devices_that_report_every_half_minute_do_not_blink(model, levels_in, visit):
+    heard = [levels_in("Kitchen 2") | {"target": "abc"[i % 3], "time": 10 * i} for i in range(12)]
+    model.locate(pd.DataFrame(heard), map="map.html")
+    assert names_by_moment(visit("map.html"))[2:] == [set("abc")] * 10
+
+
+@pytest.mark.parametrize(
+    ("time", "shown"),
+    [("09:00:00", "09:00:00"), ("2026-05-31 14:00:00", "2026-05-31 14:00:00 UTC"), (7.5, "7.5 s")],
+)
+def test_a_results_time_reads_as_it_was_written_in_any_zone(model, levels_in, visit, time, shown):
+    model.locate(pd.DataFrame([levels_in("Kitchen 2") | {"time": time}]), map="map.html")
+    assert visit("map.html", timezone_id="Asia/Tokyo").inner_text("#summary").endswith(f"· {shown}")

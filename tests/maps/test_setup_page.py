@@ -1,17 +1,21 @@
 """Setting a site up in a real browser, by mouse and by touch."""
 
 import os
+import time
 import tomllib
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
+import shapely
 from conftest import FIXTURES, PHONE, files_here, wait_until
 from network import request
 from PIL import Image, ImageDraw
 from playwright.sync_api import expect
 
 import locbin
+from locbin.formats.plans.scenario import read_plan
 
 TOKEN = "a-token-for-the-tests"
 # A flat of 10 m by 6, drawn at 80 pixels a metre with a margin of half a metre.
@@ -273,3 +277,147 @@ def test_with_the_companions_file_the_page_offers_the_devices_alone(serve, visit
     Hand(page, True).save()
     wait_until(lambda: {device["target"] for device in session.state()["devices"]} == {"keys", "cat"})
     assert Path("config.yaml").read_text() == (FIXTURES / "flat.yaml").read_text()
+
+
+THREE_ROOMS = """
+rooms = [
+    { name = "Hall", rectangle = [0, 0, 4, 6], doors = [[4, 1], [0, 3]] },
+    { name = "Den", rectangle = [4, 0, 8, 3] },
+    { name = "Bath", rectangle = [4, 3, 8, 6] },  # It floods.
+]
+sensors = [{ name = "a", x = 1, y = 1 }, { name = "b", x = 7, y = 1 }, { name = "c", x = 7, y = 5 }]
+"""
+
+
+@pytest.fixture
+def editing(serve, visit):
+    def open_on(text=THREE_ROOMS, **options):
+        Path("site.toml").write_text(text)
+        session = serve(plan="site.toml", **options)
+        page = visit(session.url + "setup")
+        expect(page.locator("#rooms path")).not_to_have_count(0)
+        return session, page, Hand(page, False)
+
+    return open_on
+
+
+def rename_the_room_at(hand, at, name):
+    hand.tap(at)
+    hand.page.get_by_label("Name", exact=True).fill(name)
+    hand.page.keyboard.press("Enter")
+
+
+def test_an_open_page_saves_again_after_a_restart(editing):
+    session, page, hand = editing()
+    rename_the_room_at(hand, (6, 2), "Study")
+    hand.save()
+    session.close()
+    rename_the_room_at(hand, (2, 4), "Lobby")
+    expect(page.locator("#alarm")).to_contain_text("No answer")
+    with locbin.serve(plan="site.toml", port=urlsplit(session.url).port):
+        expect(page.locator("#alarm")).to_be_hidden()
+        hand.save()
+    assert Path("site.toml").read_text() == THREE_ROOMS.replace("Den", "Study").replace("Hall", "Lobby")
+
+
+def test_a_save_whose_reply_is_lost_does_not_conflict_with_itself(editing):
+    _, page, hand = editing()
+    page.route("**/page/save*", lambda route: (route.fetch(), route.abort()), times=1)
+    rename_the_room_at(hand, (6, 2), "Study")
+    hand.press("Save")
+    wait_until(lambda: "Study" in Path("site.toml").read_text())
+    rename_the_room_at(hand, (2, 4), "Lobby")
+    hand.save()
+    assert [room["name"] for room in saved()["rooms"]] == ["Lobby", "Study", "Bath"]
+    assert not Path("site.1.toml").exists()
+
+
+@pytest.mark.parametrize(
+    ("floors", "heights_m"),
+    [('{ name = "0", elevation = 10 }', [10, 7, 13]), ('{ name = "Shop" }', [0, -3, 3])],
+)
+def test_a_floor_that_is_added_below_lies_below(editing, floors, heights_m):
+    _, _, hand = editing(f"floors = [{floors}]{THREE_ROOMS}")
+    for button in ("1 Floor", "Add one below", "Add a floor above"):
+        hand.press(button)
+    hand.save()
+    assert [floor.elevation_m for floor in read_plan("site.toml", ()).plan.floors] == heights_m
+
+
+def test_a_sensor_is_renamed_and_keeps_its_readings_and_its_survey(editing):
+    Path("site.toml").write_text(THREE_ROOMS)
+    locbin.train("site.toml").save("model.locbin")
+    session, page, hand = editing(learn=True)
+    hand.press("3 Sensors")
+    hand.tap((1, 1))
+    for name in ("b", "Hall shelf"):
+        page.get_by_label("Call it").fill(name)
+        page.keyboard.press("Enter")
+        expect(page.locator("#alarm")).to_have_text('Another sensor is called "b".' * (name == "b"))
+    hand.save()
+    request(session.url, "/api/readings", {"target": "keys", "a": -50, "b": -75, "c": -78})
+    assert wait_until(lambda: session.state()["levels"])["Hall shelf"] == -50
+    trained = locbin.load("model.locbin")._trained
+    assert trained.sensors.names[0] == "Hall shelf" and not trained.unsurveyed.any()
+
+
+@pytest.mark.parametrize("is_meant", [False, True])
+def test_a_name_that_is_taken_merges_two_rooms_only_if_that_is_meant(editing, is_meant):
+    _, page, hand = editing()
+    page.on("dialog", lambda dialog: dialog.accept() if is_meant else dialog.dismiss())
+    rename_the_room_at(hand, (6, 2), "bath")
+    expect(page.locator("#rooms text")).to_have_text(["Hall", "Bath" if is_meant else "Den", "Bath"])
+    expect(page.locator("#alarm")).to_be_visible(visible=not is_meant)
+
+
+@pytest.mark.parametrize(
+    ("corner", "to"), [((4, 3), (5, 3)), ((4, 3), (3, 3.5)), ((4, 3), (4, 4)), ((4, 0), (5, 0))]
+)
+def test_a_corner_on_a_neighbours_wall_takes_that_wall_along(editing, corner, to):
+    _, _, hand = editing()
+    hand.tap((6, 2))
+    hand.drag(corner, to)
+    hand.save()
+    shapes = [room.shape for room in read_plan("site.toml", ()).plan.rooms]
+    assert shapes[1].area != 12
+    assert sum(shape.area for shape in shapes) == pytest.approx(48) == shapely.union_all(shapes).area
+
+
+def test_removing_a_room_leaves_its_neighbours_their_doors(editing):
+    _, _, hand = editing()
+    hand.tap((2, 4))
+    hand.press("Remove room")
+    hand.save()
+    assert [room.get("doors") for room in saved()["rooms"]] == [[[4, 1]], None]
+
+
+def test_an_upper_floor_moves_with_its_rooms_and_sensors(editing):
+    upstairs = THREE_ROOMS.replace('"Bath",', '"Bath", floor = "1",').replace('"c",', '"c", floor = "1",')
+    _, _, hand = editing(f'floors = [{{ name = "0" }}, {{ name = "1" }}]{upstairs}')
+    for button in ("1 Floor", "floor 1", "Move floor"):
+        hand.press(button)
+    hand.drag((6, 4), (3, 2))
+    hand.save()
+    assert saved()["rooms"][2]["rectangle"] == pytest.approx([1, 1, 5, 4], abs=0.05)
+    assert [sensor["x"] for sensor in saved()["sensors"]] == pytest.approx([1, 7, 4], abs=0.05)
+
+
+def test_a_room_that_is_not_finished_is_saved_too(editing):
+    _, page, hand = editing(THREE_ROOMS.replace('{ name = "Den", rectangle = [4, 0, 8, 3] },', ""))
+    hand.press("Draw a room")
+    hand.tap((4, 0), (8, 3))
+    expect(page.locator("#summary")).to_have_text("Not saved yet")
+    hand.save()
+    assert saved()["rooms"][-1]["rectangle"] == [4, 0, 8, 3]
+
+
+def test_the_time_since_a_device_was_heard_runs_on_after_the_server_has_forgotten_it(editing):
+    session, page, hand = editing()
+    request(session.url, "/api/readings", {"target": "cat", "a": -60})
+    hand.press("4 Devices")
+    expect(page.locator("#device-list")).to_contain_text("heard")
+    heard = request(session.url, "/page/heard")[1] | {"devices": []}
+    with page.expect_response(lambda reply: "page/heard" in reply.url and not reply.json()["devices"]):
+        page.route("**/page/heard*", lambda route: route.fulfill(json=heard))
+    page.clock.set_fixed_time(time.time() + 3 * 3600)
+    expect(page.locator("#device-list")).to_contain_text("3 h ago")

@@ -33,10 +33,14 @@ MOST_REMEMBERED = 16
 
 
 class Draft(BaseModel):
-    """It was made from the version `base`, and its page last saw the version `seen` in the file."""
+    """It was made from the version `base`, and its page last saw the version `seen` in the file.
+
+    `page` is that page's own id.
+    """
 
     base: str
     seen: str
+    page: str = ""
     lists: dict[str, list[Entry]]
 
 
@@ -57,6 +61,7 @@ class PlanFile:
         self._texts: Recent[str, str] = Recent(MOST_REMEMBERED)
         self._uploads: Recent[str, bytes] = Recent(MOST_REMEMBERED)
         self._version_in_use = ""
+        self._last_save = "", ""
         self._lock = Lock()
 
     def document(self) -> Document:
@@ -81,6 +86,7 @@ class PlanFile:
             "version": version,
             "is_in_use": version == self._version_in_use,
             "editable": self._lists,
+            "elevations": {floor.name: floor.elevation_m for floor in floors_of(document)},
             "map": document.map.model_dump(),
             "lists": lists,
         }
@@ -110,7 +116,10 @@ class PlanFile:
                 Output(self.path.with_name(name), "floor picture").write(self._uploads[name])
             with blaming(self.path):
                 build_site(document, self.path.parent)
-            if self._read()[0] != draft.seen:
+            version, now = self._read()
+            # The reply to a page's own save may have been lost.
+            is_own = (draft.page and self._last_save == (draft.page, version)) or now == text
+            if version != draft.seen and not is_own:
                 beside = free_name_beside(self.path)
                 _write(beside, text.encode())
                 raise LocbinError(
@@ -126,6 +135,7 @@ class PlanFile:
                 previous = self.path.with_suffix(f".previous{self.path.suffix}")
                 Output(previous, "previous plan", is_private=True).write(before)
             _write(self.path, data)
+            self._last_save = draft.page, _version_of(data)
         return _version_of(data)
 
     def _bytes(self) -> bytes:
@@ -144,14 +154,18 @@ class PlanFile:
 
     def _edited(self, draft: Draft) -> tuple[str, Document]:
         version, now = self._read()
-        text = now if version == draft.base else self._texts.get(draft.base)
-        if text is None:
-            raise LocbinError(f"{self.path.name} has changed since this page read it. Reload the page.")
+        remembered = now if version == draft.base else self._texts.get(draft.base)
+        text = now if remembered is None else remembered
         content, before = self._parsed(text)
+        if remembered is None:  # It was handed out before a restart, and the file has been saved since.
+            renumbered = {key: _renumbered(shown, content.get(key, [])) for key, shown in draft.lists.items()}
+            draft = draft.model_copy(update={"lists": renumbered})
         lists = {key: _numbered(draft.lists.get(key, []), len(content.get(key, []))) for key in self._lists}
         if "devices" in lists:
             lists["devices"] = _with_keys(lists["devices"], content.get("devices", []))
-        if "floors" not in content and draft.lists.get("floors") == _implied_floors(before):
+        if "floors" not in content and [*map(_plain, draft.lists.get("floors", []))] == _implied_floors(
+            before
+        ):
             lists.pop("floors", None)
         entries = {key: [entry for _, entry in numbered] for key, numbered in lists.items()}
         document = validated(content | entries, self.path.name)
@@ -180,10 +194,34 @@ def _numbered(entries: list[Entry], in_the_file: int) -> list[Numbered]:
     old = [number for number in numbers if number is not None]
     if any(number not in range(in_the_file) for number in old) or len(set(old)) < len(old):
         raise LocbinError("This is no draft of this plan. Reload the page.")
-    plain = [{k: v for k, v in entry.items() if not k.startswith("_") and v is not None} for entry in entries]
     return sorted(
-        zip(numbers, plain, strict=True), key=lambda pair: in_the_file if pair[0] is None else pair[0]
+        zip(numbers, map(_plain, entries), strict=True),
+        key=lambda pair: in_the_file if pair[0] is None else pair[0],
     )
+
+
+def _renumbered(entries: list[Entry], in_the_file: list[Entry]) -> list[Entry]:
+    """Number each entry as the file's that is the same, or else has its name, or differs in that alone."""
+
+    def name_of(entry: Entry) -> object:
+        return [_without_keys(entry).get(key) for key in ("name", "id", "file", "floor")]
+
+    def shape_of(entry: Entry) -> object:
+        return _plain(entry | {"name": None})
+
+    free = dict(enumerate(in_the_file))
+    numbers: list[int | None] = [None] * len(entries)
+    for key_of in (_plain, name_of, shape_of):
+        for i, entry in enumerate(entries):
+            alike = [number for number, other in free.items() if key_of(other) == key_of(entry)]
+            if numbers[i] is None and alike:
+                numbers[i] = alike[0]
+                del free[alike[0]]
+    return [entry | {NUMBER: number} for entry, number in zip(entries, numbers, strict=True)]
+
+
+def _plain(entry: Entry) -> Entry:
+    return {key: value for key, value in entry.items() if not key.startswith("_") and value is not None}
 
 
 def _without_keys(device: Entry) -> Entry:

@@ -1,13 +1,11 @@
 """Bermuda's scanners, by their addresses. A name can change at a reboot, and an area can go missing."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 
 from pydantic import BaseModel, TypeAdapter
 
-from locbin._common.errors import LocbinError
-from locbin.formats.files import replacing
+from locbin.formats.remembered import Remembered
 from locbin.formats.wire.bermuda import Scanner
 from locbin.live.census import SensorArea
 from locbin.live.service import Service
@@ -23,19 +21,13 @@ class _Known(BaseModel):
     moved_s: float = 0.0
 
 
-_FILE = TypeAdapter(dict[str, _Known])
-
-
 class Scanners:
     """They are kept in a file from run to run. `areas` has those that have turned up in this one."""
 
     def __init__(self, path: Path) -> None:
         self.areas: dict[str, SensorArea] = {}
-        self._path = path
-        self._known: dict[str, _Known] = {}
-        with suppress(OSError, ValueError):
-            self._known = _FILE.validate_json(path.read_bytes())
-        self._saved = _FILE.dump_json(self._known)
+        self._file = Remembered(path, TypeAdapter(dict[str, _Known]))
+        self._known = self._file.facts
 
     def names_of(self, scanners: Mapping[str, Scanner], service: Service) -> dict[str, str]:
         """Return each one's name as a sensor. A plan may have it by its first, its present or its address."""
@@ -48,10 +40,7 @@ class Scanners:
             choices = (known.name, *({scanner.name} - taken), address)
             names[address] = next(filter(service.site.decoder.knows, choices), known.name)
             self.areas[names[address]] = SensorArea(known.area or known.name, known.floor, known.moved_s)
-        if (data := _FILE.dump_json(self._known)) != self._saved:
-            with suppress(LocbinError), replacing(self._path, is_private=True) as stream:
-                stream.write(data)
-                self._saved = data
+        self._file.save()
         return names
 
     def _follow(self, known: _Known, scanner: Scanner, service: Service) -> None:

@@ -22,9 +22,22 @@ const lookUp = (record, name) => (Object.hasOwn(record, name) ? record[name] : u
 const counted = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
 const percent = (share) => `${Math.round(100 * share)}%`;
 
-function raise(text) {
-  byId("alarm").textContent = text;
+// The banner has what is wrong now, after any remark on the last thing that was tried. A remark passes.
+const REMARK_MS = 8000;
+const banner = { remark: "", alarm: "", timer: null };
+
+function raise(alarm) {
+  banner.alarm = alarm;
+  const text = `${banner.remark} ${alarm}`.trim();
+  if (byId("alarm").textContent !== text) byId("alarm").textContent = text;
   byId("alarm").hidden = !text;
+}
+
+function remark(text) {
+  clearTimeout(banner.timer);
+  banner.remark = text;
+  if (text) banner.timer = setTimeout(remark, REMARK_MS, "");
+  raise(banner.alarm);
 }
 
 function ago(seconds) {

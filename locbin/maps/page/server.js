@@ -9,8 +9,10 @@ async function ask(path, body) {
   const options = body === undefined
     ? { signal: AbortSignal.timeout(PATIENCE_MS) }
     : { method: "POST", body: body instanceof Blob ? body : JSON.stringify(body) };
-  const answer = await fetch(addressOf(path), options).catch(() => Promise.reject(new Error("No answer from locbin.")));
-  const reply = await answer.json();
+  const answer = await fetch(addressOf(path), options).catch(() => null);
+  // A proxy's own error page is no JSON.
+  const reply = await answer?.json().catch(() => null);
+  if (!reply) throw new Error(NO_ANSWER);
   if (!answer.ok) throw new Error(reply.message);
   return reply;
 }

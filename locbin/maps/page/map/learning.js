@@ -33,6 +33,7 @@ function showLearning(state) {
   byId("here").disabled = !tags.length && !isTapping();
   showUndo("undo-here", learning);
   byId("hint").textContent = isTapping() ? "Tap the dot that you are on."
+    : !tags.length ? "This needs a named device that is being located."
     : undoable === null ? "To teach it, keep still on a spot for 15 s, then press." : `Taken for ${titled(undoable)}.`;
   if (floor) drawDots();
 }

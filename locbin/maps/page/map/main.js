@@ -1,7 +1,7 @@
 // Moments come from the file itself, or from the server.
 const POLL_MS = 400, PLAY_MS = 200;
 // Earlier times are seconds from the start of a recording, and no date.
-const YEAR_2000_S = 946684800;
+const YEAR_2000_S = 946684800, HOUR_S = 3600, DAY_S = 86400;
 let history = [];
 
 function redraw() {
@@ -18,10 +18,18 @@ function redraw() {
   labelFloors(state.targets ?? []);
 }
 
+// A file's times are UTC unless they say otherwise, so this is how they were written.
+function timeText(seconds) {
+  const [date, clock] = new Date(1000 * seconds).toISOString().split(/[T.]/);
+  if (seconds >= YEAR_2000_S) return `${date} ${clock} UTC`;
+  if (seconds < HOUR_S) return `${Number(seconds.toFixed(1))} s`;
+  return seconds < DAY_S ? clock : `${clock} on day ${Math.floor(seconds / DAY_S) + 1}`;
+}
+
 function showTargets(state) {
   const { time, frame, targets } = state, parts = [`${targets.length} here`];
   if (snapshots) parts.unshift(`frame ${frame}`);
-  if (snapshots && time !== null) parts.push(time < YEAR_2000_S ? `${Number(time.toFixed(1))} s` : new Date(1000 * time).toLocaleString());
+  if (snapshots && time !== null) parts.push(timeText(time));
   byId("summary").textContent = frame === null ? "waiting for readings" : parts.join(" · ");
   listWho(state);
   listTargets(state);
@@ -57,27 +65,21 @@ function startFilm() {
 }
 
 function startLive() {
-  let refusal = "";
   byId("set-up").href = addressOf("setup");
   byId("set-up").hidden = false;
-  const post = (path, order) =>
-    ask(path, order).then(
-      () => (refusal = ""),
-      (error) => (refusal = error.message),
-    );
+  const post = (path, order) => ask(path, order).then(() => remark(""), (error) => remark(error.message));
+  const parts = new Map([["survey", startSurvey], ["learning", startLearning], ["teaching", startTeaching]]);
   let served = null;
   const poll = async () => {
-    const state = await ask("api/state").catch(() => null);
+    const state = await ask("api/state").catch((error) => raise(error.message));
     setTimeout(poll, POLL_MS);
-    if (!state) return raise(NO_ANSWER);
-    // A server that has restarted may have another site.
+    if (!state) return;
+    // The site has changed, or the server has restarted and may have another.
     if ((served ??= state.started) !== state.started) return location.reload();
-    if (state.survey && !history.length) startSurvey(post);
-    if (state.learning && !history.length) startLearning(post);
-    if (state.teaching && !history.length) startTeaching(post);
+    for (const [name, start] of parts) if (state[name] && parts.delete(name)) start(post);
     if (state.frame === history.at(-1)?.frame) history.pop();
     history = [...history.slice(-TRAIL_MOMENTS), state];
-    raise([refusal, ...state.input.alarms].join(" ").trim());
+    raise(state.input.alarms.join(" "));
     redraw();
   };
   poll();

@@ -39,7 +39,7 @@ function arrangeLabels() {
   const all = (selector) => [...byId("world").querySelectorAll(selector)];
   const marks = all(".sensor path, .target circle").map((mark) => mark.getBoundingClientRect());
   placeLabels([...dots, ...marks], [
-    ...all(".room:not(.crowded) text").map((text) => [text, alongTheRoom]),
+    ...roomLabels.flatMap(([, node], i) => (node.matches(".crowded") ? [] : [[node.querySelector("text"), within(byId("building").children[i])]])),
     ...all(".target text").map((text) => [text, besideItsMark]),
     ...all(".sensor text").map((text) => [text, besideItsMark]),
   ]);

@@ -12,6 +12,7 @@ function startSurvey(post) {
   view.onTap = ({ dataset: { cell } }) => cell !== undefined && begin(cell === surveying ? null : cell);
   byId("stop").onclick = () => begin(null);
   startUndo("undo-stay", post);
+  startForgetting("forget-cell", "rows", post);
   byId("by-name").onsubmit = (event) => {
     event.preventDefault();
     begin(byId("cell-name").value);
@@ -27,6 +28,7 @@ function showSurvey({ survey }) {
   byId("stop").disabled = cell === null;
   listCounts(done.reverse(), windows);
   showUndo("undo-stay", survey);
+  showForgetting("forget-cell", survey);
   offer(byId("device"), survey.transmitters);
   if (!floor) return;
   drawShading(Object.entries(windows).map(([name, number]) => [name, Math.min(number / wanted, 1) ** 2]));
@@ -51,6 +53,22 @@ function showUndo(id, { undoable, undo_id: step }, verb = "Undo") {
   button.dataset.step = step ?? "";
   button.disabled = undoable === null;
   button.textContent = verb === "Undo" && undoable !== null ? `Undo ${titled(undoable)}` : verb;
+}
+
+// All that was collected in one cell can be removed at any later time.
+function startForgetting(id, things, post) {
+  byId(id).onsubmit = (event) => {
+    event.preventDefault();
+    const cell = byId(id).querySelector("select").selectedOptions[0].dataset.target;
+    if (cell !== undefined && confirm(`Remove all ${things} of ${cell}?`)) post("api/forget", { cell });
+  };
+}
+
+function showForgetting(id, { windows, cell }) {
+  const menu = byId(id).querySelector("select"), cells = Object.keys(windows);
+  if (!cells.includes(menu.selectedOptions[0]?.dataset.target)) menu.selectedIndex = 0;
+  offer(menu, cells);
+  byId(id).hidden = !cells.length || cell !== null;
 }
 
 function instructionFor({ cell, finished, samples, wanted, taken }) {

@@ -4,6 +4,7 @@ function startTeaching(post) {
   byId("teaching").hidden = false;
   byId("teach-rooms").onclick = ({ target }) => target.dataset.room && teach(target.dataset.room);
   startUndo("undo-lesson", post);
+  startForgetting("forget-room", "lessons", post);
   byId("new-room").onsubmit = (event) => {
     event.preventDefault();
     teach(byId("new-room-name").value);
@@ -14,7 +15,7 @@ function startTeaching(post) {
 function showTeaching(state) {
   const { rooms, next, room, left_s: leftS, undoable, outcome } = state.teaching, isUnderWay = room !== null;
   const menu = byId("teacher"), tags = new Set(state.targets.map(({ target }) => target).filter(Boolean));
-  // The page begins anew after each lesson, with the device of the last.
+  // The page begins anew after a new room, with the device of the last.
   if (state.teaching.target && !menu.length) offer(menu, [state.teaching.target], (target) => nameOf({ target }, state));
   offer(menu, [...tags], (target) => nameOf({ target }, state));
   byId("teach-hint").textContent = isUnderWay
@@ -24,6 +25,7 @@ function showTeaching(state) {
   byId("teach-choices").hidden = isUnderWay;
   byId("undo-lesson").hidden = undoable === null;
   showUndo("undo-lesson", state.teaching, isUnderWay ? "Cancel" : "Undo");
+  showForgetting("forget-room", state.teaching);
   // Buttons are made anew only when they change, so that none goes from under a finger.
   const labels = Object.entries(rooms).map(([name, isTaught]) => `I am in ${name}${isTaught ? " ✓" : ""}`);
   if (labels.join("") === byId("teach-rooms").textContent) return;

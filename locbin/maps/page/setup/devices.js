@@ -33,9 +33,14 @@ const devicesStep = {
     const devices = new Map([...wanted, ...unheard, ...wanted].map((device) => [deviceKey(device.target), device]));
     for (const [key, device] of devices) {
       if (!this.rows.has(key)) this.rows.set(key, deviceRow(device.target));
-      this.rows.get(key).device = device;
+      const row = this.rows.get(key);
+      if (device.silent_s !== null) row.heardAt = heard.at - 1000 * device.silent_s;
+      row.device = device;
     }
-    for (const row of this.rows.values()) row.refresh(row.device);
+    // The server forgets a device that has left, and its row goes on counting.
+    for (const { refresh, device, heardAt } of this.rows.values()) {
+      refresh({ ...device, silent_s: heardAt === undefined ? null : Math.round((Date.now() - heardAt) / 1000) });
+    }
   },
 };
 
@@ -49,7 +54,7 @@ function deviceRow(id) {
   name.onchange = () => set({ name: name.value.trim() || undefined });
   away.onchange = () => {
     const seconds = Math.round(60 * typedNumber(away.value));
-    if (away.value.trim() && !(seconds >= 1 && seconds <= 86400)) return raise("That time is a number of minutes, up to 1440.");
+    if (away.value.trim() && !(seconds >= 1 && seconds <= 86400)) return remark("That time is a number of minutes, up to 1440.");
     set({ away: seconds || undefined });
   };
   byId("device-list").append(html("li", {}, html("label", { class: "device" }, tick, html("span", {}, title, state)), fields));

@@ -1,22 +1,23 @@
 // The plan as it is being edited, the steps that led to it, and its saving.
 // `plan` has the file's lists, with its keys. Keys that start with "_" are the page's own.
 const MOST_UNDONE = 200;
-const draft = { file: "", base: "", seen: "", editable: [], steps: [], saved: "", problem: "", isSaving: false, onChange() {} };
+const draft = { file: "", base: "", seen: "", editable: [], elevations: {}, steps: [], saved: "", problem: "", isSaving: false, onChange() {} };
+const PAGE_ID = crypto.getRandomValues(new Uint32Array(2)).join("-");
 const images = new Map();
 let plan = null;
 
 const asText = () => JSON.stringify(plan);
 const isSaved = () => asText() === draft.saved;
-const toSend = () => ({ base: draft.base, seen: draft.seen, lists: plan });
+const toSend = () => ({ base: draft.base, seen: draft.seen, page: PAGE_ID, lists: plan });
 
 async function openDraft() {
-  const { file, version, editable, map, lists, is_in_use: isInUse } = await ask("page/plan");
+  const { file, version, editable, elevations, map, lists, is_in_use: isInUse } = await ask("page/plan");
   for (const picture of lists.pictures) {
     images.set(picture.file, picture._image);
     delete picture._image;
   }
   plan = lists;
-  Object.assign(draft, { file, editable, base: version, seen: version, saved: isInUse ? asText() : "" });
+  Object.assign(draft, { file, editable, elevations, base: version, seen: version, saved: isInUse ? asText() : "" });
   return map;
 }
 
@@ -30,6 +31,7 @@ function beginStep() {
   };
   const end = () => {
     if (asText() === before) return;
+    remark("");
     draft.steps = [...draft.steps.slice(-MOST_UNDONE), before];
     check();
   };

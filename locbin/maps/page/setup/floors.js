@@ -1,5 +1,5 @@
 // The first step: floors, their pictures, and one known length.
-const MOST_PICTURE_BYTES = 20 * 2 ** 20, UNMEASURED_M = 12;
+const MOST_PICTURE_BYTES = 20 * 2 ** 20, UNMEASURED_M = 12, STOREY_M = 3;
 
 const unmeasured = () => onFloor("pictures").filter((picture) => picture._is_unmeasured);
 const lowerLeftOf = (picture) => pictureCorners(picture)[3];
@@ -20,6 +20,7 @@ const floorsStep = {
     };
     byId("measure").onclick = toggle("measure");
     byId("move-picture").onclick = toggle("move");
+    byId("move-floor").onclick = toggle("move all");
     byId("choose-picture").onclick = () => byId("picture-file").click();
     byId("picture-file").onchange = ({ target }) => target.files[0] && takePicture(target.files[0]).finally(() => (target.value = ""));
     byId("remove-picture").onclick = () => change(() => (plan.pictures = plan.pictures.filter((picture) => !isOnFloor(picture))));
@@ -45,14 +46,15 @@ const floorsStep = {
   },
 
   grab(start) {
-    if (this.tool !== "move") return null;
-    return (point) => onFloor("pictures").forEach((picture) => moveEntry(picture, (at) => plus(at, minus(point, start))));
+    if (!this.tool.startsWith("move")) return null;
+    const moved = () => (this.tool === "move" ? onFloor("pictures") : allOnFloor());
+    return (point) => moved().forEach((entry) => moveEntry(entry, (at) => plus(at, minus(point, start))));
   },
 
   // A new picture is scaled alone. Later, all that was traced on it goes along.
   setLength(metres) {
     const factor = metres / distance(...this.ends);
-    if (!(factor > 0 && factor < Infinity)) return raise("Type the length as a number, and tap two different points.");
+    if (!(factor > 0 && factor < Infinity)) return remark("Type the length as a number, and tap two different points.");
     this.reset();
     byId("length").value = "";
     change(() => {
@@ -69,6 +71,7 @@ const floorsStep = {
   instruction() {
     if (this.isMeasuring()) return this.ends.length < 2 ? "Tap both ends of something whose length you know, such as a long wall." : "How long is that?";
     if (this.tool === "move") return "Drag the picture until it lies right. The dashed rooms are those of other floors.";
+    if (this.tool === "move all") return "Drag the floor, with all that is on it, until it lies over the dashed rooms of the others.";
     const [picture] = onFloor("pictures");
     const width = picture && Math.round(distance(...pictureCorners(picture).slice(0, 2)));
     if (picture) return `The picture is ${width} m wide. ${plan.rooms.length ? "Move it if it lies beside the rooms, and go" : "Go"} on to Rooms.`;
@@ -80,6 +83,7 @@ const floorsStep = {
     byId("length-form").hidden = !(this.isMeasuring() && this.ends.length === 2);
     offerButton("measure", allOnFloor().length && !unmeasured().length, this.tool === "measure");
     offerButton("move-picture", hasPicture && !unmeasured().length, this.tool === "move");
+    offerButton("move-floor", plan.floors.length > 1 && allOnFloor().length && !unmeasured().length, this.tool === "move all");
     offerButton("remove-picture", hasPicture);
     offerButton("remove-floor", plan.floors.length > 1 && !allOnFloor().length);
     fill("floor-title", plan.floors[sheet.floorNumber].title ?? "");
@@ -89,8 +93,8 @@ const floorsStep = {
 };
 
 async function takePicture(file) {
-  if (file.size > MOST_PICTURE_BYTES) return raise(`That file is over the limit of ${MOST_PICTURE_BYTES / 2 ** 20} MiB. Save the picture smaller.`);
-  const taken = await ask("page/picture", file).catch((error) => raise(error.message));
+  if (file.size > MOST_PICTURE_BYTES) return remark(`That file is over the limit of ${MOST_PICTURE_BYTES / 2 ** 20} MiB. Save the picture smaller.`);
+  const taken = await ask("page/picture", file).catch((error) => remark(error.message));
   if (!taken) return;
   images.set(taken.file, taken._image);
   const { width, height } = taken._image, size = UNMEASURED_M / Math.max(width, height);
@@ -104,13 +108,20 @@ async function takePicture(file) {
   fitView();
 }
 
-// Floors stack by their numbers. The first stays first in the list, since entries that name none are on it.
+// Floors stack by their numbers, unless one has a height or a name in words. Then all need heights.
+// The first stays first in the list, since entries that name none are on it.
 function addFloor(direction) {
+  const beyond = (values, step) => (direction > 0 ? Math.max(...values) : Math.min(...values)) + direction * step;
+  const isNumbered = (floor) => Number.isInteger(Number(floor.name));
   change(() => {
     if (plan.floors[0].name === "") plan.floors[0].name = "0";
-    const numbers = plan.floors.map((floor, i) => (Number.isInteger(Number(floor.name)) ? Number(floor.name) : i));
-    const number = direction > 0 ? Math.max(...numbers) + 1 : Math.min(...numbers) - 1;
-    plan.floors.push({ name: String(number), title: number < 0 ? `Basement${number < -1 ? ` ${-number}` : ""}` : undefined });
+    const number = beyond(plan.floors.map((floor, i) => (isNumbered(floor) ? Number(floor.name) : i)), 1);
+    const added = { name: String(number), title: number < 0 ? `Basement${number < -1 ? ` ${-number}` : ""}` : undefined };
+    if (plan.floors.some((floor) => floor.elevation !== undefined || !isNumbered(floor))) {
+      for (const floor of plan.floors) floor.elevation ??= lookUp(draft.elevations, String(floor.name)) ?? 0;
+      added.elevation = beyond(plan.floors.map((floor) => floor.elevation), STOREY_M);
+    }
+    plan.floors.push(added);
     sheet.floorNumber = plan.floors.length - 1;
   });
 }

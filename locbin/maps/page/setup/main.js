@@ -2,11 +2,14 @@
 const POLL_MS = 1000;
 const NO_SOURCE = "Nothing has been heard. Start locbin with --mqtt and your broker's address, or post readings to it.";
 const STEPS = { floors: floorsStep, rooms: roomsStep, sensors: sensorsStep, devices: devicesStep };
-let heard = { sensors: [], devices: [], alarms: [] }, isAnswered = true, isTyping = false, stepName = "", lastTrouble = "";
+let heard = { sensors: [], devices: [], alarms: [] }, unanswered = "", isTyping = false, stepName = "";
 
 const step = () => STEPS[stepName];
 
+const hasUnfinishedRoom = () => stepName === "rooms" && roomsStep.corners.length > 1;
+
 function goTo(name) {
+  if (hasUnfinishedRoom()) roomsStep.finish();
   // Nothing is drawn on a picture that has no scale.
   stepName = name !== "devices" && unmeasured().length ? "floors" : name;
   step().reset();
@@ -33,6 +36,7 @@ function showFloors() {
   [...byId("floors").children].forEach((button, i) => {
     button.setAttribute("aria-pressed", i === sheet.floorNumber);
     button.onclick = () => {
+      if (hasUnfinishedRoom()) roomsStep.finish();
       sheet.floorNumber = i;
       goTo(stepName);
     };
@@ -42,29 +46,34 @@ function showFloors() {
 function showSaving() {
   const waits = plan.pictures.some((picture) => picture._is_unmeasured);
   byId("undo").disabled = !draft.steps.length && !(stepName === "rooms" && roomsStep.corners.length);
-  byId("save").disabled = (isSaved() && !isTyping) || draft.isSaving || waits;
+  byId("save").disabled = (isSaved() && !isTyping && !hasUnfinishedRoom()) || draft.isSaving || waits;
   byId("to-map").hidden = !heard.is_locating;
   document.body.classList.toggle("saved", isSaved());
   byId("summary").textContent = summary(waits);
-  // A passing message stays until there is another.
-  const trouble = isAnswered ? [draft.problem, ...heard.alarms].join(" ").trim() : NO_ANSWER;
-  if (trouble + asText().length !== lastTrouble) raise(trouble);
-  lastTrouble = trouble + asText().length;
+  raise(unanswered || [draft.problem, ...heard.alarms].join(" ").trim());
 }
 
 function summary(waits) {
   if (draft.isSaving) return "Saving. The first start can take a minute.";
   if (waits) return "A picture needs its length.";
+  if (hasUnfinishedRoom()) return "Not saved yet";
   if (!isSaved()) return draft.saved ? "Not saved yet" : "The file has changed. Save to use it.";
   if (draft.base === draft.seen) return draft.file;
   return heard.is_locating ? "Saved, and locating" : plan.sensors.length ? "Saved, but not locating" : "Saved. Locating needs sensors.";
 }
 
+function hear(answer) {
+  if (answer) heard = { ...answer, at: Date.now() };
+}
+
 async function poll() {
-  const answer = await ask("page/heard").catch(() => null);
+  let trouble = "";
+  hear(await ask("page/heard").catch((error) => void (trouble = error.message)));
   setTimeout(poll, POLL_MS);
-  isAnswered = answer !== null;
-  heard = answer ?? heard;
+  // What was refused for want of an answer or a token may be sound.
+  const isBack = !trouble && [NO_ANSWER, unanswered].includes(draft.problem) && draft.problem;
+  unanswered = trouble;
+  if (isBack) check();
   if (stepName) redraw();
 }
 
@@ -97,7 +106,8 @@ function startButtons() {
     if (stepName !== "devices") goTo(stepName);
   };
   byId("save").onclick = async () => {
-    heard = (await saveDraft()) ?? heard;
+    if (hasUnfinishedRoom()) roomsStep.finish();
+    hear(await saveDraft());
     redraw();
   };
   // What is being typed counts, though a phone leaves the focus in its field when a button is tapped.
@@ -107,7 +117,7 @@ function startButtons() {
     showSaving();
   });
   addEventListener("focusout", () => (isTyping = false));
-  addEventListener("beforeunload", (event) => isSaved() || !draft.steps.length || event.preventDefault());
+  addEventListener("beforeunload", (event) => ((isSaved() || !draft.steps.length) && !hasUnfinishedRoom()) || event.preventDefault());
 }
 
 byId("to-map").href = addressOf("");

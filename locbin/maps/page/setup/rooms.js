@@ -1,4 +1,6 @@
 // The second step: drawing rooms, naming and reshaping them, and marking doors.
+const SHARED_WALL_M = 0.3;
+
 const roomsStep = {
   tool: "",
   corners: [],
@@ -21,9 +23,9 @@ const roomsStep = {
     byId("remove-room").onclick = () => {
       const chosen = this.chosen;
       this.reset();
-      change(() => plan.rooms.splice(chosen, 1));
+      change(() => handOnDoors(...plan.rooms.splice(chosen, 1)));
     };
-    byId("room-name").onchange = ({ target }) => target.value.trim() && change(() => (this.room().name = target.value.trim()));
+    byId("room-name").onchange = ({ target }) => target.value.trim() && this.rename(target.value.trim());
     byId("room-form").onsubmit = (event) => {
       event.preventDefault();
       byId("room-name").blur();
@@ -35,6 +37,16 @@ const roomsStep = {
     this.tool = onFloor("rooms").length ? "" : "draw";
     this.corners = [];
     this.chosen = -1;
+  },
+
+  // Outlines of one name are one room.
+  rename(name) {
+    const namesake = onFloor("rooms").find((other) => other !== this.room() && String(other.name).toLowerCase() === name.toLowerCase());
+    if (!namesake || confirm(`This floor has a room called "${namesake.name}". Make this a part of it?`)) {
+      return change(() => (this.room().name = namesake?.name ?? name));
+    }
+    byId("room-name").value = this.room().name ?? "";
+    remark(`"${namesake.name}" is taken, so this room keeps its name.`);
   },
 
   // While a room is drawn, a step is a corner.
@@ -65,17 +77,21 @@ const roomsStep = {
     setTimeout(() => byId("room-name").select());
   },
 
-  // A corner takes along those of its neighbours. The middle of an edge becomes a new corner.
+  // A corner takes along the walls of its neighbours. The middle of an edge becomes a new corner.
   grab(start) {
     if (!this.room()) return null;
     const corners = cornersOf(this.room()), middles = edgesOf(corners).map((edge) => halfway(...edge));
     const held = nearest([...corners, ...middles], start, pixels(FINGER_PIXELS));
     if (!held) return null;
     return (point) => {
-      const to = snappedToRooms(point, [], held);
-      if (middles.includes(held)) return reshape(this.room(), corners.toSpliced(middles.indexOf(held) + 1, 0, to));
-      for (const room of onFloor("rooms").filter((other) => cornersOf(other).some((corner) => areSame(corner, held)))) {
-        reshape(room, cornersOf(room).map((corner) => (areSame(corner, held) ? to : corner)));
+      const to = snappedToRooms(point, [], held), rooms = onFloor("rooms").filter((room) => isOnOutline(cornersOf(room), held));
+      // Where one room's corner lies on another's wall, that wall may bend.
+      const joints = [held, ...rooms.flatMap(cornersOf)];
+      for (const room of rooms) {
+        const own = cornersOf(room), isOwn = (corner) => own.some((other) => areSame(other, corner));
+        const moved = withCorners(own, joints).map((corner) => ({ at: areSame(corner, held) ? to : corner, isOwn: isOwn(corner) }));
+        const kept = moved.filter(({ at, isOwn }, i) => isOwn || !isOnEdge([moved.at(i - 1).at, moved[(i + 1) % moved.length].at], at));
+        if (kept.length > own.length || isOwn(held)) reshape(room, kept.map(({ at }) => at));
       }
     };
   },
@@ -118,6 +134,14 @@ function reshape(room, corners) {
   delete room.rectangle;
   room.polygon = distinct;
   room.doors &&= room.doors.map((door) => toMillimetres(ontoOutline(distinct, door)));
+}
+
+// A door in a shared wall is listed by one of its rooms.
+function handOnDoors(removed) {
+  for (const door of removed.doors ?? []) {
+    const heir = nearest(onFloor("rooms"), door, SHARED_WALL_M, (room) => ontoOutline(cornersOf(room), door));
+    if (heir) heir.doors = [...(heir.doors ?? []), door];
+  }
 }
 
 function toggleDoor(point) {

@@ -14,6 +14,11 @@ const sensorsStep = {
       this.reset();
       change(() => plan.sensors.splice(chosen, 1));
     };
+    byId("sensor-title").onchange = ({ target }) => target.value.trim() && this.rename(target.value.trim());
+    byId("sensor-rename").onsubmit = (event) => {
+      event.preventDefault();
+      byId("sensor-title").blur();
+    };
     byId("sensor-form").onsubmit = (event) => {
       event.preventDefault();
       const name = byId("sensor-name").value.trim();
@@ -21,13 +26,23 @@ const sensorsStep = {
       this.typed.push(name);
       this.armed = this.unplaced().find((other) => looseName(other) === looseName(name)) ?? null;
       draft.onChange();
-      if (this.armed === null) raise(`"${name}" is placed already.`);
+      if (this.armed === null) remark(`"${name}" is placed already.`);
     };
   },
 
   reset() {
     this.armed = null;
     this.chosen = -1;
+  },
+
+  // Its receiver goes on reporting under the old name, which stays as an alias.
+  rename(name) {
+    const others = plan.sensors.filter((_, i) => i !== this.chosen).flatMap((sensor) => [sensor.name, sensor.alias ?? ""]);
+    if (others.map(looseName).includes(looseName(name))) return remark(`Another sensor is called "${name}".`);
+    change(() => {
+      const sensor = plan.sensors[this.chosen], alias = sensor.alias ?? sensor.name;
+      Object.assign(sensor, { name, alias: looseName(alias) === looseName(name) ? undefined : alias });
+    });
   },
 
   // The server says which of the plan's sensors a name that was heard stands for.
@@ -90,7 +105,7 @@ const sensorsStep = {
   instruction() {
     if (this.armed !== null) return `Tap where "${this.armed}" hangs.`;
     if (this.unplaced().length) return "Drag each sensor to where it hangs. Or tap it, and then the spot.";
-    if (plan.sensors.length) return "All that were heard are placed. Drag one to move it. Then go on to Devices, or save.";
+    if (plan.sensors.length) return "All that were heard are placed. Drag one to move it, or tap it to rename it. Then go on to Devices, or save.";
     return heard.has_source ? "No sensor has been heard yet. They appear here as they report." : NO_SOURCE;
   },
 
@@ -102,6 +117,8 @@ const sensorsStep = {
       show("unplaced", names.map((name) => this.chip(name)));
     }
     for (const chip of byId("unplaced").children) chip.setAttribute("aria-pressed", chip.dataset.name === this.armed);
+    byId("sensor-rename").hidden = !sensor;
+    fill("sensor-title", sensor?.name ?? "");
     offerButton("remove-sensor", sensor);
     byId("remove-sensor").textContent = `Remove ${sensor?.name}`;
     drawSheet(sensor, []);

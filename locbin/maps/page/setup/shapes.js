@@ -32,6 +32,18 @@ function ontoEdge([from, to], point) {
 
 const ontoOutline = (corners, point) => nearest(edgesOf(corners).map((edge) => ontoEdge(edge, point)), point);
 
+const isOnEdge = (edge, point) => areSame(ontoEdge(edge, point), point);
+const isOnOutline = (corners, point) => edgesOf(corners).some((edge) => isOnEdge(edge, point));
+
+// The same outline, with a corner at each of these points that lies on it.
+function withCorners(corners, points) {
+  const all = edgesOf(corners).flatMap((edge) => {
+    const between = points.filter((point) => isOnEdge(edge, point) && !areSame(point, edge[1]));
+    return [edge[0], ...between.sort((a, b) => distance(edge[0], a) - distance(edge[0], b))];
+  });
+  return all.filter((corner, i) => !i || !areSame(corner, all[i - 1]));
+}
+
 function isInside(corners, [x, y]) {
   const crossed = edgesOf(corners).filter(([a, b]) => a[1] > y !== b[1] > y && x < a[0] + ((y - a[1]) * (b[0] - a[0])) / (b[1] - a[1]));
   return crossed.length % 2 === 1;
