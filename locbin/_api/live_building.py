@@ -6,6 +6,7 @@ from pathlib import Path
 
 from pydantic import FiniteFloat, TypeAdapter
 
+from locbin._api.kept_model import OtherSiteError
 from locbin._api.live_site import SiteFiles
 from locbin.formats.decoder import Decoder
 from locbin.formats.files import FilePath, blaming
@@ -18,7 +19,6 @@ from locbin.live.clock import Clock
 from locbin.live.collector import LESSON
 from locbin.live.engine import Engine
 from locbin.live.inbox import Timers
-from locbin.live.kept_model import OtherSiteError
 from locbin.live.learning import Pupil
 from locbin.live.lessons import Lessons
 from locbin.live.service import Service

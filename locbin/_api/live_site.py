@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 
+from locbin._api.kept_model import on_the_plan, shares_a_sensor, with_lessons
 from locbin._api.locating import with_aliases
 from locbin._api.model import Model, load
 from locbin._api.training import read_site, train
@@ -19,7 +20,6 @@ from locbin.formats.plans.drafts import LISTS, PlanFile
 from locbin.formats.plans.scenario import built_in_scenario, is_scenario
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source
-from locbin.live.kept_model import on_the_plan, shares_a_sensor, with_lessons
 from locbin.live.lessons import Lessons
 from locbin.maps.extent import Extent
 from locbin.model.trained import Trained

@@ -30,9 +30,10 @@ PORTS = {"mqtt": 1883, "mqtts": 8883}
 KEEPALIVE_S = 20
 FIRST_ANSWER_S = 10
 LONGEST_RETRY_S = 8
+CHECKS_FOR_A_SCAN = 8
 NOTHING_READ = (
-    "Nothing has come from {}. Either no receiver has published yet, or the broker's rules (its ACL) do not "
-    "let this user read {}."
+    "No reading has come from {}. Either no receiver has sent one yet, or the broker's rules (its ACL) do "
+    "not let this user read {}."
 )
 NOTHING_PUBLISHED = (
     "What locbin publishes does not come back from {}. Its rules (its ACL) must let this user publish and "
@@ -75,6 +76,7 @@ class Broker:
         self._retains = True
         self._has_connected = False
         self._is_listening = False
+        self._checks = 0
         # Whether it has published since it connected, and the topics on which it has yet to hear itself.
         self._has_spoken = False
         self._unechoed: set[str] = set()
@@ -211,10 +213,10 @@ class Broker:
             self._service.publisher.fall_silent()
 
     def _check(self) -> None:
-        """A broker's rules may forbid in silence. So locbin listens for itself, and for any message."""
+        """A broker's rules may forbid in silence. So locbin listens for itself, and for any reading."""
         service = self._service
-        has_messages = service.diagnostics.counts["messages"] > 0
-        if has_messages:
+        counts = service.diagnostics.counts
+        if counts["readings"]:
             service.diagnostics.withdraw("reading")
         if not self._client.is_connected() or service.clock() < self._check_s:
             return
@@ -222,7 +224,9 @@ class Broker:
         if self._refused:  # The rules may have been mended.
             self._subscribe(self._refused)
             return
-        if not has_messages:
+        self._checks += 1
+        # A receiver's status is retained, and comes at once. Its first reading may take a minute.
+        if not counts["readings"] and (not counts["messages"] or self._checks > CHECKS_FOR_A_SCAN):
             service.diagnostics.alarm("reading", NOTHING_READ.format(self._name, ", ".join(self._filters)))
         if service.publisher and service.publisher.is_speaking and self._unechoed:
             if self._has_spoken:

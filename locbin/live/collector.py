@@ -9,6 +9,7 @@ from collections import Counter, deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from math import inf, isnan
+from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
 from locbin._common.errors import LocbinError
@@ -19,13 +20,13 @@ from locbin.formats.phone_ids import shortened
 from locbin.live.clock import Clock
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.open_window import OpenWindow
+from locbin.live.turns import Turns
 
 # Phones scan about once in this time.
 REMEMBERED_S = 60.0
 MOST_OFFERED = 40
 # A transmitter that has missed this many of its turns may have been switched off and carried away.
 MISSED_TURNS = 3
-INTERVALS_KEPT = 25
 
 
 class Recipe(NamedTuple):
@@ -58,28 +59,9 @@ class Store(Protocol):
     def has_changed(self) -> bool: ...
 
 
-class _Transmitter:
-    """Its latest levels, when they came, and how often each sensor reports it."""
-
-    def __init__(self) -> None:
-        self.heard_s = -inf
-        self.levels: Mapping[str, float] = {}
-        self._reported_s: Recent[str, float] = Recent(INTERVALS_KEPT)
-        self._intervals_s: deque[float] = deque(maxlen=INTERVALS_KEPT)
-
-    def hear(self, levels: Mapping[str, float], now: float) -> None:
-        self.heard_s = now
-        self.levels = levels
-        for sensor in levels:
-            if sensor in self._reported_s:
-                self._intervals_s.append(now - self._reported_s[sensor])
-            self._reported_s[sensor] = now
-
-    @property
-    def interval_s(self) -> float:
-        """The upper quartile of the times between reports, which neither a burst nor one silence sways."""
-        intervals_s = sorted(self._intervals_s) or [REMEMBERED_S]
-        return intervals_s[3 * (len(intervals_s) - 1) // 4]
+class _Latest(NamedTuple):
+    heard_s: float = -inf
+    levels: Mapping[str, float] = MappingProxyType({})
 
 
 @dataclass(eq=False)
@@ -116,7 +98,8 @@ class Collector:
         self._finished: str | None = None
         self._outcome = ""
         self._unwritten: deque[tuple[_Stay, float, dict[str, float]]] = deque()
-        self._transmitters: Recent[str, _Transmitter] = Recent(MAX_DEVICES)
+        self._transmitters: Recent[str, _Latest] = Recent(MAX_DEVICES)
+        self._turns = Turns(clock)
         # Each with when it last heard the chosen transmitter, and how strongly.
         self._sensors: Recent[str, tuple[float, float]] = Recent(MAX_SENSORS)
 
@@ -124,8 +107,8 @@ class Collector:
         """Return whether the levels are used. A sender that names its `cell` needs no stay."""
         self._close_what_is_due()
         now = self._clock()
-        self._transmitters[tag] = self._transmitters.get(tag) or _Transmitter()
-        self._transmitters[tag].hear(levels, now)
+        self._transmitters[tag] = _Latest(now, levels)
+        self._turns.hear(tag)
         if self._tag in (None, tag):
             self._sensors.update({name: (now, level) for name, level in levels.items() if not isnan(level)})
         stay = _Stay(cell, tag, now, now) if cell else self.stay
@@ -142,7 +125,7 @@ class Collector:
         cell = self.store.cell_called(cell)
         tag = self._chosen(tag)
         now = self._clock()
-        transmitter = self._transmitters.get(tag) or _Transmitter()
+        transmitter = self._transmitters.get(tag, _Latest())
         if not self.recipe.window_s and now - transmitter.heard_s > self.recipe.longest_s:
             raise LocbinError(f'"{tag}" has not been heard just now. Wake it, wait a moment and tap again.')
         self.end()
@@ -254,14 +237,12 @@ class Collector:
             self._close_window(stay)
             silence = f"Nothing is heard of {name}. Is that the right transmitter?"
             self._diagnostics.alarm("transmitter", None if stay.samples or recipe.fewest > 1 else silence)
-        transmitter = self._transmitters.get(stay.tag) or _Transmitter()
-        silent_s = now - max(transmitter.heard_s, stay.began_s)
+        silent_s = now - max(self._transmitters.get(stay.tag, _Latest()).heard_s, stay.began_s)
+        patience_s = MISSED_TURNS * (self._turns.longest_s([stay.tag]) or REMEMBERED_S)
         if stay.taken >= recipe.windows or now - stay.began_s >= recipe.longest_s:
             self.end()
             self._finished = stay.cell
-        elif recipe.longest_s == inf and silent_s > max(
-            recipe.window_s, MISSED_TURNS * transmitter.interval_s
-        ):
+        elif recipe.longest_s == inf and silent_s > max(recipe.window_s, patience_s):
             self._close_window(stay)
             self.end()
             self._diagnostics.alarm(

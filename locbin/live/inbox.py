@@ -4,11 +4,9 @@ Its size is bounded whatever comes: single levels are averaged while they wait, 
 waited too long, only a device's newest is located. Levels go by sensors' names, so they outlast a model.
 """
 
-from collections import OrderedDict, deque
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from heapq import heappop, heappush
-from itertools import count, filterfalse, islice
 from math import inf, isfinite, nan
 from types import MappingProxyType
 from typing import NamedTuple
@@ -78,7 +76,6 @@ class _DeviceInbox:
     seen: float = -inf
     time_s: float = nan
     held: dict[str, tuple[float, float]] = field(default_factory=dict)
-    batch: _Batch | None = None
     wholes: int = 0
 
 
@@ -87,14 +84,11 @@ class Inbox:
 
     def __init__(self, sensors: SensorStatus, timers: Timers, clock: Callable[[], float]) -> None:
         self.waiting = 0
-        self.devices: OrderedDict[str, _DeviceInbox] = OrderedDict()
+        self.devices: dict[str, _DeviceInbox] = {}
         self._sensors = sensors
         self._timers = timers
         self._clock = clock
-        # Those whose time is up, but whose sensors are down.
-        self._excused: set[str] = set()
-        self._deadlines: list[tuple[float, int, str]] = []
-        self._order = count()
+        self._batches: dict[str, _Batch] = {}
         self._wholes: deque[tuple[float, Gathered]] = deque()
 
     def put(
@@ -102,7 +96,6 @@ class Inbox:
     ) -> None:
         now = self._clock()
         device = self.devices.get(tag) or self.devices.setdefault(tag, _DeviceInbox())
-        self.devices.move_to_end(tag)
         self.waiting += 1
         if whole:
             device.wholes += 1
@@ -114,45 +107,50 @@ class Inbox:
     def dismiss(self, tag: str) -> None:
         """It leaves once its readings are answered."""
         self.devices[tag].seen = -inf
-        self.devices.move_to_end(tag, last=False)
 
     def next_due_s(self) -> float:
-        deadlines = self._deadlines
-        # A batch that was brought forward has left its first deadline behind.
-        while deadlines:
-            due_s, _, tag = deadlines[0]
-            device = self.devices.get(tag)
-            if device and device.batch and device.batch.due == due_s:
-                break
-            heappop(deadlines)
-        return min(self._wholes[0][0] if self._wholes else inf, deadlines[0][0] if deadlines else inf)
+        first_whole_s = self._wholes[0][0] if self._wholes else inf
+        return min([first_whole_s, *(batch.due for batch in self._batches.values())])
 
     def take(self, is_last: bool = False) -> Gathered | None:
         """Return the frame that has been due longest. At the last, all are due and none is skipped."""
         now = self._clock()
-        if left := self._departure(now):
-            return left
         due_s = self.next_due_s()
         if due_s == inf or (due_s > now and not is_last):
             return None
-        is_whole = self._wholes and self._wholes[0][0] == due_s
-        taken = self._whole(now, is_last) if is_whole else self._gathered(heappop(self._deadlines)[2], now)
+        if self._wholes and self._wholes[0][0] == due_s:
+            taken = self._whole(now, is_last)
+        else:
+            taken = self._gathered(
+                next(tag for tag, batch in self._batches.items() if batch.due == due_s), now
+            )
         self.devices[taken.tag].time_s = taken.time_s
         self.waiting -= taken.readings
         return taken
 
+    def departures(self) -> Iterator[Gathered]:
+        """Yield an empty frame for each device that has left, and forget it."""
+        now = self._clock()
+        for tag, device in list(self.devices.items()):
+            limit_s = self._timers.away_s_of(tag)
+            if now - device.seen <= limit_s or device.wholes or tag in self._batches:
+                continue
+            heard_by = [sensor for sensor, (level_dbm, _) in device.held.items() if isfinite(level_dbm)]
+            turn_s = A_LITTLE_OVER * self._sensors.turns.longest_s(heard_by)
+            has_ended = now - device.seen > self._timers.hold_s_for(turn_s)
+            if self._sensors.has_left(heard_by, device.seen, limit_s) if tag else has_ended:
+                del self.devices[tag]
+                yield Gathered(tag, {}, device.time_s + limit_s * isfinite(device.seen), 0)
+
     def _gather(self, tag: str, device: _DeviceInbox, levels: dict[str, float], now: float) -> _Batch:
-        if device.batch is None:
-            device.batch = _Batch(now, now + self._wait_s(device, now))
-            heappush(self._deadlines, (device.batch.due, next(self._order), tag))
-        batch = device.batch
+        if tag not in self._batches:
+            self._batches[tag] = _Batch(now, now + self._wait_s(device, now))
+        batch = self._batches[tag]
         batch.readings += 1
         batch.heard.add(levels)
         heard = len(batch.heard)
-        has_gone_round = batch.readings > heard or heard > ENOUGH_SENSORS * len(self._sensors.names)
-        if has_gone_round and batch.due > batch.opened + GATHER_S:
-            batch.due = batch.opened + GATHER_S
-            heappush(self._deadlines, (batch.due, next(self._order), tag))
+        if batch.readings > heard or heard > ENOUGH_SENSORS * len(self._sensors.names):
+            batch.due = min(batch.due, batch.opened + GATHER_S)
         return batch
 
     def _wait_s(self, device: _DeviceInbox, now: float) -> float:
@@ -166,14 +164,12 @@ class Inbox:
         device = self.devices[whole.tag]
         device.wholes -= 1
         device.held = {sensor: (level_dbm, now) for sensor, level_dbm in whole.levels.items()}
-        is_overtaken = now - came_s > LATE_S and bool(device.wholes or device.batch)
+        is_overtaken = now - came_s > LATE_S and (device.wholes > 0 or whole.tag in self._batches)
         return whole._replace(is_skipped=not is_last and (is_overtaken or len(self._wholes) >= MOST_WAITING))
 
     def _gathered(self, tag: str, now: float) -> Gathered:
         device = self.devices[tag]
-        batch = device.batch
-        assert batch is not None
-        device.batch = None
+        batch = self._batches.pop(tag)
         device.held = self._still_held(device, now)
         device.held |= {sensor: (level_dbm, now) for sensor, level_dbm in batch.heard.levels_dbm().items()}
         levels = {sensor: level_dbm for sensor, (level_dbm, _) in device.held.items()}
@@ -187,23 +183,3 @@ class Inbox:
             if now - came_s <= timers.hold_s
             or now - came_s <= timers.hold_s_for(self._sensors.turns.hold_s(sensor))
         }
-
-    def _departure(self, now: float) -> Gathered | None:
-        """Of the devices with the usual time to leave, only the one silent longest can be due."""
-        unusual = ["", *self._timers.own_away_s, *self._excused]
-        for tag in (*unusual, *islice(filterfalse(unusual.__contains__, self.devices), 1)):
-            device = self.devices.get(tag)
-            limit_s = self._timers.away_s_of(tag)
-            self._excused.discard(tag)
-            if device is None or device.batch or device.wholes or now - device.seen <= limit_s:
-                continue
-            heard_by = [sensor for sensor, (level_dbm, _) in device.held.items() if isfinite(level_dbm)]
-            turn_s = self._sensors.turns.longest_s(heard_by)
-            if not tag and now - device.seen <= self._timers.hold_s_for(A_LITTLE_OVER * turn_s):
-                continue
-            if tag and not self._sensors.has_left(heard_by, device.seen, limit_s):
-                self._excused.add(tag)
-                continue
-            del self.devices[tag]
-            return Gathered(tag, {}, device.time_s + limit_s * isfinite(device.seen), 0)
-        return None

@@ -22,7 +22,6 @@ from locbin.live.devices import NODE
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.engine import Engine
 from locbin.live.mailbox import BusyError, Mailbox
-from locbin.live.open_window import OpenWindow
 from locbin.model.progress import progress_of
 from locbin.model.survey import Survey
 from locbin.model.trained import Trained
@@ -36,7 +35,7 @@ FIRST_PAUSE_S = 30.0
 LONGEST_PAUSE_S = 3_600.0
 # A frame follows each sensor's report, and mostly repeats the levels of the one before.
 FRESH_S = 4.0
-# This often, frames go to the learner, what sensors hear of each other makes one, and a failed save is tried.
+# This often, frames go to the learner, and a save that failed is tried again.
 ROUND_S = 10.0
 MOST_WAITING = 20_000
 
@@ -93,7 +92,6 @@ class Learning:
         self._clock = clock
         self._frames: deque[Frame] = deque(maxlen=MOST_WAITING)
         self._taken_s: Recent[str, float] = Recent(MAX_DEVICES)
-        self._links: dict[str, OpenWindow] = {}
         self._jobs = 0
         self._tapped: Pupil | None = None
         self._state: Record = {"saved": None}
@@ -135,8 +133,8 @@ class Learning:
 
     def hear_link(self, report: Report) -> None:
         if not self.is_paused and report.tag in self._engine.names:
-            known = {name: level for name, level in report.levels.items() if name in self._engine.names}
-            self._links.setdefault(report.tag, OpenWindow()).add(known)
+            level_dbm = self._engine.frame_of("", report.levels, nan, "").level_dbm
+            self._frames.append(Frame("", level_dbm - self._offset_db, tag=NODE + report.tag))
 
     def tick(self, is_last: bool = False) -> None:
         """At the last, it learns from all that it has, and pauses."""
@@ -144,12 +142,8 @@ class Learning:
         is_due = is_last or now >= self._lesson_s
         if self.is_paused or not (is_last or (not self._jobs and (is_due or now >= self._round_s))):
             return
-        for sender, heard in self._links.items():
-            frame = self._engine.frame_of("", heard.levels_dbm(), nan, NODE + sender)
-            self._frames.append(Frame("", frame.level_dbm - self._offset_db, tag=frame.tag))
         frames = list(self._frames)
         self._frames.clear()
-        self._links = {}
         self._round_s = now + ROUND_S
         if is_due:
             self._pause_s = min(self._pause_s * (2 if self._taken_s else 1), LONGEST_PAUSE_S)

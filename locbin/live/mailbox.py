@@ -5,6 +5,7 @@ from concurrent.futures import Executor, Future, wait
 from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
+from threading import Lock
 from typing import TypeVar
 
 from locbin._common.errors import LocbinError
@@ -29,7 +30,8 @@ class Mailbox:
 
     def __init__(self) -> None:
         self.is_open = True
-        self.refused = SimpleQueue[None]()
+        self.refused = 0
+        self._counting = Lock()
         self._tasks = SimpleQueue[Callable[[], object]]()
         self.worker: Executor | None = None
 
@@ -42,7 +44,8 @@ class Mailbox:
         if has_room:
             self.post(task)
         elif self.is_open:
-            self.refused.put(None)
+            with self._counting:
+                self.refused += 1
         return has_room
 
     def ask(self, task: Callable[[], Result], patience_s: float = PATIENCE_S) -> Result:

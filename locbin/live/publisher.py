@@ -10,10 +10,10 @@ from locbin._common.limits import MAX_DEVICES
 from locbin._common.options import option
 from locbin.formats.output.results import Record, json_line
 from locbin.formats.site_state import Entry, SiteState
+from locbin.formats.wire.claims import Claim, owners_of, recall_slugs, short_hash
 from locbin.formats.wire.topics import AWAY, HOME_ASSISTANT_STATUS, Topics
 from locbin.live.devices import DeviceChoice, is_node
 from locbin.live.diagnostics import Diagnostics
-from locbin.live.ownership import Claim, owners_of, recall_slugs, short_hash
 from locbin.live.presence import RoomPresence
 from locbin.live.sensor_status import ONLINE, SensorStatus
 from locbin.runtime.health.faults import SILENT, STUCK

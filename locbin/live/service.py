@@ -36,9 +36,12 @@ from locbin.training.areas import room_to_teach
 TICK_S = 0.1
 # A frame is answered after so many messages at most.
 TASKS_A_FRAME = 200
-RETRY_S = 10.0
+# A site that could not be built is tried again after a pause, which doubles up to the second of these.
+FIRST_RETRY_S = 5.0
+LONGEST_RETRY_S = 300.0
 # A page that has waited this long is shown the state that was last asked for.
 PAGE_PATIENCE_S = 3.0
+OUTSIDE = 'Devices that few sensors hear, such as "{}", are taken to be outside.'
 
 # It runs beside the loop. It is given the sensors' areas, and whether the user has just saved the plan.
 Build = Callable[[dict[str, SensorArea], bool], Site]
@@ -67,6 +70,7 @@ class Service:
         self._builds = 0
         self._built_on: object = None
         self._retry_s = inf
+        self._pause_s = FIRST_RETRY_S
         self._labels = count()
         self._tick_s = -inf
         self._page_s = clock.calendar()
@@ -116,9 +120,8 @@ class Service:
 
     def tick(self) -> None:
         self._tick_s = self.clock() + TICK_S
-        while not self.mailbox.refused.empty():
-            self.mailbox.refused.get()
-            self.diagnostics.count("messages_with_no_room")
+        for left in self.inbox.departures():
+            self._answer(left)
         for tick in self.on_tick:
             tick()
         self._write_log()
@@ -188,7 +191,8 @@ class Service:
         record = self.diagnostics.record()
         pending = {
             "waiting": self.inbox.waiting + len(self.intake.early),
-            "not_logged": self.log and self.log.lost,
+            "not_logged": self.log and self.log.lost + self.log.unwritten,
+            "messages_with_no_room": self.mailbox.refused,
         }
         record["counts"] |= {what: number for what, number in pending.items() if number}
         self._snapshot = state | {"advice": self.advice, "input": record, "started": self._page_s}
@@ -224,10 +228,12 @@ class Service:
         self._builds -= 1
         try:
             self._use(outcome.result())
+            self._pause_s = FIRST_RETRY_S
         except Exception as error:  # The page must stay up, to mend the site from.
             log.debug("The site could not be built.", exc_info=True)
             self.diagnostics.alarm("site", f"The change is not in use yet. Trying again. {error}")
-            self._retry_s = self.clock() + RETRY_S
+            self._retry_s = self.clock() + self._pause_s
+            self._pause_s = min(2 * self._pause_s, LONGEST_RETRY_S)
         if self.learning:
             self.learning.is_paused = bool(self._builds or not self.site.pupil)
         done.set_result(None)
@@ -299,10 +305,7 @@ class Service:
         self.diagnostics.count("fixes")
         if entry.is_outside:
             self.diagnostics.count("taken_to_be_outside")
-            note = (
-                f'Devices that few sensors hear, such as "{shortened(taken.tag)}", are taken to be outside.'
-            )
-            self.diagnostics.note("outside", note)
+            self.diagnostics.note("outside", OUTSIDE.format(shortened(taken.tag)))
         if self.publisher:
             self.publisher.tell(entry, taken.readings)
         levels = {}

@@ -21,7 +21,7 @@ class _Turn(NamedTuple):
 
 
 class Turns:
-    """By sensor: its longest silence of late, whichever devices it then reported."""
+    """By name: the longest silence of late. It serves for a transmitter's turn too."""
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock

@@ -10,11 +10,11 @@ from household import NODES, flat, heard_in
 from network import Mosquitto, counts, request
 
 import locbin
+from locbin._api.kept_model import on_the_plan
 from locbin._api.serving import _timers
 from locbin.formats.plans.companion import read_companion
 from locbin.learning.learner import Learner
 from locbin.live import learning
-from locbin.live.kept_model import on_the_plan
 
 FLAT = FIXTURES / "flat.yaml"
 MOUNTS = np.array([[0.2, 2], [6, 3.8], [11.8, 2]])

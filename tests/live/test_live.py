@@ -348,7 +348,7 @@ def inbox():
 
 def drained(inbox, after_s):
     inbox.clock.now += after_s
-    return list(iter(inbox.take, None))
+    return [*inbox.departures(), *iter(inbox.take, None)]
 
 
 def test_levels_are_averaged_as_power_held_for_a_while_and_then_the_device_leaves(inbox):

@@ -244,7 +244,7 @@ def test_what_the_brokers_rules_forbid_in_silence_raises_an_alarm_until_they_are
         rules.write_text("topic readwrite #\n")
         broker.reload()
         client = broker.client()
-        wait_until(lambda: client.publish("espresense/rooms/sleep/status", "online") or not alarms(session))
+        wait_until(lambda: client.publish("locbin/levels/sleep", -60) or not alarms(session))
         session.close()
 
 

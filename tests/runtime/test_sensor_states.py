@@ -9,7 +9,7 @@ import pytest
 from conftest import run_process
 
 import locbin
-from locbin.live.kept_model import on_the_plan
+from locbin._api.kept_model import on_the_plan
 from locbin.runtime.frame import Frame
 from locbin.runtime.health.findings import Findings
 from locbin.runtime.options import Options

@@ -6,12 +6,12 @@ const around = (x, y, across = DOT_PIXELS, down = DOT_PIXELS) => ({ left: x - ac
 const overlap = (a, b) => a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
 const shifted = (box, [x, y]) => ({ left: box.left + x, right: box.right + x, top: box.top + y, bottom: box.bottom + y });
 
-// A room's name stays within its outline, or it would name the room next door.
-function within(outline) {
-  const toWorld = outline.getScreenCTM().inverse();
+// Those of the shifts that leave a label within an outline. Elsewhere it would speak for the room next door.
+function within(outline, box, shifts) {
+  const toWorld = outline.getScreenCTM().inverse(), { left, top, width, height } = box;
   const holds = (x, y) => outline.isPointInFill(new DOMPoint(x, y).matrixTransform(toWorld));
-  return ({ left, top, width, height }) => ROOM_SHIFTS.filter(([, down]) =>
-    [0.2, 0.8].every((across) => [0.3, 0.7].every((share) => holds(left + across * width, top + down + share * height))));
+  return shifts.filter(([right, down]) =>
+    [0.2, 0.8].every((across) => [0.3, 0.7].every((share) => holds(left + right + across * width, top + down + share * height))));
 }
 
 // Under it, over it, to either side, and then a line or two further off.

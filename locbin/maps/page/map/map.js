@@ -38,9 +38,15 @@ function arrangeLabels() {
   const dots = dotsHere().map(({ at }) => around(left + view.x + view.scale * at[0], top + view.y + view.scale * at[1]));
   const all = (selector) => [...byId("world").querySelectorAll(selector)];
   const marks = all(".sensor path, .target circle").map((mark) => mark.getBoundingClientRect());
+  const outlines = [...byId("building").children].slice(0, roomLabels.length);
+  // A target's name leaves its room only if it finds no place there.
+  const inItsRoomFirst = (box) => {
+    const outline = outlines.find((each) => within(each, new DOMRect(box.left + box.width / 2, box.top + box.height / 2), [[0, 0]]).length);
+    return [...(outline ? within(outline, box, besideItsMark(box)) : []), ...besideItsMark(box)];
+  };
   placeLabels([...dots, ...marks], [
-    ...roomLabels.flatMap(([, node], i) => (node.matches(".crowded") ? [] : [[node.querySelector("text"), within(byId("building").children[i])]])),
-    ...all(".target text").map((text) => [text, besideItsMark]),
+    ...roomLabels.flatMap(([, node], i) => (node.matches(".crowded") ? [] : [[node.querySelector("text"), (box) => within(outlines[i], box, ROOM_SHIFTS)]])),
+    ...all(".target text").map((text) => [text, inItsRoomFirst]),
     ...all(".sensor text").map((text) => [text, besideItsMark]),
   ]);
 }
