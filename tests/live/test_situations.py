@@ -214,6 +214,8 @@ def test_a_subscription_that_is_refused_is_named_and_asked_for_again(serve, monk
         broker._account = "admin", "secret"
         command = {"command": "removeRoleACL", "rolename": "guest", **denied}
         broker.client().publish("$CONTROL/dynamic-security/v1", {"commands": [command]})
-        broker.client().publish("locbin/levels/sleep", -60)
-        wait_until(lambda: session.state()["input"]["alarms"] == [])
+        client = broker.client()
+        wait_until(
+            lambda: client.publish("locbin/levels/sleep", -60) or not session.state()["input"]["alarms"]
+        )
         session.close()
