@@ -142,7 +142,8 @@ class SiteFiles:
             if changed is None:
                 return replace(old, sensors=old.sensors.also_known_as(fresh._trained.sensors))
             trained = changed
-            copy = f" The old one is now {kept.save_beside(old)}." if kept and not self.force else ""
+            is_worth_keeping = old.knows_its_level and not self.force
+            copy = f" The old one is now {kept.save_beside(old)}." if kept and is_worth_keeping else ""
             log.warning("The plan or its sensors have changed, so the model is built anew on them.%s", copy)
         if kept is not None:
             kept.save(trained)

@@ -28,6 +28,7 @@ FEWEST_PLACES = 25
 # Another position must cut the sensor's own misfit by this share.
 BETTER_BY = 0.4
 # A change is certain if it makes the readings this many nats a place more probable. Furniture can give half.
+# With under the fewest places, it takes as many nats in all.
 NATS_A_PLACE = 1.0
 # Furniture seldom favours wrong names by more, for each sensor beyond the two that a position uses up.
 NATS_A_SENSOR = 0.1
@@ -59,7 +60,7 @@ def likeliest_change(trained: Trained, fitter: Fitter, devices: list[DeviceStays
     overlay = fitter.overlay
     at = trained.sensors.places
     places = sum(device.weight.sum() for device in devices)
-    may_be_certain = bool(at.known.sum() >= FEWEST_SENSORS and places >= FEWEST_PLACES)
+    may_be_certain = bool(at.known.sum() >= FEWEST_SENSORS)
     may_be_doubted = fitter.by_law.all() and at.known.all() and len(at) > 2
     if overlay is None or not (may_be_certain or may_be_doubted):
         return None
@@ -75,7 +76,7 @@ def likeliest_change(trained: Trained, fitter: Fitter, devices: list[DeviceStays
     swaps = _best_swap(at, given, devices)
     changes = [*swaps, *_moves(trained, overlay, fitted, devices)] if may_be_certain else []
     best = max(changes, key=gain, default=None)
-    if best and gain(best) > NATS_A_PLACE:
+    if best and gain(best) > NATS_A_PLACE * max(FEWEST_PLACES / places, 1):
         return Verdict(best.moves)
     if may_be_doubted and swaps and gain(swaps[0]) > NATS_A_SENSOR * (len(at) - 2):
         moves, swapped_dbm = swaps[0]

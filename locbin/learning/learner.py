@@ -93,8 +93,8 @@ class Learner:
     def learn(self) -> Trained:
         """The model with all that has been added so far."""
         with one_thread():
-            learnt = self._fitter.with_clear_drift(self._fitted())
-            return overlaid(self.trained, self._fitter.applies, learnt)
+            learnt = self._fitted()  # This may move a sensor, and so make another fitter.
+            return overlaid(self.trained, self._fitter.applies, self._fitter.with_clear_drift(learnt))
 
     def not_used(self) -> Counter[str]:
         return self.passed_over + self._pending
@@ -194,9 +194,11 @@ class Learner:
 
         `old_db` is the old model's error on those. Return None if the new one fails the test.
         """
+        is_blank = not (len(self.trained.survey) or before.heard.weight.any())
+        if is_blank:  # Its doubt came from a log that taught nothing, and this one gives it anew.
+            before = replace(before, unseen_scatter_db=0.0)
         radio_map = self._fitter.radio_map(before)
         places = np.array([device.weight.sum() for device in devices])
-        is_blank = not (len(self.trained.survey) or before.heard.weight.any())
         if is_blank:  # The first devices set the model's level.
             usual_db = float(np.average([device.gain_db for device in devices], weights=places))
             radio_map = radio_map.with_levels(radio_map.level_dbm + usual_db)
@@ -204,6 +206,7 @@ class Learner:
                 device.gain_db -= usual_db
         seen = [device.only(~_held_out(device)) for device in devices]
         unseen = [device.only(_held_out(device)) for device in devices]
+        old_map = radio_map
         errors_db = [np.inf, np.inf]
         # Once two rounds have brought no gain, more would only fit the map to its own guesses.
         for _ in range(MOST_ROUNDS):
@@ -215,10 +218,12 @@ class Learner:
             if errors_db[-1] >= errors_db[-3]:
                 break
         stays = sum(len(device.weight) for device in unseen)
-        # A blank model has nothing to lose to readings that fit no place. They only make it less sure.
-        trial = Trial(stays, old_db, errors_db[-1], is_blank or have_places(radio_map, devices))
+        trial = Trial(stays, old_db, errors_db[-1], have_places(radio_map, devices))
         is_at_stake = has_moves or not trial.have_places or self._fitter.changes_the_map(before, learnt)
         self.trial = trial if is_at_stake else None
+        if is_blank and not (trial.have_places or has_moves):  # Nothing speaks for the old map either.
+            scatter_db = self._fitter.unseen_scatter_db(old_map, devices)
+            return replace(before, unseen_scatter_db=hypot(scatter_db, doubt_db))
         if is_at_stake and trial.is_failed:
             return None
         scatter_db = hypot(self._fitter.unseen_scatter_db(radio_map, unseen), doubt_db)

@@ -36,7 +36,7 @@ class Trial(NamedTuple):
     def __str__(self) -> str:
         if not self.have_places:
             return (
-                "the levels do not follow any place on this site, so the old model is kept. "
+                "the levels do not follow any place on this site, so the old map is kept. "
                 "Check that the readings and the sensors' names are this site's"
             )
         return (

@@ -44,7 +44,8 @@ class Census:
         self.followed: dict[str, str] = {}
         self._announced: dict[str, SensorArea] = {}
         self._named: dict[str, SensorArea] = {}
-        self._new_sensor_s = -inf
+        self._first_sensor_s = inf
+        self._settles_s = -inf
         self._has_news = False
         self._clock = clock
         self._sensors: Recent[str, None] = Recent(MAX_SENSORS)
@@ -64,7 +65,7 @@ class Census:
     @property
     def is_settling(self) -> bool:
         """Whether a sensor has only just turned up, so that more may follow."""
-        return not self._announced and self._clock() - self._new_sensor_s <= SETTLING_S
+        return not self._announced and self._clock() < self._settles_s
 
     def areas(self) -> dict[str, SensorArea]:
         """By sensor. Unless they are announced, each sensor names its own."""
@@ -74,11 +75,14 @@ class Census:
             self._has_news = False
         return self._announced or (self._named if self.is_complete else {})
 
-    def hear_sensors(self, names: Iterable[str]) -> None:
+    def hear_sensors(self, names: Iterable[str], turn_s: float = 0.0) -> None:
+        """Sensors that report only once in `turn_s` have not all turned up until the first turn is over."""
         for name in names:
             if name not in self._sensors:
+                now = self._clock()
                 self._sensors[name] = None
-                self._new_sensor_s = self._clock()
+                self._first_sensor_s = min(self._first_sensor_s, now)
+                self._settles_s = max(self._settles_s, now + SETTLING_S, self._first_sensor_s + turn_s)
                 self._has_news = True
 
     def hear_presence(self, name: str, is_online: bool | None) -> None:

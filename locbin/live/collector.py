@@ -189,7 +189,7 @@ class Collector:
             "cell": stay and stay.cell,
             "target": self._tag,
             "finished": self._finished,
-            "outcome": self._outcome,
+            "outcome": "It is not saved yet." if self._unwritten and not stay else self._outcome,
             "undoable": self._last and self._last.cell,
             "undo_id": self._last and self._last.id,
             "windows": dict(self.store.windows),

@@ -18,6 +18,7 @@ class Diagnostics:
         self.counts = Counter({"messages": 0, "malformed": 0})
         self._notes: dict[str, str] = {}
         self._alarms: dict[str, str] = {}
+        self._causes: dict[str, Exception | None] = {}
         self._said: dict[str, tuple[float, str]] = {}
 
     def count(self, what: str, number: int = 1) -> None:
@@ -33,8 +34,10 @@ class Diagnostics:
             log.warning("%s", text)
         return text
 
-    def alarm(self, what: str, text: str | None) -> None:
+    def alarm(self, what: str, text: str | None, cause: Exception | None = None) -> None:
         """A state of affairs that needs the user, until None ends it."""
+        self._causes[what] = cause
+        text = f"{text} {cause}" if cause else text
         before = self._alarms.pop(what, None)
         self._alarms |= {what: text} if text else {}
         if text and text != before:
@@ -45,9 +48,15 @@ class Diagnostics:
         try:
             yield
         except LocbinError as error:
-            self.alarm(what, f"{outcome} {error}")
+            self.alarm(what, outcome, error)
         else:
             self.alarm(what, None)
+
+    def causes(self, *subjects: str) -> str:
+        return " ".join(str(cause) for cause in map(self._causes.get, subjects) if cause)
+
+    def alarms_but(self, subject: str) -> list[str]:
+        return [text for what, text in self._alarms.items() if what != subject]
 
     def withdraw(self, *subjects: str) -> None:
         for what in subjects:

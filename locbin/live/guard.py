@@ -13,6 +13,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from locbin.live.access import Access
 
+BASIC = 'Basic realm="locbin", charset="UTF-8"'
 TOKEN_IN_PATH = "locbin.token_in_path"
 
 
@@ -63,7 +64,8 @@ def admit(request: Request, access: Access, is_for_scanners: bool) -> None:
             401,
             "This needs the token. Open the link that locbin printed at its start, or send the token as a "
             "bearer, as the password, as ?token=, or before the path.",
-            {"WWW-Authenticate": 'Basic realm="locbin", charset="UTF-8"'},
+            # A browser would hold a script's request while it asks for a password, so the page gets none.
+            {} if "x-requested-with" in headers else {"WWW-Authenticate": BASIC},
         )
 
 

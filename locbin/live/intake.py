@@ -121,11 +121,11 @@ class Intake:
             self._census.hear_device(self._devices.spelling_of(tag), levels.values())
             self._admit(Report(tag, levels, whole=True), time_s, label)
 
-    def take_early(self) -> None:
-        while self.early:
+    def take_early(self, is_last: bool = False) -> None:
+        for _ in range(len(self.early)):
             report, time_s = self.early.popleft()
             levels = {self.decoder.own_name(name): level for name, level in report.levels.items()}
-            self._admit(report._replace(levels=levels), time_s)
+            (self._admit if is_last else self._admit_or_hold)(report._replace(levels=levels), time_s)
 
     def _check(self, reports: list[Report]) -> None:
         for key, time_s in (report.time for report in reports if report.time):
@@ -138,7 +138,7 @@ class Intake:
         self.decoder.cleaner.check_units({level.unit for level in levels if isinstance(level, RelativeLevel)})
 
     def _handled(self, message: Report, time_s: float) -> list[str | None]:
-        self._census.hear_sensors(message.levels)
+        self._census.hear_sensors(message.levels, message.turn_s)
         sender = self._sender_of(message.tag)
         heard = message.tag if sender is not None else self._id_of(message)
         must_be_chosen = message.is_overheard and self.recorder is None
@@ -171,13 +171,16 @@ class Intake:
             self.on_link(report)
         elif self.recorder:
             remarks.append(self._record(report, self.recorder))
-        elif (
-            self._sensors.known.isdisjoint(levels) and len(self.early) < MOST_EARLY and self.expects_a_site()
-        ):
-            self.early.append((report, time_s))
         else:
-            remarks.append(self._admit(report, time_s))
+            remarks.append(self._admit_or_hold(report, time_s))
         return remarks
+
+    def _admit_or_hold(self, report: Report, time_s: float) -> str | None:
+        is_unknown = self._sensors.known.isdisjoint(report.levels)
+        if is_unknown and len(self.early) < MOST_EARLY and self.expects_a_site():
+            self.early.append((report, time_s))
+            return None
+        return self._admit(report, time_s)
 
     def _cleaned(self, raw: dict[str, float]) -> tuple[dict[str, float], list[float]]:
         """Where levels are usually near 0 dB, as rtl_433's are, one just over that is no glitch."""
@@ -206,6 +209,8 @@ class Intake:
             return None
         strangers = some_of(name for name in report.levels if name not in known)
         note = f"Ignored, as not in the model: {strangers} ({option('sensors')} can list aliases)."
+        if self._site.grows:
+            note = f"Ignored, until the site can be built with them: {strangers}."
         return self._diagnostics.note("sensor", note)
 
     def _has_room_for(self, tag: str) -> bool:

@@ -189,25 +189,26 @@ class Learning:
     def _start(self, job: Callable[[], None]) -> None:
         pupil = self.pupil
 
-        def work() -> tuple[Trained, str | None]:
+        def work() -> tuple[Trained, LocbinError | None]:
             job()
             try:
                 pupil.save()
             except LocbinError as error:
-                return pupil.trained, f"The model is not saved yet. Trying again. {error}"
+                return pupil.trained, error
             return pupil.trained, None
 
         self._jobs += 1
         self._mailbox.in_the_background(work, self._adopt)
 
-    def _adopt(self, outcome: Future[tuple[Trained, str | None]]) -> None:
+    def _adopt(self, outcome: Future[tuple[Trained, LocbinError | None]]) -> None:
         """Trouble here is shown, and locating goes on with the model as it is."""
         self._jobs -= 1
         if error := outcome.exception():
             self._diagnostics.alarm("learning", f"The latest learning is lost. {error}")
             return
         trained, unsaved = outcome.result()
-        self._diagnostics.alarm("model", unsaved or self.pupil.moved_to or None)
+        trouble = "The model is not saved yet. Trying again." if unsaved else self.pupil.moved_to
+        self._diagnostics.alarm("model", trouble, unsaved)
         if trained is not self._engine.trained:
             self._diagnostics.alarm("learning", None)
             self._engine.use(trained)

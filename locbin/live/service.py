@@ -12,6 +12,7 @@ from math import inf, isnan
 from pathlib import Path
 from threading import Event
 
+from locbin._common.errors import LocbinError
 from locbin._common.feedback import log
 from locbin.formats.output.live_files import ReadingsLog, SurveyLog
 from locbin.formats.output.results import Record
@@ -110,6 +111,8 @@ class Service:
                 self.step(TICK_S)
         finally:
             self.finish()
+        if unwritten := self.diagnostics.causes("log", "store", "model"):
+            raise LocbinError(f"What still waited to be written at the stop is lost. {unwritten}")
 
     def step(self, patience_s: float = 0.0) -> bool:
         """Take messages, waiting that long for one, and answer a frame. Return whether one was due."""
@@ -133,7 +136,7 @@ class Service:
     def finish(self) -> None:
         """Answer all that was accepted, and complete the files."""
         self.mailbox.close()
-        self.intake.take_early()
+        self.intake.take_early(is_last=True)
         while self._answer_next(is_last=True):
             pass
         if self.collector:
@@ -211,7 +214,7 @@ class Service:
             "devices": self.census.candidates(),
             "away_s": self.census.away_s,
             "is_locating": self.site.engine is not None,
-            "alarms": self.diagnostics.record()["alarms"],
+            "alarms": self.diagnostics.alarms_but("device"),  # That page has a step for choosing them.
         }
 
     def _grounds(self) -> object:
@@ -231,7 +234,7 @@ class Service:
             self._pause_s = FIRST_RETRY_S
         except Exception as error:  # The page must stay up, to mend the site from.
             log.debug("The site could not be built.", exc_info=True)
-            self.diagnostics.alarm("site", f"The change is not in use yet. Trying again. {error}")
+            self.diagnostics.alarm("site", "The change is not in use yet. Trying again.", error)
             self._retry_s = self.clock() + self._pause_s
             self._pause_s = min(2 * self._pause_s, LONGEST_RETRY_S)
         if self.learning:

@@ -98,7 +98,7 @@ def overlaid(trained: Trained, applies: Bools, learnt: Learnt | None = None) -> 
         return trained
     known = learnt or Learnt.nothing(len(trained.sensors), grid.places[:0])
     overlay = Overlay(trained, known)
-    scatter_db = USUAL_SCATTER_DB
+    scatter_db = max(USUAL_SCATTER_DB, known.unseen_scatter_db)
     for _ in range(3 if known.heard.weight.any() else 0):
         scatter_db = overlay.scatter_db(known, overlay.fit(known, scatter_db).mean_dbm(overlay.knots))
     fit = overlay.fit(known, scatter_db)

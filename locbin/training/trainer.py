@@ -55,9 +55,11 @@ def fit(
     with one_thread():
         survey, sensors, found = _heard_sensors(survey, sensors, keep_sensors)
         trained = _built(survey, sensors, plan, settings, (*notes, *found))
+    if not is_checked:
+        return trained
     if blind := blind_spot(trained):
         log.warning("The survey has %s.", blind)
-    return validated(trained) if is_checked else trained
+    return validated(trained)
 
 
 def validated(trained: Trained) -> Trained:

@@ -206,6 +206,12 @@ def test_two_sensors_that_trade_places_are_both_named(learnt):
     assert after.rename({"kitchen": "board-1", "board-1": "kitchen"}).loc[NAMES].equals(before)
 
 
+def test_a_survey_shows_a_swap_from_a_few_places_and_calls_it_no_drift(model):
+    traded = heard(anywhere(18, 3), offsets_db=0).rename(columns={"kitchen": "board-2", "board-2": "kitchen"})
+    described = model.learn(traded).describe()
+    assert "moved: kitchen, board-2" in described and "since the survey" not in described
+
+
 def test_what_needs_a_survey_says_so(cli, cold):
     with pytest.raises(locbin.LocbinError, match="has none"):
         cold.locate(DATASETS / "readings.csv", method="knn")

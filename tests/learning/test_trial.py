@@ -72,6 +72,17 @@ def test_noise_changes_neither_the_map_nor_a_sensors_position(cold, seed, frames
     assert np.allclose(after.sensors()[["x", "y"]], MOUNTS_M)
 
 
+def test_noise_leaves_a_model_that_has_learnt_nothing_yet_unsure_until_a_good_log_comes(cold):
+    noise_dbm = np.random.default_rng(0).uniform(-95, -50, (150, len(SENSORS)))
+    after = cold.learn(pd.DataFrame(noise_dbm, columns=SENSORS["sensor"].tolist()).assign(target="keys"))
+    assert np.allclose(after.dictionary("interpolated"), cold.dictionary("interpolated"), atol=0.01)
+    assert (after.locate(walk(2)[0])["status"] != "ok").all()
+    levels = walk(2)[0]
+    assert after.learn(walk(1)[0]).locate(levels)["radius"].mean() < 1.1 * (
+        cold.learn(walk(1)[0]).locate(levels)["radius"].mean()
+    )
+
+
 @needs_cases
 def test_real_beacons_that_are_heard_in_a_third_of_the_scans_are_learnt():
     cold = locbin.train(no_survey=True, sensors=CASES / "twente/sensors.csv")

@@ -165,6 +165,17 @@ def test_a_save_interrupts_no_reading_track_or_entity(edit):
     assert home.changes["locbin/status"] == ["online"] and home.rooms_of("phone") == ["Parlour"]
 
 
+def test_a_track_keeps_its_number_on_a_plan_with_other_cells():
+    home = planned("keys", "phone")
+    for tag in ("keys", "phone"):
+        home.hear(tag, heard_in("Parlour"), every=1, times=3)
+    home.hear("phone", heard_in("Parlour"), every=5, times=60)
+    (before,) = home.service.state()["targets"]
+    save(home, PLAN.replace("Galley", "Den"))
+    home.hear("phone", heard_in("Parlour"), every=1, times=3)
+    assert home.service.state()["targets"][0]["track"] == before["track"] == 2
+
+
 def test_a_device_whose_room_is_renamed_is_in_the_new_one_at_once_and_one_that_is_unticked_goes():
     Path("site.toml").write_text('devices = [{ id = "phone" }, { id = "keys" }]' + PLAN)
     home = Household(plan="site.toml")
@@ -213,9 +224,32 @@ def test_a_lesson_that_cannot_be_written_is_kept_until_it_can(disk):
     home.service.collector.begin("Bath", "phone")
     with disk.full():
         home.hear("phone", heard_in("Sleep"), every=1, times=65)
+        assert home.service.state()["teaching"]["outcome"] == "It is not saved yet."
     home.wait(1)
-    assert home.service.state()["teaching"]["rooms"]["Bath"]
+    teaching = home.service.state()["teaching"]
+    assert teaching["rooms"]["Bath"] and teaching["undoable"] == "Bath"
     assert pd.read_csv("locbin-rooms.csv")["frame"].nunique() >= 55
+
+
+@pytest.mark.parametrize(
+    ("options", "name"), [({"learns": True}, "model.locbin"), ({"log": "log.csv"}, "log.csv")]
+)
+def test_a_stop_with_something_still_unwritten_is_an_error_that_names_the_file(disk, options, name):
+    home = planned("phone", **options)
+    stop = Event()
+    stop.set()
+    with disk.full():
+        home.hear("phone", heard_in("Sleep"), every=1, times=3)
+        if home.service.collector:
+            home.service.collector.begin("Sleep 1", "phone")
+        with pytest.raises(locbin.LocbinError, match=f"is lost.*{name}.*No space"):
+            home.service.run(stop)
+
+
+def test_a_model_that_holds_nothing_yet_is_not_kept_beside_the_next():
+    home = planned("phone", learns=True)
+    save(home, PLAN.replace("Galley", "Den"))
+    assert [path.name for path in Path().glob("*.locbin")] == ["model.locbin"]
 
 
 def test_a_clock_that_is_set_back_spoils_neither_a_lesson_nor_the_log():

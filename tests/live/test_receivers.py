@@ -85,6 +85,16 @@ def test_gateways_that_each_report_once_a_minute_put_a_tag_in_one_room_from_the_
     assert home.rooms_of("aabbcc001122") == ["Galley"]
 
 
+@pytest.mark.parametrize("order", [NODES, NODES[::-1]])
+def test_with_no_plan_such_gateways_have_all_turned_up_before_a_room_is_published(order):
+    home = Household("aabbcc001122", plan="")
+    for node in order * 3:
+        reading = {"id": "AA:BB:CC:00:11:22", "rssi": heard_in("Galley")[node]}
+        home.send(f"home/{node}/BTtoMQTT/AABBCC001122", reading)
+        home.wait(19)
+    assert home.rooms_of("aabbcc001122") == ["galley"]
+
+
 def test_the_turn_of_a_sensor_of_any_kind_is_measured_and_follows_a_change():
     home = Household()
     for every_s, is_held in ((15, True), (1, False)):
@@ -103,6 +113,8 @@ def test_the_turn_of_a_sensor_of_any_kind_is_measured_and_follows_a_change():
 )
 def test_a_key_that_may_name_the_device_is_refused_by_name_unless_there_is_a_target(extra):
     home = Household()
+    with pytest.raises(locbin.LocbinError, match=f'"{min(extra)}" is not'):
+        home.post(heard_in("Galley") | extra)
     row = {"sensor": "galley", "rssi": -60} | extra
     with pytest.raises(locbin.LocbinError, match=f'"{min(extra)}" is not understood'):
         home.post([{"sensor": "sleep", "rssi": -60}, row])

@@ -320,6 +320,14 @@ def test_an_open_page_saves_again_after_a_restart(editing):
     assert Path("site.toml").read_text() == THREE_ROOMS.replace("Den", "Study").replace("Hall", "Lobby")
 
 
+def test_a_token_that_no_longer_holds_is_named_as_the_cause(editing):
+    session, page, _ = editing()
+    session.close()
+    Path(".locbin-token").unlink()
+    with locbin.serve(plan="site.toml", port=urlsplit(session.url).port):
+        expect(page.locator("#alarm")).to_contain_text("needs the token", timeout=15_000)
+
+
 def test_a_save_whose_reply_is_lost_does_not_conflict_with_itself(editing):
     _, page, hand = editing()
     page.route("**/page/save*", lambda route: (route.fetch(), route.abort()), times=1)

@@ -157,8 +157,10 @@ class SurveyLog:
     def open(self) -> Append:
         """The file is made only now, or with its first window."""
         self.claim()
-        self._append = self._append or appender(self._path, self._headings, durable=True)
-        self._stamp = self._stamp_now()
+        try:
+            self._append = self._append or appender(self._path, self._headings, durable=True)
+        finally:
+            self._stamp = self._stamp_now()
         return self._append
 
     def read(self) -> list[tuple[str, float, dict[str, float]]]:

@@ -220,7 +220,9 @@ def _row(row: dict[str, Any], decoder: Decoder) -> Report:
     if "rssi" in roles or ("sensor" in row and not decoder.knows("sensor")):
         raise LocbinError('"sensor" and "rssi" go together, and one of them is missing.')
     names = {
-        key: key if decoder.knows(key) else without_unit(key) for key in row if decoder.holds_levels(key)
+        key: key if decoder.knows(key) else without_unit(key)
+        for key in row
+        if decoder.knows(key) or (decoder.holds_levels(key) and not _may_name_a_device(key))
     }
     if not names:
         raise LocbinError('there is no level in it. Expected a row such as {"door": -61, "desk": -74}.')
@@ -247,12 +249,16 @@ def _in_context(report: Report, row: dict[str, Any], roles: dict[str, int], used
         report = report._replace(time=(_quoted(keys["time"]), time_s))
     for key, value in () if tag else rest.items():
         is_text = isinstance(value, str) and not is_never_a_sensor(key)
-        if not role_of(key) and (is_text or _OF_AN_IDENTITY.intersection(words_of(key)[-1:])):
+        if not role_of(key) and (is_text or _may_name_a_device(key)):
             raise LocbinError(
                 f"the key {_quoted(key)} is not understood, and without a target these levels would be "
                 'taken for the sum of all. If it names the device, call it "target". If not, leave it out.'
             )
     return report._replace(tag=tag, unused=tuple(map(_quoted, rest)))
+
+
+def _may_name_a_device(key: str) -> bool:
+    return not _OF_AN_IDENTITY.isdisjoint(words_of(key)[-1:])
 
 
 def _time_s(key: str, value: Any) -> float:

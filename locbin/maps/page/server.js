@@ -9,7 +9,7 @@ async function ask(path, body) {
   const options = body === undefined
     ? { signal: AbortSignal.timeout(PATIENCE_MS) }
     : { method: "POST", body: body instanceof Blob ? body : JSON.stringify(body) };
-  const answer = await fetch(addressOf(path), options).catch(() => null);
+  const answer = await fetch(addressOf(path), { ...options, headers: { "X-Requested-With": "locbin" } }).catch(() => null);
   // A proxy's own error page is no JSON.
   const reply = await answer?.json().catch(() => null);
   if (!reply) throw new Error(NO_ANSWER);
