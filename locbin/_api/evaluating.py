@@ -10,7 +10,7 @@ from locbin.evaluation.scores import CUTOFF_M, NEXT_CELL_M, SAME_CELL_M, Toleran
 from locbin.formats.files import FilePath, blaming, check_outputs, is_owners_alone
 from locbin.formats.outputs import Output
 from locbin.formats.read_options import ReadOptions
-from locbin.formats.tables.frames.positions import Origin
+from locbin.formats.tables.positions import Origin
 from locbin.formats.tables.reader import Source, name_of
 from locbin.formats.tables.target_sets import read_target_sets
 

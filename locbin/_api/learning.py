@@ -4,7 +4,7 @@ from locbin._common.errors import LocbinError, counted, some_of
 from locbin._common.feedback import log, progress
 from locbin._common.options import option
 from locbin.formats.read_options import ReadOptions
-from locbin.formats.tables.frames.positions import Origin
+from locbin.formats.tables.positions import Origin
 from locbin.formats.tables.reader import Source
 from locbin.formats.tables.readings import open_readings
 from locbin.formats.tables.sensors import read_sensors

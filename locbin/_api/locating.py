@@ -112,7 +112,7 @@ def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[F
     if is_stream:
         fixes: Iterator[Fix] = map(pipeline.locate, readings.frames())
     else:
-        fixes = progress(pipeline.locate_all(readings.frames(), request.runner), "locating")
+        fixes = progress(pipeline.locate_all(readings.frames(options.follows), request.runner), "locating")
     for fix in fixes:
         if not options.follows and (hint := false_targets.hint(fix)):
             log.warning("%s", hint)

@@ -117,7 +117,7 @@ class Model:
         read: a `ReadOptions`, for a table that needs help to be read.
         """
         from locbin.formats.output.live_files import holds_levels_as_sent
-        from locbin.formats.tables.frames.positions import Origin
+        from locbin.formats.tables.positions import Origin
         from locbin.formats.tables.survey import read_survey
         from locbin.training.update import updated
 

@@ -15,7 +15,7 @@ from locbin._common.feedback import log, progress
 from locbin._common.limits import MAX_NAME_CHARACTERS
 from locbin._common.options import option
 from locbin.formats.files import STANDARD_STREAM, FilePath, check_outputs, open_input
-from locbin.formats.output.results import JSON_SUFFIXES, NOT_CSV, csv_lines
+from locbin.formats.output.results import check_is_csv, csv_lines
 from locbin.formats.outputs import Output
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.spectrum.band import Band, Sweep
@@ -89,13 +89,10 @@ def spectrum(
             mqtt is None and mqtt_ca is not None,
             f"{option('mqtt_ca')} needs a broker, given by {option('mqtt')}.",
         ),
-        (
-            Path(out or "").suffix.lower() in (*NOT_CSV, *JSON_SUFFIXES),
-            f"{out}: this is written as CSV. End its name in .csv.",
-        ),
     ):
         if wrong:
             raise LocbinError(message)
+    check_is_csv(out or "")
     check_outputs([out], [*files.values(), spots])
     tallies = {name: Tally(name_of(path, "sweep")) for name, path in files.items()}
     with ExitStack() as stack:

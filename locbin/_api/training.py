@@ -18,7 +18,7 @@ from locbin.formats.plans.scenario import (
 )
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.dictionary import read_dictionary
-from locbin.formats.tables.frames.positions import Origin
+from locbin.formats.tables.positions import Origin
 from locbin.formats.tables.reader import Source, name_of
 from locbin.formats.tables.sensors import read_sensors
 from locbin.formats.tables.survey import read_survey

@@ -13,11 +13,12 @@ NOT_A_SCAN = (
 )
 
 
-def find3_scan(scan: Any) -> tuple[list[str], list[tuple[str, str]]]:
-    """Its time, device and location, and each sensor with its level, all as text."""
+def find3_scan(scan: Any) -> tuple[list[str], list[tuple[str, str]], list[str]]:
+    """Return its time, device and location; each sensor with its level; and the kinds that are no radio."""
     try:
-        kinds = [levels or {} for kind, levels in scan["s"].items() if not _NO_RADIO.search(kind)]
+        others = list(filter(_NO_RADIO.search, scan["s"]))
+        kinds = [levels or {} for kind, levels in scan["s"].items() if kind not in others]
         heard = [(sensor, str(level)) for levels in kinds for sensor, level in levels.items()]
     except (KeyError, TypeError, AttributeError):
         raise ValueError(NOT_A_SCAN) from None
-    return ["" if scan.get(key) is None else str(scan[key]) for key in "tdl"], heard
+    return ["" if scan.get(key) is None else str(scan[key]) for key in "tdl"], heard, others

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from difflib import get_close_matches
 from math import isfinite
+from zoneinfo import available_timezones
 
 from locbin._common.errors import LocbinError, did_you_mean
 from locbin._common.options import explained, read_option, stated
@@ -38,6 +40,12 @@ class ReadOptions:
         "OLD=NEW,…",
     )
     sheet: str | None = stated(None, "the sheet of a workbook; by default, the first with the table.", "NAME")
+    zone: str | None = stated(
+        None, 'the zone of times that give none, such as "Europe/Berlin"; by default, UTC.', "NAME"
+    )
+    time_format: str | None = stated(
+        None, 'how the time is written, in the codes of strftime: "%H%M%S" for 143005.', "CODES"
+    )
 
     def __post_init__(self) -> None:
         if self.window is not None and not 1e-3 <= self.window <= 1e6:
@@ -49,6 +57,14 @@ class ReadOptions:
                 f"{read_option('not_heard')} takes a number such as -99, not {endless[0]:g}. "
                 'Blanks, NaN and -inf mean "not heard" without it.'
             )
+        try:
+            "".encode(self.encoding or "ascii")
+        except (LookupError, ValueError):
+            cause = f'"{self.encoding}" is not a known encoding. Try utf-8 or cp1250.'
+            raise LocbinError(f"{read_option('encoding')}: {cause}") from None
+        if self.zone is not None and self.zone not in (zones := sorted(available_timezones())):
+            near = get_close_matches(self.zone, zones, 1) or ["Europe/Berlin"]
+            raise LocbinError(f'{read_option("zone")}: "{self.zone}" is not a zone such as {near[0]}.')
         for name, choices in CHOICES.items():
             value = getattr(self, name)
             if value not in (None, *choices):

@@ -6,6 +6,8 @@ import io
 import re
 import zlib
 from collections.abc import Callable, Iterator
+from itertools import chain
+from math import inf
 from typing import BinaryIO, cast
 
 from locbin._common.errors import LocbinError
@@ -14,86 +16,98 @@ from locbin._common.options import read_option
 
 Note = Callable[[str], None]
 
-_UNDECODED = re.compile("[\udc80-\udcff]")
+PIECE_BYTES = 2**20
 # A hidden network's name is NUL bytes, and C pads names with them. After a digit, they are a crash's.
-_PADDING = re.compile(r"""(?<![\d.\0])\0+(?=["']?(?:[,;\t|]|$))""")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_PADDING = re.compile(r"""(?<![\d.\0])\0+(?=["']?(?:[,;\t|]|$))""", re.MULTILINE)
 
 
 def first_bytes(stream: BinaryIO) -> bytes:
-    return cast(io.BufferedReader, stream).peek(64)[:64] if hasattr(stream, "peek") else b""
+    return cast(io.BufferedReader, stream).peek(8)[:8] if hasattr(stream, "peek") else b""
 
 
-def lines_of(stream: BinaryIO, name: str, encoding: str | None, note: Note) -> Iterator[str]:
-    """Each line as it arrives. Unmarked text that is not UTF-8 is read as Windows-1252, with a note."""
+def batches_of_lines(stream: BinaryIO, name: str, encoding: str | None, note: Note) -> Iterator[list[str]]:
+    """Yield the lines, with their ends, as many at a time as have arrived."""
     number = 0
-    unpacked = 0
+    rest = ""
     try:
-        if first_bytes(stream).startswith(b"\x1f\x8b"):
-            stream = cast(BinaryIO, gzip.GzipFile(fileobj=stream))
-        chosen = _marked_encoding(first_bytes(stream)) or encoding
-        text = io.TextIOWrapper(stream, chosen or "utf-8", "strict" if chosen else "surrogateescape")
-        while line := text.readline(MAX_LINE_CHARACTERS + 1):
-            number = number + 1
-            unpacked = unpacked + len(line)
-            if len(line) > MAX_LINE_CHARACTERS:
-                raise LocbinError(
-                    f"{name}, line {number}: longer than the limit of {MAX_LINE_CHARACTERS:,} characters."
-                )
-            if unpacked > MAX_UNPACKED_BYTES and isinstance(stream, gzip.GzipFile):
-                raise LocbinError(f"{name}: unpacks to over {MAX_UNPACKED_BYTES // 2**30} GiB. Split it.")
-            if "\0" in line:
-                line = _PADDING.sub("", line)
-            if "\0" in line:
-                raise LocbinError(f"{name}, line {number}: this is not text. Save it as CSV or .xlsx.")
-            yield line if chosen or line.isascii() else _mended(line, note)
+        for text in _decoded(_pieces(stream, name), encoding, note):
+            lines = io.StringIO(rest + text).readlines()
+            if max(map(len, lines), default=0) > MAX_LINE_CHARACTERS:
+                line = number + 1 + lines.index(max(lines, key=len))
+                cause = f"longer than the limit of {MAX_LINE_CHARACTERS:,} characters."
+                raise LocbinError(f"{name}, line {line}: {cause}")
+            is_padded = "\0" in text or "\0" in rest
+            rest = lines.pop() if lines and not lines[-1].endswith("\n") else ""
+            yield _unpadded(lines, name, number) if is_padded else lines
+            number += len(lines)
+        yield _unpadded([rest], name, number) if rest else []
     except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise LocbinError(
-            f"{name}: the compressed data is cut short or damaged after line {number}."
-        ) from None
+        raise LocbinError(f"{name}: the compressed data is cut short or damaged.") from None
     except UnicodeError:
         raise LocbinError(
-            f"{name}: damaged text after line {number}. Name its encoding with {read_option('encoding')}."
-        ) from None
-    except LookupError:
-        raise LocbinError(
-            f'{read_option("encoding")}: "{encoding}" is not a known encoding. Try utf-8 or cp1250.'
+            f"{name}: the text after line {number} is damaged, or in another encoding. "
+            f"Save it as UTF-8, or name its encoding with {read_option('encoding')}."
         ) from None
     except OSError as error:
         raise LocbinError(f"{name}: cannot be read: {error.strerror}.") from None
 
 
+def lines_of(stream: BinaryIO, name: str, note: Note) -> Iterator[str]:
+    return chain.from_iterable(batches_of_lines(stream, name, None, note))
+
+
 def text_of(data: bytes, name: str, note: Note) -> str:
-    """A whole document, which may well be on one line."""
+    """Return a whole document, which may well be on one line."""
     try:
-        marked = _marked_encoding(data[:64])
-        text = data.decode(marked) if marked else _mended(data.decode("utf-8", "surrogateescape"), note)
+        return "".join(_decoded(iter([data]), None, note))
     except UnicodeError:
         raise LocbinError(f"{name}: the text is damaged. Save it as UTF-8.") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _marked_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    # UTF-16 without a mark shows as a zero in every other byte.
-    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if start[offset::2].count(0) > len(start) / 4 and 0 not in start[1 - offset :: 2]:
-            return encoding
-    return None
+def _pieces(stream: BinaryIO, name: str) -> Iterator[bytes]:
+    """Yield the bytes up to the ends of lines. From a pipe, that is whatever has arrived."""
+    is_pipe = not stream.seekable()
+    is_packed = first_bytes(stream).startswith(b"\x1f\x8b")
+    source = cast(io.BufferedReader, gzip.GzipFile(fileobj=stream) if is_packed else stream)
+    size = 0
+    while piece := source.read1(PIECE_BYTES) if is_pipe else source.read(PIECE_BYTES):
+        if not piece.rstrip(b"\0").endswith(b"\n"):
+            piece += source.readline(MAX_LINE_CHARACTERS)
+        size += len(piece)
+        if is_packed and size > MAX_UNPACKED_BYTES:
+            raise LocbinError(f"{name}: unpacks to over {MAX_UNPACKED_BYTES // 2**30} GiB. Split it.")
+        yield piece
 
 
-def _mended(text: str, note: Note) -> str:
-    try:
-        text.encode()
-    except UnicodeEncodeError:
+def _decoded(pieces: Iterator[bytes], code_page: str | None, note: Note) -> Iterator[str]:
+    """Text is UTF-8 for as long as it can be. The first piece that cannot settles the encoding."""
+    newlines = io.IncrementalNewlineDecoder(None, translate=True)
+    decoder = None
+    for piece in pieces:
+        if decoder is None and (b"\0" in piece or piece.decode(errors="ignore").encode() != piece):
+            decoder = codecs.getincrementaldecoder(_encoding_of(piece, code_page, note))()
+        yield newlines.decode(decoder.decode(piece) if decoder else piece.decode("utf-8-sig"))
+    yield newlines.decode(decoder.decode(b"", final=True) if decoder else "", final=True)
+
+
+def _encoding_of(piece: bytes, code_page: str | None, note: Note) -> str:
+    from charset_normalizer import from_bytes
+
+    # A piece of UTF-16 can end in half of a line's end.
+    whole = piece.removesuffix(b"\n") if len(piece) % 2 else piece
+    others = [codecs.lookup(code_page).name] if code_page else ["cp1252", "utf_16_le", "utf_16_be"]
+    # Tables are far less like prose than the library expects, so no result is too odd.
+    found = from_bytes(whole, cp_isolation=["utf_8", "utf_16", "utf_32", *others], threshold=inf).best()
+    if found is None:
+        raise UnicodeError
+    if found.encoding == "cp1252" and not code_page:
         note(f"not UTF-8, so read as Windows-1252; if names look wrong, pass {read_option('encoding')}")
-        return _UNDECODED.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), text)
-    return text
+    return "utf-8-sig" if found.encoding == "utf_8" else found.encoding
+
+
+def _unpadded(lines: list[str], name: str, before: int) -> list[str]:
+    lines = [_PADDING.sub("", line) for line in lines]
+    for number, line in enumerate(lines, before + 1):
+        if "\0" in line:
+            raise LocbinError(f"{name}, line {number}: this is not text. Save it as CSV or .xlsx.")
+    return lines

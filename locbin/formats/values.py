@@ -10,11 +10,9 @@ BLANKS = frozenset(
     {"", "-", "--", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "null", "none", "\\n", "?"}
 )
 _DASHES = str.maketrans(dict.fromkeys("−–—‐‑", "-"))
-_UNIT = re.compile(r"\s*(dbm|db|m)$")
+_UNIT = re.compile(r"\s*(dbm|db|m|°)$")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ,.'’])\d{3}(\1\d{3})*(?:(?!\1)[.,]\d*)?")
 ORDINARY_NUMBER = re.compile(r"-?[0-9]{1,11}(\.[0-9]+)?")
-# Well-known text, as GIS programs write a geometry.
-POINT = re.compile(r"\s*(?:srid=\d+;)?point\s*z?m?\s*\(\s*(\S+)\s+([^\s)]+)[^()]*\)\s*", re.IGNORECASE)
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 _FORMULA_START = tuple("=+-@\t\r")
 # Levels on a receiver's own scale, which may be positive: all the power in a band, in relative decibels;
@@ -68,15 +66,6 @@ def parse_number(text: str, decimal: str | None = None) -> float:
     if not isfinite(number):
         raise ValueError(f'"{text.strip()[:40]}" is not a number.')
     return number
-
-
-def parse_point(axis: int, text: str) -> float:
-    """One coordinate of a geometry."""
-    if point := POINT.fullmatch(text):
-        return parse_number(point[axis + 1], ".")
-    if is_blank(text) or text.strip().upper().endswith("EMPTY"):
-        return nan
-    raise ValueError(f'"{text[:40]}" is not a point such as POINT (1.5 2).')
 
 
 def is_number(text: str) -> bool:

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from locbin.model.trained import Trained
 from locbin.runtime.correction import Conditions, Corrected, correct, has_own_gain
 from locbin.runtime.device_gains import DeviceGains
 from locbin.runtime.devices import Device, Devices
-from locbin.runtime.frame import Fix, Frame
+from locbin.runtime.frame import EMPTY, Fix, Frame
 from locbin.runtime.health.monitor import Monitor
 from locbin.runtime.health.states import SensorStates
 from locbin.runtime.inference import infer
@@ -67,11 +67,13 @@ class Pipeline:
         self._learner = PriorLearner(self._site)
         self._monitor = Monitor(Conditions.at_first(self._site), self.sensors, locate_alone)
         self._tracker = _new_tracker() if options.follows else None
+        self._silence: Fix | None = None
         self._effort = RELAXATION_EFFORT if options.method == "sdp" else 1
 
     def listen_to(self, present: Bools, online: Bools | None = None) -> None:
         """Go on with these sensors alone. Those `online` have said that they work."""
         self.sensors.listen_to(present, online)
+        self._silence = None
 
     def use(self, trained: Trained) -> None:
         """Go on with another model of the same sensors.
@@ -82,6 +84,7 @@ class Pipeline:
         keeps_spots = np.array_equal(self._site.grid.spots.at, site.grid.spots.at, equal_nan=True)
         keeps_walls = trained.plan is self._site.trained.plan
         self._site = site
+        self._silence = None
         self.sensors.use(trained)
         self.reception.use(trained)
         self._monitor.use(site)
@@ -132,6 +135,19 @@ class Pipeline:
             self._tracker.forget_sum()
 
     def _step(self, frame: Frame, ahead: FixAhead | None) -> "Step":
+        """Silence teaches nothing, so while it lasts each frame has the answer of the one before."""
+        silence = self._silence
+        if silence and not frame.tag and frame.level_dbm.tobytes() == silence.frame.level_dbm.tobytes():
+            self.sensors.count(frame)
+            fields: dict[str, Any] = vars(silence) | {"frame": frame}
+            return Fix(**fields)
+        self._silence = None
+        step = self._work_out(frame, ahead)
+        if isinstance(step, Fix) and step.status == EMPTY and not (self._tracker or frame.tag):
+            self._silence = step if np.isnan(frame.level_dbm).all() else None
+        return step
+
+    def _work_out(self, frame: Frame, ahead: FixAhead | None) -> "Step":
         """A fix that was made `ahead` stands if its conditions have not changed since."""
         is_keyframe = self.sensors.hear(frame)
         if is_keyframe:

@@ -1,15 +1,13 @@
 """Longitude and latitude as metres on the plane that touches the WGS 84 ellipsoid at the site."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Self
+from functools import lru_cache
+from typing import Any, Self
 
 import numpy as np
 
 from locbin._common.arrays import Floats
 
-EQUATOR_RADIUS_M = 6_378_137.0
-ECCENTRICITY_SQUARED = 6.69437999014e-3
 # A site is far narrower than this many degrees, and wider than this many metres.
 WIDEST_SITE_DEG = 1.0
 
@@ -27,24 +25,17 @@ class Projection:
         return cls(*np.nanmin(_unwrapped(lon_lat), axis=0).tolist())
 
     def to_metres(self, lon_lat: Floats) -> Floats:
-        origin, axes = self._plane
-        return np.asarray((_from_earths_centre_m(lon_lat) - origin) @ axes[:2].T)
+        return np.stack(_plane(self)(*lon_lat.T), axis=-1)
 
     def to_degrees(self, xy_m: Floats) -> Floats:
-        origin, axes = self._plane
-        drop_m = (xy_m**2).sum(axis=-1, keepdims=True) / (2 * EQUATOR_RADIUS_M)
-        x, y, z = (origin + xy_m @ axes[:2] - drop_m * axes[2]).T
-        latitude = np.arctan2(z, (1 - ECCENTRICITY_SQUARED) * np.hypot(x, y))
-        return np.asarray(np.degrees([np.arctan2(y, x), latitude]).T)
+        return np.stack(_plane(self)(*xy_m.T, inverse=True), axis=-1)
 
-    @cached_property
-    def _plane(self) -> tuple[Floats, Floats]:
-        """The origin, and the directions east, north and up."""
-        lon, lat = np.radians([self.lon_deg, self.lat_deg])
-        east = np.array([-np.sin(lon), np.cos(lon), 0])
-        up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-        origin = _from_earths_centre_m(np.array([self.lon_deg, self.lat_deg]))
-        return origin, np.array([east, np.cross(up, east), up])
+
+@lru_cache(8)
+def _plane(origin: Projection) -> Any:
+    from pyproj import Proj
+
+    return Proj(proj="ortho", ellps="WGS84", lon_0=origin.lon_deg, lat_0=origin.lat_deg)
 
 
 def could_be_degrees(points: Floats, widest_deg: float = WIDEST_SITE_DEG) -> bool:
@@ -59,15 +50,3 @@ def _unwrapped(lon_lat: Floats) -> Floats:
     lon = lon_lat[:, 0]
     is_astride = np.nanmax(lon) > 179 and np.nanmin(lon) < -179 and np.nanmax(np.abs(lon)) <= 180
     return np.column_stack([lon % 360, lon_lat[:, 1]]) if is_astride else lon_lat
-
-
-def from_web_mercator(xy: Floats) -> Floats:
-    x, y = (xy / EQUATOR_RADIUS_M).T
-    return np.asarray(np.degrees([x, 2 * np.arctan(np.tanh(y / 2))]).T)
-
-
-def _from_earths_centre_m(lon_lat: Floats) -> Floats:
-    lon, lat = np.radians(lon_lat).T
-    radius_m = EQUATOR_RADIUS_M / np.sqrt(1 - ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
-    along = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), (1 - ECCENTRICITY_SQUARED) * np.sin(lat)]
-    return np.asarray((radius_m * np.array(along)).T)

@@ -40,6 +40,11 @@ def updated(trained: Trained, new: Survey, notes: tuple[str, ...]) -> Trained:
         )
     if new.places.floors == [""] and len(trained.plan.floors) == 1:
         new = replace(new, places=Places.on(trained.plan.floor_names[0], new.places.xy_m))
+    elif new.places.floors == [""] and "" not in trained.plan.floor_names and new.places.known.any():
+        raise LocbinError(
+            f"it does not say which floor it is of, and the model has {some_of(trained.plan.floor_names)}. "
+            'Add a column "floor".'
+        )
     is_sound, faults = sound_levels(trained, new)
     kept, new, replaced, added = _laid_over(old, new, is_sound)
     trained, kept, moves = with_moves_settled(trained, kept, new)

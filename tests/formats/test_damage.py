@@ -174,7 +174,7 @@ def test_being_stopped_leaves_the_old_result(model_file, how):
     with subprocess.Popen(
         words, stdin=subprocess.PIPE, stderr=subprocess.PIPE, preexec_fn=as_in_a_terminal
     ) as process:
-        process.stdin.write((DATASETS / "readings.csv").read_bytes().partition(b"\n")[0] + b"\n")
+        process.stdin.write((DATASETS / "readings.csv").read_bytes())
         process.stdin.flush()
         wait_until(lambda: len(list(Path().iterdir())) == 2)
         process.send_signal(how)

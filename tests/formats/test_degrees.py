@@ -123,7 +123,7 @@ def test_a_crs_is_honoured(crs, corners):
     assert (east - west, north - south) == pytest.approx((12, 8), abs=0.01)
 
 
-@pytest.mark.parametrize(("crs", "corners"), [("EPSG:3395", CORNERS_M), ("EPSG:4326", CORNERS_M)])
+@pytest.mark.parametrize(("crs", "corners"), [("EPSG:99999", CORNERS_M), ("EPSG:4326", CORNERS_M)])
 def test_a_crs_that_is_unknown_or_untrue_is_refused_by_name(crs, corners):
     with pytest.raises(locbin.LocbinError, match=crs):
         read_plan(plan(corners, crs))

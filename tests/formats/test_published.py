@@ -177,7 +177,7 @@ def test_a_pile_that_the_survey_never_had_is_pointed_out_in_readings(flat):
         ("time", "46082.375", "46083.375", (46082.375, 1)),
         ("time", "20260301090000", "20260301090003", (MARCH_1, 3)),
         ("when", "2026-03-01T10:00:00+01:00", "2026-03-01 10:00:01 GMT+1", (MARCH_1, 1)),
-        ("time", "Sun Mar 01 09:00:00 CET 2026", "01-Mar-2026 09:00:02", (MARCH_1, 2)),
+        ("time", "Sun Mar 01 10:00:00 CET 2026", "01-Mar-2026 09:00:02", (MARCH_1, 2)),
         ("time", "02/28/26 09:00", "03/01/26 09:00", (MARCH_1 - 86400, 86400)),
     ],
 )
@@ -283,19 +283,22 @@ def test_numbers_that_could_be_the_cells_positions_are_asked_about():
 
 
 @pytest.mark.parametrize(
-    ("clocks", "seconds"),
+    ("clocks", "seconds", "pattern"),
     [
-        (["090000", "090059", "143000"], [0, 59, 19_800]),
-        (["0900", "0959", "1000"], [0, 3_540, 3_600]),
-        (["09.00.00", "09.00.59", "10.01.00"], [0, 59, 3_660]),
-        (["100000.5", "100001.5", "100100"], [3_600.5, 3_601.5, 3_660]),
-        (["32400", "32459", "36000"], [0, 59, 3_600]),
-        (["1000.25", "1001.25", "1002.25"], [-31_399.75, -31_398.75, -31_397.75]),
+        (["090000", "090059", "143000"], [0, 59, 19_800], "%H%M%S"),
+        (["0900", "0959", "1000"], [0, 3_540, 3_600], "%H%M"),
+        (["09.00.00", "09.00.59", "10.01.00"], [0, 59, 3_660], "%H.%M.%S"),
+        (["100000.5", "100001.5", "100100.0"], [3_600.5, 3_601.5, 3_660], "%H%M%S.%f"),
+        (["32400", "32459", "36000"], [0, 59, 3_600], None),
+        (["1000.25", "1001.25", "1002.25"], [-31_399.75, -31_398.75, -31_397.75], None),
     ],
 )
-def test_a_clock_without_colons_beside_a_date_is_told_from_seconds(clocks, seconds):
-    rows = "".join(f"hall,2026-03-01,{clock},-60\n" for clock in clocks)
-    assert (read(f"cell,date,time,a\n{rows}").survey.time_s - MARCH_1).tolist() == seconds
+def test_a_clock_without_colons_beside_a_date_is_asked_about_and_seconds_are_not(clocks, seconds, pattern):
+    rows = "cell,date,time,a\n" + "".join(f"hall,2026-03-01,{clock},-60\n" for clock in clocks)
+    if pattern:
+        with pytest.raises(locbin.LocbinError, match=f'--time-format "{pattern}"'):
+            read(rows)
+    assert (read(rows, time_format=pattern).survey.time_s - MARCH_1).tolist() == seconds
 
 
 def test_floors_written_as_1f_and_2f_stay_apart_under_any_heading():

@@ -118,7 +118,7 @@ def test_other_columns_never_become_sensors_silently(heading, value):
     ("text", "phrase", "settled"),
     [
         (CLEAN.replace("4.5,", '"4,500",'), "--decimal", {"decimal": ","}),
-        (CLEAN.replace("1700000020", "01/02/2024 10:00"), "--dates", {"dates": "dmy"}),
+        (CLEAN.replace("17000000", "01/02/2024 10:"), "--dates", {"dates": "dmy"}),
         (CLEAN.replace("-", ""), "--levels negated", {"levels": "negated"}),
         (CLEAN.partition("\n")[2], "--columns", {"columns": ("time", "cell", "x", "y", "door", "café")}),
     ],

@@ -314,5 +314,6 @@ def test_memory_does_not_grow_with_the_files(monkeypatch):
         return most
 
     monkeypatch.setattr(receiver, "HEAD_SWEEPS", 50)
+    monkeypatch.setattr("locbin.formats.text.PIECE_BYTES", 2_000)
     peak(60)
     assert peak(3000) < 1.2 * peak(300)

@@ -12,7 +12,7 @@ from locbin._common.feedback import log
 from locbin.formats.decoder import Decoder
 from locbin.formats.files import free_name_beside, locked, open_input, replacing, unwritable
 from locbin.formats.output.growing_csv import Append, appender, first_line, rows_so_far
-from locbin.formats.output.results import JSON_SUFFIXES, NOT_CSV, csv_lines
+from locbin.formats.output.results import check_is_csv, csv_lines
 from locbin.formats.tables.headings import ROLE_NAMES
 from locbin.formats.values import RELATIVE_UNIT, RELATIVE_UNITS, number_or_nan, parse_name
 from locbin.runtime.frame import Frame
@@ -219,8 +219,9 @@ class SurveyLog:
 
 
 def _plain(path: Path) -> Path:
-    if path.suffix.lower() in (*NOT_CSV, *JSON_SUFFIXES):
-        raise LocbinError(f"{path}: this is written as plain CSV. End its name in .csv.")
+    """A file that is there already goes on under its name, if its headings are right."""
+    if not path.exists():
+        check_is_csv(path)
     return path
 
 

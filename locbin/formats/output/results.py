@@ -8,15 +8,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from math import isfinite, nan
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
-from locbin.formats.files import STANDARD_STREAM
+from locbin.formats.files import STANDARD_STREAM, FilePath
 from locbin.formats.outputs import Output
+from locbin.formats.parquet import parquet
 from locbin.formats.values import as_number_if_whole, as_text
 
 if TYPE_CHECKING:  # Commands that only write a table must not wait for the solvers to load.
@@ -24,6 +25,7 @@ if TYPE_CHECKING:  # Commands that only write a table must not wait for the solv
     from locbin.runtime.frame import Fix, Target
 
 Record = dict[str, Any]
+Write = Callable[["Fix"], object]
 
 FIRST_COLUMNS = ("frame", "status", "cell", "x", "y", "floor", "probability")
 LAST_COLUMNS = ("column", "disagreeing", "radius", "count_probability")
@@ -33,8 +35,12 @@ DEGREE_DIGITS = 8
 ALWAYS_NUMBERS = frozenset(
     {"x", "y", "probability", "radius", "count_probability", "room_probability", "gain_error_db", *DEGREES}
 )
+USERS_TEXT = frozenset({"frame", "cell", "floor", "room", "target", "column", "disagreeing"})
 JSON_SUFFIXES = (".jsonl", ".ndjson")
-NOT_CSV = (".json", ".xlsx", ".xls", ".gz", ".png", ".svg", ".pdf", ".html", ".gif", ".locbin")
+# Any other suffix may be that of another format.
+CSV_SUFFIXES = ("", ".csv", ".txt", ".dat", ".log", ".out")
+PARQUET_SUFFIXES = (".parquet", ".pq")
+ROWS_PER_GROUP = 50_000
 
 
 @dataclass(frozen=True)
@@ -122,34 +128,72 @@ def json_line(record: Record) -> str:
 
 
 @contextmanager
-def result_writer(output: Output, layout: ResultLayout) -> Iterator[Callable[["Fix"], object]]:
+def result_writer(output: Output, layout: ResultLayout) -> Iterator[Write]:
     """A function that writes one fix. A file appears only once the block has ended well."""
     suffix = Path(output).suffix.lower()
-    if suffix in NOT_CSV:
+    if suffix not in (*CSV_SUFFIXES, *JSON_SUFFIXES, *PARQUET_SUFFIXES):
         raise LocbinError(
-            f"{output}: results are written as .csv or .jsonl. For a picture, use {option('map')}."
+            f"{output}: results are written as .csv, .jsonl or .parquet. For a picture, use {option('map')}."
         )
     with output.open() as stream:
         if suffix in JSON_SUFFIXES:
             yield lambda fix: stream.write(json_line(layout.as_object(fix)).encode())
-            return
-        columns = layout.columns
-        of_text = [name for name in columns if name not in ALWAYS_NUMBERS]
-        text = io.TextIOWrapper(stream, "utf-8", newline="", line_buffering=output.path == STANDARD_STREAM)
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(columns)
+        elif suffix in PARQUET_SUFFIXES:
+            yield from _parquet_writer(stream, layout)
+        else:
+            yield from _csv_writer(stream, layout, is_prompt=output.path == STANDARD_STREAM)
 
-        def write(fix: "Fix") -> None:
-            for row in layout.as_rows(fix):
-                for name in of_text:
-                    if type(row.get(name)) is str:
-                        row[name] = as_text(row[name])
-                writer.writerow(map(row.get, columns))
 
-        try:
-            yield write
-        finally:
-            text.detach()
+def _csv_writer(stream: BinaryIO, layout: ResultLayout, is_prompt: bool) -> Iterator[Write]:
+    columns = layout.columns
+    of_text = [name for name in columns if name in USERS_TEXT]
+    text = io.TextIOWrapper(stream, "utf-8", newline="", line_buffering=is_prompt)
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+
+    def write(fix: "Fix") -> None:
+        for row in layout.as_rows(fix):
+            for name in of_text:
+                if type(row.get(name)) is str:
+                    row[name] = as_text(row[name])
+            writer.writerow(map(row.get, columns))
+
+    try:
+        yield write
+    finally:
+        text.detach()
+
+
+def _parquet_writer(stream: BinaryIO, layout: ResultLayout) -> Iterator[Write]:
+    """A column has one type in all of the file, so frames and floors are text, as a later one may be."""
+    library = parquet()
+    import pyarrow
+
+    types = dict.fromkeys(layout.columns, "string") | {"track": "int64"}
+    types |= dict.fromkeys([*ALWAYS_NUMBERS, "time", "gain_db"], "float64")
+    schema = pyarrow.schema([(name, types[name]) for name in layout.columns])
+    rows: list[Record] = []
+
+    def flush() -> None:
+        writer.write_table(pyarrow.Table.from_pylist(rows, schema))
+        rows.clear()
+
+    def write(fix: "Fix") -> None:
+        for row in layout.as_rows(fix):
+            rows.append(
+                row | {name: str(row[name]) for name in ("frame", "floor") if row.get(name) is not None}
+            )
+        if len(rows) >= ROWS_PER_GROUP:
+            flush()
+
+    with library.ParquetWriter(stream, schema) as writer:
+        yield write
+        flush()
+
+
+def check_is_csv(path: FilePath) -> None:
+    if Path(path).suffix.lower() not in CSV_SUFFIXES:
+        raise LocbinError(f"{path}: this is written as plain CSV. End its name in .csv.")
 
 
 def csv_lines(rows: list[list[Any]]) -> bytes:
@@ -160,7 +204,12 @@ def csv_lines(rows: list[list[Any]]) -> bytes:
 
 
 def write_table(table: pd.DataFrame, output: Output) -> None:
-    """Any table as CSV, with blanks for what is missing and with names kept as text."""
+    """Write any table as Parquet, or as CSV with blanks for what is missing and with names kept as text."""
+    if Path(output).suffix.lower() in PARQUET_SUFFIXES:
+        parquet()
+        output.write(table.to_parquet(index=False))
+        return
+    check_is_csv(output)
     rows = table.astype(object).where(table.notna(), None).to_numpy().tolist()
     output.write(csv_lines([list(table.columns), *rows]))
 

@@ -18,6 +18,8 @@ from locbin.training.layout import check_sensors_near
 
 # Two rooms' edges this close are one wall.
 SAME_WALL_M = 0.01
+# Of a room's area.
+LARGEST_SLIP = 0.05
 
 
 def build_site(document: Document, folder: Path) -> tuple[Plan, Sensors]:
@@ -109,6 +111,11 @@ def outline_of(entry: AreaEntry) -> BaseGeometry:
 
 def _polygon(entry: AreaEntry, label: str) -> BaseGeometry:
     shape = outline_of(entry)
+    if not shape.is_valid and np.isfinite(shape.area):
+        # A corner that was clicked a little off makes a tiny loop. Corners out of order make a large one.
+        parts = shapely.get_parts(shapely.make_valid(shape, method="structure", keep_collapsed=False))
+        largest = max(parts, key=shapely.area, default=shape)
+        shape = largest if largest.area >= (1 - LARGEST_SLIP) * shapely.area(parts).sum() else shape
     if not shape.is_valid or shape.area < 1e-6:
         reason = shapely.is_valid_reason(shape) if shape.convex_hull.area >= 1e-6 else "it has no area"
         raise LocbinError(f"{label} is not a valid polygon: {reason}. List its corners in order around it.")

@@ -33,7 +33,7 @@ def espresense_content(text: str) -> dict[str, Any]:
     content: dict[str, Any] = {"floors": [], "rooms": [], "sensors": []}
     place = "floors"
     try:
-        drawn = [floor for floor in config["floors"] if floor.get("rooms")] or config["floors"]
+        drawn = [floor for floor in config["floors"] if _drawn_rooms(floor)] or config["floors"]
         bare = []
         for floor in config["floors"]:
             place = f'floor "{_id(floor)}"'
@@ -75,13 +75,17 @@ def _id(entry: Any) -> str:
     return str(entry.get("id") or snake_case(entry["name"]))
 
 
+def _drawn_rooms(floor: Any) -> list[Any]:
+    return [room for room in floor.get("rooms") or [] if room.get("points")]
+
+
 def _is_a_storey(bare: Any, drawn: list[Any]) -> bool:
     """Whether a floor without rooms has bounds of its own. Those of "outside" take in the house."""
     if not bare.get("bounds"):
         return False
     low, high = np.sort(np.array(bare["bounds"][:2], float), axis=0)
     for floor in drawn:
-        corners = [point[:2] for room in floor["rooms"] for point in room["points"]]
+        corners = [point[:2] for room in _drawn_rooms(floor) for point in room["points"]]
         middle = np.array(floor.get("bounds") or corners, float).mean(axis=0)
         if all(a < at < b for a, at, b in zip(low, middle, high, strict=False)):
             return False
@@ -94,9 +98,14 @@ def _add_floor(floor: Any, content: dict[str, Any]) -> None:
     elevation = float(bounds[0][2]) if bounds and len(bounds[0]) > 2 else None
     content["floors"].append({"name": name, "elevation": elevation, "title": floor.get("name") or ""})
     for room in floor.get("rooms") or []:
-        corners = [point[:2] for point in room["points"]]
-        content["rooms"].append({"name": room.get("name") or _id(room), "floor": name, "polygon": corners})
-    if not floor.get("rooms"):
+        title = room.get("name") or _id(room)
+        if room in _drawn_rooms(floor):
+            content["rooms"].append(
+                {"name": title, "floor": name, "polygon": [at[:2] for at in room["points"]]}
+            )
+        else:
+            log.warning('Room "%s" is left out, as it has no outline.', title)
+    if not _drawn_rooms(floor):
         content["rooms"].append({"name": name, "floor": name, "rectangle": [*bounds[0][:2], *bounds[1][:2]]})
 
 
@@ -122,5 +131,10 @@ def _add_node(node: Any, content: dict[str, Any], all_floors: list[str], bare: l
     floors = serves or content["floors"]
     below = [floor for floor in floors if (floor["elevation"] or 0) <= z] or floors[:1]
     floor = max(below, key=lambda floor: (floor["elevation"] or 0, floor["name"] not in bare))
+    if z < (floor["elevation"] or 0) and len(node["point"]) > 2:
+        log.warning(
+            'Node "%s" lies %g m under its floor "%s". Its z counts from the ground, not from that floor.',
+            *(name, floor["elevation"] - z if floor["elevation"] else -z, floor["name"]),
+        )
     position = {"x": x, "y": y, "z": round(z - (floor["elevation"] or 0), 3), "floor": floor["name"]}
     content["sensors"].append({"name": name, "alias": node.get("name"), **position})

@@ -1,6 +1,10 @@
 """A GeoJSON plan, IMDF's too, turned into the keys of a scenario."""
 
 import json
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from itertools import chain
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -15,6 +19,9 @@ IMDF_TYPES = (
     *("address", "amenity", "anchor", "building", "detail", "fixture", "footprint", "geofence"),
     *("kiosk", "level", "occupant", "opening", "relationship", "section", "venue"),
 )
+HIGHEST_MOUNT_M = 20.0
+# Nobody stands in these units.
+IMDF_NO_ROOMS = ("opentobelow", "structure", "column")
 
 
 def geojson_content(text: str, levels_text: str = "") -> tuple[dict[str, Any], Projection | None]:
@@ -28,17 +35,32 @@ def geojson_content(text: str, levels_text: str = "") -> tuple[dict[str, Any], P
         if isinstance(feature.get("properties"), dict)
     }
     points: list[list[float]] = []
+    altitudes_m: dict[str, list[float]] = defaultdict(list)
+    units = Counter[tuple[str, str]]()
     for number, feature in enumerate(features, 1):
         try:
             if feature.get("feature_type") not in IMDF_TYPES:
-                _add(feature, content, floors, points)
-        except (KeyError, TypeError, AttributeError, IndexError, ValueError, OverflowError):
+                given = _properties(feature, floors)
+                # Elsewhere, rooms of one name are the parts of one room.
+                if feature.get("feature_type") == "unit" and "name" in given:
+                    units[(key := (str(given["floor"]), str(given["name"])))] += 1
+                    given["name"] = f"{key[1]} ({units[key]})" if units[key] > 1 else key[1]
+                for shape, part in _parts(feature["geometry"]):
+                    _add(shape, part, given, content, points)
+                    if shape == "Polygon":
+                        altitudes_m[str(given["floor"])] += [float(at[2]) for at in part[0] if len(at) > 2]
+        except (KeyError, TypeError, AttributeError, IndexError, ValueError, OverflowError, RecursionError):
             raise LocbinError(f"feature {number} is not a point, line or polygon with coordinates.") from None
     xy_m, projection = to_metres(np.array(points).reshape(-1, 2), document.get("crs"))
     for point, metres in zip(points, xy_m.tolist(), strict=True):
         point[:] = metres
     for sensor in content["sensors"]:
         sensor["x"], sensor["y"] = sensor.pop("at")
+        altitude_m = sensor.pop("altitude")
+        if sensor["z"] is None and altitude_m is not None:
+            sensor["z"] = _height_m(
+                altitude_m, altitudes_m[str(sensor["floor"])], is_on_the_globe=bool(projection)
+            )
     return content | ({"name": document["name"]} if isinstance(document.get("name"), str) else {}), projection
 
 
@@ -53,7 +75,39 @@ def _features(text: str) -> tuple[dict[str, Any], list[Any]]:
     return document, features
 
 
-def _add(feature: Any, content: dict[str, Any], floors: dict[str, Any], points: list[list[float]]) -> None:
+def _properties(feature: Any, floors: dict[str, Any]) -> dict[str, Any]:
+    """Return those that have a value, with the feature's "floor" and its "kind"."""
+    given = {
+        key.lower(): value
+        for key, value in (feature.get("properties") or {}).items()
+        if value not in (None, "")
+    }
+    names = given.get("name")
+    if isinstance(names, dict):  # By language.
+        given["name"] = names.get("en") or next(iter(names.values()), "")
+    level = given.get("level_id")
+    is_no_go = given.get("no_go") or (feature.get("feature_type") and given.get("category") in IMDF_NO_ROOMS)
+    return given | {
+        "floor": given.get("floor", given.get("level", floors.get(str(level), level))),
+        "kind": NO_GO[0] if is_no_go else str(given.get("kind", given.get("type", ""))).lower(),
+    }
+
+
+def _parts(geometry: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the type and the coordinates of each single shape that is not empty."""
+    if geometry is None:
+        return
+    if geometry["type"] == "GeometryCollection":
+        yield from chain.from_iterable(map(_parts, geometry["geometries"]))
+        return
+    shape = geometry["type"].removeprefix("Multi")
+    parts = geometry["coordinates"] if shape != geometry["type"] else [geometry["coordinates"]]
+    yield from ((shape, part) for part in parts if part not in ([], [[]]))
+
+
+def _add(
+    shape: str, part: Any, given: dict[str, Any], content: dict[str, Any], points: list[list[float]]
+) -> None:
     """Each corner is also listed in `points`, so that all can be turned into metres together."""
 
     def flat(line: Any) -> list[list[float]]:
@@ -61,37 +115,30 @@ def _add(feature: Any, content: dict[str, Any], floors: dict[str, Any], points: 
         points.extend(corners)
         return corners
 
-    geometry = feature["geometry"]
-    if geometry is None:
-        return
-    given = {
-        key.lower(): value
-        for key, value in (feature.get("properties") or {}).items()
-        if value not in (None, "")
+    kind = given["kind"]
+    built: dict[str, Any] = {
+        key: given[key] for key in ("floor", "material", "loss_db", "door_width") if key in given
     }
-    kind = str(given.get("kind", given.get("type", ""))).lower()
-    level = given.get("level_id")
-    floor = {"floor": given.get("floor", given.get("level", floors.get(str(level), level)))}
-    names = given.get("name")
-    if isinstance(names, dict):  # By language.
-        given["name"] = names.get("en") or next(iter(names.values()), "")
-    if "doors" in given:
-        given["doors"] = flat(given["doors"])
-    built = floor | {
-        key: given[key] for key in ("material", "loss_db", "doors", "door_width") if key in given
-    }
-    shape = geometry["type"].removeprefix("Multi")
-    for part in geometry["coordinates"] if shape != geometry["type"] else [geometry["coordinates"]]:
-        if shape == "Polygon" and kind != "wall":
-            outline, *holes = map(flat, part)
-            area = built | {"name": given.get("name", ""), "polygon": outline, "holes": holes}
-            content["no_go" if kind in NO_GO or given.get("no_go") else "rooms"].append(area)
-        elif shape in ("Polygon", "LineString"):
-            content["walls"] += [
-                built | {"points": flat(line)} for line in (part if shape == "Polygon" else [part])
-            ]
-        elif shape != "Point":
-            raise ValueError
-        elif kind in ("", "sensor") and "name" in given:
-            height = given.get("z", part[2] if len(part) > 2 else None)
-            content["sensors"].append(floor | {"name": given["name"], "at": flat([part])[0], "z": height})
+    built |= {"doors": flat(given["doors"])} if "doors" in given else {}
+    if shape == "Polygon" and kind != "wall":
+        outline, *holes = map(flat, part)
+        area = built | {"name": given.get("name", ""), "polygon": outline, "holes": holes}
+        content["no_go" if kind in NO_GO else "rooms"].append(area)
+    elif shape in ("Polygon", "LineString"):
+        content["walls"] += [
+            built | {"points": flat(line)} for line in (part if shape == "Polygon" else [part])
+        ]
+    elif shape != "Point":
+        raise ValueError
+    elif kind in ("", "sensor") and "name" in given:
+        sensor = {"name": given["name"], "floor": given["floor"], "at": flat([part])[0], "z": given.get("z")}
+        content["sensors"].append(sensor | {"altitude": float(part[2]) if len(part) > 2 else None})
+
+
+def _height_m(altitude_m: float, of_the_floor_m: list[float], is_on_the_globe: bool) -> float | None:
+    """Return a sensor's height above its floor. On the globe, a third coordinate is one above the ellipsoid.
+
+    If the rooms have none to take off it, it tells nothing, unless it is too low to be such a height.
+    """
+    height_m = round(altitude_m - median(of_the_floor_m or [0]), 3)
+    return None if is_on_the_globe and not 0 <= height_m <= HIGHEST_MOUNT_M else height_m

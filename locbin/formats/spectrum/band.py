@@ -4,16 +4,16 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, compress, groupby
 from math import inf
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from locbin._common.arrays import Floats
+from locbin._common.arrays import Bools, Floats
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
-from locbin.formats.spectrum.hops import Hop, Row, Tally
+from locbin.formats.spectrum.hops import Hop, Row, Tally, spectra_of
 
 PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 _HERTZ = re.compile(r"\s*([\d.]+(?:e\+?\d+)?)\s*([kmg]?)(?:hz)?\s*")
@@ -62,8 +62,7 @@ def _hertz(text: str) -> float:
     return round(float(found[1]) * PREFIXES[found[2]], 3)
 
 
-@dataclass(frozen=True)
-class Sweep:
+class Sweep(NamedTuple):
     line: int
     time_s: float
     power: float
@@ -81,28 +80,39 @@ class BandReader:
         self._first_hz = 0.0
         self._whole: Floats = np.empty(0)
 
-    def sweeps(self, rows: Iterator[Row]) -> Iterator[Sweep]:
-        """Each as soon as its last hop within the band has come."""
+    def sweeps(self, rows: Iterator[Row | None]) -> Iterator[Sweep]:
+        """Yield those that are complete whenever a None comes, as they are measured best together."""
         waiting: dict[Hop, Row] = {}
-        for row in self._of_known_hops(rows):
-            starts_anew = row.hop.low_hz == self._first_hz or row.hop in waiting
-            if waiting and (starts_anew or not waiting.keys() <= self._parts.keys()):
+        complete: list[list[Row]] = []
+        parts = self._parts
+        for row in chain(self._of_known_hops(rows), [None]):
+            if row is None or parts is not self._parts:
+                for _, alike in groupby(
+                    complete, lambda sweep: [(row.hop, row.count_of_bins) for row in sweep]
+                ):
+                    yield from self._measured(list(alike), parts)
+                complete = []
+                parts = self._parts
+            if row is None:
+                continue
+            hop = row.hop
+            if waiting and (
+                hop.low_hz == self._first_hz or hop in waiting or not waiting.keys() <= parts.keys()
+            ):
                 self._tally.count("sweep", "a part of the band is missing", row.line)
                 waiting = {}
-            if row.hop in self._parts:
-                waiting[row.hop] = row
-            if len(waiting) == len(self._parts):
-                power = self._power(list(waiting.values()))
-                if power is not None:
-                    yield Sweep(row.line, row.time_s, power)
+            if hop in parts:
+                waiting[hop] = row
+            if len(waiting) == len(parts):
+                complete.append(list(waiting.values()))
                 waiting = {}
 
-    def _of_known_hops(self, rows: Iterator[Row]) -> Iterator[Row]:
+    def _of_known_hops(self, rows: Iterator[Row | None]) -> Iterator[Row | None]:
         for row in rows:
-            if not self._parts or (row.hop not in self._parts and self.band.touches(row.hop)):
+            if row and (not self._parts or (row.hop not in self._parts and self.band.touches(row.hop))):
                 if self._parts:
                     self._tally.remark("the sweep's settings change on the way, and its levels may shift")
-                yield from self._learn(chain([row], rows))
+                yield from self._learn(chain([row], filter(None, rows)))
             else:
                 yield row
 
@@ -147,66 +157,69 @@ class BandReader:
         high_hz = self.band.high_hz - slack_hz
         return any(stretch.low_hz <= low_hz and high_hz <= stretch.high_hz for stretch in stretches)
 
-    def _power(self, rows: list[Row]) -> float | None:
-        spectra = [row.spectrum() for row in rows]
-        line = rows[-1].line
-        middle_hz = np.concatenate([spectrum.middle_hz for spectrum in spectra])
-        power = np.concatenate([spectrum.power for spectrum in spectra])
-        if any(spectrum.is_linear for spectrum in spectra):
+    def _measured(self, sweeps: list[list[Row]], parts: dict[Hop, Band]) -> Iterator[Sweep]:
+        """The sweeps must have the same hops and bins."""
+        spectra = list(map(spectra_of, zip(*sweeps, strict=True)))
+        ends = [rows[-1] for rows in sweeps]
+        middle_hz = np.concatenate([each.middle_hz for each in spectra])
+        power = np.hstack([each.power for each in spectra])
+        if any(each.is_linear for each in spectra):
             self._tally.remark("its values are read as power and not as dB, as -L and --linear write them")
-        parts = (self._parts[row.hop] for row in rows)
-        inside = np.concatenate(
-            [
-                (part.low_hz <= hz) & (hz < part.high_hz)
-                for part, (hz, _, _) in zip(parts, spectra, strict=True)
-            ]
-        )
+        own = zip((parts[row.hop] for row in sweeps[0]), spectra, strict=True)
+        inside = np.concatenate([(part.low_hz <= hz) & (hz < part.high_hz) for part, (hz, _, _) in own])
         if not inside.any():
             inside[np.abs(middle_hz - (self.band.low_hz + self.band.high_hz) / 2).argmin()] = True
             self._tally.remark("the band is narrower than a bin, so the bin that holds it is taken")
-        if not self._is_usable(power[inside], line):
-            return None
-        known = np.isfinite(power)
-        beside = (middle_hz < self.band.low_hz) | (middle_hz >= self.band.high_hz)
-        total = float(power[inside & known].sum())
-        beside = beside & ~inside
-        if self._over_noise and beside.sum() < FEWEST_NOISE_BINS:
+        below = (middle_hz < self.band.low_hz) & ~inside
+        above = (middle_hz >= self.band.high_hz) & ~inside
+        if self._over_noise and (below | above).sum() < FEWEST_NOISE_BINS:
             raise LocbinError(
-                f"{self._tally.name}, line {line}: {option('over_noise', True)} measures the noise beside "
-                f"the band, and there are under {FEWEST_NOISE_BINS} bins there. Sweep wider or finer."
+                f"{self._tally.name}, line {ends[0].line}: {option('over_noise', True)} measures the noise "
+                f"beside the band, and there are under {FEWEST_NOISE_BINS} bins there. Sweep wider or finer."
             )
-        others = np.sort(power[beside & known])
-        noise = float(others[len(others) // 2] * (inside & known).sum()) if len(others) else 0.0
-        if total > STRONG * noise > 0 and self._spills(middle_hz[beside & known], power[beside & known]):
+        is_usable = self._are_usable(power[:, inside], ends)
+        total = np.nansum(power[:, inside], axis=1)
+        floor = _medians(power[:, below | above])
+        noise = floor * np.isfinite(power[:, inside]).sum(axis=1)
+        # The bins next to the band stand out on each side that has any. A neighbour would lift only one.
+        sides = power[:, below][:, -SKIRT_BINS:], power[:, above][:, :SKIRT_BINS]
+        spills = np.fmin.reduce(np.hstack(sides), axis=1, initial=inf) > 2 * floor
+        if (is_usable & (total > STRONG * noise) & (noise > 0) & spills).any():
             self._tally.remark(
                 "a strong signal spills into the bins beside the band, which makes it read too weak. "
                 "Record with another FFT window: -w blackman-harris for rtl_power"
             )
-        self._tally.sweeps += 1
-        self._tally.quiet_sweeps += total < 2 * noise
-        if self._over_noise and not noise:
-            self._tally.count("sweep", "the bins beside the band have no number", line)
-            return None
-        return total / noise if self._over_noise else total
+        self._tally.sweeps += int(is_usable.sum())
+        self._tally.quiet_sweeps += int((is_usable & (total < 2 * noise)).sum())
+        if self._over_noise:
+            for end in compress(ends, is_usable & (noise == 0)):
+                self._tally.count("sweep", "the bins beside the band have no number", end.line)
+            is_usable &= noise > 0
+            total = total / np.where(noise > 0, noise, 1)
+        measured = (Sweep(end.line, end.time_s, each) for end, each in zip(ends, total.tolist(), strict=True))
+        return compress(measured, is_usable.tolist())
 
-    def _spills(self, beside_hz: Floats, power: Floats) -> bool:
-        """Whether the bins next to the band stand out, on each side that has any. A neighbour lifts one."""
-        below = power[beside_hz < self.band.low_hz][-SKIRT_BINS:]
-        above = power[beside_hz >= self.band.high_hz][:SKIRT_BINS]
-        return all(side.min() > 2 * np.median(power) for side in (below, above) if len(side))
+    def _are_usable(self, power: Floats, ends: list[Row]) -> Bools:
+        """No sweep is without most of the band's bins, nor without those that held most of the one before."""
+        is_lost = np.isnan(power)
+        is_usable = np.asarray(~is_lost.any(axis=1))
+        last_whole = np.maximum.accumulate(np.where(is_usable, np.arange(len(power)), -1))
+        earlier = self._whole if len(self._whole) == power.shape[1] else np.ones(power.shape[1])
+        for row in np.flatnonzero(~is_usable).tolist():
+            lost = is_lost[row]
+            before = power[last_whole[row]] if last_whole[row] >= 0 else earlier
+            self._tally.count("bin", "nan, infinite or no number", ends[row].line, int(lost.sum()))
+            is_usable[row] = lost.mean() <= 0.5 and before[lost].sum() <= 0.5 * before.sum()
+            if not is_usable[row]:
+                self._tally.count("sweep", "too much of the band has no number", ends[row].line)
+        self._whole = power[last_whole[-1]] if last_whole[-1] >= 0 else earlier
+        return is_usable
 
-    def _is_usable(self, power: Floats, line: int) -> bool:
-        """Not without most of the band's bins, nor without those that held most of the sweep before."""
-        lost = np.isnan(power)
-        if not lost.any():
-            self._whole = power
-            return True
-        self._tally.count("bin", "nan, infinite or no number", line, int(lost.sum()))
-        before = self._whole if len(self._whole) == len(power) else np.ones(len(power))
-        if lost.mean() > 0.5 or before[lost].sum() > 0.5 * before.sum():
-            self._tally.count("sweep", "too much of the band has no number", line)
-            return False
-        return True
+
+def _medians(power: Floats) -> Floats:
+    """Return each row's upper median, or 0 if it has no number."""
+    ordered = np.sort(np.column_stack([power, np.full(len(power), np.nan)]), axis=1)
+    return np.nan_to_num(ordered[np.arange(len(power)), np.isfinite(power).sum(axis=1) // 2])
 
 
 def _stretches(hops: list[Hop]) -> list[Band]:

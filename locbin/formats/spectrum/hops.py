@@ -5,15 +5,15 @@ date, time, Hz low, Hz high, Hz step, samples, dB, dB, …
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
+from itertools import compress
 from math import inf, nan
 from typing import NamedTuple
 
 import numpy as np
 
-from locbin._common.arrays import Floats
+from locbin._common.arrays import Floats, to_mw
 from locbin._common.errors import LocbinError, counted
 from locbin.formats.times import parse_time
 
@@ -56,8 +56,7 @@ class Tally:
         return [f"{self.name}: {note}" for note in (*self._remarks, *passed)]
 
 
-@dataclass(frozen=True)
-class Hop:
+class Hop(NamedTuple):
     low_hz: float
     high_hz: float
     step_hz: float
@@ -76,60 +75,64 @@ class Hop:
         return self.bins > 1 and self.high_hz - self.low_hz != HACKRF_HOP_HZ
 
 
-class Spectrum(NamedTuple):
-    """Each bin's middle and its power, or NaN if the tool gave none. `is_linear` says how it was written."""
-
-    middle_hz: Floats
-    power: Floats
-    is_linear: bool
-
-
-@dataclass(frozen=True)
-class Row:
+class Row(NamedTuple):
     """`time_s` is when the measurement ended, by the receiver's clock. The bins stay text until wanted."""
 
     line: int
     time_s: float
     hop: Hop
     bins: str
-
-    def spectrum(self) -> Spectrum:
-        texts = self.bins.split(",")
-        # rtl_power writes its last bin twice. With -c it may also write a bin or two past its own limits.
-        if len(texts) > self.hop.bins and texts[-1].strip() == texts[-2].strip():
-            texts.pop()
-        try:
-            values = np.array(texts, dtype=float)
-        except ValueError:
-            values = np.array([_number(text) for text in texts])
-        # Only soapy_power writes dB so finely, and its dB are negative.
-        is_unlike_db = _FINE.search(self.bins) is not None or np.median(values) > FURTHEST_DB / 3
-        is_linear = bool(is_unlike_db and not (values < 0).any())
-        with np.errstate(all="ignore"):
-            level_db = 10 * np.log10(values) if is_linear else values
-        level_db[~(np.abs(level_db) < FURTHEST_DB)] = nan
-        from_middle = np.arange(len(texts)) - (len(texts) - (not self.hop.has_middle_bin)) / 2
-        return Spectrum(self.hop.middle_hz + from_middle * self.hop.step_hz, 10 ** (level_db / 10), is_linear)
+    count_of_bins: int
 
 
-def rows_of(lines: Iterable[str], tally: Tally) -> Iterator[Row]:
+class Spectra(NamedTuple):
+    """Each bin's middle, and rows × bins of power, with NaN where the tool gave none.
+
+    `is_linear` says whether any row was written as power, and not in dB.
+    """
+
+    middle_hz: Floats
+    power: Floats
+    is_linear: bool
+
+
+def spectra_of(rows: Sequence[Row]) -> Spectra:
+    """The rows must have one hop, and equally many bins."""
+    _, _, hop, _, count = rows[0]
+    texts = [row.bins for row in rows]
+    try:
+        values = np.loadtxt(texts, delimiter=",", comments=None, ndmin=2)
+    except ValueError:
+        values = np.array([list(map(_number, text.split(","))) for text in texts])
+    # Only soapy_power writes dB so finely, and its dB are negative.
+    is_linear = ~(values < 0).any(axis=1)
+    is_fine = np.array([_FINE.search(text) is not None for text in compress(texts, is_linear)], bool)
+    is_linear[is_linear] = is_fine | (np.median(values[is_linear], axis=1) > FURTHEST_DB / 3)
+    with np.errstate(all="ignore"):
+        values[is_linear] = 10 * np.log10(values[is_linear])
+    values[~(np.abs(values) < FURTHEST_DB)] = nan
+    from_middle = np.arange(count) - (count - (not hop.has_middle_bin)) / 2
+    return Spectra(hop.middle_hz + from_middle * hop.step_hz, to_mw(values), bool(is_linear.any()))
+
+
+def rows_of(batches: Iterable[list[str]], tally: Tally) -> Iterator[Row | None]:
+    """Yield None after each batch of lines, since the next may be long in coming."""
     found = False
     number = 0
     first = ""
-    for number, line in enumerate(lines, 1):
-        if not line.strip(" ,;\t\r\n\"'"):
-            continue
-        row = _row(number, line)
-        first = first or line.strip()
-        if not line.endswith("\n") and not (row and _WHOLE_END.search(line)):
-            tally.count("line", "cut short", number)
-        elif row:
-            found = True
-            yield row
-        elif found or number <= LINES_BEFORE_ROWS:
-            tally.count("line", "not a whole row of a sweep", number)
-        else:
+    for lines in batches:
+        for line in lines:
+            number += 1
+            row = _row(number, line)
+            if row and (line[-1] == "\n" or _WHOLE_END.search(line)):
+                found = True
+                yield row
+            elif line.strip(" ,;\t\n\"'"):
+                first = first or line.strip()
+                tally.count("line", "not a whole row of a sweep" if line[-1] == "\n" else "cut short", number)
+        if not found and number > LINES_BEFORE_ROWS:
             break
+        yield None
     if not found:
         start = f"It starts with {ascii(first[:60])}." if first else "It is empty: did the receiver start?"
         raise LocbinError(
@@ -139,22 +142,29 @@ def rows_of(lines: Iterable[str], tally: Tally) -> Iterator[Row]:
 
 
 def _row(number: int, line: str) -> Row | None:
-    delimiter = _DELIMITER.match(line)
-    if delimiter is None:
-        return None
-    if delimiter[1] != ",":
-        line = line.replace(",", ".").replace(delimiter[1], ",")
+    if line[10:11] != ",":
+        delimiter = _DELIMITER.match(line)
+        if delimiter is None:
+            return None
+        if delimiter[1] != ",":
+            line = line.replace(",", ".").replace(delimiter[1], ",")
     try:
         date, clock, low, high, step, _, bins = line.replace('"', "").split(",", 6)
         time_s = _time_s(date, clock)
-        hop = _hop(low, high, step)
+        hop, expected, slack = _hop(low, high, step)
     except ValueError:
         return None
-    bins = bins.rstrip(", \t\r\n")
-    # The step is rounded to a hundredth of a hertz. More values than fit are two rows run together.
-    slack = int(hop.bins * 0.005 / hop.step_hz)
-    is_whole = bins and hop.bins - slack <= bins.count(",") + 1 <= hop.bins + slack + 3 and ":" not in bins
-    return Row(number, time_s, hop, bins) if is_whole else None
+    bins = bins.rstrip(", \t\n")
+    count = bins.count(",") + 1
+    # More values than fit are two rows run together.
+    if not (bins and expected - slack <= count <= expected + slack + 3) or ":" in bins:
+        return None
+    # rtl_power writes its last bin twice. With -c it may also write a bin or two past its own limits.
+    if count > expected:
+        others, _, last = bins.rpartition(",")
+        if others[others.rfind(",") + 1 :].strip() == last.strip():
+            return Row(number, time_s, hop, others, count - 1)
+    return Row(number, time_s, hop, bins, count)
 
 
 @lru_cache(16)
@@ -164,11 +174,12 @@ def _time_s(date: str, clock: str) -> float:
 
 
 @lru_cache(4_096)
-def _hop(low: str, high: str, step: str) -> Hop:
+def _hop(low: str, high: str, step: str) -> tuple[Hop, int, int]:
+    """Also return its number of bins, and by how many that may be off, as the step is rounded to 0.01 Hz."""
     hop = Hop(float(low), float(high), float(step))
     if not (-inf < hop.low_hz < hop.high_hz < 1e12 and 1e-3 < hop.step_hz < inf):
         raise ValueError
-    return hop
+    return hop, hop.bins, int(hop.bins * 0.005 / hop.step_hz)
 
 
 def _number(text: str) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from locbin._common.errors import LocbinError
 from locbin.formats.spectrum.band import Band, BandReader, Sweep
 from locbin.formats.spectrum.hops import Tally, rows_of
-from locbin.formats.text import lines_of
+from locbin.formats.text import batches_of_lines
 
 # The start of each input is held, to learn its pace and its clock: three hours of sweeps a second apart.
 HEAD_SWEEPS = 10_000
@@ -41,9 +41,9 @@ def _until_stopped(stream: BinaryIO) -> suppress:
     return suppress(*(() if stream.seekable() else (KeyboardInterrupt,)))
 
 
-def _lines(stream: BinaryIO, tally: Tally) -> Iterator[str]:
+def _lines(stream: BinaryIO, tally: Tally) -> Iterator[list[str]]:
     with _until_stopped(stream):
-        yield from lines_of(stream, tally.name, None, lambda _: None)
+        yield from batches_of_lines(stream, tally.name, None, lambda _: None)
 
 
 def level_db(power: float, over_noise: bool) -> float | None:

@@ -7,12 +7,12 @@ from itertools import pairwise
 from math import isnan
 
 from locbin.formats.read_options import ReadOptions
-from locbin.formats.tables.frames.rows import rows_of
+from locbin.formats.tables.header import ExpectedTable
 from locbin.formats.tables.headings import has_place, last_resort, roles_of
 from locbin.formats.tables.reader import Source, open_table
-from locbin.formats.tables.typed.header import ExpectedTable
-from locbin.formats.tables.typed.table import Table
-from locbin.formats.times import CLOCK, DAY_S, kind_of
+from locbin.formats.tables.rows import rows_of
+from locbin.formats.tables.table import Table
+from locbin.formats.times import DAY_S
 
 ENDS = ("from", "to")
 PLACE = ("cell", "x", "y", "floor")
@@ -49,8 +49,18 @@ def _is_header(headings: list[str]) -> bool:
     return len(_ends(headings)) == 2 and has_place(roles_of(headings))
 
 
+def _with_ends(headings: list[str], roles: dict[str, int]) -> dict[str, int]:
+    """Any other column of time gives the date of ends that are times of day."""
+    ends = _ends(headings)
+    time = roles.pop("time", None)
+    return ({} if time is None or time in ends.values() else {"date": time}) | roles | ends
+
+
 SPOTS = ExpectedTable(
-    "spots", _is_header, 'spots need the columns "from" and "to", and "x" and "y" or "cell".'
+    "spots",
+    _is_header,
+    'spots need the columns "from" and "to", and "x" and "y" or "cell".',
+    settled=_with_ends,
 )
 
 
@@ -58,7 +68,6 @@ def read_spots(source: Source, options: ReadOptions, began_s: float) -> tuple[Su
     """With notes. A time of day alone is taken to be near `began_s`, or near the row before it."""
     spots: list[SurveySpot] = []
     with open_table(source, SPOTS, options) as table:
-        _take_ends(table)
         if ignored := table.passed_over((*PLACE, *ENDS)):
             table.note(f"passed over: {ignored}")
         headings: list[str] = [role for role in PLACE if role in table.roles]
@@ -78,20 +87,9 @@ def read_spots(source: Source, options: ReadOptions, began_s: float) -> tuple[Su
     return SurveySpots(table.name, headings, spots), table.remarks.notes()
 
 
-def _take_ends(table: Table) -> None:
-    """Beside ends that are times of day, any other column of time gives their date."""
-    ends = _ends(table.headings)
-    table.roles |= ends
-    time = table.roles.pop("time", None)
-    if time is not None and time not in ends.values():
-        table.roles.setdefault("date", time)
-    if kind_of(table.sample("from")) != CLOCK:
-        table.roles.pop("date", None)
-
-
 def _spots_as_written(table: Table, headings: list[str]) -> Iterator[SurveySpot]:
     for block, rows in rows_of(table, (*ENDS, *PLACE)):
-        for i, line in enumerate(block.lines.tolist()):
+        for i, line in enumerate(block.index.tolist()):
             row = {role: values[i].item() for role, values in rows.items()}
             is_placed = row["cell"] or not isnan(row["x"] + row["y"])
             if not is_placed and isnan(row["from"]) and isnan(row["to"]):

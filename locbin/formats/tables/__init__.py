@@ -1,9 +1,9 @@
-"""Reading tables. Surveys, readings, truths, logs and lists of sensors all take the same three stages.
+"""Reading tables. Surveys, readings, truths, logs and lists of sensors all take the same way.
 
-1. `typed`: from bytes to a table whose columns are numbers or text. A DataFrame is one already.
-2. `roles`: what each column holds, from its heading and its values together.
-3. `frames`: each row's time, place and levels, and from packets to frames.
+1. Decide. `sheets` gives any source's first rows. From those come the `header`, each column's role
+   (`roles`, `time_columns`) and so one frozen `description`.
+2. Read. pandas reads the whole `table` by that description, in blocks. `rows` gives each role's values, with
+   `clock` for times and `positions` for metres, and `windows` gathers packets into frames.
 
-`reader` opens a table through the first two. Each kind of table then has a module that asks the third for
-what it needs. `known_headings` is the vocabulary that all stages share, and `headings` looks words up.
+`reader` opens a table. Each kind of table has a module that asks it for what that kind needs.
 """

@@ -6,11 +6,11 @@ from locbin._common.arrays import Floats, to_dbm
 from locbin._common.limits import MAX_CELLS, MAX_SENSORS
 from locbin.formats.levels import LevelCleaner, cleaner_for, positive_levels
 from locbin.formats.read_options import ReadOptions
+from locbin.formats.tables.header import ExpectedTable
 from locbin.formats.tables.headings import is_never_a_sensor
 from locbin.formats.tables.reader import Source, open_table
 from locbin.formats.tables.survey import SurveyFile
-from locbin.formats.tables.typed.header import ExpectedTable
-from locbin.formats.tables.typed.table import Table
+from locbin.formats.tables.table import Table
 from locbin.formats.values import is_number, number_or_nan, parse_level
 from locbin.model.survey import Survey
 from locbin.site.places import Places
@@ -28,13 +28,13 @@ DICTIONARY = ExpectedTable(
     "dictionary",
     _is_header,
     "a dictionary has the cells' names as its header, and a sensor's name at the start of each row.",
+    settled=lambda _, roles: {"sensor": roles.get("sensor", 0)},
 )
 
 
 def read_dictionary(source: Source, options: ReadOptions) -> SurveyFile:
     """Values are dBm, or milliwatts if all lie from 0 to 1. Rows called x and y give the cells' positions."""
     with open_table(source, DICTIONARY, options) as table:
-        table.roles = {"sensor": table.roles.get("sensor", 0)}
         columns = _cell_columns(table)
         rows = _rows_by_name(table, columns)
     cells = [table.headings[i] for i in columns]
@@ -70,7 +70,7 @@ def _rows_by_name(table: Table, columns: list[int]) -> dict[str, tuple[str, Floa
     for block in table.blocks():
         values = table.numbers(block, columns, parse_level)
         names = table.texts(block, "sensor").tolist()
-        for line, name, numbers in zip(block.lines, names, values, strict=True):
+        for line, name, numbers in zip(block.index, names, values, strict=True):
             if name_key(name) in rows or len(rows) > MAX_SENSORS or (not name and np.isfinite(numbers).any()):
                 cause = f"each row needs a sensor's name of its own, and the limit is {MAX_SENSORS:,}."
                 raise table.error(cause, line)

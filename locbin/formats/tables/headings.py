@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from functools import lru_cache
 
 from locbin._common.limits import MAX_SENSORS
@@ -14,7 +15,7 @@ OF_A_CLOCK = ("hour", "minute", "second")
 CALENDAR = (*OF_A_DATE, *OF_A_CLOCK)
 # The roles that complete a time, and those whose values are numbers and not names.
 OF_TIME = ("date", "half", "fraction", *CALENDAR)
-OF_NUMBERS = ("x", "y", "z", "lon", "lat", "rssi", "time", "date", "from", "to", "probability", "radius")
+OF_NUMBERS = ("x", "y", "z", "lon", "lat", "rssi", "probability", "radius", *CALENDAR)
 ROLE_NAMES = {role: known.names.split() for role, known in HEADINGS_BY_ROLE.items() if known.names}
 _BESIDE = {role: frozenset(known.beside.split()) for role, known in HEADINGS_BY_ROLE.items()}
 _HINTS = {role: frozenset(f"{known.names} {known.hints}".split()) for role, known in HEADINGS_BY_ROLE.items()}
@@ -139,11 +140,11 @@ def may_have_a_place(headings: list[str]) -> bool:
     return any(last_resort(headings, role) is not None for role in ("cell", "geometry"))
 
 
-def is_long(roles: dict[str, int]) -> bool:
+def is_long(roles: Mapping[str, int]) -> bool:
     return "sensor" in roles and "rssi" in roles
 
 
-def has_place(roles: dict[str, int]) -> bool:
+def has_place(roles: Mapping[str, int]) -> bool:
     return "cell" in roles or {"x", "y"} <= set(roles)
 
 

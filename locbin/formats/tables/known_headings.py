@@ -62,7 +62,9 @@ HEADINGS_BY_ROLE = {
         hints="power pwr strength rx rxpower rxpwr rxlev rsrp sig dbm db lvl leistung feldstarke",
         last_resort="value state reading",
     ),
-    "geometry": RoleHeadings(last_resort="geometry geom thegeom wkt wktgeom shape point"),
+    "geometry": RoleHeadings(
+        beside=_WHOSE, last_resort="geometry geom thegeom wkt wktgeom shape point coord coords coordinates xy"
+    ),
     "alias": RoleHeadings(last_resort="alias mac macaddress address"),
     "from": RoleHeadings(last_resort="from start begin"),
     "to": RoleHeadings(last_resort="to end until stop"),

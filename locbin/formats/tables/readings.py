@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import chain, count
 
 import numpy as np
+import pandas as pd
 
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.errors import counted, some_of
@@ -14,14 +15,13 @@ from locbin.formats.decoder import UNKNOWN, Decoder
 from locbin.formats.files import blaming
 from locbin.formats.levels import positive_levels
 from locbin.formats.read_options import ReadOptions
-from locbin.formats.tables.frames.rows import rows_of
-from locbin.formats.tables.frames.windows import Packets, Windower, Windows, as_they_end, come_in_runs
+from locbin.formats.tables.header import ExpectedTable
 from locbin.formats.tables.headings import hints_at, is_long
 from locbin.formats.tables.reader import Source, open_table
-from locbin.formats.tables.roles.long_form import refuse_lists
-from locbin.formats.tables.typed.blocks import Block
-from locbin.formats.tables.typed.header import ExpectedTable
-from locbin.formats.tables.typed.table import Table
+from locbin.formats.tables.roles import refuse_lists
+from locbin.formats.tables.rows import rows_of
+from locbin.formats.tables.table import Table, are_blank
+from locbin.formats.tables.windows import Packets, Windower, Windows, as_they_end, come_in_order
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Frame
 
@@ -30,6 +30,9 @@ WINDOW_S = 1.0
 # So many packets show whether a file holds scans.
 FIRST_PACKETS = 200_000
 MOST_STRANGERS_NAMED = 1_000
+# A sensor's clock is wrong if its readings both begin and end this much apart from the others'.
+SMALLEST_SKEW_S = 30.0
+SKEW_TOLERANCE = 0.1
 ROLES = ("frame", "time", "target")
 
 # Some frames: the first packet of each, and frames × sensors.
@@ -64,9 +67,16 @@ class Readings:
         """The relative unit of the levels, as far as they or the model have told."""
         return self._decoder.cleaner.unit
 
-    def frames(self) -> Iterator[Frame]:
+    def frames(self, are_tracked: bool = False) -> Iterator[Frame]:
         numbers = count()
         for first, level_dbm in self._windows() if self.has_packets else self._wide_rows():
+            # Only windows that go by the time are put in its order.
+            if are_tracked and self.table.remarks.disorder and first.key.dtype.kind != "f":
+                raise self.table.error(
+                    f"it {self.table.remarks.disorder}, and a track needs the oldest first. "
+                    f"Sort the rows by time, or leave out {option('track', True)}.",
+                    column=self.table.roles["time"],
+                )
             labels = first.key.tolist() if first.key.dtype.kind == "U" else [""] * len(first)
             rows = zip(labels, level_dbm, first.time_s.tolist(), first.source.tolist(), numbers, strict=False)
             for label, levels, time_s, tag, number in rows:
@@ -83,15 +93,35 @@ class Readings:
     def scan(self) -> tuple[bool, Bools]:
         """Read the packets through: whether their windows come in order, and which sensors they have."""
         is_named = np.zeros(len(self._names), dtype=bool)
+        first_s, last_s = np.full((2, len(self._names)), np.nan)
 
         def noted(packets: Packets) -> Packets:
-            is_named[packets.sensor[packets.sensor != UNKNOWN]] = True
+            known = packets[packets.sensor != UNKNOWN]
+            is_named[known.sensor] = True
+            np.fmin.at(first_s, known.sensor, known.time_s)
+            np.fmax.at(last_s, known.sensor, known.time_s)
             return packets
 
-        in_order = come_in_runs(map(noted, self._keyed()))
+        in_order = come_in_order(map(noted, self._keyed()))
         if not is_named.any():
             raise self.table.error(f"{no_sensor_in_common(self._names)} It names {some_of(self._strangers)}.")
+        if "frame" not in self.table.roles and np.isfinite(first_s).any():
+            self._check_the_clocks(np.array([first_s, last_s]))
         return in_order, is_named
+
+    def _check_the_clocks(self, ends_s: Floats) -> None:
+        """Most sensors must begin and end together. Those that a walker passes in turn do not."""
+        ahead_s = ends_s - np.nanmedian(ends_s, axis=1, keepdims=True)
+        for sensor in np.flatnonzero(np.abs(ahead_s).min(axis=0) > SMALLEST_SKEW_S).tolist():
+            skew_s = ahead_s[:, sensor].mean()
+            tolerance_s = min(SKEW_TOLERANCE * abs(skew_s), SMALLEST_SKEW_S)
+            agreeing = np.count_nonzero(np.abs(ahead_s).max(axis=0) <= tolerance_s)
+            if np.ptp(ahead_s[:, sensor]) <= tolerance_s and 2 * agreeing > np.isfinite(ends_s[0]).sum():
+                raise self.table.error(
+                    f'the clock of sensor "{self._names[sensor]}" is {abs(skew_s):,.0f} s '
+                    f"{'ahead of' if skew_s > 0 else 'behind'} the others', since its readings begin and end "
+                    f"that much {'later' if skew_s > 0 else 'earlier'}. Correct its times, or remove them."
+                )
 
     def _sensor_columns(self) -> dict[int, int]:
         table = self.table
@@ -111,15 +141,15 @@ class Readings:
             raise table.error(f"{cause} {read_option('rename')} can name a column sensor.")
         return columns
 
-    def _levels(self, block: Block, columns: list[int], sensor: Ints) -> Floats:
+    def _levels(self, block: pd.DataFrame, columns: list[int], sensor: Ints) -> Floats:
         raw = self.table.numbers(block, columns, self.table.parse_level)
         cleaner = self._decoder.cleaner
         with blaming(self.table.name):
-            cleaner.heed(self.table.relative_units)
+            cleaner.heed(self.table.remarks.relative_units)
         glitches = np.count_nonzero(cleaner.is_glitch(raw))
         level_dbm = cleaner.clean(raw, sensor)
         if not self.table.is_stream and glitches > max(int(np.isfinite(level_dbm).sum()), 2):
-            raise self.table.error(positive_levels(), block.lines[0])
+            raise self.table.error(positive_levels(), block.index[0])
         return level_dbm
 
     def _wide_rows(self) -> Iterator[Frames]:
@@ -129,7 +159,7 @@ class Readings:
         for block, rows in rows_of(self.table, ROLES):
             level_dbm = np.full((len(block), len(self._names)), np.nan)
             level_dbm[:, sensors] = self._levels(block, list(self._columns.values()), sensors)
-            is_kept = ~block.are_blank(is_labelled & (rows["frame"] == "") & np.isnan(rows["time"]))
+            is_kept = ~are_blank(block, is_labelled & (rows["frame"] == "") & np.isnan(rows["time"]))
             self.table.remarks.tally("skipped: nothing in it", int((~is_kept).sum()))
             no_sensor = np.full(len(block), UNKNOWN)
             first = Packets(rows["frame"], rows["time"], rows["target"], no_sensor, level_dbm[:, 0])
@@ -144,7 +174,7 @@ class Readings:
     def _long_packets(self) -> Iterator[Packets]:
         for block, rows in rows_of(self.table, (*ROLES, "sensor")):
             names = rows["sensor"]
-            sensor = np.array(list(map(self._decoder.row_of, names.tolist())))
+            sensor = self.table.parsed(block, [self.table.roles["sensor"]], self._decoder.row_of, int)[:, 0]
             level_dbm = self._levels(block, [self.table.roles["rssi"]], sensor[:, None])[:, 0]
             if len(self._strangers) < MOST_STRANGERS_NAMED:
                 self._strangers |= dict.fromkeys(filter(None, names[sensor == UNKNOWN].tolist()))

@@ -13,13 +13,12 @@ from locbin._common.feedback import log
 from locbin._common.limits import MAX_PLAN_BYTES, MAX_SENSORS
 from locbin.formats.files import read_small
 from locbin.formats.read_options import ReadOptions
-from locbin.formats.tables.frames.positions import Origin
-from locbin.formats.tables.frames.rows import Rows, joined, rows_of
+from locbin.formats.tables.header import ExpectedTable
 from locbin.formats.tables.headings import last_resort, may_have_a_place, roles_of
+from locbin.formats.tables.positions import Origin
 from locbin.formats.tables.reader import Source, open_table
-from locbin.formats.tables.typed.blocks import Block
-from locbin.formats.tables.typed.header import ExpectedTable
-from locbin.formats.tables.typed.table import Table
+from locbin.formats.tables.rows import Rows, joined, rows_of
+from locbin.formats.tables.table import Table
 from locbin.formats.text import text_of
 from locbin.site.places import Places
 from locbin.site.sensors import Sensors, name_key
@@ -44,7 +43,7 @@ def _is_header(headings: list[str]) -> bool:
 SENSORS = ExpectedTable(
     "sensors",
     _is_header,
-    'a list of sensors needs the columns "sensor", "x" and "y".',
+    'a list of sensors needs their names in a column "sensor", and the columns "x" and "y".',
     lambda headings: "sensor" in _roles(headings) and may_have_a_place(headings),
     roles=_roles,
     beside=True,
@@ -57,11 +56,14 @@ def read_sensors(source: Source, options: ReadOptions, origin: Origin | None = N
     origin = origin or Origin()
     parts = []
     keys: set[str] = set()
-    with open_table(source, SENSORS, replace(options, columns=None)) as table:
-        origin.choose_columns(table)
-        if "sensor" not in table.roles and "alias" in table.roles:
-            table.roles["sensor"] = table.roles.pop("alias")
-        table.roles = {role: column for role, column in table.roles.items() if role in ROLES}
+
+    def settled(headings: list[str], roles: dict[str, int]) -> dict[str, int]:
+        roles = origin.settled(headings, roles)
+        if "sensor" not in roles and "alias" in roles:
+            roles["sensor"] = roles.pop("alias")
+        return {role: column for role, column in roles.items() if role in ROLES}
+
+    with open_table(source, replace(SENSORS, settled=settled), options) as table:
         for block, rows in rows_of(table, ROLES):
             _check(table, block, rows, keys)
             parts.append({role: values[rows["sensor"] != ""] for role, values in rows.items()})
@@ -77,10 +79,10 @@ def read_sensors(source: Source, options: ReadOptions, origin: Origin | None = N
     return Sensors(tuple(names), places, rows["z"], aliases)
 
 
-def _check(table: Table, block: Block, rows: Rows, keys: set[str]) -> None:
+def _check(table: Table, block: pd.DataFrame, rows: Rows, keys: set[str]) -> None:
     """`keys` gains each name's."""
     given = np.isfinite(rows["x"]).astype(int) + np.isfinite(rows["y"])
-    for line, name, coordinates in zip(block.lines, rows["sensor"].tolist(), given, strict=True):
+    for line, name, coordinates in zip(block.index, rows["sensor"].tolist(), given, strict=True):
         if coordinates == 1 or (coordinates and not name):
             raise table.error("a sensor needs a name, and both x and y or neither.", line)
         if name_key(name) in keys:

@@ -14,10 +14,7 @@ from locbin._common.options import option, read_option
 from locbin.formats.files import blaming
 from locbin.formats.levels import LevelCleaner, cleaner_for, positive_levels
 from locbin.formats.read_options import ReadOptions
-from locbin.formats.tables.frames.places import placed
-from locbin.formats.tables.frames.positions import Origin
-from locbin.formats.tables.frames.rows import Rows, joined, rows_of
-from locbin.formats.tables.frames.windows import Packets, Windower, Windows, numbered
+from locbin.formats.tables.header import ExpectedTable
 from locbin.formats.tables.headings import (
     OF_TIME,
     has_place,
@@ -27,11 +24,13 @@ from locbin.formats.tables.headings import (
     roles_with_a_place,
     without_unit,
 )
+from locbin.formats.tables.places import placed
+from locbin.formats.tables.positions import Origin
 from locbin.formats.tables.reader import Source, open_table
-from locbin.formats.tables.roles.doubts import ask_about_positions, ask_about_spare
-from locbin.formats.tables.roles.level_columns import LevelColumns
-from locbin.formats.tables.typed.header import ExpectedTable
-from locbin.formats.tables.typed.table import Table
+from locbin.formats.tables.rows import Rows, joined, rows_of
+from locbin.formats.tables.survey_columns import LevelColumns, ask_about_positions, ask_about_spare
+from locbin.formats.tables.table import Table
+from locbin.formats.tables.windows import Packets, Windower, Windows, numbered
 from locbin.formats.values import number_or_nan
 from locbin.model.survey import Survey
 from locbin.site.places import Places
@@ -77,55 +76,59 @@ def read_survey(
         lambda heading: name_key(without_unit(heading)) in listed,
         roles_with_a_place,
         has_levels=True,
+        settled=origin.settled,
     )
     with open_table(source, expected, options) as table:
         if not has_place(table.roles):
             hint = f"To say which is which, pass {read_option('rename', {'OLD': 'NEW'})}."
             raise table.error(f"{expected.complaint} {hint}")
-        origin.choose_columns(table)
         if is_long(table.roles):
-            survey = _read_long(table, cleaner, origin)
-            roles = _roles_taken(table, LONG_ROLES)
+            survey, roles = _read_long(table, cleaner, origin)
         else:
-            survey = _read_wide(table, cleaner, origin, listed)
-            roles = f"{_roles_taken(table, WIDE_ROLES)}; levels in {some_of(survey.sensors)}"
+            survey, roles = _read_wide(table, cleaner, origin, listed)
+    levels = "" if is_long(table.roles) else f"; levels in {some_of(survey.sensors)}"
+    described = [f"read as: {table.layout()}"] * bool(table.layout()) + [_roles_taken(table, roles) + levels]
     dropped = sum(n for what, n in table.remarks.tallies.items() if what.startswith("dropped"))
-    kept = f"{table.rows_read - dropped:,} of {counted(table.rows_read, 'row')} kept"
-    notes = (kept, roles, *table.remarks.notes(), *cleaner.notes())
+    kept = f"{table.remarks.rows_read - dropped:,} of {counted(table.remarks.rows_read, 'row')} kept"
+    notes = (kept, *described, *table.remarks.notes(), *cleaner.notes())
     return SurveyFile(survey, notes, cleaner.not_heard, cleaner.scale, cleaner.unit)
 
 
-def _roles_taken(table: Table, roles: tuple[str, ...]) -> str:
+def _roles_taken(table: Table, roles: list[str]) -> str:
     taken = {role: table.heading(role) for role in (*roles, *OF_TIME) if role in table.roles}
     taken = {role: heading for role, heading in taken.items() if heading != "_"}
     return "columns: " + ", ".join(r if h.casefold() == r else f'"{h}" as {r}' for r, h in taken.items())
 
 
-def _read(table: Table, roles: tuple[str, ...], others: LevelColumns, origin: Origin) -> tuple[Survey, Rows]:
-    """Where and when each row is; and its values in those roles, with the numbers of the "others"."""
+def _read(
+    table: Table, roles: tuple[str, ...], others: LevelColumns, origin: Origin
+) -> tuple[Survey, Rows, list[str]]:
+    """Return where and when each row is; its values, with those of the "others"; and the roles that count."""
     parts = []
     for block, rows in progress(rows_of(table, roles), "reading"):
-        _check_size(table, table.rows_read, len(others.columns) or 1)
+        _check_size(table, table.remarks.rows_read, len(others.columns) or 1)
         rows["z"] = table.role_numbers(block, "z", number_or_nan)
         rows["others"] = others.numbers(block)
         parts.append(rows)
     rows = joined(parts)
-    survey = placed(table, rows, origin)
+    survey, telling = placed(table, rows, origin)
     ask_about_positions(table, survey)
-    return survey, rows
+    return survey, rows, [*(role for role in roles if role != "building"), *telling]
 
 
-def _read_wide(table: Table, cleaner: LevelCleaner, origin: Origin, listed: Container[str]) -> Survey:
+def _read_wide(
+    table: Table, cleaner: LevelCleaner, origin: Origin, listed: Container[str]
+) -> tuple[Survey, list[str]]:
     candidates = LevelColumns(table, table.columns_but(table.roles.keys() - OPEN_ROLES))
     if not candidates.columns:
         raise table.error('there are no levels. Add a column per sensor, or the columns "sensor" and "rssi".')
-    survey, rows = _read(table, WIDE_ROLES, candidates, origin)
+    survey, rows, roles = _read(table, WIDE_ROLES, candidates, origin)
     raw = rows["others"]
     with blaming(table.name):
-        cleaner.heed(table.relative_units)
+        cleaner.heed(table.remarks.relative_units)
     is_sensor = candidates.sensors(raw, cleaner, listed)
     columns = np.array(candidates.columns)[is_sensor].tolist()
-    if ignored := table.passed_over(WIDE_ROLES, columns):
+    if ignored := table.passed_over(roles, columns):
         way_out = f"list one in {option('sensors')}, or give it a role with {read_option('rename')}"
         table.note(f"not taken for sensors: {ignored} ({way_out})")
     level_dbm = cleaner.clean(raw if is_sensor.all() else raw[:, is_sensor])
@@ -134,25 +137,25 @@ def _read_wide(table: Table, cleaner: LevelCleaner, origin: Origin, listed: Cont
     ask_about_spare(table, spare, survey)
     survey = survey[_usable(table, survey)]
     if table.options.window is None:
-        return survey
+        return survey, roles
     row, sensor = np.nonzero(np.isfinite(survey.level_dbm))
     packets = replace(survey[row], level_dbm=survey.level_dbm[row, sensor, None])
-    return _windowed(table, packets, sensor, np.full(len(sensor), ""))
+    return _windowed(table, packets, sensor, np.full(len(sensor), "")), roles
 
 
-def _read_long(table: Table, cleaner: LevelCleaner, origin: Origin) -> Survey:
+def _read_long(table: Table, cleaner: LevelCleaner, origin: Origin) -> tuple[Survey, list[str]]:
     others = LevelColumns(table, table.columns_but(table.roles))
-    survey, rows = _read(table, LONG_ROLES, others, origin)
+    survey, rows, roles = _read(table, LONG_ROLES, others, origin)
     raw = rows["rssi"][:, None]
     is_named = rows["sensor"] != ""
     with blaming(table.name):
-        cleaner.heed(table.relative_units)
+        cleaner.heed(table.remarks.relative_units)
     cleaner.learn_markers(raw)
     if 2 * cleaner.is_glitch(raw).sum() > (np.isfinite(raw) & ~cleaner.is_marker(raw)).sum():
         raise table.error(positive_levels())
     survey = replace(survey, level_dbm=np.where(is_named[:, None], cleaner.clean(raw), np.nan))
     ask_about_spare(table, dict(zip(others.columns, rows["others"].T, strict=True)), survey, rows["sensor"])
-    if ignored := table.passed_over(LONG_ROLES):
+    if ignored := table.passed_over(roles):
         table.note(f"passed over: {ignored} ({read_option('rename')} gives one a role, such as floor)")
     # Rows without a level stay for now: they keep the turns of an untimed survey in step.
     is_silent = np.isnan(survey.level_dbm[:, 0]) & _is_placed(survey)
@@ -161,7 +164,7 @@ def _read_long(table: Table, cleaner: LevelCleaner, origin: Origin) -> Survey:
     names = rows["sensor"][is_kept]
     sensor = _numbered_sensors(names, survey)
     sensors = tuple(names[np.unique(sensor, return_index=True)[1]].tolist())
-    return _windowed(table, replace(survey, sensors=sensors), sensor, rows["frame"][is_kept])
+    return _windowed(table, replace(survey, sensors=sensors), sensor, rows["frame"][is_kept]), roles
 
 
 def _names_of(table: Table, columns: list[int]) -> tuple[str, ...]:

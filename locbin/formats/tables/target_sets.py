@@ -17,10 +17,8 @@ from locbin.evaluation.scores import TargetSet
 from locbin.formats.files import open_input
 from locbin.formats.output.results import DEGREES, JSON_SUFFIXES
 from locbin.formats.read_options import ReadOptions
-from locbin.formats.tables.frames.clock import Clock
-from locbin.formats.tables.frames.places import in_building
-from locbin.formats.tables.frames.positions import Origin
-from locbin.formats.tables.frames.rows import rows_of
+from locbin.formats.tables.clock import Clock
+from locbin.formats.tables.header import ExpectedTable
 from locbin.formats.tables.headings import (
     has_place,
     is_long,
@@ -29,9 +27,11 @@ from locbin.formats.tables.headings import (
     roles_with_a_place,
     without_unit,
 )
+from locbin.formats.tables.places import in_building
+from locbin.formats.tables.positions import Origin
 from locbin.formats.tables.reader import Source, open_table
-from locbin.formats.tables.typed.header import ExpectedTable
-from locbin.formats.tables.typed.table import Table
+from locbin.formats.tables.rows import rows_of
+from locbin.formats.tables.table import Table, are_blank
 from locbin.formats.text import lines_of
 from locbin.formats.values import number_or_nan, parse_number
 from locbin.runtime.frame import OK
@@ -61,11 +61,15 @@ def read_target_sets(
     """
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in JSON_SUFFIXES:
         source = _json_rows(Path(source))
-    expected = replace(_EXPECTED, what="result" if result is None else "truth")
+
+    def settled(headings: list[str], roles: dict[str, int]) -> dict[str, int]:
+        names = [without_unit(heading).lower() for heading in headings]
+        return origin.settled(headings, roles) | {
+            name: names.index(name) for name in OF_A_RESULT if name in names
+        }
+
+    expected = replace(_EXPECTED, what="result" if result is None else "truth", settled=settled)
     with open_table(source, expected, options) as table:
-        origin.choose_columns(table)
-        headings = [without_unit(heading).lower() for heading in table.headings]
-        table.roles |= {name: headings.index(name) for name in OF_A_RESULT if name in headings}
         rows = _rows(table)
     if "frame" not in table.roles:
         rows = _with_frames(table, rows, result)
@@ -90,8 +94,8 @@ def _rows(table: Table) -> pd.DataFrame:
         is_no_share = (rows["probability"] < 0) | (rows["probability"] > 1)
         table.refuse(block, "probability", is_no_share, "is not a probability between 0 and 1.")
         table.refuse(block, "radius", rows["radius"] < 0, "is not a radius, which is 0 m or more.")
-        rows["line"] = block.lines
-        rows["is_blank"] = block.are_blank(np.isnan(rows["x"]) & (rows["cell"] == ""))
+        rows["line"] = block.index
+        rows["is_blank"] = are_blank(block, np.isnan(rows["x"]) & (rows["cell"] == ""))
         try:
             rows["time"] = clock.seconds(block)
         except LocbinError:
@@ -189,7 +193,7 @@ def _by_frame(table: Table, rows: pd.DataFrame, places: Places) -> dict[str, Tar
 def _json_rows(path: Path) -> pd.DataFrame:
     rows = []
     with open_input(path) as stream:
-        for number, line in enumerate(lines_of(stream, str(path), None, log.warning), 1):
+        for number, line in enumerate(lines_of(stream, str(path), log.warning), 1):
             try:
                 if line.strip():
                     record = json.loads(line)

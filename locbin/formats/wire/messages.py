@@ -274,7 +274,7 @@ def _quoted(key: str) -> str:
 
 def _scan(scan: Any) -> Report:
     try:
-        (_, device, location), heard = find3_scan(scan)
+        (_, device, location), heard, _ = find3_scan(scan)
     except ValueError as error:
         raise LocbinError(str(error)) from None
     levels = {_name(sensor): _level(level, sensor) for sensor, level in heard}

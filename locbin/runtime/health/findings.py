@@ -27,12 +27,8 @@ class Findings:
 
     def add(self, fix: Fix) -> list[str]:
         """Count one frame's findings, and describe those that are new, or have come back."""
-        now = {(fault.sensor, fault.kind, fault.corrected): fault for fault in fix.faults}
-        news = [self._of_sensor(fault) for key, fault in now.items() if key not in self._current]
-        self._current = set(now)
         self._frames += 1
-        self._faults |= {fault.sensor: fault for fault in fix.faults}
-        self._frames_of.update(fault.sensor for fault in fix.faults)
+        news = self._of_faults(fix.faults) if fix.faults or self._current else []
         prior = fix.gain
         if prior:
             if prior.is_clear and self._strength_db is None:
@@ -60,6 +56,14 @@ class Findings:
         if self._badly_fitted:
             lines.append(f"{BAD_FIT} That held{self._extent(self._badly_fitted)}.")
         return lines
+
+    def _of_faults(self, faults: tuple[Fault, ...]) -> list[str]:
+        now = {(fault.sensor, fault.kind, fault.corrected): fault for fault in faults}
+        news = [self._of_sensor(fault) for key, fault in now.items() if key not in self._current]
+        self._current = set(now)
+        self._faults |= {fault.sensor: fault for fault in faults}
+        self._frames_of.update(fault.sensor for fault in faults)
+        return news
 
     def _extent(self, frames: int) -> str:
         return f" in {frames:,} of {self._frames:,} frames"

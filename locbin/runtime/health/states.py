@@ -91,12 +91,15 @@ class SensorStates:
                 if abs(self.faults[sensor].level_db) < min(HARMLESS_DB, abs(shift_db[sensor])):
                     del self.faults[sensor]
 
+    def count(self, frame: Frame) -> None:
+        self.frames += 1
+        self._now_s = self._now_s + 1 if isnan(frame.time_s) else frame.time_s
+
     def hear(self, frame: Frame) -> bool:
         """Take in what a frame shows with no model. Returns whether it is a keyframe."""
         heard = np.isfinite(frame.level_dbm)
         has_changed = heard & (frame.level_dbm != self._last_dbm)
-        self.frames += 1
-        self._now_s = self._now_s + 1 if isnan(frame.time_s) else frame.time_s
+        self.count(frame)
         self._heard_s[heard] = self._now_s
         self._dead_nats[heard] = 0
         self._repeats[has_changed] = 0

@@ -7,9 +7,17 @@ from locbin._common.feedback import log
 
 
 class Remarks:
+    """`relative_units` are those of a receiver's own scale that the headings or the levels have had so far.
+
+    `disorder` says how the first rows' times are out of order, if they are.
+    """
+
     def __init__(self, name: str, row_word: str = "line") -> None:
         self.name = name
         self.row_word = row_word
+        self.rows_read = 0
+        self.relative_units: set[str] = set()
+        self.disorder = ""
         self.tallies: Counter[str] = Counter()
         self._notes: dict[str, None] = {}
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from locbin._common.arrays import Bools, Floats, Ints, Texts, to_dbm, to_mw
 from locbin._common.options import read_option
-from locbin.formats.tables.typed.table import Table
+from locbin.formats.tables.table import Table
 
 # A beacon's packet reaches all receivers at once too, but several times a second.
 QUICKEST_SCAN_S = 0.99
@@ -123,14 +123,20 @@ def as_they_end(parts: Iterable[Packets]) -> Iterator[Packets]:
         yield Packets.joined(held)
 
 
-def come_in_runs(parts: Iterable[Packets]) -> bool:
-    """Whether no key returns after another. Only a hash of each run is kept."""
+def come_in_order(parts: Iterable[Packets]) -> bool:
+    """Return whether times never go back, or no other key returns. Only a hash of each run is kept."""
     runs = np.empty(0, np.uint64)
+    times_s = np.empty(0)
+    are_onward = True
     for packets in parts:
+        if packets.key.dtype.kind == "f":
+            times_s = np.append(times_s[-1:], packets.key)
+            are_onward &= bool((np.diff(times_s) >= 0).all())
+            continue
         keys = packets.key.astype(object) if packets.key.dtype.kind == "U" else packets.key
         hashes = np.append(runs[-1:], pd.util.hash_array(keys))
         runs = np.append(runs[:-1], hashes[_starts_of_runs(hashes)])
-    return len(np.unique(runs)) == len(runs)
+    return are_onward and len(np.unique(runs)) == len(runs)
 
 
 def numbered(*keys: object) -> Ints:

@@ -10,20 +10,21 @@ import shapely
 
 from locbin._common.arrays import Floats, Texts
 from locbin._common.errors import some_of
-from locbin.formats.tables.frames.positions import Origin
-from locbin.formats.tables.frames.rows import Rows
-from locbin.formats.tables.roles.doubts import MOST_FLOORS
-from locbin.formats.tables.typed.table import Table
+from locbin.formats.tables.positions import Origin
+from locbin.formats.tables.rows import Rows
+from locbin.formats.tables.table import Table
 from locbin.formats.units import METRES
 from locbin.model.survey import Survey
 from locbin.site.places import Places
 from locbin.site.sensors import name_key
 
 LOWEST_STOREY_M = 2.4
+MOST_FLOORS = 40
 
 
-def placed(table: Table, rows: Rows, origin: Origin) -> Survey:
-    """A survey that has no levels yet."""
+def placed(table: Table, rows: Rows, origin: Origin) -> tuple[Survey, list[str]]:
+    """Return a survey that has no levels yet, and which of "z" and "building" have told its floors."""
+    telling = []
     xy = np.column_stack([rows["x"], rows["y"]])
     xy[~np.isfinite(xy).all(axis=1)] = np.nan
     xy_m = origin.in_metres(table, xy)
@@ -33,14 +34,14 @@ def placed(table: Table, rows: Rows, origin: Origin) -> Survey:
     if "z" in table.roles and "floor" not in table.roles:
         height_m = rows["z"] * METRES.get(table.unit("z"), 1.0)
         if _are_storeys(height_m):
-            table.roles["floor"] = table.roles["z"]
+            telling.append("z")
+            table.note(f'the heights in "{table.heading("z")}" are a storey apart, so they are the floors')
             floor = np.char.mod("%g", height_m)
     if _coincide(survey, rows["building"]):
         floor = in_building(rows["building"], floor)
         table.note(f'the buildings of "{table.heading("building")}" overlap, so each has floors of its own')
-    else:
-        table.roles.pop("building", None)
-    return replace(survey, places=Places(xy_m, floor))
+        telling.append("building")
+    return replace(survey, places=Places(xy_m, floor)), telling
 
 
 def in_building(building: Texts, floor: Texts) -> Texts:

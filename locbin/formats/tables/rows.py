@@ -5,27 +5,27 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from locbin.formats.phone_ids import without_keys
-from locbin.formats.tables.frames.clock import Clock
-from locbin.formats.tables.frames.positions import coordinates
-from locbin.formats.tables.typed.blocks import Block
-from locbin.formats.tables.typed.table import Table
+from locbin.formats.tables.clock import Clock
+from locbin.formats.tables.positions import coordinates
+from locbin.formats.tables.table import Table
 from locbin.formats.values import parse_label, parse_name
 
 # By role. One that the table lacks is all NaN or all blank.
 Rows = dict[str, NDArray[Any]]
 
 
-def rows_of(table: Table, roles: Iterable[str]) -> Iterator[tuple[Block, Rows]]:
+def rows_of(table: Table, roles: Iterable[str]) -> Iterator[tuple[pd.DataFrame, Rows]]:
     parsers = {role: parser_of(table, role) for role in roles}
     for block in table.blocks():
         yield block, {role: parse(block) for role, parse in parsers.items()}
 
 
-def parser_of(table: Table, role: str) -> Callable[[Block], NDArray[Any]]:
-    """Make it before the first block, and give it each."""
+def parser_of(table: Table, role: str) -> Callable[[pd.DataFrame], NDArray[Any]]:
+    """Give the parser each block in turn."""
     match role:
         case "time" | "from" | "to":
             return Clock(table, role).seconds

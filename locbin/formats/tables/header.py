@@ -6,16 +6,18 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from locbin._common.errors import LocbinError, did_you_mean, some_of
-from locbin._common.limits import MAX_SENSORS
+from locbin._common.limits import MAX_NAME_CHARACTERS, MAX_SENSORS
 from locbin._common.options import read_option
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.headings import roles_of, without_unit
-from locbin.formats.tables.typed.remarks import Remarks
-from locbin.formats.tables.typed.sheets import HeaderCandidate, Sheet
+from locbin.formats.tables.remarks import Remarks
+from locbin.formats.tables.sheets import HeaderCandidate, Sheet
 from locbin.formats.values import is_number, number_or_nan, parse_name
 from locbin.site.sensors import name_key
 
 Test = Callable[[list[str]], bool]
+
+TOO_LONG = f"longer than the limit of {MAX_NAME_CHARACTERS} characters for a name."
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,8 @@ class ExpectedTable:
 
     A line that `may_be_header` counts only if no other `is_header`. `is_sensor` knows the sensors that are
     named elsewhere. A table that comes `beside` a command's main one shares its --rename and --sheet, which
-    need not apply to it. One that is read `whole` is never a stream.
+    need not apply to it. One that is read `whole` is never a stream. `settled` has the last word on the roles
+    that the headings and the values suggest.
     """
 
     what: str
@@ -36,12 +39,18 @@ class ExpectedTable:
     has_levels: bool = False
     beside: bool = False
     whole: bool = True
+    settled: Callable[[list[str], dict[str, int]], dict[str, int]] = lambda _, roles: roles
 
 
 class Header(NamedTuple):
-    """`headings` are those `written`, as the user has renamed them."""
+    """`headings` are those `written`, as the user has renamed them. Rows begin at `first_line`.
+
+    A header `is_given` if the table has none, so that its columns go by the user's names or their numbers.
+    """
 
     line: int
+    first_line: int
+    is_given: bool
     written: list[str]
     headings: list[str]
     delimiter: str
@@ -50,7 +59,6 @@ class Header(NamedTuple):
 def find_header(
     sheets: dict[str, Sheet], expected: ExpectedTable, options: ReadOptions, remarks: Remarks
 ) -> tuple[Sheet, Header]:
-    """The sheet goes on from the first row under the header."""
     titles = _to_try(list(sheets), expected, options.sheet, remarks)
     for test in (expected.is_header, expected.may_be_header):
         for title in titles:
@@ -86,16 +94,19 @@ def _header_in(
         if len(_names(candidate.fields)) > 2 * MAX_SENSORS and expected.what != "dictionary":
             cause = f"{len(_names(candidate.fields)):,} columns, and the limit is {MAX_SENSORS:,} sensors."
             raise remarks.error(cause, candidate.line)
-        given = _names_for_data(candidate.fields, options)
+        given = _names_for_data(candidate.fields, expected, options)
+        written = given or _names(candidate.fields)
         for rename in _renamings(expected, options):
-            if not test(_renamed(given or _names(candidate.fields), rename)[0]):
-                continue
-            fields = sheet.start(candidate, is_header=not given)
-            written = given or _names(fields)
             headings, unmatched = _renamed(written, rename)
+            if not test(headings):
+                continue
+            if max(map(len, written)) > MAX_NAME_CHARACTERS:
+                raise remarks.error(f"a heading is {TOO_LONG}", candidate.line)
             if unmatched and not expected.beside:
                 remarks.note(f"{read_option('rename')} finds no column here called {some_of(unmatched)}")
-            return Header(max(candidate.line, 0), written, headings, candidate.delimiter)
+            first_line = max(candidate.line, 0) if given else candidate.last_line + 1
+            line = max(candidate.line, 0)
+            return Header(line, first_line, bool(given), written, headings, candidate.delimiter)
     return None
 
 
@@ -106,15 +117,15 @@ def _names(fields: list[str]) -> list[str]:
     return names
 
 
-def _names_for_data(fields: list[str], options: ReadOptions) -> list[str]:
+def _names_for_data(fields: list[str], expected: ExpectedTable, options: ReadOptions) -> list[str]:
     """For a line that is data, the user's names, or else the columns' numbers. Otherwise none."""
-    if options.columns is not None:
+    is_named = bool(roles_of(fields).keys() & {"x", "cell", "sensor", "time", "frame"})
+    if options.columns is not None and not (expected.beside and is_named):
         is_data = len(fields) >= len(options.columns) and any(map(is_number, fields))
         return list(options.columns) if is_data else []
     # Sensors may be called 1, 2 and 3, but never -61, and no two alike.
     numbers = [number_or_nan(text) for text in fields if is_number(text)]
     is_data = min(numbers, default=0) < 0 or len(set(numbers)) < len(numbers)
-    is_named = bool(roles_of(fields).keys() & {"x", "cell", "sensor", "time", "frame"})
     return [f"#{i + 1}" for i in range(len(fields))] if is_data and not is_named else []
 
 
@@ -151,18 +162,23 @@ def _why_not(
     if not candidates:
         return remarks.error("this is empty.")
     marked = [each for each in candidates if each.delimiter != " "] or candidates
-    widest = max(marked, key=lambda candidate: len(_names(candidate.fields)))
+    likeliest = {each.line: each for each in reversed(marked)}
+    widest = max(reversed(likeliest.values()), key=lambda candidate: len(_names(candidate.fields)))
     if kinds := _kinds_of_record([each.fields for each in candidates if each.delimiter == widest.delimiter]):
         return remarks.error(
             f"this log mixes kinds of record ({some_of(kinds)}), each with columns of its own. "
             "Make a table of the kind that holds the levels."
         )
     hint = f"To say which is which, pass {read_option('rename', {'OLD': 'NEW'})}."
-    if any(map(is_number, widest.fields)):
+    names = _names(widest.fields)
+    if options.columns and _names_for_data(widest.fields, expected, options):
+        names = list(options.columns)
+        hint = f"Those are the names of {read_option('columns')}, for rows of {len(widest.fields)} values."
+    elif any(map(is_number, widest.fields)):
         hint = f"If it has no header, name its columns with {read_option('columns')}."
     if len(titles) > 1:
         hint += f" {read_option('sheet')} chooses among {some_of(titles, 20)}."
-    headings = _renamed(_names(widest.fields), next(_renamings(expected, options)))[0]
+    headings = _renamed(names, next(_renamings(expected, options)))[0]
     return remarks.error(f"{expected.complaint} Its columns are {some_of(headings, 12)}. {hint}")
 
 

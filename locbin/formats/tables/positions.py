@@ -1,18 +1,18 @@
 """From a table's positions to the site's metres, whatever unit they came in."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from locbin._common.arrays import Floats
 from locbin._common.limits import MAX_COORDINATE_M
 from locbin._common.options import option
-from locbin.formats.tables.typed.blocks import Block
-from locbin.formats.tables.typed.table import Table
+from locbin.formats.tables.roles import POINT
+from locbin.formats.tables.table import Table
 from locbin.formats.units import METRES
-from locbin.formats.values import parse_number, parse_point
+from locbin.formats.values import is_blank, parse_number
 from locbin.site.projection import Projection, could_be_degrees
 
 # As metres, these would be a site of a hand's breadth measured to under a millimetre, or one of a finger's.
@@ -22,13 +22,12 @@ WIDEST_ROUND_DEG = 0.01
 WIDE_M = 500.0
 
 
-def coordinates(table: Table, block: Block, role: str) -> Floats:
+def coordinates(table: Table, block: pd.DataFrame, role: str) -> Floats:
     """In metres, by the unit in its heading or the other axis's. Degrees and pixels are left to `Origin`."""
     if role not in table.roles:
         return np.full(len(block), np.nan)
     is_a_point = role != "z" and table.roles.get("x") == table.roles.get("y")
-    axis = ("x", "y").index(role) if is_a_point else None
-    parse = _parser(axis, table.options.decimal, table.header.delimiter == ";")
+    parse = partial(_parse_point, role) if is_a_point else partial(parse_number, decimal=table.decimal)
     values = table.role_numbers(block, role, parse)
     table.refuse(block, role, np.abs(values) > MAX_COORDINATE_M, "is too large for a position in metres.")
     other = {"x": "y", "y": "x"}.get(role, "")
@@ -36,16 +35,12 @@ def coordinates(table: Table, block: Block, role: str) -> Floats:
     return values * METRES.get(unit, 1.0)
 
 
-@cache
-def _parser(axis: int | None, decimal: str | None, has_semicolons: bool) -> Callable[[str], float]:
-    """The same one each time, so that a table remembers its answers."""
-    return partial(_of_a_number, decimal, has_semicolons) if axis is None else partial(parse_point, axis)
-
-
-def _of_a_number(decimal: str | None, has_semicolons: bool, text: str) -> float:
-    """Between semicolons a comma is the decimal mark, and so is a point that stands alone."""
-    by_its_mark = ("," if "," in text else ".") if has_semicolons else None
-    return parse_number(text.replace("°", ""), decimal or by_its_mark)
+def _parse_point(axis: str, text: str) -> float:
+    if point := POINT.fullmatch(text):
+        return parse_number(point[axis], ".")
+    if is_blank(text) or text.strip().upper().endswith("EMPTY"):
+        return np.nan
+    raise ValueError(f'"{text[:40]}" is not a point such as POINT (1.5 2).')
 
 
 @dataclass
@@ -78,10 +73,10 @@ class Origin:
             self.projection = projection
             self.settled_by = name
 
-    def choose_columns(self, table: Table) -> None:
+    def settled(self, headings: list[str], roles: dict[str, int]) -> dict[str, int]:
         """Of a table with both, degrees are the surer way onto a projected site."""
-        if self.projection and {"lon", "lat"} <= set(table.roles):
-            table.roles |= {"x": table.roles["lon"], "y": table.roles["lat"]}
+        has_degrees = self.projection and {"lon", "lat"} <= set(roles)
+        return roles | {"x": roles["lon"], "y": roles["lat"]} if has_degrees else roles
 
     def in_metres(self, table: Table, xy: Floats) -> Floats:
         """`xy` is all of the table's positions, with NaN where there is none."""
