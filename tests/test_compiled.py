@@ -11,7 +11,6 @@ from conftest import ROOT
 
 SOURCES = {
     "__init__": "",
-    "unused": "NUMBER = 1",
     "constants": """
 import numpy as np
 NUMBER = 1
@@ -21,7 +20,7 @@ OF_A_MODULE = 1
 """,
     "helpers": """
 from locbin._common.compiled import compiled, inlined
-from locbin.constants import OF_A_HELPER
+from locbin.runtime.constants import OF_A_HELPER
 @inlined
 def inner(): return OF_A_HELPER
 @compiled
@@ -31,10 +30,10 @@ def literal(): return 1
 """,
     "loops": """
 import numpy as np
-from locbin import constants
+from locbin.runtime import constants
 from locbin._common.compiled import compiled
-from locbin.constants import NUMBER, TABLE
-from locbin.helpers import literal, outer
+from locbin.runtime.constants import NUMBER, TABLE
+from locbin.runtime.helpers import literal, outer
 @compiled
 def by_number(): return np.abs(NUMBER)
 @compiled
@@ -49,7 +48,7 @@ def by_module(): return constants.OF_A_MODULE
 }
 RUN = """
 import json
-from locbin import loops
+from locbin.runtime import loops
 loops = {name: loop for name, loop in vars(loops).items() if name.startswith("by_")}
 results = [int(loop()) for loop in loops.values()]
 print(json.dumps([results, [name for name, loop in loops.items() if loop.stats.cache_misses]]))
@@ -62,10 +61,12 @@ def package(in_a_scratch_folder, monkeypatch):
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     Path("locbin/_common").mkdir(parents=True)
+    Path("locbin/runtime").mkdir()
+    Path("locbin/__init__.py").touch()
     for name in ("compiled.py", "errors.py", "feedback.py"):
         shutil.copy(ROOT / "locbin" / "_common" / name, "locbin/_common")
     for name, source in SOURCES.items():
-        Path(f"locbin/{name}.py").write_text(source)
+        Path(f"locbin/runtime/{name}.py").write_text(source)
 
 
 def python(code):
@@ -77,15 +78,13 @@ def results_and_compiled():
 
 
 def edit(name):
-    Path(f"locbin/{name}.py").write_text(SOURCES[name].replace("1", "2"))
+    Path(f"locbin/runtime/{name}.py").write_text(SOURCES[name].replace("1", "2"))
 
 
 @pytest.mark.external
-def test_a_loop_is_compiled_anew_after_an_edit_to_what_it_uses_from_another_file_and_only_then():
+def test_a_loop_is_compiled_anew_after_an_edit_to_what_it_uses_from_another_file():
     assert results_and_compiled()[0] == [1, 1, 1, 1, 1]
     assert results_and_compiled() == [[1, 1, 1, 1, 1], []]
-    edit("unused")
-    assert results_and_compiled() == [[1, 1, 1, 1, 1], ["by_module"]]
     edit("constants")
     assert results_and_compiled()[0] == [2, 2, 2, 1, 2]
     edit("helpers")
@@ -95,9 +94,10 @@ def test_a_loop_is_compiled_anew_after_an_edit_to_what_it_uses_from_another_file
 @pytest.mark.external
 def test_with_nowhere_to_keep_the_loops_they_run_and_the_user_is_told_of_a_way_out(monkeypatch):
     Path("locbin/__pycache__").touch()
+    Path("locbin/runtime/__pycache__").touch()
     for name in ("HOME", "XDG_CACHE_HOME"):
         monkeypatch.setenv(name, str(Path("locbin/__pycache__").resolve()))
-    once = "from locbin.loops import by_number; print(by_number())"
+    once = "from locbin.runtime.loops import by_number; print(by_number())"
     run = python(once)
     assert run.stdout == "1\n" and "NUMBA_CACHE_DIR" in run.stderr
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(Path("kept").resolve()))

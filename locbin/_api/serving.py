@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 HOLD_S = 15.0
 AWAY_S = 120.0
-EXTRA = ("paho", "starlette", "tomlkit", "uvicorn")
+EXTRA = ("httpx", "paho", "starlette", "tomlkit", "uvicorn")
 
 
 @taking(OF_LIVE)

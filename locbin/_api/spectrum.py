@@ -1,13 +1,15 @@
 """`locbin.spectrum`."""
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from importlib.util import find_spec
+from itertools import chain
 from math import inf
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
 import pandas as pd
 
 from locbin._common.errors import LocbinError, counted, did_you_mean
@@ -18,9 +20,9 @@ from locbin.formats.files import STANDARD_STREAM, FilePath, check_outputs, open_
 from locbin.formats.output.results import check_is_csv, csv_lines
 from locbin.formats.outputs import Output
 from locbin.formats.read_options import ReadOptions
-from locbin.formats.spectrum.band import Band, Sweep
+from locbin.formats.spectrum.band import Band, Sweeps
 from locbin.formats.spectrum.hops import Tally
-from locbin.formats.spectrum.receiver import Receiver, level_db, sweeps_in
+from locbin.formats.spectrum.receiver import Receiver, levels_db, sweeps_in
 from locbin.formats.spectrum.spots import read_spots
 from locbin.formats.spectrum.table import AlignedReceivers
 from locbin.formats.tables.headings import is_never_a_sensor, reserved
@@ -124,12 +126,13 @@ def spectrum(
         headings = aligned.headings(stays, over_noise)
         rows = aligned.rows(stays, over_noise)
         if out is None:
-            return pd.DataFrame(rows, columns=headings).astype(dict.fromkeys(headings[-len(files) :], float))
+            table = pd.DataFrame(chain.from_iterable(rows), columns=headings)
+            return table.astype(dict.fromkeys(headings[-len(files) :], float))
         # A survey is not replaced by mere readings.
         kind = "" if is_the_recording else "spectrum readings" if spots is None else "spectrum survey"
         stream = stack.enter_context(Output(out, kind, force).open())
         stream.write(csv_lines([[*headings]]))
-        stream.writelines(csv_lines([row]) for row in progress(rows, "writing"))
+        stream.writelines(map(csv_lines, progress(rows, "writing")))
         return None
 
 
@@ -165,7 +168,7 @@ def _tell(notes: list[str]) -> None:
 
 def _send(
     name: str,
-    sweeps: Iterator[Sweep],
+    sweeps: Sweeps,
     window_s: float,
     over_noise: bool,
     address: str,
@@ -186,12 +189,12 @@ def _send(
     sent = 0
     lost = 0
     with sending(name, unit_of_spectrum(over_noise), address, authority, topic) as send:
-        for sweep in sweeps:
-            total = total + sweep.power
+        for _, time_s, power in sweeps:
+            total = total + power
             number = number + 1
-            if abs(sweep.time_s - sent_s) >= window_s:
-                went = send(level_db(total / number, over_noise))
-                sent_s = sweep.time_s
+            if abs(time_s - sent_s) >= window_s:
+                went = send(levels_db(np.array([total / number]), over_noise)[0])
+                sent_s = time_s
                 total = 0.0
                 number = 0
                 sent = sent + went

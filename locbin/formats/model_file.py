@@ -5,19 +5,28 @@ import shutil
 import zipfile
 from functools import partial
 from hashlib import sha256
+from io import BytesIO
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
 
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_UNPACKED_BYTES
 from locbin.formats import model_schema as schema
 from locbin.formats.files import FilePath, digest_of, free_name_beside, locked, open_input, replacing
-from locbin.formats.model_parts import ZIP_ERRORS, Archive, DamageError, NewerError, damaged_if, expect
+from locbin.formats.model_archive import ZIP_ERRORS, Archive, DamageError, damaged_if, member_name
 from locbin.formats.outputs import Output
 from locbin.model.consistency import InconsistentError, check_consistent
 from locbin.model.trained import Trained
 
 DOCUMENT = "model.json"
+_MODEL = TypeAdapter(schema.MODEL)
+
+
+class NewerError(Exception):
+    """The file holds something that a later locbin must have added."""
 
 
 class ModelFile:
@@ -85,11 +94,23 @@ def save_model(trained: Trained, path: FilePath, force: bool = False, is_simulat
 
 
 def _write(trained: Trained, stream: BinaryIO) -> None:
+    def add(name: str, data: bytes) -> None:
+        # ZipInfo's fixed date makes the same model the same bytes.
+        members.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED, compresslevel=1)
+
+    set_aside: list[Any] = []
+    model = _MODEL.dump_python(trained, context=set_aside)
     with zipfile.ZipFile(stream, "w") as members:
-        archive = Archive(members, schema.FORMAT_VERSION)
-        model = schema.MODEL.store(trained, "model", archive)
-        document = {"format": "locbin", "version": archive.version, "model": model}
-        archive.add(DOCUMENT, json.dumps(document, allow_nan=False).encode())
+        for number, value in enumerate(set_aside):
+            add(member_name(number, value), value if isinstance(value, bytes) else _as_npy(value))
+        document = {"format": "locbin", "version": schema.FORMAT_VERSION, "model": model}
+        add(DOCUMENT, json.dumps(document, allow_nan=False).encode())
+
+
+def _as_npy(array: Any) -> bytes:
+    data = BytesIO()
+    np.save(data, array, allow_pickle=False)
+    return data.getvalue()
 
 
 def load_model(path: FilePath) -> Trained:
@@ -117,17 +138,27 @@ def _read(stream: BinaryIO) -> Trained:
     text = archive.read(DOCUMENT)
     with damaged_if(ValueError, RecursionError):
         document = json.loads(text)
-    archive.version = expect(expect(document, DOCUMENT, dict).get("version"), "version", int)
-    if archive.version > schema.FORMAT_VERSION:
-        raise NewerError(f"format {archive.version}; this one reads up to {schema.FORMAT_VERSION}")
-    if archive.version < 1:
-        raise DamageError("its version is below 1")
-    model = expect(document.get("model"), "model", dict)
+    version = document.get("version") if isinstance(document, dict) else None
+    if type(version) is not int or version < 1:
+        raise DamageError("it has no version")
+    if version > schema.FORMAT_VERSION:
+        raise NewerError(f"format {version}; this one reads up to {schema.FORMAT_VERSION}")
     if unknown := [key for key in document if key not in ("format", "version", "model")]:
         raise NewerError(f"it has the field {unknown[0][:60]!a}, which this one does not know")
-    for version, migrate in sorted(schema.MIGRATIONS.items()):
-        if version > archive.version:
+    archive.version = version
+    model = document.get("model")
+    for later, migrate in sorted(schema.MIGRATIONS.items()):
+        if later > version and isinstance(model, dict):
             model = migrate(model)
-    trained: Trained = schema.MODEL.restore(model, "model", archive)
+    try:
+        trained: Trained = _MODEL.validate_python(model, context=archive)
+    except ValidationError as errors:
+        error = errors.errors(include_input=False)[0]
+        place = "/".join(["model", *(str(key)[:60] for key in error["loc"])])
+        if error["type"] == "extra_forbidden":
+            raise NewerError(f"it has the field {place!a}, which this one does not know") from None
+        if error["type"] in ("value_error", "assertion_error"):  # A bug in a class is not the file's fault.
+            raise error["ctx"]["error"] from None
+        raise DamageError(f"{place!a}: {error['msg']}") from None
     check_consistent(trained)
     return trained

@@ -2,13 +2,16 @@
 
 To add a field, raise FORMAT_VERSION and list it as `Field(kind, since=that version)`: older files
 get the class's default. To rename an attribute, keep its key and add `Field(kind, attribute=…)`.
-Any other change needs a migration as well.
+Any other change needs a migration as well. Types come from here and never from the file, so a file can run
+nothing.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-from locbin.formats.model_parts import (
+from pydantic import StrictStr
+
+from locbin.formats.model_archive import (
     ARRAY,
     BYTES,
     FLAG,
@@ -16,12 +19,10 @@ from locbin.formats.model_parts import (
     SHAPE,
     TEXT,
     WHOLE,
-    ByName,
     Field,
-    Many,
-    Maybe,
-    Part,
-    expect,
+    many,
+    maybe,
+    part,
 )
 from locbin.model.calibration import Calibration
 from locbin.model.columns import Columns
@@ -41,49 +42,48 @@ FORMAT_VERSION = 8
 
 
 def _with_levels_as_sent(model: dict[str, Any]) -> dict[str, Any]:
-    return model | {
-        "settings": expect(model.get("settings"), "model/settings", dict) | {"rx_adj_added": False}
-    }
+    settings = model.get("settings")
+    return model | {"settings": settings | {"rx_adj_added": False}} if isinstance(settings, dict) else model
 
 
 # Under n, what rewrites the "model" object of format n - 1 as format n, where defaults are not enough.
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {2: _with_levels_as_sent}
 
-PLACES = Part(Places, xy_m=ARRAY, floor=ARRAY)
-SENSORS = Part(Sensors, names=Many(TEXT), places=PLACES, height_m=ARRAY, aliases=ByName(TEXT))
-AREA = Part(Area, name=TEXT, floor=TEXT, shape=SHAPE, loss_db=NUMBER)
-PLAN = Part(
+PLACES = part(Places, xy_m=ARRAY, floor=ARRAY)
+SENSORS = part(Sensors, names=many(TEXT), places=PLACES, height_m=ARRAY, aliases=dict[StrictStr, StrictStr])
+AREA = part(Area, name=TEXT, floor=TEXT, shape=SHAPE, loss_db=NUMBER)
+PLAN = part(
     Plan,
     name=TEXT,
-    floors=Many(Part(Floor, name=TEXT, elevation_m=NUMBER, title=Field(TEXT, since=2))),
-    rooms=Many(AREA),
-    walls=Many(Part(Wall, floor=TEXT, shape=SHAPE, loss_db=NUMBER, course=SHAPE)),
-    no_go=Many(AREA),
-    pictures=Many(Part(Picture, floor=TEXT, data=BYTES, to_metres=ARRAY)),
-    cell_size_m=Maybe(NUMBER),
+    floors=many(part(Floor, name=TEXT, elevation_m=NUMBER, title=Field(TEXT, since=2))),
+    rooms=many(AREA),
+    walls=many(part(Wall, floor=TEXT, shape=SHAPE, loss_db=NUMBER, course=SHAPE)),
+    no_go=many(AREA),
+    pictures=many(part(Picture, floor=TEXT, data=BYTES, to_metres=ARRAY)),
+    cell_size_m=maybe(NUMBER),
     cells_are_rooms=FLAG,
     x_leftwards=FLAG,
     y_downwards=FLAG,
-    projection=Field(Maybe(Part(Projection, lon_deg=NUMBER, lat_deg=NUMBER)), since=2),
+    projection=Field(maybe(part(Projection, lon_deg=NUMBER, lat_deg=NUMBER)), since=2),
 )
-CELLS = Part(Cells, names=Many(TEXT), shapes=Many(SHAPE), places=PLACES)
-SURVEY = Part(Survey, sensors=Many(TEXT), level_dbm=ARRAY, places=PLACES, cell=ARRAY, time_s=ARRAY)
-SENSOR_LIMITS = Part(SensorLimits, noise_mw=ARRAY, limit_dbm=ARRAY)
-CALIBRATION = Part(Calibration, spread_db=ARRAY, scores=ARRAY, unseen_db=NUMBER)
-COLUMNS = Part(
+CELLS = part(Cells, names=many(TEXT), shapes=many(SHAPE), places=PLACES)
+SURVEY = part(Survey, sensors=many(TEXT), level_dbm=ARRAY, places=PLACES, cell=ARRAY, time_s=ARRAY)
+SENSOR_LIMITS = part(SensorLimits, noise_mw=ARRAY, limit_dbm=ARRAY)
+CALIBRATION = part(Calibration, spread_db=ARRAY, scores=ARRAY, unseen_db=NUMBER)
+COLUMNS = part(
     Columns, kind=TEXT, power_mw=ARRAY, spread_db=ARRAY, places=PLACES, cell=ARRAY, calibration=CALIBRATION
 )
-SETTINGS = Part(
+SETTINGS = part(
     Settings,
     coverage=NUMBER,
-    eta_db=Maybe(NUMBER),
-    not_heard=Many(NUMBER),
+    eta_db=maybe(NUMBER),
+    not_heard=many(NUMBER),
     levels=TEXT,
     imported=Field(FLAG, since=2),  # Some files of format 1 lack it.
     rx_adj_added=Field(FLAG, since=2),
     unit=Field(TEXT, since=6),
 )
-PATH_LOSS = Part(
+PATH_LOSS = part(
     PathLoss,
     level_dbm=NUMBER,
     exponent=NUMBER,
@@ -92,10 +92,10 @@ PATH_LOSS = Part(
     offset_db=ARRAY,
     scatter_db=NUMBER,
     applies=ARRAY,
-    measured=Field(Many(TEXT), since=8),
+    measured=Field(many(TEXT), since=8),
 )
-STATISTICS = Part(SufficientStatistics, weight=ARRAY, total_db=ARRAY, squares_db2=ARRAY)
-LEARNT = Part(
+STATISTICS = part(SufficientStatistics, weight=ARRAY, total_db=ARRAY, squares_db2=ARRAY)
+LEARNT = part(
     Learnt,
     nodes=Field(PLACES, attribute="knots"),
     heard=STATISTICS,
@@ -106,47 +106,47 @@ LEARNT = Part(
     frames=WHOLE,
     places=WHOLE,
     devices=WHOLE,
-    weakest_dbm=Maybe(NUMBER),
+    weakest_dbm=maybe(NUMBER),
     unseen_scatter_db=Field(NUMBER, since=3),
 )
-TUNING = Part(
+TUNING = part(
     Tuning,
     map_power=NUMBER,
     fingerprint_power=NUMBER,
     gain_spread_db=NUMBER,
-    kernel=Maybe(Part(Kernel, width_db=NUMBER, flip=NUMBER)),
+    kernel=maybe(part(Kernel, width_db=NUMBER, flip=NUMBER)),
     shadowing_m=Field(NUMBER, since=4),
     count_power=Field(NUMBER, since=7),
     false_gain_db=Field(NUMBER, since=8),
     nearest_share=Field(NUMBER, since=8),
 )
-VALIDATION = Part(
+VALIDATION = part(
     Validation,
     frames=WHOLE,
     blocks=WHOLE,
-    right=Maybe(NUMBER),
-    right_floor=Maybe(NUMBER),
-    mean_error_m=Maybe(NUMBER),
-    median_error_m=Maybe(NUMBER),
+    right=maybe(NUMBER),
+    right_floor=maybe(NUMBER),
+    mean_error_m=maybe(NUMBER),
+    median_error_m=maybe(NUMBER),
     stretches=Field(ARRAY, attribute="conformal_scores"),
-    confusions=Many(Part(Confusion, place=TEXT, other=TEXT, share=NUMBER)),
+    confusions=many(part(Confusion, place=TEXT, other=TEXT, share=NUMBER)),
     misfit=NUMBER,
-    counts_right=Field(Many(NUMBER), since=7),
+    counts_right=Field(many(NUMBER), since=7),
 )
-MODEL = Part(
+MODEL = part(
     Trained,
     sensors=SENSORS,
     plan=PLAN,
     cells=CELLS,
     survey=SURVEY,
     hearing=Field(SENSOR_LIMITS, attribute="limits"),
-    columns=Many(COLUMNS),
+    columns=many(COLUMNS),
     settings=SETTINGS,
-    notes=Many(TEXT),
+    notes=many(TEXT),
     redundancy=Field(NUMBER, since=2),
-    path_loss=Field(Maybe(PATH_LOSS), since=2),
-    learnt=Field(Maybe(LEARNT), since=2),
+    path_loss=Field(maybe(PATH_LOSS), since=2),
+    learnt=Field(maybe(LEARNT), since=2),
     tuning=Field(TUNING, since=3),
-    validation=Field(Maybe(VALIDATION), since=3),
-    assumed_cells=Field(Many(TEXT), since=5),
+    validation=Field(maybe(VALIDATION), since=3),
+    assumed_cells=Field(many(TEXT), since=5),
 )

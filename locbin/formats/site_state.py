@@ -6,10 +6,10 @@ from functools import cached_property
 from math import isfinite
 
 import numpy as np
+from cachetools import FIFOCache
 
 from locbin._common.arrays import Floats
 from locbin._common.limits import MAX_DEVICES
-from locbin._common.recent import Recent
 from locbin.formats.output.results import Record, ResultLayout
 from locbin.runtime.frame import Fix, Frame
 
@@ -82,7 +82,7 @@ class SiteState:
     def __init__(self, layout: ResultLayout) -> None:
         self.layout = layout
         self.rooms = CountedRooms(layout)
-        self._entries: Recent[str, Entry] = Recent(MAX_DEVICES + 1)
+        self._entries: FIFOCache[str, Entry] = FIFOCache(MAX_DEVICES + 1)
         self.outside: set[str] = set()
         self._last: Entry | None = None
 

@@ -26,7 +26,6 @@ DAY_S = 86_400.0
 HOUR_S = 3_600.0
 # No date in seconds is this large before the year 5000; milliseconds have been since 1973.
 LATEST_EPOCH_S = 1e11
-_START = datetime(1970, 1, 1)
 
 # What pandas can read in one way only.
 ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d)?")
@@ -47,14 +46,11 @@ _ZONE = re.compile(
 def seconds_of(times: pd.Series, pattern: str = "mixed") -> Floats:
     """Return NaN for what is no time. Texts must be `spelt_out`, or have the `pattern`. No zone is UTC."""
     moments = pd.to_datetime(times, format=pattern, utc=True, errors="coerce")
-    return np.asarray((moments - pd.Timestamp(0, tz="UTC").as_unit("s")).dt.total_seconds().round(6), float)
+    return np.array((moments - pd.Timestamp(0, tz="UTC").as_unit("s")).dt.total_seconds().round(6), float)
 
 
 def parse_time(text: str) -> float:
     """Read one time that stands alone, as in a message."""
-    if ISO.fullmatch(text):  # This is twenty times as fast.
-        moment = datetime.fromisoformat(text)
-        return moment.timestamp() if moment.tzinfo else (moment - _START).total_seconds()
     if is_number(text) and not COMPACT.fullmatch(text):
         number = parse_number(text, ".")
         return number / per_second(number)

@@ -5,11 +5,11 @@ from dataclasses import replace
 from math import hypot
 
 import numpy as np
+from cachetools import FIFOCache
 
 from locbin._common.arrays import Bools, Floats, to_dbm
 from locbin._common.feedback import log
 from locbin._common.limits import MAX_DEVICES
-from locbin._common.recent import Recent
 from locbin._common.threads import one_thread
 from locbin.learning.change_detection import likeliest_change
 from locbin.learning.e_step import DeviceStays
@@ -108,7 +108,7 @@ class Learner:
     def _fit_to(self, trained: Trained) -> None:
         self.trained = trained
         self._fitter = Fitter(trained, self._before)
-        self._sender_of: Recent[str, int | None] = Recent(MAX_DEVICES)
+        self._sender_of: FIFOCache[str, int | None] = FIFOCache(MAX_DEVICES)
         self._senders = trained.sensors.index()
         self._clear_dbm = to_dbm(2 * trained.limits.noise_mw)
 

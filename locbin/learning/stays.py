@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from cachetools import FIFOCache
 
 from locbin._common.arrays import Floats
 from locbin._common.limits import MAX_DEVICES
-from locbin._common.recent import Recent
 from locbin.runtime.frame import Frame
 
 # A frame belongs to a stay if its levels are this close (root mean square), or within the device's usual
@@ -56,7 +56,7 @@ class Stay:
 
 class Stays(list[Stay]):
     def __init__(self) -> None:
-        self._latest: Recent[str, Stay] = Recent(MAX_DEVICES)
+        self._latest: FIFOCache[str, Stay] = FIFOCache(MAX_DEVICES)
 
     def add(self, frame: Frame, number: int = 0) -> bool:
         """Returns whether the frame begins a stay."""

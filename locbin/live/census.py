@@ -1,11 +1,12 @@
 """Every sensor and device that has been heard, wanted or not, for the user to choose from."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, MutableMapping
 from math import inf, isfinite
 from typing import NamedTuple
 
+from cachetools import FIFOCache, TTLCache
+
 from locbin._common.limits import MAX_DEVICES, MAX_SENSORS
-from locbin._common.recent import Recent
 from locbin.formats.output.results import Record
 from locbin.live.devices import DeviceChoice, is_node
 from locbin.site.sensors import name_key
@@ -48,8 +49,8 @@ class Census:
         self._settles_s = -inf
         self._has_news = False
         self._clock = clock
-        self._sensors: Recent[str, None] = Recent(MAX_SENSORS)
-        self._recent: Recent[str, _LastHeard] = Recent(MAX_DEVICES)
+        self._sensors: FIFOCache[str, None] = FIFOCache(MAX_SENSORS)
+        self._recent: MutableMapping[str, _LastHeard] = TTLCache(MAX_DEVICES, away_s, clock)
         # Addresses that rotate must not crowd out the user's own devices.
         self._of_listed: dict[str, float] = {}
 
@@ -103,8 +104,6 @@ class Census:
             self._recent[tag] = _LastHeard(now, last.peak_dbm, last.peak_s)
         else:
             self._recent[tag] = _LastHeard(now, peak_dbm, now)
-        while now - next(iter(self._recent.values())).heard_s > self.away_s:
-            self._recent.popitem(last=False)
         if self.devices.names(tag):
             self._of_listed[tag] = now
 

@@ -12,9 +12,10 @@ from math import inf, isnan
 from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
+from cachetools import FIFOCache
+
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_DEVICES, MAX_SENSORS
-from locbin._common.recent import Recent
 from locbin.formats.output.results import Record
 from locbin.formats.phone_ids import shortened
 from locbin.live.clock import Clock
@@ -98,10 +99,10 @@ class Collector:
         self._finished: str | None = None
         self._outcome = ""
         self._unwritten: deque[tuple[_Stay, float, dict[str, float]]] = deque()
-        self._transmitters: Recent[str, _Latest] = Recent(MAX_DEVICES)
+        self._transmitters: FIFOCache[str, _Latest] = FIFOCache(MAX_DEVICES)
         self._turns = Turns(clock)
         # Each with when it last heard the chosen transmitter, and how strongly.
-        self._sensors: Recent[str, tuple[float, float]] = Recent(MAX_SENSORS)
+        self._sensors: FIFOCache[str, tuple[float, float]] = FIFOCache(MAX_SENSORS)
 
     def hear(self, tag: str, levels: dict[str, float], cell: str = "") -> bool:
         """Return whether the levels are used. A sender that names its `cell` needs no stay."""

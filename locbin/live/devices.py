@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from fnmatch import translate
 from functools import lru_cache
 
+from cachetools import FIFOCache
+
 from locbin._common.errors import some_of
 from locbin._common.limits import MAX_DEVICES
-from locbin._common.recent import Recent
 from locbin.formats.decoder import Decoder, snake_case
 from locbin.formats.phone_ids import KEY_PREFIX, is_phone_id, shortened, without_keys
 from locbin.formats.plans.companion import Patterns
@@ -53,11 +54,11 @@ class DeviceChoice:
         self._unwanted = _Matcher(unwanted)
         self._carried = carried
         # By its id, each phone's key, since a pattern such as irk:01* is matched against that.
-        self._keyed_ids: Recent[str, str] = Recent(MAX_DEVICES)
+        self._keyed_ids: FIFOCache[str, str] = FIFOCache(MAX_DEVICES)
         # Not every receiver has asked a device for its name.
-        self._called: Recent[str, str] = Recent(MAX_DEVICES)
-        self._spellings: Recent[str, str] = Recent(2 * MAX_DEVICES)
-        self._aliases: Recent[str, tuple[str, str]] = Recent(MAX_DEVICES)
+        self._called: FIFOCache[str, str] = FIFOCache(MAX_DEVICES)
+        self._spellings: FIFOCache[str, str] = FIFOCache(2 * MAX_DEVICES)
+        self._aliases: FIFOCache[str, tuple[str, str]] = FIFOCache(MAX_DEVICES)
         self.choose((), {})
 
     def choose(self, ticked: Sequence[DeviceEntry], followed: Mapping[str, str]) -> None:
@@ -82,7 +83,7 @@ class DeviceChoice:
         self.are_chosen = bool(asked or ticked or wanted.ids or wanted.names)
         titles = [*followed.items(), *wanted.titles, *((entry.id, entry.name) for entry in ticked)]
         self._titles = {_key(tag): title for tag, title in titles if title}
-        self._same: Recent[str, str] = Recent(2 * MAX_DEVICES)
+        self._same: FIFOCache[str, str] = FIFOCache(2 * MAX_DEVICES)
         for tag, (alias, name) in list(self._aliases.items()):
             self.join(tag, alias, name)
         self.own_away_s.clear()
@@ -168,7 +169,7 @@ class SharedIds:
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
         # By id: its first address, when that was heard, the latest address, and how often the first returned.
-        self._ids: Recent[str, tuple[str, float, str, int]] = Recent(MAX_DEVICES)
+        self._ids: FIFOCache[str, tuple[str, float, str, int]] = FIFOCache(MAX_DEVICES)
 
     def is_another(self, tag: str, address: str) -> bool:
         """Return whether the id is taken by a device with another address. A phone has several of its own."""

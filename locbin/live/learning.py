@@ -8,11 +8,11 @@ from functools import partial
 from math import inf, nan
 
 import numpy as np
+from cachetools import FIFOCache
 
 from locbin._common.errors import LocbinError, did_you_mean
 from locbin._common.heap import release_memory
 from locbin._common.limits import MAX_DEVICES
-from locbin._common.recent import Recent
 from locbin.formats.model_file import ChangedError, ModelFile
 from locbin.formats.output.results import Record
 from locbin.formats.wire.messages import Report
@@ -91,7 +91,7 @@ class Learning:
         self._diagnostics = diagnostics
         self._clock = clock
         self._frames: deque[Frame] = deque(maxlen=MOST_WAITING)
-        self._taken_s: Recent[str, float] = Recent(MAX_DEVICES)
+        self._taken_s: FIFOCache[str, float] = FIFOCache(MAX_DEVICES)
         self._jobs = 0
         self._tapped: Pupil | None = None
         self._state: Record = {"saved": None}

@@ -11,9 +11,9 @@ from itertools import compress
 from math import dist, inf
 
 import numpy as np
+from cachetools import FIFOCache
 
 from locbin._common.limits import MAX_DEVICES
-from locbin._common.recent import Recent
 from locbin.formats.output.results import Record
 from locbin.formats.site_state import Entry, SiteState, floor_of
 from locbin.formats.wire.topics import HOME
@@ -50,7 +50,7 @@ class RoomPresence:
         self._timers = timers
         self._sensors = sensors
         self._clock = clock
-        self.present: Recent[str, LastSeen] = Recent(MAX_DEVICES)
+        self.present: FIFOCache[str, LastSeen] = FIFOCache(MAX_DEVICES)
         self._summed: list[str | None] = []
         self._strangers: Counter[str | None] = Counter()
         self._recalled: set[str] = set()

@@ -4,8 +4,9 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection
 from math import inf
 
+from cachetools import FIFOCache
+
 from locbin._common.limits import MAX_DEVICES, MAX_SENSORS
-from locbin._common.recent import Recent
 from locbin.formats.decoder import Decoder
 from locbin.live.turns import Turns
 
@@ -31,7 +32,7 @@ class SensorStatus:
         self._back_s: dict[str, float] = {}
         self._hung: set[str] = set()
         # Per device and sensor: the last level, and how often it has come.
-        self._repeats: Recent[tuple[str, str], tuple[float, int]] = Recent(20 * MAX_DEVICES)
+        self._repeats: FIFOCache[tuple[str, str], tuple[float, int]] = FIFOCache(20 * MAX_DEVICES)
         # Per sensor: how often each device's level has come since any of them changed.
         self._since_a_change: defaultdict[str, Counter[str]] = defaultdict(Counter)
 

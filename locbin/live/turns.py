@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from cachetools import FIFOCache
+
 from locbin._common.limits import MAX_SENSORS
-from locbin._common.recent import Recent
 from locbin.formats.wire.messages import GATEWAY_TURN_S, NODE_TURN_S
 
 # A level outlasts one turn that was missed. A longer silence than the longest turn is an outage.
@@ -25,7 +26,7 @@ class Turns:
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
-        self._turns: Recent[str, _Turn] = Recent(MAX_SENSORS)
+        self._turns: FIFOCache[str, _Turn] = FIFOCache(MAX_SENSORS)
 
     def hear(self, sensor: str, usual_s: float = 0.0) -> None:
         """`usual_s` is the turn of its kind. A prompt kind is silent only when its devices are."""

@@ -2,8 +2,9 @@
 
 from math import inf, isfinite, nan
 
+from cachetools import FIFOCache
+
 from locbin._common.limits import MAX_DEVICES
-from locbin._common.recent import Recent
 from locbin.formats.output.results import Record, ResultLayout
 from locbin.formats.site_state import SiteState
 from locbin.runtime.frame import Fix
@@ -29,7 +30,7 @@ class Film:
         self.moments = 0
         self.stride = 1
         # By tag: when it was last heard, and its usual wait. With no times, both count moments.
-        self._turns: Recent[str, tuple[float, float | None]] = Recent(MAX_DEVICES)
+        self._turns: FIFOCache[str, tuple[float, float | None]] = FIFOCache(MAX_DEVICES)
 
     def add(self, fix: Fix) -> None:
         time_s = fix.frame.time_s

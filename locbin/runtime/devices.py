@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from cachetools import FIFOCache
 
 from locbin._common.arrays import Floats
 from locbin._common.limits import MAX_DEVICES
-from locbin._common.recent import Recent
 from locbin.runtime.frame import Frame
 from locbin.runtime.tracking.clock import FrameClock
 from locbin.runtime.tracking.track import Track
@@ -55,12 +55,12 @@ class Device:
     track_number: int | None = None
 
 
-class Devices(Recent[str, Device]):
+class Devices(FIFOCache[str, Device]):
     """By tag. Untagged frames count as one device."""
 
     def __init__(self) -> None:
         super().__init__(2 * MAX_DEVICES)
-        self._gain_of_departed: Recent[str, GainHistogram] = Recent(MAX_DEVICES)
+        self._gain_of_departed: FIFOCache[str, GainHistogram] = FIFOCache(MAX_DEVICES)
 
     def hear(self, frame: Frame) -> Device:
         """The frame's device. A frame with no level is no sighting."""

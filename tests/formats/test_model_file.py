@@ -1,6 +1,6 @@
 import json
 import zipfile
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass
 from io import BytesIO
 from pathlib import Path
 
@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import DATASETS, FIXTURES, SCENARIOS
+from pydantic import TypeAdapter
 
 import locbin
 from locbin.formats import model_schema as schema
+from locbin.formats.model_archive import NUMBER, TEXT, Archive, Field, part
 from locbin.formats.model_file import load_model, save_model
-from locbin.formats.model_parts import NUMBER, Field, Part
 from locbin.formats.model_schema import FORMAT_VERSION
 
 
@@ -32,10 +33,19 @@ def edited(source, change):
     return rewritten(source, "model.json", edit)
 
 
-def parts_under(kind):
-    if not isinstance(kind, Part):
-        return parts_under(kind.kind) if hasattr(kind, "kind") else []
-    return [kind, *(part for field in kind.fields.values() for part in parts_under(field))]
+def parts_in(value, stored):
+    """Each object of a model, with what the file has for it."""
+    if isinstance(value, tuple) and isinstance(stored, list):
+        return [each for pair in zip(value, stored, strict=True) for each in parts_in(*pair)]
+    if not is_dataclass(value):
+        return []
+    pairs = [(getattr(value, key), stored[key]) for key in stored if hasattr(value, key)]
+    return [(value, stored), *(each for pair in pairs for each in parts_in(*pair))]
+
+
+def document_of(path):
+    with zipfile.ZipFile(path) as members:
+        return json.loads(members.read("model.json"))["model"]
 
 
 def npy(array):
@@ -87,7 +97,9 @@ def test_another_kind_of_file_is_not_taken_for_a_model(cli):
 @pytest.mark.parametrize("array", [np.array([{}], dtype=object), np.ones((13, 3))])
 def test_a_pickle_or_an_array_of_the_wrong_shape_is_refused(model_file, array):
     with pytest.raises(locbin.LocbinError, match="damaged"):
-        locbin.load(rewritten(model_file, "model/columns/0/power_mw.npy", lambda _: npy(array)))
+        locbin.load(
+            rewritten(model_file, document_of(model_file)["columns"][0]["power_mw"], lambda _: npy(array))
+        )
 
 
 def test_an_interrupted_save_leaves_the_old_model(model, monkeypatch):
@@ -101,33 +113,42 @@ def test_an_interrupted_save_leaves_the_old_model(model, monkeypatch):
     assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("model.locbin", "old")]
 
 
-def test_the_schema_stores_every_attribute_of_every_class():
-    for part in parts_under(schema.MODEL):
-        stored = {field.attribute or key for key, field in part.fields.items()}
-        assert stored == {field.name for field in fields(part.build)}, part.build
+@pytest.mark.parametrize("name", ["format-8", "learnt-2", "two-floors-1"])
+def test_the_schema_stores_every_attribute_of_every_class(name):
+    trained = load_model(FIXTURES / f"{name}.locbin")
+    save_model(trained, "new.locbin")
+    for value, stored in parts_in(trained, document_of("new.locbin")):
+        assert len(stored) == len(fields(value)), type(value)
 
 
-def test_an_old_file_opens_after_a_renaming_an_addition_and_a_migration(monkeypatch):
+def test_an_old_part_opens_after_a_renaming_and_an_addition():
     @dataclass
     class Storey:
         name: str
         height_m: float
         loss_db: float = 10.0
-        title: str = ""
 
+    kinds = {
+        "name": TEXT,
+        "elevation_m": Field(NUMBER, attribute="height_m"),
+        "loss_db": Field(NUMBER, since=2),
+    }
+    storey = TypeAdapter(part(Storey, **kinds))
+    old = {"name": "upper", "elevation_m": 2.8}
+    assert storey.validate_python(old, context=Archive(None, 1)) == Storey("upper", 2.8, 10.0)
+    assert storey.dump_python(Storey("upper", 2.8, 7)) == old | {"loss_db": 7}
+
+
+def test_an_old_file_is_migrated(monkeypatch):
     def in_feet(model):
         model["plan"]["floors"][1]["elevation_m"] /= 0.3048
         return model
 
-    (floor,) = parts_under(schema.PLAN.fields["floors"])
-    monkeypatch.setattr(floor, "build", Storey)
-    monkeypatch.setitem(floor.fields, "elevation_m", Field(NUMBER, attribute="height_m"))
-    monkeypatch.setitem(floor.fields, "loss_db", Field(NUMBER, since=FORMAT_VERSION + 1))
     monkeypatch.setitem(schema.MIGRATIONS, FORMAT_VERSION + 1, in_feet)
     monkeypatch.setattr(schema, "FORMAT_VERSION", FORMAT_VERSION + 1)
     save_model(load_model(FIXTURES / "two-floors-1.locbin"), "new.locbin")
     for path in (FIXTURES / "two-floors-1.locbin", "new.locbin"):
-        assert load_model(path).plan.floors[1] == Storey("upper", 2.8 / 0.3048, 10.0)
+        assert load_model(path).plan.floors[1].elevation_m == 2.8 / 0.3048
 
 
 def test_an_unknown_field_asks_for_an_upgrade_and_a_missing_one_is_damage(cli, model_file):
@@ -139,7 +160,7 @@ def test_an_unknown_field_asks_for_an_upgrade_and_a_missing_one_is_damage(cli, m
 
 
 def test_a_bug_in_loading_is_not_blamed_on_the_file(model_file, monkeypatch):
-    monkeypatch.setattr(schema.SURVEY, "build", lambda **parts: int("bug"))
+    monkeypatch.setattr(schema.Survey, "__init__", lambda self, **parts: int("bug"))
     with pytest.raises(ValueError, match="bug") as raised:
         locbin.load(model_file)
     assert not isinstance(raised.value, locbin.LocbinError)

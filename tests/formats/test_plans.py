@@ -216,3 +216,37 @@ def test_the_real_offices_sensors_are_drawn_on_its_pictures_red_dots(cli, monkey
     monkeypatch.setattr("locbin.maps.site.SiteMap._draw_sensors", lambda *_: None)
     dots = blobs(lambda r, g, b: (r > 200) & (g < 120) & (abs(g - b) < 12), 20)
     assert len(dots) == 12 and cdist(dots, triangles).min(axis=1).max() < 8
+
+
+def respelt_plan(name, old="", new=""):
+    text = (FIXTURES / "plans" / name).read_text()
+    assert old in text
+    Path(name).write_text(text.replace(old, new))
+    return read_plan(name)
+
+
+def test_a_third_coordinate_counts_from_the_rooms_and_on_the_globe_tells_nothing_without_them():
+    assert respelt_plan("altitude.geojson").sensors.height_m.tolist() == [2, 2, 2]
+    assert np.isnan(respelt_plan("altitude.geojson", ",310]", "]").sensors.height_m).all()
+
+
+def test_a_node_under_its_floor_is_named(caplog):
+    respelt_plan("relative-z.yaml")
+    assert 'Node "b" lies 1.8 m under its floor "up"' in caplog.text and 'Node "a"' not in caplog.text
+
+
+def test_a_collection_of_geometries_and_an_empty_one_are_read():
+    assert [room.name for room in respelt_plan("collection.geojson").plan.rooms] == ["Den", "Loft", "Nook"]
+    emptied = respelt_plan("collection.geojson", "[[[12, 0], [15, 0], [15, 4], [12, 4], [12, 0]]]", "[]")
+    assert len(emptied.plan.rooms) == 2
+
+
+def test_a_slight_loop_in_an_outline_is_cut_off_and_a_room_with_no_points_left_out(caplog):
+    assert respelt_plan("crossed-room.yaml").plan.rooms[0].shape.area == pytest.approx(16, abs=0.1)
+    plan = respelt_plan("crossed-room.yaml", ", points: [[8, 0], [12, 0], [12, 4], [8, 4]]").plan
+    assert len(plan.rooms) == 2 and 'Room "Sleep" is left out' in caplog.text
+
+
+def test_imdfs_voids_and_columns_are_no_rooms_and_units_of_one_name_stay_two():
+    plan = respelt_plan("imdf.geojson").plan
+    assert [room.name for room in plan.rooms] == ["Office", "Office (2)"] and len(plan.no_go) == 2

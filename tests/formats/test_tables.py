@@ -1,5 +1,6 @@
 import gzip
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -251,3 +252,68 @@ def test_a_dictionary_may_have_its_sensors_in_any_column_and_remarks_beside_them
     Path("A.csv").write_text("hall,Sensor,den,Remarks\n-71,door,-55,checked\n-60,desk,-80,\n")
     table = locbin.train(dictionary="A.csv").dictionary().round()
     assert table.to_dict() == {"hall": {"door": -71, "desk": -60}, "den": {"door": -55, "desk": -80}}
+
+
+def test_train_shows_how_it_read_the_table(cli):
+    text = "Spring survey\ntime;cell;x (cm);y (cm);door\n13/05/2026 09:00;hall;150;20;-71,5\n"
+    Path("survey.csv").write_text(text + "13/05/2026 09:01;den;450;20;-55,5\n")
+    shown = " ".join(cli("train", "survey.csv").out.split())
+    assert "split at semicolons, decimal commas, header in line 2, x in cm, y in cm" in shown
+    assert "time as dates with the day first, zone taken to be UTC" in shown
+
+
+def test_parquet_is_read_as_the_csv_is():
+    Path("clean.csv").write_text(CLEAN)
+    table = pd.read_csv("clean.csv")
+    table.assign(time=pd.to_datetime(table["time"], unit="s")).set_index("time").to_parquet("survey.parquet")
+    check_is_the_clean_one(read_survey("survey.parquet", ReadOptions()).survey)
+    with pytest.raises(locbin.LocbinError, match="cannot be read as Parquet"):
+        survey_of(Path("survey.parquet").read_bytes()[:-20])
+
+
+def test_a_result_in_parquet_holds_what_the_csv_does_and_can_be_scored(model, readings):
+    for name in ("found.csv", "found.parquet"):
+        model.locate(readings, out=name)
+    columns = ["frame", "status", "cell", "x", "y", "radius"]
+    assert pd.read_parquet("found.parquet")[columns].to_csv() == pd.read_csv("found.csv")[columns].to_csv()
+    assert locbin.evaluate("found.parquet", "found.csv")["exact"] == 1
+    model.export("A.parquet")
+    assert locbin.train(dictionary="A.parquet").dictionary().shape == model.dictionary().shape
+
+
+def test_without_its_extra_parquet_is_refused_with_the_way_to_get_it(model, readings, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    with pytest.raises(locbin.LocbinError, match=r"\.\[parquet\]"):
+        model.locate(readings, out="found.parquet")
+    assert not Path("found.parquet").exists()
+
+
+@pytest.mark.parametrize("name", ["found.sqlite", "found.tsv", "found.feather", "found.csv.gz", "found.XLSX"])
+def test_csv_is_never_written_under_another_formats_name(model, readings, name):
+    for write in (lambda: model.locate(readings, out=name), lambda: model.export(name)):
+        with pytest.raises(locbin.LocbinError, match=r"\.csv"):
+            write()
+    assert not Path(name).exists()
+
+
+@pytest.mark.parametrize("old", ["den", "door"])
+def test_a_name_past_the_limit_is_refused_and_a_long_remark_is_not(old):
+    with pytest.raises(locbin.LocbinError, match="line [14].*limit of 200 characters"):
+        survey_of(CLEAN.replace(old, "n" * 201))
+    remarked = CLEAN.replace("café", "café,notes").replace("5\n", f"5,{'n' * 20_000}\n")
+    check_is_the_clean_one(survey_of(remarked).survey)
+
+
+@pytest.mark.parametrize("piece_bytes", [1, 40, 2**20])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_lines_keep_their_numbers_past_a_value_of_several_lines(monkeypatch, piece_bytes, encoding):
+    monkeypatch.setattr("locbin.formats.text.PIECE_BYTES", piece_bytes)
+    text = 'cell,a,notes\nhall,-50,"one,\n\ntwo"\n\n# a comment\nBüro,-60,5" tag\n'
+    assert survey_of(text.encode(encoding)).survey.cell.tolist() == ["hall", "Büro"]
+    with pytest.raises(locbin.LocbinError, match='line 8, column "a"'):
+        survey_of(f"{text}den,-7O,\n".encode(encoding))
+
+
+@pytest.mark.parametrize("name", ["Ã", "−71 Küche", "€ кухня"])
+def test_what_can_be_utf_8_is(name):
+    assert survey_of(f"cell,a\n{name},-50\n").survey.cell.tolist() == [name]

@@ -8,11 +8,11 @@ from pathlib import Path
 from threading import Lock
 from typing import Any
 
+from cachetools import FIFOCache
 from pydantic import BaseModel, ValidationError
 
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_PLAN_BYTES
-from locbin._common.recent import Recent
 from locbin.formats.files import blaming, free_name_beside, locked, read_small, replacing
 from locbin.formats.output.results import Record
 from locbin.formats.outputs import Output
@@ -58,8 +58,8 @@ class PlanFile:
         self.path = path
         self._start = start
         self._lists = lists
-        self._texts: Recent[str, str] = Recent(MOST_REMEMBERED)
-        self._uploads: Recent[str, bytes] = Recent(MOST_REMEMBERED)
+        self._texts: FIFOCache[str, str] = FIFOCache(MOST_REMEMBERED)
+        self._uploads: FIFOCache[str, bytes] = FIFOCache(MOST_REMEMBERED)
         self._version_in_use = ""
         self._last_save = "", ""
         self._lock = Lock()

@@ -2,18 +2,19 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain, compress, groupby
+from itertools import chain, pairwise
 from math import inf
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
-from locbin._common.arrays import Bools, Floats
+from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
-from locbin.formats.spectrum.hops import Hop, Row, Tally, spectra_of
+from locbin.formats.spectrum.hops import NO_ROWS, Hop, Rows, Tally, spectra_of
 
 PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 _HERTZ = re.compile(r"\s*([\d.]+(?:e\+?\d+)?)\s*([kmg]?)(?:hz)?\s*")
@@ -62,10 +63,8 @@ def _hertz(text: str) -> float:
     return round(float(found[1]) * PREFIXES[found[2]], 3)
 
 
-class Sweep(NamedTuple):
-    line: int
-    time_s: float
-    power: float
+# Each sweep's last line, its time and its power.
+Sweeps = Iterator[tuple[int, float, float]]
 
 
 class BandReader:
@@ -80,65 +79,85 @@ class BandReader:
         self._first_hz = 0.0
         self._whole: Floats = np.empty(0)
 
-    def sweeps(self, rows: Iterator[Row | None]) -> Iterator[Sweep]:
-        """Yield those that are complete whenever a None comes, as they are measured best together."""
-        waiting: dict[Hop, Row] = {}
-        complete: list[list[Row]] = []
-        parts = self._parts
-        for row in chain(self._of_known_hops(rows), [None]):
-            if row is None or parts is not self._parts:
-                for _, alike in groupby(
-                    complete, lambda sweep: [(row.hop, row.count_of_bins) for row in sweep]
+    def sweeps(self, batches: Iterable[Rows]) -> Sweeps:
+        """Yield each as soon as its last hop within the band has come."""
+        rows = NO_ROWS
+        for batch in chain(batches, [None]):
+            rows += batch or NO_ROWS
+            while len(rows):
+                part = self._parts_of(rows)
+                low_hz, high_hz, _ = rows.hops.T
+                is_new = (part < 0) & (low_hz < self.band.high_hz) & (high_hz > self.band.low_hz)
+                known = int(np.append(is_new | (not self._parts), True).argmax())
+                complete, unfinished = self._assembled(rows[:known], part[:known])
+                for alike in np.split(
+                    complete, np.flatnonzero(np.diff(rows.count[complete], axis=0).any(axis=1)) + 1
                 ):
-                    yield from self._measured(list(alike), parts)
-                complete = []
-                parts = self._parts
-            if row is None:
-                continue
-            hop = row.hop
-            if waiting and (
-                hop.low_hz == self._first_hz or hop in waiting or not waiting.keys() <= parts.keys()
-            ):
-                self._tally.count("sweep", "a part of the band is missing", row.line)
-                waiting = {}
-            if hop in parts:
-                waiting[hop] = row
-            if len(waiting) == len(parts):
-                complete.append(list(waiting.values()))
-                waiting = {}
+                    yield from self._measured([rows[column] for column in alike.T]) if len(alike) else ()
+                if known == len(rows):
+                    rows = rows[unfinished:]
+                    break
+                if unfinished < known:
+                    self._tally.count("sweep", "a part of the band is missing", rows.line[known])
+                rows = rows[known:]
+                if not self._learn(rows, is_last=batch is None):
+                    break
 
-    def _of_known_hops(self, rows: Iterator[Row | None]) -> Iterator[Row | None]:
-        for row in rows:
-            if row and (not self._parts or (row.hop not in self._parts and self.band.touches(row.hop))):
-                if self._parts:
-                    self._tally.remark("the sweep's settings change on the way, and its levels may shift")
-                yield from self._learn(chain([row], filter(None, rows)))
-            else:
-                yield row
+    def _parts_of(self, rows: Rows) -> Ints:
+        """Return the number of each row's hop among the band's, or -1."""
+        hops = np.array([*self._parts, (inf, inf, inf)])
+        return np.asarray(
+            pd.MultiIndex.from_arrays(hops.T).get_indexer(pd.MultiIndex.from_arrays(rows.hops.T))
+        )
 
-    def _learn(self, rows: Iterator[Row]) -> list[Row]:
-        """Read until the hops have come round, and share the band among them. Returns the rows read."""
-        read = []
+    def _assembled(self, rows: Rows, part: Ints) -> tuple[Ints, int]:
+        """Return each complete sweep's row for each part, and the row at which an unfinished one begins."""
+        is_first = rows.hops[:, 0] == self._first_hz
+        counting = np.flatnonzero(is_first | (part >= 0))
+        parts = len(self._parts)
+        complete: list[int] = []
+        waiting: dict[int, int] = {}
+        for row, number, starts_anew in zip(
+            counting.tolist(), part[counting].tolist(), is_first[counting].tolist(), strict=True
+        ):
+            if waiting and (starts_anew or number in waiting):
+                self._tally.count("sweep", "a part of the band is missing", rows.line[row])
+                waiting.clear()
+            if number >= 0:
+                waiting[number] = row
+            if len(waiting) == parts:
+                complete += waiting.values()
+                waiting.clear()
+        as_they_came = np.array(complete, int).reshape(-1, max(parts, 1))
+        in_order = np.take_along_axis(as_they_came, part[as_they_came].argsort(axis=1), axis=1)
+        return in_order, min(waiting.values(), default=len(rows))
+
+    def _learn(self, rows: Rows, is_last: bool) -> bool:
+        """Share the band among the hops, once they have come round. Return whether they have."""
         seen = Counter[Hop]()
-        for row in rows:
-            read.append(row)
-            seen[row.hop] += 1
-            if seen[row.hop] > SWEEPS_TO_BE_SURE or len(seen) > MOST_HOPS:
+        for hop in map(Hop._make, rows.hops[: (SWEEPS_TO_BE_SURE + 1) * MOST_HOPS].tolist()):
+            seen[hop] += 1
+            if seen[hop] > SWEEPS_TO_BE_SURE or len(seen) > MOST_HOPS:
                 break
-            if seen[row.hop] > 1 and self.band.touches(row.hop) and self._is_within(_stretches(list(seen))):
+            if seen[hop] > 1 and self.band.touches(hop) and self._is_within(_stretches(list(seen))):
                 break
+        else:
+            if not is_last:
+                return False
+        if self._parts:
+            self._tally.remark("the sweep's settings change on the way, and its levels may shift")
         stretches = _stretches(list(seen))
         if not self._is_within(stretches):
-            if self._parts and len(read) == len(seen):
-                self._tally.count("sweep", "a part of the band is missing", read[0].line)
-                return []
+            if self._parts and seen.total() == len(seen):
+                self._tally.count("sweep", "a part of the band is missing", rows.line[0])
+                return False
             raise LocbinError(
-                f"{self._tally.name}, from line {read[0].line}: {option('band', str(self.band))} is not "
+                f"{self._tally.name}, from line {rows.line[0]}: {option('band', str(self.band))} is not "
                 f"within the sweep, which covers {', '.join(map(str, stretches[:4]))}. "
                 "Choose a band inside that."
             )
         hops = sorted(filter(self.band.touches, seen), key=lambda hop: hop.low_hz)
-        seams = [(left.high_hz + right.low_hz) / 2 for left, right in zip(hops, hops[1:], strict=False)]
+        seams = [(left.high_hz + right.low_hz) / 2 for left, right in pairwise(hops)]
         edges = np.clip([0.0, *seams, inf], self.band.low_hz, self.band.high_hz).tolist()
         self._parts = {hop: Band(*edges[i : i + 2]) for i, hop in enumerate(hops)}
         for hop in hops:
@@ -148,7 +167,7 @@ class BandReader:
                     "cannot hear. Record with another range (-f), whose middle lies beside the band"
                 )
         self._first_hz = min(hop.low_hz for hop in seen)
-        return read
+        return True
 
     def _is_within(self, stretches: list[Band]) -> bool:
         # The tools round the ends of their range.
@@ -157,15 +176,17 @@ class BandReader:
         high_hz = self.band.high_hz - slack_hz
         return any(stretch.low_hz <= low_hz and high_hz <= stretch.high_hz for stretch in stretches)
 
-    def _measured(self, sweeps: list[list[Row]], parts: dict[Hop, Band]) -> Iterator[Sweep]:
-        """The sweeps must have the same hops and bins."""
-        spectra = list(map(spectra_of, zip(*sweeps, strict=True)))
-        ends = [rows[-1] for rows in sweeps]
+    def _measured(self, by_part: list[Rows]) -> Sweeps:
+        """Each part's rows must have equally many bins."""
+        spectra = list(map(spectra_of, by_part))
+        last = np.argmax([rows.line for rows in by_part], axis=0), np.arange(len(by_part[0]))
+        lines = np.array([rows.line for rows in by_part])[last]
+        time_s = np.array([rows.time_s for rows in by_part])[last]
         middle_hz = np.concatenate([each.middle_hz for each in spectra])
         power = np.hstack([each.power for each in spectra])
         if any(each.is_linear for each in spectra):
             self._tally.remark("its values are read as power and not as dB, as -L and --linear write them")
-        own = zip((parts[row.hop] for row in sweeps[0]), spectra, strict=True)
+        own = zip(self._parts.values(), spectra, strict=True)
         inside = np.concatenate([(part.low_hz <= hz) & (hz < part.high_hz) for part, (hz, _, _) in own])
         if not inside.any():
             inside[np.abs(middle_hz - (self.band.low_hz + self.band.high_hz) / 2).argmin()] = True
@@ -174,10 +195,10 @@ class BandReader:
         above = (middle_hz >= self.band.high_hz) & ~inside
         if self._over_noise and (below | above).sum() < FEWEST_NOISE_BINS:
             raise LocbinError(
-                f"{self._tally.name}, line {ends[0].line}: {option('over_noise', True)} measures the noise "
+                f"{self._tally.name}, line {lines[0]}: {option('over_noise', True)} measures the noise "
                 f"beside the band, and there are under {FEWEST_NOISE_BINS} bins there. Sweep wider or finer."
             )
-        is_usable = self._are_usable(power[:, inside], ends)
+        is_usable = self._are_usable(power[:, inside], lines)
         total = np.nansum(power[:, inside], axis=1)
         floor = _medians(power[:, below | above])
         noise = floor * np.isfinite(power[:, inside]).sum(axis=1)
@@ -192,14 +213,13 @@ class BandReader:
         self._tally.sweeps += int(is_usable.sum())
         self._tally.quiet_sweeps += int((is_usable & (total < 2 * noise)).sum())
         if self._over_noise:
-            for end in compress(ends, is_usable & (noise == 0)):
-                self._tally.count("sweep", "the bins beside the band have no number", end.line)
+            for line in lines[is_usable & (noise == 0)]:
+                self._tally.count("sweep", "the bins beside the band have no number", line)
             is_usable &= noise > 0
             total = total / np.where(noise > 0, noise, 1)
-        measured = (Sweep(end.line, end.time_s, each) for end, each in zip(ends, total.tolist(), strict=True))
-        return compress(measured, is_usable.tolist())
+        return zip(*(each[is_usable].tolist() for each in (lines, time_s, total)), strict=True)
 
-    def _are_usable(self, power: Floats, ends: list[Row]) -> Bools:
+    def _are_usable(self, power: Floats, lines: Ints) -> Bools:
         """No sweep is without most of the band's bins, nor without those that held most of the one before."""
         is_lost = np.isnan(power)
         is_usable = np.asarray(~is_lost.any(axis=1))
@@ -208,10 +228,10 @@ class BandReader:
         for row in np.flatnonzero(~is_usable).tolist():
             lost = is_lost[row]
             before = power[last_whole[row]] if last_whole[row] >= 0 else earlier
-            self._tally.count("bin", "nan, infinite or no number", ends[row].line, int(lost.sum()))
+            self._tally.count("bin", "nan, infinite or no number", lines[row], int(lost.sum()))
             is_usable[row] = lost.mean() <= 0.5 and before[lost].sum() <= 0.5 * before.sum()
             if not is_usable[row]:
-                self._tally.count("sweep", "too much of the band has no number", ends[row].line)
+                self._tally.count("sweep", "too much of the band has no number", lines[row])
         self._whole = power[last_whole[-1]] if last_whole[-1] >= 0 else earlier
         return is_usable
 
@@ -219,7 +239,8 @@ class BandReader:
 def _medians(power: Floats) -> Floats:
     """Return each row's upper median, or 0 if it has no number."""
     ordered = np.sort(np.column_stack([power, np.full(len(power), np.nan)]), axis=1)
-    return np.nan_to_num(ordered[np.arange(len(power)), np.isfinite(power).sum(axis=1) // 2])
+    middle = np.isfinite(power).sum(axis=1) // 2
+    return np.asarray(np.nan_to_num(ordered[np.arange(len(power)), middle]))
 
 
 def _stretches(hops: list[Hop]) -> list[Band]:

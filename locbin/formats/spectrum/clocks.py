@@ -6,12 +6,11 @@ their levels jump together, if one shift stands out from all others. Otherwise t
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import takewhile
 
 import numpy as np
 
 from locbin._common.arrays import Floats
-from locbin.formats.spectrum.receiver import HEAD_SWEEPS, Receiver, Span
+from locbin.formats.spectrum.receiver import HEAD_SWEEPS, Receiver
 from locbin.formats.spectrum.windows import Grid
 
 STEPS_PER_SWEEP = 4
@@ -75,12 +74,12 @@ def _shift(receiver: Receiver, other: Receiver) -> tuple[float, float] | None:
     return float(share), zone_s if abs(found_s - zone_s) <= 0.75 * sweep_s else round(found_s, 1)
 
 
-def _jumps(spans: Iterable[Span], grid: Grid) -> _Jumps:
-    steps = grid.powers(spans)
-    first, power = next(steps)
-    held = dict([(first, power), *takewhile(lambda s: s[0] - first < STEPS_PER_SWEEP * HEAD_SWEEPS, steps)])
-    level_db = np.full(max(held) - first + 1 + 2 * STEPS_PER_SWEEP, np.nan)
-    level_db[np.array(list(held)) - first] = 10 * np.log10(list(held.values()))
+def _jumps(spans: Iterable[Floats], grid: Grid) -> _Jumps:
+    steps = np.vstack(list(grid.powers(spans)))
+    first = int(steps[0, 0])
+    step, power = steps[steps[:, 0] - first < STEPS_PER_SWEEP * HEAD_SWEEPS].T
+    level_db = np.full(int(step[-1]) - first + 1 + 2 * STEPS_PER_SWEEP, np.nan)
+    level_db[step.astype(int) - first] = 10 * np.log10(power)
     change_db = np.abs(level_db[2 * STEPS_PER_SWEEP :] - level_db[: -2 * STEPS_PER_SWEEP])
     known = change_db[np.isfinite(change_db)]
     smallest_db = max(SMALLEST_JUMP_DB, JUMP_OVER_USUAL * float(np.quantile(known, 0.4)) if len(known) else 0)

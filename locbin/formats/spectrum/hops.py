@@ -5,17 +5,22 @@ date, time, Hz low, Hz high, Hz step, samples, dB, dB, …
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import lru_cache
-from itertools import compress
+from io import BytesIO
+from itertools import repeat
 from math import inf, nan
-from typing import NamedTuple
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
-from locbin._common.arrays import Floats, to_mw
+from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.errors import LocbinError, counted
-from locbin.formats.times import parse_time
+from locbin.formats.times import parse_time, seconds_of
 
 # The tools' own messages may come first, if standard error went to the same file.
 LINES_BEFORE_ROWS = 200
@@ -27,6 +32,7 @@ _FINE = re.compile(r"\.\d{3}|\de")
 _DELIMITER = re.compile(r"""[\d"' /.-]{8,}?([,;\t])""")
 # A last line with no line end is whole if it ends in as many decimals as the tools write.
 _WHOLE_END = re.compile(r"""[.,]\d\d+["']?\s*$""")
+FIELDS = 7
 
 
 class Tally:
@@ -75,14 +81,30 @@ class Hop(NamedTuple):
         return self.bins > 1 and self.high_hz - self.low_hz != HACKRF_HOP_HZ
 
 
-class Row(NamedTuple):
-    """`time_s` is when the measurement ended, by the receiver's clock. The bins stay text until wanted."""
+@dataclass(frozen=True)
+class Rows:
+    """`time_s` is when each measurement ended, by the receiver's clock. Each of `hops` is a `Hop`'s numbers.
 
-    line: int
-    time_s: float
-    hop: Hop
-    bins: str
-    count_of_bins: int
+    A row's `count` of `bins` stay text until they are wanted.
+    """
+
+    line: Ints
+    time_s: Floats
+    hops: Floats
+    bins: NDArray[np.object_]
+    count: Ints
+
+    def __len__(self) -> int:
+        return len(self.line)
+
+    def __getitem__(self, rows: Ints | Bools | slice) -> "Rows":
+        return Rows(*(column[rows] for column in vars(self).values()))
+
+    def __add__(self, later: "Rows") -> "Rows":
+        return Rows(*map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True)))
+
+
+NO_ROWS = Rows(np.empty(0, int), np.empty(0), np.empty((0, 3)), np.empty(0, object), np.empty(0, int))
 
 
 class Spectra(NamedTuple):
@@ -96,43 +118,46 @@ class Spectra(NamedTuple):
     is_linear: bool
 
 
-def spectra_of(rows: Sequence[Row]) -> Spectra:
+def spectra_of(rows: Rows) -> Spectra:
     """The rows must have one hop, and equally many bins."""
-    _, _, hop, _, count = rows[0]
-    texts = [row.bins for row in rows]
-    try:
-        values = np.loadtxt(texts, delimiter=",", comments=None, ndmin=2)
-    except ValueError:
-        values = np.array([list(map(_number, text.split(","))) for text in texts])
+    hop = Hop(*rows.hops[0])
+    values = _numbers(rows.bins).reshape(len(rows), -1)
+    # rtl_power writes its last bin twice. With -c it may also write a bin or two past its own limits.
+    if values.shape[1] > hop.bins and np.mean(np.abs(values[:, -1] - values[:, -2]) > 0) < 0.5:
+        values = values[:, :-1]
     # Only soapy_power writes dB so finely, and its dB are negative.
-    is_linear = ~(values < 0).any(axis=1)
-    is_fine = np.array([_FINE.search(text) is not None for text in compress(texts, is_linear)], bool)
-    is_linear[is_linear] = is_fine | (np.median(values[is_linear], axis=1) > FURTHEST_DB / 3)
+    unsigned = np.flatnonzero(~(values < 0).any(axis=1))
+    is_fine = np.fromiter(map(_FINE.search, rows.bins[unsigned]), object, len(unsigned)).astype(bool)
+    linear = unsigned[is_fine | (np.median(values[unsigned], axis=1) > FURTHEST_DB / 3)]
     with np.errstate(all="ignore"):
-        values[is_linear] = 10 * np.log10(values[is_linear])
+        values[linear] = 10 * np.log10(values[linear])
     values[~(np.abs(values) < FURTHEST_DB)] = nan
+    count = values.shape[1]
     from_middle = np.arange(count) - (count - (not hop.has_middle_bin)) / 2
-    return Spectra(hop.middle_hz + from_middle * hop.step_hz, to_mw(values), bool(is_linear.any()))
+    return Spectra(
+        hop.middle_hz + from_middle * hop.step_hz, np.exp(values * (np.log(10) / 10)), len(linear) > 0
+    )
 
 
-def rows_of(batches: Iterable[list[str]], tally: Tally) -> Iterator[Row | None]:
-    """Yield None after each batch of lines, since the next may be long in coming."""
+def rows_of(batches: Iterable[list[str]], tally: Tally) -> Iterator[Rows]:
     found = False
     number = 0
     first = ""
-    for lines in batches:
-        for line in lines:
-            number += 1
-            row = _row(number, line)
-            if row and (line[-1] == "\n" or _WHOLE_END.search(line)):
-                found = True
-                yield row
-            elif line.strip(" ,;\t\n\"'"):
-                first = first or line.strip()
-                tally.count("line", "not a whole row of a sweep" if line[-1] == "\n" else "cut short", number)
+    for lines in filter(None, batches):
+        rows, is_whole = _parsed(lines, number + 1)
+        is_whole[-1] &= lines[-1].endswith("\n") or _WHOLE_END.search(lines[-1]) is not None
+        for line in rows.line[~is_whole].tolist():
+            text = lines[line - number - 1]
+            if text.strip(" ,;\t\n\"'"):
+                first = first or text.strip()
+                tally.count(
+                    "line", "not a whole row of a sweep" if text.endswith("\n") else "cut short", line
+                )
+        number += len(lines)
+        found |= bool(is_whole.any())
         if not found and number > LINES_BEFORE_ROWS:
             break
-        yield None
+        yield rows[is_whole]
     if not found:
         start = f"It starts with {ascii(first[:60])}." if first else "It is empty: did the receiver start?"
         raise LocbinError(
@@ -141,50 +166,56 @@ def rows_of(batches: Iterable[list[str]], tally: Tally) -> Iterator[Row | None]:
         )
 
 
-def _row(number: int, line: str) -> Row | None:
-    if line[10:11] != ",":
-        delimiter = _DELIMITER.match(line)
-        if delimiter is None:
-            return None
-        if delimiter[1] != ",":
-            line = line.replace(",", ".").replace(delimiter[1], ",")
-    try:
-        date, clock, low, high, step, _, bins = line.replace('"', "").split(",", 6)
-        time_s = _time_s(date, clock)
-        hop, expected, slack = _hop(low, high, step)
-    except ValueError:
-        return None
-    bins = bins.rstrip(", \t\n")
-    count = bins.count(",") + 1
-    # More values than fit are two rows run together.
-    if not (bins and expected - slack <= count <= expected + slack + 3) or ":" in bins:
-        return None
-    # rtl_power writes its last bin twice. With -c it may also write a bin or two past its own limits.
-    if count > expected:
-        others, _, last = bins.rpartition(",")
-        if others[others.rfind(",") + 1 :].strip() == last.strip():
-            return Row(number, time_s, hop, others, count - 1)
-    return Row(number, time_s, hop, bins, count)
+def _parsed(lines: list[str], first: int) -> tuple[Rows, Bools]:
+    """Return a row for each line, and which of them are whole."""
+    fields: list[str] = []
+    for line in lines:
+        row = (line if line[10:11] == "," and '"' not in line else _as_written(line)).split(",", FIELDS - 1)
+        fields += row if len(row) == FIELDS else [""] * FIELDS
+    dates, clocks, lows, highs, steps, _, rests = (fields[field::FIELDS] for field in range(FIELDS))
+    time_s = seconds_of(pd.Series(list(map(add, dates, clocks)), dtype=object), "ISO8601")
+    for odd in np.flatnonzero(np.isnan(time_s)).tolist():
+        time_s[odd] = _time_s(dates[odd], clocks[odd])
+    hops = np.column_stack([_few_numbers(texts) for texts in (lows, highs, steps)])
+    bins = list(map(str.rstrip, rests, repeat(", \t\n")))
+    count = np.fromiter(map(str.count, bins, repeat(",")), int, len(bins)) + 1
+    low_hz, high_hz, step_hz = hops.T
+    is_whole = (-inf < low_hz) & (low_hz < high_hz) & (high_hz < 1e12) & (step_hz > 1e-3) & (step_hz < inf)
+    with np.errstate(all="ignore"):
+        expected = np.maximum(np.round((high_hz - low_hz) / step_hz), 1)
+        # The step is rounded to a hundredth of a hertz. More values than fit are two rows run together.
+        slack = np.floor(expected * 0.005 / step_hz)
+        is_whole &= (expected - slack <= count) & (count <= expected + slack + 3) & np.isfinite(time_s)
+    is_whole &= [text != "" and ":" not in text for text in bins]
+    return Rows(first + np.arange(len(lines)), time_s, hops, np.array(bins, object), count), is_whole
+
+
+def _as_written(line: str) -> str:
+    """Return a line that a spreadsheet has saved as the tool wrote it, or "" if it starts with no date."""
+    delimiter = _DELIMITER.match(line)
+    if delimiter and delimiter[1] != ",":
+        line = line.replace(",", ".").replace(delimiter[1], ",")
+    return line.replace('"', "") if delimiter else ""
 
 
 @lru_cache(16)
 def _time_s(date: str, clock: str) -> float:
     """With -E, keenerd's rtl_power writes epoch seconds and a word."""
-    return parse_time(date.strip() if clock.strip().isalpha() else f"{date.strip()} {clock.strip()}")
-
-
-@lru_cache(4_096)
-def _hop(low: str, high: str, step: str) -> tuple[Hop, int, int]:
-    """Also return its number of bins, and by how many that may be off, as the step is rounded to 0.01 Hz."""
-    hop = Hop(float(low), float(high), float(step))
-    if not (-inf < hop.low_hz < hop.high_hz < 1e12 and 1e-3 < hop.step_hz < inf):
-        raise ValueError
-    return hop, hop.bins, int(hop.bins * 0.005 / hop.step_hz)
-
-
-def _number(text: str) -> float:
-    """On Windows, C spells what is not finite in ways such as -1.#J and -nan(ind)."""
     try:
-        return float(text.replace("−", "-"))
+        return parse_time(date.strip() if clock.strip().isalpha() else f"{date.strip()} {clock.strip()}")
     except ValueError:
         return nan
+
+
+def _few_numbers(texts: list[str]) -> Floats:
+    spelling, spellings = pd.factorize(np.array(texts, object))
+    return np.asarray(pd.to_numeric(spellings, errors="coerce")[spelling], float)
+
+
+def _numbers(bins: Iterable[Any]) -> Floats:
+    """Return all in one array, and NaN for what is none, such as -1.#J and -nan(ind) from C on Windows."""
+    one_a_line = "\n".join(["bin", *bins, ""]).replace("−", "-").encode().replace(b",", b"\n")
+    column = pd.read_csv(
+        BytesIO(one_a_line), skip_blank_lines=False, skipinitialspace=True, low_memory=False
+    )["bin"]
+    return np.array(pd.to_numeric(column, errors="coerce"), float)

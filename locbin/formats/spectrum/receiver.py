@@ -2,36 +2,29 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
-from itertools import chain, groupby, islice, pairwise
-from math import ceil, inf, log10
-from typing import BinaryIO, NamedTuple
+from itertools import chain, islice, pairwise
+from math import inf
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from locbin._common.arrays import Floats, to_dbm
 from locbin._common.errors import LocbinError
-from locbin.formats.spectrum.band import Band, BandReader, Sweep
+from locbin.formats.spectrum.band import Band, BandReader, Sweeps
 from locbin.formats.spectrum.hops import Tally, rows_of
+from locbin.formats.spectrum.windows import means_of_runs
 from locbin.formats.text import batches_of_lines
+from locbin.formats.times import HOUR_S
 
 # The start of each input is held, to learn its pace and its clock: three hours of sweeps a second apart.
 HEAD_SWEEPS = 10_000
 # After a pause this many times the usual, a sweep speaks only for the usual time.
 LONGEST_SWEEP = 1.5
-HOUR_S = 3600.0
 # With --over-noise, a signal under this share of the noise is not heard: a receiver's floor is not so flat.
 FAINTEST_OVER_NOISE = 0.5
 
 
-class Span(NamedTuple):
-    """The mean power from `start_s` to `end_s`."""
-
-    start_s: float
-    end_s: float
-    power: float
-
-
-def sweeps_in(stream: BinaryIO, band: Band, over_noise: bool, tally: Tally) -> Iterator[Sweep]:
+def sweeps_in(stream: BinaryIO, band: Band, over_noise: bool, tally: Tally) -> Sweeps:
     with _until_stopped(stream):  # Ctrl-C may come in the middle of a row, as well as between two.
         yield from BandReader(band, over_noise, tally).sweeps(rows_of(_lines(stream, tally), tally))
 
@@ -46,70 +39,74 @@ def _lines(stream: BinaryIO, tally: Tally) -> Iterator[list[str]]:
         yield from batches_of_lines(stream, tally.name, None, lambda _: None)
 
 
-def level_db(power: float, over_noise: bool) -> float | None:
-    """None for "not heard"."""
-    if over_noise and power - 1 < FAINTEST_OVER_NOISE:
-        return None
-    return round(10 * log10(power - 1 if over_noise else power), 2)
+def levels_db(power: Floats, over_noise: bool) -> Any:
+    """Return nested lists, with None for "not heard"."""
+    signal = power - over_noise
+    is_heard = signal >= FAINTEST_OVER_NOISE * over_noise
+    levels = to_dbm(np.where(is_heard, signal, 1)).round(2).astype(object)
+    return np.where(is_heard, levels, np.array(None)).tolist()
 
 
-def as_date(time_s: float, digits: int = 0) -> str:
-    moment = datetime.fromtimestamp(0, UTC) + timedelta(seconds=round(time_s, digits))
-    return moment.replace(tzinfo=None).isoformat(timespec="milliseconds" if digits else "seconds")
+def as_dates(time_s: Floats | float, digits: int = 0) -> Any:
+    ticks = np.round(np.multiply(time_s, 10**digits)).astype(np.int64)
+    return np.datetime_as_string(ticks.astype("datetime64[ms]" if digits else "datetime64[s]")).tolist()
 
 
 class Receiver:
     """Sweeps within one `tick_s` are averaged. `ahead_s` is taken off the receiver's own times."""
 
-    def __init__(self, name: str, sweeps: Iterator[Sweep], tally: Tally, tick_s: float) -> None:
+    def __init__(self, name: str, sweeps: Sweeps, tally: Tally, tick_s: float) -> None:
         self.name = name
         self.tally = tally
         self.ahead_s = 0.0
         self._rest = _by_tick(self._forwards(sweeps), tick_s)
-        self._head = list(islice(self._rest, HEAD_SWEEPS))
-        if not self._head:
+        self._head = np.empty((0, 2))
+        while len(self._head) < HEAD_SWEEPS - 1 and (ticks := next(self._rest, None)) is not None:
+            self._head = np.vstack([self._head, ticks])
+        if not len(self._head):
             raise LocbinError(" ".join([f"{tally.name}: no sweep can be used.", *tally.notes()]))
-        gaps_s = np.diff([time_s for time_s, _ in self._head])
+        gaps_s = np.diff(self._head[:, 0])
         self.period_s = round(float(np.quantile(gaps_s, 0.5, method="lower")), 3) if len(gaps_s) else tick_s
-        self._last_s = self._head[-1][0]
+        self._last_s = self._head[-1, 0]
 
     @property
     def first_s(self) -> float:
-        return self._head[0][0] - self.ahead_s
+        return float(self._head[0, 0] - self.ahead_s)
 
     def extent(self) -> str:
-        """As far as it has been read."""
-        return f"{self.name} runs from {as_date(self.first_s)} to {as_date(self._last_s - self.ahead_s)}"
+        """Say from when to when it runs, as far as it has been read."""
+        return f"{self.name} runs from {as_dates(self.first_s)} to {as_dates(self._last_s - self.ahead_s)}"
 
-    def head(self) -> Iterator[Span]:
-        return self._spans(iter(self._head))
+    def head(self) -> Iterator[Floats]:
+        return self._spans(iter([self._head]))
 
-    def spans(self) -> Iterator[Span]:
-        """All of them. This can be called once."""
-        return self._spans(chain(self._head, self._rest))
+    def spans(self) -> Iterator[Floats]:
+        """Yield all of them, in chunks. This can be called once."""
+        return self._spans(chain([self._head], self._rest))
 
-    def _spans(self, ticks: Iterator[tuple[float, float]]) -> Iterator[Span]:
-        before_s = -inf
-        for time_s, power in ticks:
-            start_s = (
-                before_s if time_s - before_s <= LONGEST_SWEEP * self.period_s else time_s - self.period_s
+    def _spans(self, chunks: Iterator[Floats]) -> Iterator[Floats]:
+        last_s = -inf
+        for ticks in chunks:
+            time_s, power = ticks.T
+            before_s = np.append(last_s, time_s[:-1])
+            last_s = time_s[-1]
+            self._last_s = max(last_s, self._last_s)
+            start_s = np.where(
+                time_s - before_s <= LONGEST_SWEEP * self.period_s, before_s, time_s - self.period_s
             )
-            before_s = time_s
-            self._last_s = max(time_s, self._last_s)
-            yield Span(start_s - self.ahead_s, time_s - self.ahead_s, power)
+            yield np.column_stack([start_s - self.ahead_s, time_s - self.ahead_s, power])
 
-    def _forwards(self, sweeps: Iterator[Sweep]) -> Iterator[tuple[float, float]]:
-        """Times that never go back. The next sweep tells a stray time from a clock that was set."""
+    def _forwards(self, sweeps: Sweeps) -> Iterator[tuple[float, float]]:
+        """Yield times that never go back. The next sweep tells a stray time from a clock that was set."""
         latest_s = -inf
         pause_s = 1.0
         behind_s = 0.0
-        for sweep, following in pairwise(chain(sweeps, [None])):
-            assert sweep is not None
-            time_s = sweep.time_s + behind_s
-            next_s = following.time_s + behind_s if following else inf
-            if -inf < latest_s <= next_s and not latest_s <= time_s <= next_s + pause_s:
+        for (line, time_s, power), (_, next_s, _) in pairwise(chain(sweeps, [(0, inf, 0.0)])):
+            time_s += behind_s
+            next_s += behind_s
+            if not latest_s <= time_s <= next_s + pause_s and -inf < latest_s <= next_s:
                 why = "earlier than one before it" if time_s < latest_s else "later than the one after it"
-                self.tally.count("sweep", why, sweep.line)
+                self.tally.count("sweep", why, line)
                 continue
             if time_s < latest_s:
                 back_s = latest_s + pause_s - time_s
@@ -117,20 +114,19 @@ class Receiver:
                 is_an_hour = abs(back_s - HOUR_S) <= pause_s + 1
                 back_s = max(HOUR_S, latest_s - time_s) if is_an_hour else back_s
                 way = "an hour" if is_an_hour else f"{back_s:,.0f} s"
-                self.tally.remark(f"the clock goes back {way} at line {sweep.line}; times run on as before")
+                self.tally.remark(f"the clock goes back {way} at line {line}; times run on as before")
                 behind_s += back_s
                 time_s += back_s
             if time_s - latest_s < HOUR_S / 4:
                 pause_s = time_s - latest_s
             latest_s = time_s
-            yield time_s, sweep.power
+            yield time_s, power
 
 
-def _by_tick(sweeps: Iterator[tuple[float, float]], tick_s: float) -> Iterator[tuple[float, float]]:
-    for tick, together in groupby(sweeps, lambda sweep: ceil(round(sweep[0] / tick_s, 4))):
-        total = 0.0
-        number = 0
-        for _, power in together:
-            total = total + power
-            number = number + 1
-        yield tick * tick_s, total / number
+def _by_tick(sweeps: Iterator[tuple[float, float]], tick_s: float) -> Iterator[Floats]:
+    def chunks() -> Iterator[Floats]:
+        while len(values := np.fromiter(chain.from_iterable(islice(sweeps, HEAD_SWEEPS)), float)):
+            time_s, power = values.reshape(-1, 2).T
+            yield np.column_stack([np.ceil((time_s / tick_s).round(4)), power, np.ones(len(power))])
+
+    return (ticks * [tick_s, 1] for ticks in means_of_runs(chunks()))

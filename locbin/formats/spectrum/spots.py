@@ -1,11 +1,13 @@
 """Where a survey's transmitter stood, and from when to when."""
 
-from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import isnan
 
+import numpy as np
+
+from locbin._common.arrays import Floats, Ints
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.header import ExpectedTable
 from locbin.formats.tables.headings import has_place, last_resort, roles_of
@@ -34,10 +36,11 @@ class SurveySpots:
     headings: list[str]
     spots: list[SurveySpot]
 
-    def holding(self, start_s: float, end_s: float) -> SurveySpot | None:
-        """The spot that the transmitter was at for all of this time."""
-        later = bisect_right(self.spots, start_s + 1e-3, key=lambda spot: spot.start_s)
-        return self.spots[later - 1] if later and end_s <= self.spots[later - 1].end_s + 1e-3 else None
+    def holding(self, start_s: Floats, end_s: Floats) -> Ints:
+        """Return the number of the spot that the transmitter was at for all of each time, or -1."""
+        starts_s, ends_s = np.array([(spot.start_s, spot.end_s) for spot in self.spots]).T
+        spot = np.searchsorted(starts_s, start_s + 1e-3, side="right") - 1
+        return np.where(end_s <= ends_s[spot] + 1e-3, spot, -1)
 
 
 def _ends(headings: list[str]) -> dict[str, int]:

@@ -1,12 +1,14 @@
 """The table that several receivers make together: readings, or with spots a survey."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
+from locbin._common.arrays import Floats
 from locbin._common.errors import LocbinError, counted, some_of
 from locbin._common.options import option
 from locbin.formats.spectrum.clocks import FURTHEST_S, clock_ahead_s
-from locbin.formats.spectrum.receiver import Receiver, Span, as_date, level_db
+from locbin.formats.spectrum.receiver import Receiver, as_dates, levels_db
 from locbin.formats.spectrum.spots import SurveySpots
 from locbin.formats.spectrum.windows import Grid
 from locbin.formats.values import unit_of_spectrum
@@ -38,27 +40,31 @@ class AlignedReceivers:
         levels = [f"{receiver.name} ({unit_of_spectrum(over_noise)})" for receiver in self.receivers]
         return ["time", *(spots.headings if spots else ()), *levels]
 
-    def rows(self, spots: SurveySpots | None, over_noise: bool) -> Iterator[list[object]]:
-        """One for each window in which most of the receivers swept."""
+    def rows(self, spots: SurveySpots | None, over_noise: bool) -> Iterator[list[list[object]]]:
+        """Yield, many at a time, a row for each window in which most of the receivers swept."""
         grid = self._grid
         numbers = range(len(self.receivers))
-        swept = Counter[int]()
-        at_line = Counter[int]()
+        places = [spot.place for spot in spots.spots] if spots else [[]]
+        swept = np.zeros(len(numbers), int)
+        is_visited = np.zeros(len(places), bool)
         written = 0
         thin = 0
         digits = 3 * bool(grid.window_s % 1 or grid.origin_s % 1)
-        for window, powers in grid.frames([_within(spots, receiver.spans()) for receiver in self.receivers]):
-            spot = spots.holding(grid.end_s(window - 1), grid.end_s(window)) if spots else None
-            if spots and not spot:
-                continue
-            if 2 * len(powers) <= len(numbers):
-                thin += 1
-                continue
-            swept.update(powers.keys())
-            at_line[spot.line if spot else 0] += 1
-            written += 1
-            levels = [level_db(powers[i], over_noise) if i in powers else None for i in numbers]
-            yield [as_date(grid.end_s(window), digits), *(spot.place if spot else ()), *levels]
+        for windows, power in grid.frames([_within(spots, receiver.spans()) for receiver in self.receivers]):
+            end_s = grid.end_s(windows)
+            spot = spots.holding(grid.end_s(windows - 1), end_s) if spots else np.zeros(len(windows), int)
+            is_thin = 2 * np.isfinite(power).sum(axis=1) <= len(numbers)
+            is_kept = (spot >= 0) & ~is_thin
+            thin += int(((spot >= 0) & is_thin).sum())
+            written += int(is_kept.sum())
+            swept += np.isfinite(power[is_kept]).sum(axis=0)
+            is_visited[spot[is_kept]] = True
+            parts = (
+                as_dates(end_s[is_kept], digits),
+                spot[is_kept].tolist(),
+                levels_db(power[is_kept], over_noise),
+            )
+            yield [[date, *places[number], *levels] for date, number, levels in zip(*parts, strict=True)]
         if absent := [self.receivers[i].name for i in numbers if not swept[i]]:
             raise self._nothing_shared(absent, spots, in_spots=bool(written or thin))
         self.notes.append(f"{counted(written, 'window')} of {grid.window_s:g} s")
@@ -76,7 +82,7 @@ class AlignedReceivers:
                 f"the band often holds more noise than signal at {some_of(noisy)}. A model may take that "
                 f"for a transmitter: pass {option('over_noise', True)}, for survey and readings alike"
             )
-        empty = [str(spot.line) for spot in spots.spots if not at_line[spot.line]] if spots else []
+        empty = [str(spots.spots[i].line) for i in np.flatnonzero(~is_visited)] if spots else []
         if spots and empty:
             self.notes.append(
                 f"{spots.name}: {counted(len(empty), 'spot')} passed over: "
@@ -118,8 +124,8 @@ class AlignedReceivers:
         shown = sorted(self.receivers, key=lambda receiver: receiver.name not in absent)
         extents = "; ".join(receiver.extent() for receiver in [*shown[:-1][:5], shown[-1]])
         if spots and not in_spots:
-            first = as_date(spots.spots[0].start_s)
-            last = as_date(spots.spots[-1].end_s)
+            first = as_dates(spots.spots[0].start_s)
+            last = as_dates(spots.spots[-1].end_s)
             return LocbinError(
                 f"{spots.name}: no spot holds a whole sweep and a window of {self._grid.window_s:g} s. "
                 f"The spots run from {first} to {last}; {extents}. "
@@ -133,6 +139,8 @@ class AlignedReceivers:
         return LocbinError(f"the receivers share no time{where}: {extents}. {way_out}")
 
 
-def _within(spots: SurveySpots | None, spans: Iterator[Span]) -> Iterator[Span]:
+def _within(spots: SurveySpots | None, spans: Iterator[Floats]) -> Iterator[Floats]:
     """A sweep during which the transmitter was carried belongs to no spot."""
-    return spans if spots is None else (span for span in spans if spots.holding(span.start_s, span.end_s))
+    return (
+        spans if spots is None else (chunk[spots.holding(chunk[:, 0], chunk[:, 1]) >= 0] for chunk in spans)
+    )

@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from zlib import crc32
 
+from cachetools import FIFOCache
+
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_DEVICES
-from locbin._common.recent import Recent
 from locbin.formats.output.results import Record
 
 DISCOVERY = "homeassistant"
@@ -40,7 +41,7 @@ class Slugs:
     """
 
     def __init__(self) -> None:
-        self.owners: Recent[str, tuple[str, str]] = Recent(2 * MAX_DEVICES)
+        self.owners: FIFOCache[str, tuple[str, str]] = FIFOCache(2 * MAX_DEVICES)
 
     def of(self, name: str) -> str:
         own = slug(name, marked=True)

@@ -1,17 +1,15 @@
 """Home Assistant's Bermuda integration, asked again and again what its scanners have heard."""
 
-import json
 import os
 import re
-import ssl
 from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from functools import partial
-from http.client import HTTPConnection, HTTPException, HTTPSConnection
 from math import inf
 from pathlib import Path
 from threading import Event
-from urllib.parse import urlsplit
+
+import httpx
 
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
@@ -156,46 +154,50 @@ class Bermuda:
 def asker_of(address: str) -> Ask:
     """No message repeats the token or the address, which may hold a password. No redirection is followed."""
     token = os.environ.get(TOKEN, "").strip()
-    connect = _connector(address)
-    # A path is that of whichever page the address was copied from, except for an add-on's.
-    path = "/core" * (urlsplit(address).path.split("/")[1:2] == ["core"]) + SERVICE
+    url = _service_at(address)
     if not re.fullmatch(r"[!-~]+", token):
         raise LocbinError(
             f"{option('home_assistant')} needs a token in the environment as {TOKEN}. In Home Assistant, "
             "make a long-lived access token under your profile, Security."
         )
-    headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+    # The environment's proxy is not to see the token.
+    client = httpx.Client(
+        headers={"Authorization": f"Bearer {token}", "Accept-Encoding": "identity", "Connection": "close"},
+        verify=trusting(None),
+        timeout=PATIENCE_S,
+        trust_env=False,
+    )
 
     def ask(request: dict[str, object]) -> bytes:
         try:
-            with closing(connect()) as connection:
-                connection.request("POST", path, json.dumps(request), headers)
-                reply = connection.getresponse()
-                body = reply.read(MOST_REPLY_BYTES)
-        except ssl.SSLCertVerificationError as error:
-            raise LocbinError(
-                f"its certificate is not trusted: {error.verify_message.rstrip('.')}. Name your own "
-                "authority's in the environment as SSL_CERT_FILE."
-            ) from None
-        except (OSError, HTTPException) as error:
-            cause = getattr(error, "strerror", None) or type(error).__name__
+            with client.stream("POST", url, json=request) as reply:
+                _check(reply.status_code)
+                return next(reply.iter_raw(MOST_REPLY_BYTES), b"")
+        except httpx.HTTPError as error:
+            if "CERTIFICATE_VERIFY_FAILED" in str(error):
+                raise LocbinError(
+                    "its certificate is not trusted. Name your own authority's in the environment as "
+                    f"SSL_CERT_FILE. ({error})"
+                ) from None
+            cause = error if isinstance(error, httpx.NetworkError) else type(error).__name__
             raise LocbinError(
                 f"it cannot be reached ({cause}). It may be restarting. Trying again."
             ) from None
-        _check(reply.status)
-        return body
 
     return ask
 
 
-def _connector(address: str) -> Callable[[], HTTPConnection]:
-    with suppress(ValueError, KeyError):
-        parts = urlsplit(address)
-        secure = partial(HTTPSConnection, context=trusting(None))
-        kinds: dict[str, Callable[..., HTTPConnection]] = {"http": HTTPConnection, "https": secure}
-        kind = kinds[parts.scheme]
-        if parts.hostname and re.fullmatch(r"[!-?A-~]+", address):
-            return partial(kind, parts.hostname, parts.port, timeout=PATIENCE_S)
+def _service_at(address: str) -> httpx.URL:
+    """The address's path is that of whichever page it was copied from, except for an add-on's."""
+    with suppress(httpx.InvalidURL, ValueError):
+        url = httpx.URL(address)
+        if (
+            url.scheme in ("http", "https")
+            and url.host
+            and (url.port or 0) < 2**16
+            and re.fullmatch(r"[!-?A-~]+", address)
+        ):
+            return url.join("/core" * (url.path.split("/")[1:2] == ["core"]) + SERVICE)
     raise LocbinError(f"{option('home_assistant')} is an address such as http://homeassistant.local:8123.")
 
 

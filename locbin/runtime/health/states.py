@@ -11,11 +11,11 @@ from dataclasses import replace
 from math import isnan, log
 
 import numpy as np
+from cachetools import FIFOCache
 
 from locbin._common.arrays import Bools, Floats, to_dbm
 from locbin._common.compiled import compiled
 from locbin._common.limits import MAX_DEVICES
-from locbin._common.recent import Recent
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Frame
 from locbin.runtime.health.faults import OFFSET, SILENT, STUCK, Fault
@@ -53,7 +53,7 @@ class SensorStates:
         self._repeats = np.zeros(m, int)
         self._heard_s = np.full(m, -np.inf)
         self._now_s = 0.0
-        self._keyframes: Recent[str | None, Floats] = Recent(MAX_DEVICES + 1)
+        self._keyframes: FIFOCache[str | None, Floats] = FIFOCache(MAX_DEVICES + 1)
         self._trained = trained
 
     @property

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import FIFOCache
 from scipy.optimize import linear_sum_assignment
 
 from locbin._common.arrays import Floats, Ints
 from locbin._common.limits import MAX_TARGETS
-from locbin._common.recent import Recent
 from locbin.runtime.correction import Corrected
 from locbin.runtime.sums.events import MOST_PRESENT
 from locbin.runtime.sums.particles import MOST_REMEMBERED
@@ -42,7 +42,7 @@ class Numbering:
 
     def __init__(self, fresh: Iterator[int]) -> None:
         self._fresh = fresh
-        self._bearers: Recent[int, Bearer] = Recent(MOST_PRESENT + MOST_REMEMBERED)
+        self._bearers: FIFOCache[int, Bearer] = FIFOCache(MOST_PRESENT + MOST_REMEMBERED)
         self._last: list[int] = []
 
     def of_nobody(self) -> None:

@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import FIFOCache
 
 from locbin._common.arrays import Floats, Ints
 from locbin._common.limits import MAX_DEVICES
-from locbin._common.recent import Recent
 from locbin.runtime.answer import Answer, Gains
 from locbin.runtime.belief import Belief
 from locbin.runtime.frame import AMBIGUOUS, UNEXPLAINED, Fix
@@ -39,7 +39,7 @@ class SumReporter:
 
     def __init__(self, numbers: Iterator[int]) -> None:
         self._numbering = Numbering(numbers)
-        self._rooms: Recent[int, int] = Recent(MAX_DEVICES)
+        self._rooms: FIFOCache[int, int] = FIFOCache(MAX_DEVICES)
         self._label = Label()
         self._count = 0
 
