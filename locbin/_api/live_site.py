@@ -142,7 +142,9 @@ class SiteFiles:
             if changed is None:
                 return replace(old, sensors=old.sensors.also_known_as(fresh._trained.sensors))
             trained = changed
-            is_worth_keeping = old.knows_its_level and not self.force
+            # A model that holds nothing can be made again from the plan that a save has kept.
+            is_redrawn = is_drawn and not old.knows_its_level and shares_a_sensor(old, trained)
+            is_worth_keeping = not (is_redrawn or self.force)
             copy = f" The old one is now {kept.save_beside(old)}." if kept and is_worth_keeping else ""
             log.warning("The plan or its sensors have changed, so the model is built anew on them.%s", copy)
         if kept is not None:

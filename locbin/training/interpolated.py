@@ -1,5 +1,6 @@
 """Columns for a target that stands anywhere: the survey, kriged onto a grid."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from shapely.geometry.base import BaseGeometry
 from locbin._common.arrays import Floats, Ints, to_dbm, to_mw
 from locbin._common.feedback import progress
 from locbin.model.columns import INTERPOLATED, Columns
+from locbin.model.learnt import USUAL_SCATTER_DB
 from locbin.model.sensor_limits import SensorLimits
 from locbin.model.survey import Points, Survey
 from locbin.site.cells import Cells
@@ -73,6 +75,13 @@ def interpolated_columns(
     power_mw = to_mw(np.hstack([fit.signal_dbm for fit in fits]))
     calibration = calibrate(residual_db, unseen_db)
     return Columns(INTERPOLATED, power_mw, np.sqrt(variance), grid, cells.holding(grid), calibration)
+
+
+def around_points(surveyed: Columns) -> Columns:
+    """With nothing to interpolate between: a target that is in a cell, and not on its surveyed spot."""
+    calibration = replace(surveyed.calibration, unseen_db=USUAL_SCATTER_DB)
+    spread_db = np.hypot(surveyed.spread_db, USUAL_SCATTER_DB)
+    return replace(surveyed, kind=INTERPOLATED, spread_db=spread_db, calibration=calibration)
 
 
 def grid_step_m(wanted_m: float, areas: dict[str, BaseGeometry], sensors: int) -> float:

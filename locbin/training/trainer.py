@@ -24,7 +24,7 @@ from locbin.site.sensors import Sensors
 from locbin.training import layout
 from locbin.training.calibration import redundancy_of
 from locbin.training.geometry import around_sensors, blank_columns
-from locbin.training.interpolated import interpolated_columns
+from locbin.training.interpolated import around_points, interpolated_columns
 from locbin.training.overlay import overlaid
 from locbin.training.self_check import checked
 from locbin.training.sensor_limits import find_limits
@@ -116,6 +116,8 @@ def _built(
     if interpolate and alone:
         site = (plan, sensors, cells, alone)
         columns.append(interpolated_columns(survey, points, level_dbm, limits, site, unseen_db))
+    elif not (interpolate or settings.imported) and repeated and np.isfinite(survey.level_dbm).mean() >= 0.5:
+        columns.append(around_points(columns[0]))
     if not settings.imported:
         found += _thin_survey_notes(points, [cells.names[cell] for cell in cell_of_point], unseen_db)
     trained = Trained(sensors, plan, cells, survey, limits, tuple(columns), settings, (*notes, *found))

@@ -145,6 +145,8 @@ def test_a_model_that_cannot_be_saved_is_an_alarm_and_locating_goes_on(serve):
     wait_until(lambda: request(session.url, "/api/here", {"cell": "Sleep 1", "target": "phone"})[0] == 200)
     wait_until(lambda: "cannot be written" in str(session.state()["input"]["alarms"]))
     assert room_of(session, heard_in("Sleep")) == "Sleep"
+    with pytest.raises(locbin.LocbinError, match="at the stop is lost"):
+        session.close()
 
 
 def test_a_kept_model_follows_an_edited_plan_and_keeps_what_still_holds(serve):

@@ -69,3 +69,14 @@ def test_an_offline_sensor_has_no_say_among_scans():
         pipeline.listen_to(np.array([is_online, True, True, True, True]))
         cells.append(pipeline.locate(frame).targets[0].cell)
     assert [trained.cells.names[cell] for cell in cells] == ["shed", "hall"]
+
+
+def test_a_run_of_silent_frames_is_answered_as_if_each_were_worked_out(model, readings, monkeypatch):
+    levels = readings[model.sensors()["sensor"]]
+    silence = pd.DataFrame(np.nan, range(30), levels.columns)
+    rows = pd.concat([silence, levels, silence, levels], ignore_index=True)
+    rows["time"] = rows.index
+    quick = model.locate(rows)
+    monkeypatch.setattr(Pipeline, "_step", Pipeline._work_out)
+    pd.testing.assert_frame_equal(quick, model.locate(rows))
+    assert (quick["status"] == "empty").sum() >= 60

@@ -39,19 +39,3 @@ def test_a_sum_goes_unheard_under_the_limit_and_is_now_and_then_lost_above_it(mo
     level_dbm = 10 * np.log10(columns.power_mw[0, pair[0]].sum() + model._trained.limits.noise_mw[0])
     chance = chance_of_silence(model._trained, columns, level_dbm - above_db, pair)
     assert chance == pytest.approx(expected, abs=0.02)
-
-
-import pandas as pd
-
-from locbin.runtime.pipeline import Pipeline
-
-
-def test_a_run_of_silent_frames_is_answered_as_if_each_were_worked_out(model, readings, monkeypatch):
-    levels = readings[model.sensors()["sensor"]]
-    silence = pd.DataFrame(np.nan, range(30), levels.columns)
-    rows = pd.concat([silence, levels, silence, levels], ignore_index=True)
-    rows["time"] = rows.index
-    quick = model.locate(rows)
-    monkeypatch.setattr(Pipeline, "_step", Pipeline._work_out)
-    pd.testing.assert_frame_equal(quick, model.locate(rows))
-    assert (quick["status"] == "empty").sum() >= 60

@@ -9,7 +9,6 @@ from math import inf
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.errors import LocbinError
@@ -105,10 +104,8 @@ class BandReader:
 
     def _parts_of(self, rows: Rows) -> Ints:
         """Return the number of each row's hop among the band's, or -1."""
-        hops = np.array([*self._parts, (inf, inf, inf)])
-        return np.asarray(
-            pd.MultiIndex.from_arrays(hops.T).get_indexer(pd.MultiIndex.from_arrays(rows.hops.T))
-        )
+        numbers: dict[tuple[float, ...], int] = {hop: number for number, hop in enumerate(self._parts)}
+        return np.array([numbers.get(hop, -1) for hop in zip(*rows.hops.T.tolist(), strict=True)])
 
     def _assembled(self, rows: Rows, part: Ints) -> tuple[Ints, int]:
         """Return each complete sweep's row for each part, and the row at which an unfinished one begins."""

@@ -98,10 +98,10 @@ class Rows:
         return len(self.line)
 
     def __getitem__(self, rows: Ints | Bools | slice) -> "Rows":
-        return Rows(*(column[rows] for column in vars(self).values()))
+        return Rows(*[column[rows] for column in vars(self).values()])
 
     def __add__(self, later: "Rows") -> "Rows":
-        return Rows(*map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True)))
+        return Rows(*[np.concatenate([own, getattr(later, name)]) for name, own in vars(self).items()])
 
 
 NO_ROWS = Rows(np.empty(0, int), np.empty(0), np.empty((0, 3)), np.empty(0, object), np.empty(0, int))
@@ -172,7 +172,7 @@ def _parsed(lines: list[str], first: int) -> tuple[Rows, Bools]:
     for line in lines:
         row = (line if line[10:11] == "," and '"' not in line else _as_written(line)).split(",", FIELDS - 1)
         fields += row if len(row) == FIELDS else [""] * FIELDS
-    dates, clocks, lows, highs, steps, _, rests = (fields[field::FIELDS] for field in range(FIELDS))
+    dates, clocks, lows, highs, steps, _, rests = [fields[field::FIELDS] for field in range(FIELDS)]
     time_s = seconds_of(pd.Series(list(map(add, dates, clocks)), dtype=object), "ISO8601")
     for odd in np.flatnonzero(np.isnan(time_s)).tolist():
         time_s[odd] = _time_s(dates[odd], clocks[odd])

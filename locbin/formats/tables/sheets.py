@@ -130,7 +130,9 @@ class TextSheet:
                     block = _read_csv(lines, layout)
                 except pd.errors.ParserError:  # A quoted value goes on in later lines.
                     continue
-                yield self._numbered(block, lines, first, layout, is_sample)
+                block = self._numbered(block, lines, first, layout, is_sample)
+                if len(block):
+                    yield block
                 first += len(lines)
                 lines = []
             to_skip = max(to_skip - len(batch), 0)
