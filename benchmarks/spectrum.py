@@ -44,15 +44,20 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"{name}.csv") for name in NAMES]
         out = Path(folder, "out.csv")
-        for sweeps in SWEEPS:
+        costs = []
+        for sweeps in (100, *SWEEPS):
             for path in paths:
                 write(path, sweeps, rng)
             own_s, own_mb = cost("-m", "locbin", "spectrum", *paths, "--band", "433.8M:434M", "--out", out)
             peer_s, peer_mb = cost("-c", PEER, *paths)
+            costs.append((own_s, peer_s))
+            if sweeps not in SWEEPS:
+                continue  # So few take only the time of starting up.
+            own_s, peer_s = np.subtract(costs[-1], costs[0])
             memory_mb.append(own_mb)
             print(
                 f"{sweeps:,} sweeps each, {sum(path.stat().st_size for path in paths) / 1e6:.0f} MB in all: "
-                f"{own_s:.1f} s and {own_mb:.0f} MB; "
+                f"{own_s:.1f} s less start-up, and {own_mb:.0f} MB; "
                 f"{own_s / peer_s:.1f}× the time of pandas, and {own_mb / peer_mb:.2f}× its memory"
             )
     print(f"{SWEEPS[1] // SWEEPS[0]}× the input takes {memory_mb[1] / memory_mb[0]:.2f}× the memory")

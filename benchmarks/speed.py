@@ -11,7 +11,6 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
-from itertools import cycle
 from pathlib import Path
 from time import perf_counter
 
@@ -21,11 +20,6 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from sklearn.neighbors import KNeighborsRegressor
 
 import locbin
-from locbin._api.locating import Request, locating
-from locbin.formats.output.results import result_writer
-from locbin.formats.outputs import Output
-from locbin.formats.tables.readings import open_readings
-from locbin.runtime.options import Options
 from locbin.runtime.problem import FrameProblem
 
 ROOT = Path(__file__).parents[1]
@@ -88,29 +82,22 @@ def against_highs(cases: Path) -> None:
 
 
 def against_pandas(frames: int = 300_000) -> None:
-    """Reading and writing alone: the fixes are made beforehand."""
+    """Nothing is heard, so this times all of `locate` but the search."""
     model = locbin.train()
-    few = pd.read_csv(ROOT / "datasets/readings.csv").drop(columns="frame")
-    copies = frames // len(few)
-    pd.concat([few] * copies).assign(time=1_800_000_000 + np.arange(frames) / 2).to_csv(
-        "many.csv", index=False
+    model.save("quiet.locbin")
+    silence = pd.DataFrame(np.nan, range(frames), model.sensors()["sensor"])
+    silence.assign(time=1_800_000_000 + np.arange(frames) / 2).to_csv("many.csv", index=False)
+    silence[:1].assign(time=0).to_csv("one.csv", index=False)
+    start_up, whole = (
+        min(command("locate", file, "--model", "quiet.locbin", "--out", "found.csv")[0] for _ in range(3))
+        for file in ("one.csv", "many.csv")
     )
-    with locating(model._trained, few.assign(time=0.5), Request(Options())) as (layout, fixes):
-        made = list(fixes)
-    result = pd.concat([layout.as_data_frame([row for fix in made for row in layout.as_rows(fix)])] * copies)
-
-    def read_and_write() -> None:
-        with (
-            open_readings("many.csv", model._trained, locbin.ReadOptions()) as readings,
-            result_writer(Output("found.csv", "result"), layout) as write,
-        ):
-            for frame, fix in zip(readings.frames(), cycle(made)):
-                fix.frame = frame
-                write(fix)
-
-    own = seconds(read_and_write, 2)
-    peer = seconds(lambda: (pd.read_csv("many.csv"), result.to_csv("peer.csv", index=False)), 2)
-    print(f"{frames:,} frames read and their result written: {own / peer:.1f}× pandas's time ({own:.1f} s)")
+    own = whole - start_up
+    result = pd.read_csv("found.csv")
+    peer = seconds(lambda: (pd.read_csv("many.csv"), result.to_csv("peer.csv", index=False)))
+    print(
+        f"{frames:,} silent frames, less start-up: {own / peer:.1f}× pandas's time to read and write them ({own:.1f} s)"
+    )
 
 
 def against_nearest_neighbours(cases: Path) -> None:

@@ -33,7 +33,8 @@ def unit_of_spectrum(over_noise: bool) -> str:
 
 
 def plain(text: str) -> str:
-    bare = unicodedata.normalize("NFKC", text).translate(_DASHES).strip().lower()
+    bare = text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_DASHES)
+    bare = bare.strip().lower()
     return bare[2:-1] if bare.startswith('="') else bare.removeprefix("'")
 
 

@@ -81,7 +81,8 @@ def sheets_of(stream: BinaryIO, encoding: str | None, remarks: Remarks) -> dict[
 def texts_of(values: pd.DataFrame | pd.Series) -> NDArray[np.object_]:
     """Return the values as a file would have them, with "" for those that are missing."""
     array = values.to_numpy(object)
-    return np.where(pd.isna(array), "", _as_text(array))
+    array = np.where(pd.isna(array), "", array)
+    return array if pd.api.types.infer_dtype(array.ravel()) == "string" else _as_text(array)
 
 
 _as_text = np.frompyfunc(
@@ -186,7 +187,7 @@ def _read_csv(lines: list[str], layout: Layout) -> pd.DataFrame:
         decimal=layout.decimal,
         usecols=columns,
         index_col=False,
-        dtype=dict.fromkeys(layout.texts, object),
+        dtype=dict.fromkeys(layout.texts, object) if len(layout.texts) < layout.width else object,
         keep_default_na=False,
         na_values=[""],
         skip_blank_lines=False,
