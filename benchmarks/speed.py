@@ -95,9 +95,7 @@ def against_pandas(frames: int = 300_000) -> None:
     own = whole - start_up
     result = pd.read_csv("found.csv")
     peer = seconds(lambda: (pd.read_csv("many.csv"), result.to_csv("peer.csv", index=False)))
-    print(
-        f"{frames:,} silent frames, less start-up: {own / peer:.1f}× pandas's time to read and write them ({own:.1f} s)"
-    )
+    print(f"{frames:,} silent frames, less start-up: {own / peer:.1f}× pandas's time ({own:.1f} s)")
 
 
 def against_nearest_neighbours(cases: Path) -> None:
