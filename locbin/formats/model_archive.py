@@ -75,7 +75,7 @@ def part(build: Callable[..., Any], /, **kinds: Any) -> Any:
     fields = {key: kind if isinstance(kind, Field) else Field(kind) for key, kind in kinds.items()}
     names = {key: field.attribute or key for key, field in fields.items()}
 
-    def restore(values: dict[str, Any], restoring: Restoring[Archive]) -> Any:
+    def restore(values: dict[str, Any], restoring: "Restoring[Archive]") -> Any:
         for key in fields.keys() - values.keys():
             if fields[key].since <= restoring.context.version:
                 raise DamageError(f"{key} is missing")
@@ -99,7 +99,7 @@ def maybe(kind: Any) -> Any:
     return kind | None
 
 
-def _set_aside(value: Any, storing: Storing[list[Any]]) -> str:
+def _set_aside(value: Any, storing: "Storing[list[Any]]") -> str:
     """Return the name under which it will be written, once the document is."""
     storing.context.append(value)
     return member_name(len(storing.context) - 1, value)
@@ -109,7 +109,7 @@ def member_name(number: int, value: Any) -> str:
     return f"{number}.{'bin' if isinstance(value, bytes) else 'npy'}"
 
 
-def _array(name: str, restoring: Restoring[Archive]) -> Any:
+def _array(name: str, restoring: "Restoring[Archive]") -> Any:
     data = BytesIO(restoring.context.read(name))
     with damaged_if(*NPY_ERRORS):
         return np.lib.format.read_array(data, allow_pickle=False)

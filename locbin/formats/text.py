@@ -95,7 +95,8 @@ def _encoding_of(piece: bytes, code_page: str | None, note: Note) -> str:
 
     # A piece of UTF-16 can end in half of a line's end.
     whole = piece.removesuffix(b"\n") if len(piece) % 2 else piece
-    others = [codecs.lookup(code_page).name] if code_page else ["cp1252", "utf_16_le", "utf_16_be"]
+    unmarked = ["utf_16_le", "utf_16_be"] if b"\0" in piece else []
+    others = [codecs.lookup(code_page).name] if code_page else ["cp1252", *unmarked]
     # Tables are far less like prose than the library expects, so no result is too odd.
     found = from_bytes(whole, cp_isolation=["utf_8", "utf_16", "utf_32", *others], threshold=inf).best()
     if found is None:

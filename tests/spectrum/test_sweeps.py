@@ -317,3 +317,15 @@ def test_memory_does_not_grow_with_the_files(monkeypatch):
     monkeypatch.setattr("locbin.formats.text.PIECE_BYTES", 2_000)
     peak(60)
     assert peak(3000) < 1.2 * peak(300)
+
+
+@pytest.mark.parametrize(
+    "ends", ["2026-05-31 14:00:0{} CEST", "2026-05-31T12:00:0{}Z", "2026-05-31 14:00:0{}"]
+)
+def test_spots_are_put_on_the_receivers_clock_by_their_zone(ends):
+    Path("a").write_text("".join(row("0, 0, 0, 0", clock=f"14:00:0{second}") for second in range(9)))
+    spots = pd.DataFrame({"from": [ends.format(2)], "to": [ends.format(5)], "cell": ["den"]})
+    survey = locbin.spectrum(
+        {"a": "a"}, "100:140", spots=spots, read=locbin.ReadOptions(zone="Europe/Berlin")
+    )
+    assert survey["time"].str[-8:].tolist() == ["14:00:03", "14:00:04", "14:00:05"]

@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from itertools import pairwise
 from math import isnan
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from locbin._common.arrays import Floats, Ints
+from locbin._common.options import read_option
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.header import ExpectedTable
 from locbin.formats.tables.headings import has_place, last_resort, roles_of
 from locbin.formats.tables.reader import Source, open_table
 from locbin.formats.tables.rows import rows_of
 from locbin.formats.tables.table import Table
-from locbin.formats.times import DAY_S
+from locbin.formats.times import DAY_S, LATEST_EPOCH_S
 
 ENDS = ("from", "to")
 PLACE = ("cell", "x", "y", "floor")
@@ -73,6 +76,10 @@ def read_spots(source: Source, options: ReadOptions, began_s: float) -> tuple[Su
     with open_table(source, SPOTS, options) as table:
         if ignored := table.passed_over((*PLACE, *ENDS)):
             table.note(f"passed over: {ignored}")
+        if not (table.times["from"].is_local or table.times["from"].unit or options.zone):
+            table.note(
+                f"its times have a zone, so the receivers' are taken for UTC (or pass {read_option('zone')})"
+            )
         headings: list[str] = [role for role in PLACE if role in table.roles]
         for spot in _spots_as_written(table, headings):
             spot = _dated(spot, spots[-1].end_s if spots else began_s)
@@ -91,6 +98,7 @@ def read_spots(source: Source, options: ReadOptions, began_s: float) -> tuple[Su
 
 
 def _spots_as_written(table: Table, headings: list[str]) -> Iterator[SurveySpot]:
+    zone = table.options.zone
     for block, rows in rows_of(table, (*ENDS, *PLACE)):
         for i, line in enumerate(block.index.tolist()):
             row = {role: values[i].item() for role, values in rows.items()}
@@ -100,7 +108,14 @@ def _spots_as_written(table: Table, headings: list[str]) -> Iterator[SurveySpot]
             if not is_placed or isnan(row["from"] + row["to"]):
                 raise table.error("a spot needs both times, and x and y or a cell.", line)
             place = [None if row[role] != row[role] else row[role] for role in headings]
-            yield SurveySpot(line, row["from"], row["to"], place)
+            yield SurveySpot(line, _on_the_wall(row["from"], zone), _on_the_wall(row["to"], zone), place)
+
+
+def _on_the_wall(time_s: float, zone: str | None) -> float:
+    """Return the time as a receiver in this zone writes it. A time of day alone is that already."""
+    if zone is None or not DAY_S <= time_s <= LATEST_EPOCH_S:
+        return time_s
+    return datetime.fromtimestamp(time_s, ZoneInfo(zone)).replace(tzinfo=UTC).timestamp()
 
 
 def _dated(spot: SurveySpot, near_s: float) -> SurveySpot:

@@ -172,7 +172,7 @@ class Clock:
         is_back = (steps_s < 0) & ((time_s - steps_s) // HOUR_S == time_s // HOUR_S) & self._is_a_local_date()
         if is_back.any():
             moments = pd.to_datetime(time_s, unit="s", errors="coerce")
-            is_back &= (moments.dayofweek == calendar.SUNDAY) & moments.month.isin(AUTUMN_MONTHS)
+            is_back &= (moments.day_of_week == calendar.SUNDAY) & moments.month.isin(AUTUMN_MONTHS)
             is_back &= moments.hour.isin(REPEATED_HOURS)
         # The packets of a busy link overtake each other, so a clock must go back by seconds.
         is_back &= steps_s < -SMALLEST_STEP_BACK_S
@@ -247,7 +247,7 @@ def _calendar_s(table: Table, block: pd.DataFrame) -> Floats:
     month = table.role_numbers(block, "month", _parse_month) if "month" in table.roles else ones
     day = table.role_numbers(block, "day", parse_level)
     year = np.where(year < 100, year + 2000, year)
-    is_a_date = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 366) & (year <= 9999)
+    is_a_date = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 366) & (year >= 1) & (year <= 9999)
     table.remarks.tally("with no possible date, read by the time of day alone", int((~is_a_date).sum()))
     months = np.where(is_a_date, (year - 1970) * 12 + month - 1, 0).astype(int)
     first_s = months.astype("datetime64[M]").astype("datetime64[s]").astype(float)

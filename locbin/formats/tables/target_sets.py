@@ -69,6 +69,8 @@ def read_target_sets(
         }
 
     expected = replace(_EXPECTED, what="result" if result is None else "truth", settled=settled)
+    # A result's times are locbin's own.
+    options = options if result is not None else replace(options, time_format=None)
     with open_table(source, expected, options) as table:
         rows = _rows(table)
     if "frame" not in table.roles:

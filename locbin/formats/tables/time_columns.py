@@ -224,7 +224,9 @@ def _format_of_numbers(table: Description, role: str, unit: str, is_a_date: bool
     are_serials = bool(((SERIALS[0] <= numbers) & (numbers < SERIALS[1])).all())
     if unit == "days" or (not unit and _are_days(table, role, numbers, decimals, are_serials, is_a_date)):
         # Days of under eight decimals cannot tell a thousandth of a second.
-        return TimeFormat("days", -SERIAL_OF_1970 * DAY_S * are_serials, digits=3 * (decimals >= 8))
+        return TimeFormat(
+            "days", -SERIAL_OF_1970 * DAY_S * are_serials, digits=3 * (decimals >= 8), is_local=are_serials
+        )
     if unit in ("", "s"):
         steps = per_second(float(np.median(numbers)))
         unit = next((name for name, each_s in SECONDS.items() if np.isclose(each_s * steps, 1)), "s")
