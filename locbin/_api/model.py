@@ -77,7 +77,7 @@ class Model:
 
         readings: a table of levels, as a path or a DataFrame.
         {options}
-        out: a .csv or .jsonl file to write the result to; "-" writes CSV to standard output.
+        out: a .csv, .jsonl or .parquet file to write the result to; "-" writes CSV to standard output.
         map: a .png, .svg, .pdf, .gif or .html file to draw it in.
         frame: the name of the frame that `map` draws, or of the last one in a track or an animation.
         sensors: a table of sensor,alias, for readings that call the sensors by other names.

@@ -22,7 +22,7 @@ def locate(
     ],
     model: flags.ModelFile = DEFAULT_MODEL,
     out: Annotated[
-        str | None, Option(metavar="FILE", help="Write the result as .csv or .jsonl; - prints CSV.")
+        str | None, Option(metavar="FILE", help="Write the result as .csv, .jsonl or .parquet; - prints CSV.")
     ] = None,
     map: Annotated[
         Path | None, Option(metavar="FILE", help="Draw a map: .png, .svg, .pdf, .gif or .html.")

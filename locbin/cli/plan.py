@@ -14,7 +14,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-@flags.sharing(read=flags.read_options("columns", "encoding", "decimal", "dates", "rename", "sheet"))
+@flags.sharing(
+    read=flags.read_options(
+        "columns", "encoding", "decimal", "dates", "zone", "time_format", "rename", "sheet"
+    )
+)
 def evaluate(
     found: Annotated[Path, Argument(metavar="FOUND", help="A result of `locbin locate`.")],
     truth: Annotated[Path, Argument(metavar="TRUTH", help="A table of frame,x,y.")],

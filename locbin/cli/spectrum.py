@@ -17,7 +17,9 @@ SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _CLOCK = re.compile(r"(.+)=\s*([+-]?\d+(?:\.\d+)?)\s*(|s|m|min|h|d)")
 
 
-@flags.sharing(read=flags.read_options("encoding", "decimal", "dates", "rename", "sheet"))
+@flags.sharing(
+    read=flags.read_options("encoding", "decimal", "dates", "zone", "time_format", "rename", "sheet")
+)
 def spectrum(
     files: Annotated[
         list[str], Argument(metavar="SENSOR=FILE…", help="Each receiver's name and output; - for a pipe.")

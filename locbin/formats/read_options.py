@@ -62,9 +62,13 @@ class ReadOptions:
         except (LookupError, ValueError):
             cause = f'"{self.encoding}" is not a known encoding. Try utf-8 or cp1250.'
             raise LocbinError(f"{read_option('encoding')}: {cause}") from None
-        if self.zone is not None and self.zone not in (zones := sorted(available_timezones())):
-            near = get_close_matches(self.zone, zones, 1) or ["Europe/Berlin"]
-            raise LocbinError(f'{read_option("zone")}: "{self.zone}" is not a zone such as {near[0]}.')
+        if self.zone is not None and self.zone not in (zones := available_timezones()):
+            near = get_close_matches(self.zone, [zone for zone in zones if "/" in zone], 1) or [
+                "Europe/Berlin"
+            ]
+            raise LocbinError(
+                f'{read_option("zone")} takes a full name such as {near[0]}, not "{self.zone}".'
+            )
         for name, choices in CHOICES.items():
             value = getattr(self, name)
             if value not in (None, *choices):

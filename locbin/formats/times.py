@@ -35,6 +35,8 @@ _DAY_AND_MONTH = re.compile(r"(\d\d?)([./-])(\d\d?)\2(\d{4}|\d\d)(?![\d:])[ T,_]
 _DATE = re.compile(
     r"\d{4}([./-])\d\d?\1\d|\d{8}[T ]\d|\d[ -]?[A-Z]{3,9}[ ,.-]+\d\d|[A-Z]{3}\.? \d\d?\b.*\d{4}"
 )
+# pandas would take the end of 14-30-05 for an offset.
+_WITHOUT_COLONS = re.compile(r"^(\d+[./-]\w+[./-]\d+|\d{8})[ T_-](\d\d?)[.-](\d\d)(?:[.-](\d\d))?(?![\d:])")
 _EPOCH = re.compile(r"1\d{9}(\d{3}){0,3}([.,]\d+)?")
 _ZONE = re.compile(
     r"(?P<clock>:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?"
@@ -72,6 +74,7 @@ def spelt_out(text: str, order: str | None, zone: str | None = None) -> str:
     `order` is "dmy" or "mdy". A zone's name that tells no offset is left out only if the `zone` is given.
     """
     whole = re.sub(r"([AP])\.M\.?", r"\1M", plain(text[:100]).upper())
+    whole = _WITHOUT_COLONS.sub(lambda found: f"{found[1]} {found[2]}:{found[3]}:{found[4] or '00'}", whole)
     whole = re.sub(r"(:\d\d:\d\d)[,:](?=\d)", r"\1.", whole)
     whole = _ZONE.sub(lambda found: found["clock"] + (found["year"] or "") + _offset(found, zone), whole)
     if found := _DAY_AND_MONTH.fullmatch(whole):
@@ -81,7 +84,8 @@ def spelt_out(text: str, order: str | None, zone: str | None = None) -> str:
             raise ValueError(f'"{text}" could be day first or month first. Pass {either}.')
         day, month = (second, first) if order == "mdy" else (first, second)
         if int(month) > 12:
-            raise ValueError(f'"{text}" is no date in the order {order or "dmy"}. Use one order in all rows.')
+            way_out = f"Use one order in all rows, or describe the time with {read_option('time_format')}."
+            raise ValueError(f'"{text}" is no date in the order {order or "dmy"}. {way_out}')
         whole = f"{'20' * (len(year) == 2)}{year}-{month:0>2}-{day:0>2} {clock}"
     whole = f"1970-01-01 {whole}" if _CLOCK.fullmatch(whole) else whole.replace("_", " ").strip()
     # pandas would take "now" or "3rd" too, and fill in the rest from today.
@@ -97,6 +101,21 @@ def not_a_time(text: str) -> ValueError:
 
 def has_offset(spelt: str) -> bool:
     return re.search(r" [+-]\d\d:\d\d$", spelt) is not None
+
+
+def zone_called(name: str) -> str | None:
+    """Return the spelling of a zone's full name, such as Europe/Berlin."""
+    return (
+        next((zone for zone in available_timezones() if zone.upper() == name.upper()), None)
+        if "/" in name
+        else None
+    )
+
+
+def is_a_zones_short_name(name: str) -> bool:
+    return bool(
+        re.fullmatch(r"(UTC|GMT)([+-][\d:]+)?", name) or (name.isupper() and name in _offsets_by_name(None))
+    )
 
 
 def kind_of(values: list[str]) -> str:
@@ -138,12 +157,16 @@ def _offset(found: re.Match[str], zone: str | None) -> str:
     name = found["name"]
     if name in (None, "Z", "UTC", "GMT"):
         return " +00:00" if name else ""
-    offsets = _offsets_by_name(zone).get(name, set())
+    offsets = _offsets_by_name(zone).get(name) or _offsets_by_name(None).get(name, set())
     if len(offsets) == 1:
         return f" {min(offsets)}"
     if zone is None:
-        way_out = read_option("zone", "America/Chicago")
-        raise ValueError(f'the zone "{name}" may be one of several. Say which, as with {way_out}.')
+        way_out = read_option(
+            "zone", zone_called(name) or ("America/Chicago" if offsets else "Europe/Berlin")
+        )
+        raise ValueError(
+            f'"{name}" alone does not tell the offset from UTC. Give the zone, as with {way_out}.'
+        )
     return ""
 
 

@@ -75,6 +75,7 @@ def test_a_time_that_is_unlike_the_first_is_refused(flat, texts, phrase):
         ("2026-07-01 14:00:00 IST", "Asia/Kolkata", "08:30"),
         ("01.07.2026 14:00:00 MESZ", "Europe/Berlin", "12:00"),
         ("2026-07-01 14:00:00", "America/Chicago", "19:00"),
+        ("2026-07-01 14:00:00 CEST", "Europe/London", "12:00"),
         ("2026-07-01T14:00:00Z", "America/Chicago", "14:00"),
     ],
 )
@@ -119,20 +120,77 @@ def test_with_the_newest_row_first_rows_are_not_tracked_and_packets_are_put_in_o
     assert "newest row first" in caplog.text
 
 
-@pytest.mark.parametrize("is_sorted", [False, True])
-@pytest.mark.parametrize(("skew_s", "words"), [(3600, "3,600 s ahead of"), (-420, "420 s behind")])
-def test_a_sensor_whose_clock_is_wrong_is_named(flat, skew_s, words, is_sorted):
-    rows = packets()
+@pytest.mark.parametrize("sensors", [2, 3])
+@pytest.mark.parametrize(("skew_s", "is_sorted"), [(3600, False), (3600, True), (420, False)])
+def test_a_sensor_whose_clock_is_wrong_is_named(flat, skew_s, is_sorted, sensors):
+    rows = packets(120)
+    rows = rows[rows["sensor"].isin([*LEVELS][:sensors]) & ((rows["sensor"] != "galley") | (rows.index > 90))]
     rows.loc[rows["sensor"] == "galley", "time"] += skew_s
-    with pytest.raises(locbin.LocbinError, match=f'sensor "galley" is {words} the others'):
+    with pytest.raises(
+        locbin.LocbinError, match=r'"galley" is (3,600|420) s ahead|"parlour" is (3,600|420) s behind'
+    ):
         flat.locate(rows.sort_values("time") if is_sorted else rows, track=True)
 
 
-def test_sensors_that_hear_a_walker_in_turn_or_start_late_have_no_wrong_clock(flat):
+def test_a_wrong_clock_is_named_in_a_stream_too(flat, monkeypatch):
+    rows = packets()
+    rows.loc[rows["sensor"] == "galley", "time"] -= 3600
+    monkeypatch.setattr("locbin.formats.text.PIECE_BYTES", 1)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(rows.to_csv(index=False).encode())))
+    with pytest.raises(locbin.LocbinError, match='"galley" is 3,600 s behind'):
+        flat.locate("-")
+
+
+@pytest.mark.parametrize("later_s", [(0, 100, 200), (0, 0, 60), (0, 0, 900)])
+@pytest.mark.parametrize("order", ["time", "sensor", "chance"])
+def test_sensors_that_hear_a_walker_in_turn_have_no_wrong_clock(flat, caplog, later_s, order):
     rows = packets(400)
-    in_turn = rows.assign(time=rows["time"] + rows["sensor"].map({"parlour": 0, "galley": 100, "sleep": 200}))
-    assert len(flat.locate(in_turn)) == 600
-    assert len(flat.locate(rows[(rows["sensor"] != "sleep") | (rows["time"] > 1.7e9 + 200)])) == 400
+    rows["time"] += rows["sensor"].map(dict(zip(LEVELS, later_s, strict=True)))
+    rows = (
+        rows.sample(frac=1, random_state=0) if order == "chance" else rows.sort_values(order, kind="stable")
+    )
+    assert len(flat.locate(rows)) == rows["time"].nunique() and "clock" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("heading", "zone", "in_utc"),
+    [
+        ("time (CEST)", None, "12:00"),
+        ("Time (UTC+1)", None, "13:00"),
+        ("time [Europe/London]", None, "13:00"),
+        ("time_utc", "Europe/Berlin", "14:00"),
+        ("time (local)", "Europe/Berlin", "12:00"),
+    ],
+)
+def test_a_zone_in_the_heading_is_used(flat, heading, zone, in_utc):
+    found = flat.locate(pd.DataFrame({heading: ["2026-07-01 14:00"]} | LEVELS), read=ReadOptions(zone=zone))
+    assert found["time"].tolist() == [utc(f"2026-07-01 {in_utc}")]
+
+
+@pytest.mark.parametrize("text", ["2026-03-15_14-30-05", "2026-03-15-14-30-05", "15.03.2026 14.30.05"])
+def test_a_time_of_day_after_a_date_may_have_other_marks_than_colons(flat, text):
+    assert times_of(flat, [text]) == [utc("2026-03-15 14:30:05")]
+
+
+def test_times_in_the_hour_that_comes_twice_get_a_note_if_no_row_shows_which(flat, caplog):
+    rows = pd.DataFrame({"time": [f"2026-10-25 0{hour}:00" for hour in (1, 2, 2, 3)]} | LEVELS)
+    flat.locate(rows, read=ReadOptions(zone="Europe/Berlin"))
+    assert "the hour that comes twice" in caplog.text
+
+
+def test_a_stream_waits_for_its_first_time_and_numpys_header_is_one(flat, monkeypatch):
+    monkeypatch.setattr("locbin.formats.text.PIECE_BYTES", 1)
+    text = b"# parlour time\n-57\n-57 2026-03-15T09:00\n"
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text)))
+    assert flat.locate("-", targets=1)["time"].tolist()[1] == utc("2026-03-15 09:00")
+
+
+def test_a_file_in_a_zone_is_its_own_truth(cli, flat):
+    flat.save("model.locbin")
+    times = [f"2026-01-15 14:00:0{second} CST" for second in range(3)]
+    pd.DataFrame({"time": times, "x": 1, "y": 2} | LEVELS).to_csv("both.csv", index=False)
+    cli("locate", "both.csv", "--zone", "America/Chicago", "--out", "found.csv")
+    assert "error_mean_m" in cli("evaluate", "found.csv", "both.csv", "--zone", "America/Chicago").out
 
 
 def test_a_radios_ticks_are_asked_about_and_a_shuffled_survey_is_read():

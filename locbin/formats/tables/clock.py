@@ -48,7 +48,7 @@ class Clock:
     def __init__(self, table: Table, role: str = "time") -> None:
         self._table = table
         self._role = role
-        self._format = table.times.get(role, TimeFormat(kind=CLOCK, is_local=True))
+        self._format = table.times.get(role, TimeFormat(kind=CLOCK, is_local=True, zone=table.options.zone))
         is_whole = role != "time" and self._format.kind != CLOCK
         self._has_dates = bool(table.roles.keys() & {"date", "day"}) and not is_whole
         self._day_s = np.nan
@@ -68,12 +68,23 @@ class Clock:
         if self._role == "time":
             time_s = self._past_midnight(time_s) if self._format.kind == CLOCK else time_s
             is_second_pass = self._follow_the_order(block, time_s)
-        zone = self._table.options.zone
-        if zone and self._is_a_local_date():
-            moments = pd.to_datetime(pd.Series(time_s), unit="s", errors="coerce").dt.floor("s")
-            local = moments.dt.tz_localize(zone, ambiguous=~is_second_pass, nonexistent="shift_forward")
-            return time_s + times.seconds_of(local) - times.seconds_of(moments)
+        if self._format.zone and self._is_a_local_date():
+            return self._in_utc(time_s, is_second_pass)
         return np.asarray(time_s + HOUR_S * is_second_pass)
+
+    def _in_utc(self, time_s: Floats, is_second_pass: Bools) -> Floats:
+        moments = pd.to_datetime(pd.Series(time_s), unit="s", errors="coerce").dt.floor("s")
+        localized = partial(moments.dt.tz_localize, self._format.zone, nonexistent=pd.Timedelta(hours=1))
+        first_s, second_s = (
+            times.seconds_of(localized(ambiguous=np.full(len(time_s), is_summer)))
+            for is_summer in (True, False)
+        )
+        if self._repeated_s == np.inf and (first_s < second_s).any():
+            self._table.note(
+                "some times fall in the hour that comes twice when summer time ends. Unless the rows go back "
+                "to its start, all are taken for the first. To be sure, add each one's zone, such as CET"
+            )
+        return np.asarray(time_s + np.where(is_second_pass, second_s, first_s) - times.seconds_of(moments))
 
     def _is_a_local_date(self) -> bool:
         return self._format.is_local and (self._has_dates or self._format.kind != CLOCK)
@@ -142,12 +153,13 @@ class Clock:
         is_second_pass = self._second_pass(time_s, steps_s)
         is_repeat = is_second_pass & (time_s < self._repeated_s + HOUR_S)
         back = np.flatnonzero((steps_s < -SMALLEST_STEP_BACK_S) & ~is_repeat)
-        if len(back) and not self._has_stepped_back:
+        if len(back) and table.is_series and not self._has_stepped_back:
             self._has_stepped_back = True
             table.note(
                 f'"{table.written("time")}" steps back by {-steps_s[back[0]]:,.0f} s in '
-                f"{table.remarks.row_word} {block.index[back[0]]}, and is read as it stands. If the rows are "
-                "in order, give each its whole date and its zone, or AM or PM"
+                f"{table.remarks.row_word} {block.index[back[0]]}, and is read as it stands"
+                + ". If the rows are in order, give each its whole date, or AM or PM"
+                * (self._format.kind == CLOCK)
             )
         return is_second_pass
 
@@ -155,7 +167,7 @@ class Clock:
         table = self._table
         back = np.count_nonzero(steps_s < 0)
         steps = back + np.count_nonzero(steps_s > 0)
-        if steps < FEWEST_STEPS or back < UNORDERED * steps:
+        if (steps < FEWEST_STEPS and not back == steps > 1) or back < UNORDERED * steps:
             return
         table.remarks.disorder = NEWEST_FIRST if back >= REVERSED * steps else IN_NO_ORDER
         skipped = table.renaming({"time": "_"})
@@ -178,7 +190,7 @@ class Clock:
         is_back &= steps_s < -SMALLEST_STEP_BACK_S
         if is_back.any():
             self._repeated_s = time_s[is_back][0] // HOUR_S * HOUR_S
-            way_out = "" if self._table.options.zone else f" (for times in UTC, pass {read_option('zone')})"
+            way_out = "" if self._format.zone else f" (to get results in UTC, pass {read_option('zone')})"
             self._table.note(f"the clock goes back an hour as summer time ends, and times run on{way_out}")
         news = np.where(is_back, 1.0, np.where(time_s < self._repeated_s, 0.0, np.nan))
         is_second_pass = _filled(float(self._is_in_second_pass), news)[1:] > 0
@@ -200,16 +212,17 @@ def _column_s(table: Table, block: pd.DataFrame, role: str) -> Floats:
         )
         return np.asarray(time_s)
     if block[column].dtype.kind == "M":
-        return times.seconds_of(block[column])
+        return times.seconds_of(block[column]) + time.origin_s
     texts = table.parsed(block, [column], partial(_spelt_out, time, table.options.zone), object)[:, 0]
     try:
         time_s = times.seconds_of(pd.Series(texts), time.pattern or "mixed")
     except (ValueError, re.error) as error:
         raise table.error(f"{read_option('time_format')}: {error}.") from None
-    way_out = f"is not a time{f' written as {time.pattern}' if time.pattern else ''}."
-    table.refuse(block, role, np.isnan(time_s) & (texts != ""), way_out)
+    cause = f"is not a time. Describe it with {read_option('time_format')}."
+    cause = f"is not a time that is written as {time.pattern}." if time.pattern else cause
+    table.refuse(block, role, np.isnan(time_s) & (texts != ""), cause)
     # With no date, a pattern gives the first day of 1900.
-    return time_s - YEAR_1900_S if time.pattern and time.kind == CLOCK else time_s
+    return time_s + time.origin_s - YEAR_1900_S * bool(time.pattern and time.kind == CLOCK)
 
 
 def _spelt_out(time: TimeFormat, zone: str | None, text: str) -> str:

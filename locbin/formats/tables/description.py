@@ -24,8 +24,9 @@ _ORDERS = {"dmy": " with the day first", "mdy": " with the month first"}
 class TimeFormat:
     """How one column gives a time: as numbers of a `unit`, or else as text of a `kind`.
 
-    Numbers count from `origin_s`, and are good to so many `digits` of a second. Text has the `pattern` that
-    the user gave, or its day and month in an `order`. It `is_local` unless it says what its zone is.
+    It counts from `origin_s`. Numbers are good to so many `digits` of a second. Text has the `pattern` that
+    the user gave, or its day and month in an `order`. It `is_local` unless it gives its offset from
+    UTC, or its heading does. A local time is in the `zone`, if that is known.
     """
 
     unit: str = ""
@@ -35,10 +36,13 @@ class TimeFormat:
     pattern: str | None = None
     order: str | None = None
     is_local: bool = False
+    zone: str | None = None
 
     def __str__(self) -> str:
         if self.unit:
-            return "a spreadsheet's days" if self.origin_s else f"numbers ({self.unit})"
+            return (
+                "a spreadsheet's days" if self.unit == "days" and self.origin_s else f"numbers ({self.unit})"
+            )
         return self.pattern or ("times of day" if self.kind == CLOCK else "dates") + _ORDERS.get(
             self.order or "", ""
         )
@@ -51,6 +55,7 @@ class Description:
     `first_texts` is the sample, by column, with "" for each blank. `units` are those in a row of their own.
     `decimal` is None unless the decimal mark is certain. `times` has the format of each role that is a time.
     A row may list sensors in `slots`, each of which is a name's column and a level's.
+    The order of the rows matters if the table `is_series`, as readings are.
     """
 
     header: Header
@@ -60,6 +65,7 @@ class Description:
     headings: list[str]
     units: list[str]
     is_stream: bool
+    is_series: bool
     decimal: str | None = None
     roles: Mapping[str, int] = field(default_factory=dict)
     times: Mapping[str, TimeFormat] = field(default_factory=dict)
@@ -76,8 +82,8 @@ class Description:
             facts.append(f"header in {self.remarks.row_word} {header.line}")
         facts += [f"{role} in {self.unit(role)}" for role in "xyz" if role in self.roles and self.unit(role)]
         facts += [f"{role} as {time}" for role, time in self.times.items()]
-        if any(time.is_local for time in self.times.values()):
-            facts.append(f"zone {self.options.zone or 'taken to be UTC'}")
+        if (time := self.times.get("time")) and time.is_local:
+            facts.append(f"zone {time.zone or 'taken to be UTC'}")
         return ", ".join(facts)
 
     @property

@@ -15,7 +15,7 @@ from locbin.formats.files import STANDARD_STREAM, FilePath, open_input
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.description import Description
 from locbin.formats.tables.header import ExpectedTable, Header, find_header
-from locbin.formats.tables.headings import is_row_of_units, relative_unit_of
+from locbin.formats.tables.headings import is_row_of_units, relative_unit_of, roles_of
 from locbin.formats.tables.remarks import Remarks
 from locbin.formats.tables.roles import with_roles
 from locbin.formats.tables.sheets import Layout, Sheet, sheet_of_tables, sheets_of, texts_of
@@ -55,20 +55,21 @@ def open_table(source: Source, expected: ExpectedTable, options: ReadOptions) ->
             raise LocbinError(f"the {expected.what} must be a path or a DataFrame, not {kind}.")
         sheet, header = find_header(sheets, expected, options, remarks)
         remarks.relative_units.update(filter(None, map(relative_unit_of, header.headings)))
-        description = _sampled(sheet, header, options, remarks, is_stream)
+        description = _sampled(sheet, header, options, remarks, is_stream, is_series=not expected.whole)
         description = with_time_formats(with_roles(description, expected))
         yield Table(**vars(description), sheet=sheet)
 
 
 def _sampled(
-    sheet: Sheet, header: Header, options: ReadOptions, remarks: Remarks, is_stream: bool
+    sheet: Sheet, header: Header, options: ReadOptions, remarks: Remarks, is_stream: bool, is_series: bool
 ) -> Description:
-    """Of a stream, the sample is what has arrived by its first row."""
+    """Of a stream, the sample is what has arrived by the first row that has its time."""
     width = len(header.headings)
     wanted = max(SAMPLE_FIELDS // width, FEWEST_SAMPLE_ROWS)
     layout = Layout(header.first_line, width, wanted, header.delimiter, range(width))
     parts = [np.empty((0, width), object)]
     units: list[str] = []
+    times = [column for role, column in roles_of(header.headings).items() if role == "time"]
     unreported = Remarks(remarks.name, remarks.row_word)
     for block in data_rows(sheet.blocks(layout, is_sample=True), header, unreported):
         texts = texts_of(block)
@@ -77,14 +78,17 @@ def _sampled(
             texts = texts[1:]
             header = header._replace(first_line=block.index[0] + 1)
             remarks.tally("skipped: units or totals")
-        parts.append(texts)
-        if sum(map(len, parts)) >= (1 if is_stream else wanted - 1):
+        parts.append(texts[(texts != "").any(axis=1)])
+        has_begun = len(texts) and (texts[:, times] != "").all(axis=1).any()
+        if sum(map(len, parts)) >= wanted - 1 or (is_stream and has_begun):
             break
     spelling, spellings = pd.factorize(np.concatenate(parts).T.ravel())
     tidy = np.array(["" if is_blank(text) else text.strip() for text in spellings], object)
     first_texts = tidy[spelling].reshape(width, -1).tolist()
     decimal = options.decimal or _decimal_mark(tidy.tolist(), header.delimiter)
-    return Description(header, options, remarks, first_texts, header.headings, units, is_stream, decimal)
+    return Description(
+        header, options, remarks, first_texts, header.headings, units, is_stream, is_series, decimal
+    )
 
 
 def _decimal_mark(texts: list[str], delimiter: str) -> str | None:

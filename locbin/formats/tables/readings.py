@@ -20,6 +20,7 @@ from locbin.formats.tables.headings import hints_at, is_long
 from locbin.formats.tables.reader import Source, open_table
 from locbin.formats.tables.roles import refuse_lists
 from locbin.formats.tables.rows import rows_of
+from locbin.formats.tables.skew import Skew, skew_among_rows, skew_of_ends
 from locbin.formats.tables.table import Table, are_blank
 from locbin.formats.tables.windows import Packets, Windower, Windows, as_they_end, come_in_order
 from locbin.model.trained import Trained
@@ -29,10 +30,8 @@ from locbin.runtime.frame import Frame
 WINDOW_S = 1.0
 # So many packets show whether a file holds scans.
 FIRST_PACKETS = 200_000
+PACKETS_COMPARED = 500
 MOST_STRANGERS_NAMED = 1_000
-# A sensor's clock is wrong if its readings both begin and end this much apart from the others'.
-SMALLEST_SKEW_S = 30.0
-SKEW_TOLERANCE = 0.1
 ROLES = ("frame", "time", "target")
 
 # Some frames: the first packet of each, and frames × sensors.
@@ -58,6 +57,7 @@ class Readings:
             table.note(f"passed over: {ignored}")
         # Whether the windows each end before the next begins.
         self.in_order = True
+        self.skew: Skew | None = None
         self.present: Bools = np.isin(np.arange(len(self._names)), list(self._columns)) | self._is_long
         # A long table may name a sensor late, so all count as present. This is for the notes.
         self.named = self.present
@@ -68,6 +68,11 @@ class Readings:
         return self._decoder.cleaner.unit
 
     def frames(self, are_tracked: bool = False) -> Iterator[Frame]:
+        if self.skew:
+            doubt = f"it seems that {self._of_the_clock(self.skew)}, going by when its readings begin and end"
+            if are_tracked:
+                raise self.table.error(f"{doubt}. Correct its times, or leave out {option('track', True)}.")
+            self.table.note(doubt)
         numbers = count()
         for first, level_dbm in self._windows() if self.has_packets else self._wide_rows():
             # Only windows that go by the time are put in its order.
@@ -90,38 +95,29 @@ class Readings:
             notes.append(f"{counted(len(absent), 'sensor')} of the model missing: {some_of(absent)}")
         return notes
 
-    def scan(self) -> tuple[bool, Bools]:
-        """Read the packets through: whether their windows come in order, and which sensors they have."""
+    def scan(self) -> tuple[bool, Bools, Skew | None]:
+        """Read the packets through. Return whether their windows come in order, which sensors they have, and
+        any clock that seems to be in another zone.
+        """
         is_named = np.zeros(len(self._names), dtype=bool)
-        first_s, last_s = np.full((2, len(self._names)), np.nan)
+        ends_s = np.full((2, len(self._names)), np.nan)
 
         def noted(packets: Packets) -> Packets:
             known = packets[packets.sensor != UNKNOWN]
             is_named[known.sensor] = True
-            np.fmin.at(first_s, known.sensor, known.time_s)
-            np.fmax.at(last_s, known.sensor, known.time_s)
+            np.fmin.at(ends_s[0], known.sensor, known.time_s)
+            np.fmax.at(ends_s[1], known.sensor, known.time_s)
             return packets
 
         in_order = come_in_order(map(noted, self._keyed()))
         if not is_named.any():
             raise self.table.error(f"{no_sensor_in_common(self._names)} It names {some_of(self._strangers)}.")
-        if "frame" not in self.table.roles and np.isfinite(first_s).any():
-            self._check_the_clocks(np.array([first_s, last_s]))
-        return in_order, is_named
+        return in_order, is_named, None if "frame" in self.table.roles else skew_of_ends(ends_s)
 
-    def _check_the_clocks(self, ends_s: Floats) -> None:
-        """Most sensors must begin and end together. Those that a walker passes in turn do not."""
-        ahead_s = ends_s - np.nanmedian(ends_s, axis=1, keepdims=True)
-        for sensor in np.flatnonzero(np.abs(ahead_s).min(axis=0) > SMALLEST_SKEW_S).tolist():
-            skew_s = ahead_s[:, sensor].mean()
-            tolerance_s = min(SKEW_TOLERANCE * abs(skew_s), SMALLEST_SKEW_S)
-            agreeing = np.count_nonzero(np.abs(ahead_s).max(axis=0) <= tolerance_s)
-            if np.ptp(ahead_s[:, sensor]) <= tolerance_s and 2 * agreeing > np.isfinite(ends_s[0]).sum():
-                raise self.table.error(
-                    f'the clock of sensor "{self._names[sensor]}" is {abs(skew_s):,.0f} s '
-                    f"{'ahead of' if skew_s > 0 else 'behind'} the others', since its readings begin and end "
-                    f"that much {'later' if skew_s > 0 else 'earlier'}. Correct its times, or remove them."
-                )
+    def _of_the_clock(self, skew: Skew) -> str:
+        way = "ahead of" if skew.ahead_s > 0 else "behind"
+        name = self._names[skew.sensor]
+        return f'the clock of sensor "{name}" is {abs(skew.ahead_s):,.0f} s {way} the others\''
 
     def _sensor_columns(self) -> dict[int, int]:
         table = self.table
@@ -172,6 +168,7 @@ class Readings:
             yield replace(each, sensor=np.tile(sensors, len(first)), level_dbm=level_dbm[:, sensors].ravel())
 
     def _long_packets(self) -> Iterator[Packets]:
+        latest: list[Packets] = []
         for block, rows in rows_of(self.table, (*ROLES, "sensor")):
             names = rows["sensor"]
             sensor = self.table.parsed(block, [self.table.roles["sensor"]], self._decoder.row_of, int)[:, 0]
@@ -179,6 +176,12 @@ class Readings:
             if len(self._strangers) < MOST_STRANGERS_NAMED:
                 self._strangers |= dict.fromkeys(filter(None, names[sensor == UNKNOWN].tolist()))
             packets = Packets(rows["frame"], rows["time"], rows["target"], sensor, level_dbm)
+            if self.has_time and "frame" not in self.table.roles:
+                lately = Packets.joined([*latest, packets[sensor != UNKNOWN]])
+                latest = [lately[-PACKETS_COMPARED:]]
+                if skew := skew_among_rows(lately.sensor, lately.time_s):
+                    cause = f"{self._of_the_clock(skew)}, going by the rows around its own"
+                    raise self.table.error(f"{cause}. Correct its times, or remove its rows.")
             yield packets[(names != "") | (rows["frame"] != "")]
 
     def _keyed(self) -> Iterator[Packets]:
@@ -239,5 +242,6 @@ def open_readings(source: Source, trained: Trained, options: ReadOptions) -> Ite
         if readings.has_packets and not table.is_stream:
             # A first pass tells whether frames can be handed on as they end, or must all be held.
             with open_table(source, expected, options) as again:
-                readings.in_order, readings.named = Readings(again, Decoder.of(trained, options)).scan()
+                found = Readings(again, Decoder.of(trained, options)).scan()
+                readings.in_order, readings.named, readings.skew = found
         yield readings

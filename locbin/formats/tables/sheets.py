@@ -116,6 +116,7 @@ class TextSheet:
                 lines = (each.strip(" \n") + "\n" for each in islice(self._first_lines(), number - 1, None))
                 reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
                 fields = next(reader)
+                fields = fields[1:] if mark == " " and fields[:1] == ["#"] else fields  # As NumPy writes it.
                 yield HeaderCandidate(number, number + reader.line_num - 1, fields, mark)
 
     def blocks(self, layout: Layout, is_sample: bool) -> Iterator[pd.DataFrame]:

@@ -30,10 +30,13 @@ from locbin.formats.times import (
     EPOCH,
     MOMENT,
     has_offset,
+    is_a_zones_short_name,
     kind_of,
     order_of_dates,
+    parse_time,
     per_second,
     spelt_out,
+    zone_called,
 )
 from locbin.formats.units import FRACTION_DIGITS, SECONDS
 from locbin.formats.values import in_doubt, is_number, number_or_nan
@@ -77,7 +80,24 @@ def with_time(table: Description, spare: list[int]) -> Description:
 def with_time_formats(table: Description) -> Description:
     roles = [role for role in ("date", "time", "from", "to") if role in table.roles]
     roles = [role for role in roles if table.roles[role] != table.roles.get("hour")]
-    return replace(table, times={role: _format_of(table, role) for role in roles})
+    return replace(table, times={role: _with_zone(table, role, _format_of(table, role)) for role in roles})
+
+
+def _with_zone(table: Description, role: str, time: TimeFormat) -> TimeFormat:
+    """A heading may name the zone, as "time (CET)" and "time_utc" do. That outranks the user's."""
+    zone = table.options.zone
+    heading = table.heading(role)
+    name = "".join(re.findall(r"[(\[]\s*(.*?)\s*[)\]]", heading)[-1:]) or "UTC" * ("utc" in words_of(heading))
+    if not time.is_local or role == "date":
+        return time
+    if is_a_zones_short_name(name):
+        try:
+            midnight = spelt_out(f"00:00 {name}", None, zone)
+            if has_offset(midnight):
+                return replace(time, origin_s=time.origin_s + parse_time(midnight), is_local=False)
+        except ValueError as cause:
+            raise table.error(str(cause), column=table.roles[role]) from None
+    return replace(time, zone=zone_called(name) or zone)
 
 
 def _parts(table: Description, spare: list[int]) -> dict[str, int]:
@@ -190,6 +210,9 @@ def _format_of(table: Description, role: str) -> TimeFormat:
     if not values or (is_number(values[0].removesuffix(unit)) and not is_compact):
         return _format_of_numbers(table, role, unit, is_a_date)
     order = options.dates or order_of_dates(values)
+    if order and not options.dates and re.match(r"\d\d-\d\d-\d\d\b", values[0]):
+        way_out = f"if it comes first, describe them with {read_option('time_format')}"
+        table.note(f'the dates of "{table.heading(role)}" are read with the year last ({way_out})')
     try:
         first = spelt_out(values[0], order or "dmy", options.zone)
     except ValueError:  # The error comes when it is read, with its line.
