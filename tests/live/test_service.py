@@ -47,7 +47,7 @@ def test_with_nowhere_to_keep_compiled_code_the_message_says_what_to_set():
         "compiled(one)()\n"
     )
     nowhere = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(Path("__pycache__").resolve()))
-    for folder, is_told in (("", True), ("cache", False)):
+    for folder, is_told in (("__pycache__/shut", True), ("cache", False)):
         environment = nowhere | {"NUMBA_CACHE_DIR": folder}
         run = subprocess.run([sys.executable, "loop.py"], env=environment, capture_output=True, text=True)
         assert run.returncode == 0 and ("Set NUMBA_CACHE_DIR" in run.stderr) == is_told, run.stderr

@@ -320,8 +320,10 @@ def test_an_open_page_saves_again_after_a_restart(editing):
     assert Path("site.toml").read_text() == THREE_ROOMS.replace("Den", "Study").replace("Hall", "Lobby")
 
 
-def test_a_token_that_no_longer_holds_is_named_as_the_cause(editing):
+@pytest.mark.parametrize("form", ["url", "link"])
+def test_a_token_that_no_longer_holds_is_named_as_the_cause(editing, form):
     session, page, _ = editing()
+    page.goto(getattr(session, form))
     session.close()
     Path(".locbin-token").unlink()
     with locbin.serve(plan="site.toml", port=urlsplit(session.url).port):

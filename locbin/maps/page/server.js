@@ -1,6 +1,7 @@
 // Asking the server that the page came from. The query or the path holds the token, if there is one.
 const PATIENCE_MS = 5000;
 const NO_ANSWER = "No answer from locbin. What you see is out of date; trying again.";
+const OLD_LINK = "This needs the token, and this page's no longer holds. Open the link that locbin printed at its start.";
 
 const addressOf = (path) => location.origin + location.pathname.replace(/(\/setup)?\/?$/, "/") + path + location.search;
 
@@ -13,6 +14,8 @@ async function ask(path, body) {
   // A proxy's own error page is no JSON.
   const reply = await answer?.json().catch(() => null);
   if (!reply) throw new Error(NO_ANSWER);
+  // A token in the path that is not the server's makes every path an unknown one.
+  if (answer.status === 404) throw new Error(OLD_LINK);
   if (!answer.ok) throw new Error(reply.message);
   return reply;
 }
