@@ -321,9 +321,11 @@ def test_an_open_page_saves_again_after_a_restart(editing):
 
 
 @pytest.mark.parametrize("form", ["url", "link"])
-def test_a_token_that_no_longer_holds_is_named_as_the_cause(editing, form):
-    session, page, _ = editing()
-    page.goto(getattr(session, form))
+def test_a_token_that_no_longer_holds_is_named_as_the_cause(serve, visit, form):
+    Path("site.toml").write_text(THREE_ROOMS)
+    session = serve(plan="site.toml")
+    page = visit(getattr(session, form))
+    expect(page.locator("#summary")).to_have_text("waiting for readings")
     session.close()
     Path(".locbin-token").unlink()
     with locbin.serve(plan="site.toml", port=urlsplit(session.url).port):
