@@ -35,7 +35,6 @@ DEGREE_DIGITS = 8
 ALWAYS_NUMBERS = frozenset(
     {"x", "y", "probability", "radius", "count_probability", "room_probability", "gain_error_db", *DEGREES}
 )
-USERS_TEXT = frozenset({"frame", "cell", "floor", "room", "target", "column", "disagreeing"})
 JSON_SUFFIXES = (".jsonl", ".ndjson")
 # Any other suffix may be that of another format.
 CSV_SUFFIXES = ("", ".csv", ".txt", ".dat", ".log", ".out")
@@ -146,7 +145,7 @@ def result_writer(output: Output, layout: ResultLayout) -> Iterator[Write]:
 
 def _csv_writer(stream: BinaryIO, layout: ResultLayout, is_prompt: bool) -> Iterator[Write]:
     columns = layout.columns
-    of_text = [name for name in columns if name in USERS_TEXT]
+    of_text = [name for name in columns if name not in ALWAYS_NUMBERS]
     text = io.TextIOWrapper(stream, "utf-8", newline="", line_buffering=is_prompt)
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(columns)

@@ -181,13 +181,12 @@ class Clock:
 
         So it also suits a table that has one sensor's night after another's.
         """
-        is_back = (steps_s < 0) & ((time_s - steps_s) // HOUR_S == time_s // HOUR_S) & self._is_a_local_date()
+        is_back = (steps_s < -SMALLEST_STEP_BACK_S) & self._is_a_local_date()
+        is_back &= (time_s - steps_s) // HOUR_S == time_s // HOUR_S
         if is_back.any():
             moments = pd.to_datetime(time_s, unit="s", errors="coerce")
             is_back &= (moments.day_of_week == calendar.SUNDAY) & moments.month.isin(AUTUMN_MONTHS)
             is_back &= moments.hour.isin(REPEATED_HOURS)
-        # The packets of a busy link overtake each other, so a clock must go back by seconds.
-        is_back &= steps_s < -SMALLEST_STEP_BACK_S
         if is_back.any():
             self._repeated_s = time_s[is_back][0] // HOUR_S * HOUR_S
             way_out = "" if self._format.zone else f" (to get results in UTC, pass {read_option('zone')})"
@@ -205,7 +204,7 @@ def _column_s(table: Table, block: pd.DataFrame, role: str) -> Floats:
         numbers = table.role_numbers(block, role, partial(_parse_count, time.unit, table.decimal))
         time_s = np.round(time.origin_s + numbers / (1 / SECONDS[time.unit]), time.digits)
         way_out = f"Give all times in one unit, and name it, as with {table.renaming({role: 'time (ms)'})}."
-        is_epoch = time.unit in FRACTION_DIGITS and times.kind_of(table.sample(role)) == times.EPOCH
+        is_epoch = time.unit in FRACTION_DIGITS and time.kind == times.EPOCH
         is_unlike = (np.abs(time_s) > times.LATEST_EPOCH_S) | (is_epoch & (time_s > 0) & (time_s < 1e7))
         table.refuse(
             block, role, is_unlike, f"is not in the unit of the other times ({time.unit}). {way_out}"

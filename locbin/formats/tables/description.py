@@ -24,9 +24,10 @@ _ORDERS = {"dmy": " with the day first", "mdy": " with the month first"}
 class TimeFormat:
     """How one column gives a time: as numbers of a `unit`, or else as text of a `kind`.
 
-    It counts from `origin_s`. Numbers are good to so many `digits` of a second. Text has the `pattern` that
-    the user gave, or its day and month in an `order`. It `is_local` unless it gives its offset from
-    UTC, or its heading does. A local time is in the `zone`, if that is known.
+    It counts from `origin_s`. Numbers are good to so many `digits` of a second, and their kind is EPOCH if
+    they look like a count from 1970. Text has the `pattern` that the user gave, or its day and month in an
+    `order`. It `is_local` unless it or its heading gives an offset from UTC. A local time is in the `zone`,
+    if that is known.
     """
 
     unit: str = ""

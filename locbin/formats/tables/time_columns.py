@@ -253,7 +253,7 @@ def _format_of_numbers(table: Description, role: str, unit: str, is_a_date: bool
     if unit in ("", "s"):
         steps = per_second(float(np.median(numbers)))
         unit = next((name for name, each_s in SECONDS.items() if np.isclose(each_s * steps, 1)), "s")
-    return TimeFormat(unit)
+    return TimeFormat(unit, kind=EPOCH if kind_of(table.sample(role)) == EPOCH else "")
 
 
 def _are_days(
