@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @flags.sharing(
     read=flags.read_options(
-        "columns", "encoding", "decimal", "dates", "zone", "time_format", "rename", "sheet"
+        "columns", "encoding", "decimal", "dates", "zone", "time_format", "time_columns", "rename", "sheet"
     )
 )
 def evaluate(

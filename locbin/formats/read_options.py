@@ -46,6 +46,9 @@ class ReadOptions:
     time_format: str | None = stated(
         None, 'how the time is written, in the codes of strftime: "%H%M%S" for 143005.', "CODES"
     )
+    time_columns: tuple[str, ...] | None = stated(
+        None, "columns that give the time together. They are read as one, with spaces between them.", "A,B,…"
+    )
 
     def __post_init__(self) -> None:
         if self.window is not None and not 1e-3 <= self.window <= 1e6:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from math import isfinite, nan
 
 from locbin._common.options import read_option
@@ -40,6 +41,11 @@ def plain(text: str) -> str:
 
 def is_blank(text: str) -> bool:
     return plain(text) in BLANKS
+
+
+def spaced(rows: Iterable[Iterable[str]]) -> list[str]:
+    """Return each row's texts as one, with spaces between them."""
+    return [" ".join(row).strip() for row in rows]
 
 
 def in_doubt(text: str) -> str:

@@ -165,7 +165,6 @@ def test_a_pile_that_the_survey_never_had_is_pointed_out_in_readings(flat):
         ("date,time", "46082,0.375", "46083,0.5", (MARCH_1, 97200)),
         ("date,time", "20260301,09:00", "20260301,09:01", (MARCH_1, 60)),
         ("date,timestamp", f"2026-03-01,{MARCH_1}", f"2026-03-01,{MARCH_1 + 5}", (MARCH_1, 5)),
-        ("Year,Month,Day,Hour,Minute", "2026,3,1,9,0", "2026,3,1,9,2", (MARCH_1, 120)),
         ("time (ms)", "0", "2000", (0, 2)),
         ("time_ms", "0", "2000", (0, 2)),
         ("elapsedMillis", "0", "2000", (0, 2)),

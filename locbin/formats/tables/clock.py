@@ -13,10 +13,9 @@ from locbin.formats import times
 from locbin.formats.tables.description import TimeFormat
 from locbin.formats.tables.headings import is_long
 from locbin.formats.tables.table import Table
-from locbin.formats.tables.time_columns import HALF_OF_A_DAY
 from locbin.formats.times import CLOCK, DAY_S, HOUR_S
 from locbin.formats.units import FRACTION_DIGITS, SECONDS
-from locbin.formats.values import is_blank, parse_level, parse_number, plain
+from locbin.formats.values import is_blank, parse_level, parse_number
 
 NEWEST_FIRST = "has its newest row first"
 IN_NO_ORDER = "is in no order"
@@ -35,8 +34,6 @@ ROWS_REMEMBERED = 2_000
 AUTUMN_MONTHS = (3, 4, 10, 11)
 REPEATED_HOURS = (1, 2, 3)
 YEAR_1900_S = -25_567 * DAY_S
-_PART_S = {"hour": 3600, "minute": 60, "second": 1}
-_MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
 
 
 class Clock:
@@ -50,7 +47,7 @@ class Clock:
         self._role = role
         self._format = table.times.get(role, TimeFormat(kind=CLOCK, is_local=True, zone=table.options.zone))
         is_whole = role != "time" and self._format.kind != CLOCK
-        self._has_dates = bool(table.roles.keys() & {"date", "day"}) and not is_whole
+        self._has_dates = "date" in table.roles and not is_whole
         self._day_s = np.nan
         self._last_s = np.nan
         self._days_on = 0.0
@@ -91,28 +88,17 @@ class Clock:
 
     def _in_the_day_s(self, block: pd.DataFrame) -> Floats:
         table = self._table
-        time_s = _column_s(table, block, self._role) if self._role in table.times else np.zeros(len(block))
-        for part, each_s in _PART_S.items():
-            if part in table.roles:
-                time_s = time_s + each_s * table.role_numbers(block, part, parse_level)
-        if "half" in table.roles:
-            halves = table.role_numbers(block, "half", _parse_half) - time_s % DAY_S // (DAY_S / 2)
-            time_s = time_s + np.nan_to_num(halves) * DAY_S / 2
+        time_s = _column_s(table, block, self._role)
         if "fraction" in table.roles:
-            per_second = 10 ** FRACTION_DIGITS.get(table.unit("fraction"), 3)
-            fraction_s = np.nan_to_num(table.role_numbers(block, "fraction", parse_level)) / per_second
-            # A count that passes a second runs on by itself, and the clock has all of it.
-            time_s = time_s + np.where(fraction_s < 1, fraction_s, 0)
+            count = table.role_numbers(block, "fraction", parse_level)
+            return time_s + np.nan_to_num(count) * SECONDS[table.unit("fraction")]
         return time_s
 
     def _day_begins_s(self, block: pd.DataFrame) -> Floats:
         """A blank date repeats the day above."""
-        table = self._table
         if not self._has_dates:
             return np.zeros(len(block))
-        if "day" in table.roles:
-            return _calendar_s(table, block)
-        days_s = _filled(self._day_s, _column_s(table, block, "date"))[1:]
+        days_s = _filled(self._day_s, _column_s(self._table, block, "date"))[1:]
         self._day_s = days_s[-1]
         return np.asarray(days_s // DAY_S * DAY_S)
 
@@ -220,8 +206,8 @@ def _column_s(table: Table, block: pd.DataFrame, role: str) -> Floats:
     cause = f"is not a time. Describe it with {read_option('time_format')}."
     cause = f"is not a time that is written as {time.pattern}." if time.pattern else cause
     table.refuse(block, role, np.isnan(time_s) & (texts != ""), cause)
-    # With no date, a pattern gives the first day of 1900.
-    return time_s + time.origin_s - YEAR_1900_S * bool(time.pattern and time.kind == CLOCK)
+    # With no year, a pattern gives 1900.
+    return time_s + time.origin_s - YEAR_1900_S * bool(time.pattern and not re.search("%[Yyc]", time.pattern))
 
 
 def _spelt_out(time: TimeFormat, zone: str | None, text: str) -> str:
@@ -238,32 +224,6 @@ def _parse_count(unit: str, decimal: str | None, text: str) -> float:
     if times.kind_of([text.strip()]) not in ("", times.EPOCH):
         raise ValueError(f'"{text[:40]}" is a date, and the first times are numbers. Write all in one way.')
     return parse_number(text.strip().removesuffix(unit), mark)
-
-
-def _parse_half(text: str) -> float:
-    if found := HALF_OF_A_DAY.fullmatch(text):
-        return float(found[1].lower() == "p")
-    if is_blank(text):
-        return np.nan
-    raise ValueError(f'"{text[:40]}" is neither AM nor PM.')
-
-
-def _parse_month(text: str) -> float:
-    return _MONTHS.get(plain(text)[:3]) or parse_level(text)
-
-
-def _calendar_s(table: Table, block: pd.DataFrame) -> Floats:
-    """The day is that of its month, or else of its year."""
-    ones = np.ones(len(block))
-    year = table.role_numbers(block, "year", parse_level) if "year" in table.roles else 1970 * ones
-    month = table.role_numbers(block, "month", _parse_month) if "month" in table.roles else ones
-    day = table.role_numbers(block, "day", parse_level)
-    year = np.where(year < 100, year + 2000, year)
-    is_a_date = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 366) & (year >= 1) & (year <= 9999)
-    table.remarks.tally("with no possible date, read by the time of day alone", int((~is_a_date).sum()))
-    months = np.where(is_a_date, (year - 1970) * 12 + month - 1, 0).astype(int)
-    first_s = months.astype("datetime64[M]").astype("datetime64[s]").astype(float)
-    return np.where(is_a_date, first_s + (day - 1) * DAY_S, 0.0)
 
 
 def _filled(before: float, values: Floats) -> Floats:

@@ -55,7 +55,8 @@ class Description:
 
     `first_texts` is the sample, by column, with "" for each blank. `units` are those in a row of their own.
     `decimal` is None unless the decimal mark is certain. `times` has the format of each role that is a time.
-    A row may list sensors in `slots`, each of which is a name's column and a level's.
+    A row may list sensors in `slots`, each of which is a name's column and a level's. The columns
+    `of_the_time` are read as one, in the place of the first.
     The order of the rows matters if the table `is_series`, as readings are.
     """
 
@@ -71,6 +72,7 @@ class Description:
     roles: Mapping[str, int] = field(default_factory=dict)
     times: Mapping[str, TimeFormat] = field(default_factory=dict)
     slots: tuple[tuple[int, int], ...] = ()
+    of_the_time: tuple[int, ...] = ()
 
     def layout(self) -> str:
         """Return, in words, all but the roles."""

@@ -10,12 +10,9 @@ from locbin.formats.tables.known_headings import HEADINGS_BY_ROLE, LIKE_A_LEVEL,
 from locbin.formats.units import METRES, unit_called
 from locbin.formats.values import RELATIVE_UNITS, is_number
 
-OF_A_DATE = ("year", "month", "day")
-OF_A_CLOCK = ("hour", "minute", "second")
-CALENDAR = (*OF_A_DATE, *OF_A_CLOCK)
 # The roles that complete a time, and those whose values are numbers and not names.
-OF_TIME = ("date", "half", "fraction", *CALENDAR)
-OF_NUMBERS = ("x", "y", "z", "lon", "lat", "rssi", "probability", "radius", *CALENDAR)
+OF_TIME = ("date", "fraction")
+OF_NUMBERS = ("x", "y", "z", "lon", "lat", "rssi", "probability", "radius")
 ROLE_NAMES = {role: known.names.split() for role, known in HEADINGS_BY_ROLE.items() if known.names}
 _BESIDE = {role: frozenset(known.beside.split()) for role, known in HEADINGS_BY_ROLE.items()}
 _HINTS = {role: frozenset(f"{known.names} {known.hints}".split()) for role, known in HEADINGS_BY_ROLE.items()}

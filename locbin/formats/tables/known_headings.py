@@ -68,19 +68,6 @@ HEADINGS_BY_ROLE = {
     "alias": RoleHeadings(last_resort="alias mac macaddress address"),
     "from": RoleHeadings(last_resort="from start begin"),
     "to": RoleHeadings(last_resort="to end until stop"),
-    "year": RoleHeadings(last_resort="year years"),
-    "month": RoleHeadings(last_resort="month months"),
-    "day": RoleHeadings(
-        beside=_OF_A_NAME, last_resort="day days daynum dayno dayofyear doy julianday jour dia"
-    ),
-    "hour": RoleHeadings(last_resort="hour hours hr"),
-    "minute": RoleHeadings(last_resort="minute minutes min"),
-    "second": RoleHeadings(last_resort="second seconds sec"),
-    "half": RoleHeadings(last_resort="ampm meridiem meridian half period"),
-    "fraction": RoleHeadings(
-        last_resort="millisecond milliseconds millis milli ms msec msecs "
-        "microsecond microseconds micros us usec usecs tvus nanosecond nanoseconds nanos ns nsec tvns"
-    ),
 }
 
 # These are patterns over a heading's words. The first hold decibels too, so values cannot tell them apart.
@@ -88,6 +75,13 @@ LIKE_A_LEVEL = (
     r"(tx ?power|snr|noise|rssi 1 m|(measured|ref|reference) ?power)( .*)?"
     r"|(min|max) (power|signal|level)|(mag|magnetic|acc|accel|gyro) ?[xyz]|yaw|roll|azimuth"
 )
+# Headings of a part of a time, each with what shows that a time has that part already.
+PARTS_OF_A_TIME = {
+    r"years?|months?|days?( (num|no|number|of year))?|doy|julian day": r"\d[./-]\w+[./-]\d|\d{4}",
+    r"hours?|hr|minutes?|min": r":\d\d|^\d{10}",
+    r"seconds?|sec": r":\d\d:\d|^\d{10}",
+    r"(tv |time )?((milli|micro|nano)(s|seconds?)?|[mun](s|secs?))": r":\d\d[.,]\d|^\d{10}\S",
+}
 NOT_A_SENSOR = (
     r"(notes?|comments?|remarks?|battery|batt|voltage|temperature|temp|humidity|heading)( .*)?"
     r"|(.* )?(id|index)|unnamed \d+|(space|user|phone)id|relativeposition"

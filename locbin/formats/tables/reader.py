@@ -20,7 +20,7 @@ from locbin.formats.tables.remarks import Remarks
 from locbin.formats.tables.roles import with_roles
 from locbin.formats.tables.sheets import Layout, Sheet, sheet_of_tables, sheets_of, texts_of
 from locbin.formats.tables.table import Table, data_rows
-from locbin.formats.tables.time_columns import with_time_formats
+from locbin.formats.tables.time_columns import with_time_formats, with_time_joined
 from locbin.formats.values import is_blank
 
 Source: TypeAlias = FilePath | pd.DataFrame
@@ -56,7 +56,7 @@ def open_table(source: Source, expected: ExpectedTable, options: ReadOptions) ->
         sheet, header = find_header(sheets, expected, options, remarks)
         remarks.relative_units.update(filter(None, map(relative_unit_of, header.headings)))
         description = _sampled(sheet, header, options, remarks, is_stream, is_series=not expected.whole)
-        description = with_time_formats(with_roles(description, expected))
+        description = with_time_formats(with_roles(with_time_joined(description), expected))
         yield Table(**vars(description), sheet=sheet)
 
 

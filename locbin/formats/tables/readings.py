@@ -58,6 +58,7 @@ class Readings:
         # Whether the windows each end before the next begins.
         self.in_order = True
         self.skew: Skew | None = None
+        self.was_scanned = False
         self.present: Bools = np.isin(np.arange(len(self._names)), list(self._columns)) | self._is_long
         # A long table may name a sensor late, so all count as present. This is for the notes.
         self.named = self.present
@@ -176,7 +177,7 @@ class Readings:
             if len(self._strangers) < MOST_STRANGERS_NAMED:
                 self._strangers |= dict.fromkeys(filter(None, names[sensor == UNKNOWN].tolist()))
             packets = Packets(rows["frame"], rows["time"], rows["target"], sensor, level_dbm)
-            if self.has_time and "frame" not in self.table.roles:
+            if self.has_time and "frame" not in self.table.roles and not self.was_scanned:
                 lately = Packets.joined([*latest, packets[sensor != UNKNOWN]])
                 latest = [lately[-PACKETS_COMPARED:]]
                 if skew := skew_among_rows(lately.sensor, lately.time_s):
@@ -244,4 +245,5 @@ def open_readings(source: Source, trained: Trained, options: ReadOptions) -> Ite
             with open_table(source, expected, options) as again:
                 found = Readings(again, Decoder.of(trained, options)).scan()
                 readings.in_order, readings.named, readings.skew = found
+            readings.was_scanned = True
         yield readings

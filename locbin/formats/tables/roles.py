@@ -4,7 +4,8 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import chain
+from itertools import permutations, product
+from operator import eq
 
 from locbin._common.options import read_option
 from locbin.formats.levels import MARKERS, WEAK_DBM, WEAKEST_DB
@@ -44,7 +45,7 @@ _FLOOR_NAME = re.compile(
 _BESIDE_A_FLOORS_LEVEL = frozenset({"level", "id", "no", "nr", "number", "name", "index", "building", "z"})
 _LIST_OF_LEVELS = re.compile(r"\s*[\[{(].*-\d\d\b.*|(.*(?<![\w-])-\d\d\b){2}.*", re.DOTALL)
 _ADDRESS = re.compile(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}", re.IGNORECASE)
-_RANK = re.compile(r"\d+|[a-z]|st|nd|rd|th|first|second|third|fourth|fifth|serving|neighbou?r")
+_RANK = re.compile(r"\b(\d+|st|nd|rd|th|first|second|third|serving|neighbou?r)\b ?|(?<= )[a-z]$")
 
 
 def with_roles(table: Description, expected: ExpectedTable) -> Description:
@@ -89,52 +90,53 @@ def _with_sensors_unmasked(table: Description, expected: ExpectedTable) -> Descr
 
 
 def _with_slots(table: Description, is_sensor: IsSensor) -> Description:
-    """MAC1, Signal1, MAC2, Signal2: each row lists what it heard, and a sensor has no column of its own.
+    """mac, rssi, mac, rssi: each row lists what it heard, and a sensor has no column of its own.
 
     Each pair will be a row, in the frame that the whole row was.
     """
-    series = _numbered_series(table, is_sensor)
-    called_so = (c for stem, c in series.items() if hints_at(stem, "rssi") and _holds_numbers(table, c[0]))
-    in_dbm = (columns for columns in series.values() if _holds_levels(table, columns[0]))
-    levels = next(chain(called_so, in_dbm), [])
-    as_long = [columns for columns in series.values() if len(columns) == len(levels)]
-    of_names = [columns for columns in as_long if _list_sensors(table, columns, is_sensor)]
-    if not of_names:
+    names, levels = (
+        [i for i, each in enumerate(table.headings) if each == role] for role in ("sensor", "rssi")
+    )
+    if not len(names) == len(levels) > 1:
+        _ask_about_slots(table, is_sensor)
         return table
-    names = max(of_names, key=lambda columns: len({name for c in columns for name in table.sample(c)}))
     table.note(f"each row lists up to {len(names)} sensors, each with its level")
-    skipped = {column for columns in as_long for column in columns[1:]}
-    roles = {role: column for role, column in table.roles.items() if column not in names + levels}
+    skipped = {*names[1:], *levels[1:]}
     return replace(
         table,
         headings=["_" if i in skipped else heading for i, heading in enumerate([*table.headings, "_"])],
-        roles={"frame": len(table.headings)} | roles | {"sensor": names[0], "rssi": levels[0]},
+        roles={"frame": len(table.headings), **table.roles, "sensor": names[0], "rssi": levels[0]},
         slots=tuple(zip(names, levels, strict=True)),
     )
 
 
-def _numbered_series(table: Description, is_sensor: IsSensor) -> dict[str, list[int]]:
-    """Return the columns whose headings differ only in a rank, by what they share."""
+def _ask_about_slots(table: Description, is_sensor: IsSensor) -> None:
+    """Refuse numbered columns of levels beside as many of names that move from one to another."""
     series = defaultdict(list)
     for column in table.columns_but(("x", "y", "z")):
-        heading = table.headings[column]
-        if not is_sensor(heading):
-            words = words_of(heading)
-            stem = " ".join(word for word in words if not _RANK.fullmatch(word))
-            series[stem or "".join(filter(str.isalpha, words[:1]))].append(column)
-    return {stem: columns for stem, columns in series.items() if len(columns) > 1}
+        if not is_sensor(table.headings[column]):
+            series[_RANK.sub("", " ".join(words_of(table.headings[column]))).strip()].append(column)
+    several = [columns for columns in series.values() if len(columns) > 1]
+    for levels, names in permutations(several, 2):
+        if len(levels) == len(names) and _lists_sensors(table, names) and _holds_numbers(table, levels[0]):
+            pairs = sorted([*product(names, ["sensor"]), *product(levels, ["rssi"])])
+            listed = read_option("rename", {f"#{column + 1}": role for column, role in pairs})
+            raise table.error(
+                f'this may name the sensor whose level is in "{table.headings[levels[0]]}". '
+                f"If so, pass {listed}. If not, pass {table.renaming(dict.fromkeys(names, '_'))}.",
+                column=names[0],
+            )
 
 
-def _list_sensors(table: Description, columns: list[int], is_sensor: IsSensor) -> bool:
-    """Sensors' names recur, a row seldom has one twice, and if each column keeps to one the table is wide."""
+def _lists_sensors(table: Description, columns: list[int]) -> bool:
+    """Names move from one column to another, and a row seldom has one twice."""
     if not _may_name_sensors(table, columns[0]):
         return False
-    names = [name for column in columns for name in table.sample(column)]
-    are_ids = all(map(is_number, set(names))) and 2 * len(set(names)) > len(names)
-    pairs = zip(table.first_texts[columns[0]], table.first_texts[columns[1]], strict=True)
-    repeat = 10 * sum(first == second != "" for first, second in pairs) > len(table.sample(columns[0]))
-    vary = any(len(set(table.sample(column))) > 1 for column in columns)
-    return any(map(is_sensor, table.sample(columns[0]))) or (vary and not are_ids and not repeat)
+    first, second = (table.first_texts[column] for column in columns[:2])
+    moves = sum(map(set(filter(None, first)).__contains__, second))
+    return moves > 10 * sum(map(eq, filter(None, first), second)) and 4 * moves > len(
+        table.sample(columns[1])
+    )
 
 
 def _with_packets(table: Description, is_sensor: IsSensor) -> Description:

@@ -16,7 +16,7 @@ from locbin.formats.tables.header import TOO_LONG, Header
 from locbin.formats.tables.headings import OF_NUMBERS, role_of
 from locbin.formats.tables.remarks import Remarks
 from locbin.formats.tables.sheets import Layout, Sheet, texts_of
-from locbin.formats.values import RelativeLevel, is_blank, number_or_nan, parse_level, parse_name
+from locbin.formats.values import RelativeLevel, is_blank, number_or_nan, parse_level, parse_name, spaced
 
 FIELDS_PER_BLOCK = 500_000
 ROWS_PER_BLOCK = 20_000
@@ -33,7 +33,7 @@ class Table(Description):
         """A stream's rows come as they arrive, so that each is answered at once."""
         header = self.header
         texts = {column for role, column in self.roles.items() if not self._holds_numbers(role)}
-        texts |= {name for name, _ in self.slots}
+        texts |= {*self.of_the_time, *(name for name, _ in self.slots)}
         width = len(header.headings)
         rows = min(FIELDS_PER_BLOCK // max(width, 1) + 1, ROWS_PER_BLOCK)
         layout = Layout(
@@ -41,6 +41,9 @@ class Table(Description):
         )
         scans = 0
         for block in data_rows(self.sheet.blocks(layout, is_sample=False), header, self.remarks):
+            if self.of_the_time:
+                block = block.copy()
+                block[self.of_the_time[0]] = spaced(texts_of(block[list(self.of_the_time)]).tolist())
             long = self._stacked(block, scans) if self.slots else block
             scans += len(block)
             self.remarks.rows_read += len(long)
@@ -178,8 +181,8 @@ def _is_a_summary(text: str) -> bool:
 
 
 def _numbers(block: pd.DataFrame, columns: range) -> Floats:
-    spelling, spellings = pd.factorize(texts_of(block[columns]).ravel())
-    numbers = np.array(list(map(number_or_nan, spellings)), float)
+    spelling, spellings = pd.factorize(block[columns].to_numpy().ravel(), use_na_sentinel=False)
+    numbers = np.array([number_or_nan(str(each)) for each in spellings], float)
     return np.asarray(numbers[spelling]).reshape(len(block), -1)
 
 

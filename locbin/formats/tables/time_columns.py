@@ -1,6 +1,6 @@
-"""Which columns tell the time, and in what format. One has the role "time", and others may complete it:
+"""Which columns tell the time, and in what format.
 
-time = day + time of day (+ 12 h if PM) + second + fraction of a second
+One has the role "time", and a "date" may complete it. A time that is spread over more is asked about.
 """
 
 import re
@@ -9,19 +9,17 @@ from functools import partial
 
 import numpy as np
 
+from locbin._common.errors import some_of
 from locbin._common.options import read_option
 from locbin.formats.tables.description import Description, TimeFormat
 from locbin.formats.tables.headings import (
-    CALENDAR,
-    OF_A_CLOCK,
-    OF_A_DATE,
     hints_at,
     is_never_a_sensor,
-    last_resort,
     role_of,
     unit_of,
     words_of,
 )
+from locbin.formats.tables.known_headings import PARTS_OF_A_TIME
 from locbin.formats.times import (
     CLOCK,
     COMPACT,
@@ -39,9 +37,11 @@ from locbin.formats.times import (
     zone_called,
 )
 from locbin.formats.units import FRACTION_DIGITS, SECONDS
-from locbin.formats.values import in_doubt, is_number, number_or_nan
+from locbin.formats.values import in_doubt, is_number, number_or_nan, spaced
+from locbin.site.sensors import name_key
 
 COUNTER = "counter"
+FRACTION = "part of a second"
 # Of columns that are not named as a time, the surest kind comes first.
 KINDS_FOUND = (MOMENT, CLOCK, EPOCH, COUNTER)
 # A spreadsheet counts days from the end of 1899. These are 1970, and the years 2000 to 2069.
@@ -49,11 +49,28 @@ SERIAL_OF_1970 = 25_569
 SERIALS = (36_526, 62_094)
 # As days, this is three minutes; as seconds, it is faster than any receiver reports.
 LONGEST_SERIAL_STEP = 0.002
-HALF_OF_A_DAY = re.compile(r"\s*([ap])\.? ?m\.?\s*", re.IGNORECASE)
-_SHOWS_ITS_HALF = re.compile(r"(?:^|[ T])(?:1[3-9]|2\d)(?::|$)|[ap]\.?m", re.IGNORECASE)
-_SHOWS_ITS_SECOND = re.compile(r":\d\d:\d")
-_SHOWS_ITS_FRACTION = re.compile(r":\d\d[.,]\d|^\d{10}.")
+_HALF_OF_A_DAY = re.compile(r"[ap]\.? ?m\.?", re.IGNORECASE)
+_SHOWS_ITS_HALF = r"(?i)(?:^|[ T])(?:1[3-9]|2\d)(?::|$)|[ap]\.?m|^\d{10}"
 _PACKED_CLOCK = re.compile(r"([01]\d|2[0-3])([.-]?)([0-5]\d)(\2[0-5]\d([.,]\d+)?)?")
+
+
+def with_time_joined(table: Description) -> Description:
+    """Make one column of those that the user has named. A count of milliseconds or finer is added to it."""
+    given = table.options.time_columns or ()
+    numbers = {name_key(heading): column for column, heading in enumerate(table.headings)}
+    columns = [numbers[key] for key in map(name_key, given) if key in numbers]
+    if not columns:
+        return table
+    if len(columns) < len(given):
+        raise table.error(f"{read_option('time_columns')} must choose among {some_of(table.headings, 20)}.")
+    headings = ["_" if i in columns else heading for i, heading in enumerate(table.headings)]
+    headings[columns[0]] = "time"
+    if len(columns) > 1 and table.unit(columns[-1]) in FRACTION_DIGITS:
+        fraction = columns.pop()
+        headings[fraction] = f"{FRACTION} ({table.unit(fraction)})"
+    texts = list(table.first_texts)
+    texts[columns[0]] = spaced(zip(*(texts[i] for i in columns), strict=True))
+    return replace(table, headings=headings, first_texts=texts, of_the_time=tuple(columns))
 
 
 def with_time(table: Description, spare: list[int]) -> Description:
@@ -61,25 +78,21 @@ def with_time(table: Description, spare: list[int]) -> Description:
     named = [roles.pop(role) for role in ("time", "date") if role in roles]
     kinds = {column: kind_of(table.sample(column)) for column in named}
     kinds |= {column: _kind_of_spare(table, column) for column in spare}
-    parts = _parts(table, spare)
-    spell_a_clock = "hour" in parts and ("minute" in parts or parts.keys() >= set(OF_A_DATE))
-    if spell_a_clock and all(kinds[column] == DAY for column in named):
-        roles |= {part: parts[part] for part in OF_A_CLOCK if part in parts}
-        named.insert(0, parts["hour"])
-        kinds[parts["hour"]] = CLOCK
     for time in _candidates(table, named, spare, kinds)[:1]:
         roles["time"] = time
-        if kinds[time] not in (MOMENT, EPOCH):
-            roles |= _of_the_day(table, time, named, kinds, parts)
-        if "hour" in roles:
-            parts.pop("second", None)
-        roles |= _finer_parts(table, time, kinds[time], spare, parts)
-    return replace(table, roles=roles)
+        roles |= _date_of(table, time, named, kinds)
+    table = replace(table, roles=roles)
+    if table.options.time_columns and not table.of_the_time:
+        table.note(f"{read_option('time_columns')} finds none of its columns here")
+    if table.of_the_time:
+        fractions = [i for i in spare if table.headings[i].startswith(FRACTION)]
+        return table.giving(fractions[0], "fraction") if fractions else table
+    _ask_about_parts(table, spare, kinds)
+    return table
 
 
 def with_time_formats(table: Description) -> Description:
     roles = [role for role in ("date", "time", "from", "to") if role in table.roles]
-    roles = [role for role in roles if table.roles[role] != table.roles.get("hour")]
     return replace(table, times={role: _with_zone(table, role, _format_of(table, role)) for role in roles})
 
 
@@ -98,13 +111,6 @@ def _with_zone(table: Description, role: str, time: TimeFormat) -> TimeFormat:
         except ValueError as cause:
             raise table.error(str(cause), column=table.roles[role]) from None
     return replace(time, zone=zone_called(name) or zone)
-
-
-def _parts(table: Description, spare: list[int]) -> dict[str, int]:
-    free = set(spare)
-    headings = [heading if i in free else "" for i, heading in enumerate(table.headings)]
-    columns = {part: last_resort(headings, part) for part in (*CALENDAR, "half", "fraction")}
-    return {part: column for part, column in columns.items() if column is not None}
 
 
 def _kind_of_spare(table: Description, column: int) -> str:
@@ -137,62 +143,43 @@ def _candidates(table: Description, named: list[int], spare: list[int], kinds: d
     return [*filter(is_within_a_day, named), *found, *reversed(named), *days]
 
 
-def _of_the_day(
-    table: Description, time: int, named: list[int], kinds: dict[int, str], parts: dict[str, int]
-) -> dict[str, int]:
+def _date_of(table: Description, time: int, named: list[int], kinds: dict[int, str]) -> dict[str, int]:
     """Only a time of day takes its date from a moment, or from a column that is not named as one."""
     dates = [column for column in named if column != time and table.sample(column)]
     if kinds[time] == CLOCK:
         dates += [column for column, kind in kinds.items() if kind == DAY]
-    elif not dates or kinds[dates[0]] == MOMENT:
+    elif kinds[time] in (MOMENT, EPOCH) or (dates and kinds[dates[0]] == MOMENT):
         return {}
-    if dates:
-        return {"date": dates[0]}
-    if "day" in parts and parts.keys() & {"month", "year"}:
-        return {part: parts[part] for part in OF_A_DATE if part in parts}
-    return (
-        _noted(table, {"date": parts["day"]})
-        if "day" in parts and _holds_digits(table, parts["day"], 5)
-        else {}
-    )
+    return {"date": dates[0]} if dates else {}
 
 
-def _finer_parts(
-    table: Description, time: int, kind: str, spare: list[int], parts: dict[str, int]
-) -> dict[str, int]:
-    """Return the columns that give what the time itself does not show."""
-
-    def lacks(pattern: re.Pattern[str]) -> bool:
-        return not any(map(pattern.search, table.sample(time)))
-
-    roles = {}
-    if kind in (CLOCK, MOMENT):
-        if "second" in parts and lacks(_SHOWS_ITS_SECOND) and _holds_digits(table, parts["second"], 2):
-            roles["second"] = parts["second"]
-        for column in (parts.get("half"), time - 1, time + 1):
-            if column in spare and table.holds(column, HALF_OF_A_DAY.fullmatch) and lacks(_SHOWS_ITS_HALF):
-                roles.setdefault("half", column)
-    if kind in (CLOCK, MOMENT, EPOCH):
-        # A fraction is named for its unit alone, or is a second column of time in such a unit.
-        times = [
-            i for i in spare if role_of(table.headings[i]) == "time" and table.unit(i) in FRACTION_DIGITS
-        ]
-        for column in [parts["fraction"]] if "fraction" in parts else times:
-            digits = FRACTION_DIGITS.get(table.unit(column), 3)
-            if _holds_digits(table, column, digits) and lacks(_SHOWS_ITS_FRACTION):
-                roles.setdefault("fraction", column)
-    return _noted(table, roles)
+def _ask_about_parts(table: Description, spare: list[int], kinds: dict[int, str]) -> None:
+    """Refuse a column that may give what the time does not show, such as its day, its seconds, or PM."""
+    taken = [table.roles[role] for role in ("date", "time") if role in table.roles]
+    is_told = bool(taken) and kinds[taken[-1]] in (CLOCK, MOMENT, EPOCH)
+    times = " ".join(text for column in taken for text in table.sample(column)[:20]) if is_told else ""
+    parts = [column for column in spare if _may_be_a_part(table, column, times)]
+    if parts and (is_told or len(parts) > 1):
+        joined = read_option("time_columns", tuple(table.headings[i] for i in sorted({*taken, *parts})))
+        described = read_option("time_format", "%Y %m %d %H:%M")
+        skipped = table.renaming(dict.fromkeys(parts, "_"))
+        raise table.error(
+            f"this may be a part of the time. If so, pass {joined}, and if need be say how those are "
+            f"written, as with {described}. If not, pass {skipped}.",
+            column=parts[0],
+        )
 
 
-def _holds_digits(table: Description, column: int, most: int) -> bool:
-    return table.holds(column, partial(re.fullmatch, rf"\d{{1,{most}}}(\.0)?"))
+def _may_be_a_part(table: Description, column: int, times: str) -> bool:
+    if table.holds(column, _HALF_OF_A_DAY.fullmatch):
+        return not re.search(_SHOWS_ITS_HALF, times)
+    heading = re.sub(r"[\W_]+", " ", table.headings[column].casefold()).strip()
+    shows = [shown for part, shown in PARTS_OF_A_TIME.items() if re.fullmatch(part, heading)]
+    return bool(shows) and table.holds(column, _may_count) and not re.search(shows[0], times)
 
 
-def _noted(table: Description, roles: dict[str, int]) -> dict[str, int]:
-    for column in roles.values():
-        skipped = table.renaming({column: "_"})
-        table.note(f'"{table.headings[column]}" read as a part of the time (if it is none, pass {skipped})')
-    return roles
+def _may_count(text: str) -> bool:
+    return number_or_nan(text) >= 0
 
 
 def _format_of(table: Description, role: str) -> TimeFormat:
