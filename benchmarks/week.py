@@ -14,6 +14,7 @@ from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from heapq import merge
 from itertools import pairwise
 from pathlib import Path
@@ -26,6 +27,7 @@ import locbin
 from locbin._api.live_building import Builder
 from locbin._api.live_site import LESSONS, SiteFiles
 from locbin.formats.plans.companion import read_companion
+from locbin.formats.wire.messages import parse_topic
 from locbin.formats.wire.topics import AWAY, Topics
 from locbin.live.census import Census
 from locbin.live.clock import Clock
@@ -236,7 +238,11 @@ def play(home: Home, site: Installation) -> dict[str, float]:
                 memory_mb[event] = resident_mb()
         site.run_until(time_s)
         if time_s >= deaf_until_s:
-            site.service.intake.take_topic(topic, json.dumps(reading).encode(), False, "locbin", site.now)
+            intake = site.service.intake
+            payload = json.dumps(reading).encode()
+            intake.take(
+                topic, partial(parse_topic, topic, payload, False, "locbin", intake.decoder), site.now
+            )
     return memory_mb | {"the end": resident_mb()}
 
 

@@ -14,19 +14,22 @@ from locbin.formats.tables.reader import Source
 from locbin.formats.wire.levels_topic import LevelsTopic
 from locbin.formats.wire.messages import RECEIVERS_TOPICS
 from locbin.formats.wire.topics import Topics, check_topic
-from locbin.live.broker import Account, Broker
 from locbin.live.service import Service
-from locbin.live.sources import LevelSource
+from locbin.live.sources.bermuda import Bermuda
+from locbin.live.sources.broker import Broker
 from locbin.live.sources.demo import Demo
-from locbin.live.sources.demo_home import PROXY_NAMES, DemoHome
-from locbin.live.sources.home_assistant import Bermuda, asker_of
 from locbin.live.sources.replay import Replay
+from locbin.network.home_assistant import asker_of
+from locbin.network.mqtt import Account, Connection
+from locbin.simulation.demo_home import PROXY_NAMES, DemoHome
 
 # In place of Home Assistant's address.
 DEMO_HOME = "demo"
 USUAL_PREFIX = "locbin"
 DEMO_PREFIX = "locbin-demo"
 SCANNERS = ".locbin-scanners.json"
+
+LevelSource = Replay | Demo | Bermuda | Broker
 
 
 @dataclass(frozen=True)
@@ -103,11 +106,12 @@ class Inputs:
         return sources
 
     def _broker(self, address: str, service: Service, companion: Companion, folder: Path) -> Broker:
-        account = Account(address, self.mqtt_ca, self.wait_for_broker, companion.username, companion.password)
+        connection = Connection(Account(address, self.mqtt_ca, companion.username, companion.password))
         topics = Topics(self.prefix, companion.discovery)
         # A demo is open to every user of the machine, so it does not listen to real receivers.
         receivers = () if self.is_demo else RECEIVERS_TOPICS
-        broker = Broker(account, topics, receivers, [*map(LevelsTopic, self.levels_topics)])
         if service.intake.recorder is None:
-            service.publish_by(broker.publish, topics, folder, gives_way=self.replay is not None)
-        return broker
+            service.publish_by(connection.publish, topics, folder, gives_way=self.replay is not None)
+        return Broker(
+            connection, self.wait_for_broker, topics, receivers, [*map(LevelsTopic, self.levels_topics)]
+        )

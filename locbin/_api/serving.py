@@ -118,9 +118,9 @@ def serve(
     from locbin.live.devices import DeviceChoice
     from locbin.live.lessons import Lessons
     from locbin.live.routes import application
-    from locbin.live.server import Server
     from locbin.live.service import Service
     from locbin.live.sources.demo import SURVEY_WINDOW_S
+    from locbin.network.server import Server
 
     read = read or ReadOptions()
     companion = Companion() if config is None else read_companion(config)

@@ -1,8 +1,10 @@
 """`locbin.spectrum`."""
 
+import json
 import sys
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from functools import partial
 from importlib.util import find_spec
 from itertools import chain
 from math import inf
@@ -28,6 +30,7 @@ from locbin.formats.spectrum.table import AlignedReceivers
 from locbin.formats.tables.headings import is_never_a_sensor, reserved
 from locbin.formats.tables.reader import Source, name_of
 from locbin.formats.values import parse_name, unit_of_spectrum
+from locbin.formats.wire.topics import Topics
 from locbin.site.sensors import name_key
 
 # rtl_power and soapy_power write whole seconds. hackrf_sweep makes hundreds of sweeps in one.
@@ -176,24 +179,35 @@ def _send(
     topic: str,
 ) -> None:
     """A level goes once a window has passed. `live` times it by its arrival, so clocks do not matter."""
-    if find_spec("paho") is None:
+    if not (find_spec("paho") and find_spec("httpx")):
         raise LocbinError(
-            f"{option('mqtt')} needs paho, which is in an extra. In the project's folder: pip install "
-            '".[live]"'
+            f"{option('mqtt')} needs paho and httpx, which are in an extra. In the project's folder: "
+            'pip install ".[live]"'
         )
-    from locbin.live.sender import sending
+    from locbin.network.mqtt import Account, Connection
 
     sent_s = -inf
     total = 0.0
     number = 0
     sent = 0
     lost = 0
-    with sending(name, unit_of_spectrum(over_noise), address, authority, topic) as send:
+    levels_topic = f"{Topics(topic).prefix}/levels"
+    with closing(Connection(Account(address, authority))) as broker:
+
+        def begin() -> None:
+            log.info("Sending the levels of %s to %s. Ctrl-C stops.", name, broker.name)
+            broker.confirm()
+
+        broker.on_connect = begin
+        broker.on_trouble = partial(log.warning, "%s")
+        broker.open()
         for _, time_s, power in sweeps:
             total = total + power
             number = number + 1
             if abs(time_s - sent_s) >= window_s:
-                went = send(levels_db(np.array([total / number]), over_noise)[0])
+                (level_db,) = levels_db(np.array([total / number]), over_noise)
+                level = None if level_db is None else f"{level_db:.2f} {unit_of_spectrum(over_noise)}"
+                went = broker.publish(levels_topic, json.dumps({"sensor": name, "rssi": level}))
                 sent_s = time_s
                 total = 0.0
                 number = 0

@@ -5,8 +5,7 @@ Each reading is counted twice: under `readings`, and under what became of it. So
 
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import filterfalse
 from math import isnan
 
@@ -16,7 +15,7 @@ from locbin._common.options import option, read_option
 from locbin.formats.output.live_files import SurveyLog
 from locbin.formats.phone_ids import shortened
 from locbin.formats.values import RelativeLevel
-from locbin.formats.wire.messages import Alias, Message, Presence, Report, parse_topic
+from locbin.formats.wire.messages import Alias, Message, Presence, Report
 from locbin.live.census import Census
 from locbin.live.clock import Clock
 from locbin.live.collector import Collector
@@ -78,10 +77,6 @@ class Intake:
             self._first_rx_adj_db = site.first_rx_adj.facts = self._first_rx_adj_db | site.first_rx_adj.facts
             site.first_rx_adj.save()
         self._sender_of = lru_cache(MAX_DEVICES)(self._sensor_with_tag)
-
-    def take_topic(self, topic: str, payload: bytes, retained: bool, prefix: str, came_s: float) -> None:
-        with suppress(LocbinError):
-            self.take(topic, partial(parse_topic, topic, payload, retained, prefix, self.decoder), came_s)
 
     def take(self, origin: str, parse: Callable[[], list[Message]], came_s: float) -> list[str]:
         """Return remarks on what was not used. A malformed message is counted, and raises LocbinError."""

@@ -24,7 +24,7 @@ DOWN = (SILENT, STUCK)
 DETAILS = ("floor", "x", "y", "radius", "status", "sensor")
 
 # It takes a topic, its payload, and whether that is to be retained.
-Publish = Callable[[str, str, bool], None]
+Publish = Callable[[str, str, bool], object]
 
 
 class Publisher:

@@ -26,12 +26,11 @@ from locbin.formats.wire.messages import (
     parse_tap,
     parse_undo,
 )
-from locbin.live.access import Access
 from locbin.live.collector import LESSON, SURVEY, TAP, Collector, Recipe
-from locbin.live.guard import admit, behind_prefix, body_of
 from locbin.live.mailbox import BusyError
 from locbin.live.service import Service
 from locbin.maps.page import setup_page
+from locbin.network.access import Access, admit, behind_prefix, body_of
 
 MOST_REMARKS = 5
 FOR_SCANNERS = ("/api/readings", "/data", "/ping", "/now")

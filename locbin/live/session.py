@@ -6,10 +6,10 @@ from threading import Event, Thread
 from typing import TYPE_CHECKING, Self
 
 from locbin.formats.output.results import Record
-from locbin.live.access import Access
 
 if TYPE_CHECKING:
     from locbin.live.service import Service
+    from locbin.network.access import Access
 
 Job = Callable[[Event], None]
 
@@ -28,7 +28,7 @@ class Session:
     """
 
     def __init__(
-        self, address: str, access: Access, service: "Service", jobs: list[Job], resources: ExitStack
+        self, address: str, access: "Access", service: "Service", jobs: list[Job], resources: ExitStack
     ) -> None:
         shown = None if access.is_given else access.token
         self.url = f"{address}{shown}/" if shown else address

@@ -2,7 +2,8 @@
 
 import json
 from concurrent.futures import Executor
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 
 from conftest import FIXTURES
@@ -12,7 +13,7 @@ import locbin
 from locbin._api.live_building import Builder
 from locbin._api.live_site import LESSONS, SiteFiles
 from locbin.formats.plans.companion import Patterns
-from locbin.formats.wire.messages import parse_rows
+from locbin.formats.wire.messages import parse_rows, parse_topic
 from locbin.formats.wire.topics import Topics
 from locbin.live.census import Census
 from locbin.live.clock import Clock
@@ -105,7 +106,10 @@ class Household:
 
     def send(self, topic, payload, retained=False):
         text = payload if isinstance(payload, str) else json.dumps(payload)
-        self.service.intake.take_topic(topic, text.encode(), retained, "locbin", self.now)
+        intake = self.service.intake
+        with suppress(locbin.LocbinError):
+            parse = partial(parse_topic, topic, text.encode(), retained, "locbin", intake.decoder)
+            intake.take(topic, parse, self.now)
 
     def hear(self, tag, levels, every=5, times=1, **more):
         for _ in range(times):

@@ -92,7 +92,7 @@ def test_where_no_token_can_be_kept_one_is_made_for_the_run(serve, caplog):
 
 @pytest.mark.parametrize("is_demo", [False, True])
 def test_other_machines_always_need_a_token(is_demo):
-    from locbin.live.access import access_for
+    from locbin.network.access import access_for
 
     access = access_for(is_on_loopback=False, is_demo=is_demo)
     assert access.token and not access.posts_freely

@@ -12,8 +12,8 @@ from network import Mosquitto, request
 
 import locbin
 from locbin.formats.wire.bermuda import parse_dump
-from locbin.live.sources import home_assistant
-from locbin.live.sources.home_assistant import Bermuda
+from locbin.live.sources import bermuda as polling
+from locbin.live.sources.bermuda import Bermuda
 
 TOKEN = "the.token-of-the-tests"
 KEY = "00112233445566778899aabbccddeeff"
@@ -76,9 +76,9 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def home(monkeypatch):
     monkeypatch.setenv("LOCBIN_HOME_ASSISTANT_TOKEN", TOKEN)
-    monkeypatch.setattr(home_assistant, "POLL_S", 0.05)
-    monkeypatch.setattr(home_assistant, "POLLS_PER_WHOLE", 5)
-    monkeypatch.setattr(home_assistant, "POLLS_AFTER_REFUSAL", 2)
+    monkeypatch.setattr(polling, "POLL_S", 0.05)
+    monkeypatch.setattr(polling, "POLLS_PER_WHOLE", 5)
+    monkeypatch.setattr(polling, "POLLS_AFTER_REFUSAL", 2)
     with HomeAssistant() as server:
         Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
         yield server

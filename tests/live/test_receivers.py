@@ -247,7 +247,7 @@ def test_an_entitys_id_does_not_follow_the_plans_name():
 def test_what_the_brokers_rules_forbid_in_silence_raises_an_alarm_until_they_are_mended(
     serve, monkeypatch, allowed, words
 ):
-    monkeypatch.setattr("locbin.live.broker.LONGEST_RETRY_S", 0.2)
+    monkeypatch.setattr("locbin.live.sources.broker.CHECK_S", 0.2)
     rules = Path("rules").resolve()
     rules.write_text("".join(f"topic readwrite {topic}\n" for topic in allowed))
     with Mosquitto(f"acl_file {rules}") as broker:

@@ -190,7 +190,7 @@ def test_a_subscription_that_is_refused_is_named_and_asked_for_again(serve, monk
     if not plugins:
         pytest.skip("mosquitto has no plugin for dynamic security here")
     caplog.set_level("INFO")
-    monkeypatch.setattr("locbin.live.broker.LONGEST_RETRY_S", 0.2)
+    monkeypatch.setattr("locbin.live.sources.broker.CHECK_S", 0.2)
     subprocess.run(
         [installed("mosquitto_ctrl"), "dynsec", "init", "rules.json", "admin", "secret"], check=True
     )

@@ -219,7 +219,7 @@ def test_a_doubted_target_shows_whether_its_place_or_the_count_is_less_sure(visi
 
 
 def test_a_room_with_no_sensor_is_taught_on_a_phone_and_taken_back(serve, visit, monkeypatch):
-    monkeypatch.setattr("locbin.live.sources.home_assistant.POLL_S", 0.02)
+    monkeypatch.setattr("locbin.live.sources.bermuda.POLL_S", 0.02)
     session = serve(home_assistant="demo")
     collector = session._service.collector
     collector.recipe = collector.recipe._replace(window_s=0.01, longest_s=3600)

@@ -1,27 +1,23 @@
 """Home Assistant's Bermuda integration, asked again and again what its scanners have heard."""
 
-import os
-import re
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Mapping
+from contextlib import ExitStack
 from functools import partial
 from math import inf
 from pathlib import Path
 from threading import Event
 
-import httpx
+from pydantic import BaseModel, TypeAdapter
 
 from locbin._common.errors import LocbinError
-from locbin._common.options import option
-from locbin.formats.wire.bermuda import Dump, parse_dump
+from locbin.formats.remembered import Remembered
+from locbin.formats.wire.bermuda import Dump, Scanner, parse_dump
 from locbin.formats.wire.messages import Message, Presence, Report
-from locbin.live.broker import trusting
+from locbin.live.census import SensorArea
 from locbin.live.service import Service
 from locbin.live.session import Job
-from locbin.live.sources.scanners import Scanners
+from locbin.network.home_assistant import Ask, RefusedError
 
-TOKEN = "LOCBIN_HOME_ASSISTANT_TOKEN"
-SERVICE = "/api/services/bermuda/dump_devices?return_response"
 # Home Assistant's recorder stores each call. A reply has a link's last ten levels, so none is missed.
 POLL_S = 2.0
 # The whole reply has every passer-by, so it is asked for seldom if a shorter one has all that is followed.
@@ -29,17 +25,8 @@ POLLS_PER_WHOLE = 15
 # Home Assistant logs each refusal, and may ban an address for many.
 POLLS_AFTER_REFUSAL = 30
 POLLS_WHEN_DEAF = 30
-PATIENCE_S = 8.0
-MOST_REPLY_BYTES = 64 * 2**20
 # A scanner that has heard nothing at all for this long, while another has, is down.
 SILENT_S = 60.0
-
-# From a request's body to the reply's. It raises LocbinError with what follows "Home Assistant: ".
-Ask = Callable[[dict[str, object]], bytes]
-
-
-class RefusedError(LocbinError):
-    pass
 
 
 class Bermuda:
@@ -151,69 +138,54 @@ class Bermuda:
         return news
 
 
-def asker_of(address: str) -> Ask:
-    """No message repeats the token or the address, which may hold a password. No redirection is followed."""
-    token = os.environ.get(TOKEN, "").strip()
-    url = _service_at(address)
-    if not re.fullmatch(r"[!-~]+", token):
-        raise LocbinError(
-            f"{option('home_assistant')} needs a token in the environment as {TOKEN}. In Home Assistant, "
-            "make a long-lived access token under your profile, Security."
-        )
-    # The environment's proxy is not to see the token.
-    client = httpx.Client(
-        headers={"Authorization": f"Bearer {token}", "Accept-Encoding": "identity", "Connection": "close"},
-        verify=trusting(None),
-        timeout=PATIENCE_S,
-        trust_env=False,
-    )
+class _Known(BaseModel):
+    """A scanner keeps its first name. `moved_s` is when it came from another area, in epoch seconds."""
 
-    def ask(request: dict[str, object]) -> bytes:
-        try:
-            with client.stream("POST", url, json=request) as reply:
-                _check(reply.status_code)
-                return next(reply.iter_raw(MOST_REPLY_BYTES), b"")
-        except httpx.HTTPError as error:
-            if "CERTIFICATE_VERIFY_FAILED" in str(error):
-                raise LocbinError(
-                    "its certificate is not trusted. Name your own authority's in the environment as "
-                    f"SSL_CERT_FILE. ({error})"
-                ) from None
-            cause = error if isinstance(error, httpx.NetworkError) else type(error).__name__
-            raise LocbinError(
-                f"it cannot be reached ({cause}). It may be restarting. Trying again."
-            ) from None
-
-    return ask
+    name: str
+    area: str = ""
+    area_id: str = ""
+    floor: str = ""
+    moved_s: float = 0.0
 
 
-def _service_at(address: str) -> httpx.URL:
-    """The address's path is that of whichever page it was copied from, except for an add-on's."""
-    with suppress(httpx.InvalidURL, ValueError):
-        url = httpx.URL(address)
-        if (
-            url.scheme in ("http", "https")
-            and url.host
-            and (url.port or 0) < 2**16
-            and re.fullmatch(r"[!-?A-~]+", address)
-        ):
-            return url.join("/core" * (url.path.split("/")[1:2] == ["core"]) + SERVICE)
-    raise LocbinError(f"{option('home_assistant')} is an address such as http://homeassistant.local:8123.")
+class Scanners:
+    """Bermuda's scanners by their addresses, kept in a file. `areas` has those that turned up in this run."""
 
+    def __init__(self, path: Path) -> None:
+        self.areas: dict[str, SensorArea] = {}
+        self._file = Remembered(path, TypeAdapter(dict[str, _Known]))
+        self._known = self._file.facts
 
-def _check(status: int) -> None:
-    if status in (401, 403):
-        raise RefusedError(
-            f"it refuses the token ({status}). Make a long-lived access token, and put it in {TOKEN}."
-        )
-    if status == 400:
-        raise LocbinError(
-            "it has no Bermuda, or has not started it yet. locbin needs that integration, and Home Assistant "
-            "2024.8 or later. Behind a proxy, it must list that one in trusted_proxies. Trying again."
-        )
-    if status >= 500:
-        raise LocbinError(f"it is not ready ({status}). It may be restarting. Trying again.")
-    if status != 200:
-        raise LocbinError(
-            f"this address answers {status}. Check it, and whether it starts with http or https."
-        )
+    def names_of(self, scanners: Mapping[str, Scanner], service: Service) -> dict[str, str]:
+        """Return each one's name as a sensor. A plan may have it by its first, its present or its address."""
+        names = {}
+        for address, scanner in scanners.items():
+            taken = {self._known[other].name for other in scanners.keys() & self._known.keys()}
+            first = f"{scanner.name} {address}" if scanner.name in taken else scanner.name
+            known = self._known.setdefault(address, _Known(name=first))
+            self._follow(known, scanner, service)
+            choices = (known.name, *({scanner.name} - taken), address)
+            names[address] = next(filter(service.site.decoder.knows, choices), known.name)
+            self.areas[names[address]] = SensorArea(known.area or known.name, known.floor, known.moved_s)
+        self._file.save()
+        return names
+
+    def _follow(self, known: _Known, scanner: Scanner, service: Service) -> None:
+        subject = f"area of {known.name}"
+        if not scanner.area:
+            if known.area:
+                note = (
+                    f"{known.name} has no area in Home Assistant now, so it is taken to be in {known.area}."
+                )
+                service.diagnostics.note(subject, note)
+            return
+        if known.area_id not in ("", scanner.area_id):
+            known.moved_s = service.clock.calendar()
+            service.diagnostics.note(
+                subject,
+                f"{known.name} has moved from {known.area} to {scanner.area}, so its levels in older lessons "
+                f"are not used. Teach the rooms again, and remove the lessons of any that is gone.",
+            )
+        known.area = scanner.area
+        known.area_id = scanner.area_id
+        known.floor = scanner.floor

@@ -12,8 +12,7 @@ from starlette.types import ASGIApp
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
 from locbin.formats.files import FilePath
-from locbin.live.access import access_for
-from locbin.live.guard import is_loopback
+from locbin.network.access import access_for, is_loopback
 
 MOST_CONNECTIONS = 500
 
@@ -33,16 +32,12 @@ class Server:
                 (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
             )
         except (OSError, OverflowError, TypeError) as error:
-            taken = getattr(error, "errno", None) == errno.EADDRINUSE
-            cause = (
-                "it is in use"
-                if taken
-                else str(getattr(error, "strerror", error)).partition(" (")[0].rstrip(".")
-            )
-            flag = option("port") if taken else f"{option('host')} or {option('port')}"
-            raise LocbinError(
-                f"cannot listen on {host} at port {port}: {cause}. Choose another {flag}."
-            ) from None
+            if getattr(error, "errno", None) == errno.EADDRINUSE:
+                cause = f"it is in use. Choose another {option('port')}"
+            else:
+                cause = str(getattr(error, "strerror", error)).partition(" (")[0].rstrip(".")
+                cause += f". Choose another {option('host')} or {option('port')}"
+            raise LocbinError(f"cannot listen on {host} at port {port}: {cause}.") from None
         name = socket.gethostname() if host in ("", "0.0.0.0", "::") else f"[{host}]" if ":" in host else host
         self.url = f"{'https' if cert else 'http'}://{name}:{self._socket.getsockname()[1]}/"
 
