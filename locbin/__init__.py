@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from locbin._api.model import Model, load
     from locbin._api.planning import place, sweep
     from locbin._api.problem import Problem
+    from locbin._api.reporting import report
     from locbin._api.serving import serve
     from locbin._api.simulating import demo, simulate
     from locbin._api.spectrum import spectrum
@@ -37,6 +38,7 @@ __all__ = [
     "load",
     "place",
     "recover",
+    "report",
     "serve",
     "simulate",
     "spectrum",
@@ -54,6 +56,7 @@ _HOMES = {
     "place": "_api.planning",
     "sweep": "_api.planning",
     "Problem": "_api.problem",
+    "report": "_api.reporting",
     "serve": "_api.serving",
     "demo": "_api.simulating",
     "simulate": "_api.simulating",

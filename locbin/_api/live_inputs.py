@@ -1,5 +1,6 @@
 """Where `locbin.serve` was asked to take its levels from."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,6 +40,7 @@ class Inputs:
     wait_for_broker: bool
     topic: str
     levels_topics: tuple[str, ...]
+    gateway_topics: tuple[str, ...]
     home_assistant: str | None
     replay: Source | None
     demo: bool
@@ -52,10 +54,16 @@ class Inputs:
             option("mqtt_ca"): self.mqtt_ca,
             option("wait_for_broker", True): self.wait_for_broker,
             option("levels_topics"): self.levels_topics,
+            option("gateway_topics"): self.gateway_topics,
         }
         for name, value in of_a_broker.items():
             if value and self.mqtt is None:
                 raise LocbinError(f"{name} needs a broker, given by {option('mqtt')}.")
+        for each in self.gateway_topics:
+            if not (each and each.isprintable() and re.fullmatch(r"(([^+#/]*|\+)/)*([^+#/]*|\+|#)", each)):
+                raise LocbinError(
+                    f'{option("gateway_topics")} is a filter such as "gw/+/status", not "{each}".'
+                )
 
     @property
     def is_demo(self) -> bool:
@@ -113,5 +121,10 @@ class Inputs:
         if service.intake.recorder is None:
             service.publish_by(connection.publish, topics, folder, gives_way=self.replay is not None)
         return Broker(
-            connection, self.wait_for_broker, topics, receivers, [*map(LevelsTopic, self.levels_topics)]
+            connection,
+            self.wait_for_broker,
+            topics,
+            receivers,
+            [*map(LevelsTopic, self.levels_topics)],
+            self.gateway_topics,
         )

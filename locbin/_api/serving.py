@@ -1,21 +1,25 @@
 """`locbin.serve`."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
+from zoneinfo import ZoneInfo
 
 from locbin._api.model import Model
 from locbin._common.errors import LocbinError
 from locbin._common.feedback import log as feedback
 from locbin._common.options import option, taking
-from locbin.formats.files import DEFAULT_MODEL, FilePath, check_outputs
+from locbin.formats.files import DEFAULT_MODEL, FilePath, check_outputs, locked
 from locbin.formats.plans.companion import Companion, Patterns, read_companion
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.reader import Source
+from locbin.history.database import History
+from locbin.history.past import Calendar
+from locbin.history.stays import AWAY_S
 from locbin.live.inbox import Timers
 from locbin.live.session import Session
 from locbin.runtime.options import OF_LIVE, Options
@@ -26,7 +30,6 @@ if TYPE_CHECKING:
 
 
 HOLD_S = 15.0
-AWAY_S = 120.0
 EXTRA = ("httpx", "paho", "starlette", "tomlkit", "uvicorn")
 
 
@@ -37,10 +40,14 @@ def serve(
     mqtt: str | None = None,
     home_assistant: str | None = None,
     levels_topics: Iterable[str] = (),
+    gateway_topics: Iterable[str] = (),
     replay: Source | None = None,
     demo: bool = False,
     record: FilePath | None = None,
     log: FilePath | None = None,
+    history: FilePath | None = None,
+    history_days: float | None = None,
+    webhook: str | None = None,
     devices: Iterable[str] = (),
     hold: float | None = None,
     away: float | None = None,
@@ -52,6 +59,7 @@ def serve(
     port: int = 8642,
     cert: FilePath | None = None,
     key: FilePath | None = None,
+    allow_origins: Iterable[str] = (),
     mqtt_ca: FilePath | None = None,
     topic: str = "locbin",
     plan: FilePath | None = None,
@@ -71,12 +79,17 @@ def serve(
     home_assistant: the address of a Home Assistant whose Bermuda integration is asked for levels, with a
         token from the environment variable LOCBIN_HOME_ASSISTANT_TOKEN. Or "demo", for a simulated home.
     levels_topics: the broker's topics that hold levels, such as "ble/{sensor}/{target}/rssi".
+    gateway_topics: filters of the broker's topics on which gateways by Minew, Ruuvi or Ingics publish, or a
+        program that sends raddecs. By HTTP they post to /api/gateway.
     replay: a table of readings to play at its own pace, as a path or a DataFrame.
     demo: simulate an office with people walking in it. It needs no model and no hardware.
     record: take a survey instead of locating, and write it to this CSV file.
     log: a CSV file to which the levels of each frame are added.
+    history: keep where each target has been, in this SQLite file or at this postgresql:// URL.
+    history_days: how many days of history are kept. The default is the number last given for it, or 90.
+    webhook: an address to which each entering and leaving of a room is posted, as JSON.
     devices: locate only the devices with these names, where * stands for anything. Each appears in Home
-        Assistant. A device that ESPresense, OpenMQTTGateway or Theengs hears is located only once it is
+        Assistant. A device that ESPresense or a gateway hears is located only once it is
         chosen, here or in the page.
     hold: the seconds for which a sensor's last level is used. The default is 15, or longer for a
         sensor that reports seldom.
@@ -89,6 +102,7 @@ def serve(
     port: the page's port; 0 for any that is free.
     cert: a PEM certificate, to serve HTTPS.
     key: the file of that certificate's private key.
+    allow_origins: web sites, such as "https://example.org", whose pages may call the server with a token.
     mqtt_ca: the certificate of the authority that signed the broker's, if that is your own.
     topic: the start of the MQTT topics that locbin reads and publishes. A demo has "locbin-demo" in
         place of the default.
@@ -120,22 +134,43 @@ def serve(
     from locbin.live.routes import application
     from locbin.live.service import Service
     from locbin.live.sources.demo import SURVEY_WINDOW_S
+    from locbin.network.access import origin_called
     from locbin.network.server import Server
+    from locbin.network.webhook import poster_to
 
     read = read or ReadOptions()
     companion = Companion() if config is None else read_companion(config)
     plan = plan or config
     mqtt = mqtt or companion.broker
     patterns = _each_of(levels_topics)
-    inputs = Inputs(mqtt, mqtt_ca, wait_for_broker, topic, patterns, home_assistant, replay, demo, speed)
+    inputs = Inputs(
+        mqtt,
+        mqtt_ca,
+        wait_for_broker,
+        topic,
+        patterns,
+        _each_of(gateway_topics),
+        home_assistant,
+        replay,
+        demo,
+        speed,
+    )
     learns = config is not None and record is None and not inputs.is_demo if learn is None else learn
     if model is None and plan is not None and record is None and (learns or config is not None):
         model = DEFAULT_MODEL
     files = SiteFiles(model, plan, anchors, cells, sensors, read, force=force)
     _refuse_conflicts(files, inputs, record, log, learns)
+    database = _history(history, history_days)
+    post = None if webhook is None else poster_to(webhook)
+    origins = tuple(map(origin_called, _each_of(allow_origins)))
+    if record is not None and (database or post):
+        raise LocbinError(f"{option('record')} locates nothing, so it has no history and no events.")
     timers = _timers(hold, away, None if config is None else companion)
     kept_at = model if learns and not isinstance(model, Model) else None
-    check_outputs([record, log, kept_at], [None if learns else model, replay, plan, config, sensors])
+    check_outputs(
+        [record, log, kept_at, database.path if database else None],
+        [None if learns else model, replay, plan, config, sensors],
+    )
     if config is not None and not (mqtt or home_assistant) and replay is None:
         feedback.warning(
             "%s names no broker, so readings can come only by HTTP. Give one with %s.", config, option("mqtt")
@@ -143,7 +178,12 @@ def serve(
     named = _each_of(devices)
     wanted, unwanted = (Patterns(named), Patterns()) if named else (companion.devices, companion.excluded)
     with ExitStack() as resources:
-        shows_nothing_real = inputs.is_demo and files.has_none and not patterns and replay is None
+        shows_nothing_real = (
+            inputs.is_demo
+            and files.has_none
+            and not (patterns or inputs.gateway_topics or history)
+            and replay is None
+        )
         server = Server(host, port, cert, key, shows_nothing_real)
         resources.callback(server.close)
         home_folder = files.home_folder
@@ -165,6 +205,12 @@ def serve(
             service = Service(lambda *_: site, census, timers, clock)
             window_s = read.window or (SURVEY_WINDOW_S if demo else WINDOW_S)
             service.collect(SURVEY._replace(window_s=window_s), survey)
+        service.chronicle.calendar = Calendar(ZoneInfo(read.zone) if read.zone else None)
+        if database:
+            resources.enter_context(locked(database.path, waits=False) if database.path else nullcontext())
+            service.keep_history(database)
+        if post:
+            service.chronicle.post_by(post)
         service.advice = inputs.advice
         if inputs.advice:
             feedback.info("%s", inputs.advice)
@@ -174,12 +220,19 @@ def serve(
         # What the sources have said so far is in the first state.
         service.mailbox.run()
         service.tick()
-        app = application(service, files.editable if record is None else None, bool(sources), server.access)
-        return Session(server.url, server.access, service, [*jobs, server.runner(app)], resources.pop_all())
+        access = replace(server.access, origins=origins)
+        app = application(service, files.editable if record is None else None, bool(sources), access)
+        return Session(server.url, access, service, [*jobs, server.runner(app)], resources.pop_all())
 
 
 def _each_of(given: Iterable[str]) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(given)
+
+
+def _history(source: FilePath | None, days: float | None) -> History | None:
+    if days is not None and (source is None or not 0 < days < 1e6):
+        raise LocbinError(f"{option('history_days')} is a number above 0, and goes with {option('history')}.")
+    return None if source is None else History(source, days)
 
 
 def _refuse_conflicts(

@@ -16,7 +16,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 as_flags = Event()
 
 # A flag that may be repeated has the singular of its argument's name.
-_SINGULAR = {"anchors": "anchor", "devices": "device", "levels_topics": "levels_topic"}
+_SINGULAR = {
+    "allow_origins": "allow_origin",
+    "anchors": "anchor",
+    "devices": "device",
+    "gateway_topics": "gateway_topic",
+    "levels_topics": "levels_topic",
+}
 
 
 def stated(default: T, explanation: str, metavar: str | None = None, *, is_live: bool = True) -> T:

@@ -14,7 +14,7 @@ import locbin
 from locbin._common.errors import LocbinError
 from locbin._common.feedback import log, show_progress
 from locbin._common.options import as_flags
-from locbin.cli import experiment, live, locate, plan, simulate, spectrum, train
+from locbin.cli import experiment, live, locate, plan, report, simulate, spectrum, train
 
 # The libraries make half a million objects as they load, and at Python's usual rate each is searched for
 # cycles over and over.
@@ -33,6 +33,7 @@ for command in (
     train.learn,
     locate.locate,
     live.live,
+    report.report,
     spectrum.spectrum,
     train.inspect,
     simulate.simulate,

@@ -35,6 +35,12 @@ def live(
         list[str] | None,
         Option(metavar="PATTERN", help="Your own topics with levels, such as ble/{sensor}/{target}/rssi."),
     ] = None,
+    gateway_topic: Annotated[
+        list[str] | None,
+        Option(
+            metavar="FILTER", help="Topics with messages from Minew, Ruuvi or Ingics gateways, or raddecs."
+        ),
+    ] = None,
     config: Annotated[
         Path | None,
         Option(metavar="FILE", help="ESPresense's config.yaml: plan, nodes, broker, devices and timeouts."),
@@ -52,6 +58,17 @@ def live(
     record: Annotated[bool, Option("--record", help="Take a survey, by clicking cells on the map.")] = False,
     log: Annotated[
         Path | None, Option(metavar="FILE", help="Add the levels behind each answer to this CSV.")
+    ] = None,
+    history: Annotated[
+        str | None,
+        Option(metavar="FILE|URL", help="Keep where each target has been, in SQLite or in PostgreSQL."),
+    ] = None,
+    history_days: Annotated[
+        float | None,
+        Option(metavar="DAYS", help="Delete older history. Default: the number last given for it, or 90."),
+    ] = None,
+    webhook: Annotated[
+        str | None, Option(metavar="URL", help="Post each entering and leaving of a room to this address.")
     ] = None,
     device: Annotated[
         list[str] | None,
@@ -87,6 +104,10 @@ def live(
         Path | None, Option(metavar="FILE", help="Serve HTTPS with this PEM certificate.")
     ] = None,
     key: Annotated[Path | None, Option(metavar="FILE", help="The certificate's private key.")] = None,
+    allow_origin: Annotated[
+        list[str] | None,
+        Option(metavar="ORIGIN", help="Let this web site's pages call the API, with a token."),
+    ] = None,
     mqtt_ca: Annotated[
         Path | None, Option(metavar="FILE", help="The authority that signed the broker's certificate.")
     ] = None,
@@ -134,10 +155,14 @@ def live(
         mqtt=mqtt,
         home_assistant=home_assistant,
         levels_topics=levels_topic or (),
+        gateway_topics=gateway_topic or (),
         replay=replay,
         demo=demo,
         record=survey,
         log=log,
+        history=history,
+        history_days=history_days,
+        webhook=webhook,
         devices=flags.names(device),
         hold=hold,
         away=away,
@@ -149,6 +174,7 @@ def live(
         port=port,
         cert=cert,
         key=key,
+        allow_origins=allow_origin or (),
         mqtt_ca=mqtt_ca,
         topic=topic,
         plan=plan,

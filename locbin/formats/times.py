@@ -26,6 +26,8 @@ DAY_S = 86_400.0
 HOUR_S = 3_600.0
 # No date in seconds is this large before the year 5000; milliseconds have been since 1973.
 LATEST_EPOCH_S = 1e11
+# Smaller times count from the start of a recording, and are no date.
+FIRST_DATE_S = 1e9
 
 # What pandas can read in one way only.
 ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d)?")

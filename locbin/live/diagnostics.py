@@ -43,6 +43,9 @@ class Diagnostics:
         if text and text != before:
             log.warning("%s", text)
 
+    def alarm_if(self, what: str, outcome: str, cause: Exception | None) -> None:
+        self.alarm(what, outcome if cause else None, cause)
+
     @contextmanager
     def alarm_on_failure(self, what: str, outcome: str) -> Iterator[None]:
         try:

@@ -22,6 +22,8 @@ FIRST_ROUND_S = 6.0
 A_LITTLE_OVER = 1.2
 ENOUGH_SENSORS = 2 / 3
 LATE_S = 0.5
+# Of a gateway's upload that covers a longer time, a frame takes only the end.
+AVERAGED_S = 5.0
 MOST_WAITING = 2_000
 
 
@@ -60,12 +62,13 @@ class Gathered(NamedTuple):
 
 @dataclass
 class _Batch:
-    """The reports that will make one frame."""
+    """The reports that will make one frame. `begun_s` is the time of each sensor's first that counts."""
 
     opened: float
     due: float
-    time_s: float = nan
+    time_s: float = -inf
     readings: int = 0
+    begun_s: dict[str, float] = field(default_factory=dict)
     heard: OpenWindow = field(default_factory=OpenWindow)
 
 
@@ -101,7 +104,7 @@ class Inbox:
             device.wholes += 1
             self._wholes.append((now, Gathered(tag, levels, time_s, 1, label=label)))
         else:
-            self._gather(tag, device, levels, now).time_s = time_s
+            self._gather(tag, device, levels, time_s, now)
         device.seen = now
 
     def dismiss(self, tag: str) -> None:
@@ -142,16 +145,23 @@ class Inbox:
                 del self.devices[tag]
                 yield Gathered(tag, {}, device.time_s + limit_s * isfinite(device.seen), 0)
 
-    def _gather(self, tag: str, device: _DeviceInbox, levels: dict[str, float], now: float) -> _Batch:
+    def _gather(
+        self, tag: str, device: _DeviceInbox, levels: dict[str, float], time_s: float, now: float
+    ) -> None:
         if tag not in self._batches:
             self._batches[tag] = _Batch(now, now + self._wait_s(device, now))
         batch = self._batches[tag]
         batch.readings += 1
+        # Gateways' uploads overtake each other, and a track must not go back for that.
+        batch.time_s = max(batch.time_s, time_s, device.time_s)
+        for sensor in levels:
+            if time_s - batch.begun_s.setdefault(sensor, time_s) > AVERAGED_S:
+                batch.begun_s[sensor] = time_s
+                batch.heard.drop(sensor)
         batch.heard.add(levels)
         heard = len(batch.heard)
         if batch.readings > heard or heard > ENOUGH_SENSORS * len(self._sensors.names):
             batch.due = min(batch.due, batch.opened + GATHER_S)
-        return batch
 
     def _wait_s(self, device: _DeviceInbox, now: float) -> float:
         if now - device.seen <= self._timers.hold_s / 2:

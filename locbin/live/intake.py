@@ -16,16 +16,18 @@ from locbin.formats.output.live_files import SurveyLog
 from locbin.formats.phone_ids import shortened
 from locbin.formats.values import RelativeLevel
 from locbin.formats.wire.messages import Alias, Message, Presence, Report
+from locbin.history.past import SEAM_S
 from locbin.live.census import Census
 from locbin.live.clock import Clock
 from locbin.live.collector import Collector
 from locbin.live.devices import SharedIds, is_node, sender_of
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.inbox import Inbox
+from locbin.live.late import Backlog, GatewayClocks
 from locbin.live.sensor_status import SensorStatus
 from locbin.live.site import Site
 
-USED = ("located", "recorded", "between_sensors", "waiting")
+USED = ("located", "recorded", "between_sensors", "kept_for_the_history", "waiting")
 DROPPED = (
     "skipped_to_keep_up",
     "turned_away",
@@ -34,6 +36,7 @@ DROPPED = (
     "of_offline_sensors",
     "impossible_levels",
     "repeated_levels",
+    "too_late",
     "before_set_up",
     "between_recordings",
 )
@@ -50,6 +53,7 @@ class Intake:
     """Devices' readings go to the inbox, or to a `recorder`. `on_link` gets what sensors hear of another.
 
     While it `expects_a_site`, readings of sensors that the present one lacks wait among the `early`.
+    A gateway's late readings go to the `backlog`, if there is one.
     """
 
     def __init__(
@@ -59,6 +63,8 @@ class Intake:
         self.on_link: Callable[[Report], None] = lambda report: None
         self.expects_a_site: Callable[[], bool] = lambda: False
         self.early: deque[tuple[Report, float]] = deque()
+        self.backlog: Backlog | None = None
+        self.clocks = GatewayClocks(diagnostics)
         self._census = census
         self._devices = census.devices
         self._sensors = sensors
@@ -99,9 +105,7 @@ class Intake:
                 self._devices.join(*message)
             else:
                 self._diagnostics.count("readings")
-                remarks += self._handled(
-                    message, message.time[1] if message.time and message.whole else time_s
-                )
+                remarks += self._handled(message, self._time_of(message, time_s))
         return list(filter(None, dict.fromkeys(remarks)))
 
     def replay(self, tag: str, levels: dict[str, float], time_s: float, label: str) -> None:
@@ -123,7 +127,7 @@ class Intake:
             (self._admit if is_last else self._admit_or_hold)(report._replace(levels=levels), time_s)
 
     def _check(self, reports: list[Report]) -> None:
-        for key, time_s in (report.time for report in reports if report.time):
+        for key, time_s in (report.time for report in reports if report.time and report.sent_s is None):
             if abs(time_s - self._clock.calendar()) > LATEST_S:
                 raise LocbinError(
                     f"its {key} is {abs(time_s - self._clock.calendar()):,.0f} s from now. Set the sender's "
@@ -131,6 +135,17 @@ class Intake:
                 )
         levels = (level for report in reports for level in report.levels.values())
         self.decoder.cleaner.check_units({level.unit for level in levels if isinstance(level, RelativeLevel)})
+
+    def _time_of(self, report: Report, came_s: float) -> float:
+        if report.time is None or report.sent_s is None:
+            return report.time[1] if report.time and report.whole else came_s
+        if self.backlog:
+            self.backlog.begin(came_s)
+        (gateway,) = report.levels
+        return self.clocks.corrected_s(self.decoder.own_name(gateway), report.time[1], report.sent_s, came_s)
+
+    def _age_s(self, report: Report, time_s: float) -> float:
+        return 0.0 if report.sent_s is None else self._clock.calendar() - time_s
 
     def _handled(self, message: Report, time_s: float) -> list[str | None]:
         self._census.hear_sensors(message.levels, message.turn_s)
@@ -146,7 +161,8 @@ class Intake:
             if heard and self._sensors.is_repeat(heard, sensor, level_dbm):
                 self._diagnostics.count("repeated_levels")
                 return []
-        if sender is None and heard:
+        is_late = self._age_s(message, time_s) > LATEST_S
+        if sender is None and heard and not is_late:
             heard_dbm = self.decoder.plausible_dbm(message.levels.values())
             self._census.hear_device(tag or self._devices.spelling_of(heard), heard_dbm)
         if tag is None:
@@ -160,8 +176,10 @@ class Intake:
             if message.rx_adj_db is not None:
                 levels[sensor] += self._rx_adj_to_add(sensor, message.rx_adj_db)
             self._sensors.note_report(sensor)
-        report = Report(tag, levels, message.whole, message.cell)
-        if sender is not None:
+        report = Report(tag, levels, message.whole, message.cell, sent_s=message.sent_s)
+        if is_late:
+            remarks.append(self._keep_late(report, time_s, is_a_device=sender is None))
+        elif sender is not None:
             self._diagnostics.count("between_sensors")
             self.on_link(report)
         elif self.recorder:
@@ -169,6 +187,18 @@ class Intake:
         else:
             remarks.append(self._admit_or_hold(report, time_s))
         return remarks
+
+    def _keep_late(self, report: Report, time_s: float, is_a_device: bool) -> str:
+        (sensor,) = report.levels
+        is_known = is_a_device and sensor in self._sensors.known
+        self._diagnostics.count("kept_for_the_history" if self.backlog and is_known else "too_late")
+        if self.backlog and is_known:
+            self.backlog.add(report.tag, report.levels, time_s, is_late=True)
+        fate = (
+            "go into the history" if self.backlog else f"are dropped, since there is no {option('history')}"
+        )
+        note = f'"{sensor}" sends readings that are over a minute old, or its clock is behind. They {fate}.'
+        return self._diagnostics.note("late", note)
 
     def _admit_or_hold(self, report: Report, time_s: float) -> str | None:
         is_unknown = self._sensors.known.isdisjoint(report.levels)
@@ -196,6 +226,8 @@ class Intake:
             self._diagnostics.count("of_unknown_sensors")
         elif self._has_room_for(report.tag):
             self._inbox.put(report.tag, known, report.whole, time_s, label)
+            if self.backlog:
+                self.backlog.add(report.tag, known, time_s, self._age_s(report, time_s) > SEAM_S)
         else:
             self._diagnostics.count("turned_away")
             note = f"Over {MAX_DEVICES:,} devices at once. Name yours with {option('devices')}."

@@ -22,6 +22,9 @@ class OpenWindow:
                 number += 1
             self._sums[sensor] = power_mw, number
 
+    def drop(self, sensor: str) -> None:
+        del self._sums[sensor]
+
     def levels_dbm(self) -> dict[str, float]:
         return {
             sensor: round(10 * log10(power_mw / number), 9) if number else nan

@@ -1,7 +1,7 @@
 """Telling the broker of each fix, and of each change in who is where."""
 
 import json
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +12,7 @@ from locbin.formats.output.results import Record, json_line
 from locbin.formats.site_state import Entry, SiteState
 from locbin.formats.wire.claims import Claim, owners_of, recall_slugs, short_hash
 from locbin.formats.wire.topics import AWAY, HOME_ASSISTANT_STATUS, Topics
+from locbin.live.chronicle import MOST_EVENTS
 from locbin.live.devices import DeviceChoice, is_node
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.presence import RoomPresence
@@ -62,6 +63,7 @@ class Publisher:
         self._told: dict[str, object] = {}
         self._is_connected = False
         self._has_resumed = False
+        self._events: deque[Record] = deque(maxlen=MOST_EVENTS)
 
     def use(self, site: SiteState) -> None:
         """Go on with these rooms, and the sensors and devices that there now are. The rest is removed."""
@@ -69,8 +71,6 @@ class Publisher:
         self._site = site
         self._topics.use(site.rooms.places, self._sensors.names)
         devices = self._devices
-        must_be_chosen = bool(self._followed)
-        self._presence.use(site, lambda tag: devices.tag_for(tag, "", must_be_chosen) == tag)
         self._follow_anew([tag for tag in self._followed if devices.tag_for(tag, "", True) == tag])
         if self.is_speaking:
             self._remove(before - self._own_topics())
@@ -126,7 +126,6 @@ class Publisher:
     def fall_silent(self) -> None:
         self._is_connected = False
         self.is_speaking = False
-        self._presence.listen(False)
 
     def announce(self) -> None:
         """Say everything again, as the broker or Home Assistant may have forgotten it."""
@@ -135,7 +134,15 @@ class Publisher:
             self._tell_changes(self._discovery())
             self.tick()
 
-    def tell(self, entry: Entry, reports: int) -> None:
+    def follows(self, tag: str) -> bool:
+        return tag in self._followed
+
+    def tell_event(self, event: Record) -> None:
+        """An event waits for a broker that is away, or for this site to be sure of its topics."""
+        self._diagnostics.count("events_not_published", len(self._events) == MOST_EVENTS)
+        self._events.append(event)
+
+    def tell(self, entry: Entry, reports: int, has_changed_room: bool) -> None:
         tag = entry.fix.frame.tag
         if self._site is None:
             return
@@ -144,9 +151,6 @@ class Publisher:
             self._publish(self._topics.fix(tag), json_line(record).rstrip(), False)
         names = self._sensors.names
         self._faults = {names[fault.sensor]: fault.kind for fault in entry.fix.faults if fault.kind in DOWN}
-        # A neighbour's phone is heard from outside too, and is nobody's business.
-        is_stranger = entry.is_outside and tag not in self._followed
-        has_changed_room = not is_stranger and self._presence.note(entry)
         if tag and entry.rooms and self._follow(tag):
             self._tell_changes(self._discovery())
         if has_changed_room or not tag:
@@ -157,7 +161,8 @@ class Publisher:
     def tick(self) -> None:
         topics = self._topics
         is_deaf = self._sensors.are_all_down
-        self._presence.listen(self.is_speaking and not is_deaf)
+        while self._events and self.is_speaking:
+            self._publish(topics.events, json_line(self._events.popleft()).rstrip(), False)
         counts = self._presence.counts()
         state: dict[str, str | Record] = {topics.count: str(counts.total())}
         state |= {topic: str(counts[room]) for room, topic in topics.rooms.items()}

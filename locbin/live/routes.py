@@ -4,19 +4,23 @@ import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 from itertools import chain
+from typing import Any
 
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
+from starlette.datastructures import QueryParams
 from starlette.exceptions import HTTPException
+from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp
 
 from locbin._common.errors import LocbinError
-from locbin._common.limits import MAX_MESSAGE_BYTES, MAX_UPLOAD_BYTES
+from locbin._common.limits import MAX_GATEWAY_BYTES, MAX_MESSAGE_BYTES, MAX_UPLOAD_BYTES
 from locbin.formats.output.results import Record
 from locbin.formats.plans.drafts import PlanFile, parse_draft
+from locbin.formats.wire.gateways import parse_gateway
 from locbin.formats.wire.messages import (
     Message,
     parse_cell,
@@ -26,6 +30,8 @@ from locbin.formats.wire.messages import (
     parse_tap,
     parse_undo,
 )
+from locbin.history.database import DatabaseError
+from locbin.history.past import Past
 from locbin.live.collector import LESSON, SURVEY, TAP, Collector, Recipe
 from locbin.live.mailbox import BusyError
 from locbin.live.service import Service
@@ -33,7 +39,8 @@ from locbin.maps.page import setup_page
 from locbin.network.access import Access, admit, behind_prefix, body_of
 
 MOST_REMARKS = 5
-FOR_SCANNERS = ("/api/readings", "/data", "/ping", "/now")
+MOST_SPANS = 500_000
+FOR_SCANNERS = ("/api/readings", "/api/gateway", "/data", "/ping", "/now")
 NOT_COLLECTING = {
     SURVEY.name: "Nothing is being recorded. Start locbin live with --record.",
     TAP.name: "Nothing is being learnt. Start locbin live with --learn.",
@@ -47,8 +54,8 @@ HEADERS = {
     "X-Frame-Options": "SAMEORIGIN",
 }
 
-# From a request's body to a response, a record to be sent as JSON, or None for a plain yes.
-Respond = Callable[[bytes], Response | Record | None]
+# From a POST's body or a GET's query to a response, a record to be sent as JSON, or None for a plain yes.
+Respond = Callable[[Any], Response | Record | None]
 
 
 def application(service: Service, file: PlanFile | None, has_source: bool, access: Access) -> ASGIApp:
@@ -61,6 +68,30 @@ def application(service: Service, file: PlanFile | None, has_source: bool, acces
 
     def readings(body: bytes) -> Response:
         return take("/api/readings", lambda: parse_rows(body, service.intake.decoder))
+
+    def gateway(body: bytes) -> Response:
+        return take("/api/gateway", lambda: parse_gateway(body, service.intake.decoder))
+
+    def past(query: QueryParams) -> Past:
+        chronicle = service.chronicle
+        if chronicle.history is None:
+            raise HTTPException(409, "No history is kept. Start locbin live with --history.")
+        period = chronicle.calendar.period(query.get("from"), query.get("to"))
+        return chronicle.history.read([*filter(None, query.getlist("target"))], period, MOST_SPANS)
+
+    def stays(query: QueryParams) -> Record:
+        return {"stays": past(query).stay_rows(service.chronicle.calendar)}
+
+    def day(query: QueryParams) -> Record:
+        pieces = past(query).pieces
+        return {
+            "pieces": [{"room": span.room, "from": from_s, "to": to_s} for span, (from_s, to_s) in pieces]
+        }
+
+    def moment(query: QueryParams) -> Record:
+        known = past(query)
+        latest = {span.target: span._asdict() for span in known.spans}
+        return {"targets": list(latest.values()), "names": known.names, "listened": known.listened}
 
     def collector(recipe: Recipe | None = None) -> Collector:
         if service.collector is None or (recipe and recipe.name != service.collector.recipe.name):
@@ -100,6 +131,8 @@ def application(service: Service, file: PlanFile | None, has_source: bool, acces
         route("GET", "/", lambda _: HTMLResponse(service.site.page)),
         route("GET", "/api/state", lambda _: service.snapshot()),
         route("POST", "/api/readings", readings),
+        route("POST", "/api/gateway", gateway, MAX_GATEWAY_BYTES),
+        route("GET", "/api/history", stays),
         route("POST", "/api/record", record),
         route("POST", "/api/here", partial(begin, TAP)),
         route("POST", "/api/teach", partial(begin, LESSON)),
@@ -108,6 +141,8 @@ def application(service: Service, file: PlanFile | None, has_source: bool, acces
         # These serve the page alone, and may change with it.
         route("GET", "/setup", lambda _: HTMLResponse(setup_page())),
         route("GET", "/page/heard", lambda _: heard()),
+        route("GET", "/page/day", day),
+        route("GET", "/page/moment", moment),
         route("GET", "/page/plan", lambda _: plan_file().draft()),
         route("POST", "/page/check", lambda body: plan_file().check(parse_draft(body)), MAX_UPLOAD_BYTES),
         route("POST", "/page/save", save, MAX_UPLOAD_BYTES),
@@ -123,21 +158,24 @@ def application(service: Service, file: PlanFile | None, has_source: bool, acces
     )
     for token in filter(None, (access.token, access.scanner_token)):
         app = behind_prefix(app, token)
-    return app
+    if not access.origins:
+        return app
+    return CORSMiddleware(app, access.origins, ("GET", "POST"), ("Authorization", "Content-Type"))
 
 
 def _guarded(
     respond: Respond, access: Access, is_for_scanners: bool, most_bytes: int
 ) -> Callable[[Request], Awaitable[Response]]:
-    def answer(body: bytes) -> Response:
-        reply = respond(body)
+    def answer(given: bytes | QueryParams) -> Response:
+        reply = respond(given)
         if reply is None:
             return _verdict("accepted")
         return reply if isinstance(reply, Response) else JSONResponse(reply)
 
     async def endpoint(request: Request) -> Response:
         admit(request, access, is_for_scanners)
-        response = await run_in_threadpool(answer, await body_of(request, most_bytes))
+        given = await body_of(request, most_bytes) if request.method == "POST" else request.query_params
+        response = await run_in_threadpool(answer, given)
         response.headers.update(HEADERS)
         return response
 
@@ -150,7 +188,7 @@ def _verdict(message: str, status: int = 200) -> Response:
 
 
 async def _refusal(_: Request, error: Exception) -> Response:
-    status = 503 if isinstance(error, BusyError) else 400
+    status = 503 if isinstance(error, BusyError | DatabaseError) else 400
     refusal = error if isinstance(error, HTTPException) else HTTPException(status, str(error))
     response = _verdict(refusal.detail, refusal.status_code)
     response.headers.update({**HEADERS, **(refusal.headers or {})})

@@ -18,13 +18,17 @@ from locbin.formats.output.live_files import ReadingsLog, SurveyLog
 from locbin.formats.output.results import Record
 from locbin.formats.phone_ids import shortened
 from locbin.formats.site_state import NOBODY, Entry
+from locbin.formats.wire.messages import Message
 from locbin.formats.wire.topics import Topics
+from locbin.history.database import History
 from locbin.live.census import Census, SensorArea
+from locbin.live.chronicle import Chronicle
 from locbin.live.clock import Clock
 from locbin.live.collector import LESSON, SURVEY, TAP, Collector, Recipe, Store
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.inbox import Gathered, Inbox, Timers
 from locbin.live.intake import Intake
+from locbin.live.late import Backlog
 from locbin.live.learning import Learning
 from locbin.live.lessons import Lessons
 from locbin.live.mailbox import BusyError, Mailbox
@@ -32,6 +36,8 @@ from locbin.live.presence import RoomPresence
 from locbin.live.publisher import Publish, Publisher
 from locbin.live.sensor_status import OFFLINE, ONLINE, SensorStatus
 from locbin.live.site import Site
+from locbin.maps.extent import Extent
+from locbin.maps.page.outlines import site_record
 from locbin.training.areas import room_to_teach
 
 TICK_S = 0.1
@@ -61,18 +67,21 @@ class Service:
         self.inbox = Inbox(self.sensors, timers, clock)
         self.intake = Intake(census, self.sensors, self.inbox, self.diagnostics, clock)
         self.intake.expects_a_site = self._expects_a_site
+        self.chronicle = Chronicle(census.devices.title_of, self.diagnostics, clock)
+        self.presence = RoomPresence(self.chronicle, timers, self.sensors, clock)
         self.collector: Collector | None = None
         self.learning: Learning | None = None
         self.publisher: Publisher | None = None
         self.log: ReadingsLog | None = None
         self.advice = ""
-        self.on_tick: list[Callable[[], None]] = []
+        self.on_tick: list[Callable[[], None]] = [self._listen, self.chronicle.tick]
         self._build = build
         self._builds = 0
         self._built_on: object = None
         self._retry_s = inf
         self._pause_s = FIRST_RETRY_S
         self._labels = count()
+        self._rests_on_the_broker = False
         self._tick_s = -inf
         self._page_s = clock.calendar()
 
@@ -89,11 +98,25 @@ class Service:
         self.collect(TAP._replace(longest_s=self.timers.hold_s), self.learning)
 
     def publish_by(self, publish: Publish, topics: Topics, folder: Path, gives_way: bool = False) -> None:
-        presence = RoomPresence(self.timers, self.sensors, self.clock)
         self.publisher = Publisher(
-            publish, topics, self.census.devices, self.sensors, self.diagnostics, presence, folder, gives_way
+            publish,
+            topics,
+            self.census.devices,
+            self.sensors,
+            self.diagnostics,
+            self.presence,
+            folder,
+            gives_way,
         )
         self.on_tick.append(self.publisher.tick)
+        self.chronicle.on_event.append(self.publisher.tell_event)
+
+    def keep_history(self, history: History) -> None:
+        self.chronicle.keep_in(history)
+        backlog = Backlog(self.chronicle.rewrite, self.mailbox, self.timers, self.diagnostics, self.clock)
+        self.intake.backlog = backlog
+        self.intake.clocks.on_wrong = backlog.retract
+        self.on_tick.append(backlog.tick)
 
     def start(self) -> None:
         """Build the first site at once, so that a mistake in its files is an error."""
@@ -106,12 +129,13 @@ class Service:
 
     def run(self, stop: Event) -> None:
         self.mailbox.worker = ThreadPoolExecutor(1, "locbin-worker")
+        self.chronicle.start()
         try:
             while not stop.is_set():
                 self.step(TICK_S)
         finally:
             self.finish()
-        if unwritten := self.diagnostics.causes("log", "store", "model"):
+        if unwritten := self.diagnostics.causes("log", "store", "model", "history"):
             raise LocbinError(f"What still waited to be written at the stop is lost. {unwritten}")
 
     def step(self, patience_s: float = 0.0) -> bool:
@@ -144,7 +168,12 @@ class Service:
             self.collector.tick()
         if self.learning:
             self.learning.tick(is_last=True)
+        if self.intake.backlog:
+            self.intake.backlog.tick(is_last=True)
         self._write_log()
+        self.chronicle.finish()
+        if self.publisher:
+            self.publisher.tick()
         self.state()
 
     def rebuild(self, is_saved: bool = False) -> Future[None]:
@@ -165,6 +194,12 @@ class Service:
 
         self.mailbox.in_the_background(build, partial(self._take_site, done))
         return done
+
+    def take_from_broker(self, topic: str, parse: Callable[[], list[Message]], came_s: float) -> None:
+        readings = self.diagnostics.counts["readings"]
+        with suppress(LocbinError):
+            self.intake.take(topic, parse, came_s)
+        self._rests_on_the_broker |= self.diagnostics.counts["readings"] > readings
 
     def replay(self, tag: str, levels: dict[str, float], time_s: float, label: str) -> None:
         """A file can wait for each frame's answer, so none is skipped."""
@@ -191,11 +226,13 @@ class Service:
             teaching = collector.state() | {"rooms": rooms, "next": room_to_teach(engine.trained)}
             state["teaching"] = teaching | {"room": teaching["cell"]}
         state["faults"] = state["faults"] | self.sensors.faults()
+        state["has_history"] = self.chronicle.history is not None
         record = self.diagnostics.record()
         pending = {
             "waiting": self.inbox.waiting + len(self.intake.early),
             "not_logged": self.log and self.log.lost + self.log.unwritten,
             "messages_with_no_room": self.mailbox.refused,
+            **self.chronicle.counts(),
         }
         record["counts"] |= {what: number for what, number in pending.items() if number}
         self._snapshot = state | {"advice": self.advice, "input": record, "started": self._page_s}
@@ -216,6 +253,12 @@ class Service:
             "is_locating": self.site.engine is not None,
             "alarms": self.diagnostics.alarms_but("device"),  # That page has a step for choosing them.
         }
+
+    def _listen(self) -> None:
+        """A broker that is away makes locbin deaf, unless all readings come by another way."""
+        has_another_way = self.diagnostics.counts["readings"] and not self._rests_on_the_broker
+        is_cut_off = self.publisher and not self.publisher.is_speaking and not has_another_way
+        self.presence.listen(bool(self.site.engine and not is_cut_off and not self.sensors.are_all_down))
 
     def _grounds(self) -> object:
         """Return all that a site with no plan rests on. Any other changes only when the page saves it."""
@@ -255,6 +298,9 @@ class Service:
             self.learning.use(engine, site.pupil)
         if self.collector and isinstance(self.collector.store, Lessons):
             self.collector.store.rooms = engine.site_state.rooms.names if engine else ()
+        if self.intake.backlog and engine:
+            self.intake.backlog.engine = engine
+            self.chronicle.use(site_record(Extent.of(engine.trained)))
         self.choose_devices()
         self.intake.take_early()
 
@@ -267,8 +313,12 @@ class Service:
         self.diagnostics.withdraw("device")
         for tag in [tag for tag in self.inbox.devices if devices.tag_for(tag, "", had_chosen) != tag]:
             self.inbox.dismiss(tag)
-        if self.publisher and self.site.engine and self.census.is_complete:
-            self.publisher.use(self.site.engine.site_state)
+        if self.site.engine and self.census.is_complete:
+            self.presence.use(
+                self.site.engine.site_state, lambda tag: devices.tag_for(tag, "", had_chosen) == tag
+            )
+            if self.publisher:
+                self.publisher.use(self.site.engine.site_state)
 
     def _answer_next(self, is_last: bool = False) -> bool:
         while (taken := self.inbox.take(is_last)) is not None:
@@ -309,8 +359,12 @@ class Service:
         if entry.is_outside:
             self.diagnostics.count("taken_to_be_outside")
             self.diagnostics.note("outside", OUTSIDE.format(shortened(taken.tag)))
+        # A neighbour's phone is heard from outside too, and is nobody's business.
+        is_stranger = entry.is_outside and not (self.publisher and self.publisher.follows(taken.tag))
+        longest_gap_s = inf if taken.label is None else self.timers.away_s
+        has_changed_room = not is_stranger and self.presence.note(entry, longest_gap_s)
         if self.publisher:
-            self.publisher.tell(entry, taken.readings)
+            self.publisher.tell(entry, taken.readings, has_changed_room)
         levels = {}
         if self.learning and self.site.pupil:
             self.learning.unit = self.site.decoder.cleaner.unit

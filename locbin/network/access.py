@@ -17,6 +17,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from locbin._common.errors import LocbinError
 from locbin._common.feedback import log
+from locbin._common.options import option
 from locbin.formats.files import locked, replacing
 
 TOKEN_VARIABLE = "LOCBIN_TOKEN"
@@ -33,11 +34,13 @@ class Access:
 
     is_given: the token is the user's own, from the environment, and must not be shown.
     posts_freely: programs on this machine need no token to post readings.
+    origins: the web sites whose pages may call the server, under the same rules as any other program.
     """
 
     token: str | None = field(default=None, repr=False)
     is_given: bool = False
     posts_freely: bool = True
+    origins: tuple[str, ...] = ()
 
     @property
     def scanner_token(self) -> str | None:
@@ -56,6 +59,15 @@ def access_for(is_on_loopback: bool, is_demo: bool) -> Access:
     if is_demo and is_on_loopback:
         return Access()
     return Access(_kept_token(), posts_freely=is_on_loopback)
+
+
+def origin_called(text: str) -> str:
+    """Return the origin as a browser sends it."""
+    found = re.fullmatch(r"(https?)://([\w.-]+|\[[\da-f:]+\])(:\d+)?/?", text.lower(), re.ASCII)
+    if found is None:
+        raise LocbinError(f'{option("allow_origins")} is a site such as https://example.org, not "{text}".')
+    port = "" if (found[1], found[3]) in (("http", ":80"), ("https", ":443")) else found[3] or ""
+    return f"{found[1]}://{found[2]}{port}"
 
 
 def _kept_token() -> str:
@@ -117,7 +129,7 @@ def admit(request: Request, access: Access, is_for_scanners: bool) -> None:
     )
     # A proxy may pass the host on without its port, as nginx's $host does.
     is_own = re.fullmatch(rf"https?://{re.escape(host)}(:\d+)?", headers.get("origin", f"http://{host}"))
-    if from_elsewhere or not is_own:
+    if (from_elsewhere or not is_own) and headers.get("origin") not in access.origins:
         raise HTTPException(403, "Requests from other web origins are refused.")
     if _bears(request, access.token):
         return

@@ -28,7 +28,7 @@ def loose_key(name: str) -> str:
     folded = unicodedata.normalize("NFKC", name).casefold()
     words = [word for word in re.split(r"[\s_:.()\[\]–-]+", folded) if word]
     joined = " ".join([word for word in words if word not in _OF_A_LEVEL] or words)
-    is_address = re.fullmatch(r"[0-9a-f]{2}( [0-9a-f]{2}){5}", joined)
+    is_address = re.fullmatch(r"[0-9a-f]{2}( ?[0-9a-f]{2}){5}", joined)
     return joined.replace(" ", "") if is_address else re.sub(r"(?<!\d) | (?!\d)", "", joined)
 
 

@@ -2,8 +2,9 @@
 
 import json
 from concurrent.futures import Executor
-from contextlib import suppress
+from datetime import UTC
 from functools import cache, partial
+from math import inf
 from pathlib import Path
 
 from conftest import FIXTURES
@@ -13,8 +14,11 @@ import locbin
 from locbin._api.live_building import Builder
 from locbin._api.live_site import LESSONS, SiteFiles
 from locbin.formats.plans.companion import Patterns
+from locbin.formats.wire.gateways import parse_gateway
 from locbin.formats.wire.messages import parse_rows, parse_topic
 from locbin.formats.wire.topics import Topics
+from locbin.history.database import History
+from locbin.history.past import Calendar
 from locbin.live.census import Census
 from locbin.live.clock import Clock
 from locbin.live.devices import DeviceChoice
@@ -57,12 +61,14 @@ class Household:
     With a `plan` of "", it has neither a plan nor a model.
     """
 
-    def __init__(self, *devices, model=None, plan=None, log=None, learns=False):
+    def __init__(self, *devices, model=None, plan=None, log=None, learns=False, history=None):
         self.now = 0.0
         self.start_s = START_S
         self.retained = {}
         self.changes = {}
         self.frames = []
+        self.events = []
+        self._history = history
         self.model = model or (flat() if plan is None else "model.locbin" if learns else None)
         self._plan = plan or None
         self._log = log
@@ -83,6 +89,9 @@ class Household:
         self.service = builder.service(Census(chosen, 120, clock), timers, clock, self._log)
         self.topics = Topics("locbin")
         self.service.publish_by(self._publish, self.topics, Path())
+        self.service.chronicle.calendar = Calendar(UTC)
+        if self._history:
+            self.service.keep_history(History(self._history))
         self.service.start()
         self.publisher = self.service.publisher
         self.diagnostics = self.service.diagnostics
@@ -106,10 +115,8 @@ class Household:
 
     def send(self, topic, payload, retained=False):
         text = payload if isinstance(payload, str) else json.dumps(payload)
-        intake = self.service.intake
-        with suppress(locbin.LocbinError):
-            parse = partial(parse_topic, topic, text.encode(), retained, "locbin", intake.decoder)
-            intake.take(topic, parse, self.now)
+        parse = partial(parse_topic, topic, text.encode(), retained, "locbin", self.service.intake.decoder)
+        self.service.take_from_broker(topic, parse, self.now)
 
     def hear(self, tag, levels, every=5, times=1, **more):
         for _ in range(times):
@@ -122,6 +129,25 @@ class Household:
         intake = self.service.intake
         return intake.take("/", lambda: parse_rows(json.dumps(rows).encode(), intake.decoder), self.now)
 
+    def upload(self, message):
+        """As a gateway does by HTTP. Returns the remarks."""
+        body = message.encode() if isinstance(message, str) else json.dumps(message).encode()
+        intake = self.service.intake
+        return intake.take("/", partial(parse_gateway, body, intake.decoder), self.now)
+
+    def stays(self, *targets):
+        """Each one's room, and its beginning, end and known seconds by the household's clock."""
+        past = History(self._history).read(targets, (-inf, inf))
+        return [
+            (
+                stay[0].room,
+                round(stay[0].from_s - START_S),
+                round(stay[-1].to_s - START_S),
+                round(row["seconds"]),
+            )
+            for stay, row in zip(past.stays, past.stay_rows(Calendar(UTC)), strict=True)
+        ]
+
     def wait(self, seconds):
         for _ in range(int(2 * seconds)):
             self.now += 0.5
@@ -132,7 +158,9 @@ class Household:
         return self.changes.get(self.topics.room_of(tag), [])
 
     def _publish(self, topic, payload, retain):
-        if not retain:
+        if topic == self.topics.events:
+            self.events.append(json.loads(payload))
+        elif not retain:
             tag = json.loads(payload)["target"] or ""
             self.frames += [
                 each.fix.frame for each in self.engine.site_state.entries() if each.fix.frame.tag == tag

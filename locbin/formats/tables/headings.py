@@ -12,7 +12,17 @@ from locbin.formats.values import RELATIVE_UNITS, is_number
 
 # The roles that complete a time, and those whose values are numbers and not names.
 OF_TIME = ("date", "fraction")
-OF_NUMBERS = ("x", "y", "z", "lon", "lat", "rssi", "probability", "radius")
+OF_NUMBERS = (
+    "x",
+    "y",
+    "z",
+    "lon",
+    "lat",
+    "rssi",
+    "probability",
+    "room_probability",
+    "radius",
+)
 ROLE_NAMES = {role: known.names.split() for role, known in HEADINGS_BY_ROLE.items() if known.names}
 _BESIDE = {role: frozenset(known.beside.split()) for role, known in HEADINGS_BY_ROLE.items()}
 _HINTS = {role: frozenset(f"{known.names} {known.hints}".split()) for role, known in HEADINGS_BY_ROLE.items()}

@@ -82,7 +82,7 @@ def _with_sensors_unmasked(table: Description, expected: ExpectedTable) -> Descr
     misnamed = {
         column
         for role, column in table.roles.items()
-        if role != "rssi" and unit_of(table.headings[column]) not in SECONDS and _holds_levels(table, column)
+        if role != "rssi" and unit_of(table.headings[column]) not in SECONDS and holds_levels(table, column)
     }
     kept = set(table.roles.values()) - misnamed
     headings = [heading if i in kept else "" for i, heading in enumerate(table.headings)]
@@ -156,7 +156,7 @@ def _with_packets(table: Description, is_sensor: IsSensor) -> Description:
     called_so = [i for i in free if is_called(headings[i], "rssi") and _holds_numbers(table, i)]
     if "rssi" in table.roles:
         called_so = [table.roles["rssi"]]
-    others = [i for i in free if i not in called_so and _holds_levels(table, i)]
+    others = [i for i in free if i not in called_so and holds_levels(table, i)]
     levels = called_so + others
     # A device's name says nothing: beside it, each column of levels may be a sensor's own.
     names_are_sensors = bool(known) or role_of(headings[names[0]]) == "sensor"
@@ -193,7 +193,7 @@ def _is_a_name(text: str) -> bool:
     return not (is_number(text) or kind_of([text]) or _LIST_OF_LEVELS.fullmatch(text[:1000]))
 
 
-def _holds_levels(table: Description, column: int) -> bool:
+def holds_levels(table: Description, column: int) -> bool:
     return not is_like_a_level(table.headings[column]) and _are_dbm(table.sample(column))
 
 

@@ -30,6 +30,7 @@ from locbin.formats.tables.headings import (
 from locbin.formats.tables.places import in_building
 from locbin.formats.tables.positions import Origin
 from locbin.formats.tables.reader import Source, open_table
+from locbin.formats.tables.roles import holds_levels
 from locbin.formats.tables.rows import rows_of
 from locbin.formats.tables.table import Table, are_blank
 from locbin.formats.text import lines_of
@@ -37,8 +38,9 @@ from locbin.formats.values import number_or_nan, parse_number
 from locbin.runtime.frame import OK
 from locbin.site.places import Places
 
-OF_A_RESULT = ("probability", "radius", "status", "room")
-LABELS = ("frame", "floor", "building", "cell", "status", "room")
+CHANCES = ("probability", "room_probability")
+OF_A_RESULT = (*CHANCES, "radius", "status", "room", "track")
+LABELS = ("frame", "floor", "building", "cell", "status", "room", "track")
 ROLES = ("x", "y", *LABELS, *OF_A_RESULT, "time")
 _EXPECTED = ExpectedTable(
     "result",
@@ -59,20 +61,7 @@ def read_target_sets(
 
     A row with no position and no cell is a frame with nobody.
     """
-    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in JSON_SUFFIXES:
-        source = _json_rows(Path(source))
-
-    def settled(headings: list[str], roles: dict[str, int]) -> dict[str, int]:
-        names = [without_unit(heading).lower() for heading in headings]
-        return origin.settled(headings, roles) | {
-            name: names.index(name) for name in OF_A_RESULT if name in names
-        }
-
-    expected = replace(_EXPECTED, what="result" if result is None else "truth", settled=settled)
-    # A result's times are locbin's own.
-    options = options if result is not None else replace(options, time_format=None)
-    with open_table(source, expected, options) as table:
-        rows = _rows(table)
+    table, rows = _read(source, "result" if result is None else "truth", options, origin)
     if "frame" not in table.roles:
         rows = _with_frames(table, rows, result)
     if result is None and not (origin.projection or origin.settled_by) and {"lon", "lat"} <= set(table.roles):
@@ -85,6 +74,33 @@ def read_target_sets(
     return _by_frame(table, rows, places)
 
 
+def read_result(source: Source, options: ReadOptions) -> pd.DataFrame:
+    """Return a result's rows, with NaN or "" in each column that it lacks."""
+    table, rows = _read(source, "result", options, Origin())
+    if "status" not in table.roles and any(
+        holds_levels(table, column) for column in table.columns_but(ROLES)
+    ):
+        raise table.error("this holds levels, and is no result. Run `locbin locate` on it first.")
+    table.remarks.warn()
+    return rows if "frame" in table.roles else rows.assign(frame=np.arange(len(rows)).astype(str))
+
+
+def _read(source: Source, what: str, options: ReadOptions, origin: Origin) -> tuple[Table, pd.DataFrame]:
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in JSON_SUFFIXES:
+        source = _json_rows(Path(source))
+
+    def settled(headings: list[str], roles: dict[str, int]) -> dict[str, int]:
+        names = [without_unit(heading).lower() for heading in headings]
+        return origin.settled(headings, roles) | {
+            name: names.index(name) for name in OF_A_RESULT if name in names
+        }
+
+    # A result's times are locbin's own.
+    options = replace(options, time_format=None, time_columns=None) if what == "result" else options
+    with open_table(source, replace(_EXPECTED, what=what, settled=settled), options) as table:
+        return table, _rows(table)
+
+
 def _rows(table: Table) -> pd.DataFrame:
     clock = Clock(table)
     # Only packets must have times. Other rows can do with their frames or their order.
@@ -92,7 +108,7 @@ def _rows(table: Table) -> pd.DataFrame:
     parts = []
     for block, rows in rows_of(table, (*LABELS, "x", "y", "target")):
         rows |= {role: table.role_numbers(block, role, number_or_nan) for role in DEGREES}
-        rows |= {role: table.role_numbers(block, role, _parse_amount) for role in ("probability", "radius")}
+        rows |= {role: table.role_numbers(block, role, _parse_amount) for role in (*CHANCES, "radius")}
         is_no_share = (rows["probability"] < 0) | (rows["probability"] > 1)
         table.refuse(block, "probability", is_no_share, "is not a probability between 0 and 1.")
         table.refuse(block, "radius", rows["radius"] < 0, "is not a radius, which is 0 m or more.")

@@ -4,12 +4,11 @@ import json
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import lru_cache
 from math import isfinite, nan
 from typing import Any, NamedTuple
 
 from locbin._common.errors import LocbinError
-from locbin._common.limits import MAX_DEVICES, MAX_MESSAGE_BYTES, MAX_NAME_CHARACTERS
+from locbin._common.limits import MAX_NAME_CHARACTERS
 from locbin.formats.decoder import Decoder
 from locbin.formats.find3 import find3_scan
 from locbin.formats.phone_ids import without_keys
@@ -21,8 +20,9 @@ from locbin.formats.tables.headings import (
     without_unit,
     words_of,
 )
-from locbin.formats.times import parse_time
-from locbin.formats.values import parse_label, parse_level, parse_name
+from locbin.formats.times import FIRST_DATE_S, parse_time
+from locbin.formats.values import parse_label
+from locbin.formats.wire.json_values import json_in, level_in, name_in, object_in, text_in
 
 RECEIVERS_TOPICS = (
     "espresense/devices/+/+",
@@ -35,8 +35,6 @@ LARGEST_RX_ADJ_DB = 100
 # How often an ESPresense node reports a device that it hears, and how often OpenMQTTGateway scans.
 NODE_TURN_S = 5.0
 GATEWAY_TURN_S = 60.0
-# Smaller times count from the start of a recording, and are no date.
-FIRST_DATE_S = 1e9
 # The last words of keys that may well name a device.
 _OF_AN_IDENTITY = frozenset({"id", "mac", "address", "addr", "uuid", "major", "minor", "name", "serial"})
 _UUID = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.IGNORECASE)
@@ -52,7 +50,8 @@ class Report(NamedTuple):
     A report `is_overheard` if it comes from a scanner that hears every device, the neighbours' too.
     `other_id` is a second id by which the user may have chosen the device, such as its address.
     `turn_s` is how often such a sensor usually reports, or 0. `time` is the sender's own, with its key.
-    `unused` are the message's keys that say nothing to locbin.
+    `unused` are the message's keys that say nothing to locbin. `sent_s` is the clock of a gateway, which may
+    have kept the reading for some time, as it sent the message.
     """
 
     tag: str
@@ -66,6 +65,7 @@ class Report(NamedTuple):
     turn_s: float = 0.0
     time: tuple[str, float] | None = None
     unused: tuple[str, ...] = ()
+    sent_s: float | None = None
 
 
 @dataclass(frozen=True)
@@ -93,27 +93,27 @@ def parse_topic(topic: str, payload: bytes, retained: bool, prefix: str, decoder
         case ["espresense", "rooms", node, "status"]:
             if payload not in (b"online", b"offline", b""):
                 raise LocbinError('expected "online" or "offline".')
-            return [Presence(_name(node), payload == b"online" if payload else None)]
+            return [Presence(name_in(node), payload == b"online" if payload else None)]
         case ["espresense", "devices", device, node] if payload and not retained:
-            reading = _object(_json(payload))
+            reading = object_in(json_in(payload))
             return _sighting(device, node, reading, reading.get("mac"), NODE_TURN_S)
         case ["espresense", "settings", device, "config"]:
-            settings = _object(_json(payload)) if payload else {}
-            alias, name = (_name(settings[key]) if settings.get(key) else "" for key in ("id", "name"))
-            return [Alias(_name(device), alias, name)]
+            settings = object_in(json_in(payload)) if payload else {}
+            alias, name = (name_in(settings[key]) if settings.get(key) else "" for key in ("id", "name"))
+            return [Alias(name_in(device), alias, name)]
         # OpenMQTTGateway and Theengs Gateway. Many other things have a last will under home/ too.
         case ["home", gateway, "LWT"] if payload in (b"online", b"offline") and decoder.knows(gateway):
-            return [Presence(_name(gateway), payload == b"online")]
+            return [Presence(name_in(gateway), payload == b"online")]
         case ["home", gateway, "BTtoMQTT", address] if payload and not retained:
-            reading = _object(_json(payload))
+            reading = object_in(json_in(payload))
             device = reading.get("id") or address
             if not _UUID.fullmatch(address):
                 return _sighting(device, gateway, reading, "", GATEWAY_TURN_S)
             # A beacon keeps these while its own address changes. Those of one batch share the UUID.
-            numbers = [_name(reading[key]) for key in ("major", "minor") if reading.get(key) is not None]
+            numbers = [name_in(reading[key]) for key in ("major", "minor") if reading.get(key) is not None]
             beacon = "_".join([address, *numbers])
             sighting = _sighting(beacon, gateway, reading, address, GATEWAY_TURN_S)
-            return [Alias(_name(device), _name(beacon)), *sighting]
+            return [Alias(name_in(device), name_in(beacon)), *sighting]
     if retained or not f"{topic}/".startswith(f"{prefix}/levels/"):
         return []
     sensor = topic.removeprefix(f"{prefix}/levels")[1:]
@@ -126,9 +126,9 @@ def parse_level_of(sensor: str, tag: str | None, payload: bytes) -> list[Message
     """A bare number, or JSON with `rssi`. Without a `tag`, that may name its target."""
     row: dict[str, Any] = {"sensor": sensor} if tag is None else {"sensor": sensor, "target": tag}
     if payload.lstrip().startswith(b"{"):
-        row |= _object(_json(payload)) | row
+        row |= object_in(json_in(payload)) | row
     else:
-        row["rssi"] = None if payload.strip().lower() in _NO_VALUE else _text(payload)
+        row["rssi"] = None if payload.strip().lower() in _NO_VALUE else text_in(payload)
     roles = roles_of(list(row))
     if "rssi" not in roles:
         raise LocbinError('expected a number, or an object such as {"rssi": -71}.')
@@ -139,47 +139,47 @@ def parse_level_of(sensor: str, tag: str | None, payload: bytes) -> list[Message
 
 def parse_rows(payload: bytes, decoder: Decoder) -> list[Message]:
     """A row of a readings table as a JSON object, a FIND3 scan, or a list of those."""
-    rows = _json(payload)
-    return [_row(_object(row), decoder) for row in (rows if isinstance(rows, list) else [rows])]
+    rows = json_in(payload)
+    return [_row(object_in(row), decoder) for row in (rows if isinstance(rows, list) else [rows])]
 
 
 def parse_scan(payload: bytes) -> list[Message]:
-    return [_scan(_json(payload))]
+    return [_scan(json_in(payload))]
 
 
 def parse_order(payload: bytes) -> tuple[str | None, str | None]:
     """The cell to record in, or None to stop; and the transmitter's tag, if one is named."""
-    order = _object(_json(payload))
+    order = object_in(json_in(payload))
     cell = order.get("cell", 0)
     tag = order.get("target")
     if not (isinstance(cell, str | None) and isinstance(tag, str | None)):
         raise LocbinError('expected {"cell": NAME} to record there, or {"cell": null} to stop.')
-    return None if cell is None else _name(cell), tag and without_keys(_name(tag))
+    return None if cell is None else name_in(cell), tag and without_keys(name_in(tag))
 
 
 def parse_tap(payload: bytes) -> tuple[str, str]:
     """The cell that a device is in, and the device's tag."""
-    tap = _object(_json(payload))
+    tap = object_in(json_in(payload))
     if not isinstance(tap.get("cell"), str):
         raise LocbinError('expected {"cell": NAME, "target": DEVICE}.')
     if not isinstance(tap.get("target"), str):
         raise LocbinError("Choose the device that you carry first.")
-    return _name(tap["cell"]), without_keys(_name(tap["target"]))
+    return name_in(tap["cell"]), without_keys(name_in(tap["target"]))
 
 
 def parse_undo(payload: bytes) -> str | None:
     """The id of the step to take back, if one is named."""
-    undo_id = _object(_json(payload)).get("undo_id") if payload.strip() else None
+    undo_id = object_in(json_in(payload)).get("undo_id") if payload.strip() else None
     if not isinstance(undo_id, str | None):
         raise LocbinError('expected {"undo_id": ID}, with the id that /api/state gives.')
     return undo_id
 
 
 def parse_cell(payload: bytes) -> str:
-    cell = _object(_json(payload)).get("cell")
+    cell = object_in(json_in(payload)).get("cell")
     if not isinstance(cell, str):
         raise LocbinError('expected {"cell": NAME}.')
-    return _name(cell)
+    return name_in(cell)
 
 
 def _sighting(
@@ -190,8 +190,8 @@ def _sighting(
     name = reading.get("name")
     name = name[:MAX_NAME_CHARACTERS].encode(errors="replace").decode() if isinstance(name, str) else ""
     report = Report(
-        _name(device),
-        {_name(receiver): _level(reading["rssi"])},
+        name_in(device),
+        {name_in(receiver): level_in(reading["rssi"])},
         whole=False,
         name=name,
         rx_adj_db=_rx_adj_db(reading),
@@ -226,14 +226,14 @@ def _row(row: dict[str, Any], decoder: Decoder) -> Report:
     }
     if not names:
         raise LocbinError('there is no level in it. Expected a row such as {"door": -61, "desk": -74}.')
-    levels = {_name(name): _level(row[key], key) for key, name in names.items()}
+    levels = {name_in(name): level_in(row[key], key) for key, name in names.items()}
     return _in_context(Report("", levels, whole=True), row, roles, names)
 
 
 def _single(row: dict[str, Any], roles: dict[str, int]) -> Report:
     keys = list(row)
     sensor, level = keys[roles["sensor"]], keys[roles["rssi"]]
-    report = Report("", {_name(row[sensor]): _level(row[level])}, whole=False, rx_adj_db=_rx_adj_db(row))
+    report = Report("", {name_in(row[sensor]): level_in(row[level])}, whole=False, rx_adj_db=_rx_adj_db(row))
     return _in_context(report, row, roles, (sensor, level, "rxAdj"))
 
 
@@ -242,7 +242,7 @@ def _in_context(report: Report, row: dict[str, Any], roles: dict[str, int], used
     headings = list(row)
     keys = {role: headings[column] for role, column in roles.items()}
     rest = {key: value for key, value in row.items() if key not in used and value not in (None, "")}
-    tag = _name(rest.pop(keys["target"])) if keys.get("target") in rest else ""
+    tag = name_in(rest.pop(keys["target"])) if keys.get("target") in rest else ""
     time_s = _time_s(keys["time"], rest[keys["time"]]) if keys.get("time") in rest else nan
     if time_s > FIRST_DATE_S:
         del rest[keys["time"]]
@@ -277,54 +277,7 @@ def _scan(scan: Any) -> Report:
         (_, device, location), heard, _ = find3_scan(scan)
     except ValueError as error:
         raise LocbinError(str(error)) from None
-    levels = {_name(sensor): _level(level, sensor) for sensor, level in heard}
-    return Report(_name(device or "scanner"), levels, True, location.strip() and parse_label(_name(location)))
-
-
-def _text(payload: bytes) -> str:
-    if len(payload) > MAX_MESSAGE_BYTES:
-        raise LocbinError(f"larger than the limit of {MAX_MESSAGE_BYTES // 2**10} KiB.")
-    try:
-        return payload.decode().removeprefix("\ufeff")
-    except UnicodeError:
-        raise LocbinError("not UTF-8 text.") from None
-
-
-def _json(payload: bytes) -> Any:
-    text = _text(payload)
-    try:
-        return json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise LocbinError(f"not JSON ({str(error)[:80]}).") from None
-
-
-def _object(value: Any) -> dict[str, Any]:
-    if not isinstance(value, dict):
-        raise LocbinError("expected a JSON object.")
-    return value
-
-
-def _name(value: Any) -> str:
-    text = str(value) if isinstance(value, (str, int)) else ""
-    name = _tidied(text) if len(text) <= MAX_NAME_CHARACTERS else ""
-    if not name:
-        raise LocbinError(f"a name must be text of 1 to {MAX_NAME_CHARACTERS} characters.")
-    return name
-
-
-@lru_cache(MAX_DEVICES)
-def _tidied(name: str) -> str:
-    """JSON can spell half of a surrogate pair, which could never be written out again."""
-    return parse_name(name.encode(errors="replace").decode())
-
-
-def _level(value: Any, sensor: str = "") -> float:
-    if value is None:
-        return nan
-    if type(value) is float and isfinite(value):
-        return value
-    try:
-        return parse_level(str(value) if isinstance(value, str | int | float) else type(value).__name__)
-    except ValueError:
-        named = f" of {json.dumps(sensor[:40])}" * bool(sensor)
-        raise LocbinError(f"the level{named} is not a number. Send null if nothing was heard.") from None
+    levels = {name_in(sensor): level_in(level, sensor) for sensor, level in heard}
+    return Report(
+        name_in(device or "scanner"), levels, True, location.strip() and parse_label(name_in(location))
+    )

@@ -77,6 +77,7 @@ class Topics:
         self.prefix = prefix
         self.status = f"{prefix}/status"
         self.count = f"{prefix}/count"
+        self.events = f"{prefix}/events"
         self.count_config = f"{discovery}/sensor/{slug(prefix)}/count/config"
         self.slugs = {kind: Slugs() for kind in ("rooms", "sensors", "devices")}
         self.use({}, ())
@@ -92,6 +93,7 @@ class Topics:
     def is_own(self, topic: str) -> bool:
         starts = (
             self.count,
+            self.events,
             *(f"{self.prefix}/{level}" for level in ("fix", "rooms/", "sensors/", "devices/", "sites/")),
         )
         is_discovery = topic.startswith(f"{self._discovery}/") and topic.endswith("/config")

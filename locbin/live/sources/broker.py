@@ -5,12 +5,13 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.client import Client, MQTTMessage, topic_matches_sub
 from paho.mqtt.reasoncodes import ReasonCode
 
 from locbin._common.errors import LocbinError, some_of
 from locbin._common.feedback import log
 from locbin._common.options import option
+from locbin.formats.wire.gateways import parse_gateway
 from locbin.formats.wire.levels_topic import LevelsTopic
 from locbin.formats.wire.messages import parse_topic
 from locbin.formats.wire.topics import HOME_ASSISTANT_STATUS, Topics
@@ -32,7 +33,7 @@ NOTHING_PUBLISHED = (
 class Broker:
     """Each connection first hands the publisher what the broker has retained, and then lets it speak.
 
-    `receivers` are the filters of the topics on which the site's receivers publish. Unless it `waits`, a
+    `receivers` and `gateways` are filters of the topics on which those publish. Unless it `waits`, a
     broker that is down at the start is an error.
     """
 
@@ -43,13 +44,16 @@ class Broker:
         topics: Topics,
         receivers: Sequence[str],
         more: Sequence[LevelsTopic],
+        gateways: Sequence[str],
     ) -> None:
         self._connection = connection
         self._name = connection.name
         self._waits = waits
         self._topics = topics
         self._more = more
-        self._filters = [*receivers, f"{topics.prefix}/levels/#", *(each.filter for each in more)]
+        self._gateways = gateways
+        self._usual = [*receivers, f"{topics.prefix}/levels/#"]
+        self._filters = [*self._usual, *(each.filter for each in more), *gateways]
         # The filters of the latest request to subscribe, and those of them that were refused.
         self._asked: list[str] = []
         self._refused: list[str] = []
@@ -175,5 +179,10 @@ class Broker:
         parse = partial(parse_topic, topic, payload, retained, topics.prefix, service.intake.decoder)
         if pattern := next((each for each in self._more if each.matches(topic)), None):
             parse = partial(pattern.parse, topic, payload, retained)
-        with suppress(LocbinError):
-            service.intake.take(topic, parse, came_s)
+        elif _is_among(topic, self._gateways) and not _is_among(topic, self._usual):
+            parse = partial(parse_gateway, payload, service.intake.decoder, topic, retained)
+        service.take_from_broker(topic, parse, came_s)
+
+
+def _is_among(topic: str, filters: Sequence[str]) -> bool:
+    return any(topic_matches_sub(each, topic) for each in filters)

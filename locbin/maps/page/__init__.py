@@ -1,4 +1,4 @@
-"""The pages for a browser, `map` and `setup`. Each is one document that holds its style and its script."""
+"""The pages for a browser, `map`, `setup` and `report`. Each is one document with its style and script."""
 
 import json
 from base64 import b64encode
@@ -11,7 +11,7 @@ from locbin.formats.output.results import Record
 from locbin.maps.extent import Extent
 from locbin.maps.page.outlines import site_record
 
-SHARED = ("dom.js", "server.js", "view.js")
+SHARED = ("dom.js", "server.js", "view.js", "plan.js", "timeline.js")
 OF_THE_MAP = (
     "site.js",
     "labels.js",
@@ -21,6 +21,7 @@ OF_THE_MAP = (
     "survey.js",
     "learning.js",
     "teaching.js",
+    "past.js",
     "main.js",
 )
 OF_SETTING_UP = (
@@ -38,17 +39,21 @@ OF_SETTING_UP = (
 def page_of(site: Extent, rooms: list[str], snapshots: list[Record] | None = None) -> bytes:
     """With snapshots it stands alone. Without, it asks the server that it came from for the state."""
     data = {"site": site_record(site) | {"rooms": rooms}, "snapshots": snapshots}
-    # Without a "<", no name can end the element that holds the data.
-    text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    return _document("map", OF_THE_MAP, text)
+    return _document("map", OF_THE_MAP, data)
+
+
+def report_page(report: Record) -> bytes:
+    return _document("report", ("main.js",), report)
 
 
 @cache
 def setup_page() -> bytes:
-    return _document("setup", OF_SETTING_UP, "")
+    return _document("setup", OF_SETTING_UP, {})
 
 
-def _document(folder: str, scripts: tuple[str, ...], data: str) -> bytes:
+def _document(folder: str, scripts: tuple[str, ...], data: Record) -> bytes:
+    # Without a "<", no name can end the element that holds the data.
+    text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
     shared = files(__name__)
     own = shared / folder
     style = "\n".join(file.read_text("utf-8") for file in (shared / "shared.css", own / "page.css"))
@@ -59,7 +64,7 @@ def _document(folder: str, scripts: tuple[str, ...], data: str) -> bytes:
         "connect-src 'self'; base-uri 'none'; form-action 'none'"
     )
     template = Template((own / "page.html").read_text("utf-8"))
-    return template.substitute(policy=policy, style=style, script=script, data=data).encode()
+    return template.substitute(policy=policy, style=style, script=script, data=text).encode()
 
 
 def _digest(text: str) -> str:

@@ -3,14 +3,17 @@ const PATIENCE_MS = 5000;
 const NO_ANSWER = "No answer from locbin. What you see is out of date; trying again.";
 const OLD_LINK = "This needs the token, and this page's no longer holds. Open the link that locbin printed at its start.";
 
-const addressOf = (path) => location.origin + location.pathname.replace(/(\/setup)?\/?$/, "/") + path + location.search;
+function addressOf(path, query) {
+  const search = [location.search.slice(1), String(new URLSearchParams(query))].filter(Boolean).join("&");
+  return location.origin + location.pathname.replace(/(\/setup)?\/?$/, "/") + path + (search && `?${search}`);
+}
 
 // With a body it is a POST, which may take its time. A refusal is thrown, with the server's words.
-async function ask(path, body) {
+async function ask(path, body, query) {
   const options = body === undefined
     ? { signal: AbortSignal.timeout(PATIENCE_MS) }
     : { method: "POST", body: body instanceof Blob ? body : JSON.stringify(body) };
-  const answer = await fetch(addressOf(path), { ...options, headers: { "X-Requested-With": "locbin" } }).catch(() => null);
+  const answer = await fetch(addressOf(path, query), { ...options, headers: { "X-Requested-With": "locbin" } }).catch(() => null);
   // A proxy's own error page is no JSON.
   const reply = await answer?.json().catch(() => null);
   if (!reply) throw new Error(NO_ANSWER);

@@ -6,6 +6,7 @@ let history = [];
 
 function redraw() {
   const state = history.at(-1);
+  if (past) return showPast();
   if (!state) return;
   if (state.survey) showSurvey(state);
   else showTargets(state);
@@ -68,7 +69,7 @@ function startLive() {
   byId("set-up").href = addressOf("setup");
   byId("set-up").hidden = false;
   const post = (path, order) => ask(path, order).then(() => remark(""), (error) => remark(error.message));
-  const parts = new Map([["survey", startSurvey], ["learning", startLearning], ["teaching", startTeaching]]);
+  const parts = new Map([["survey", startSurvey], ["learning", startLearning], ["teaching", startTeaching], ["has_history", startPast]]);
   let served = null;
   const poll = async () => {
     const state = await ask("api/state").catch((error) => raise(error.message));
@@ -80,7 +81,7 @@ function startLive() {
     if (state.frame === history.at(-1)?.frame) history.pop();
     history = [...history.slice(-TRAIL_MOMENTS), state];
     raise(state.input.alarms.join(" "));
-    redraw();
+    if (!past) redraw();
   };
   poll();
 }

@@ -9,14 +9,9 @@ const isHere = (target) => target.x !== null && floorOf(target) === floor.name;
 
 function drawFloor() {
   const cells = site.cells.filter((cell) => cell.at && cell.floor === floor.name);
-  const pictures = floor.pictures.map((picture) => svg("image", picture));
-  show("ground", pictures.length ? pictures : [svg("path", { d: floor.ground })]);
+  show("ground", groundOf(floor));
   show("cells", cells.map((cell) => svg("path", { d: cell.d, "data-cell": cell.name }, tooltip(cell.name))));
-  show("building", [
-    ...floor.rooms.map((room) => svg("path", { d: room.d })),
-    ...floor.noGo.map((d) => svg("path", { d, class: "no-go" })),
-    ...floor.walls.map((wall) => svg("path", { d: wall.d, class: "wall", "stroke-width": 1.3 * wall.width })),
-  ]);
+  show("building", buildingOf(floor));
   roomLabels = floor.rooms.map((room) => {
     const placing = { y: room.hangs ? 17 : 4, transform: `rotate(${room.upright ? -90 : 0})` };
     return [room, pin(room.at, "room", svg("text", placing, room.name))];

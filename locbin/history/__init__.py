@@ -1,0 +1,1 @@
+"""Where each target has been: stays, the database that keeps them, and a report's tables. Private."""
