@@ -2,13 +2,17 @@
 
 import getpass
 import json
+import os
+import shutil
 import signal
 import socket
 import subprocess
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http.client import HTTPConnection, HTTPSConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from threading import Event
+from tempfile import mkdtemp
+from threading import Event, Thread
 from urllib.parse import urlsplit
 
 from conftest import installed, wait_until
@@ -101,6 +105,78 @@ class Mosquitto:
         assert self._process.poll() is None, "mosquitto did not start"
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+
+class Postgres:
+    """A server of the test's own. It refuses to run as root, so it then runs as nobody."""
+
+    def __init__(self):
+        programs = sorted(Path("/usr/lib/postgresql").glob("*/bin/pg_ctl"))
+        self._control = installed(str(programs[-1]) if programs else "pg_ctl")
+        self._user = {"user": "nobody"} if os.geteuid() == 0 else {}
+        self._port = free_port()
+        self.url = f"postgresql://locbin@127.0.0.1:{self._port}/postgres"
+
+    def __enter__(self):
+        self._folder = mkdtemp()
+        if self._user:
+            shutil.chown(self._folder, "nobody")
+        self._run("initdb", "-o", "--auth=trust --username=locbin --encoding=UTF8 --no-sync")
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        with suppress(subprocess.CalledProcessError):
+            self.stop()
+        shutil.rmtree(self._folder)
+
+    def start(self):
+        options = f"-p {self._port} -c listen_addresses=127.0.0.1 -c unix_socket_directories='' -c fsync=off"
+        self._run("start", "-w", "-l", f"{self._folder}/log", "-o", options)
+
+    def stop(self):
+        self._run("stop", "-w", "-m", "fast")
+
+    def _run(self, *words):
+        command = [self._control, "-D", f"{self._folder}/data", *words]
+        subprocess.run(command, check=True, cwd="/", stdout=subprocess.DEVNULL, **self._user)
+
+
+class Webhook(ThreadingHTTPServer):
+    """It keeps each event that it has answered with 200. Unless it `is_free`, its answers wait."""
+
+    daemon_threads = True
+
+    def __init__(self):
+        self.events = []
+        self.status = 200
+        self.tries = 0
+        self.is_free = Event()
+        self.is_free.set()
+        hook = self
+
+        class Handler(BaseHTTPRequestHandler):
+            def do_POST(self):
+                event = json.loads(self.rfile.read(int(self.headers["content-length"])))
+                hook.tries += 1
+                hook.authorization = self.headers["authorization"]
+                hook.is_free.wait()
+                status = hook.status
+                hook.events += [event] * (status == 200)
+                self.send_response(status)
+                self.end_headers()
+
+            def log_message(self, *_):
+                pass
+
+        super().__init__(("127.0.0.1", 0), Handler)
+        self.url = f"http://127.0.0.1:{self.server_port}/secret-path"
+        Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
+
+    def __exit__(self, *_):
+        self.is_free.set()
+        self.shutdown()
+        self.server_close()
 
 
 class Listener:

@@ -152,9 +152,8 @@ class Backlog:
         if is_late:
             self._changed[tag].add(number)
         if len(self._slots) > MOST_SLOTS:
-            if self._changed:  # It may be the oldest that has yet to be located.
-                self.tick(is_last=self._due_s < inf)
-            (_, forgotten), _ = self._slots.popitem(last=False)
+            (oldest, forgotten), _ = self._slots.popitem(last=False)
+            self._diagnostics.count("not_in_the_history", forgotten in self._changed.get(oldest, ()))
             self._whole_since_s = max(self._whole_since_s, (forgotten + 1) * SLOT_S)
 
     def retract(self, sensor: str, period: Interval) -> None:
@@ -231,7 +230,7 @@ class Backlog:
     def _held(self, slots: Slots) -> pd.DataFrame:
         """Return a row for each slot, in which a sensor's last level stands as it would have at the time."""
         levels = pd.DataFrame.from_dict(slots, orient="index").sort_index()
-        levels.index = (levels.index + 0.5) * SLOT_S
+        levels.index = levels.index * SLOT_S + SLOT_S // 2
         for sensor, column in levels.items():
             heard_s = column.dropna().index.to_series()
             hold_s = self._timers.hold_s_for(TURNS_HELD * heard_s.diff().median() if len(heard_s) > 1 else 0)

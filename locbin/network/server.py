@@ -38,6 +38,8 @@ class Server:
                 cause = str(getattr(error, "strerror", error)).partition(" (")[0].rstrip(".")
                 cause += f". Choose another {option('host')} or {option('port')}"
             raise LocbinError(f"cannot listen on {host} at port {port}: {cause}.") from None
+        # Each connection inherits this. Without it, an answer on one that is kept open waits for 40 ms.
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         name = socket.gethostname() if host in ("", "0.0.0.0", "::") else f"[{host}]" if ":" in host else host
         self.url = f"{'https' if cert else 'http'}://{name}:{self._socket.getsockname()[1]}/"
 

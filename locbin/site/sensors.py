@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import count
 from typing import Self
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.errors import LocbinError, did_you_mean
+from locbin._common.limits import MAX_SENSORS
 from locbin._common.options import option
 from locbin.site.places import Places
 
@@ -23,6 +25,7 @@ def name_key(name: str) -> str:
     return " ".join(name.split()).casefold()
 
 
+@lru_cache(4 * MAX_SENSORS)
 def loose_key(name: str) -> str:
     """Without hyphens, spaces and a unit: "Front Room (dBm)" is frontroom. 1-11 stays apart from 11-1."""
     folded = unicodedata.normalize("NFKC", name).casefold()

@@ -87,6 +87,7 @@ def test_a_pages_code_runs_from_top_to_bottom(page, cli, monkeypatch):
 
 
 PRINTS = {
+    "gateways.py": r"^site.db has what 7 gateways heard",
     "home.py": r"phone: Kitchen .*\nphone: Lounge .*\nphone: Bedroom ",
     "radios.py": r"^Wrote survey/ and later/",
     "recover.py": r"^ok \[2, 3, 7, 11, 19\]\npop: ok, 0 entries wrong\nbp: ",

@@ -20,7 +20,7 @@ from locbin.history.stays import Span
 
 Key = TypeVar("Key")
 
-SQUARES_M = (0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0)
+SQUARES_M = (1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0)
 SQUARES_ACROSS = 40
 
 

@@ -1,5 +1,7 @@
 // The history: one device's day as a line of rooms, and the map at a chosen time. Times are the browser's.
 let past = null;
+// Colours go by a track's number, and these give the chosen device one of its own.
+const CHOSEN = 1, OTHER = 6;
 
 const twoDigits = (number) => String(number).padStart(2, "0");
 const dayText = (date) => `${date.getFullYear()}-${twoDigits(date.getMonth() + 1)}-${twoDigits(date.getDate())}`;
@@ -42,7 +44,8 @@ const askForMoment = latestOnly("page/moment", ({ targets, names, listened }, { 
   past = {
     time,
     isKnown: targets.length > 0 || listened.some(([from, to]) => from <= time && time <= to),
-    targets: targets.map((target) => ({ ...target, status: "ok", track: target.target === chosenTarget() ? 1 : 6 })),
+    targets: targets.map((target) => ({ ...target, status: "ok", track: target.target === chosenTarget() ? CHOSEN : OTHER }))
+      .sort((a, b) => b.track - a.track),
     devices: known.map((target) => ({ target, name: names[target] })),
   };
   redraw();
@@ -71,7 +74,7 @@ function showPast() {
   listWho({ targets, devices: past.devices.filter(({ target }) => targets.some((other) => other.target === target)) });
   if (!isKnown) show("who-list", [row("idle", "not known", "")]);
   if (!floor) return;
-  followTargets([...targets].sort((a, b) => a.track - b.track).slice(0, 1));
+  followTargets(targets.slice(-1));
   drawMoment([past]);
   arrangeLabels();
   labelFloors(targets);

@@ -79,7 +79,13 @@ function listStays({ pieces, textAt, isOneTarget }) {
   show("stays", rows.map((texts) => html("tr", {}, ...texts.map((text) => html("td", {}, text)))));
 }
 
-function drawTotals({ pieces }) {
+function drawTotals({ pieces, isOneTarget }) {
+  if (isOneTarget) {
+    return show("totals", byRoom(pieces).flatMap(({ room, seconds }, _, [first]) => {
+      const bar = { from: 0, to: seconds, label: "", title: rooms[room], colour: roomColour(room) };
+      return [html("span", {}, rooms[room]), timeline([bar], [0, first.seconds]), html("span", {}, lasting(seconds))];
+    }));
+  }
   const longest = largest([...grouped(pieces, ({ target }) => target).values()].map((own) => total(own.map(({ from, to }) => to - from))));
   show("totals", targetRows(pieces, (name, own) => {
     let sum = 0;
