@@ -12,7 +12,7 @@ import pandas as pd
 
 import locbin
 from locbin.formats.outputs import Output
-from locbin.maps.style import BLUE, GREY, VERMILION, drawing, headline
+from locbin.maps.style import BLUE, GREY, VERMILION, drawing
 
 POINTS = (4, 8, 16)
 DRAWS = 8
@@ -46,8 +46,8 @@ def main(office: Path) -> None:
         "centroid by power": error_m(power_mw @ at_m / power_mw.sum(axis=1, keepdims=True)),
     }
     print(pd.DataFrame(errors_m, ["as trained", "after learning"]).round(2), baselines_m, sep="\n")
-    with drawing(Output(Path(__file__).parents[1] / "docs/effort.png", "", force=True), (7.0, 4.2)) as figure:
-        axes = figure.subplots()
+    with drawing(Output(Path(__file__).parents[1] / "docs/effort.png", "", force=True), (7.0, 4.2)) as sheet:
+        axes = sheet.figure.subplots()
         for row, (label, colour) in enumerate((("as trained", BLUE), ("after locbin learn", VERMILION))):
             axes.plot([pair[row] for pair in errors_m.values()], "o-", color=colour, label=label)
         for label, baseline_m in baselines_m.items():
@@ -58,7 +58,7 @@ def main(office: Path) -> None:
         axes.set_xticks(range(len(errors_m)), [str(size or "none") for size in errors_m])
         axes.set(xlabel="surveyed points", ylabel="mean error (m)", ylim=(0, 5))
         axes.legend(loc="lower left", frameon=False)
-        headline(figure, "One real beacon, nine months after the survey", "")
+        sheet.headline("One real beacon, nine months after the survey")
 
 
 if __name__ == "__main__":

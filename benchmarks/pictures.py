@@ -17,8 +17,8 @@ from PIL import Image
 import locbin
 from locbin.formats.outputs import Output
 from locbin.maps import found
-from locbin.maps.site import SiteMap, marker
-from locbin.maps.style import BLUE, GREY, INK, VERMILION, drawing, headline
+from locbin.maps.site import SiteMap
+from locbin.maps.style import BLUE, GREY, INK, VERMILION, drawing, marker
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
@@ -30,8 +30,8 @@ def draw_idea() -> None:
     power = np.array([[8, 4, 1], [1, 3, 7]])
     reading = np.array([9.3, 7.6])
     eta = 0.9
-    with drawing(Output(DOCS / "idea.png", "", force=True), (9.0, 4.0)) as figure:
-        site, sums = figure.subplots(1, 2, width_ratios=(1.15, 1))
+    with drawing(Output(DOCS / "idea.png", "", force=True), (9.0, 4.0)) as sheet:
+        site, sums = sheet.figure.subplots(1, 2, width_ratios=(1.15, 1))
         for cell, name in enumerate("ABC"):
             site.add_patch(Rectangle((2 * cell, 0), 2, 2, facecolor="none", edgecolor=GREY))
             site.text(2 * cell + 1, 2.15, f"cell {name}", ha="center")
@@ -90,11 +90,13 @@ def draw_visits(folder: Path) -> None:
     present = true.groupby("frame")["who"].agg(frozenset).map(lambda who: str(sorted(who)))
     for frame in present.index[present != present.shift()]:
         targets, real = (table[table["frame"] == frame].dropna(subset="x") for table in (result, true))
-        with drawing(Output(folder / "frame.png", "frame"), site.size_inches()) as figure:
-            ((axes,),) = (panels.values() for panels in site.panels(figure))
+        with drawing(Output(folder / "frame.png", "frame"), site.size_inches()) as sheet:
+            (panels,) = site.panels(sheet)
+            ((floor, panel),) = panels.items()
+            axes = panel.axes
             for target in targets.itertuples():
                 found.draw_radius(axes, (target.x, target.y), target.radius, VERMILION, len(targets))
-                found.write_tag(axes, f"#{target.track:.0f}", (target.x, target.y))
+                found.write_tags(panels, [(f"#{target.track:.0f}", floor, (target.x, target.y), VERMILION)])
             axes.plot(targets["x"], targets["y"], "o", zorder=9, **found.FOUND)
             axes.plot(real["x"], real["y"], "x", zorder=11, **TRUTH)
             entries = [
@@ -102,9 +104,9 @@ def draw_visits(folder: Path) -> None:
                 *found.radius_entry([{"targets": [{"radius": 1}]}]),
                 marker("truth", "x", **TRUTH),
             ]
-            site.legend(figure, entries)
-            headline(
-                figure, f"{10 * frame} s: {len(real)} on the air, {len(targets)} found", "Simulated office"
+            site.legend(sheet, entries)
+            sheet.headline(
+                f"{10 * frame} s: {len(real)} on the air, {len(targets)} found", "Simulated office"
             )
         picture = Image.open(folder / "frame.png").convert("RGB")
         pictures.append(

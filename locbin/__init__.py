@@ -13,8 +13,11 @@ from locbin._common.errors import LocbinError
 if TYPE_CHECKING:
     from locbin._api.evaluating import evaluate
     from locbin._api.experimenting import experiment
+    from locbin._api.explaining import Explanation
+    from locbin._api.localizer import Localizer
     from locbin._api.model import Model, load
     from locbin._api.planning import place, sweep
+    from locbin._api.plotting import plot_errors, plot_scores
     from locbin._api.problem import Problem
     from locbin._api.reporting import report
     from locbin._api.serving import serve
@@ -26,6 +29,8 @@ if TYPE_CHECKING:
     from locbin.recovery import Recovery, recover
 
 __all__ = [
+    "Explanation",
+    "Localizer",
     "LocbinError",
     "Model",
     "Problem",
@@ -37,6 +42,8 @@ __all__ = [
     "experiment",
     "load",
     "place",
+    "plot_errors",
+    "plot_scores",
     "recover",
     "report",
     "serve",
@@ -48,6 +55,10 @@ __all__ = [
 
 # Imported on first use, so that `locbin --help` waits for no numerical library.
 _HOMES = {
+    "Explanation": "_api.explaining",
+    "Localizer": "_api.localizer",
+    "plot_errors": "_api.plotting",
+    "plot_scores": "_api.plotting",
     "Model": "_api.model",
     "load": "_api.model",
     "train": "_api.training",

@@ -1,18 +1,23 @@
 """`locbin.evaluate`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from locbin._api.model import Model, load
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
 from locbin.evaluation.pairing import outline_of, paired
-from locbin.evaluation.scores import CUTOFF_M, NEXT_CELL_M, SAME_CELL_M, Tolerances, score
+from locbin.evaluation.scores import CUTOFF_M, NEXT_CELL_M, SAME_CELL_M, Scores, Tolerances, score
 from locbin.formats.files import FilePath, blaming, check_outputs, is_owners_alone
 from locbin.formats.outputs import Output
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.positions import Origin
 from locbin.formats.tables.reader import Source, name_of
 from locbin.formats.tables.target_sets import read_target_sets
+from locbin.model.trained import Trained
+
+USUAL = Tolerances()
 
 
 def evaluate(
@@ -39,7 +44,8 @@ def evaluate(
         checked.
     cdf: a picture to write, of how large the errors are and how well the probabilities hold.
     map: a picture to write, of where the errors are.
-    read: a `ReadOptions`, if the truth needs help to be read.
+    read: a `ReadOptions`, if the truth needs help to be read. It serves the result too, if that cannot be
+        read without it.
     force: replace a file that locbin would otherwise keep beside the new one.
 
     Returns the scores by name, such as `exact`, the share of frames with every target right. docs/planning.md
@@ -52,14 +58,7 @@ def evaluate(
         )
     check_outputs([cdf, map], [found, truth, model])
     trained = None if model is None else (model if isinstance(model, Model) else load(model))._trained
-    origin = Origin.of_model(trained.plan.projection) if trained else Origin(takes_metres=True)
-    read = read or ReadOptions()
-    reported = read_target_sets(found, ReadOptions(encoding=read.encoding, decimal=read.decimal), origin)
-    true = read_target_sets(truth, read, origin, reported)
-    cells = trained.cells if trained else None
-    with blaming(f"{name_of(found, 'result')} and {name_of(truth, 'truth')}"):
-        pairs = paired(reported, true, cells)
-    scores = score(pairs, Tolerances(tolerance, cutoff, near, cells))
+    scores = scores_of(found, truth, trained, read, Tolerances(tolerance, cutoff, near))
     if cdf or map:
         from locbin.maps.charts import draw_distribution, draw_error_map
         from locbin.maps.site import SiteMap
@@ -71,5 +70,22 @@ def evaluate(
             site = SiteMap.of(trained) if trained else SiteMap(*outline_of(scores))
             draw_error_map(site, scores, Output(map, "errors", force, is_private=is_owners_alone(found)))
         if cdf:
-            draw_distribution(scores, Output(cdf, "errors", force))
-    return {"frames": len(true), **scores.figures()}
+            draw_distribution({"": scores}, Output(cdf, "errors", force))
+    return {"frames": len(scores.frames), **scores.figures()}
+
+
+def scores_of(
+    found: Source,
+    truth: Source,
+    trained: Trained | None,
+    read: ReadOptions | None,
+    tolerances: Tolerances = USUAL,
+) -> Scores:
+    origin = Origin.of_model(trained.plan.projection) if trained else Origin(takes_metres=True)
+    read = read or ReadOptions()
+    reported = read_target_sets(found, read, origin)
+    true = read_target_sets(truth, read, origin, reported)
+    cells = trained.cells if trained else None
+    with blaming(f"{name_of(found, 'result')} and {name_of(truth, 'truth')}"):
+        pairs = paired(reported, true, cells)
+    return score(pairs, replace(tolerances, cells=cells))

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import astuple
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -13,7 +15,9 @@ from locbin.formats.files import FilePath, make_folder
 from locbin.formats.output.growing_csv import appender, rows_so_far
 from locbin.formats.output.results import write_table
 from locbin.formats.outputs import Output
+from locbin.maps.experiment import FIGURES as CHARTS
 from locbin.maps.experiment import draw_experiment
+from locbin.recovery.methods import named_methods
 from locbin.simulation.experiment import FIGURES, KEYS, plan_trials, run_trial, summarise
 
 
@@ -21,7 +25,8 @@ def experiment(
     out: FilePath = "experiment",
     *,
     runs: int = 100,
-    methods: Sequence[str] = ("pop", "sdp", "sdp-plain", "bp", "rwr", "promp"),
+    methods: Sequence[Any] = ("pop", "sdp", "sdp-plain", "bp", "rwr", "promp"),
+    method: Any = (),
     m: Sequence[int] = range(20, 51, 5),
     k: Sequence[int] = range(10, 51, 5),
     eta: Sequence[float] = (0.0, 0.05),
@@ -38,6 +43,9 @@ def experiment(
     runs: how many random problems to draw for each setting.
     methods: those of `recover`; "sdp-plain", which is "sdp" with no trace penalty and no further solves;
         and "sdp-least-squares", which is that form of it.
+    method: a function of your own from A, y and eta to x, which is run beside those. Or a list of functions,
+        or a mapping from names to them. Their trials are run again at each call, since a function may have
+        changed.
     m: the numbers of measurements to try, which are the rows of the Gaussian matrix A.
     k: the numbers of ones in x to try.
     eta: the noise bounds to try. Each measurement's noise is uniform within ± this.
@@ -49,7 +57,8 @@ def experiment(
 
     Returns a table with a row per setting and method: how often x was exact, its errors, and the time taken.
     """
-    trials = plan_trials(seed, n, eta, m, k, methods, runs)
+    named = named_methods(methods) | named_methods(method)
+    trials = plan_trials(seed, n, eta, m, k, named, runs)
     runner = Runner(jobs, scheduler)
     folder = Output(make_folder(out), "experiment", force)
     journal = Path(out, "trials.csv")
@@ -65,16 +74,19 @@ def experiment(
             else LocbinError(f"{journal}: damaged ({error}). Remove it.")
         ) from None
     key = {trial: tuple(map(str, astuple(trial))) for trial in trials}
-    waiting = [trial for trial in trials if len(done.get(key[trial], ())) != len(FIGURES)]
+    own = {name for name, each in named.items() if each != name}
+    waiting = [each for each in trials if each.method in own or len(done.get(key[each], ())) != len(FIGURES)]
     if len(waiting) < len(trials):
         log.info("Resuming: %s holds %d of the %d trials.", journal, len(trials) - len(waiting), len(trials))
     append = appender(journal, KEYS + FIGURES, is_private=False)
     for trial, figures in zip(
-        waiting, progress(runner.map(run_trial, waiting), "trials", len(waiting)), strict=True
+        waiting, progress(runner.map(partial(run_trial, named), waiting), "trials", len(waiting)), strict=True
     ):
-        append([[*astuple(trial), *figures]])
+        if trial.method not in own:
+            append([[*astuple(trial), *figures]])
         done[key[trial]] = figures
     results = summarise(pd.DataFrame([[*astuple(t), *done[key[t]]] for t in trials], columns=KEYS + FIGURES))
     write_table(results.round(6), folder / "results.csv")
-    draw_experiment(results, list(dict.fromkeys(methods)), folder)
+    for score, (name, _) in CHARTS.items():
+        draw_experiment(results, list(named), score, folder / name)
     return results

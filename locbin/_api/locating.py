@@ -1,16 +1,22 @@
 """A run of `locate`: from a table of readings to fixes, a result file and a map."""
 
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from locbin._common.errors import LocbinError, counted, some_of
 from locbin._common.feedback import log, progress
 from locbin._common.options import option
 from locbin._common.runner import Runner
 from locbin.formats.files import FilePath, check_outputs, is_owners_alone
+from locbin.formats.frame_choice import FrameChoice
 from locbin.formats.output.results import ResultLayout, result_writer
 from locbin.formats.outputs import Output
 from locbin.formats.read_options import ReadOptions
@@ -35,6 +41,7 @@ class Request:
     sensors: Source | None = None
     runner: Runner = field(default_factory=lambda: Runner(jobs=1))
     force: bool = False
+    explain: FilePath | None = None
 
 
 @contextmanager
@@ -42,11 +49,11 @@ def locating(
     trained: Trained, source: Source, request: Request
 ) -> Iterator[tuple[ResultLayout, Iterator[Fix]]]:
     """The fixes, as they are made. Files appear once all have been taken and the block ends well."""
-    check_outputs([request.out, request.map], [source, request.sensors])
-    if request.frame is not None and request.map is None:
+    check_outputs([request.out, request.map, request.explain], [source, request.sensors])
+    if request.frame is not None and request.map is None and request.explain is None:
         raise LocbinError(
-            f"{option('frame')} chooses the frame that {option('map')} draws. Add "
-            f"{option('map', 'found.png')}."
+            f"{option('frame')} chooses the frame that is drawn. Add {option('map', 'found.png')} or "
+            f"{option('explain', 'why.png')}."
         )
     trained = with_aliases(trained, request.sensors, request.read)
     with ExitStack() as stack:
@@ -59,6 +66,7 @@ def locating(
             request.options.gain,
         )
         takers = []
+        choice = partial(FrameChoice, request.frame, request.read.zone)
         # Positions are as private as the readings that they come from.
         output = partial(Output, force=request.force, is_private=is_owners_alone(source))
         if request.out is not None:
@@ -66,7 +74,12 @@ def locating(
         if request.map is not None:
             from locbin.maps.writers import map_writer
 
-            takers.append(stack.enter_context(map_writer(output(request.map, "map"), layout, request.frame)))
+            takers.append(stack.enter_context(map_writer(output(request.map, "map"), layout, choice())))
+        if request.explain is not None:
+            writer = _explanation_writer(
+                output(request.explain, "explanation"), layout, request.options, choice()
+            )
+            takers.append(stack.enter_context(writer))
 
         def fixes() -> Iterator[Fix]:
             statuses: Counter[str] = Counter()
@@ -81,6 +94,37 @@ def locating(
             log.info("%s: %s", counted(statuses.total(), "frame"), tally or "nothing to locate")
 
         yield layout, fixes()
+
+
+@contextmanager
+def _explanation_writer(
+    output: Output, layout: ResultLayout, options: Options, choice: FrameChoice
+) -> Iterator[Callable[[Fix], object]]:
+    from locbin._api.explaining import explained
+    from locbin.maps.style import check_picture_path
+
+    check_picture_path(output)
+    yield choice.offer
+    fix = choice.chosen()
+    explained(fix, layout, options).plot(output)
+    log.info("Explained frame %s in %s%s", fix.frame.label, output, choice.hint)
+
+
+def as_table(readings: Any, trained: Trained) -> Source:
+    """Take one frame by its sensors' names, or one or more in the order of the model's sensors, too."""
+    names = trained.sensors.names
+    if isinstance(readings, str | PathLike | pd.DataFrame):
+        return readings
+    if isinstance(readings, pd.Series) and not isinstance(readings.index, pd.RangeIndex):
+        return pd.DataFrame([readings.to_dict()], [0 if readings.name is None else readings.name])
+    if isinstance(readings, Mapping):
+        return pd.DataFrame(dict(readings) if any(map(np.ndim, readings.values())) else [dict(readings)])
+    with suppress(ValueError, TypeError):
+        return pd.DataFrame(np.atleast_2d(np.asarray(readings, float)), columns=names)
+    raise LocbinError(
+        "readings are a path, a DataFrame, a Series or a mapping by sensor, or an array with "
+        f"{counted(len(names), 'level')} to a frame, in the order of `Model.sensors()`."
+    )
 
 
 def with_aliases(trained: Trained, sensors: Source | None, read: ReadOptions) -> Trained:

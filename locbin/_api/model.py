@@ -1,6 +1,8 @@
 """`locbin.Model` and `locbin.load`."""
 
 from dataclasses import replace
+from datetime import datetime
+from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,10 +24,13 @@ from locbin.model.columns import Columns
 from locbin.model.progress import visits_by_cell
 from locbin.model.summary import summary, windows_per_cell
 from locbin.model.trained import Trained
-from locbin.model.weaknesses import cell_levels_dbm, look_alikes
+from locbin.model.weaknesses import far_twins, filled_levels_dbm, look_alikes, mix_up_m
 from locbin.runtime.options import OF_LOCATE, Options
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from locbin._api.explaining import Explanation
     from locbin._api.problem import Problem
 
 
@@ -44,6 +49,15 @@ class Model:
     def __repr__(self) -> str:
         return f"<locbin.Model: {len(self._trained.sensors)} sensors, {len(self._trained.cells)} cells>"
 
+    def _repr_html_(self) -> str:
+        """A notebook shows the summary."""
+        cell = '<{0} style="text-align: left; vertical-align: top">{1}</{0}>'.format
+        rows = (
+            f"<tr>{cell('th', escape(label))}{cell('td', escape(text))}</tr>"
+            for label, text in summary(self._trained)
+        )
+        return f"<table><caption>locbin.Model</caption>{''.join(rows)}</table>"
+
     def save(self, path: FilePath, *, force: bool = False) -> None:
         """Write the model as one file.
 
@@ -61,11 +75,12 @@ class Model:
     @taking(OF_LOCATE)
     def locate(
         self,
-        readings: Source,
+        readings: Any,
         *,
         out: FilePath | None = None,
         map: FilePath | None = None,
-        frame: str | int | None = None,
+        explain: FilePath | None = None,
+        frame: str | float | datetime | None = None,
         sensors: Source | None = None,
         read: ReadOptions | None = None,
         jobs: int = 1,
@@ -75,26 +90,111 @@ class Model:
     ) -> pd.DataFrame:
         """Find the targets in each frame, which is one moment's levels from all sensors.
 
-        readings: a table of levels, as a path or a DataFrame.
+        readings: a table of levels, as a path or a DataFrame. One frame may be a Series or a dict by sensor.
+            An array has the levels in the order of `sensors()`, with a row for each frame.
         {options}
         out: a .csv, .jsonl or .parquet file to write the result to; "-" writes CSV to standard output.
         map: a .png, .svg, .pdf, .gif or .html file to draw it in.
-        frame: the name of the frame that `map` draws, or of the last one in a track or an animation.
+        explain: a .png, .svg or .pdf file in which to draw the evidence for one frame.
+        frame: the frame that `map` and `explain` draw, or the last one of a track or an animation. Give its
+            name, or a time such as "2026-05-31 14:05", "14:05" or "90s".
         sensors: a table of sensor,alias, for readings that call the sensors by other names.
         read: a `ReadOptions`, for a table that needs help to be read.
         jobs: how many processes to use; -1 for all cores.
         scheduler: the address of a Dask cluster to run on instead.
         force: replace a file that locbin would otherwise keep beside the new one.
 
-        Returns a table with a row per target and frame. Trust the rows whose `status` is "ok".
+        Returns a table with a row per target and frame. Trust the rows whose `status` is "ok". If each frame
+        was a row of a DataFrame, the result has that row's index.
         """
-        from locbin._api.locating import Request, locating
+        from locbin._api.locating import Request, as_table, locating
 
         label = None if frame is None else str(frame)
         runner = Runner(jobs, scheduler)
-        request = Request(Options(**options), read or ReadOptions(), out, map, label, sensors, runner, force)
-        with locating(self._trained, readings, request) as (layout, fixes):
-            return layout.as_data_frame([row for fix in fixes for row in layout.as_rows(fix)])
+        read = read or ReadOptions()
+        request = Request(Options(**options), read, out, map, label, sensors, runner, force, explain)
+        table = as_table(readings, self._trained)
+        with locating(self._trained, table, request) as (layout, fixes):
+            rows = [(fix.frame.row, row) for fix in fixes for row in layout.as_rows(fix)]
+        result = layout.as_data_frame([row for _, row in rows])
+        if isinstance(table, pd.DataFrame) and all(place is not None for place, _ in rows):
+            index = table.index[[place for place, _ in rows]]
+            # A name that is both the index's and a column's would make grouping by it ambiguous.
+            result.index = index.set_names([None if name in result else name for name in index.names])
+        return result
+
+    @taking(OF_LOCATE)
+    def explain(
+        self,
+        levels: Any,
+        x: Any = None,
+        *,
+        frame: str | float | datetime | None = None,
+        read: ReadOptions | None = None,
+        **options: Any,
+    ) -> "Explanation":
+        """Show why one frame gets its answer.
+
+        levels: one frame, or a table of readings, in any form that `locate` takes.
+        x: an answer of your own, to be scored too. It is a list of cells' names, or a vector of zeros and
+            ones for the columns of `problem(levels)`.
+        frame: which of a table's frames, by its name or its time. The default is the first. It is located
+            after those before it, as `locate` would do.
+        {options}
+        read: a `ReadOptions`, for a table that needs help to be read.
+
+        Returns an `Explanation`.
+        """
+        from locbin._api.explaining import explained
+        from locbin._api.locating import Request, as_table, locating
+        from locbin.formats.frame_choice import FrameChoice
+
+        request = Request(Options(**options), read or ReadOptions())
+        choice = FrameChoice(None if frame is None else str(frame), request.read.zone)
+        with locating(self._trained, as_table(levels, self._trained), request) as (layout, fixes):
+            next(filter(choice.offer, fixes), None)
+        return explained(choice.chosen(), layout, request.options, x)
+
+    def plot(
+        self,
+        found: Source | None = None,
+        truth: Source | None = None,
+        *,
+        frame: str | int | None = None,
+        ax: Any = None,
+        read: ReadOptions | None = None,
+    ) -> "Figure":
+        """Draw the site, with a result and the true positions on it.
+
+        found: a result of `locate`, or some of its rows.
+        truth: the true positions, as for `locbin.evaluate`. A line joins each to the target that was found.
+        frame: the name of one frame to draw, with its radii. By default all of the result's are drawn.
+        ax: a Matplotlib Axes, or one for each floor that has a target. By default a new figure is made.
+        read: a `ReadOptions`, if the truth needs help to be read.
+
+        Returns the Matplotlib figure.
+        """
+        from locbin._api.plotting import plot_on_the_map
+
+        return plot_on_the_map(self._trained, found, truth, frame, ax, read or ReadOptions())
+
+    def plot_errors(
+        self, found: Source, truth: Source, *, ax: Any = None, read: ReadOptions | None = None
+    ) -> "Figure":
+        """Map where a result's errors are: a dot at each true position, coloured by the mean error there.
+
+        found: a result of `locate`.
+        truth: the true positions, as for `locbin.evaluate`.
+        ax: a Matplotlib Axes for each floor. By default a new figure is made.
+        read: a `ReadOptions`, if the truth needs help to be read.
+
+        Returns the Matplotlib figure.
+        """
+        from locbin._api.evaluating import scores_of
+        from locbin.maps.charts import draw_error_map
+        from locbin.maps.site import SiteMap
+
+        return draw_error_map(SiteMap.of(self._trained), scores_of(found, truth, self._trained, read), ax)
 
     def problem(self, levels: Any, kind: str | None = None) -> "Problem":
         """State one frame as the problem y ≈ Ax, in the units that `recover` takes.
@@ -199,30 +299,31 @@ class Model:
             {"cell": names[first], "other": names[second], "apart_m": apart_m, "chance": alike.chance}
         )
 
-    def draw_coverage(self, path: FilePath, sensor: str | None = None, *, force: bool = False) -> None:
-        """Map how well each cell is heard, and how easily it is mistaken for another.
+    def draw_coverage(
+        self, path: FilePath | None = None, sensor: str | None = None, *, ax: Any = None, force: bool = False
+    ) -> "Figure":
+        """Map how well each cell is heard, and how far away the places are that sound most like it.
 
-        path: the .png, .svg or .pdf file to write.
+        path: a .png, .svg or .pdf file to write.
         sensor: a sensor's name, to map what that one hears instead.
+        ax: in place of a `path`, a Matplotlib Axes for each panel.
         force: replace a file that locbin would otherwise keep beside the new one.
+
+        Returns the Matplotlib figure.
         """
         from locbin.maps import coverage
         from locbin.maps.site import SiteMap
 
+        if path is not None and ax is not None:
+            raise LocbinError("give either `path` or `ax`.")
         trained = self._trained
         site = SiteMap.of(trained)
-        level_dbm = cell_levels_dbm(trained)
-        output = Output(path, "coverage", force)
-        if sensor is None:
-            coverage.draw_coverage(
-                site,
-                level_dbm,
-                look_alikes(trained),
-                visits_by_cell(trained) if trained.learnt else None,
-                output,
-            )
-        else:
-            coverage.draw_sensor(site, level_dbm, trained.sensors.row_of(sensor), output)
+        level_dbm = filled_levels_dbm(trained)
+        to = ax if path is None else Output(path, "coverage", force)
+        if sensor is not None:
+            return coverage.draw_sensor(site, level_dbm, trained.sensors.row_of(sensor), to)
+        visits = visits_by_cell(trained) if trained.learnt else None
+        return coverage.draw_coverage(site, level_dbm, mix_up_m(trained), far_twins(trained), visits, to)
 
     def dictionary(self, kind: str | None = None, *, milliwatts: bool = False) -> pd.DataFrame:
         """The matrix A of y ≈ Ax: what each sensor (row) hears of one target at each place (column).

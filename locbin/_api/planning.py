@@ -1,6 +1,7 @@
 """`locbin.sweep` and `locbin.place`."""
 
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
@@ -15,6 +16,7 @@ from locbin.formats.plans.scenario import read_scenario
 from locbin.maps.charts import draw_curve, draw_sweep
 from locbin.maps.coverage import draw_layout
 from locbin.maps.site import SiteMap
+from locbin.recovery.methods import named_methods
 from locbin.simulation.placement import Placer
 from locbin.simulation.radio import Radio
 from locbin.simulation.sweep import FIGURES, SETTINGS, conditions_of, run_sweep, with_intervals
@@ -31,6 +33,7 @@ def sweep(
     scenario: FilePath,
     out: FilePath = "sweep",
     *,
+    method: Any = (),
     seed: int | None = None,
     jobs: int = ALL_CORES,
     scheduler: str | None = None,
@@ -40,6 +43,9 @@ def sweep(
 
     scenario: the TOML file that describes the building, its sensors and its radio conditions.
     out: the folder for runs.csv, summary.csv and two plots.
+    method: a function of your own from A, y and eta to x, which is run beside the scenario's methods. Or a
+        list of functions, or a mapping from names to them. A list that also names built-in methods replaces
+        the scenario's.
     seed: chooses the random numbers, in place of the scenario's own seed.
     jobs: how many processes to use; -1 for all cores.
     scheduler: the address of a Dask cluster to run on instead.
@@ -51,13 +57,14 @@ def sweep(
     settings = read_scenario(scenario, seed)
     runner = Runner(jobs, scheduler)
     with blaming(scenario):
-        runs = run_sweep(settings, runner)
+        runs = run_sweep(settings, runner, named_methods(method))
     summary = with_intervals(runs, SETTINGS, FIGURES, settings.frames_for(settings.sweep))
     summary["conditions"] = conditions_of(settings)
     folder = Output(make_folder(out), "sweep", force)
     write_table(runs.round(6), folder / "runs.csv")
     write_table(summary.round(6), folder / "summary.csv")
-    draw_sweep(summary, SETTINGS, folder)
+    for score, name in (("exact", "exact.png"), ("ospa_m", "ospa.png")):
+        draw_sweep(summary, SETTINGS, score, folder / name)
     return summary
 
 

@@ -1,6 +1,5 @@
 """`locbin.Problem`: the paper's problem for one frame of a site."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from locbin._api.locating import as_table
 from locbin._common.arrays import Floats
 from locbin._common.errors import LocbinError
 from locbin.formats.output.exports import place_columns
@@ -59,19 +59,7 @@ def problem_of(trained: Trained, levels: Any, kind: str | None) -> Problem:
 
 def _frame_of(trained: Trained, levels: Any) -> Frame:
     """The levels go through the reader of tables, so that names and markers mean what they do in `locate`."""
-    names = trained.sensors.names
-    if isinstance(levels, pd.DataFrame):
-        table = levels
-    elif isinstance(levels, Mapping | pd.Series):
-        table = pd.DataFrame([dict(levels)])
-    elif np.shape(levels) == (len(names),):
-        table = pd.DataFrame([levels], columns=names)
-    else:
-        raise LocbinError(
-            f"`levels` is one frame: a mapping or a Series by sensor, a table's row, or {len(names)} numbers "
-            "in the order of `Model.sensors()`."
-        )
-    with open_readings(table, trained, ReadOptions()) as readings:
+    with open_readings(as_table(levels, trained), trained, ReadOptions()) as readings:
         frames = list(islice(readings.frames(), 2))
     if len(frames) != 1:
         raise LocbinError("`levels` must hold exactly one frame. Pass one row, such as `readings.iloc[0]`.")

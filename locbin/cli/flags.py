@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from locbin._common.errors import LocbinError
 from locbin.formats.read_options import ReadOptions
-from locbin.runtime.options import Offsets
+from locbin.runtime.options import Method, Offsets
 
 Command = Callable[..., None]
 
@@ -130,6 +130,7 @@ def _renames(given: list[str]) -> dict[str, str] | None:
 # For each type of option that a flag cannot have: the flag's own type, and the way back.
 _AS_TEXT: dict[object, tuple[Any, Callable[[Any], Any]]] = {
     Iterable[str]: (list[str], names),
+    Method: (str, str),
     Offsets: (list[str], _offsets),
     tuple[str, ...] | None: (str, _headings),
     tuple[float, ...]: (list[float], tuple),

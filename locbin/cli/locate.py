@@ -27,9 +27,15 @@ def locate(
     map: Annotated[
         Path | None, Option(metavar="FILE", help="Draw a map: .png, .svg, .pdf, .gif or .html.")
     ] = None,
+    explain: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw the evidence for one frame: .png, .svg or .pdf.")
+    ] = None,
     frame: Annotated[
         str | None,
-        Option(metavar="NAME", help="The frame to draw, or the last one of a track, .gif or .html."),
+        Option(
+            metavar="NAME|TIME",
+            help="The frame to draw, or the last of a track, .gif or .html. A time is as in 14:05 or 90s.",
+        ),
     ] = None,
     sensors: flags.Aliases = None,
     jobs: flags.Jobs = 1,
@@ -48,8 +54,8 @@ def locate(
     from locbin.formats.model_file import load_model
     from locbin.formats.output.results import json_line
 
-    check_outputs([out, map], [model])
-    request = Request(options, read, out, map, frame, sensors, Runner(jobs, scheduler), force)
+    check_outputs([out, map, explain], [model])
+    request = Request(options, read, out, map, frame, sensors, Runner(jobs, scheduler), force, explain)
     with locating(load_model(model), readings, request) as (layout, fixes):
         if out:
             deque(fixes, maxlen=0)

@@ -27,13 +27,18 @@ def paired(
         log.warning("%s of the truth not in the result, and scored as found empty.", counted(absent, "frame"))
     if _names_rooms(truth, found):
         return [(_by_room(found.get(frame, NOBODY)), real) for frame, real in truth.items()]
-    names = Names({name: i for i, name in enumerate(cells.names if cells else ())})
-    pairs = [
-        (_on_site(found.get(frame, NOBODY), cells, names), _on_site(real, cells, names))
-        for frame, real in truth.items()
-    ]
+    reported = on_site([found.get(frame, NOBODY) for frame in truth], cells)
+    pairs = list(zip(reported, on_site(list(truth.values()), cells), strict=True))
     _check_comparable(pairs)
     return pairs
+
+
+def on_site(frames: list[TargetSet], cells: Cells | None) -> list[TargetSet]:
+    """Return them with floors as the model names those, and with the positions of cells given by name."""
+    if cells is None:
+        return frames
+    names = Names({name: i for i, name in enumerate(cells.names)})
+    return [_on_site(targets, cells, names) for targets in frames]
 
 
 def _names_rooms(truth: dict[str, TargetSet], found: dict[str, TargetSet]) -> bool:
@@ -50,10 +55,7 @@ def _by_room(targets: TargetSet) -> TargetSet:
     return replace(TargetSet.at(nowhere), cell=np.array(targets.rooms, dtype=str), status=targets.status)
 
 
-def _on_site(targets: TargetSet, cells: Cells | None, names: Names) -> TargetSet:
-    """With floors as the model names them, and with the positions of cells that are given by name."""
-    if cells is None:
-        return targets
+def _on_site(targets: TargetSet, cells: Cells, names: Names) -> TargetSet:
     xy_m = targets.places.xy_m.copy()
     floor = targets.places.floor.astype(object)
     floors = cells.places.floors

@@ -5,9 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from matplotlib.artist import Artist
-from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from PIL import Image
 
@@ -17,7 +15,7 @@ from locbin.formats.output.results import Record
 from locbin.formats.outputs import Output
 from locbin.formats.site_state import floor_of
 from locbin.maps import found
-from locbin.maps.site import SiteMap, marker
+from locbin.maps.site import Panels, SiteMap
 from locbin.maps.style import (
     BLUE,
     GREEN,
@@ -26,15 +24,15 @@ from locbin.maps.style import (
     ORANGE,
     PURPLE,
     VERMILION,
+    Sheet,
     drawing,
-    headline,
+    marker,
     of_site,
     styled,
 )
 
 # Blue comes last, as the shading is blue.
 COLOURS = (VERMILION, GREEN, PURPLE, ORANGE, INK, BLUE)
-MOST_LABELS = 20
 TRAIL_SNAPSHOTS = 15
 GIF_DPI = 90
 GIF_FRAME_MS = 160
@@ -62,25 +60,30 @@ class Colours(dict[str, str]):
 
 def draw_tracks(site: SiteMap, snapshots: list[Record], output: Output) -> None:
     legs = _legs(snapshots, Colours())
-    with drawing(output, site.size_inches()) as figure:
-        (panels,) = site.panels(figure)
-        _draw_legs(panels, legs)
+    site = found.on_the_floors_of(site, snapshots)
+    is_crowded = len(legs) > found.MOST_IN_DETAIL
+    with drawing(output, site.size_inches()) as sheet:
+        (panels,) = site.panels(sheet)
+        _draw_legs(panels, legs, 0.8 if is_crowded else 1.8)
         for leg in legs:
-            axes = panels[leg.floor]
-            axes.plot(*leg.xy_m[0], "o", color=leg.colour, zorder=8, **START)  # type: ignore[arg-type]
+            axes = panels[leg.floor].axes
+            if not is_crowded:
+                axes.plot(*leg.xy_m[0], "o", color=leg.colour, zorder=8, **START)  # type: ignore[arg-type]
             axes.plot(*leg.xy_m[-1], "o", color=leg.colour, zorder=9, **END)  # type: ignore[arg-type]
             found.draw_radius(axes, leg.xy_m[-1], leg.radius_m, leg.colour, len(legs))
-            if len(legs) <= MOST_LABELS:
-                found.write_tag(axes, leg.name[:24], leg.xy_m[-1], leg.colour)
-        ends = [marker("start", "o", color=GREY, **START), marker("end", "o", color=GREY, **END)]
-        site.legend(figure, [_track_entry(), *ends, *found.radius_entry(snapshots)])
+        last = {leg.name: (leg.name[:24], leg.floor, leg.xy_m[-1], leg.colour) for leg in legs}
+        found.write_tags(panels, list(last.values()))
+        details = (
+            [] if is_crowded else [marker("start", "o", color=GREY, **START), *found.radius_entry(snapshots)]
+        )
+        site.legend(sheet, [_track_entry(), marker("end", "o", color=GREY, **END), *details])
         span = f"Frames {snapshots[0]['frame']} to {snapshots[-1]['frame']}"
-        headline(figure, f"{span}, {counted(len({leg.name for leg in legs}), 'track')}", site.plan.name)
+        sheet.headline(f"{span}, {counted(len(last), 'track')}", site.plan.name)
 
 
 def animate(site: SiteMap, snapshots: list[Record], output: Output) -> None:
     with styled(), output.open() as stream:
-        pictures = _pictures(site, snapshots)
+        pictures = _pictures(found.on_the_floors_of(site, snapshots), snapshots)
         next(pictures).save(
             stream, "GIF", save_all=True, append_images=pictures, duration=GIF_FRAME_MS, loop=0
         )
@@ -88,20 +91,18 @@ def animate(site: SiteMap, snapshots: list[Record], output: Output) -> None:
 
 def _pictures(site: SiteMap, snapshots: list[Record]) -> Iterator[Image.Image]:
     """The building is drawn once, as two sheets: the shading goes between them, and the targets on top."""
-    figure = Figure(figsize=site.size_inches(), dpi=GIF_DPI, layout="constrained")
+    paper = Sheet(None, site.size_inches(), GIF_DPI)
+    figure = paper.figure
     canvas = FigureCanvasAgg(figure)
     colours = Colours()
-    (panels,) = site.panels(figure)
+    (panels,) = site.panels(paper)
     found.probability_bar(site, panels)
     has_tracks = any(target.get("track") for snapshot in snapshots for target in snapshot["targets"])
-    site.legend(
-        figure, [found.target_entry(), *found.radius_entry(snapshots), *[_track_entry()] * has_tracks]
-    )
-    title = headline(figure, found.title_of(snapshots[0]), site.plan.name)
+    site.legend(paper, [found.target_entry(), *found.radius_entry(snapshots), *[_track_entry()] * has_tracks])
+    title = paper.headline(found.title_of(snapshots[0]), site.plan.name)
     title.set_alpha(0)
-    above = [
-        a for axes in panels.values() for a in (*axes.collections, *axes.lines, *axes.texts) if a.zorder > 2
-    ]
+    drawn = [(*panel.axes.collections, *panel.axes.lines, *panel.axes.texts) for panel in panels.values()]
+    above = [artist for artists in drawn for artist in artists if artist.zorder > 2]
 
     def sheet(artists: list[Artist]) -> Image.Image:
         renderer = canvas.get_renderer()  # type: ignore[no-untyped-call]
@@ -120,7 +121,7 @@ def _pictures(site: SiteMap, snapshots: list[Record]) -> Iterator[Image.Image]:
         snapshot = snapshots[index]
         recent = snapshots[max(index - TRAIL_SNAPSHOTS, 0) : index + 1]
         present = {found.name_of(target) for target in snapshot["targets"]}
-        shading = site.colour_cells(panels, found.probabilities(site, snapshot), found.PROBABILITY)
+        shading = found.shade_probabilities(site, panels, snapshot)
         moving = _draw_legs(panels, [leg for leg in _legs(recent, colours) if leg.name in present])
         moving += found.draw_targets(site, panels, snapshot, colours.__getitem__)
         title.set(text=of_site(found.title_of(snapshot), site.plan.name), alpha=1)
@@ -147,12 +148,12 @@ def _legs(snapshots: list[Record], colours: Colours) -> list[Leg]:
     return legs
 
 
-def _draw_legs(panels: dict[str, Axes], legs: list[Leg]) -> list[Artist]:
+def _draw_legs(panels: Panels, legs: list[Leg], width: float = 1.8) -> list[Artist]:
     return [
         line
         for leg in legs
-        for line in panels[leg.floor].plot(
-            *np.array(leg.xy_m).T, color=leg.colour, linewidth=1.8, alpha=0.85, zorder=6
+        for line in panels[leg.floor].axes.plot(
+            *np.array(leg.xy_m).T, color=leg.colour, linewidth=width, alpha=0.85, zorder=6
         )
     ]
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from locbin._common.errors import LocbinError, counted
+from locbin._common.errors import counted
 from locbin._common.feedback import log
-from locbin._common.options import option
+from locbin.formats.frame_choice import FrameChoice
 from locbin.formats.output.results import ResultLayout
 from locbin.formats.outputs import Output
 from locbin.maps.extent import Extent
@@ -24,10 +24,12 @@ MOST_IN_A_GIF = 400
 
 
 @contextmanager
-def map_writer(output: Output, layout: ResultLayout, frame: str | None) -> Iterator[Callable[[Fix], object]]:
+def map_writer(
+    output: Output, layout: ResultLayout, choice: FrameChoice
+) -> Iterator[Callable[[Fix], object]]:
     """A function that takes each fix. The map is drawn when the block ends.
 
-    A still picture without tracks shows `frame` or the first. All others show the run up to `frame`.
+    A still picture without tracks shows the chosen frame, or the first. All others show the run up to it.
     """
     check_picture_path(output, (*PICTURE_SUFFIXES, ".gif", ".html"))
     suffix = Path(output).suffix.lower()
@@ -35,24 +37,14 @@ def map_writer(output: Output, layout: ResultLayout, frame: str | None) -> Itera
     site = (Extent if suffix == ".html" else SiteMap).of(trained)
     is_one_frame = suffix in PICTURE_SUFFIXES and not layout.has_tracks
     film = Film(layout, 2 if is_one_frame else MOST_IN_A_GIF if suffix == ".gif" else MOST_MOMENTS)
-    ends: list[str] = []
-    last = frame
-    reached = False
 
     def take(fix: Fix) -> None:
-        nonlocal last, reached
-        label = fix.frame.label
-        ends[1:] = [label]
-        last = label if is_one_frame and last is None else last
         # Several tagged devices may share a frame.
-        if label == last or not (reached or is_one_frame):
+        if choice.offer(fix) or not (is_one_frame or choice.is_past):
             film.add(fix)
-            reached = label == last
 
     yield take
-    if not film.moments or (frame is not None and not reached):
-        run = f"They run from {ends[0]} to {ends[-1]}." if ends else "There are none."
-        raise LocbinError(f'{option("frame")}: the readings have no frame "{frame or 0}". {run}')
+    label = choice.chosen().frame.label
     snapshots = film.snapshots()
     if not isinstance(site, SiteMap):
         output.write(page_of(site, film.rooms.names, snapshots))
@@ -61,8 +53,7 @@ def map_writer(output: Output, layout: ResultLayout, frame: str | None) -> Itera
     else:
         (animate if suffix == ".gif" else draw_tracks)(site, snapshots, output)
     if is_one_frame:
-        hint = f" ({option('frame')} picks another)" if frame is None and len(ends) > 1 else ""
-        log.info("Drew frame %s in %s%s", last, output, hint)
+        log.info("Drew frame %s in %s%s", label, output, choice.hint)
     else:
         thinned = f" (one in {film.stride})" * (film.stride > 1)
         log.info("Drew %s%s in %s", counted(len(snapshots), "moment"), thinned, output)

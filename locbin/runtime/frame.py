@@ -25,6 +25,7 @@ UNEXPLAINED = "unexplained"
 class Frame:
     """One level per sensor of the model, NaN where there is none. `tag` names a single device.
 
+    If it was one row of a table, `row` says which.
     The pipeline fills in how much stronger than the model's its transmitter is, and how unsure that is;
     and whether one sensor alone has heard this device for some time.
     """
@@ -37,6 +38,7 @@ class Frame:
     gain_spread_db: float = 0.0
     is_lone: bool = False
     bias_db: Floats | None = None
+    row: int | None = None
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,8 @@ class Fix:
     the posterior summed over all answers. `faults` are those known when it was made. `evidence` is the
     measurement model's for one target, and `surprise` is −log P(silent) per sensor, if any was. `fits_badly`
     says that recent residuals were far larger than the model claims. A sum has the prior on its
-    transmitters' `gain` that it was located with. `teaches` is as in its `Answer`.
+    transmitters' `gain` that it was located with. `teaches` is as in its `Answer`. `eta_db` is the η
+    that it was judged by.
     """
 
     frame: Frame
@@ -89,6 +92,7 @@ class Fix:
     surprise: Floats | None = None
     gain: GainPrior | None = None
     teaches: PriorEvidence | None = None
+    eta_db: Floats | None = None
 
     @property
     def places(self) -> Places:

@@ -1,6 +1,6 @@
 """The user's choices for locating. `locate` and `live`, as commands and in Python, take theirs from here."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any, Literal, Self
@@ -11,6 +11,8 @@ from locbin._common.options import option, stated
 from locbin.model.settings import check_tube_settings
 
 Offsets = Mapping[str, float] | Literal["auto"] | None
+# A name, or the user's own function from A, y and η to x.
+Method = str | Callable[..., Any]
 
 METHODS = ("pop", "sdp", "bp", "rwr", "promp", "knn")
 
@@ -20,15 +22,21 @@ class Options:
     targets: int | None = stated(
         None, "how many targets are on the air, if you know. By default they are counted.", "K"
     )
-    method: str = stated(
+    method: Method = stated(
         "pop",
         '"pop" searches for the likeliest sets of cells. For comparison, "sdp", "bp", "rwr" and "promp" are '
-        'methods of compressed sensing, and "knn" matches one target to the most similar survey rows.',
+        'methods of compressed sensing, and "knn" matches one target to the most similar survey rows. '
+        "In Python it may be a function of your own, from A, y and eta to x.",
         "NAME",
         is_live=False,
     )
     track: bool = stated(False, "follow targets over time, using only the past.", is_live=False)
     smooth: bool = stated(False, "track, using later frames too.", is_live=False)
+    independent: bool = stated(
+        False,
+        "locate each frame on its own, so that nothing is learnt from the frames before it.",
+        is_live=False,
+    )
     per_cell: int = stated(1, "how many targets may share one surveyed spot.", "N", is_live=False)
     eta: float | None = stated(
         None,
@@ -74,8 +82,14 @@ class Options:
             raise LocbinError(
                 'method "lattice" needs data without noise, which radio levels never are. Use "pop".'
             )
-        if self.method not in METHODS:
-            raise LocbinError(f'there is no method "{self.method}". {did_you_mean(self.method, METHODS)}')
+        if self.independent and (self.follows or self.offset == "auto"):
+            raise LocbinError(
+                f"{option('independent', True)} uses no other frame, so it cannot track or estimate offsets."
+            )
+        if not callable(self.method) and self.method not in METHODS:
+            raise LocbinError(
+                f'there is no method "{self.method}". {did_you_mean(str(self.method), METHODS)}'
+            )
         for name, number in (("targets", self.targets), ("per_cell", self.per_cell)):
             if number is not None and not (isinstance(number, Integral) and 1 <= int(number) <= MAX_TARGETS):
                 raise LocbinError(

@@ -55,23 +55,34 @@ def locate_alone(frame: Frame, conditions: Conditions, teach: bool = False) -> F
 
 
 class Pipeline:
-    """A fix depends on its frame and on those before it. Only smoothing looks ahead."""
+    """A fix depends on its frame and on those before it, unless frames are to be `independent`.
+
+    Only smoothing looks ahead.
+    """
 
     def __init__(self, trained: Trained, options: Options) -> None:
         self.options = options
-        self.sensors = SensorStates(trained, options)
+        self._site = SiteModel(trained, options)
+        self._present: tuple[Bools, Bools | None] | None = None
+        self._effort = RELAXATION_EFFORT if options.method == "sdp" else 1
+        self._begin(trained)
+
+    def _begin(self, trained: Trained) -> None:
+        """Make all that remembers."""
+        self.sensors = SensorStates(trained, self.options)
         self.reception = Reception(trained)
         self.devices = Devices()
-        self._site = SiteModel(trained, options)
         self._gains = DeviceGains(self._site)
         self._learner = PriorLearner(self._site)
         self._monitor = Monitor(Conditions.at_first(self._site), self.sensors, locate_alone)
-        self._tracker = _new_tracker() if options.follows else None
+        self._tracker = _new_tracker() if self.options.follows else None
         self._silence: Fix | None = None
-        self._effort = RELAXATION_EFFORT if options.method == "sdp" else 1
+        if self._present:
+            self.sensors.listen_to(*self._present)
 
     def listen_to(self, present: Bools, online: Bools | None = None) -> None:
         """Go on with these sensors alone. Those `online` have said that they work."""
+        self._present = present, online
         self.sensors.listen_to(present, online)
         self._silence = None
 
@@ -124,6 +135,10 @@ class Pipeline:
 
     def locate_all(self, frames: Iterable[Frame], runner: Runner) -> Iterator[Fix]:
         """What `locate` gives for each frame in turn, worked out in blocks and perhaps on several cores."""
+        if self.options.independent and not runner.is_serial:
+            remaining = iter(frames)
+            tasks = iter(lambda: list(islice(remaining, FRAMES_PER_TASK // self._effort)), [])
+            return chain.from_iterable(runner.map(self._locate_each, tasks))
         steps = self._in_blocks(iter(frames), runner)
         if self._tracker and self.options.smooth:
             return self._tracker.smooth(steps)
@@ -134,6 +149,9 @@ class Pipeline:
         if self._tracker and not tag:
             self._tracker.forget_sum()
 
+    def _locate_each(self, frames: list[Frame]) -> list[Fix]:
+        return list(map(self.locate, frames))
+
     def _step(self, frame: Frame, ahead: FixAhead | None) -> "Step":
         """Silence teaches nothing, so while it lasts each frame has the answer of the one before."""
         silence = self._silence
@@ -142,6 +160,8 @@ class Pipeline:
             fields: dict[str, Any] = vars(silence) | {"frame": frame}
             return Fix(**fields)
         self._silence = None
+        if self.options.independent:
+            self._begin(self._site.trained)
         step = self._work_out(frame, ahead)
         if isinstance(step, Fix) and step.status == EMPTY and not (self._tracker or frame.tag):
             self._silence = step if np.isnan(frame.level_dbm).all() else None

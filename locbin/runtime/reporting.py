@@ -78,10 +78,12 @@ def _unjudged(corrected: Corrected, answer: Answer, targets: tuple[Target, ...])
     noise_mw = scorer.limits.noise_mw
     expected_dbm = to_dbm(column_mw.sum(axis=0) + noise_mw)
     disagreeing = []
+    eta_db = scorer.eta_db
     if not answer.is_listed:
         # Single packets scatter more than the survey's means did. An η that the user gave is kept.
         wider = 1.0 if site.trained.settings.eta_db else site.confidence_model.noisier(conditions.misfit)
-        problem = FrameProblem.of(column_mw, level_dbm, wider * scorer.eta_db, noise_mw)
+        eta_db = wider * eta_db
+        problem = FrameProblem.of(column_mw, level_dbm, eta_db, noise_mw)
         disagreeing = problem.rows[problem.broken_rows(np.arange(len(column_mw)))].tolist()
     return Fix(
         frame,
@@ -96,6 +98,7 @@ def _unjudged(corrected: Corrected, answer: Answer, targets: tuple[Target, ...])
         fits_badly=conditions.misfit is not None and site.confidence_model.fits_badly(conditions.misfit),
         evidence=answer.evidence,
         surprise=_surprise(corrected, answer),
+        eta_db=eta_db,
         gain=_gain_of_a_sum(corrected),
         teaches=answer.teaches,
     )

@@ -45,7 +45,9 @@ class SiteModel:
         self.trained = trained
         self.options = options
         self.gain_db = options.gain_db or 0.0
-        self.measurement = measurement_model(trained, options.method)
+        self.measurement = measurement_model(
+            trained, options.method if isinstance(options.method, str) else "pop"
+        )
         self.confidence_model = ConfidenceModel(trained)
         self.search = Search(trained)
         self.scorers: list[Scorer] = []

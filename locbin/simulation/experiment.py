@@ -1,6 +1,6 @@
 """The paper's experiment: random binary signals, measured by Gaussian matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -48,12 +48,12 @@ def plan_trials(
     etas: Sequence[float],
     ms: Sequence[int],
     ks: Sequence[int],
-    methods: Sequence[str],
+    methods: Mapping[str, Any],
     runs: int,
 ) -> list[Trial]:
     """Run by run, so that an interrupted experiment has covered the grid evenly."""
-    for method in methods:
-        if method not in VARIANTS:
+    for method in methods.values():
+        if not callable(method) and method not in VARIANTS:
             raise LocbinError(f'there is no method "{method}". {did_you_mean(method, VARIANTS)}')
     if not (runs > 0 and seed >= 0 and all(m > 0 for m in ms) and all(0 <= eta < np.inf for eta in etas)):
         raise LocbinError(
@@ -66,17 +66,20 @@ def plan_trials(
     trials = [
         Trial(seed, n, float(eta), m, k, name, run)
         for run, eta, m, k, name in grid
-        if not (eta and name == "lattice")
+        if not (eta and methods[name] == "lattice")
     ]
     if not trials:
         raise LocbinError(f'there is nothing to run. Method "lattice" runs only at {option("eta", 0)}.')
     return trials
 
 
-def run_trial(trial: Trial) -> list[float]:
+def run_trial(methods: Mapping[str, Any], trial: Trial) -> list[float]:
     """The trial's `FIGURES`."""
     A, y, x = trial.draw()
-    result = recover(A, y, trial.eta, **VARIANTS[trial.method])
+    method = methods[trial.method]
+    result = (
+        recover(A, y, trial.eta, method) if callable(method) else recover(A, y, trial.eta, **VARIANTS[method])
+    )
     wrong = result.x != x
     return [int(not wrong.any()), float(wrong[x == 0].mean()), float(wrong[x == 1].mean()), result.seconds]
 

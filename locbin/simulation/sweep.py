@@ -1,5 +1,6 @@
 """A scenario over a grid of settings, each in several worlds."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
 
@@ -10,7 +11,8 @@ from scipy import stats
 from locbin._common.errors import LocbinError
 from locbin._common.feedback import progress
 from locbin._common.runner import Runner
-from locbin.runtime.options import Options
+from locbin.evaluation.scores import CUTOFF_M
+from locbin.runtime.options import Method, Options
 from locbin.simulation.end_to_end import SimulatedRun, in_another_world, run_end_to_end
 from locbin.simulation.mounts import free_mounts, spread_out
 from locbin.simulation.scenario import Scenario
@@ -22,18 +24,23 @@ FIGURES = ["exact", "count_accuracy", "false_positive_rate", "false_negative_rat
 CONFIDENCE = 0.95
 
 
-def run_sweep(scenario: Scenario, runner: Runner) -> pd.DataFrame:
-    """A row per setting and run. Run r of every setting is in the same world."""
+def run_sweep(scenario: Scenario, runner: Runner, given: Mapping[str, Method]) -> pd.DataFrame:
+    """A row per setting and run. Run r of every setting is in the same world.
+
+    The methods that are `given` run beside the scenario's if all are functions, and otherwise in their place.
+    """
     sweep = scenario.sweep
-    if not (sweep.sensors or sweep.targets or sweep.noise_db or sweep.method):
+    if not (sweep.sensors or sweep.targets or sweep.noise_db or sweep.method or given):
         raise LocbinError("there is nothing to sweep. Add [sweep] with sensors, targets, noise_db or method.")
     counts = sweep.sensors or [len(scenario.sensors)]
     sensors = _in_spreading_order(scenario, max(counts)) if sweep.sensors else scenario.sensors
+    usual = (sweep.method or ["pop"]) if all(map(callable, given.values())) else []
+    methods: dict[str, Method] = {**{name: name for name in usual}, **given}
     axes = (
         counts,
         sweep.targets or scenario.targets.count,
         sweep.noise_db or [scenario.propagation.fading_db],
-        sweep.method or ["pop"],
+        list(methods),
     )
     grid = list(dict.fromkeys(product(*axes, range(sweep.runs))))
     frames = scenario.frames_for(sweep)
@@ -46,7 +53,7 @@ def run_sweep(scenario: Scenario, runner: Runner) -> pd.DataFrame:
                 targets=scenario.targets.model_copy(update={"count": [targets], "frames": frames}),
                 propagation=scenario.propagation.model_copy(update={"fading_db": noise_db}),
             ),
-            Options(method=method, track=track, pace=scenario.targets.given_speed_m_s),
+            Options(method=methods[method], track=track, pace=scenario.targets.given_speed_m_s),
         )
         for count, targets, noise_db, method, run in grid
     ]
@@ -65,6 +72,7 @@ def with_intervals(runs: pd.DataFrame, keys: list[str], figures: list[str], fram
     """A row per setting and figure: the mean over runs, and Student's interval for it.
 
     Runs of a few `frames` may all agree by chance, so a share's interval is never narrower than Wilson's.
+    No interval goes past what its figure can be, which for OSPA is the cut-off.
     """
     tidy = runs.melt(keys, figures, "figure").groupby([*keys, "figure"], sort=False)["value"]
     table = tidy.agg(["mean", "sem", "count"]).reset_index()
@@ -73,7 +81,7 @@ def with_intervals(runs: pd.DataFrame, keys: list[str], figures: list[str], fram
     is_share = ~table["figure"].str.endswith("_m")
     low, high = _wilson(mean.where(is_share), table["count"] * frames)
     table["low"] = np.fmin(mean - reach, low).clip(lower=0)
-    table["high"] = np.fmax(mean + reach, high).clip(upper=np.where(is_share, 1.0, np.inf))
+    table["high"] = np.fmax(mean + reach, high).clip(upper=np.where(is_share, 1.0, CUTOFF_M))
     table["runs"] = table.pop("count")
     return table
 

@@ -213,7 +213,7 @@ def test_the_real_offices_sensors_are_drawn_on_its_pictures_red_dots(cli, monkey
         )
 
     triangles = blobs(lambda r, g, b: (r == 0x22) & (g == 0x26) & (b == 0x2B), 40)
-    monkeypatch.setattr("locbin.maps.site.SiteMap._draw_sensors", lambda *_: None)
+    monkeypatch.setattr("locbin.maps.site.SENSOR", {"visible": False})
     dots = blobs(lambda r, g, b: (r > 200) & (g < 120) & (abs(g - b) < 12), 20)
     assert len(dots) == 12 and cdist(dots, triangles).min(axis=1).max() < 8
 

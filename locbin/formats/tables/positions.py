@@ -92,7 +92,7 @@ class Origin:
                 f"{self.settled_by} is in degrees, so these must be too, as lon and lat. If they are "
                 f"metres east and north of its south-west corner, pass {table.renaming({'x': 'x (m)'})}."
             )
-        if not (self.settled_by or table.unit("x")):
+        if not (self.settled_by or self.takes_metres or table.unit("x")):
             _note_if_wide(table, known)
         self.settled_by = self.settled_by or table.name
         return xy

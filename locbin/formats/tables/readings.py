@@ -34,7 +34,7 @@ PACKETS_COMPARED = 500
 MOST_STRANGERS_NAMED = 1_000
 ROLES = ("frame", "time", "target")
 
-# Some frames: the first packet of each, and frames × sensors.
+# Some frames: the first packet of each, and frames × sensors. A wide row has its number for a sensor.
 Frames = tuple[Packets, Floats]
 
 
@@ -84,9 +84,12 @@ class Readings:
                     column=self.table.roles["time"],
                 )
             labels = first.key.tolist() if first.key.dtype.kind == "U" else [""] * len(first)
-            rows = zip(labels, level_dbm, first.time_s.tolist(), first.source.tolist(), numbers, strict=False)
-            for label, levels, time_s, tag, number in rows:
-                yield Frame(label or str(number), levels, time_s, tag)
+            places = [None] * len(first) if self.has_packets else first.sensor.tolist()
+            rows = zip(
+                labels, level_dbm, first.time_s.tolist(), first.source.tolist(), places, numbers, strict=False
+            )
+            for label, levels, time_s, tag, place, number in rows:
+                yield Frame(label or str(number), levels, time_s, tag, row=place)
 
     def notes(self) -> list[str]:
         notes = [*self.table.remarks.notes(), *self._decoder.cleaner.notes()]
@@ -158,8 +161,9 @@ class Readings:
             level_dbm[:, sensors] = self._levels(block, list(self._columns.values()), sensors)
             is_kept = ~are_blank(block, is_labelled & (rows["frame"] == "") & np.isnan(rows["time"]))
             self.table.remarks.tally("skipped: nothing in it", int((~is_kept).sum()))
-            no_sensor = np.full(len(block), UNKNOWN)
-            first = Packets(rows["frame"], rows["time"], rows["target"], no_sensor, level_dbm[:, 0])
+            first = Packets(
+                rows["frame"], rows["time"], rows["target"], block.index.to_numpy(), level_dbm[:, 0]
+            )
             yield first[is_kept], level_dbm[is_kept]
 
     def _wide_packets(self) -> Iterator[Packets]:

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -59,8 +60,13 @@ def read_target_sets(
 ) -> dict[str, TargetSet]:
     """The targets of each frame of a result, or with `result` of its truth.
 
-    A row with no position and no cell is a frame with nobody.
+    A row with no position and no cell is a frame with nobody. The options may be meant for the truth alone,
+    so a result is read by them only if it cannot be read as it is.
     """
+    plain = ReadOptions(encoding=options.encoding, decimal=options.decimal)
+    if result is None and options != plain:
+        with suppress(LocbinError):
+            return read_target_sets(source, plain, origin)
     table, rows = _read(source, "result" if result is None else "truth", options, origin)
     if "frame" not in table.roles:
         rows = _with_frames(table, rows, result)
@@ -95,8 +101,6 @@ def _read(source: Source, what: str, options: ReadOptions, origin: Origin) -> tu
             name: names.index(name) for name in OF_A_RESULT if name in names
         }
 
-    # A result's times are locbin's own.
-    options = replace(options, time_format=None, time_columns=None) if what == "result" else options
     with open_table(source, replace(_EXPECTED, what=what, settled=settled), options) as table:
         return table, _rows(table)
 

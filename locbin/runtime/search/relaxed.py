@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from locbin._common.limits import MAX_TARGETS
 from locbin.recovery import recover
+from locbin.runtime.options import Method
 from locbin.runtime.search.pool import Pool
 from locbin.runtime.search.posterior import Choice
 
@@ -12,7 +14,7 @@ from locbin.runtime.search.posterior import Choice
 RELAXATION: dict[str, Any] = {"form": "least-squares", "solver": "scs", "columns": 60}
 
 
-def solve(pools: list[Pool], method: str, count: int | None) -> Choice:
+def solve(pools: list[Pool], method: Method, count: int | None) -> Choice:
     """The method's answer among the first kind of column for which it lies in the tube.
 
     Failing that, its most probable answer. Each is added to its pool, to be weighed with the rest.
@@ -26,7 +28,7 @@ def solve(pools: list[Pool], method: str, count: int | None) -> Choice:
     return max(outside, key=lambda choice: choice.log_posterior)
 
 
-def _solve_one(pool: Pool, method: str, count: int | None) -> Choice:
+def _solve_one(pool: Pool, method: Method, count: int | None) -> Choice:
     options = RELAXATION if method == "sdp" else {}
     problem = pool.problem.centred() if options else pool.problem
     A = problem.A
@@ -42,6 +44,7 @@ def _solve_one(pool: Pool, method: str, count: int | None) -> Choice:
         # Rounding lost targets: the best guess takes the largest relaxed values instead.
         slots = (result.relaxed[:, None] - np.arange(pool.per_cell)).ravel()
         members = np.argsort(-slots, kind="stable")[: count or 1] // pool.per_cell
+    members = members[np.argsort(-result.relaxed[members], kind="stable")[:MAX_TARGETS]]
     pool.add(members[None])
     log_posterior = float(pool.likelihood.of(members[None])[0]) + pool.log_prior(len(members))
     return Choice(pool, members, log_posterior)

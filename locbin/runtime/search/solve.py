@@ -13,6 +13,7 @@ from locbin._common.arrays import Floats
 from locbin.model.columns import SURVEYED
 from locbin.runtime.answer import Answer
 from locbin.runtime.belief import Belief, Spots
+from locbin.runtime.options import Method
 from locbin.runtime.search import posterior
 from locbin.runtime.search.listing import likely_sets
 from locbin.runtime.search.pool import CandidateSets, Pool
@@ -38,7 +39,7 @@ class Solution(NamedTuple):
         return nats
 
 
-def solve(search: Search, spots: Spots, pools: Iterable[Pool], method: str, count: int | None) -> Solution:
+def solve(search: Search, spots: Spots, pools: Iterable[Pool], method: Method, count: int | None) -> Solution:
     """The `pools` are read only until an answer is settled. `spots` are those of all of them, in order."""
     filled: list[Pool] = []
     offsets = []
@@ -73,7 +74,7 @@ def _of_listing(pool: Pool, listing: Listing) -> Solution:
     return Solution(Answer(pool.scorer, members, belief, None, listing.evidence, is_listed=True), [pool])
 
 
-def _chosen(pools: list[Pool], method: str, count: int | None) -> posterior.Choice:
+def _chosen(pools: list[Pool], method: Method, count: int | None) -> posterior.Choice:
     if method == "pop":
         return posterior.choose(pools)
     from locbin.runtime.search import relaxed
