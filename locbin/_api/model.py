@@ -105,7 +105,7 @@ class Model:
         force: replace a file that locbin would otherwise keep beside the new one.
 
         Returns a table with a row per target and frame. Trust the rows whose `status` is "ok". If each frame
-        was a row of a DataFrame, the result has that row's index.
+        was a row of a DataFrame whose index is other than 0, 1, 2 and so on, the result has that row's index.
         """
         from locbin._api.locating import Request, as_table, locating
 
@@ -117,7 +117,8 @@ class Model:
         with locating(self._trained, table, request) as (layout, fixes):
             rows = [(fix.frame.row, row) for fix in fixes for row in layout.as_rows(fix)]
         result = layout.as_data_frame([row for _, row in rows])
-        if isinstance(table, pd.DataFrame) and all(place is not None for place, _ in rows):
+        has_index = isinstance(table, pd.DataFrame) and not table.index.equals(pd.RangeIndex(len(table)))
+        if has_index and all(place is not None for place, _ in rows):
             index = table.index[[place for place, _ in rows]]
             # A name that is both the index's and a column's would make grouping by it ambiguous.
             result.index = index.set_names([None if name in result else name for name in index.names])

@@ -82,6 +82,8 @@ def report(
     with blaming(name):
         _check(past, wanted, is_cut=start is not None or end is not None)
     site = _site_of(model) if model is not None else history.site() if history else {}
+    if model is not None and {span.room for span in past.spans}.isdisjoint(_places_in(site)):
+        log.warning("No stay is in a room or a cell of this model. Is it the model of another site?")
     folder = make_folder(out)
     check_outputs([folder / file for file in FILES], [source])
     # A report is as private as what it is made from.
@@ -104,6 +106,11 @@ def _check(past: Past, wanted: tuple[str, ...], is_cut: bool) -> None:
             raise LocbinError(f'there is no target "{name}". {did_you_mean(name, list(past.names.values()))}')
     if not past.spans:
         raise LocbinError(f"no target has a stay{' in that period' * is_cut}, so there is nothing to report.")
+
+
+def _places_in(site: Record) -> set[str]:
+    rooms = (room for floor in site["floors"] for room in floor["rooms"])
+    return {place["name"] for place in (*rooms, *site["cells"])}
 
 
 def _site_of(model: "Model | FilePath") -> Record:

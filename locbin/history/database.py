@@ -4,6 +4,7 @@ To change the tables, raise VERSION, migrate each older version in `_prepare`, a
 """
 
 import json
+import logging
 import os
 import re
 import sqlite3
@@ -17,7 +18,7 @@ from typing import Any, NamedTuple
 from locbin._common.errors import LocbinError
 from locbin.formats.files import OWNER_ONLY, FilePath, open_input, unwritable
 from locbin.formats.times import DAY_S
-from locbin.history.past import Interval, Past, Row, targets_called, within, without
+from locbin.history.past import SEAM_S, Interval, Past, Row, targets_called, within, without
 from locbin.history.stays import LONGEST_SPAN_S, Span
 
 VERSION = 1
@@ -61,7 +62,10 @@ class Rewrite(NamedTuple):
 
 @dataclass
 class Changes:
-    """What is written at once. A span or a spell of listening replaces the one that begins with it."""
+    """What is written at once. A span or a spell of listening replaces the one that begins with it.
+
+    `undone` are all the late readings that have still to be located, so that a crash does not lose them.
+    """
 
     now_s: float = 0.0
     spans: dict[tuple[str, float], Span] = field(default_factory=dict)
@@ -69,6 +73,7 @@ class Changes:
     listening: dict[float, float] = field(default_factory=dict)
     rewrites: list[Rewrite] = field(default_factory=list)
     site: Row | None = None
+    undone: list[Any] | None = None
 
 
 def is_history(source: object) -> bool:
@@ -128,7 +133,7 @@ class History:
 
     def __init__(self, source: FilePath, days: float | None = None) -> None:
         self.path = None if _URL.match(str(source)) else Path(source)
-        self.name = str(source) if self.path else "the history's database"
+        self.name = str(source) if self.path else "PostgreSQL"
         self._source = str(source)
         self._days = days
         self._site: Row | None = None
@@ -148,7 +153,12 @@ class History:
             if len(spans) > most:
                 raise LocbinError("that is too much at once. Ask for one target, or for a shorter period.")
             listened = session.run("SELECT from_s, to_s FROM locbin_listening").fetchall()
-            return Past(within(spans, *period), names, listened)
+            last = session.run(
+                "SELECT from_s, to_s FROM locbin_spans ORDER BY from_s DESC LIMIT 1"
+            ).fetchone()
+            return Past(
+                within(spans, *period), names, listened, last_seen_s=last and max(last[0], last[1] - SEAM_S)
+            )
 
     def site(self) -> Row:
         with self._reading() as session:
@@ -161,12 +171,18 @@ class History:
             latest = _SPANS + "target = ? AND layer = 0 ORDER BY from_s DESC LIMIT 1"
             return [Span(*row) for (target,) in present for row in session.run(latest, target)]
 
+    def undone(self) -> list[Any]:
+        with self._writing() as session:
+            return list(session.fact("undone") or ())
+
     def write(self, changes: Changes) -> None:
         """Write all of the changes or none, and delete what has grown too old."""
         self._site = changes.site or self._site
         with self._writing() as session:
             if changes.site:
                 session.put_fact("site", changes.site)
+            if changes.undone is not None:
+                session.put_fact("undone", changes.undone)
             session.put_spans(changes.spans.values())
             session.put("targets", "target", Target._fields, changes.targets)
             session.put("listening", "from_s", ("from_s", "to_s"), changes.listening.items())
@@ -221,7 +237,7 @@ class History:
                 ) from None
             if not self.path and isinstance(error, _psycopg().ProgrammingError) and error.sqlstate is None:
                 raise LocbinError("a history's URL is postgresql://USER@HOST:PORT/DATABASE.") from None
-            cause = str(error).strip().partition("\n")[0].rstrip(".")
+            cause = str(error).strip().partition("\n")[0].rstrip(".").removeprefix("connection failed: ")
             raise DatabaseError(f"{self.name} cannot be {done}: {cause}.") from None
 
     def _make_file(self) -> None:
@@ -260,6 +276,9 @@ class History:
         return True
 
     def _prepare(self, session: _Session) -> None:
+        lock = "SELECT pg_try_advisory_lock(hashtext('locbin ' || current_schema()))"
+        if not self.path and not session.run(lock).fetchone()[0]:
+            raise LocbinError("another locbin is writing to this history. Stop it, or use another database.")
         if not self._check(session, may_be_new=True):
             for table, columns in TABLES.items():
                 # SQLite then keeps a target's spans side by side.
@@ -290,4 +309,5 @@ def _psycopg() -> Any:
             "PostgreSQL needs psycopg, which is in an extra. In the project's folder: "
             'pip install ".[postgres]"'
         ) from None
+    logging.getLogger("psycopg").setLevel(logging.ERROR)  # It also logs the errors that it raises.
     return psycopg

@@ -71,12 +71,14 @@ class Past:
     """The `spans` of a period, by target and time, with no overlap. `names` has each target's.
 
     `listened` are the times in which locbin could hear. `site` is the plan as a page draws it, if known.
+    `last_seen_s` is a late time at which a history has a target, in this period or not.
     """
 
     spans: Sequence[Span]
     names: Mapping[str, str]
     listened: Sequence[Interval] = ()
     site: Row = field(default_factory=dict)
+    last_seen_s: float | None = None
 
     @cached_property
     def stays(self) -> list[list[Span]]:

@@ -15,6 +15,8 @@ ENTER = "enter"
 LEAVE = "leave"
 # After this long a silence, a target has left, unless the user says otherwise.
 AWAY_S = 120.0
+# If no fix is explained for longer than this, the target may be in a room that the model does not know.
+LONGEST_LOST_S = 300.0
 # A position stands until the target is this far from it.
 STEP_M = 1.0
 # No span is longer, so those that reach into a period all begin at most this much before it.
@@ -80,6 +82,7 @@ class Stays:
         self._on_span = on_span
         self._on_event = on_event
         self._doubted: dict[str, Sighting] = {}
+        self._lost: dict[str, tuple[float, float]] = {}
         self._missed: set[str] = set()
         self._interrupted: set[str] = set()
 
@@ -93,12 +96,17 @@ class Stays:
         target = seen.target
         span = self.latest.get(target)
         before = self._doubted.pop(target, None)
-        last_s = span.to_s if span else before.time_s if before else seen.time_s
+        lost_since_s, lost_until_s = self._lost.pop(target, (seen.time_s, -inf))
+        last_s = before.time_s if before else max(span.to_s, lost_until_s) if span else seen.time_s
         if abs(seen.time_s - last_s) > longest_gap_s:
             self.end(target)
             span = before = None
         else:
             seen = seen._replace(time_s=max(seen.time_s, last_s))
+        if span and seen.is_lost:
+            self._lost[target] = lost_since_s, seen.time_s
+            if seen.time_s - lost_since_s > LONGEST_LOST_S:
+                self._interrupted.add(target)
         if span and (seen.is_lost or _in_one_room(span, seen)):
             self._go_on(seen)
         elif before and (seen.is_lost or _in_one_room(before, seen)):
@@ -126,6 +134,7 @@ class Stays:
     def end(self, target: str) -> None:
         """The target left when it was last seen."""
         self._doubted.pop(target, None)
+        self._lost.pop(target, None)
         self._interrupted.discard(target)
         self.tracks.discard(target)
         if span := self.latest.pop(target, None):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from math import inf
+from typing import Any
 
 from locbin._common.errors import LocbinError
 from locbin.formats.output.results import Record
@@ -23,13 +24,17 @@ _TRACK = re.compile(r"track-\d+-(\d+)")
 
 
 class Chronicle:
-    """`recalled` are the stays that were under way when the history was last written."""
+    """`recalled` are the stays that were under way when the history was last written.
+
+    `left_over` are the late readings that had then still to be located.
+    """
 
     def __init__(self, title_of: Callable[[str], str], diagnostics: Diagnostics, clock: Clock) -> None:
         self.stays = Stays(self._on_span, self._on_event)
         self.calendar = Calendar()
         self.history: History | None = None
         self.recalled: list[Span] = []
+        self.left_over: list[Any] = []
         self.on_event: list[Callable[[Record], object]] = []
         self._title_of = title_of
         self._diagnostics = diagnostics
@@ -48,6 +53,7 @@ class Chronicle:
         self._writer = Outbox(history.write, 2)  # One waits at a time, and a second only at the stop.
         try:
             self.recalled = history.open_stays()
+            self.left_over = history.undone()
         except DatabaseError as error:
             self._writer.trouble = error
 
@@ -71,6 +77,9 @@ class Chronicle:
 
     def use(self, site: Record) -> None:
         self._changes.site = site
+
+    def keep_undone(self, jobs: list[Any]) -> None:
+        self._changes.undone = jobs
 
     def rewrite(self, rewrite: Rewrite) -> None:
         self._changes.rewrites.append(rewrite)
@@ -99,7 +108,7 @@ class Chronicle:
         trouble = self._writer.trouble
         if not trouble and self._clock() - self._written_s > SLOW_S:
             trouble = LocbinError("Its database does not answer.")
-        self._diagnostics.alarm_if("history", "The history waits until it can be written.", trouble)
+        self._diagnostics.alarm_if("history", "The history waits.", trouble)
 
     def counts(self) -> dict[str, int]:
         webhook = self._webhook

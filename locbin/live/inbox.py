@@ -12,7 +12,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from locbin.live.open_window import OpenWindow
-from locbin.live.sensor_status import SensorStatus
+from locbin.live.sensor_status import TURNS_HELD, SensorStatus
 
 # Long enough for all sensors to report one transmission, and short enough to answer within a second.
 GATHER_S = 0.4
@@ -25,6 +25,8 @@ LATE_S = 0.5
 # Of a gateway's upload that covers a longer time, a frame takes only the end.
 AVERAGED_S = 5.0
 MOST_WAITING = 2_000
+# The longest recent interval between a device's readings shrinks by this factor with each that comes.
+FORGETTING = 0.8
 
 
 class Timers(NamedTuple):
@@ -74,11 +76,15 @@ class _Batch:
 
 @dataclass
 class _DeviceInbox:
-    """`held` is each sensor's last level, and when it came. `wholes` counts its whole frames that wait."""
+    """`held` is each sensor's last level, and when it came. `wholes` counts its whole frames that wait.
+
+    `timed` has each gateway's own time of its last reading, and the longest recent interval between those.
+    """
 
     seen: float = -inf
     time_s: float = nan
     held: dict[str, tuple[float, float]] = field(default_factory=dict)
+    timed: dict[str, tuple[float, float]] = field(default_factory=dict)
     wholes: int = 0
 
 
@@ -95,10 +101,19 @@ class Inbox:
         self._wholes: deque[tuple[float, Gathered]] = deque()
 
     def put(
-        self, tag: str, levels: dict[str, float], whole: bool, time_s: float, label: str | None = None
+        self,
+        tag: str,
+        levels: dict[str, float],
+        whole: bool,
+        time_s: float,
+        label: str | None = None,
+        is_timed: bool = False,
     ) -> None:
         now = self._clock()
         device = self.devices.get(tag) or self.devices.setdefault(tag, _DeviceInbox())
+        for sensor in levels if is_timed else ():
+            last_s, interval_s = device.timed.get(sensor, (time_s, 0.0))
+            device.timed[sensor] = max(time_s, last_s), max(time_s - last_s, FORGETTING * interval_s)
         self.waiting += 1
         if whole:
             device.wholes += 1
@@ -182,8 +197,24 @@ class Inbox:
         batch = self._batches.pop(tag)
         device.held = self._still_held(device, now)
         device.held |= {sensor: (level_dbm, now) for sensor, level_dbm in batch.heard.levels_dbm().items()}
+        for sensor in self._out_of_range(device):
+            device.held.pop(sensor, None)
+            del device.timed[sensor]
         levels = {sensor: level_dbm for sensor, (level_dbm, _) in device.held.items()}
         return Gathered(tag, levels, batch.time_s, batch.readings)
+
+    def _out_of_range(self, device: _DeviceInbox) -> list[str]:
+        """Return the gateways that have listened in vain for some turns, while another heard the device."""
+        latest_s = max((time_s for time_s, _ in device.timed.values()), default=0.0)
+        gone = []
+        for sensor, (time_s, interval_s) in () if self._timers.is_fixed else device.timed.items():
+            # One that hears nothing may send nothing, and is then known to have listened by its turn.
+            listened_s = max(
+                self._sensors.until_s.get(sensor, -inf), latest_s - self._sensors.turns.hold_s(sensor)
+            )
+            if interval_s and min(listened_s, latest_s) - time_s > max(TURNS_HELD * interval_s, AVERAGED_S):
+                gone.append(sensor)
+        return gone
 
     def _still_held(self, device: _DeviceInbox, now: float) -> dict[str, tuple[float, float]]:
         timers = self._timers

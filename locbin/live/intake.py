@@ -17,13 +17,14 @@ from locbin.formats.phone_ids import shortened
 from locbin.formats.values import RelativeLevel
 from locbin.formats.wire.messages import Alias, Message, Presence, Report
 from locbin.history.past import SEAM_S
+from locbin.live.backlog import Backlog
 from locbin.live.census import Census
 from locbin.live.clock import Clock
 from locbin.live.collector import Collector
 from locbin.live.devices import SharedIds, is_node, sender_of
 from locbin.live.diagnostics import Diagnostics
+from locbin.live.gateway_clocks import GatewayClocks
 from locbin.live.inbox import Inbox
-from locbin.live.late import Backlog, GatewayClocks
 from locbin.live.sensor_status import SensorStatus
 from locbin.live.site import Site
 
@@ -142,7 +143,10 @@ class Intake:
         if self.backlog:
             self.backlog.begin(came_s)
         (gateway,) = report.levels
-        return self.clocks.corrected_s(self.decoder.own_name(gateway), report.time[1], report.sent_s, came_s)
+        sensor = self.decoder.own_name(gateway)
+        time_s = self.clocks.corrected_s(sensor, report.time[1], report.sent_s, came_s)
+        self._sensors.note_upload(sensor, min(time_s + report.sent_s - report.time[1], came_s))
+        return time_s
 
     def _age_s(self, report: Report, time_s: float) -> float:
         return 0.0 if report.sent_s is None else self._clock.calendar() - time_s
@@ -197,7 +201,7 @@ class Intake:
         fate = (
             "go into the history" if self.backlog else f"are dropped, since there is no {option('history')}"
         )
-        note = f'"{sensor}" sends readings that are over a minute old, or its clock is behind. They {fate}.'
+        note = f'"{sensor}" has uploaded readings that are over a minute old by its clock. They {fate}.'
         return self._diagnostics.note("late", note)
 
     def _admit_or_hold(self, report: Report, time_s: float) -> str | None:
@@ -225,7 +229,7 @@ class Intake:
         if report.levels and not known:
             self._diagnostics.count("of_unknown_sensors")
         elif self._has_room_for(report.tag):
-            self._inbox.put(report.tag, known, report.whole, time_s, label)
+            self._inbox.put(report.tag, known, report.whole, time_s, label, report.sent_s is not None)
             if self.backlog:
                 self.backlog.add(report.tag, known, time_s, self._age_s(report, time_s) > SEAM_S)
         else:

@@ -91,7 +91,12 @@ def application(service: Service, file: PlanFile | None, has_source: bool, acces
     def moment(query: QueryParams) -> Record:
         known = past(query)
         latest = {span.target: span._asdict() for span in known.spans}
-        return {"targets": list(latest.values()), "names": known.names, "listened": known.listened}
+        return {
+            "targets": list(latest.values()),
+            "names": known.names,
+            "listened": known.listened,
+            "last_seen": known.last_seen_s,
+        }
 
     def collector(recipe: Recipe | None = None) -> Collector:
         if service.collector is None or (recipe and recipe.name != service.collector.recipe.name):

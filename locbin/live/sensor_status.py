@@ -61,12 +61,16 @@ class Turns:
 
 
 class SensorStatus:
-    """`presence` has True for a sensor that has said that it is online. It is replaced, never changed."""
+    """`presence` has True for a sensor that has said that it is online. It is replaced, never changed.
+
+    A gateway that times its readings has sent all that it heard `until_s`, which is a date.
+    """
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self.names: tuple[str, ...] = ()
         self.known: frozenset[str] = frozenset()
         self.presence: dict[str, bool] = {}
+        self.until_s: dict[str, float] = {}
         self.turns = Turns(clock)
         self._clock = clock
         self._have_reported: set[str] = set()
@@ -116,6 +120,10 @@ class SensorStatus:
             self._have_reported.add(sensor)
         if self.presence.get(sensor) is False:
             self.note_presence(sensor, True)
+
+    def note_upload(self, sensor: str, sent_s: float) -> None:
+        if sensor in self.known:
+            self.until_s[sensor] = max(self.until_s.get(sensor, -inf), sent_s)
 
     def is_repeat(self, tag: str, sensor: str, level_dbm: float) -> bool:
         """Whether this is no reading. A sensor has hung if all else that it says has stood still as long."""

@@ -21,6 +21,7 @@ from locbin.formats.site_state import NOBODY, Entry
 from locbin.formats.wire.messages import Message
 from locbin.formats.wire.topics import Topics
 from locbin.history.database import History
+from locbin.live.backlog import Backlog
 from locbin.live.census import Census, SensorArea
 from locbin.live.chronicle import Chronicle
 from locbin.live.clock import Clock
@@ -28,7 +29,6 @@ from locbin.live.collector import LESSON, SURVEY, TAP, Collector, Recipe, Store
 from locbin.live.diagnostics import Diagnostics
 from locbin.live.inbox import Gathered, Inbox, Timers
 from locbin.live.intake import Intake
-from locbin.live.late import Backlog
 from locbin.live.learning import Learning
 from locbin.live.lessons import Lessons
 from locbin.live.mailbox import BusyError, Mailbox
@@ -113,7 +113,9 @@ class Service:
 
     def keep_history(self, history: History) -> None:
         self.chronicle.keep_in(history)
-        backlog = Backlog(self.chronicle.rewrite, self.mailbox, self.timers, self.diagnostics, self.clock)
+        backlog = Backlog(
+            self.chronicle, self.sensors.until_s, self.mailbox, self.timers, self.diagnostics, self.clock
+        )
         self.intake.backlog = backlog
         self.intake.clocks.on_wrong = backlog.retract
         self.on_tick.append(backlog.tick)

@@ -48,5 +48,7 @@ def why_it_failed(error: httpx.HTTPError) -> str:
             "its certificate is not trusted. Name your own authority's in the environment as "
             f"SSL_CERT_FILE. ({error})"
         )
+    if isinstance(error, httpx.ReadTimeout):
+        return "it is too slow to answer. Trying again."
     cause = error if isinstance(error, httpx.NetworkError) else type(error).__name__
     return f"it cannot be reached ({cause}). It may be restarting. Trying again."

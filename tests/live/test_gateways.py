@@ -17,6 +17,7 @@ import locbin
 from locbin.formats.decoder import Decoder
 from locbin.formats.levels import cleaner_for
 from locbin.formats.wire.gateways import parse_gateway
+from locbin.history.database import History
 from locbin.site.sensors import Sensors
 
 TAG = "C20000000011"
@@ -255,6 +256,66 @@ def test_an_upload_of_the_last_minute_shows_where_the_tag_is_at_its_end(home):
     home.wait(6)
     assert home.rooms_of(with_colons(TAG)) == ["Parlour"]
     assert [room for room, *_ in home.stays()] == ["Sleep", "Parlour"]
+
+
+def heard_by_all(*stays):
+    """Each gateway's readings. One that is two rooms away hears nothing."""
+    return {node: [(at, level) for at, level in kept(node, *stays) if level > -80] for node in NODES}
+
+
+def upload_all(home, heard, nodes=NODES):
+    for node in nodes:
+        due = [each for each in heard[node] if each[0] < START_S + home.now]
+        heard[node] = heard[node][len(due) :]
+        home.upload(minew(ADDRESSES[node], due, START_S + home.now))
+
+
+@pytest.mark.parametrize("stagger_s", [0, 20])
+def test_gateways_that_upload_once_a_minute_give_the_true_stays(home, stagger_s):
+    heard = heard_by_all(("Parlour", 0, 130), ("Sleep", 130, 400))
+    for _ in range(6):
+        home.wait(60 - 3 * stagger_s)
+        for node in NODES:
+            home.wait(stagger_s)
+            upload_all(home, heard, [node])
+    home.wait(5)
+    (first, _, moved, _), (second, entered, *_) = home.stays()
+    assert (first, second) == ("Parlour", "Sleep") and moved == entered == pytest.approx(130, abs=8)
+    assert home.rooms_of(with_colons(TAG))[-1] == "Sleep"
+
+
+def test_a_short_visit_during_a_cut_keeps_its_length_and_invents_no_other(home):
+    heard = heard_by_all(("Parlour", 0, 110), ("Sleep", 110, 136), ("Parlour", 136, 260))
+    while home.now < 260:
+        home.wait(2)
+        if not 40 < home.now < 140:
+            upload_all(home, heard)
+    rooms, starts, *_ = zip(*home.stays(), strict=True)
+    assert rooms == ("Parlour", "Sleep", "Parlour") and starts == pytest.approx((0, 110, 136), abs=8)
+
+
+def test_a_gateway_that_no_longer_hears_a_tag_does_not_hold_it_back(home):
+    heard = heard_by_all(("Parlour", 0, 40), ("Sleep", 40, 80))
+    while home.now < 80:
+        home.wait(2)
+        upload_all(home, heard)
+    assert [stay[0] for stay in home.stays()] == ["Parlour", "Sleep"] and home.stays()[1][1] < 51
+
+
+def test_an_upload_that_was_not_yet_located_outlasts_a_crash(home):
+    home.service.mailbox.worker = Worker()
+    home.now = 1000
+    upload_all(home, heard_by_all(("Galley", 0, 300), ("Sleep", 300, 600)))
+    home.wait(4)
+    assert home.stays() == []
+    home.start()
+    home.wait(4)
+    assert [stay[0] for stay in home.stays()] == ["Galley", "Sleep"]
+    assert History("site.db").undone() == []
+
+
+def test_a_line_that_is_cut_short_costs_no_other():
+    assert len(read(f"$GPRP,{TAG},020000000001,-60,0201\n$GPRP,C2000")) == 1
 
 
 def test_with_no_history_an_old_upload_is_counted_and_moves_nobody():

@@ -249,6 +249,8 @@ def test_postgresql_keeps_the_same_history_and_one_that_is_down_is_waited_for():
         home.hear("phone", heard_in("Galley"), every=20, times=2)
         assert home.stays() == [("Sleep", 0, 45, 45), ("Parlour", 45, 90, 45), ("Galley", 90, 150, 40)]
         assert len(home.events) == 5 and len(locbin.report(server.url, targets=["phone"])) == 3
+        with pytest.raises(locbin.LocbinError, match="another locbin is writing"):
+            History(server.url).open_stays()
         home.service.finish()
 
 

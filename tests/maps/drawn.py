@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from locbin.formats.frame_choice import FrameChoice
 from locbin.formats.output.results import ResultLayout
 from locbin.formats.outputs import Output
 from locbin.maps.writers import map_writer
@@ -14,7 +15,7 @@ def draw_two_walkers(path, model, radii_m, tracks=False, status="ok", of_count=1
     trained = model._trained
     levels = np.full(len(trained.sensors), -70.0)
     with map_writer(
-        Output(path, "map"), ResultLayout(trained, has_time=True, has_tracks=tracks), None
+        Output(path, "map"), ResultLayout(trained, has_time=True, has_tracks=tracks), FrameChoice(None)
     ) as take:
         for step in range(3):
             spots = [(7.0 + step, 7.0), (21.0, 9.0 - step)]

@@ -19,14 +19,15 @@ def test_the_suffix_chooses_the_format(model, readings, name, start):
     assert Path(name).read_bytes().startswith(start)
 
 
-def test_the_map_has_rooms_sensors_targets_a_scale_bar_and_a_legend(model, readings):
+def test_the_map_has_rooms_sensors_targets_axes_in_metres_and_a_legend(model, readings):
     model.locate(readings, map="m.svg", frame=1)
     expected = {
         "Office: frame 1, 1 target (ok)",
         "Kitchen",
         "hall-2",
         "100%",
-        "5 m",
+        "x (m)",
+        "y (m)",
         "sensor",
         "wall",
     }

@@ -55,7 +55,7 @@ def test_a_frame_comes_in_any_form_and_a_silent_sensor_has_no_row(model, levels_
 def test_what_is_not_one_frame_is_refused(model, readings):
     for levels, kind, phrase in (
         (readings, None, "exactly one frame"),
-        ([-60, -70], None, "13 numbers"),
+        ([-60, -70], None, "13 levels"),
         ({"kitchen": np.nan, "time": 0}, None, "no sensor has a level"),
         ({"kitchen": -60}, "guessed", 'no "guessed" columns'),
     ):

@@ -69,6 +69,7 @@ class Description:
     is_stream: bool
     is_series: bool
     decimal: str | None = None
+    has_more_rows: bool = False
     roles: Mapping[str, int] = field(default_factory=dict)
     times: Mapping[str, TimeFormat] = field(default_factory=dict)
     slots: tuple[tuple[int, int], ...] = ()

@@ -86,8 +86,18 @@ def _sampled(
     tidy = np.array(["" if is_blank(text) else text.strip() for text in spellings], object)
     first_texts = tidy[spelling].reshape(width, -1).tolist()
     decimal = options.decimal or _decimal_mark(tidy.tolist(), header.delimiter)
+    has_more_rows = is_stream or len(first_texts[0]) >= wanted - 1
     return Description(
-        header, options, remarks, first_texts, header.headings, units, is_stream, is_series, decimal
+        header,
+        options,
+        remarks,
+        first_texts,
+        header.headings,
+        units,
+        is_stream,
+        is_series,
+        decimal,
+        has_more_rows,
     )
 
 

@@ -5,7 +5,6 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import permutations, product
-from operator import eq
 
 from locbin._common.options import read_option
 from locbin.formats.levels import MARKERS, WEAK_DBM, WEAKEST_DB
@@ -129,14 +128,12 @@ def _ask_about_slots(table: Description, is_sensor: IsSensor) -> None:
 
 
 def _lists_sensors(table: Description, columns: list[int]) -> bool:
-    """Names move from one column to another, and a row seldom has one twice."""
-    if not _may_name_sensors(table, columns[0]):
-        return False
+    """A row seldom has a name twice, and names move from one column to another, or may further down."""
     first, second = (table.first_texts[column] for column in columns[:2])
-    moves = sum(map(set(filter(None, first)).__contains__, second))
-    return moves > 10 * sum(map(eq, filter(None, first), second)) and 4 * moves > len(
-        table.sample(columns[1])
-    )
+    rows = len(table.sample(columns[1]))
+    twice = sum(bool(one) and one == other for one, other in zip(first, second, strict=True))
+    moves = rows if table.has_more_rows else sum(map(set(filter(None, first)).__contains__, second))
+    return _may_name_sensors(table, columns[0]) and moves > 10 * twice and 4 * moves > rows
 
 
 def _with_packets(table: Description, is_sensor: IsSensor) -> Description:

@@ -49,6 +49,17 @@ SERIAL_OF_1970 = 25_569
 SERIALS = (36_526, 62_094)
 # As days, this is three minutes; as seconds, it is faster than any receiver reports.
 LONGEST_SERIAL_STEP = 0.002
+CODES = {
+    "year": "%Y",
+    "month": "%m",
+    "day": "%d",
+    "hour": "%H",
+    "hr": "%H",
+    "minute": "%M",
+    "min": "%M",
+    "second": "%S",
+    "sec": "%S",
+}
 _HALF_OF_A_DAY = re.compile(r"[ap]\.? ?m\.?", re.IGNORECASE)
 _SHOWS_ITS_HALF = r"(?i)(?:^|[ T])(?:1[3-9]|2\d)(?::|$)|[ap]\.?m|^\d{10}"
 _PACKED_CLOCK = re.compile(r"([01]\d|2[0-3])([.-]?)([0-5]\d)(\2[0-5]\d([.,]\d+)?)?")
@@ -160,12 +171,16 @@ def _ask_about_parts(table: Description, spare: list[int], kinds: dict[int, str]
     times = " ".join(text for column in taken for text in table.sample(column)[:20]) if is_told else ""
     parts = [column for column in spare if _may_be_a_part(table, column, times)]
     if parts and (is_told or len(parts) > 1):
-        joined = read_option("time_columns", tuple(table.headings[i] for i in sorted({*taken, *parts})))
-        described = read_option("time_format", "%Y %m %d %H:%M")
+        headings = tuple(table.headings[i] for i in sorted({*taken, *parts}))
+        joined = read_option("time_columns", headings)
+        codes = [CODES.get(heading.casefold().removesuffix("s")) for heading in headings]
+        if len(codes) > 2 and all(codes):
+            joined += f" and {read_option('time_format', ' '.join(map(str, codes)))}"
+        else:
+            joined += f", and {read_option('time_format')} if they are not written as usual"
         skipped = table.renaming(dict.fromkeys(parts, "_"))
         raise table.error(
-            f"this may be a part of the time. If so, pass {joined}, and if need be say how those are "
-            f"written, as with {described}. If not, pass {skipped}.",
+            f"this may be a part of the time. If so, pass {joined}. If not, pass {skipped}.",
             column=parts[0],
         )
 

@@ -77,15 +77,12 @@ def _heard_in(body: Any, end_of_topic: str) -> list[_Heard]:
 
 
 def _ingics(lines: list[str]) -> list[_Heard]:
-    heard = []
-    for line in (line.strip() for line in lines if line.strip() or len(lines) == 1):
-        if line.startswith(_OF_THE_GATEWAY):
-            continue
-        found = _INGICS.fullmatch(line)
-        if found is None:
-            raise LocbinError(UNKNOWN)
-        heard.append(_Heard(found[2], found[3], found[4], found[6]))
-    return heard
+    """A line that was cut short costs no other."""
+    lines = [line.strip() for line in lines]
+    whole = [found for found in map(_INGICS.fullmatch, lines) if found]
+    if lines and not whole and not any(line.startswith(_OF_THE_GATEWAY) for line in lines):
+        raise LocbinError(UNKNOWN)
+    return [_Heard(*found.group(2, 3, 4, 6)) for found in whole if not found[0].startswith(_OF_THE_GATEWAY)]
 
 
 def _reports(heard: list[_Heard]) -> Iterator[Report]:

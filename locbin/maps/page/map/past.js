@@ -36,10 +36,11 @@ const askForDay = latestOnly("page/day", ({ pieces }, { from, to }) => {
   show("past-stays", bars.length ? bars.map(toRow) : [row("idle", "not seen on this day", "")]);
 });
 
-const askForMoment = latestOnly("page/moment", ({ targets, names, listened }, { from: time }) => {
+const askForMoment = latestOnly("page/moment", ({ targets, names, listened, last_seen: lastSeen }, { from: time }) => {
   const known = Object.keys(names).sort((a, b) => names[a].localeCompare(names[b], undefined, { numeric: true }));
   const hadChoice = byId("past-target").length > 0;
   offer(byId("past-target"), known, (target) => names[target]);
+  if (!hadChoice && !targets.length && lastSeen && lastSeen < time) return goTo(new Date(1000 * lastSeen));
   if (!hadChoice) seekDay();
   past = {
     time,
@@ -68,6 +69,13 @@ function seekMoment() {
   askForMoment({ from: time, to: time });
 }
 
+function goTo(date) {
+  byId("past-day").value = dayText(date);
+  byId("past-time").value = clockText(date / 1000);
+  seekDay();
+  seekMoment();
+}
+
 function showPast() {
   const { time, isKnown, targets } = past, when = `${dayText(new Date(1000 * time))} ${clockText(time)}`;
   byId("summary").textContent = `${when} · ${isKnown ? `${targets.length} here` : "not known: locbin was not listening"}`;
@@ -93,9 +101,7 @@ function startPast() {
     if (!isOpen) return redraw();
     // The last few seconds may not be written yet.
     now.setSeconds(now.getSeconds() - 10);
-    byId("past-day").value = dayText(now);
-    byId("past-time").value = clockText(now / 1000);
-    seek();
+    goTo(now);
   };
   byId("past-zone").textContent = Intl.DateTimeFormat().resolvedOptions().timeZone;
   byId("past-day").onchange = byId("past-target").onchange = seek;
