@@ -117,9 +117,9 @@ class Model:
         with locating(self._trained, table, request) as (layout, fixes):
             rows = [(fix.frame.row, row) for fix in fixes for row in layout.as_rows(fix)]
         result = layout.as_data_frame([row for _, row in rows])
-        has_index = isinstance(table, pd.DataFrame) and not table.index.equals(pd.RangeIndex(len(table)))
-        if has_index and all(place is not None for place, _ in rows):
-            index = table.index[[place for place, _ in rows]]
+        index = table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(0)
+        if not index.equals(pd.RangeIndex(len(index))) and all(place is not None for place, _ in rows):
+            index = index[[place for place, _ in rows]]
             # A name that is both the index's and a column's would make grouping by it ambiguous.
             result.index = index.set_names([None if name in result else name for name in index.names])
         return result

@@ -12,21 +12,32 @@ from locbin.formats.files import FilePath, blaming, make_folder
 from locbin.formats.output.exports import sensors_table
 from locbin.formats.output.results import write_table
 from locbin.formats.outputs import Output
+from locbin.formats.plans.equipped import equipped_scenario
 from locbin.formats.plans.scenario import read_scenario
 from locbin.maps.charts import draw_curve, draw_sweep
-from locbin.maps.coverage import draw_layout
+from locbin.maps.coverage import draw_expected_error, draw_layout
 from locbin.maps.site import SiteMap
 from locbin.recovery.methods import named_methods
-from locbin.simulation.placement import Placer
+from locbin.simulation.abilities import abilities_of
+from locbin.simulation.placement import POSITION, Placer
 from locbin.simulation.radio import Radio
 from locbin.simulation.sweep import FIGURES, SETTINGS, conditions_of, run_sweep, with_intervals
 from locbin.site.cells import cells_of_plan
 
 
+class Placement(tuple[pd.DataFrame, pd.DataFrame]):
+    """What `place` returns: a pair of tables, the sensors' positions and the curve of accuracy.
+
+    abilities: a third table, of what the layout can do in each use. docs/planning.md describes its columns.
+    """
+
+    abilities: pd.DataFrame
+
+
 class OutOfReachError(LocbinError):
     """No layout has the accuracy that was asked for. `tables` are what `place` gives for the best one."""
 
-    tables: tuple[pd.DataFrame, pd.DataFrame]
+    tables: Placement
 
 
 def sweep(
@@ -74,18 +85,23 @@ def place(
     *,
     sensors: int | None = None,
     accuracy: float | None = None,
+    goal: str = POSITION,
+    tagged: bool = False,
     seed: int | None = None,
     jobs: int = ALL_CORES,
     scheduler: str | None = None,
     force: bool = False,
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+) -> Placement:
     """Choose where to mount sensors, by simulation. Give either `sensors` or `accuracy`.
 
     scenario: the TOML file that describes the building, its sensors and its radio conditions.
-    out: the folder for sensors.csv, layout.png, curve.csv and curve.png.
+    out: the folder for the tables, the pictures, and a scenario with the chosen sensors.
     sensors: how many sensors in all, with those that the scenario keeps.
     accuracy: find the fewest sensors that get this share of frames right, such as 0.95. If it is out of
         reach, the best layout tried is written, and `LocbinError` raised.
+    goal: what makes a frame right. With "position", each target is found within a tolerance, and with "room",
+        each is found in its room.
+    tagged: plan for one device that is known by its id, in place of the scenario's anonymous targets.
     seed: chooses the random numbers, in place of the scenario's own seed.
     jobs: how many processes to use; -1 for all cores.
     scheduler: the address of a Dask cluster to run on instead.
@@ -93,6 +109,7 @@ def place(
 
     Returns two tables: the sensors' positions, and the accuracy to expect for each number of sensors.
     The latter holds under its `conditions`: targets stand anywhere, unless the scenario sets their `mode`.
+    The pair also has the attribute `abilities`, a table of what the layout can do in each use.
     """
     if (sensors is None) == (accuracy is None):
         raise LocbinError(
@@ -101,29 +118,36 @@ def place(
     settings = read_scenario(scenario, seed)
     runner = Runner(jobs, scheduler)
     with blaming(scenario):
-        placer = Placer(settings, runner)
+        placer = Placer(settings, runner, goal, tagged)
         layout, reached = (
             (placer.with_size(sensors or 0), True) if accuracy is None else placer.with_accuracy(accuracy)
         )
+        equipped = replace(settings, sensors=layout.sensors)
+        abilities = abilities_of(equipped, runner)
     table = sensors_table(layout.sensors)
     curve = layout.curve
+    tables = Placement((table, curve))
+    tables.abilities = abilities.table
     size = len(layout.sensors)
     folder = Output(make_folder(out), "placement", force)
     expected = curve[curve["sensors"] == size].set_index("figure")["mean"]
     write_table(table, folder / "sensors.csv")
     write_table(curve.round(6), folder / "curve.csv")
+    write_table(abilities.table.round(3), folder / "abilities.csv")
+    (folder / "scenario.toml").write(
+        equipped_scenario(scenario, layout.sensors, layout.kept, settings.seed, folder)
+    )
     draw_curve(curve, size, accuracy, folder / "curve.png")
     cells = cells_of_plan(settings.plan)
-    level_dbm = Radio(replace(settings, sensors=layout.sensors)).planned_dbm(cells.places)
+    level_dbm = Radio(equipped).planned_dbm(cells.places)
     title = f"{counted(size, 'sensor')} and {expected['accuracy']:.0%} of simulated frames right"
     conditions = curve["conditions"].iloc[0]
-    draw_layout(
-        SiteMap(settings.plan, cells, layout.sensors),
-        level_dbm,
-        layout.kept,
-        f"{title}\n{conditions}",
-        folder / "layout.png",
+    site = SiteMap(settings.plan, cells, layout.sensors)
+    draw_layout(site, level_dbm, layout.kept, f"{title}\n{conditions}", folder / "layout.png")
+    of_the_error = (
+        f"The error to expect with {counted(size, 'sensor')}\none tagged device, after a survey (simulated)"
     )
+    draw_expected_error(site, abilities.error_m_at(cells.places), of_the_error, folder / "error.png")
     if not reached:
         error = OutOfReachError(
             f"{scenario}: no layout of up to {counted(curve['sensors'].max(), 'sensor')} gets "
@@ -131,6 +155,6 @@ def place(
             f"The best has {title}. Its layout is in {folder}/. "
             "Ask for less, or raise placement.most or targets.tolerance."
         )
-        error.tables = table, curve
+        error.tables = tables
         raise error
-    return table, curve
+    return tables

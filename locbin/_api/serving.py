@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 HOLD_S = 15.0
-EXTRA = ("httpx", "paho", "starlette", "tomlkit", "uvicorn")
+EXTRA = ("httpx", "paho", "starlette", "uvicorn")
 
 
 @taking(OF_LIVE)

@@ -1,17 +1,19 @@
 """`locbin evaluate`, `locbin sweep` and `locbin place`."""
 
+from math import isnan
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 import locbin
+from locbin._common.errors import counted
 from locbin.cli import flags
 from locbin.cli.printing import print_facts, print_rows
 from locbin.formats.read_options import ReadOptions
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from locbin._api.planning import Placement
 
 
 @flags.sharing(
@@ -94,6 +96,10 @@ def place(
         float | None,
         Option(metavar="SHARE", help="Find the fewest that are wholly right this share of the time."),
     ] = None,
+    goal: Annotated[
+        str, Option(metavar="position|room", help="Right means within a tolerance, or in the right room.")
+    ] = "position",
+    tagged: Annotated[bool, Option("--tagged", help="Plan for one device that is known by its id.")] = False,
     out: flags.Folder = Path("placement"),
     seed: flags.Seed = None,
     jobs: flags.Jobs = -1,
@@ -112,22 +118,43 @@ def place(
             out,
             sensors=sensors,
             accuracy=accuracy,
+            goal=goal,
+            tagged=tagged,
             seed=seed,
             jobs=jobs,
             scheduler=scheduler,
             force=force,
         )
     except OutOfReachError as error:
-        _print_layout(*error.tables, out)
+        _print_layout(error.tables, out)
         raise
-    _print_layout(*tables, out)
+    _print_layout(tables, out)
 
 
-def _print_layout(sensors: "pd.DataFrame", curve: "pd.DataFrame", out: Path) -> None:
+def _print_layout(tables: "Placement", out: Path) -> None:
+    sensors, curve = tables
     print_rows(sensors.to_dict("records"), list(sensors))
     print(f"\nSimulated, with a full survey and {curve['conditions'].iloc[0]}.")
     print("The accuracy is the share of frames that are wholly right. In brackets are 95% intervals.")
     curve["value"] = [f"{row.mean:.2f} ({row.low:.2f} to {row.high:.2f})" for row in curve.itertuples()]
     wide = curve.pivot(index="sensors", columns="figure", values="value").reset_index()
     print_rows(wide.to_dict("records"), list(wide))
-    print(f"\nWrote sensors.csv, layout.png, curve.csv and curve.png in {out}")
+    print(f"\nWhat this layout of {counted(len(sensors), 'sensor')} can do, simulated, in single frames:")
+    rows = [
+        {
+            "use": row.use if row.use.startswith("tagged") else f"summed, {row.use}",
+            "targets": row.targets,
+            "count right": _share(row.count_right),
+            "all found": f"{row.all_found:.0%} within {row.within_m:g} m",
+            "rooms right": _share(row.rooms_right),
+            "mean error (m)": row.error_m,
+        }
+        for row in tables.abilities.itertuples()
+    ]
+    print_rows(rows, list(rows[0]), digits=1)
+    print("Real sites do worse than this. docs/planning.md says by how much.")
+    print(f"\nWrote scenario.toml, three tables, layout.png, error.png and curve.png in {out}")
+
+
+def _share(value: float) -> str:
+    return "" if isnan(value) else f"{value:.0%}"

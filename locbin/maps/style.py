@@ -113,7 +113,8 @@ class Sheet:
         if self.given:
             self.given[0].legend(handles=entries, fontsize=7, frameon=True, framealpha=0.8).set_zorder(20)
         elif entries:
-            columns = int(self.figure.get_figwidth() / 1.7)
+            letters = np.mean([len(str(each.get_label())) for each in entries])
+            columns = max(int(self.figure.get_figwidth() / (0.6 + 0.07 * letters)), 1)
             self.figure.legend(handles=entries, loc="outside lower center", ncols=columns, columnspacing=1.4)
 
 

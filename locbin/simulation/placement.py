@@ -14,13 +14,17 @@ from locbin.runtime.options import Options
 from locbin.simulation.end_to_end import SimulatedRun, in_another_world, run_end_to_end
 from locbin.simulation.mounts import free_mounts, kept_sensors
 from locbin.simulation.planner import Planner
-from locbin.simulation.scenario import Scenario
+from locbin.simulation.scenario import Scenario, Targets
 from locbin.simulation.sweep import with_intervals
 from locbin.site.sensors import Sensors
 from locbin.training.layout import sensors_on_plan
 
 CURVE_POINTS = 5
 FIRST_TRY = 4
+POSITION = "position"
+ROOM = "room"
+# Each goal, with what makes a frame right.
+GOALS = {POSITION: "exact", ROOM: "right_rooms"}
 
 
 @dataclass(frozen=True)
@@ -33,15 +37,28 @@ class Layout:
 
 
 class Placer:
-    def __init__(self, scenario: Scenario, runner: Runner) -> None:
+    """`goal` is one of GOALS. With `is_tagged`, layouts are judged by one tagged device."""
+
+    def __init__(
+        self, scenario: Scenario, runner: Runner, goal: str = POSITION, is_tagged: bool = False
+    ) -> None:
+        if goal not in GOALS:
+            raise LocbinError(f'{option("goal")} is "{POSITION}" or "{ROOM}", not "{goal}".')
+        if goal == ROOM and len(scenario.plan.rooms) < 2:
+            raise LocbinError(f"{option('goal', ROOM)} needs a plan with two rooms or more.")
+        if is_tagged:
+            tolerance = None if scenario.targets.mode == "cells" else scenario.targets.tolerance
+            scenario = replace(scenario, targets=Targets(count=[1], mode="anywhere", tolerance=tolerance))
         # Real transmitters do not stand where the survey's stood, and one that does is far easier to find.
         if "mode" not in scenario.targets.model_fields_set:
             scenario = scenario.with_targets(mode="anywhere")
         self._scenario = scenario
         self._runner = runner
+        self._goal = goal
+        self._is_tagged = is_tagged
         self._kept = kept_sensors(scenario)
         self._candidates = sensors_on_plan(self._kept + free_mounts(scenario, self._kept), scenario.plan)
-        self._planner = Planner(scenario, self._candidates, len(self._kept))
+        self._planner = Planner(scenario, self._candidates, len(self._kept), goal == ROOM)
         self._layouts: dict[int, Sensors] = {}
         self._runs: list[tuple[int, float, float]] = []
         self._fewest = max(len(self._kept), 1)
@@ -104,11 +121,11 @@ class Placer:
 
     def _judge(self, sizes: list[int]) -> None:
         trials = [trial for size in sizes for trial in trials_of(self._scenario, self.sensors(size))]
-        runs = [replace(trial, is_checked=False) for trial in trials]
+        runs = [replace(trial, is_checked=False, is_tagged=self._is_tagged) for trial in trials]
         results = progress(self._runner.map(run_end_to_end, runs), f"judging {sizes[-1]} sensors", len(runs))
         for run, scores in zip(runs, results, strict=True):
-            figures = scores.figures()
-            self._runs.append((len(run.scenario.sensors), figures["exact"], figures["ospa_m"]))
+            accuracy, ospa_m = scores.frames[[GOALS[self._goal], "ospa_m"]].mean()
+            self._runs.append((len(run.scenario.sensors), accuracy, ospa_m))
 
     def _result(self, size: int) -> Layout:
         runs = pd.DataFrame(sorted(self._runs), columns=["sensors", "accuracy", "ospa_m"])
@@ -117,8 +134,14 @@ class Placer:
             len(self._kept),
             with_intervals(
                 runs, ["sensors"], ["accuracy", "ospa_m"], self._scenario.frames_for(self._scenario.placement)
-            ).assign(conditions=self._scenario.targets.conditions),
+            ).assign(conditions=self._conditions),
         )
+
+    @property
+    def _conditions(self) -> str:
+        who, _, how = self._scenario.targets.conditions.partition(", counted")
+        who = who.replace("1 target", "one tagged device") if self._is_tagged else who
+        return f"{who}, counted{' as found in the right room' if self._goal == ROOM else how}"
 
 
 def trials_of(scenario: Scenario, sensors: Sensors) -> list[SimulatedRun]:

@@ -26,11 +26,11 @@ SWAP_PASSES = 2
 
 
 class Planner:
-    """Of `sensors`, the first `kept` are in every layout."""
+    """Of `sensors`, the first `kept` are in every layout. With `by_room`, only a wrong room costs."""
 
-    def __init__(self, scenario: Scenario, sensors: Sensors, kept: int) -> None:
+    def __init__(self, scenario: Scenario, sensors: Sensors, kept: int, by_room: bool) -> None:
         self._kept = list(range(kept))
-        self._alike, self._cost_m = _likeness(replace(scenario, sensors=sensors))
+        self._alike, self._cost_m = _likeness(replace(scenario, sensors=sensors), by_room)
         self._greedy = list(self._kept)
 
     def layout(self, size: int) -> Ints:
@@ -55,7 +55,7 @@ class Planner:
         return int(expected_m.argmin())
 
 
-def _likeness(scenario: Scenario) -> tuple[Floats, Floats]:
+def _likeness(scenario: Scenario, by_room: bool) -> tuple[Floats, Floats]:
     """Samples × sensors × rivals, and what each rival would cost. A rival moves one target, or loses it."""
     rng = np.random.default_rng(scenario.seed)
     radio = scenario.propagation
@@ -79,6 +79,7 @@ def _likeness(scenario: Scenario) -> tuple[Floats, Floats]:
         shared_db2 = shared_db2 * 2 / 3
     alike = np.empty((samples, m, n + 1), np.float32)
     cost_m = np.empty((samples, n + 1), np.float32)
+    room = np.append(scenario.plan.rooms_holding(places), -2)
     counts = np.resize([max(k, 1) for k in scenario.targets.count], samples)
     for sample in progress(range(samples), "weighing mounts", samples):
         moved = sample % n
@@ -96,5 +97,5 @@ def _likeness(scenario: Scenario) -> tuple[Floats, Floats]:
             -((10 * np.log10(total / true_total)) ** 2) / width
         )
         alike[sample, :, moved] = 0
-        cost_m[sample] = np.minimum(apart_m[moved], CUTOFF_M)
+        cost_m[sample] = room != room[moved] if by_room else np.minimum(apart_m[moved], CUTOFF_M)
     return alike, cost_m

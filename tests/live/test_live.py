@@ -395,6 +395,7 @@ def test_nothing_of_a_device_but_its_gain_stays_in_memory_once_it_has_left(serve
     def objects_after_a_wave(wave):
         request(session.url, "/api/readings", [levels | {"target": f"{wave}-{i}"} for i in range(150)])
         wait_until(lambda: counts(session).get("fixes") == 300 * wave)
+        wait_until(lambda: not session._service.presence.present)
         gc.collect()
         return sum(
             type(thing).__module__.startswith("locbin.") and type(thing).__name__ != "GainHistogram"

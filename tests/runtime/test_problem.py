@@ -16,7 +16,7 @@ def test_an_answer_is_explained_just_if_it_lies_in_the_problems_tube(model, read
         problem = model.problem(readings.loc[frame])
         x = problem.columns["column"].isin(found["column"])
         is_broken = np.abs(problem.A @ x - problem.y) > problem.eta
-        assert "; ".join(np.array(problem.sensors)[is_broken]) == found["disagreeing"].fillna("")[0]
+        assert "; ".join(np.array(problem.sensors)[is_broken]) == found["disagreeing"].fillna("").iloc[0]
         verdicts.add(bool(is_broken.any()))
     assert verdicts == {True, False}
 

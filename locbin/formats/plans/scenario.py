@@ -17,7 +17,7 @@ from locbin.formats.plans.building import build_site
 from locbin.formats.plans.espresense import espresense_content
 from locbin.formats.plans.geojson import geojson_content
 from locbin.formats.plans.picture import is_picture, placement
-from locbin.formats.plans.schema import validated
+from locbin.formats.plans.schema import Document, validated
 from locbin.formats.text import text_of
 from locbin.simulation.scenario import Scenario
 from locbin.site.cells import DEFAULT_CELL_M
@@ -48,6 +48,10 @@ def read_plan(path: FilePath, anchors: Sequence[Sequence[float]] = ()) -> Scenar
     sections = ("propagation", "survey", "targets", "sweep", "placement")
     plan = replace(plan, projection=projection)
     return Scenario(plan, sensors, document.seed, **{name: getattr(document, name) for name in sections})
+
+
+def read_document(path: FilePath) -> Document:
+    return validated(_content(Path(path), ())[0], str(path))
 
 
 def read_scenario(path: FilePath, seed: int | None = None) -> Scenario:

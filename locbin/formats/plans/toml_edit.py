@@ -228,6 +228,18 @@ def _cut_after_line(gap: str) -> tuple[str, str]:
     return gap[:end], gap[end:]
 
 
+def toml_text(content: Entry) -> str:
+    """Return a whole file, with a line for each room, sensor or other entry."""
+    parts = [_pair(key, value) + "\n" for key, value in content.items() if not isinstance(value, list | dict)]
+    for key, entries in content.items():
+        if isinstance(entries, list) and entries:
+            parts += [f"\n{key} = [\n", *(f"    {_written(entry)},\n" for entry in entries), "]\n"]
+    for key, table in content.items():
+        if isinstance(table, dict) and table:
+            parts += [f"\n[{key}]\n", *(_pair(*each) + "\n" for each in table.items())]
+    return "".join(parts)
+
+
 def _pair(key: str, value: Any) -> str:
     return f"{tomlkit.key(key).as_string()} = {_written(value)}"
 
