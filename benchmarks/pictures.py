@@ -122,3 +122,5 @@ if __name__ == "__main__":
         locbin.demo(scratch)
         shutil.copy(Path(scratch) / "found.png", DOCS / "found.png")
         draw_visits(Path(scratch))
+    model = locbin.train(ROOT / "datasets/survey.csv", plan=ROOT / "scenarios/office.toml")
+    model.explain(ROOT / "datasets/readings.csv", frame=2).plot().savefig(DOCS / "why.png", dpi=90)

@@ -17,7 +17,7 @@ from locbin._common.runner import Runner
 from locbin.formats.plans.scenario import read_scenario
 from locbin.simulation.end_to_end import run_end_to_end
 from locbin.simulation.mounts import free_mounts, kept_sensors
-from locbin.simulation.placement import Placer, trials_of
+from locbin.simulation.placement import Placer, trials_of, with_cautious_defaults
 from locbin.simulation.scenario import Scenario
 from locbin.site.sensors import Sensors
 
@@ -49,7 +49,7 @@ def ospa_m(scenario: Scenario, sensors: Sensors) -> np.ndarray:
 
 def main(size: int = 8, worlds: int = 20) -> None:
     for path in sorted((Path(__file__).parents[1] / "scenarios").glob("*.toml")):
-        scenario = read_scenario(path)
+        scenario = with_cautious_defaults(read_scenario(path))
         scenario = replace(scenario, placement=scenario.placement.model_copy(update={"runs": worlds}))
         mounts = free_mounts(scenario, kept_sensors(scenario))
         rng = np.random.default_rng(0)

@@ -44,6 +44,10 @@ except ImportError:  # The name must still be there for `help(locbin)` and `from
         return lambda method: method
 
 
+# Half of a survey's levels are stronger than this.
+FAINTEST_USUAL_DBM = -98.0
+
+
 class Localizer(BaseEstimator):  # type: ignore[misc]
     """A scikit-learn estimator that locates one transmitter in each row of levels.
 
@@ -54,7 +58,7 @@ class Localizer(BaseEstimator):  # type: ignore[misc]
     gain_db: how many dB stronger than the survey's the transmitter is. By default each row estimates that.
     sensors: a table of sensor,x,y with the sensors' positions. The levels must then be a DataFrame.
     plan: the floor plan, as for `train`.
-    levels: as in `ReadOptions`. The default is "dbm", or "db" if most levels lie within 20 dB of 0.
+    levels: as in `ReadOptions`. The default is "dbm", or "db" if the levels are nothing like dBm.
     not_heard: further values that mean "not heard", beside NaN and the usual ones such as 100.
     """
 
@@ -162,7 +166,7 @@ class Localizer(BaseEstimator):  # type: ignore[misc]
     def _cleaner_for(self, raw: Floats) -> LevelCleaner:
         cleaner = cleaner_for(ReadOptions(levels=self.levels, not_heard=tuple(self.not_heard)))
         values = raw[np.isfinite(raw) & ~cleaner.is_marker(raw)]
-        if self.levels is None and len(values) and np.median(np.abs(values)) < -WEAK_DBM:
+        if self.levels is None and len(values) and _is_no_dbm(values):
             cleaner = replace(cleaner, scale="db")
         cleaner.learn_markers(raw)
         if 2 * cleaner.is_glitch(raw).sum() > len(values):
@@ -201,6 +205,11 @@ class Localizer(BaseEstimator):  # type: ignore[misc]
         )
         pipeline.listen_to(np.isin(np.arange(len(trained.sensors)), self._rows))
         return list(pipeline.locate_all((Frame("", row) for row in level_dbm), Runner(1)))
+
+
+def _is_no_dbm(values: Floats) -> bool:
+    """Return whether these are unlike dBm, with or without their minus signs."""
+    return bool(np.median(np.abs(values)) < -WEAK_DBM or np.median(values) > -FAINTEST_USUAL_DBM)
 
 
 def _as_table(y: Any) -> pd.DataFrame:

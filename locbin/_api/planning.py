@@ -19,7 +19,7 @@ from locbin.maps.coverage import draw_expected_error, draw_layout
 from locbin.maps.site import SiteMap
 from locbin.recovery.methods import named_methods
 from locbin.simulation.abilities import abilities_of
-from locbin.simulation.placement import POSITION, Placer
+from locbin.simulation.placement import POSITION, Placer, with_cautious_defaults
 from locbin.simulation.radio import Radio
 from locbin.simulation.sweep import FIGURES, SETTINGS, conditions_of, run_sweep, with_intervals
 from locbin.site.cells import cells_of_plan
@@ -115,7 +115,7 @@ def place(
         raise LocbinError(
             f"give either {option('sensors')}, such as 8, or {option('accuracy')}, such as 0.95."
         )
-    settings = read_scenario(scenario, seed)
+    settings = with_cautious_defaults(read_scenario(scenario, seed))
     runner = Runner(jobs, scheduler)
     with blaming(scenario):
         placer = Placer(settings, runner, goal, tagged)
@@ -134,9 +134,7 @@ def place(
     write_table(table, folder / "sensors.csv")
     write_table(curve.round(6), folder / "curve.csv")
     write_table(abilities.table.round(3), folder / "abilities.csv")
-    (folder / "scenario.toml").write(
-        equipped_scenario(scenario, layout.sensors, layout.kept, settings.seed, folder)
-    )
+    (folder / "scenario.toml").write(equipped_scenario(scenario, equipped, layout.kept, folder))
     draw_curve(curve, size, accuracy, folder / "curve.png")
     cells = cells_of_plan(settings.plan)
     level_dbm = Radio(equipped).planned_dbm(cells.places)

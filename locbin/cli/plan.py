@@ -152,7 +152,7 @@ def _print_layout(tables: "Placement", out: Path) -> None:
         for row in tables.abilities.itertuples()
     ]
     print_rows(rows, list(rows[0]), digits=1)
-    print("Real sites do worse than this. docs/planning.md says by how much.")
+    print("On real sites, several summed targets were found less often than predicted (docs/figures.md).")
     print(f"\nWrote scenario.toml, three tables, layout.png, error.png and curve.png in {out}")
 
 

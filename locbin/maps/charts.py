@@ -85,7 +85,7 @@ def draw_error_map(site: SiteMap, scores: Scores, to: Destination) -> Figure:
     spots = (
         truths.groupby(["floor", "x", "y"], as_index=False)[["error_m", "lost"]].mean().sort_values("error_m")
     )
-    scale = error_scale(spots["error_m"].to_numpy())
+    scale = error_scale(np.append(spots["error_m"], 0))
     with drawing(to, site.size_inches()) as sheet:
         (panels,) = site.panels(sheet)
         for floor, panel in panels.items():

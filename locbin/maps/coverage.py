@@ -70,7 +70,7 @@ def draw_layout(site: SiteMap, level_dbm: Floats, kept: int, title: str, to: Des
 def draw_expected_error(site: SiteMap, error_m: Floats, title: str, to: Destination) -> None:
     with drawing(to, site.size_inches()) as sheet:
         (panels,) = site.panels(sheet)
-        site.shade(panels, error_m, error_scale(error_m), "expected error (m)", extend="max")
+        site.shade(panels, error_m, error_scale(np.append(error_m, 0)), "expected error (m)", extend="max")
         site.legend(sheet, [])
         sheet.headline(title, site.plan.name)
 

@@ -23,9 +23,9 @@ SURVEYED = "tagged, with a survey"
 UNSURVEYED = "tagged, with no survey"
 COUNTS = (1, 2, 3, 4)
 # A tagged device's frames cost little, and a map of its errors needs many.
-TAGGED_FRAMES = 4
+TAGGED_FRAMES = 6
 # A cell's error is the mean of this many frames nearest to it. Each is as uncertain as it is large.
-NEAREST_FRAMES = 30
+NEAREST_FRAMES = 50
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,8 @@ from locbin.training.layout import sensors_on_plan
 
 CURVE_POINTS = 5
 FIRST_TRY = 4
+# Rayleigh fading has a spread of 5.6 dB, and a BLE receiver averages three channels.
+MULTIPATH_DB = 3.2
 POSITION = "position"
 ROOM = "room"
 # Each goal, with what makes a frame right.
@@ -36,6 +38,18 @@ class Layout:
     curve: pd.DataFrame
 
 
+def with_cautious_defaults(scenario: Scenario) -> Scenario:
+    """Fill in what the scenario leaves unsaid as a real site would have it."""
+    # Real transmitters do not stand where the survey's stood, and one that does is far easier to find.
+    if "mode" not in scenario.targets.model_fields_set:
+        scenario = scenario.with_targets(mode="anywhere")
+    if "multipath_db" in scenario.propagation.model_fields_set:
+        return scenario
+    return replace(
+        scenario, propagation=scenario.propagation.model_copy(update={"multipath_db": MULTIPATH_DB})
+    )
+
+
 class Placer:
     """`goal` is one of GOALS. With `is_tagged`, layouts are judged by one tagged device."""
 
@@ -49,9 +63,6 @@ class Placer:
         if is_tagged:
             tolerance = None if scenario.targets.mode == "cells" else scenario.targets.tolerance
             scenario = replace(scenario, targets=Targets(count=[1], mode="anywhere", tolerance=tolerance))
-        # Real transmitters do not stand where the survey's stood, and one that does is far easier to find.
-        if "mode" not in scenario.targets.model_fields_set:
-            scenario = scenario.with_targets(mode="anywhere")
         self._scenario = scenario
         self._runner = runner
         self._goal = goal

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 import typer.main
-from conftest import ROOT
+from conftest import CASES, ROOT, needs_cases
 
 import locbin
 from locbin.cli import app
@@ -89,6 +89,7 @@ def test_a_pages_code_runs_from_top_to_bottom(page, cli, monkeypatch):
 PRINTS = {
     "gateways.py": r"^site.db has what 7 gateways heard",
     "home.py": r"phone: Kitchen .*\nphone: Lounge .*\nphone: Bedroom ",
+    "own_solver.py": r"locbin: mean error [01]\.\d+ m\nnearest column: mean error [1-3]\.",
     "radios.py": r"^Wrote survey/ and later/",
     "recover.py": r"^ok \[2, 3, 7, 11, 19\]\npop: ok, 0 entries wrong\nbp: ",
     "relaxation.py": r"pop: exact in (9\d|100)%.*\nsdp: exact in (9\d|100)%.*\n.*best fit: True",
@@ -97,6 +98,16 @@ PRINTS = {
 
 
 @pytest.mark.parametrize("name", sorted({*PRINTS, *(path.name for path in (ROOT / "examples").glob("*.py"))}))
-def test_each_example_finds_the_right_answer(name, capsys):
+def test_each_example_finds_the_right_answer(name, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(ROOT / "examples" / name)
     assert re.search(PRINTS[name], capsys.readouterr().out)
+
+
+@needs_cases
+def test_the_example_of_a_solver_runs_on_a_public_survey(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["own_solver.py", CASES / "office/survey.csv"])
+    runpy.run_path(ROOT / "examples/own_solver.py")
+    assert (
+        re.search(r"locbin: mean error [12]\.", capsys.readouterr().out) and Path("own-solver.png").exists()
+    )

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from conftest import ROOT, wait_until
 from matplotlib.figure import Figure
+from PIL import Image
 
 import locbin
 from locbin.simulation.sweep import with_intervals
@@ -125,10 +126,45 @@ def test_what_cannot_be_placed_is_explained(cli, tail, flags, phrase):
     cli("place", scenario(QUICK + tail), "--jobs", 1, *flags).failed_with(phrase)
 
 
+def test_a_layout_comes_with_what_it_can_do_in_each_use(cli):
+    run = cli("place", scenario(QUICK), "--sensors", 6, "--jobs", 1)
+    table = pd.read_csv("placement/abilities.csv").set_index(["use", "targets"])
+    assert all(use in run.out for use, _ in table.index) and len(table) == 10
+    found = table["all_found"]
+    assert found["anywhere", 1] > found["anywhere", 4] and found["on surveyed spots", 2] > 0.8
+    assert table["error_m"]["tagged, with a survey", 1] < table["error_m"]["tagged, with no survey", 1] < 3
+
+
+@pytest.mark.parametrize("plan", ["scenario.toml", ROOT / "tests/fixtures/flat.yaml"])
+def test_the_scenario_that_is_written_serves_simulate_sweep_and_live_as_it_is(plan, serve):
+    Image.new("RGB", (80, 40), "white").save("floor.png")
+    anchors = "[{ pixel = [0, 40], at = [0, 0] }, { pixel = [80, 0], at = [8, 4] }]"
+    scenario(f'pictures = [{{ file = "floor.png", anchors = {anchors} }}]\n{QUICK}')
+    sensors, _ = locbin.place(plan, "new/layout", sensors=5, jobs=1)
+    written = "new/layout/scenario.toml"
+    survey, *_ = locbin.simulate(written, "site")
+    assert locbin.train(survey, plan=written).sensors()[["sensor", "x"]].equals(sensors[["sensor", "x"]])
+    assert set(locbin.sweep(written, jobs=1)["sensors"]) == {5}
+    assert serve(plan=written)._service.sensors.names == tuple(sensors["sensor"])
+
+
+def test_the_goal_can_be_the_right_room_of_a_tagged_device(cli):
+    words = "place", scenario(QUICK + "keep = false"), "--accuracy", 0.8, "--jobs", 1
+    run = cli(*words, "--goal", "room", "--tagged")
+    assert "one tagged device anywhere, counted as found in the right room" in run.out
+    table = pd.read_csv("placement/abilities.csv").set_index("use")
+    assert (
+        len(pd.read_csv("placement/sensors.csv")) <= 3
+        and table["rooms_right"]["tagged, with a survey"] > 0.75
+    )
+    cli(*words, "--goal", "desk").failed_with("--goal", "room")
+
+
 def test_runs_that_all_agree_still_leave_an_interval():
     runs = pd.DataFrame({"sensors": 8, "exact": [1.0] * 4, "ospa_m": [1.0, 2.0, 3.0, 4.0]})
     table = with_intervals(runs, ["sensors"], ["exact", "ospa_m"], frames=5)
     assert table[["low", "high"]].to_numpy().round(2).tolist() == [[0.84, 1], [0.45, 4.55]]
+    assert with_intervals(runs[1::2], ["sensors"], ["ospa_m"], frames=5)["high"].tolist() == [5]
 
 
 def test_targets_stand_anywhere_unless_the_scenario_asks_for_surveyed_spots(cli):
@@ -159,5 +195,6 @@ def test_every_picture_of_a_plan_states_its_conditions(monkeypatch):
     locbin.sweep(scenario("sweep = { targets = [1, 2, 3], runs = 2, frames = 2 }"), jobs=1)
     assert [title.splitlines()[-1] for title in titles] == [
         *["1 or 2 targets anywhere, counted as found within 3 m"] * 2,
+        "one tagged device, after a survey (simulated)",
         *["1 to 3 targets exactly on surveyed spots, counted as found within 0.5 m"] * 2,
     ]
