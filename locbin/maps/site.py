@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from io import BytesIO
 from math import ceil
 from typing import Any, NamedTuple
@@ -33,6 +33,8 @@ from locbin.site.plan import Picture
 
 SENSOR: dict[str, Any] = {"color": INK, "markersize": 7, "mec": "white", "mew": 0.6}
 MOST_SENSOR_LABELS = 40
+# An animation shades the same cells again and again.
+PATHS_KEPT = 2_000
 WIDTH_INCHES = 10.0
 TALLEST_PANEL_INCHES = 7.5
 # Room for a panel's ticks and their labels.
@@ -277,12 +279,15 @@ class SiteMap(Extent):
 
 def fill(axes: Axes, shapes: Sequence[BaseGeometry], **style: Any) -> Artist:
     """Draw areas, holes and all, as one collection with a path per shape."""
-    paths = []
-    for shape in shapes:
-        polygons = shapely.orient_polygons(polygons_of(shape))
-        rings = [ring for polygon in polygons for ring in (polygon.exterior, *polygon.interiors)]
-        paths.append(Path.make_compound_path(*(Path(np.array(ring.coords), closed=True) for ring in rings)))
+    paths = list(map(_path_of, shapes))
     return axes.add_collection(PathCollection(paths, transform=axes.transData, **style), autolim=False)
+
+
+@lru_cache(PATHS_KEPT)
+def _path_of(shape: BaseGeometry) -> Path:
+    polygons = shapely.orient_polygons(polygons_of(shape))
+    rings = [ring for polygon in polygons for ring in (polygon.exterior, *polygon.interiors)]
+    return Path.make_compound_path(*(Path(np.array(ring.coords), closed=True) for ring in rings))
 
 
 def plot_places(panels: Panels, places: Places, shape: str, **style: Any) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 from PIL import Image
 
@@ -22,6 +23,7 @@ from locbin.maps.style import (
     GREY,
     INK,
     ORANGE,
+    PAPER,
     PURPLE,
     VERMILION,
     Sheet,
@@ -35,6 +37,7 @@ from locbin.maps.style import (
 COLOURS = (VERMILION, GREEN, PURPLE, ORANGE, INK, BLUE)
 TRAIL_SNAPSHOTS = 15
 GIF_DPI = 90
+TINTS = 12
 GIF_FRAME_MS = 160
 START = {"markersize": 7, "markerfacecolor": "white", "markeredgewidth": 1.6}
 END = {"markersize": 10, "markeredgecolor": "white", "markeredgewidth": 1.3}
@@ -100,7 +103,7 @@ def _pictures(site: SiteMap, snapshots: list[Record]) -> Iterator[Image.Image]:
     has_tracks = any(target.get("track") for snapshot in snapshots for target in snapshot["targets"])
     site.legend(paper, [found.target_entry(), *found.radius_entry(snapshots), *[_track_entry()] * has_tracks])
     title = paper.headline(found.title_of(snapshots[0]), site.plan.name)
-    title.set_alpha(0)
+    title.set(alpha=0, wrap=False)
     drawn = [(*panel.axes.collections, *panel.axes.lines, *panel.axes.texts) for panel in panels.values()]
     above = [artist for artists in drawn for artist in artists if artist.zorder > 2]
 
@@ -116,6 +119,7 @@ def _pictures(site: SiteMap, snapshots: list[Record]) -> Iterator[Image.Image]:
     canvas.draw()  # type: ignore[no-untyped-call]
     ground = Image.fromarray(np.array(canvas.buffer_rgba()))  # type: ignore[no-untyped-call]
     building = sheet(above)
+    palette = _palette_for(Image.alpha_composite(ground, building))
     figure.set_layout_engine("none")
     for index in progress(range(len(snapshots)), "drawing", len(snapshots)):
         snapshot = snapshots[index]
@@ -130,7 +134,16 @@ def _pictures(site: SiteMap, snapshots: list[Record]) -> Iterator[Image.Image]:
             picture.alpha_composite(layer)
         for artist in (*shading, *moving):
             artist.remove()
-        yield picture.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
+        yield picture.convert("RGB").quantize(palette=palette, dither=Image.Dither.NONE)
+
+
+def _palette_for(site: Image.Image) -> Image.Image:
+    """One palette serves all moments, since choosing one is slow. The site's colour bar has the shades."""
+    own = site.convert("RGB").quantize(256 - TINTS * len(COLOURS), Image.Quantize.MAXCOVERAGE)
+    strength = np.linspace(1, 0, TINTS, endpoint=False)[:, None, None] ** 2
+    tints = 255 * (strength * to_rgba_array(COLOURS)[:, :3] + (1 - strength) * to_rgba_array(PAPER)[:, :3])
+    own.putpalette([*(own.getpalette() or ()), *tints.round().astype(int).ravel().tolist()][: 3 * 256])
+    return own
 
 
 def _legs(snapshots: list[Record], colours: Colours) -> list[Leg]:

@@ -25,6 +25,8 @@ from locbin.runtime.tracking.clock import FrameClock
 
 STEP_DB = 0.25
 GAINS_DB = np.arange(-128, 128, STEP_DB)
+# A blur reaches this many standard deviations.
+BLUR_REACH = 4
 # How much a device's strength varies from place to place, beyond the usual; and the chance of each.
 SPREADS_DB = np.array([0.0, 3.0, 7.0])
 CHANCE_OF_SPREAD = np.array([0.98, 0.015, 0.005])
@@ -53,9 +55,10 @@ def _bell(gains_db: Floats, spread_db: float) -> Floats:
 def _blurred(weight: Floats, spread_db: float) -> Floats:
     if not spread_db:
         return weight
-    from scipy.ndimage import gaussian_filter1d  # Slow to import, and sums on a surveyed site never need it.
-
-    return np.asarray(gaussian_filter1d(weight, spread_db / STEP_DB, mode="constant"))
+    reach = min(int(BLUR_REACH * spread_db / STEP_DB + 0.5), len(GAINS_DB) // 2 - 1)
+    kernel = _bell(STEP_DB * np.arange(-reach, reach + 1), spread_db)
+    rows = [np.convolve(row, kernel, "same") for row in np.atleast_2d(weight)]
+    return np.reshape(rows, weight.shape)
 
 
 def _shifted(weight: Floats, by_db: float) -> Floats:

@@ -1,5 +1,6 @@
 """A scenario over a grid of settings, each in several worlds."""
 
+from collections import ChainMap, defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
@@ -13,7 +14,7 @@ from locbin._common.feedback import progress
 from locbin._common.runner import Runner
 from locbin.evaluation.scores import CUTOFF_M
 from locbin.runtime.options import Method, Options
-from locbin.simulation.end_to_end import SimulatedRun, in_another_world, run_end_to_end
+from locbin.simulation.end_to_end import SimulatedRun, in_another_world, scores_with, surveyed_model
 from locbin.simulation.mounts import free_mounts, spread_out
 from locbin.simulation.scenario import Scenario
 from locbin.site.sensors import Sensors
@@ -22,6 +23,9 @@ from locbin.training.layout import sensors_on_plan
 SETTINGS = ["sensors", "targets", "noise_db", "method"]
 FIGURES = ["exact", "count_accuracy", "false_positive_rate", "false_negative_rate", "ospa_m"]
 CONFIDENCE = 0.95
+
+# The values of the SETTINGS, and the number of a run.
+Key = tuple[int, int, float, str, int]
 
 
 def run_sweep(scenario: Scenario, runner: Runner, given: Mapping[str, Method]) -> pd.DataFrame:
@@ -45,21 +49,21 @@ def run_sweep(scenario: Scenario, runner: Runner, given: Mapping[str, Method]) -
     grid = list(dict.fromkeys(product(*axes, range(sweep.runs))))
     frames = scenario.frames_for(sweep)
     track = sweep.track or scenario.targets.mode == "visits"
-    runs = [
-        SimulatedRun(
-            replace(
-                in_another_world(scenario, run),
-                sensors=sensors[np.arange(count)],
-                targets=scenario.targets.model_copy(update={"count": [targets], "frames": frames}),
-                propagation=scenario.propagation.model_copy(update={"fading_db": noise_db}),
-            ),
-            Options(method=methods[method], track=track, pace=scenario.targets.given_speed_m_s),
+    # The settings that share a world and its sensors share a model too, and training takes the most time.
+    worlds: defaultdict[tuple[int, float, int], dict[Key, SimulatedRun]] = defaultdict(dict)
+    for key in grid:
+        count, targets, noise_db, method, run = key
+        world = replace(
+            in_another_world(scenario, run),
+            sensors=sensors[np.arange(count)],
+            targets=scenario.targets.model_copy(update={"count": [targets], "frames": frames}),
+            propagation=scenario.propagation.model_copy(update={"fading_db": noise_db}),
         )
-        for count, targets, noise_db, method, run in grid
-    ]
-    figures = list(progress(runner.map(_figures, runs), "sweeping", len(grid)))
+        options = Options(method=methods[method], track=track, pace=scenario.targets.given_speed_m_s)
+        worlds[count, noise_db, run][key] = SimulatedRun(world, options)
+    figures = dict(ChainMap(*progress(runner.map(_figures, worlds.values()), "sweeping", len(worlds))))
     return pd.DataFrame(
-        [[*key, *values] for key, values in zip(grid, figures, strict=True)],
+        [[*key, *figures[key]] for key in grid],
         columns=[*SETTINGS, "run", *FIGURES],
     )
 
@@ -93,9 +97,10 @@ def _wilson(share: pd.Series, trials: pd.Series) -> tuple[pd.Series, pd.Series]:
     return np.minimum((centre - reach) / (1 + pull), share), np.maximum((centre + reach) / (1 + pull), share)
 
 
-def _figures(run: SimulatedRun) -> list[float]:
-    figures = run_end_to_end(run).figures()
-    return [figures[name] for name in FIGURES]
+def _figures(runs: dict[Key, SimulatedRun]) -> dict[Key, list[float]]:
+    trained = surveyed_model(next(iter(runs.values())))
+    scored = {key: scores_with(trained, run).figures() for key, run in runs.items()}
+    return {key: [figures[name] for name in FIGURES] for key, figures in scored.items()}
 
 
 def _in_spreading_order(scenario: Scenario, needed: int) -> Sensors:

@@ -68,8 +68,13 @@ class Cells:
         """For each cell, itself and the cells that touch it."""
         around = [{cell} for cell in range(len(self))]
         for members, tree in self._trees.values():
-            for a, b in members[tree.query(tree.geometries, "dwithin", TOUCHING_M)].T.tolist():
+            reach = shapely.bounds(tree.geometries) + TOUCHING_M * np.array([-1, -1, 1, 1])
+            pairs = tree.query(shapely.box(*reach.T))
+            pairs = pairs[:, pairs[0] < pairs[1]]
+            do_touch = shapely.distance(*tree.geometries[pairs]) <= TOUCHING_M
+            for a, b in members[pairs[:, do_touch]].T.tolist():
                 around[a].add(b)
+                around[b].add(a)
         return [np.array(sorted(cells)) for cells in around]
 
     @cached_property
@@ -147,7 +152,8 @@ def cells_around(points: Places, names: Texts, areas: dict[str, BaseGeometry]) -
     members: dict[str, list[int]] = {}
     for point, name in enumerate(names.tolist()):
         members.setdefault(name, []).append(point)
-    shapes = [shapely.MultiPolygon(polygons_of(shapely.union_all(regions[own]))) for own in members.values()]
+    whole = (shapely.union_all(regions[own]) if own[1:] else regions[own[0]] for own in members.values())
+    shapes = [shapely.MultiPolygon(polygons_of(shape)) for shape in whole]
     return Cells(tuple(members), tuple(shapes), points[np.array([own[0] for own in members.values()])])
 
 
