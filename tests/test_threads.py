@@ -1,7 +1,7 @@
 import scipy.linalg  # noqa: F401
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from locbin._common.threads import one_thread
+from locbin._common.runner import one_thread
 
 
 def blas_threads():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from locbin._api.live_site import SiteFiles
+from locbin._api.serve_options import ServeOptions
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
 from locbin.formats.files import FilePath
@@ -34,19 +35,11 @@ LevelSource = Replay | Demo | Bermuda | Broker
 
 
 @dataclass(frozen=True)
-class Inputs:
-    mqtt: str | None
-    mqtt_ca: FilePath | None
-    wait_for_broker: bool
-    topic: str
-    levels_topics: tuple[str, ...]
-    gateway_topics: tuple[str, ...]
-    home_assistant: str | None
-    replay: Source | None
-    demo: bool
-    speed: float
+class Inputs(ServeOptions):
+    replay: Source | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_topic(option("topic"), self.topic)
         if not 0.01 <= self.speed <= 1e6:
             raise LocbinError(f"{option('speed')} is a factor from 0.01 up, not {self.speed:g}.")
@@ -126,5 +119,5 @@ class Inputs:
             topics,
             receivers,
             [*map(LevelsTopic, self.levels_topics)],
-            self.gateway_topics,
+            tuple(self.gateway_topics),
         )

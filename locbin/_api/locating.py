@@ -24,9 +24,8 @@ from locbin.formats.tables.reader import Source
 from locbin.formats.tables.readings import Readings, open_readings
 from locbin.formats.tables.sensors import read_sensors
 from locbin.model.trained import Trained
-from locbin.runtime.false_targets import FalseTargetCheck
 from locbin.runtime.frame import Fix
-from locbin.runtime.health.findings import Findings
+from locbin.runtime.health.findings import FalseTargetCheck, Findings
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
 

@@ -66,8 +66,12 @@ def read_option(name: str, value: object = None) -> str:
     return f"`read=ReadOptions({f'{name}=…' if value is None else _as_argument(name, value)})`"
 
 
+def flag_of(name: str) -> str:
+    return "--" + _SINGULAR.get(name, name).replace("_", "-")
+
+
 def _as_flag(name: str, value: object) -> str:
-    flag = "--" + _SINGULAR.get(name, name).replace("_", "-")
+    flag = flag_of(name)
     if value is None or value is True:
         return flag
     if isinstance(value, Mapping):

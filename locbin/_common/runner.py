@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing
+from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from locbin._common.errors import LocbinError
 from locbin._common.options import option
-from locbin._common.threads import one_thread
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -79,3 +79,19 @@ def _connect(address: str, stack: ExitStack) -> int:
             f"{option('scheduler')}: no Dask scheduler with a worker answers at {address} ({error})."
         ) from None
     return int(sum(client.nthreads().values()))
+
+
+# Keeping BLAS to one thread. On small matrices more are slower, and they change the last digits.
+
+
+def one_thread() -> AbstractContextManager[object]:
+    limit: AbstractContextManager[object] = _blas().limit(limits=1)
+    return limit
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  Its BLAS must be loaded before the controller looks.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")

@@ -10,6 +10,8 @@ from typing import Annotated, Any, NamedTuple
 from typer import Argument, Option
 
 from locbin._common.errors import LocbinError
+from locbin._common.options import flag_of
+from locbin.formats.files import FilePath
 from locbin.formats.read_options import ReadOptions
 from locbin.runtime.options import Method, Offsets
 
@@ -74,8 +76,9 @@ def sharing(**groups: FlagGroup) -> Callable[[Command], Command]:
 
 def _flag(stated: Field[Any]) -> Parameter:
     explanation = stated.metadata["explanation"]
-    only_on = [f"--{stated.name.replace('_', '-')}"] if stated.type is bool else []
-    flag = Option(*only_on, metavar=stated.metadata["metavar"], help=explanation[0].upper() + explanation[1:])
+    name = flag_of(stated.name)
+    names = f"{name}/--no-{name[2:]}" if stated.type == bool | None else name
+    flag = Option(names, metavar=stated.metadata["metavar"], help=explanation[0].upper() + explanation[1:])
     if stated.type in _AS_TEXT:
         annotation = Annotated[_AS_TEXT[stated.type][0] | None, flag]  # type: ignore[valid-type]
         return Parameter(stated.name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
@@ -130,6 +133,8 @@ def _renames(given: list[str]) -> dict[str, str] | None:
 # For each type of option that a flag cannot have: the flag's own type, and the way back.
 _AS_TEXT: dict[object, tuple[Any, Callable[[Any], Any]]] = {
     Iterable[str]: (list[str], names),
+    Sequence[str]: (list[str], tuple),
+    FilePath | None: (str, str),
     Method: (str, str),
     Offsets: (list[str], _offsets),
     tuple[str, ...] | None: (str, _headings),

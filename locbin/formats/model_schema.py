@@ -24,8 +24,7 @@ from locbin.formats.model_archive import (
     maybe,
     part,
 )
-from locbin.model.calibration import Calibration
-from locbin.model.columns import Columns
+from locbin.model.columns import Calibration, Columns
 from locbin.model.learnt import Learnt, PathLoss, SufficientStatistics
 from locbin.model.sensor_limits import SensorLimits
 from locbin.model.settings import Settings

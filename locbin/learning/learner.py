@@ -7,14 +7,13 @@ from math import hypot
 import numpy as np
 from cachetools import FIFOCache
 
-from locbin._common.arrays import Bools, Floats, to_dbm
+from locbin._common.arrays import Bools, Floats, to_dbm, to_mw
 from locbin._common.feedback import log
 from locbin._common.limits import MAX_DEVICES
-from locbin._common.threads import one_thread
+from locbin._common.runner import one_thread
 from locbin.learning.change_detection import likeliest_change
 from locbin.learning.e_step import DeviceStays
 from locbin.learning.fitting import MOST_PLACES, Fitter, knots_for
-from locbin.learning.noise_floors import noise_floors_mw
 from locbin.learning.stays import Stay, Stays
 from locbin.learning.trial import Trial, have_places, hidden_error_db
 from locbin.model.learnt import Learnt, SufficientStatistics
@@ -26,10 +25,11 @@ from locbin.runtime.measurement.reception import Reception
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
 from locbin.site.sensors import Sensors, name_key
-from locbin.training.blocks import FOLDS
+from locbin.training.folds import FOLDS
 from locbin.training.overlay import overlaid
 from locbin.training.rebuild import with_survey
 from locbin.training.sensor_changes import moved, with_listed
+from locbin.training.sensor_limits import PILE_DB, PILE_POINTS, RANGE_DB
 
 # Stays are held until there are this many. They are then placed for good, and only their sums are kept.
 WINDOW = 3_000
@@ -297,3 +297,29 @@ def unlearnt(trained: Trained) -> Trained:
         return trained
     as_given = replace(trained.in_unit(""), sensors=trained.sensors_as_given, learnt=None)
     return with_survey(as_given, trained.survey)
+
+
+# The receivers' noise floors, from frames in which nobody is on the air.
+#
+# As in a survey, levels pile up on a floor. Here they must do so at every sensor at once, since a device
+# that
+# rests far from one sensor would pile up there too. A floor is those frames' mean in dB.
+
+# No place is the farthest from this many sensors at once.
+FEWEST_SENSORS = 3
+
+
+def noise_floors_mw(stays: list[Stay], m: int) -> Floats:
+    """0 for each sensor whose floor the untagged stays do not show."""
+    sums = [stay for stay in stays if not stay.tag]
+    level_dbm = np.ma.masked_invalid(np.reshape([stay.level_dbm for stay in sums], (-1, m)))
+    if len(sums) < 2:
+        return np.zeros(m)
+    above_db = level_dbm - level_dbm.min(axis=0)
+    is_quiet = (above_db.max(axis=1) < PILE_DB).filled(False) & (above_db.count(axis=1) >= FEWEST_SENSORS)
+    frames = np.array([stay.frames for stay in sums]) * is_quiet
+    if frames.sum() < PILE_POINTS or (above_db.max(axis=0) > RANGE_DB).sum() < FEWEST_SENSORS:
+        return np.zeros(m)
+    return np.where(
+        level_dbm[is_quiet].count(axis=0), to_mw(np.ma.average(level_dbm, axis=0, weights=frames)), 0.0
+    )

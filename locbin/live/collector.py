@@ -20,7 +20,7 @@ from locbin.formats.output.results import Record
 from locbin.formats.phone_ids import shortened
 from locbin.live.clock import Clock
 from locbin.live.diagnostics import Diagnostics
-from locbin.live.open_window import OpenWindow
+from locbin.live.inbox import OpenWindow
 from locbin.live.sensor_status import Turns
 
 # Phones scan about once in this time.

@@ -7,11 +7,10 @@ waited too long, only a device's newest is located. Levels go by sensors' names,
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from math import inf, isfinite, nan
+from math import inf, isfinite, isnan, log10, nan
 from types import MappingProxyType
 from typing import NamedTuple
 
-from locbin.live.open_window import OpenWindow
 from locbin.live.sensor_status import TURNS_HELD, SensorStatus
 
 # Long enough for all sensors to report one transmission, and short enough to answer within a second.
@@ -27,6 +26,37 @@ AVERAGED_S = 5.0
 MOST_WAITING = 2_000
 # The longest recent interval between a device's readings shrinks by this factor with each that comes.
 FORGETTING = 0.8
+
+
+# The packets of a window that is still open.
+
+
+class OpenWindow:
+    """The packets of one window so far. They are averaged as power, since that is what adds."""
+
+    def __init__(self) -> None:
+        self._sums: dict[str, tuple[float, int]] = {}
+
+    def __len__(self) -> int:
+        return len(self._sums)
+
+    def add(self, levels: Mapping[str, float]) -> None:
+        """A sensor that gives nothing but NaN has heard nothing."""
+        for sensor, level_dbm in levels.items():
+            power_mw, number = self._sums.get(sensor, (0.0, 0))
+            if not isnan(level_dbm):
+                power_mw += 10 ** (level_dbm / 10)
+                number += 1
+            self._sums[sensor] = power_mw, number
+
+    def drop(self, sensor: str) -> None:
+        del self._sums[sensor]
+
+    def levels_dbm(self) -> dict[str, float]:
+        return {
+            sensor: round(10 * log10(power_mw / number), 9) if number else nan
+            for sensor, (power_mw, number) in self._sums.items()
+        }
 
 
 class Timers(NamedTuple):

@@ -1,5 +1,8 @@
 """Learning while locating. The loop gathers frames and taps, and the worker learns, so that no fix waits."""
 
+import ctypes
+import gc
+import platform
 from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -11,7 +14,6 @@ import numpy as np
 from cachetools import FIFOCache
 
 from locbin._common.errors import LocbinError, did_you_mean
-from locbin._common.heap import release_memory
 from locbin._common.limits import MAX_DEVICES
 from locbin.formats.model_file import ChangedError, ModelFile
 from locbin.formats.output.results import Record
@@ -218,3 +220,13 @@ class Learning:
 
 def _progress(trained: Trained) -> Record:
     return asdict(progress_of(trained)) | {"samples": len(trained.survey)}
+
+
+# Giving freed memory back, for a process that runs for months.
+
+
+def release_memory() -> None:
+    """glibc keeps the pages of large arrays that were freed among small ones, until it is asked for them."""
+    gc.collect()
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -10,9 +10,8 @@ from locbin.recovery.box import closest_in_box
 from locbin.recovery.conic import is_rank_one, solved
 from locbin.recovery.descent import descend
 from locbin.recovery.memory import largest_side
-from locbin.recovery.moments import relax
+from locbin.recovery.moments import QuadraticProgramme, relax
 from locbin.recovery.problem import Estimate, Problem
-from locbin.recovery.quadratic import QuadraticProgramme
 
 DRAWS = 2_000
 # A proof holds up to this share of the cost, or of 1 if that is more.

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from locbin._common.arrays import Floats
 from locbin._common.errors import LocbinError, did_you_mean, some_of
-from locbin._common.threads import one_thread
+from locbin._common.runner import one_thread
 from locbin.recovery.problem import Estimate, Problem
 
 METHODS = ("pop", "sdp", "bp", "rwr", "promp", "lattice")

@@ -18,8 +18,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from locbin._common.arrays import Bools
-from locbin._common.runner import Runner
-from locbin._common.threads import one_thread
+from locbin._common.runner import Runner, one_thread
 from locbin.model.trained import Trained
 from locbin.runtime.correction import Conditions, Corrected, correct, has_own_gain
 from locbin.runtime.device_gains import DeviceGains

@@ -7,8 +7,7 @@ import numpy as np
 from locbin._common.arrays import Bools, Floats, Ints
 from locbin._common.errors import LocbinError
 from locbin.simulation.scenario import Targets
-from locbin.simulation.spots import anywhere
-from locbin.simulation.visits import Visitors
+from locbin.simulation.visits import Visitors, anywhere
 from locbin.simulation.walkways import Walkways
 from locbin.site.cells import Cells
 from locbin.site.places import Places

@@ -9,9 +9,9 @@ from functools import cached_property
 from itertools import count as numbers
 
 import numpy as np
+import shapely
 
 from locbin.simulation.scenario import Targets
-from locbin.simulation.spots import anywhere
 from locbin.simulation.walkways import WALK_GRID_M, Walkways
 from locbin.site.cells import Cells
 from locbin.site.places import Places
@@ -117,3 +117,19 @@ def _until(visit: Visit, frame: int) -> Visit:
     """Cut short, or drawn out at its last place."""
     steps = np.minimum(np.arange(frame - visit.first), len(visit.places) - 1)
     return Visit(visit.who, visit.first, visit.places[steps])
+
+
+# Random spots on the floor.
+
+
+def anywhere(cells: Cells, number: int, rng: np.random.Generator) -> Places:
+    areas = shapely.area(cells.shapes)
+    chosen = rng.choice(len(cells), number, p=areas / areas.sum())
+    shapes = np.array(cells.shapes)[chosen]
+    bounds = shapely.bounds(shapes)
+    xy_m = np.empty((number, 2))
+    missing = np.arange(number)
+    while len(missing):
+        xy_m[missing] = rng.uniform(bounds[missing, :2], bounds[missing, 2:]).round(3)
+        missing = missing[~shapely.contains_xy(shapes[missing], *xy_m[missing].T)]
+    return Places(xy_m, cells.places.floor[chosen])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from locbin._common.arrays import Floats
-from locbin.model.calibration import Calibration
+from locbin.model.columns import Calibration
 from locbin.model.survey import ROWS_TO_VARY, Points, Survey
 
 HELD_OUT_SHARE = 0.25

@@ -8,8 +8,7 @@ from shapely.geometry.base import BaseGeometry
 
 from locbin._common.errors import LocbinError, some_of
 from locbin._common.options import option
-from locbin.model.calibration import Calibration
-from locbin.model.columns import INTERPOLATED, Columns
+from locbin.model.columns import INTERPOLATED, Calibration, Columns
 from locbin.model.sensor_limits import SensorLimits
 from locbin.model.settings import Settings
 from locbin.model.survey import Survey

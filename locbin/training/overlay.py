@@ -6,8 +6,7 @@ from math import sqrt
 import numpy as np
 
 from locbin._common.arrays import Bools, Floats, to_dbm, to_mw
-from locbin.model.calibration import Calibration
-from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
+from locbin.model.columns import INTERPOLATED, SURVEYED, Calibration, Columns
 from locbin.model.learnt import TERMS, USUAL_SCATTER_DB, Learnt, PathLoss
 from locbin.model.sensor_limits import SensorLimits
 from locbin.model.tolerance import floor_width_m

@@ -19,8 +19,7 @@ from locbin.runtime.measurement.blend import ProductOfExperts
 from locbin.runtime.measurement.radio_map import USUAL_SENSORS
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
-from locbin.training.folds import Fold, coordinates, folds_of
-from locbin.training.outcome import outcome_of
+from locbin.training.folds import Fold, coordinates, folds_of, outcome_of
 from locbin.training.sum_check import with_sums_checked
 from locbin.training.track_check import shadowing_m
 from locbin.training.tuning import GAIN_SPREADS_DB, KERNELS, Trials, tuned

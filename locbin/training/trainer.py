@@ -7,14 +7,15 @@ import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
+from locbin._common.arrays import Floats, Ints, to_mw
 from locbin._common.errors import LocbinError, counted, some_of
 from locbin._common.feedback import log
 from locbin._common.limits import MAX_CELLS
 from locbin._common.options import option
-from locbin._common.threads import one_thread
-from locbin.model.calibration import SPREADS_IN_ETA
-from locbin.model.columns import INTERPOLATED, Columns
+from locbin._common.runner import one_thread
+from locbin.model.columns import INTERPOLATED, SPREADS_IN_ETA, SURVEYED, Columns
 from locbin.model.expect_line import blind_spot
+from locbin.model.sensor_limits import SensorLimits
 from locbin.model.settings import Settings
 from locbin.model.survey import Points, Survey
 from locbin.model.trained import Trained
@@ -22,13 +23,12 @@ from locbin.site.geometry import survey_outline
 from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors
 from locbin.training import layout
-from locbin.training.calibration import redundancy_of
+from locbin.training.calibration import LEAST_SPREAD_DB, calibrate, later_block_residuals_db, redundancy_of
 from locbin.training.geometry import around_sensors, blank_columns
 from locbin.training.interpolated import around_points, interpolated_columns
 from locbin.training.overlay import overlaid
 from locbin.training.self_check import checked
-from locbin.training.sensor_limits import find_limits
-from locbin.training.surveyed import surveyed_columns
+from locbin.training.sensor_limits import BELOW_LIMIT_DB, find_limits
 
 # One row per cell shows nothing of how a level varies in time or between transmitters.
 UNSEEN_SPREAD_DB = 3.0
@@ -207,3 +207,26 @@ def _thin_survey_notes(points: Points, cell_of_point: list[str], unseen_db: floa
     return [
         f"{counted(len(thin), 'cell')} with too few samples (under {ENOUGH_WINDOWS}): {some_of(thin, 12)}"
     ]
+
+
+# Columns for a target that stands where the survey stood.
+
+# A signal lost in the noise floor is kept at this share of it.
+FAINTEST_SHARE = 0.02
+
+
+def surveyed_columns(
+    survey: Survey, points: Points, level_dbm: Floats, limits: SensorLimits, cell: Ints, unseen_db: float
+) -> Columns:
+    """Each point's mean level, with its variance pulled halfway to the site's median."""
+    usual = max(points.usual_variance_db2, LEAST_SPREAD_DB**2)
+    variance = (np.nan_to_num(points.variance_db2, nan=usual) + usual) / 2
+    # The mean is itself an estimate.
+    variance = variance * (1 + 1 / np.maximum(points.heard, 1)) + unseen_db**2
+    variance[points.heard == 0] = BELOW_LIMIT_DB**2
+    total_mw = to_mw(level_dbm)
+    noise_mw = limits.noise_mw[:, None]
+    power_mw = np.maximum(total_mw - noise_mw, FAINTEST_SHARE * noise_mw)
+    residual_db = later_block_residuals_db(survey)
+    spread_db = np.sqrt(variance) * total_mw / power_mw
+    return Columns(SURVEYED, power_mw, spread_db, points.places, cell, calibrate(residual_db, unseen_db))

@@ -10,8 +10,8 @@ import pytest
 
 import locbin
 from locbin.recovery import memory, moments
+from locbin.recovery.moments import QuadraticProgramme
 from locbin.recovery.problem import Problem
-from locbin.recovery.quadratic import QuadraticProgramme
 
 
 def relaxed(A, y, eta, **options):

@@ -8,7 +8,7 @@ import pytest
 from single_frames import conditions_of, fix_of
 
 import locbin
-from locbin.runtime.false_targets import FalseTargetCheck
+from locbin.runtime.health.findings import FalseTargetCheck
 from locbin.runtime.measurement.blend import ProductOfExperts
 from locbin.runtime.measurement.interface import Reading
 

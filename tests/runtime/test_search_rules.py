@@ -9,8 +9,8 @@ from single_frames import calls_of, conditions_of, fix_of
 import locbin
 from locbin.formats.plans.scenario import read_scenario
 from locbin.runtime import pipeline as pipeline_module
-from locbin.runtime.false_targets import FalseTargetCheck
 from locbin.runtime.frame import Frame
+from locbin.runtime.health.findings import FalseTargetCheck
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
 from locbin.runtime.search import strategy

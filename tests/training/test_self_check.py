@@ -9,7 +9,7 @@ from conftest import DATASETS, FIXTURES, scenario_with
 
 import locbin
 from locbin.formats.model_file import load_model
-from locbin.training.blocks import FOLDS, blocks_of
+from locbin.training.folds import FOLDS, blocks_of
 from locbin.training.tuning import energy_scores
 
 

@@ -4,12 +4,15 @@ from base64 import b64encode
 from codecs import BOM_UTF8
 from hashlib import sha256
 from io import BytesIO
+from itertools import combinations
 from pathlib import Path
 from threading import Lock
 from typing import Any
 
+import shapely
 from cachetools import FIFOCache
 from pydantic import BaseModel, ValidationError
+from shapely.geometry.base import BaseGeometry
 
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_PLAN_BYTES
@@ -17,13 +20,13 @@ from locbin.formats.files import blaming, free_name_beside, locked, read_small, 
 from locbin.formats.output.results import Record
 from locbin.formats.outputs import Output
 from locbin.formats.phone_ids import without_keys
-from locbin.formats.plans.building import build_site, floors_of
+from locbin.formats.plans.building import SAME_WALL_M, build_site, floors_of, outline_of
 from locbin.formats.plans.picture import as_png, read_picture
-from locbin.formats.plans.room_checks import check_rooms
 from locbin.formats.plans.scenario import toml_content
-from locbin.formats.plans.schema import Document, validated
+from locbin.formats.plans.schema import AreaEntry, Document, validated
 from locbin.formats.plans.toml_edit import Entry, Numbered, with_entries
 from locbin.formats.text import text_of
+from locbin.formats.wire.topics import AWAY, HOME
 
 LISTS = ("floors", "pictures", "rooms", "walls", "no_go", "sensors", "devices")
 # In a draft, an entry's number in the file. Other keys that start so are the page's own.
@@ -256,3 +259,47 @@ def _write(path: Path, data: bytes) -> None:
     """A plan lists its owner's devices."""
     with replacing(path, is_private=True) as stream:
         stream.write(data)
+
+
+# What is wrong with the rooms that someone has just drawn, in that person's words.
+
+
+def check_rooms(
+    rooms: list[AreaEntry], numbers: list[int | None], before: list[AreaEntry], floor: str
+) -> None:
+    """`numbers` are the rooms' places in `before`. One that lay in another there was meant to.
+
+    `floor` is that of a room that names none.
+    """
+    for room in rooms:
+        if room.name in (HOME, AWAY):
+            raise LocbinError(
+                f"{_called(room)} would pass for a state in Home Assistant. Give it another name."
+            )
+        outline = outline_of(room)
+        if outline.convex_hull.area < SAME_WALL_M:
+            raise LocbinError(f"{_called(room)} has no area. Drag its corners apart, or undo.")
+        if not outline.is_valid:
+            raise LocbinError(f"The outline of {_called(room)} crosses itself. Drag a corner back, or undo.")
+    meant = _overlapping(before, floor)
+    for one, other in sorted(_overlapping(rooms, floor)):
+        if (numbers[one], numbers[other]) not in meant:
+            both = f"{_called(rooms[one])} and {_called(rooms[other])}"
+            raise LocbinError(f"{both} overlap. Drag their corners until they only touch, or undo.")
+
+
+def _overlapping(rooms: list[AreaEntry], floor: str) -> set[tuple[int, int]]:
+    """Entries of one name are parts of one room, and a shared wall is no overlap."""
+    insides: list[BaseGeometry] = [outline_of(room).buffer(-SAME_WALL_M) for room in rooms]
+    floors = [floor if room.floor is None else room.floor for room in rooms]
+    return {
+        (one, other)
+        for one, other in combinations(range(len(rooms)), 2)
+        if floors[one] == floors[other]
+        and (rooms[one].name != rooms[other].name or not rooms[one].name)
+        and shapely.intersects(insides[one], insides[other])
+    }
+
+
+def _called(room: AreaEntry) -> str:
+    return f'"{room.name}"' if room.name else "a room with no name"

@@ -14,8 +14,7 @@ from locbin.formats.tables.description import TimeFormat
 from locbin.formats.tables.headings import is_long
 from locbin.formats.tables.table import Table
 from locbin.formats.times import CLOCK, DAY_S, HOUR_S
-from locbin.formats.units import FRACTION_DIGITS, SECONDS
-from locbin.formats.values import is_blank, parse_level, parse_number
+from locbin.formats.values import FRACTION_DIGITS, SECONDS, is_blank, parse_level, parse_number
 
 NEWEST_FIRST = "has its newest row first"
 IN_NO_ORDER = "is in no order"

@@ -7,8 +7,7 @@ from functools import lru_cache
 
 from locbin._common.limits import MAX_SENSORS
 from locbin.formats.tables.known_headings import HEADINGS_BY_ROLE, LIKE_A_LEVEL, NOT_A_SENSOR, OF_A_PLACE
-from locbin.formats.units import METRES, unit_called
-from locbin.formats.values import RELATIVE_UNITS, is_number
+from locbin.formats.values import METRES, RELATIVE_UNITS, is_number, unit_called
 
 # The roles that complete a time, and those whose values are numbers and not names.
 OF_TIME = ("date", "fraction")

@@ -13,7 +13,7 @@ from locbin._common.errors import some_of
 from locbin.formats.tables.positions import Origin
 from locbin.formats.tables.rows import Rows
 from locbin.formats.tables.table import Table
-from locbin.formats.units import METRES
+from locbin.formats.values import METRES
 from locbin.model.survey import Survey
 from locbin.site.places import Places
 from locbin.site.sensors import name_key

@@ -11,8 +11,7 @@ from locbin._common.limits import MAX_COORDINATE_M
 from locbin._common.options import option
 from locbin.formats.tables.roles import POINT
 from locbin.formats.tables.table import Table
-from locbin.formats.units import METRES
-from locbin.formats.values import is_blank, parse_number
+from locbin.formats.values import METRES, is_blank, parse_number
 from locbin.site.projection import Projection, could_be_degrees
 
 # As metres, these would be a site of a hand's breadth measured to under a millimetre, or one of a finger's.

@@ -24,8 +24,7 @@ from locbin.formats.tables.headings import (
 from locbin.formats.tables.known_headings import OF_A_PLACE
 from locbin.formats.tables.time_columns import with_time
 from locbin.formats.times import kind_of
-from locbin.formats.units import SECONDS
-from locbin.formats.values import is_number, parse_level, parse_number
+from locbin.formats.values import SECONDS, is_number, parse_level, parse_number
 
 IsSensor = Callable[[str], bool]
 

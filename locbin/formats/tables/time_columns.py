@@ -36,8 +36,7 @@ from locbin.formats.times import (
     spelt_out,
     zone_called,
 )
-from locbin.formats.units import FRACTION_DIGITS, SECONDS
-from locbin.formats.values import in_doubt, is_number, number_or_nan, spaced
+from locbin.formats.values import FRACTION_DIGITS, SECONDS, in_doubt, is_number, number_or_nan, spaced
 from locbin.site.sensors import name_key
 
 COUNTER = "counter"
