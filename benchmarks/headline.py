@@ -6,9 +6,10 @@ python benchmarks/headline.py FOLDER [SITE ...]
 import logging
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
+from statistics import mean, stdev
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -23,10 +24,10 @@ SUMS = "sums of real recordings"
 CUTOFF_M = 5
 ONE = {"targets": 1}
 TRACK = {"track": True}
-ERROR = "error_mean_m", "{:.1f} m off"
-OSPA = "ospa_m", "{:.1f} m by OSPA"
-EXACT = "exact", "all exactly right in {:.1%}"
-ROOM = "exact", "room right in {:.1%}"
+ERROR = "error_mean_m", "{} off"
+OSPA = "ospa_m", "{} by OSPA"
+EXACT = "exact", "all exactly right in {}"
+ROOM = "exact", "room right in {}"
 
 
 class Case(NamedTuple):
@@ -82,23 +83,39 @@ def learnt(site: Path) -> locbin.Model:
     return model.learn(site / "unlabelled.csv")
 
 
-def row_of(case: Case, folder: Path) -> str:
-    site = (folder / case.readings).parent
-    readings = pd.read_csv(folder / f"{case.readings}.csv")
-    truth = pd.read_csv(folder / f"{case.readings}.truth.csv")
+def figures_of(case: Case, model: locbin.Model, file: Path) -> tuple[float, float, str]:
+    """Return locbin's figure, the peer's, and the peer's name."""
+    site = file.parent
+    readings = pd.read_csv(file)
     # The peers name no floor, so positions are compared on the plane.
-    truth = truth.drop(columns="floor", errors="ignore")
+    truth = pd.read_csv(file.with_suffix(".truth.csv")).drop(columns="floor", errors="ignore")
     # A frame with nobody in it would flatter both.
     truth = truth.dropna(subset=truth.columns[1])
-    found = (surveyed(site) if case.peer else learnt(site)).locate(readings, **case.options)
     peer = case.peer or centroid(pd.read_csv(site / "sensors.csv"))
     name, by_peer = peer(pd.read_csv(site / "survey.csv"), readings)
-    key, wording = case.figure
     own, other = (
-        locbin.evaluate(result[truth.columns], truth, cutoff=CUTOFF_M)[key] for result in (found, by_peer)
+        locbin.evaluate(result[truth.columns], truth, cutoff=CUTOFF_M)[case.figure[0]]
+        for result in (model.locate(readings, **case.options), by_peer)
     )
-    number = f"{other:.1%}" if key == "exact" else f"{other:.1f} m"
-    return f"| {case.title} | {case.data} | {wording.format(own)} | {number}, by {name} |"
+    return own, other, name
+
+
+def row_of(case: Case, folder: Path) -> str:
+    first = folder / f"{case.readings}.csv"
+    model = surveyed(first.parent) if case.peer else learnt(first.parent)
+    draws = [first, *sorted(first.parent.glob(f"{first.stem}-[0-9].csv"))]
+    own, other, names = zip(*(figures_of(case, model, draw) for draw in draws), strict=True)
+    key, wording = case.figure
+    flags = " ".join(f"--{name}" + f" {value}" * (value is not True) for name, value in case.options.items())
+    cells = case.title, case.data, flags and f"`{flags}`", wording.format(_mean(own, key))
+    return f"| {' | '.join(cells)} | {_mean(other, key)}, by {names[0]} |"
+
+
+def _mean(figures: Sequence[float], key: str) -> str:
+    """With the standard deviation, if there are several draws."""
+    scale, unit = (100, "%") if key == "exact" else (1, " m")
+    spread = f" ± {scale * stdev(figures):.1f}" if len(figures) > 1 else ""
+    return f"{scale * mean(figures):.1f}{spread}{unit}"
 
 
 def simulated_row() -> str:
@@ -107,12 +124,12 @@ def simulated_row() -> str:
         figures = locbin.evaluate(locbin.train(SCENARIO).locate(readings), truth, cutoff=CUTOFF_M)
     key, wording = EXACT
     title = f"two to four tags on pallets, in `scenarios/{SCENARIO.name}`"
-    return f"| {title} | simulated | {wording.format(figures[key])} | |"
+    return f"| {title} | simulated | | {wording.format(_mean([figures[key]], key))} | |"
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    print("| case | data | locbin | the best standard method |\n|---|---|---|---|")
+    print("| case | data | flags | locbin | the best standard method |\n|---|---|---|---|---|")
     for each in CASES:
         if each.readings.startswith(tuple(sys.argv[2:]) or ""):
             print(row_of(each, Path(sys.argv[1])), flush=True)

@@ -9,6 +9,8 @@ import pandas as pd
 from published_sites import Tables, with_truth
 
 SEED = 0
+# Sums are drawn this many times, since the figure of one draw is partly luck.
+DRAWS = 8
 WINDOW_S = 10
 SURVEYED_WINDOWS = 120
 # Levels from here up are the receivers' glitches.
@@ -41,17 +43,19 @@ def office(copy: Path) -> Tables:
     rng = np.random.default_rng(SEED)
     spots = pd.concat(_rows(point, slice(None, None, 60)) for point in second).drop(columns="time")
     walks = pd.concat(_walk(file, names) for file in sorted(copy.glob("trk/*.mbd"))).sort_values("time")
-    return {
+    tables = {
         "survey.csv": survey,
         "sensors.csv": sensors,
         "plan.toml": PLAN,
         "unlabelled.csv": unlabelled.assign(target="beacon"),
         **with_truth("spots", spots.iloc[rng.permutation(len(spots))].assign(target="beacon"), ["x", "y"]),
         **with_truth("walks", walks, ["x", "y"]),
-        **_summed("surveyed", _on_survey_points(first, rng), None),
-        **_summed("visits", _visits(second, rng), WINDOW_S),
-        **_summed("bursts", _bursts(second, rng), 2),
     }
+    for mark in ("", *(f"-{draw}" for draw in range(2, DRAWS + 1))):
+        tables |= _summed(f"surveyed{mark}", _on_survey_points(first, rng), None)
+        tables |= _summed(f"visits{mark}", _visits(second, rng), WINDOW_S)
+        tables |= _summed(f"bursts{mark}", _bursts(second, rng), 2)
+    return tables
 
 
 def _packets(file: Path, names: dict[str, str]) -> pd.DataFrame:

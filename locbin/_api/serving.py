@@ -91,7 +91,8 @@ def serve(
     config = given.get("config")
     companion = Companion() if config is None else read_companion(config)
     plan = plan or config
-    asked = Inputs(**given | {"mqtt": given.get("mqtt") or companion.broker}, replay=replay)
+    given["mqtt"] = given.get("mqtt") or companion.broker
+    asked = Inputs(**given, replay=replay)
     learns = (
         config is not None and record is None and not asked.is_demo if asked.learn is None else asked.learn
     )
