@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from locbin._common.arrays import Ints
 from locbin._common.errors import LocbinError, counted, did_you_mean
 from locbin._common.limits import MAX_TARGETS
 from locbin.formats.output.results import ResultLayout
-from locbin.model.trained import Trained
+from locbin.model.columns import Columns
 from locbin.runtime import explanation
 from locbin.runtime.explanation import Given
 from locbin.runtime.frame import Fix
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 class Explanation:
     """The evidence for one frame's answer. Get one from `Model.explain`.
 
-    result: the frame's rows, as `Model.locate` gives them.
+    result: the frame's rows, with the columns that `Model.locate` gives.
     sensors: a row for each sensor. It has the reading `level_dbm`, the `expected_dbm` that the answer
         predicts, their difference `residual_db`, the half-width `eta_db` of the tube, and whether the answer
         `fits` there. With an x of your own, `given_dbm` is what that predicts.
@@ -32,6 +33,7 @@ class Explanation:
         predicted power.
     sets: the likeliest sets of `cells`, with their number of `targets` and the `probability` of each exact
         set. `which` marks the answer and your own x. A set that the search never met has the probability 0.
+        `apart_m` is how far a set is from the answer, at its furthest target.
     counts: the probability of each number of targets.
     given: for an x of your own, whether it `fits` the tube, the `probability` of its cells, and `log_odds`:
         the natural logarithm of how much more probable its columns are than the answer's. Otherwise None.
@@ -63,19 +65,20 @@ class Explanation:
         whose = f" of {first['target']}" if isinstance(first.get("target"), str) else ""
         targets = counted(int(self.result["cell"].count()), "target")
         counts = ", ".join(
-            f"{count}: {chance:.0%}" for count, chance in self.counts.items() if chance >= 0.005
+            f"{chance:.0%} for {count}" for count, chance in self.counts.items() if chance >= 0.005
         )
-        of_counts = f". The probability of each count is {counts}" if self.counts.max() < 0.995 else ""
+        of_counts = f". Chances of the count: {counts}" if self.counts.max() < 0.995 else ""
         return f"Frame {first['frame']}{whose}, {targets} ({first['status']}){of_counts}"
 
 
 def explained(fix: Fix, layout: ResultLayout, options: Options, x: Any = None) -> Explanation:
     trained = layout.trained
     sensors = explanation.sensors_table(fix, trained)
-    given = None if x is None else _given(trained, x, fix.kind)
+    site = SiteModel(trained, options)
+    given = None if x is None else _given(fix, site, x)
     verdict = None
     if given:
-        sensors["given_dbm"], verdict = explanation.scored(fix, SiteModel(trained, options), given)
+        sensors["given_dbm"], verdict = explanation.scored(fix, site, given)
     return Explanation(
         layout.as_data_frame(layout.as_rows(fix)),
         sensors,
@@ -86,14 +89,14 @@ def explained(fix: Fix, layout: ResultLayout, options: Options, x: Any = None) -
     )
 
 
-def _given(trained: Trained, x: Any, kind: str) -> Given:
+def _given(fix: Fix, site: SiteModel, x: Any) -> Given:
     """The answer's own kind of column is tried first."""
-    kinds = sorted(trained.columns, key=lambda columns: columns.kind != kind)
+    kinds = sorted(site.trained.columns, key=lambda columns: columns.kind != fix.kind)
     values = np.atleast_1d(getattr(x, "x", x) if not isinstance(x, pd.Series | set) else list(x))
     if values.dtype.kind in "biuf" and len(values):
         columns = next((each for each in kinds if values.shape == (len(each),)), None)
-        values = values.astype(float)
-        if columns is None or (values != np.abs(values).round()).any():
+        values = values.astype(float).round()
+        if columns is None or not (values >= 0).all():
             sizes = " or ".join(f"{len(each):,}" for each in kinds)
             raise LocbinError(
                 f"`x` is a list of cells' names, or {sizes} zeros and ones, as for `Model.problem`."
@@ -101,25 +104,25 @@ def _given(trained: Trained, x: Any, kind: str) -> Given:
         if values.sum() > MAX_TARGETS:
             raise LocbinError(f"`x` has {values.sum():,.0f} targets, and the limit is {MAX_TARGETS}.")
         return Given(columns, np.arange(len(columns)).repeat(values.astype(int)))
-    names = list(map(str, values.tolist()))
+    return _of_names(fix, site, kinds, list(map(str, values.tolist())))
+
+
+def _of_names(fix: Fix, site: SiteModel, kinds: list[Columns], names: list[str]) -> Given:
+    """A cell or a room stands for its column that suits the frame best."""
+    trained = site.trained
+    rooms = [*(room.name for room in trained.plan.rooms), ""]
     for columns in kinds:
-        numbers = {name: number for number, name in enumerate(trained.column_names(columns))}
-        if numbers.keys() >= set(names):
-            return Given(columns, np.array([numbers[name] for name in names], np.int64))
-    return _of_cells(trained, names)
-
-
-def _of_cells(trained: Trained, names: list[str]) -> Given:
-    """Each cell stands for its column that is nearest to its own point."""
-    cells = trained.cells
-    for name in set(names) - set(cells.names):
-        raise LocbinError(f'the model has no cell "{name}". {did_you_mean(name, cells.names)}')
-    wanted = np.array([cells.names.index(name) for name in names])
-    columns = next(
-        (each for each in trained.columns if np.isin(wanted, each.cell).all()), trained.columns[-1]
-    )
-    apart_m = np.linalg.norm(cells.places.apart()[wanted, None] - columns.places.apart(), axis=2)
-    return Given(
-        columns,
-        np.where(wanted[:, None] == columns.cell, np.nan_to_num(apart_m), 1e9 + apart_m).argmin(axis=1),
-    )
+        called = np.array(
+            [
+                trained.column_names(columns),
+                np.array(trained.cells.names)[columns.cell],
+                np.array(rooms)[trained.plan.rooms_holding(columns.places)],
+            ]
+        )
+        choices: list[Ints] = [np.flatnonzero((called == name).any(axis=0)) for name in names]
+        if all(map(len, choices)):
+            return explanation.likeliest_among(fix, site, columns, choices)
+    name = next(name for name, each in zip(names, choices, strict=True) if not len(each))
+    if name in trained.cells.names:
+        raise LocbinError(f'the cell "{name}" is too small to have a column. Name a neighbour.')
+    raise LocbinError(f'the model has no cell "{name}". {did_you_mean(name, [*trained.cells.names, *rooms])}')

@@ -15,6 +15,7 @@ from locbin._common.runner import Runner
 from locbin.formats.files import FilePath
 from locbin.formats.levels import WEAK_DBM, LevelCleaner, cleaner_for, positive_levels
 from locbin.formats.read_options import ReadOptions
+from locbin.formats.tables.headings import role_of
 from locbin.formats.tables.reader import Source
 from locbin.formats.values import parse_label
 from locbin.model.settings import Settings
@@ -120,8 +121,7 @@ class Localizer(BaseEstimator):  # type: ignore[misc]
         places = [
             (each.x_m, each.y_m, self._floors.get(each.floor)) if each else self._usual for each in found
         ]
-        table = pd.DataFrame(places).iloc[:, : 3 if self._floors else 2]
-        return table.to_numpy()
+        return pd.DataFrame(places)[self._order].to_numpy()
 
     @available_if(lambda self: hasattr(self, "classes_") or not hasattr(self, "model_"))  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Floats:
@@ -146,7 +146,9 @@ class Localizer(BaseEstimator):  # type: ignore[misc]
         """
         if hasattr(self, "classes_"):
             return float(np.mean(self.predict(X) == column_or_1d(y)))
-        off_m = self.predict(X)[:, :2].astype(float) - _as_table(y).iloc[:, :2].to_numpy(float)
+        off_m = self.predict(X)[:, np.argsort(self._order)[:2]].astype(float) - _as_table(y).iloc[
+            :, :2
+        ].to_numpy(float)
         return -float(np.linalg.norm(off_m, axis=1).mean())
 
     def __sklearn_tags__(self) -> Any:
@@ -185,6 +187,12 @@ class Localizer(BaseEstimator):  # type: ignore[misc]
             self._cell_names = [str(label) for label in self.classes_]
             self._usual = np.bincount(number) / len(number)
             return Places.on("", np.full((len(number), 2), np.nan)), np.array(self._cell_names)[number]
+        if any(role_of(str(heading)) in ("lon", "lat") for heading in table):
+            raise LocbinError(
+                "Localizer takes positions in metres. Project the degrees first, or use `train`."
+            )
+        given = [heading for heading in (y if isinstance(y, pd.DataFrame) else table) if heading in table]
+        self._order = [list(table).index(heading) for heading in given]
         xy_m = table.iloc[:, :2].apply(pd.to_numeric, errors="coerce").to_numpy(float)
         if table.shape[1] > 3 or not np.isfinite(xy_m).all():
             raise LocbinError("each place is a cell's name; or x and y in metres, and perhaps a floor.")

@@ -131,16 +131,18 @@ class Model:
         x: Any = None,
         *,
         frame: str | float | datetime | None = None,
+        target: str | None = None,
         read: ReadOptions | None = None,
         **options: Any,
     ) -> "Explanation":
         """Show why one frame gets its answer.
 
         levels: one frame, or a table of readings, in any form that `locate` takes.
-        x: an answer of your own, to be scored too. It is a list of cells' names, or a vector of zeros and
+        x: an answer of your own, to be scored too. It is a list of cells or rooms, or a vector of zeros and
             ones for the columns of `problem(levels)`.
         frame: which of a table's frames, by its name or its time. The default is the first. It is located
             after those before it, as `locate` would do.
+        target: which device, if the frame has several. The default is the first.
         {options}
         read: a `ReadOptions`, for a table that needs help to be read.
 
@@ -153,7 +155,7 @@ class Model:
         request = Request(Options(**options), read or ReadOptions())
         choice = FrameChoice(None if frame is None else str(frame), request.read.zone)
         with locating(self._trained, as_table(levels, self._trained), request) as (layout, fixes):
-            next(filter(choice.offer, fixes), None)
+            next((fix for fix in fixes if target in (None, fix.frame.tag) and choice.offer(fix)), None)
         return explained(choice.chosen(), layout, request.options, x)
 
     def plot(

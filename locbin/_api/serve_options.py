@@ -66,7 +66,7 @@ class ServeOptions:
     )
     away: float | None = stated(
         None,
-        "the seconds of silence after which a device has left. The default is the hold if you give one, or 120.",
+        "the seconds of silence after which a device has left. The default is 120, or the hold if given.",
         "SECONDS",
     )
     wait_for_broker: bool = stated(False, "start even if the broker is down, and keep trying.")

@@ -23,7 +23,7 @@ Eta = Annotated[
     Option(metavar="DB", help="How far a level may be from the prediction and still fit. Default: measured."),
 ]
 Folder = Annotated[Path, Option(metavar="FOLDER", help="Where to write the files.")]
-ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A scenario's .toml file.")]
+ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A scenario's .toml file, or a floor plan.")]
 Jobs = Annotated[int, Option(metavar="N", help="Processes to use; -1 for all cores.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")]
 Aliases = Annotated[

@@ -94,7 +94,7 @@ def place(
     sensors: Annotated[int | None, Option(metavar="N", help="How many in all.")] = None,
     accuracy: Annotated[
         float | None,
-        Option(metavar="SHARE", help="Find the fewest that are wholly right this share of the time."),
+        Option(metavar="SHARE", help="Find the fewest sensors that get this share of frames right."),
     ] = None,
     goal: Annotated[
         str, Option(metavar="position|room", help="Right means within a tolerance, or in the right room.")
@@ -109,6 +109,7 @@ def place(
     """Choose how many sensors to mount, and where.
 
     Layouts are judged with targets anywhere on the floor, unless the scenario sets targets.mode.
+    A frame is one moment's levels from all sensors.
     """
     from locbin._api.planning import OutOfReachError
 

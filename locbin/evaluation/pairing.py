@@ -68,6 +68,12 @@ def _on_site(targets: TargetSet, cells: Cells, names: Names) -> TargetSet:
             name[i] = cells.names[cell]
     if len(floors) == 1:
         floor[:] = floors[0]
+    if lost := [
+        each
+        for each, on, at_m in zip(name, floor, xy_m, strict=True)
+        if on not in floors and np.isnan(at_m[0])
+    ]:
+        raise LocbinError(f'"{lost[0]}" is no cell of the model, so it has no position. Give its x and y.')
     if strange := [name or "(none)" for name in floor if name not in floors]:
         raise LocbinError(f"a target is on floor {strange[0]}, and the model has floors {some_of(floors)}.")
     places = Places(xy_m, floor.astype(str))

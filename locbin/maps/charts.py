@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 
+from locbin._common.errors import LocbinError, counted
 from locbin.evaluation.scores import CUTOFF_M, Scores
 from locbin.maps.coverage import error_scale
 from locbin.maps.site import SiteMap
@@ -65,18 +66,21 @@ def draw_distribution(results: Mapping[str, Scores], to: Destination) -> Figure:
         errors.set(xlabel="error (m)", ylabel="share of true targets found within it", title="Position error")
         errors.set(xlim=(0, 1.05 * longest_m or 1), ylim=(0, 1.02))
         errors.grid(color=FAINT)
-        errors.legend(
-            handles=errors.lines, labels=[str(line.get_label()) for line in errors.lines], loc="lower right"
-        )
+        if errors.lines:
+            errors.legend(errors.lines, [str(line.get_label()) for line in errors.lines], loc="lower right")
+        else:
+            errors.text(0.5, 0.5, "no positions to compare", ha="center", color=GREY)
         for calibration in others:
             calibration.plot([0, 1], [0, 1], color=FAINT, zorder=0)
             calibration.set(xlabel="stated probability", ylabel="share in or next to the cell")
-            calibration.set_title("Calibration (a dot's area: its targets)")
+            calibration.set_title("Calibration (larger dots hold more targets)")
     return sheet.figure
 
 
 def draw_error_map(site: SiteMap, scores: Scores, to: Destination) -> Figure:
     """Draw a dot at each true position, coloured by the mean error there."""
+    if scores.truths["x"].isna().all():
+        raise LocbinError("a map of errors needs a truth with positions, and this one has only names.")
     truths = scores.truths.assign(lost=scores.truths["error_m"].isna())
     side_m = 0.0
     if len(truths.drop_duplicates(["floor", "x", "y"])) > MOST_DOTS:
@@ -130,6 +134,10 @@ def draw_sweep(summary: pd.DataFrame, settings: list[str], score: str, to: Desti
                 dodge = DODGE_POINTS * (i - (len(series) - 1) / 2)
                 _band(axes, line, along, score, dodge, color=colour, marker=shape, label=label)
             axes.set(title=title, ylabel="" if number % columns else LABELS.get(score, score))
+        if summary["sensors"].nunique() == 1 and along != "sensors":
+            panels[0].set_xlabel(
+                f"{panels[0].get_xlabel()}, with {counted(summary['sensors'].iloc[0], 'sensor')}"
+            )
         sheet.legend(axes.get_legend_handles_labels()[0] if lines else [])
         _say_how_it_was_simulated(sheet, summary)
     return sheet.figure
@@ -141,6 +149,9 @@ def draw_curve(curve: pd.DataFrame, chosen: int, wanted: float | None, to: Desti
             _band(axes, rows, "sensors", name, 0, color=BLUE, marker="o")
             axes.axvline(chosen, color=VERMILION, linestyle=":")
             axes.set_ylabel(LABELS[name])
+            axes.annotate(
+                "chosen ", (chosen, 0.5), xycoords=("data", "axes fraction"), ha="right", color=VERMILION
+            )
             if wanted and name == "accuracy":
                 axes.axhline(wanted, color=GREY, linestyle="--")
         _say_how_it_was_simulated(sheet, curve)

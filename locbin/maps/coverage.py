@@ -11,6 +11,8 @@ from locbin.maps.site import SiteMap, plot_places
 from locbin.maps.style import GREEN, INK, ORANGE, PAPER, VERMILION, Destination, drawing, marker
 
 MOST_PAIRS_DRAWN = 30
+# A scale of errors reaches at least this far, so that a good layout looks good.
+FAR_M = 4.0
 # A position in the plane takes three sensors.
 SENSORS_NEEDED = 3
 NEW = {"color": VERMILION, "markersize": 12, "markerfacecolor": "none", "markeredgewidth": 1.5}
@@ -70,7 +72,8 @@ def draw_layout(site: SiteMap, level_dbm: Floats, kept: int, title: str, to: Des
 def draw_expected_error(site: SiteMap, error_m: Floats, title: str, to: Destination) -> None:
     with drawing(to, site.size_inches()) as sheet:
         (panels,) = site.panels(sheet)
-        site.shade(panels, error_m, error_scale(np.append(error_m, 0)), "expected error (m)", extend="max")
+        scale = ScalarMappable(Normalize(0, np.nanmax([FAR_M, *error_m])), ERROR_COLOURS)
+        site.shade(panels, error_m, scale, "expected error (m)")
         site.legend(sheet, [])
         sheet.headline(title, site.plan.name)
 

@@ -25,18 +25,24 @@ def draw_explanation(
     order = np.lexsort((-loudest, sensors["level_dbm"].isna(), sensors["fits"].fillna(True).astype(bool)))
     shown = sensors.iloc[np.sort(order[: min(MOST_SENSORS, sensors["level_dbm"].count() + MOST_SILENT)])]
     heights = (0.23 * len(shown) + 0.9, 0.25 * len(sets) + 0.5)
+    are_shared = bool(((shares > 0.05).sum(axis=1) > 1).any() or (shares.columns != "noise").sum() > 1)
     with drawing(to, (10, sum(heights) + 1.5)) as sheet:
         if sheet.given:
             tube, share, rivals = sheet.panels(3, 3)
         else:
             upper, lower = sheet.figure.subfigures(2, squeeze=False, height_ratios=heights).flat
-            tube, share = upper.subplots(1, 2, width_ratios=(3, 2), sharey=True)
+            tube, share = (
+                upper.subplots(1, 2, width_ratios=(3, 2), sharey=True)
+                if are_shared
+                else [upper.subplots()] * 2
+            )
             rivals = lower.subplots()
             sheet.headline(title)
         _draw_tube(tube, shown)
         of_all = f", for {len(shown)} of {counted(len(sensors), 'sensor')}" * (len(shown) < len(sensors))
         tube.set_title(f"Each reading against the answer{of_all}", loc="left")
-        _draw_shares(share, shares.loc[shown.index])
+        if sheet.given or are_shared:
+            _draw_shares(share, shares.loc[shown.index])
         _draw_sets(rivals, sets)
     return sheet.figure
 
@@ -94,8 +100,13 @@ def _draw_sets(axes: Axes, sets: pd.DataFrame) -> None:
     colours = [{"answer": BLUE, GIVEN: PURPLE}.get(which, GREY) for which in sets["which"]]
     bars = axes.barh(range(len(sets)), sets["probability"], 0.6, color=colours)
     texts = [f"{chance:.1%}" if chance >= 0.001 else "under 0.1%" for chance in sets["probability"]]
+    remarks = [row.which or f"{row.apart_m:.1f} m away" * (row.apart_m > 0) for row in sets.itertuples()]
+    if (sets["which"] == "answer")[1:].any() and sets["apart_m"][0] > 0:
+        remarks = [
+            "answer, which lies amid the likely places" if each == "answer" else each for each in remarks
+        ]
     axes.bar_label(
-        bars, [f" {text}  {which}" for text, which in zip(texts, sets["which"], strict=True)], fontsize=8
+        bars, [f" {text}  {remark}" for text, remark in zip(texts, remarks, strict=True)], fontsize=8
     )
     axes.set_yticks(range(len(sets)), names, fontsize=8)
     axes.set(xlim=(0, 1.3 * sets["probability"].max() or 1), ylim=(len(sets) - 0.4, -0.6), xticks=[])

@@ -1,7 +1,7 @@
 """`recover`: one signature for all methods, and one check of what they return."""
 
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
@@ -131,7 +131,9 @@ def _aligned(A: Any, y: Any, eta: Any) -> tuple[Any, Any]:
             return values.reindex(rows)
         if not any(values is each for each in has_labels):
             return values
-        cause = f"only one has {some_of(map(str, strangers))}" if len(strangers) else "some are repeated"
+        cause = (
+            f"{some_of(map(str, strangers))} is on one side alone" if len(strangers) else "some are repeated"
+        )
         raise LocbinError(
             f"the labels of {name} do not match those of the other rows: {cause}. Give them the same labels, "
             f"or pass {name}.to_numpy() to go by their order."
@@ -154,7 +156,9 @@ def _built_in(method: str, options: dict[str, Any]) -> Callable[[Problem], Estim
 def _by_the_user(solve: Callable[..., Any], options: dict[str, Any], problem: Problem) -> Estimate:
     """The function gets copies, which it may change. It may return an object with an `x`, as SciPy's do."""
     answer = solve(problem.A.copy(), problem.y.copy(), problem.eta.copy(), **options)
-    x = np.ravel(answer if hasattr(answer, "shape") else getattr(answer, "x", answer))
+    x = np.empty(0)
+    with suppress(ValueError):  # A tuple of x and something else is no array.
+        x = np.ravel(answer if hasattr(answer, "shape") else getattr(answer, "x", answer))
     n = problem.A.shape[1]
     if x.shape != (n,) or x.dtype.kind not in "biuf" or not np.isfinite(x).all():
         raise LocbinError(

@@ -6,17 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from locbin._common.arrays import Floats, Ints, to_dbm, to_mw
 from locbin.model.columns import Columns
 from locbin.model.trained import Trained
-from locbin.runtime.correction import Conditions, amplified_dbm, correct
+from locbin.runtime.correction import Conditions, Corrected, amplified_dbm, correct
 from locbin.runtime.frame import Fix
 from locbin.runtime.inference import pool_of
 from locbin.runtime.search.likelihood import Scorer
 from locbin.runtime.site_model import SiteModel
 
 MOST_SETS = 8
+ASCENTS = 3
 
 # The numbers of a set's cells, in order. A cell that holds two targets is there twice.
 CellSet = tuple[int, ...]
@@ -27,6 +30,25 @@ class Given(NamedTuple):
 
     columns: Columns
     members: Ints
+
+
+def likeliest_among(fix: Fix, site: SiteModel, columns: Columns, choices: list[Ints]) -> Given:
+    """Choose a column for each target from its choices, by coordinate ascent from the answer's own."""
+    likelihood = pool_of(_corrected(fix, site), Scorer(site.trained, columns)).likelihood
+    own = _members_of(fix, site.trained, columns) if columns.kind == fix.kind else ()
+    members = np.array(
+        [next((column for column in own if column in each), each[0]) for each in choices], np.int64
+    )
+    for target in [*range(len(choices))] * (0 if sorted(members) == sorted(own) else ASCENTS):
+        sets = np.tile(members, (len(choices[target]), 1))
+        sets[:, target] = choices[target]
+        members = sets[likelihood.of(sets).argmax()]
+    return Given(columns, members)
+
+
+def _corrected(fix: Fix, site: SiteModel) -> Corrected:
+    corrected = correct(fix.frame, Conditions.at_first(site))
+    return corrected._replace(gain=fix.gain or corrected.gain)
 
 
 def sensors_table(fix: Fix, trained: Trained) -> pd.DataFrame:
@@ -74,7 +96,17 @@ def sets_table(fix: Fix, trained: Trained, given: Given | None) -> pd.DataFrame:
         (tuple(names[cell] for cell in cells), len(cells), chances[cells], which[cells]) for cells in which
     ]
     table = pd.DataFrame(rows, columns=["cells", "targets", "probability", "which"])
+    table["apart_m"] = [_apart_m(trained, cells, answer) for cells in which]
     return table.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
+
+
+def _apart_m(trained: Trained, cells: CellSet, answer: CellSet) -> float:
+    """Return how far the furthest target would have to move in the plane, or NaN for another count."""
+    xy_m = trained.cells.places.xy_m
+    apart_m = cdist(xy_m[list(cells)], xy_m[list(answer)])
+    if len(cells) != len(answer) or np.isnan(apart_m).any():
+        return np.nan
+    return float(apart_m[linear_sum_assignment(apart_m)].max(initial=0))
 
 
 def counts_of(fix: Fix) -> pd.Series:
@@ -86,8 +118,7 @@ def counts_of(fix: Fix) -> pd.Series:
 
 def scored(fix: Fix, site: SiteModel, given: Given) -> tuple[Floats, dict[str, float | bool]]:
     """Return what the user's x predicts at each sensor, and how it compares with the answer."""
-    corrected = correct(fix.frame, Conditions.at_first(site))
-    corrected = corrected._replace(gain=fix.gain or corrected.gain)
+    corrected = _corrected(fix, site)
     trained = site.trained
     scorer = Scorer(trained, given.columns)
     total_mw = scorer.power_mw(given.members) * to_mw(corrected.gain.mean_db) + trained.limits.noise_mw

@@ -45,6 +45,13 @@ def test_each_picture_can_be_had_as_a_figure_that_a_notebook_shows(model, readin
         model.draw_coverage(ax=Figure().subplots())
 
 
+def test_a_truth_of_names_alone_has_a_chart_and_is_refused_a_map(model, readings):
+    names = pd.DataFrame({"frame": [0], "cell": ["den"]})
+    assert locbin.plot_errors(names, names).axes
+    with pytest.raises(locbin.LocbinError, match="needs a truth with positions"):
+        model.plot_errors(model.locate(readings), pd.DataFrame({"frame": [1], "room": ["Kitchen"]}))
+
+
 def test_a_sweeps_panels_are_in_order_and_its_error_bars_lie_apart():
     rows = [(m, k, 1, method) for m in (4, 8) for k in (3, 1, 2, 4) for method in ("pop", "bp")]
     table = pd.DataFrame(rows, columns=["sensors", "targets", "noise_db", "method"])

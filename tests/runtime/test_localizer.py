@@ -55,6 +55,15 @@ def test_a_grid_search_finds_that_the_transmitter_is_as_strong_as_the_surveys(ro
     assert not hasattr(search.best_estimator_, "predict_proba")
 
 
+def test_columns_come_back_in_the_order_given_and_degrees_are_refused(rows):
+    levels = levels_of(rows)
+    fitted = locbin.Localizer().fit(levels, rows[["y", "x"]])
+    assert np.abs(fitted.predict(levels) - rows[["y", "x"]]).to_numpy().mean() < 0.3
+    assert fitted.score(levels, rows[["y", "x"]]) > -0.5
+    with pytest.raises(locbin.LocbinError, match="metres"):
+        fitted.fit(levels, rows[["y", "x"]].set_axis(["lat", "lon"], axis=1))
+
+
 def test_floors_come_back_as_they_were_given_and_a_silent_row_gets_an_answer(rows):
     places = rows[["x", "y"]].assign(floor=(rows["y"] > 7).astype(int))
     levels = levels_of(rows)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import DATASETS, FIXTURES
+from conftest import CASES, DATASETS, FIXTURES, needs_cases
 
 import locbin
 
@@ -44,6 +44,37 @@ def test_independent_rows_give_the_same_answers_in_any_order_and_alone(model, su
     assert not model.locate(rows)[columns].equals(forwards)
 
 
+def test_a_shuffled_tables_frames_go_by_its_index_in_scores_and_explanations(model, survey):
+    rows = survey[::60].reset_index(drop=True)
+    shuffled = rows[model.sensors()["sensor"]].sample(frac=1, random_state=0)
+    found = model.locate(shuffled)
+    for truth in (rows[["x", "y"]], rows[["x", "y"]][::-1]):
+        assert locbin.evaluate(found, truth)["exact"] == 1
+    assert model.explain(shuffled, frame=2).result["cell"].tolist() == [rows["cell"][2]]
+
+
+def test_the_answers_own_cell_fits_between_surveyed_spots_and_a_room_can_be_scored(model, levels_in):
+    levels = pd.Series(levels_in("Kitchen 2")) + np.random.default_rng(0).normal(0, 3, 13)
+    cells = model.locate(levels, targets=1)["cell"].tolist()
+    own, room, other = (
+        model.explain(levels, x, targets=1).given for x in (cells, ["Kitchen"], ["Boardroom"])
+    )
+    assert own["fits"] and own["log_odds"] == 0 and room["fits"] and other["log_odds"] < -5
+
+
+def test_one_of_a_frames_devices_can_be_explained(model, levels_in):
+    rows = pd.DataFrame(map(levels_in, CELLS)).assign(frame=0, target=["a", "b"])
+    assert model.explain(rows, target="b").result["cell"].tolist() == [CELLS[1]]
+
+
+@needs_cases
+def test_scans_by_hundreds_of_sensors_are_counted_without_an_overflow():
+    model = locbin.train(CASES / "uji1/survey.csv.gz")
+    with np.errstate(over="raise"):
+        found = model.locate(pd.read_csv(CASES / "uji1/phone.csv", nrows=100))
+    assert found["frame"].nunique() == 100
+
+
 def test_independent_rows_cannot_be_tracked(cli, model_file):
     words = "locate", DATASETS / "readings.csv", "--model", model_file, "--independent"
     assert cli(*words).code == 0
@@ -76,7 +107,7 @@ def test_the_users_own_x_is_scored_as_names_or_as_a_vector(model, levels_in):
     for given, cause in (
         (["Kitchen 99"], "no cell"),
         ([1, 0], "zeros and ones"),
-        (x * 0.5, "zeros and ones"),
+        (-x, "zeros and ones"),
     ):
         with pytest.raises(locbin.LocbinError, match=cause):
             model.explain(levels, given)
@@ -112,7 +143,7 @@ def test_a_solver_of_ones_own_is_given_the_problem_and_its_answer_is_judged(mode
         assert np.allclose(theirs, ours)
 
 
-@pytest.mark.parametrize("answer", [None, [1, 0], "x", np.nan])
+@pytest.mark.parametrize("answer", [None, [1, 0], "x", np.nan, ([0, 1], 0.5)])
 def test_a_solvers_answer_that_is_no_x_is_named(model, levels_in, answer):
     with pytest.raises(locbin.LocbinError, match="return"):
         model.locate(levels_in(*CELLS), method=lambda A, y, eta: answer)
@@ -147,6 +178,8 @@ def test_evaluate_takes_the_rename_that_it_advises():
         with pytest.raises(locbin.LocbinError, match="rename"):
             locbin.evaluate(*tables)
         assert locbin.evaluate(*tables, read=locbin.ReadOptions(rename={"u": "x", "v": "y"}))["exact"] == 1
+    read = locbin.ReadOptions(rename={"u": "x", "v": "y"})
+    assert locbin.evaluate(odd.assign(cell="c1"), truth, read=read)["exact"] == 1
 
 
 def test_a_model_shows_its_summary_in_a_notebook_and_names_stay_text(survey):

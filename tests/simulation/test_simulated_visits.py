@@ -103,9 +103,9 @@ def test_a_key_that_cannot_work_is_refused(keys, message):
 )
 def test_a_sweep_tracks_visits_and_other_modes_if_asked(monkeypatch, mode, key, tracked):
     seen = []
-    run_end_to_end = sweep.run_end_to_end
+    scores_with = sweep.scores_with
     monkeypatch.setattr(
-        sweep, "run_end_to_end", lambda run: seen.append(run.options.track) or run_end_to_end(run)
+        sweep, "scores_with", lambda model, run: seen.append(run.options.track) or scores_with(model, run)
     )
     text = f'[targets]\nmode = "{mode}"\n[sweep]\ntargets = 1\nruns = 2\nframes = 12\n{key}'
     summary = locbin.sweep(scenario_with(text), jobs=1).set_index("figure")

@@ -15,13 +15,13 @@ from locbin.formats.files import STANDARD_STREAM, FilePath, open_input
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.description import Description
 from locbin.formats.tables.header import ExpectedTable, Header, find_header
-from locbin.formats.tables.headings import is_row_of_units, relative_unit_of, roles_of
+from locbin.formats.tables.headings import is_row_of_units, relative_unit_of, role_of, roles_of
 from locbin.formats.tables.remarks import Remarks
 from locbin.formats.tables.roles import with_roles
-from locbin.formats.tables.sheets import Layout, Sheet, sheet_of_tables, sheets_of, texts_of
+from locbin.formats.tables.sheets import Layout, Sheet, heading_of, sheet_of_tables, sheets_of, texts_of
 from locbin.formats.tables.table import Table, data_rows
 from locbin.formats.tables.time_columns import with_time_formats, with_time_joined
-from locbin.formats.values import is_blank
+from locbin.formats.values import is_blank, parse_label
 
 Source: TypeAlias = FilePath | pd.DataFrame
 
@@ -57,7 +57,15 @@ def open_table(source: Source, expected: ExpectedTable, options: ReadOptions) ->
         remarks.relative_units.update(filter(None, map(relative_unit_of, header.headings)))
         description = _sampled(sheet, header, options, remarks, is_stream, is_series=not expected.whole)
         description = with_time_formats(with_roles(with_time_joined(description), expected))
-        yield Table(**vars(description), sheet=sheet)
+        yield Table(**vars(description), sheet=sheet, row_names=_row_names(source))
+
+
+def _row_names(source: Source) -> list[str]:
+    """Times, and labels that repeat, name no row."""
+    index = source.index if isinstance(source, pd.DataFrame) else pd.RangeIndex(0)
+    if index.equals(pd.RangeIndex(len(index))) or index.nlevels > 1 or not index.is_unique:
+        return []
+    return [] if role_of(str(heading_of(index) or "")) else [parse_label(str(label)) for label in index]
 
 
 def _sampled(

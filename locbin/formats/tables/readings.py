@@ -138,6 +138,8 @@ class Readings:
                 labels, level_dbm, first.time_s.tolist(), first.source.tolist(), places, numbers, strict=False
             )
             for label, levels, time_s, tag, place, number in rows:
+                if not label and place is not None and self.table.row_names:
+                    label = self.table.row_names[place]
                 yield Frame(label or str(number), levels, time_s, tag, row=place)
 
     def notes(self) -> list[str]:

@@ -246,12 +246,14 @@ def _flattened(table: pd.DataFrame) -> pd.DataFrame:
     """An index that has a name, or holds times, becomes a column."""
     if isinstance(table.index, pd.PeriodIndex):
         table = table.to_timestamp()
-    table = table.rename_axis([_name_of(table.index.get_level_values(i)) for i in range(table.index.nlevels)])
+    table = table.rename_axis(
+        [heading_of(table.index.get_level_values(i)) for i in range(table.index.nlevels)]
+    )
     new = [i for i, name in enumerate(table.index.names) if name is not None and name not in table]
     return table.reset_index(new, allow_duplicates=True) if new else table
 
 
-def _name_of(index: pd.Index) -> object:
+def heading_of(index: pd.Index) -> object:
     if index.dtype.kind == "m":
         return "time"
     if index.name is not None:

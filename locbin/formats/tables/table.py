@@ -1,6 +1,6 @@
 """An open table, whose rows are read by its description in blocks of bounded size."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -27,7 +27,10 @@ ROUNDING = 0.51
 
 @dataclass(frozen=True, kw_only=True)
 class Table(Description):
+    """`row_names` are the labels of a DataFrame's rows, if it has labels of its own."""
+
     sheet: Sheet
+    row_names: Sequence[str] = ()
 
     def blocks(self) -> Iterator[pd.DataFrame]:
         """A stream's rows come as they arrive, so that each is answered at once."""

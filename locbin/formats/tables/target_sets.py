@@ -61,12 +61,17 @@ def read_target_sets(
     """The targets of each frame of a result, or with `result` of its truth.
 
     A row with no position and no cell is a frame with nobody. The options may be meant for the truth alone,
-    so a result is read by them only if it cannot be read as it is.
+    so a result is read by them only if it cannot be read without, or if they rename what it lacks.
     """
     plain = ReadOptions(encoding=options.encoding, decimal=options.decimal)
     if result is None and options != plain:
         with suppress(LocbinError):
-            return read_target_sets(source, plain, origin)
+            as_it_is, _ = _read(source, "result", plain, origin)
+            is_renamed = "x" not in as_it_is.roles and not set(options.rename or ()).isdisjoint(
+                as_it_is.headings
+            )
+            if not is_renamed:
+                return read_target_sets(source, plain, origin)
     table, rows = _read(source, "result" if result is None else "truth", options, origin)
     if "frame" not in table.roles:
         rows = _with_frames(table, rows, result)
@@ -164,6 +169,8 @@ def _with_frames(table: Table, rows: pd.DataFrame, result: Mapping[str, TargetSe
             'it needs the column "frame". '
             f"If it has another name, pass {read_option('rename', {'NAME': 'frame'})}."
         )
+    if table.row_names:
+        return rows.assign(frame=np.array(table.row_names)[rows["line"]])
     table.note("with no frame column, its rows are numbered from 0")
     return rows.assign(frame=np.arange(len(rows)).astype(str))
 

@@ -37,6 +37,8 @@ FAINTEST = 1e-12
 # Levels at the noise floor say next to nothing of a gain. This is the least curvature, per dB², of a fit.
 FLATTEST = 1e-3
 FURTHEST_DB = 40.0
+# Hundreds of sensors can favour one gain by more than a float holds. No more than this makes a difference.
+DECISIVE_NATS = 200.0
 NO_GAIN = np.zeros(1)
 EXACT = GainPrior()
 
@@ -167,7 +169,8 @@ class Likelihood:
         # Fisher's information for Student's t is this share of the weighted fit's curvature.
         curvature = fit[CURVATURE] * (errors.dof + 1) / (errors.dof + 3) + FLATTEST
         variance_db2 = scorer.redundancy / curvature.astype(float)
-        area = np.exp((at_its_gain - under_prior).astype(float)) * np.sqrt(2 * np.pi * variance_db2)
+        log_ratio = np.minimum((at_its_gain - under_prior).astype(float), DECISIVE_NATS)
+        area = np.exp(log_ratio) * np.sqrt(2 * np.pi * variance_db2)
         return gain_db - fit[SLOPE] / curvature, variance_db2 + errors.shared_gain_db**2, area
 
     def _terms_for(self, targets: int) -> tuple[Floats, Floats, Ints, Floats]:
