@@ -22,6 +22,7 @@ REAL = "real"
 SUMS = "sums of real recordings"
 # A missed or false target counts as this far off.
 CUTOFF_M = 5
+MOST_FRAMES = 100_000
 ONE = {"targets": 1}
 TRACK = {"track": True}
 ERROR = "error_mean_m", "{} off"
@@ -83,32 +84,41 @@ def learnt(site: Path) -> locbin.Model:
     return model.learn(site / "unlabelled.csv")
 
 
-def figures_of(case: Case, model: locbin.Model, file: Path) -> tuple[float, float, str]:
-    """Return locbin's figure, the peer's, and the peer's name."""
-    site = file.parent
-    readings = pd.read_csv(file)
+def figure_of(case: Case, result: pd.DataFrame, truth: pd.DataFrame) -> float:
     # The peers name no floor, so positions are compared on the plane.
-    truth = pd.read_csv(file.with_suffix(".truth.csv")).drop(columns="floor", errors="ignore")
+    truth = truth.drop(columns="floor", errors="ignore")
     # A frame with nobody in it would flatter both.
     truth = truth.dropna(subset=truth.columns[1])
-    peer = case.peer or centroid(pd.read_csv(site / "sensors.csv"))
-    name, by_peer = peer(pd.read_csv(site / "survey.csv"), readings)
-    own, other = (
-        locbin.evaluate(result[truth.columns], truth, cutoff=CUTOFF_M)[case.figure[0]]
-        for result in (model.locate(readings, **case.options), by_peer)
-    )
-    return own, other, name
+    return locbin.evaluate(result[truth.columns], truth, cutoff=CUTOFF_M)[case.figure[0]]
 
 
 def row_of(case: Case, folder: Path) -> str:
     first = folder / f"{case.readings}.csv"
-    model = surveyed(first.parent) if case.peer else learnt(first.parent)
-    draws = [first, *sorted(first.parent.glob(f"{first.stem}-[0-9].csv"))]
-    own, other, names = zip(*(figures_of(case, model, draw) for draw in draws), strict=True)
+    site = first.parent
+    files = [first, *sorted(site.glob(f"{first.stem}-[0-9].csv"))]
+    readings = [_of_draw(number, file) for number, file in enumerate(files)]
+    truths = [_of_draw(number, file.with_suffix(".truth.csv")) for number, file in enumerate(files)]
+    model = surveyed(site) if case.peer else learnt(site)
+    own = [
+        figure_of(case, model.locate(each, **case.options), truth)
+        for each, truth in zip(readings, truths, strict=True)
+    ]
+    # A peer is slow, and answers each frame alone. So it gets an even sample of each draw.
+    sample = pd.concat([each[:: len(files)] for each in readings], ignore_index=True)
+    peer = case.peer or centroid(pd.read_csv(site / "sensors.csv"))
+    name, by_peer = peer(pd.read_csv(site / "survey.csv"), sample)
+    truth = pd.concat(truths, ignore_index=True)
+    other = figure_of(case, by_peer, truth[truth["frame"].isin(sample["frame"])])
     key, wording = case.figure
     flags = " ".join(f"--{name}" + f" {value}" * (value is not True) for name, value in case.options.items())
     cells = case.title, case.data, flags and f"`{flags}`", wording.format(_mean(own, key))
-    return f"| {' | '.join(cells)} | {_mean(other, key)}, by {names[0]} |"
+    return f"| {' | '.join(cells)} | {_mean([other], key)}, by {name} |"
+
+
+def _of_draw(number: int, file: Path) -> pd.DataFrame:
+    """Each draw's frames get numbers of their own."""
+    table = pd.read_csv(file)
+    return table.assign(frame=table["frame"] + number * MOST_FRAMES)
 
 
 def _mean(figures: Sequence[float], key: str) -> str:

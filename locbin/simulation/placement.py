@@ -136,7 +136,7 @@ class Placer:
 
     def _judge(self, sizes: list[int]) -> None:
         trials = [trial for size in sizes for trial in trials_of(self._scenario, self.sensors(size))]
-        runs = [replace(trial, is_checked=False, is_tagged=self._is_tagged) for trial in trials]
+        runs = [replace(trial, is_tagged=self._is_tagged) for trial in trials]
         results = progress(self._runner.map(run_end_to_end, runs), f"judging {sizes[-1]} sensors", len(runs))
         for run, scores in zip(runs, results, strict=True):
             accuracy, ospa_m = scores.frames[[GOALS[self._goal], "ospa_m"]].mean()
@@ -162,7 +162,10 @@ class Placer:
 def trials_of(scenario: Scenario, sensors: Sensors) -> list[SimulatedRun]:
     equipped = replace(scenario.with_targets(frames=scenario.frames_for(scenario.placement)), sensors=sensors)
     options = Options(track=scenario.targets.mode == "visits", pace=scenario.targets.given_speed_m_s)
-    return [SimulatedRun(in_another_world(equipped, run), options) for run in range(scenario.placement.runs)]
+    return [
+        SimulatedRun(in_another_world(equipped, run), options, is_checked=False)
+        for run in range(scenario.placement.runs)
+    ]
 
 
 # Choosing mounting points that keep sets of targets from being mistaken for each other.
