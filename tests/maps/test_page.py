@@ -56,7 +56,7 @@ def test_a_file_stands_alone_shows_names_as_text_and_moves_through_time(odd_offi
     assert page.locator("b, li span i").count() == 0
     assert middle(page, "#targets circle") == pytest.approx(middle(page, cell(f"{ODD_ROOM} 2")), abs=1)
     page.click("#play")
-    expect(page.locator("#summary")).to_contain_text("frame 3")
+    expect(page.locator("#summary")).to_contain_text("frame constructor 11")
     assert rows(page, "room")["constructor"] == "1"
     page.fill("#slider", "2")
     for layer in ("#detected path", "#shading path"):

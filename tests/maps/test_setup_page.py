@@ -296,6 +296,8 @@ def editing(serve, visit):
         session = serve(plan="site.toml", **options)
         page = visit(session.url + "setup")
         expect(page.locator("#rooms path")).not_to_have_count(0)
+        # The view is fitted again in the frame after the first drawing.
+        page.evaluate("new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
         return session, page, Hand(page, False)
 
     return open_on
