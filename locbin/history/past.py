@@ -4,7 +4,7 @@ import re
 from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime, timedelta, tzinfo
 from functools import cached_property
 from itertools import groupby, pairwise
@@ -70,14 +70,13 @@ class Calendar(NamedTuple):
 class Past:
     """The `spans` of a period, by target and time, with no overlap. `names` has each target's.
 
-    `listened` are the times in which locbin could hear. `site` is the plan as a page draws it, if known.
+    `listened` are the times in which locbin could hear.
     `last_seen_s` is a late time at which a history has a target, in this period or not.
     """
 
     spans: Sequence[Span]
     names: Mapping[str, str]
     listened: Sequence[Interval] = ()
-    site: Row = field(default_factory=dict)
     last_seen_s: float | None = None
 
     @cached_property

@@ -12,7 +12,7 @@ from locbin.maps.style import GREEN, INK, ORANGE, PAPER, VERMILION, Destination,
 
 MOST_PAIRS_DRAWN = 30
 # A scale of errors reaches at least this far, so that a good layout looks good.
-FAR_M = 4.0
+LEAST_SCALE_M = 4.0
 # A position in the plane takes three sensors.
 SENSORS_NEEDED = 3
 NEW = {"color": VERMILION, "markersize": 12, "markerfacecolor": "none", "markeredgewidth": 1.5}
@@ -72,7 +72,7 @@ def draw_layout(site: SiteMap, level_dbm: Floats, kept: int, title: str, to: Des
 def draw_expected_error(site: SiteMap, error_m: Floats, title: str, to: Destination) -> None:
     with drawing(to, site.size_inches()) as sheet:
         (panels,) = site.panels(sheet)
-        scale = ScalarMappable(Normalize(0, np.nanmax([FAR_M, *error_m])), ERROR_COLOURS)
+        scale = ScalarMappable(Normalize(0, np.nanmax([LEAST_SCALE_M, *error_m])), ERROR_COLOURS)
         site.shade(panels, error_m, scale, "expected error (m)")
         site.legend(sheet, [])
         sheet.headline(title, site.plan.name)

@@ -66,11 +66,7 @@ def read_target_sets(
     plain = ReadOptions(encoding=options.encoding, decimal=options.decimal)
     if result is None and options != plain:
         with suppress(LocbinError):
-            as_it_is, _ = _read(source, "result", plain, origin)
-            is_renamed = "x" not in as_it_is.roles and not set(options.rename or ()).isdisjoint(
-                as_it_is.headings
-            )
-            if not is_renamed:
+            if not (options.rename and _lacks_what_is_renamed(source, plain, origin, options.rename)):
                 return read_target_sets(source, plain, origin)
     table, rows = _read(source, "result" if result is None else "truth", options, origin)
     if "frame" not in table.roles:
@@ -83,6 +79,13 @@ def read_target_sets(
         log.info("%s: passed over: %s", table.name, ignored)
     table.remarks.warn()
     return _by_frame(table, rows, places)
+
+
+def _lacks_what_is_renamed(
+    source: Source, plain: ReadOptions, origin: Origin, rename: Mapping[str, str]
+) -> bool:
+    table, _ = _read(source, "result", plain, origin)
+    return "x" not in table.roles and not rename.keys().isdisjoint(table.headings)
 
 
 def read_result(source: Source, options: ReadOptions) -> pd.DataFrame:
