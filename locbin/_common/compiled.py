@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 from locbin._common.feedback import log
 
@@ -15,15 +16,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Lets loops be vectorised, while NaN and infinity keep their meaning.
 _FAST = {"reassoc", "contract", "arcp", "nsz"}
+# Without `forceinline`, a helper exists twice, alone and within its caller, and the two round apart.
+# Which of them runs would depend on whether the caller was just compiled or came from the cache.
+_OPTIONS: dict[str, Any] = {"fastmath": _FAST, "error_model": "numpy", "forceinline": True}
 # The layers that have compiled code, and those that it can import from.
 _LAYERS = ("_common", "model", "recovery", "runtime", "site", "training")
 _UNKEPT: list[str] = []
 
 
 def compiled(function: Function) -> Function:
-    # Without `forceinline`, a helper exists twice, alone and within its caller, and the two round apart.
-    # Which of them runs would depend on whether the caller was just compiled or came from the cache.
-    compile_ = partial(numba.njit, fastmath=_FAST, error_model="numpy", nogil=True, forceinline=True)
+    compile_ = partial(numba.njit, **_OPTIONS, nogil=True, no_cfunc_wrapper=True)
     users_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = _folder(users_folder)
     try:
@@ -33,6 +35,11 @@ def compiled(function: Function) -> Function:
         return cast(Function, compile_()(function))
     finally:
         numba.config.CACHE_DIR = users_folder
+
+
+def helper(function: Function) -> Function:
+    """Mark a function that only compiled code calls. It is quicker to build, having no Python wrapper."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:

@@ -1,5 +1,6 @@
 """The `locbin` command: it parses, calls and prints. Commands import what they need late. Private."""
 
+import atexit
 import gc
 import logging
 import os
@@ -78,6 +79,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     as_flags.set()
     thresholds = gc.get_threshold()
     gc.set_threshold(OBJECTS_PER_COLLECTION)
+    # Python would search them all again on its way out, which takes a quarter of a short command's time.
+    atexit.register(gc.freeze)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     # Being told to stop is handled as Ctrl-C is, so that drafts of files are cleared away.

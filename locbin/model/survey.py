@@ -5,8 +5,10 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from shapely.geometry.base import BaseGeometry
 
 from locbin._common.arrays import Bools, Floats, Ints, Texts
+from locbin.site.geometry import survey_outline
 from locbin.site.places import Places
 
 # A working sensor does not give the very same level this often.
@@ -100,6 +102,12 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.places)
+
+    @cached_property
+    def outlines(self) -> dict[str, BaseGeometry]:
+        """By floor, the area that the points with a position cover."""
+        placed = self.places[self.places.known]
+        return {floor: survey_outline(placed.xy_m[placed.floor == floor]) for floor in placed.floors}
 
     @cached_property
     def usual_variance_db2(self) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from locbin._common.arrays import Floats, Ints
-from locbin._common.compiled import compiled
+from locbin._common.compiled import compiled, helper
 from locbin.site.places import OTHER_FLOOR_M, Places
 from locbin.site.plan import Plan
 
@@ -115,7 +115,7 @@ def confidence_of(belief: Belief, reported: Spots, far_m: float, touching: tuple
     return Confidence(*_confidence(*answers, reported.at, reported.cell, far_m, *touching))
 
 
-@compiled
+@helper
 def _cost(at: Floats, spot: int, centres: Floats, target: int) -> float:
     dx = at[spot, 0] - centres[target, 0]
     dy = at[spot, 1] - centres[target, 1]

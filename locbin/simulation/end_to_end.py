@@ -13,7 +13,7 @@ from locbin.simulation.scenario import Scenario
 from locbin.simulation.simulator import Simulator
 from locbin.site.places import Places
 from locbin.site.plan import Plan
-from locbin.training.trainer import fit
+from locbin.training.trainer import fit, validated
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,8 @@ def run_end_to_end(run: SimulatedRun) -> Scores:
 def surveyed_model(run: SimulatedRun) -> Trained:
     scenario = run.scenario
     survey = Simulator(scenario).survey()
-    return fit(survey, scenario.sensors, scenario.plan, Settings(), is_checked=run.is_checked)
+    trained = fit(survey, scenario.sensors, scenario.plan, Settings(), is_checked=False)
+    return validated(trained, counts_sums=False) if run.is_checked else trained
 
 
 def scores_with(trained: Trained, run: SimulatedRun) -> Scores:

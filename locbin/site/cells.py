@@ -10,7 +10,7 @@ from shapely.geometry.base import BaseGeometry
 from locbin._common.arrays import Ints, Texts
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_CELLS
-from locbin.site.geometry import polygons_of
+from locbin.site.geometry import multipolygons_of, polygons_of
 from locbin.site.places import Places
 from locbin.site.plan import Area, Plan
 
@@ -153,7 +153,7 @@ def cells_around(points: Places, names: Texts, areas: dict[str, BaseGeometry]) -
     for point, name in enumerate(names.tolist()):
         members.setdefault(name, []).append(point)
     whole = (shapely.union_all(regions[own]) if own[1:] else regions[own[0]] for own in members.values())
-    shapes = [shapely.MultiPolygon(polygons_of(shape)) for shape in whole]
+    shapes = multipolygons_of(list(whole))
     return Cells(tuple(members), tuple(shapes), points[np.array([own[0] for own in members.values()])])
 
 

@@ -12,13 +12,23 @@ SMALLEST_GAP_M = 6.0
 
 
 def polygons_of(shape: BaseGeometry) -> list[shapely.Polygon]:
-    """The polygons in a shape, without the stray lines and points that clipping leaves."""
-    parts = shapely.get_parts(shapely.get_parts(shape))
-    return [part for part in parts if isinstance(part, shapely.Polygon) and part.area > 1e-9]
+    """Return the polygons in a shape, without the stray lines and points that clipping leaves."""
+    return list(multipolygons_of([shape])[0].geoms)
+
+
+def multipolygons_of(shapes: list[BaseGeometry]) -> list[shapely.MultiPolygon]:
+    """Return the polygons of each of many shapes at once."""
+    members, shape = shapely.get_parts(shapes, return_index=True)
+    parts, member = shapely.get_parts(members, return_index=True)
+    has_area = shapely.area(parts) > 1e-9
+    whole = np.full(len(shapes), shapely.MultiPolygon())
+    if has_area.any():
+        shapely.multipolygons(parts[has_area], indices=shape[member][has_area], out=whole)
+    return list(whole)
 
 
 def survey_outline(xy_m: Floats) -> BaseGeometry:
-    """The area that survey points cover: half a spacing around each, with the gaps closed."""
+    """Return the area that survey points cover: half a spacing around each, with the gaps closed."""
     spacing = max(Places.on("", xy_m).spacing_m, 0.5)
     reach = max(1.5 * spacing, SMALLEST_GAP_M / 2)
     squares = shapely.union_all(shapely.box(*(xy_m - reach).T, *(xy_m + reach).T))

@@ -12,7 +12,6 @@ from locbin._common.arrays import Ints
 from locbin._common.errors import LocbinError, counted, some_of
 from locbin.model.survey import Points, Survey
 from locbin.site.cells import DEFAULT_CELL_M, Cells, cells_around, cells_of_plan, cells_of_rooms
-from locbin.site.geometry import survey_outline
 from locbin.site.places import Places
 from locbin.site.plan import STOREY_HEIGHT_M, Floor, Plan
 from locbin.site.sensors import Names, Sensors, name_key
@@ -138,12 +137,11 @@ def with_cell_names(survey: Survey) -> Survey:
 
 def floor_areas(plan: Plan, points: Points) -> dict[str, BaseGeometry]:
     """For each floor with survey points, where a target can be: by the plan, or else by the survey."""
-    placed = points.places[points.places.known]
     areas = {}
-    for floor in placed.floors:
+    for floor in points.places[points.places.known].floors:
         areas[floor] = plan.open_area(floor)
         if areas[floor].is_empty:
-            outline = survey_outline(placed.xy_m[placed.floor == floor])
+            outline = points.outlines[floor]
             cleared = plan.without_no_go(outline, floor)
             areas[floor] = outline if cleared.is_empty else cleared
     return areas

@@ -25,8 +25,8 @@ from locbin.training.track_check import shadowing_m
 from locbin.training.tuning import GAIN_SPREADS_DB, KERNELS, Trials, tuned
 
 
-def checked(trained: Trained, train_on: Callable[[Survey], Trained]) -> Trained:
-    """The model with the tuning that its held-out blocks choose, and with how well they were found."""
+def checked(trained: Trained, train_on: Callable[[Survey], Trained], counts_sums: bool) -> Trained:
+    """Return the model with the tuning that its held-out blocks choose, and with how well they were found."""
     # Both experts see the same reading, so together they count once. Cells known from few rows count less.
     rows = np.median(trained.points.windows)
     most_power = 1.0 if trained.surveys_positions or trained.settings.imported else float(rows / (rows + 3))
@@ -45,7 +45,7 @@ def checked(trained: Trained, train_on: Callable[[Survey], Trained]) -> Trained:
     held = Survey.joined([fold.held for fold in folds])
     trained = replace(trained, tuning=tuning, validation=outcome_of(trained, held, fixes, blocks))
     trained = replace(trained, tuning=replace(tuning, shadowing_m=shadowing_m(trained, folds)))
-    return with_sums_checked(trained, folds)
+    return with_sums_checked(trained, folds) if counts_sums else trained
 
 
 def _kernels(models: list[Trained], is_mapped: bool) -> list[Kernel | None]:

@@ -19,7 +19,6 @@ from locbin.model.sensor_limits import SensorLimits
 from locbin.model.settings import Settings
 from locbin.model.survey import Points, Survey
 from locbin.model.trained import Trained
-from locbin.site.geometry import survey_outline
 from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors
 from locbin.training import layout
@@ -62,8 +61,8 @@ def fit(
     return validated(trained)
 
 
-def validated(trained: Trained) -> Trained:
-    """The model, checked on its own survey."""
+def validated(trained: Trained, counts_sums: bool = True) -> Trained:
+    """Return the model, checked on its own survey. To count sums as well only calibrates probabilities."""
     if trained.unsurveyed.all():
         return trained
 
@@ -73,7 +72,7 @@ def validated(trained: Trained) -> Trained:
         return _built(survey.with_sensors(sensors.names), sensors, trained.plan, trained.settings)
 
     with one_thread():
-        return checked(trained, train_on)
+        return checked(trained, train_on, counts_sums)
 
 
 def _built(
@@ -147,8 +146,8 @@ def _with_law(trained: Trained, areas: dict[str, BaseGeometry], points: Points) 
     grids += [blank_columns(areas, trained.cells, len(trained.sensors))] if areas else []
     grid = Columns.joined(grids)
     is_covered = np.zeros(len(grid), bool)
-    for floor in set(points.places.floors) - set(areas):
-        outline = survey_outline(points.places.xy_m[(points.places.floor == floor) & points.places.known])
+    for floor in points.outlines.keys() - areas.keys():
+        outline = points.outlines[floor]
         is_covered |= (grid.places.floor == floor) & shapely.dwithin(
             outline, shapely.points(grid.places.xy_m), COVERED_BEYOND_M
         )

@@ -16,10 +16,10 @@ from operator import itemgetter
 import numpy as np
 
 from locbin._common.arrays import Floats
-from locbin._common.compiled import compiled
+from locbin._common.compiled import compiled, helper
 from locbin.model.validation import Kernel, Tuning
 from locbin.runtime.measurement.blend import with_neighbours
-from locbin.runtime.search.scoring import fast_exp
+from locbin.runtime.search.scoring import fast_exp, largest
 
 GAIN_SPREADS_DB = (1.0, 4.0)
 KERNELS = [Kernel(1.5**step, flip) for step in range(6) for flip in (0.02, 0.2)]
@@ -116,7 +116,7 @@ def energy_scores(logs: Floats, spots: Floats, truth: Floats, farthest: float) -
     drawn = np.empty(DRAWS, np.int64)
     times = np.empty(DRAWS)
     for row in range(len(logs)):
-        top = logs[row].max()
+        top = largest(logs[row])
         for j in range(len(weight)):
             weight[j] = fast_exp(logs[row, j] - top)
         step = weight.sum() / DRAWS
@@ -137,7 +137,7 @@ def energy_scores(logs: Floats, spots: Floats, truth: Floats, farthest: float) -
     return scores
 
 
-@compiled
+@helper
 def _apart(these: Floats, i: int, those: Floats, j: int, farthest: float) -> float:
     squares = 0.0
     for axis in range(3):

@@ -17,11 +17,11 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from locbin._common.arrays import Bools, Floats, Ints
-from locbin._common.compiled import compiled
+from locbin._common.compiled import compiled, helper
 from locbin.model.columns import INTERPOLATED, SURVEYED, Columns
 from locbin.model.detection import LOST, STRAY, detection
 from locbin.model.trained import Trained
-from locbin.runtime.search.scoring import chance_of_silence, fast_exp, fast_log
+from locbin.runtime.search.scoring import chance_of_silence, fast_exp, fast_log, largest
 from locbin.runtime.sum_model import SHAPES
 
 f32 = np.float32
@@ -151,7 +151,7 @@ class RadioMap:
 @compiled
 def _residual_db(level_dbm: Floats, mean_dbm: Floats, log_likelihood: Floats, gain_db: Floats) -> Floats:
     weight = np.empty(len(log_likelihood), f32)
-    top = log_likelihood.max()
+    top = largest(log_likelihood)
     for j in range(len(weight)):
         weight[j] = fast_exp(f32(log_likelihood[j] - top))
     weight /= weight.sum()
@@ -244,7 +244,7 @@ def _fit(
     return all_logs, all_gains, all_variances, all_squares
 
 
-@compiled
+@helper
 def _add_silences(logs: Floats, cost: Floats, missing: Floats, heard: int) -> None:
     """In a thin frame, silences cost about q · missing + q² · (cost − missing). That is exact at 0 and 1."""
     silences = f32(log(1 - THIN)) - cost

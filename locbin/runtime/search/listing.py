@@ -9,7 +9,7 @@ from math import exp, lgamma, log
 import numpy as np
 
 from locbin._common.arrays import Floats, Ints
-from locbin._common.compiled import compiled
+from locbin._common.compiled import compiled, helper
 from locbin.runtime.search.pool import NEGLIGIBLE_NATS
 from locbin.runtime.search.scoring import score_sets
 
@@ -88,7 +88,7 @@ def likely_sets(sets: Ints, log_posterior: Floats) -> tuple[Ints, Floats]:
     return likely[:kept], weight[:kept]
 
 
-@compiled
+@helper
 def _distinct(found: Ints, n: int) -> Ints:
     """From sets of copies to sets of columns. A later copy counts only beside the one before it."""
     size = 0
@@ -106,7 +106,7 @@ def _distinct(found: Ints, n: int) -> Ints:
     return found[:size]
 
 
-@compiled
+@helper
 def _top_and_log_sum(scores: Floats) -> tuple[int, float]:
     top = 0
     for row in range(len(scores)):
@@ -117,7 +117,7 @@ def _top_and_log_sum(scores: Floats) -> tuple[int, float]:
     return top, scores[top] + log(total) if total else -np.inf
 
 
-@compiled
+@helper
 def _narrowed(
     power: Floats, best: Ints, lower: Floats, upper: Floats, heard: Floats
 ) -> tuple[Floats, Floats]:
@@ -131,7 +131,7 @@ def _narrowed(
     return heard + share * (lower - heard), heard + share * (upper - heard)
 
 
-@compiled
+@helper
 def _joined(
     sets: Ints, log_posterior: Floats, more: Ints, scores: Floats, log_prior: float
 ) -> tuple[Ints, Floats]:

@@ -10,9 +10,9 @@ from math import log
 import numpy as np
 
 from locbin._common.arrays import Bools, Floats, Ints
-from locbin._common.compiled import compiled
+from locbin._common.compiled import compiled, helper
 from locbin.runtime.search.pool import CandidateSets, Pool, log_sum
-from locbin.runtime.search.scoring import fast_exp, score_extensions
+from locbin.runtime.search.scoring import fast_exp, largest, score_extensions
 
 MOST_STEPS = 700
 FEWEST_STEPS_PER_TARGET = 20
@@ -148,7 +148,7 @@ def _walk(
     return sets, weight
 
 
-@compiled
+@helper
 def _accumulate(scores: Floats, others: Ints, per_cell: int, cumulative: Floats) -> None:
     """Write the running sum of each column's odds, and last the log odds of nobody."""
     n = len(scores) - 1
@@ -158,9 +158,7 @@ def _accumulate(scores: Floats, others: Ints, per_cell: int, cumulative: Floats)
             uses += other == column
         if uses >= per_cell:
             scores[column] = -1e30
-    top = scores[0]
-    for j in range(n):
-        top = max(top, scores[j])
+    top = largest(scores[:n])
     for j in range(n):
         cumulative[j] = fast_exp(scores[j] - top)
     total = np.float32(0)
@@ -170,7 +168,7 @@ def _accumulate(scores: Floats, others: Ints, per_cell: int, cumulative: Floats)
     cumulative[n] = scores[n] - top
 
 
-@compiled
+@helper
 def _keeping_all(k: int, most: int) -> float:
     """The chance that a step from k targets takes none out."""
     return 1.0 if k == 0 else 0.0 if k >= most else 0.35

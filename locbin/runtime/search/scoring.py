@@ -7,7 +7,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from locbin._common.arrays import Bools, Floats, Ints
-from locbin._common.compiled import compiled, inlined
+from locbin._common.compiled import compiled, helper, inlined
 from locbin.model.detection import LOST
 from locbin.runtime.prior import GainPrior
 from locbin.runtime.sum_model import OTHER_MAKE_DB, ErrorShape
@@ -82,6 +82,15 @@ def chance_of_silence(margin: Any) -> Any:
     return f32(LOST) + f32(1 - LOST) * under
 
 
+@helper
+def largest(values: Floats) -> Any:
+    """Numba's own `max` of an array takes half a second to compile."""
+    top = values[0]
+    for value in values:
+        top = max(top, value)
+    return top
+
+
 @compiled
 def observed(
     level_dbm: Floats, listening: Bools, limit_dbm: Floats, floor_dbm: Floats, scale_dbm: Floats
@@ -130,7 +139,9 @@ def score_extensions(
     slope = fit[SLOPE]
     curvature = fit[CURVATURE]
     misfit = fit[MISFIT]
-    heard = f32(np.count_nonzero(use == LEVEL))
+    heard = f32(0)
+    for i in range(sensors):
+        heard += f32(use[i] == LEVEL)
     for p in range(len(parents)):
         score = scores[p]
         factors = 0
@@ -185,7 +196,7 @@ def score_extensions(
     return scores, fit
 
 
-@compiled
+@helper
 def _integrate_gain(score: Floats, fit: Floats, heard: Any, shape: Floats) -> None:
     """Add the misfit to each score, with the shared gain integrated out under its prior.
 

@@ -11,7 +11,7 @@ import numpy as np
 from locbin._common.arrays import Floats, Ints, to_mw
 from locbin._common.compiled import compiled
 from locbin.runtime.prior import GainPrior
-from locbin.runtime.search.scoring import fast_exp, moments_of, score_extensions, shape_of
+from locbin.runtime.search.scoring import fast_exp, largest, moments_of, score_extensions, shape_of
 from locbin.runtime.sum_model import ErrorShape, SumModel, log_student
 from locbin.runtime.sums.gains import GainLaw, gain_sums, law_of, log_gains
 from locbin.runtime.sums.ground import Ground
@@ -108,9 +108,7 @@ def _picked(others: Particles, births: Births, heard: Heard, shape: Floats, rng:
         fit, _ = score_extensions(
             as_one, moments, births.moments[block], heard.noise, heard.level_db, heard.use, shape
         )
-        top = fit[0, 0]
-        for entry in range(BLOCK):
-            top = max(top, fit[0, entry])
+        top = largest(fit[0])
         total = 0.0
         for entry in range(BLOCK):
             fit[0, entry] = fast_exp(fit[0, entry] - top)

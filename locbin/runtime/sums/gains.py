@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from locbin._common.arrays import Floats
-from locbin._common.compiled import compiled
+from locbin._common.compiled import helper
 from locbin._common.limits import MAX_TARGETS
 from locbin.runtime.sum_model import SAME_MAKE_DB, SumModel
 from locbin.runtime.sums.particles import MOST_REMEMBERED, Records
@@ -38,7 +38,7 @@ def law_of(model: SumModel) -> GainLaw:
     return GainLaw(model.gain_db, np.ascontiguousarray(constants.T))
 
 
-@compiled
+@helper
 def gain_sums(law: GainLaw, targets: Records, n: int, held: int) -> tuple[float, float]:
     """Return the sum of a particle's gains, each less the law's mean, and that of their squares."""
     total = 0.0
@@ -49,7 +49,7 @@ def gain_sums(law: GainLaw, targets: Records, n: int, held: int) -> tuple[float,
     return total, squares
 
 
-@compiled
+@helper
 def log_gains(law: GainLaw, count: int, total: float, squares: float) -> float:
     """Return the log prior density of gains with these sums."""
     top = -np.inf

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from locbin._common.arrays import Floats, Ints
-from locbin._common.compiled import compiled
+from locbin._common.compiled import compiled, helper
 from locbin.runtime.search.scoring import LEVEL, SILENCE, chance_of_silence, fast_exp, fast_log
 from locbin.runtime.sum_model import SumModel
 from locbin.runtime.sums.particles import Particles
@@ -53,7 +53,7 @@ def hear(particles: Particles, heard: Heard, model: SumModel, learn: bool) -> Fl
     return logs
 
 
-@compiled
+@helper
 def _hear_alike(
     particles: Particles, start: int, end: int, heard: Heard, dof: Any, learn: bool, logs: Floats
 ) -> None:
@@ -137,7 +137,7 @@ def _hear_alike(
                 entry[x] -= lever[j, x] * lever[other, x] * precision[x]
 
 
-@compiled
+@helper
 def _of_silence(under_db: Any, variance: Any) -> tuple[Any, Any, Any]:
     """Return the log chance of no report, and the Kalman step and precision that match its moments."""
     spread_db = np.sqrt(variance)

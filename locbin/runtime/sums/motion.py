@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from locbin._common.compiled import compiled
+from locbin._common.compiled import compiled, helper
 from locbin.runtime.sum_model import SumModel
 from locbin.runtime.sums.ground import Ground
 from locbin.runtime.sums.particles import Particles
@@ -49,7 +49,7 @@ def predict(particles: Particles, ground: Ground, model: SumModel, elapsed_s: fl
                 covariance[j, j, n, i] = kept * covariance[j, j, n, i] + renewed * map_db2[target.place, i]
 
 
-@compiled
+@helper
 def _step(target: Any, model: SumModel, elapsed_s: float, rng: Any) -> tuple[float, float]:
     """Draw a walker's next step, and let its velocity's Kalman filter learn from that.
 
@@ -72,7 +72,7 @@ def _step(target: Any, model: SumModel, elapsed_s: float, rng: Any) -> tuple[flo
     return x_m, y_m
 
 
-@compiled
+@helper
 def _go(target: Any, ground: Ground, step_x_m: float, step_y_m: float) -> None:
     """Take a step from neighbour to neighbour. Where none lies that way, stop, and lose the velocity."""
     xy_m = ground.xy_m

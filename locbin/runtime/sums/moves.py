@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from locbin._common.arrays import Floats
-from locbin._common.compiled import compiled, inlined
+from locbin._common.compiled import compiled, helper, inlined
 from locbin.runtime.search.scoring import fast_exp, fast_log
 from locbin.runtime.sum_model import SumModel
 from locbin.runtime.sums.births import GAIN_DOF, Births
@@ -98,7 +98,7 @@ def _measurement(error_db: Any, variance_db2: Any, prior_db2: Any) -> tuple[Any,
     return min(max(stretch * error_db, -most_db), most_db), stretch * variance_db2
 
 
-@compiled
+@helper
 def _chain(
     target: Any,
     measured: Floats,
@@ -156,7 +156,7 @@ def _chain(
     return place, gain_db
 
 
-@compiled
+@helper
 def _put(target: Any, place: int, gain_db: float, ground: Ground) -> None:
     target.gain_db = gain_db
     if place == target.place:
@@ -171,7 +171,7 @@ def _put(target: Any, place: int, gain_db: float, ground: Ground) -> None:
     target.y_m = y_m
 
 
-@compiled
+@helper
 def _pass_on(
     level_db: Floats, covariance: Floats, n: int, j: int, count: int, change: Floats, slope: Floats
 ) -> None:
@@ -189,7 +189,7 @@ def _pass_on(
                 covariance[a, b, n, i] += slope[a, i] * slope[b, i] * change[1, i]
 
 
-@compiled
+@helper
 def _share_out(level_db: Floats, n: int, count: int, shares: Floats) -> None:
     """Fill in each target's share of the power at each sensor, and after those the whole power."""
     sensors = level_db.shape[2]
@@ -204,7 +204,7 @@ def _share_out(level_db: Floats, n: int, count: int, shares: Floats) -> None:
             shares[a, i] /= shares[count, i]
 
 
-@compiled
+@helper
 def _keep_the_sum(
     level_db: Floats, covariance: Floats, n: int, count: int, shares: Floats, lever: Floats
 ) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from locbin._common.arrays import Floats
-from locbin._common.compiled import compiled
+from locbin._common.compiled import compiled, helper
 from locbin.runtime.sums.ground import Ground
 
 Records = np.ndarray[Any, np.dtype[np.void]]
@@ -83,7 +83,7 @@ def children(
     return made
 
 
-@compiled
+@helper
 def is_due(due: int, target: int) -> bool:
     return target < DUE_BITS and bool(due >> target & 1)
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from locbin._common.arrays import Floats
-from locbin._common.compiled import compiled
+from locbin._common.compiled import compiled, helper
 from locbin.runtime.tracking.motion import MotionModel
 
 # The chance that a frame says nothing of where its target is. So one frame alone never moves a track far.
@@ -126,12 +126,12 @@ def _weight(fresh: float, dynamics: Dynamics) -> float:
     return min(fresh / dynamics.lasting, 1.0)
 
 
-@compiled
+@helper
 def _robust(likelihood: Floats) -> Floats:
     return likelihood + WILD / len(likelihood)
 
 
-@compiled
+@helper
 def _normalised(weight: Floats) -> Floats:
     weight = weight + 1e-300
     return np.asarray(weight / weight.sum())

@@ -11,7 +11,7 @@ mode has models of several sizes.
 import numpy as np
 
 from locbin._common.arrays import Floats
-from locbin._common.compiled import compiled
+from locbin._common.compiled import compiled, helper
 
 # Each model's jitter and drift in dB. Jitter spans ten-second means of a beacon to single packets of a wrist.
 RESTING = ((0.3, 0.15), (0.6, 0.15), (1.2, 0.15), (2.4, 0.15), (4.8, 0.15))
@@ -26,6 +26,7 @@ DEGREES_OF_FREEDOM = 5.0
 
 JITTER_DB, DRIFT_DB = np.array([*RESTING, *MOVING]).T.copy()
 _IS_REST = np.arange(len(JITTER_DB)) < len(RESTING)
+_MOST_DRIFT_DB2 = DRIFT_DB.max() ** 2
 
 
 class ModeSwitch:
@@ -51,46 +52,48 @@ class ModeSwitch:
 
     def update(self, level_dbm: Floats, way_m: float = 1.0) -> None:
         """`way_m` is how far a walker indoors would have come since the frame before."""
-        state = (self.probability, self._mean_dbm, self._variance_db2, self._last_dbm)
-        _update(*state, self._takes_over, level_dbm, max(way_m, 1.0))
-        _remember_jitter(self._takes_over, self.probability)
+        # Over a longer way the levels drift further, and a walker is likelier to have stopped.
+        steps = np.where(_IS_REST, 1.0, max(way_m, 1.0))
+        drift_db2 = np.minimum(DRIFT_DB**2 * steps, _MOST_DRIFT_DB2)
+        staying = (1 - SWITCH) ** steps * self.probability
+        predicted = staying + (1 - staying.sum()) * self._takes_over
+        logs = np.log(predicted)
+        filters = (self._mean_dbm, self._variance_db2, self._last_dbm)
+        _update(self.probability, staying / predicted, drift_db2, *filters, level_dbm, logs)
+        weight = np.exp(logs - logs.max()) + 1e-300
+        self.probability[:] = weight / weight.sum()
+        self._remember_jitter()
 
-
-@compiled
-def _remember_jitter(takes_over: Floats, probability: Floats) -> None:
-    """Half of the switches are to rest. No size is ever quite forgotten."""
-    resting = probability[: len(RESTING)]
-    usual = takes_over[: len(RESTING)]
-    towards_even = (1 / len(probability) - usual) / JITTER_FRAMES
-    usual += (resting / 2 - usual * resting.sum() + towards_even) / JITTER_FRAMES
+    def _remember_jitter(self) -> None:
+        """Half of the switches are to rest. No size is ever quite forgotten."""
+        resting = self.probability[: len(RESTING)]
+        usual = self._takes_over[: len(RESTING)]
+        towards_even = (1 / len(self.probability) - usual) / JITTER_FRAMES
+        usual += (resting / 2 - usual * resting.sum() + towards_even) / JITTER_FRAMES
 
 
 @compiled
 def _update(
     probability: Floats,
+    stayed: Floats,
+    drift_db2: Floats,
     mean_dbm: Floats,
     variance_db2: Floats,
     last_dbm: Floats,
-    takes_over: Floats,
     level_dbm: Floats,
-    way_m: float,
+    logs: Floats,
 ) -> None:
+    """Take a step of each model's Kalman filters, and add each model's log-likelihood to `logs`."""
     models = len(probability)
-    # Over a longer way the levels drift further, and a walker is likelier to have stopped.
-    steps = np.where(_IS_REST, 1.0, way_m)
-    drift_db2 = np.minimum(DRIFT_DB**2 * steps, DRIFT_DB.max() ** 2)
-    staying = (1 - SWITCH) ** steps * probability
-    predicted = staying + (1 - staying.sum()) * takes_over
-    stayed = staying / predicted
-    logs = np.log(predicted)
     has_news = False
     for i in range(len(level_dbm)):
         has_news |= np.isfinite(level_dbm[i]) and level_dbm[i] != last_dbm[i]
     for i in range(len(level_dbm)):
         level = level_dbm[i]
         if np.isnan(last_dbm[i]):
-            mean_dbm[i] = level
-            variance_db2[i] = JITTER_DB**2
+            for k in range(models):
+                mean_dbm[i, k] = level
+                variance_db2[i, k] = JITTER_DB[k] ** 2
             last_dbm[i] = level
             continue
         _predict(probability, stayed, drift_db2, mean_dbm[i], variance_db2[i])
@@ -106,11 +109,9 @@ def _update(
             kalman_gain = variance_db2[i, k] / variance
             mean_dbm[i, k] += kalman_gain * innovation
             variance_db2[i, k] *= 1 - kalman_gain
-    weight = np.exp(logs - logs.max()) + 1e-300
-    probability[:] = weight / weight.sum()
 
 
-@compiled
+@helper
 def _predict(
     probability: Floats, stayed: Floats, drift_db2: Floats, mean_dbm: Floats, variance_db2: Floats
 ) -> None:
