@@ -10,7 +10,7 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
-from locbin._common.feedback import log
+from locbin._common.feedback import TASKS, Task, log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -67,12 +67,19 @@ def _say_why_we_wait() -> None:
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
+    """Numba compiles in one thread at a time, and a loop's helpers within that loop."""
+
+    def __init__(self) -> None:
+        self._tasks: list[Task] = []
+
     def on_start(self, started: Any) -> None:
+        self._tasks.append(Task("compiling the search loops, which is done only once"))
+        TASKS.append(self._tasks[-1])
         if started.data["dispatcher"].py_func.__module__.startswith("locbin."):
             _say_why_we_wait()
 
     def on_end(self, ended: Any) -> None:
-        pass
+        TASKS.remove(self._tasks.pop())
 
 
 event.register("numba:compile", _Announcer())

@@ -13,7 +13,7 @@ from pathlib import Path
 from threading import Event
 
 from locbin._common.errors import LocbinError
-from locbin._common.feedback import log
+from locbin._common.feedback import log, work_under_way, working
 from locbin.formats.output.live_files import ReadingsLog, SurveyLog
 from locbin.formats.output.results import Record
 from locbin.formats.phone_ids import shortened
@@ -192,7 +192,8 @@ class Service:
         def build() -> Site:
             if pupil:  # The next model is made from the file, so that must hold all that was learnt.
                 pupil.save()
-            return self._build(areas, is_saved)
+            with working("building the model"):
+                return self._build(areas, is_saved)
 
         self.mailbox.in_the_background(build, partial(self._take_site, done))
         return done
@@ -241,10 +242,10 @@ class Service:
         return self._snapshot
 
     def snapshot(self) -> Record:
-        """Return the state, in any other thread."""
+        """Return the state, in any other thread. If the loop is busy, it says with what."""
         with suppress(BusyError):
-            return self.mailbox.ask(self.state, PAGE_PATIENCE_S)
-        return self._snapshot
+            self.mailbox.ask(self.state, PAGE_PATIENCE_S)
+        return self._snapshot | {"working": work_under_way(self.clock())}
 
     def heard(self) -> Record:
         """Return what the page for setting up offers."""
@@ -253,6 +254,7 @@ class Service:
             "devices": self.census.candidates(),
             "away_s": self.census.away_s,
             "is_locating": self.site.engine is not None,
+            "working": work_under_way(self.clock()),
             "alarms": self.diagnostics.alarms_but("device"),  # That page has a step for choosing them.
         }
 
@@ -351,7 +353,9 @@ class Service:
                 self._write_log()
         if taken.is_skipped:
             return "skipped_to_keep_up"
-        self._hand_on(engine.answer(frame, self.sensors.presence), taken)
+        with working("locating"):
+            entry = engine.answer(frame, self.sensors.presence)
+        self._hand_on(entry, taken)
         if not taken.readings:
             engine.pipeline.forget(frame.tag)
         return "located"

@@ -9,6 +9,7 @@ from PIL import Image
 from playwright.sync_api import expect
 
 import locbin
+from locbin._common.feedback import progress, working
 
 ODD_ROOM = '<b>&"'
 ODD_SENSOR = "</script><i>$data"
@@ -389,3 +390,17 @@ def test_in_a_result_devices_that_report_every_half_minute_do_not_blink(model, l
 def test_a_results_time_reads_as_it_was_written_in_any_zone(model, levels_in, visit, time, shown):
     model.locate(pd.DataFrame([levels_in("Kitchen 2") | {"time": time}]), map="map.html")
     assert visit("map.html", timezone_id="Asia/Tokyo").inner_text("#summary").endswith(f"· {shown}")
+
+
+@pytest.mark.parametrize("path", ["", "setup"])
+def test_slow_work_is_shown_with_its_progress_until_it_ends(serve, visit, path):
+    Path("site.toml").write_text((SCENARIOS / "office.toml").read_text())
+    page = visit(serve(plan="site.toml").url + path)
+    with working("building the model") as building:
+        building.began_s -= 60
+        steps = progress(range(4), "holding out blocks")
+        next(steps), next(steps)
+        expect(page.locator("#working")).to_have_text("locbin is building the model: holding out blocks.")
+        expect(page.locator("#working progress")).to_have_attribute("value", "0.25")
+        steps.close()
+    expect(page.locator("#working")).to_be_hidden()

@@ -8,6 +8,16 @@ function addressOf(path, query) {
   return location.origin + location.pathname.replace(/(\/setup)?\/?$/, "/") + path + (search && `?${search}`);
 }
 
+// The server's slow work, such as building a model. A bar with no value shows that its length is unknown.
+function showWork(work) {
+  const [bar, words] = byId("working").children;
+  byId("working").hidden = !work;
+  if (!work) return;
+  words.textContent = `locbin is ${work.label}.`;
+  if (work.share === null) bar.removeAttribute("value");
+  else bar.value = work.share;
+}
+
 // With a body it is a POST, which may take its time. A refusal is thrown, with the server's words.
 async function ask(path, body, query) {
   const options = body === undefined

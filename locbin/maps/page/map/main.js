@@ -74,6 +74,7 @@ function startLive() {
   const poll = async () => {
     const state = await ask("api/state").catch((error) => raise(error.message));
     setTimeout(poll, POLL_MS);
+    showWork(state?.working);
     if (!state) return;
     // The site has changed, or the server has restarted and may have another.
     if ((served ??= state.started) !== state.started) return location.reload();

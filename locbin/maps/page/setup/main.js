@@ -54,7 +54,7 @@ function showSaving() {
 }
 
 function summary(waits) {
-  if (draft.isSaving) return "Saving. The first start can take a minute.";
+  if (draft.isSaving) return "Saving";
   if (waits) return "A picture needs its length.";
   if (hasUnfinishedRoom()) return "Not saved yet";
   if (!isSaved()) return draft.saved ? "Not saved yet" : "The file has changed. Save to use it.";
@@ -70,6 +70,7 @@ async function poll() {
   let trouble = "";
   hear(await ask("page/heard").catch((error) => void (trouble = error.message)));
   setTimeout(poll, POLL_MS);
+  showWork(!trouble && heard.working);
   // What was refused for want of an answer or a token may be sound.
   const isBack = !trouble && [NO_ANSWER, unanswered].includes(draft.problem) && draft.problem;
   unanswered = trouble;
