@@ -22,6 +22,8 @@ def members():
     for name in sorted(locbin.__all__, key=lambda name: name[0].isupper()):
         yield name, (member := getattr(locbin, name))
         for method, function in vars(member).items() if inspect.isclass(member) else ():
+            # scikit-learn wraps a method that only some estimators have.
+            function = getattr(function, "fn", function)
             if inspect.isfunction(function) and not method.startswith("_"):
                 yield f"{name}.{method}", function
 

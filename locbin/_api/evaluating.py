@@ -44,8 +44,8 @@ def evaluate(
         checked.
     cdf: a picture to write, of how large the errors are and how well the probabilities hold.
     map: a picture to write, of where the errors are.
-    read: a `ReadOptions`, if the truth needs help to be read. It serves the result too, if that cannot be
-        read without it.
+    read: a `ReadOptions`, if the truth needs help to be read. It is also used for the result, if the result
+        cannot be read without it.
     force: replace a file that locbin would otherwise keep beside the new one.
 
     Returns the scores by name, such as `exact`, the share of frames with every target right. docs/planning.md

@@ -41,8 +41,8 @@ def experiment(
     out: the folder for results.csv and four figures. Each trial is added to trials.csv there as it ends, so a
         second call resumes.
     runs: how many random problems to draw for each setting.
-    methods: those of `recover`; "sdp-plain", which is "sdp" with no trace penalty and no further solves;
-        and "sdp-least-squares", which is that form of it.
+    methods: the methods to compare. These may be those of `recover`, and two more: "sdp-plain" is the paper's
+        own relaxation, with no trace penalty, and "sdp-least-squares" is "sdp" in its least-squares form.
     method: a function of your own from A, y and eta to x, which is run beside those. Or a list of functions,
         or a mapping from names to them. Their trials are run again at each call, since a function may have
         changed.

@@ -99,7 +99,7 @@ def _given(fix: Fix, site: SiteModel, x: Any) -> Given:
         if columns is None or not (values >= 0).all():
             sizes = " or ".join(f"{len(each):,}" for each in kinds)
             raise LocbinError(
-                f"`x` is a list of cells' names, or {sizes} zeros and ones, as for `Model.problem`."
+                f"`x` must be a list of cells' names, or {sizes} zeros and ones, as for `Model.problem`."
             )
         if values.sum() > MAX_TARGETS:
             raise LocbinError(f"`x` has {values.sum():,.0f} targets, and the limit is {MAX_TARGETS}.")

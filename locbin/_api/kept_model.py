@@ -93,10 +93,17 @@ def with_lessons(trained: Trained, taught: Survey, rx_adj_added: bool) -> Traine
     rooms = {name_key(label) for label in map(trained.plan.label_of, trained.plan.rooms)}
     is_on_plan = np.array([name_key(room) in rooms for room in taught.cell.tolist()], bool)
     if strangers := sorted(set(taught.cell[~is_on_plan].tolist())):
-        log.warning("Taught, but not on the plan by that name: %s.", some_of(strangers))
+        log.warning(
+            "These rooms have lessons, but the plan has no room of that name, so the lessons are not used: "
+            "%s.",
+            some_of(strangers),
+        )
     if not (is_on_plan.any() and np.isin(trained.survey.time_s, taught.time_s).all()):
         return trained
-    log.info("Carried over what was taught of %s.", some_of(sorted(set(taught.cell[is_on_plan].tolist()))))
+    log.info(
+        "The lessons of these rooms are carried over: %s.",
+        some_of(sorted(set(taught.cell[is_on_plan].tolist()))),
+    )
     settings = replace(trained.settings, rx_adj_added=rx_adj_added)
     return with_survey(replace(trained, settings=settings), taught[is_on_plan])
 

@@ -78,7 +78,11 @@ class Builder:
             if not (files.has_toml_plan and kept):
                 raise
             site = self._locating(replace(files, model=None).trained(None, self.lessons, is_drawn=False), {})
-            return replace(site, alarm=f'Nothing is learnt. {error} Or save under "Set up", to put it aside.')
+            return replace(
+                site,
+                alarm=f'Nothing is learnt. {error} Or save the plan under "Set up", which puts the old model '
+                "aside.",
+            )
         site = self._locating(trained, {})
         return replace(site, pupil=Pupil(site.engine.trained, kept)) if self.learns and site.engine else site
 

@@ -42,7 +42,7 @@ class Inputs(ServeOptions):
         super().__post_init__()
         check_topic(option("topic"), self.topic)
         if not 0.01 <= self.speed <= 1e6:
-            raise LocbinError(f"{option('speed')} is a factor from 0.01 up, not {self.speed:g}.")
+            raise LocbinError(f"{option('speed')} must be 0.01 or more, not {self.speed:g}.")
         of_a_broker = {
             option("mqtt_ca"): self.mqtt_ca,
             option("wait_for_broker", True): self.wait_for_broker,
@@ -55,7 +55,7 @@ class Inputs(ServeOptions):
         for each in self.gateway_topics:
             if not (each and each.isprintable() and re.fullmatch(r"(([^+#/]*|\+)/)*([^+#/]*|\+|#)", each)):
                 raise LocbinError(
-                    f'{option("gateway_topics")} is a filter such as "gw/+/status", not "{each}".'
+                    f'{option("gateway_topics")} must be a topic filter such as "gw/+/status", not "{each}".'
                 )
 
     @property

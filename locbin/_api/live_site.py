@@ -84,7 +84,9 @@ class SiteFiles:
         if self.began_with_no_plan:
             check_outputs([self.plan], [])
             log.warning(
-                "%s is not there yet, so the page will make it. If that is a slip, stop now.", self.plan
+                "%s is not there yet, so the page will make it. If the name is a mistake, stop now with "
+                "Ctrl-C.",
+                self.plan,
             )
             if isinstance(self.model, str | PathLike) and Path(self.model).exists():
                 way_out = f"To leave it alone, name a new file with {option('model')}."

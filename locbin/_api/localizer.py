@@ -110,7 +110,9 @@ class Localizer(BaseEstimator):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> Any:
-        """Return each row's place, in the form that `fit` was given. A row with no level gets the usual one.
+        """Return each row's place, in the form that `fit` was given.
+
+        A row in which nothing is heard gets the survey's commonest cell, or its median position.
 
         X: the levels, with the columns that `fit` was given.
         """
@@ -195,7 +197,9 @@ class Localizer(BaseEstimator):  # type: ignore[misc]
         self._order = [list(table).index(heading) for heading in given]
         xy_m = table.iloc[:, :2].apply(pd.to_numeric, errors="coerce").to_numpy(float)
         if table.shape[1] > 3 or not np.isfinite(xy_m).all():
-            raise LocbinError("each place is a cell's name; or x and y in metres, and perhaps a floor.")
+            raise LocbinError(
+                "each place must be a cell's name, or x and y in metres with an optional floor."
+            )
         floors = table.iloc[:, 2].tolist() if table.shape[1] == 3 else []
         self._floors = {parse_label(str(floor)): floor for floor in floors}
         self._usual = (*np.median(xy_m, axis=0), max(self._floors.values(), key=floors.count, default=None))  # type: ignore[assignment]

@@ -121,7 +121,7 @@ def as_table(readings: Any, trained: Trained) -> Source:
     with suppress(ValueError, TypeError):
         return pd.DataFrame(np.atleast_2d(np.asarray(readings, float)), columns=names)
     raise LocbinError(
-        "readings are a path, a DataFrame, a Series or a mapping by sensor, or an array with "
+        "readings must be a path, a DataFrame, a Series or a mapping by sensor, or an array with "
         f"{counted(len(names), 'level')} to a frame, in the order of `Model.sensors()`."
     )
 
@@ -167,7 +167,11 @@ def _fixes(trained: Trained, readings: Readings, request: Request) -> Iterator[F
         log.warning("%s", finding)
     gain_db = {tag: gain.db for tag, gain in pipeline.devices.gains().items() if tag}
     if gains := [f'"{tag}" {db:+.0f} dB' for tag, db in gain_db.items() if abs(db) >= 3]:
-        log.info("Allowed for devices that are stronger or weaker than the model's: %s.", some_of(gains))
+        log.info(
+            "These devices are stronger or weaker than the model's transmitter, and locbin has allowed for "
+            "that: %s.",
+            some_of(gains),
+        )
     if outside := pipeline.reception.outside:
         log.warning(
             "%s taken to be from outside: few sensors hear them, and faintly.", counted(outside, "frame")

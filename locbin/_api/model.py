@@ -64,8 +64,8 @@ class Model:
         path: the file. One that is there already stays whole until the new one is complete.
         force: replace a file that locbin would otherwise keep beside the new one.
 
-        If this model stems from that file, and another writer has changed it since, both are kept: this one
-        goes beside it, and a `LocbinError` names the two.
+        If this model was loaded from that file, and another program has changed the file since, both versions
+        are kept. This model is then saved under another name, and a `LocbinError` names the two files.
         """
         if self._file and self._file.is_at(path):
             self._file.save(self._trained, force)
@@ -214,7 +214,7 @@ class Model:
         return problem_of(self._trained, levels, kind and self._columns(kind).kind)
 
     def update(self, survey: Source, *, read: ReadOptions | None = None) -> "Model":
-        """A new model, after some cells were surveyed again or for the first time. This one stays as it is.
+        """Return a new model that includes a further survey of some cells. This model stays as it is.
 
         survey: a path or a DataFrame. Its points replace the model's at the same places, and join the rest.
         read: a `ReadOptions`, for a table that needs help to be read.
@@ -248,13 +248,13 @@ class Model:
         reset: bool = False,
         read: ReadOptions | None = None,
     ) -> "Model":
-        """A new model, improved by readings that have no positions. This one stays as it is.
+        """Return a new model, improved by readings that have no positions. This model stays as it is.
 
         readings: a path or a DataFrame. A row whose `target` is a sensor says how the others hear that
             sensor.
         sensors: a table of sensor,x,y, which may add sensors, move them, or give them aliases.
-        targets: 1, if each frame that names no device holds just one. Otherwise such a frame is used only if
-            it surely does.
+        targets: pass 1 if each frame that names no device holds a single transmitter. Otherwise such a frame
+            is used only if locbin is sure of that.
         reset: first drop all that was learnt before. It needs no readings.
         read: a `ReadOptions`, for a table that needs help to be read.
         """
@@ -265,11 +265,11 @@ class Model:
         )
 
     def describe(self) -> str:
-        """What the model holds, what accuracy to expect of it, and where it is weak."""
+        """Return a summary of what the model holds, what accuracy to expect of it, and where it is weak."""
         return "\n".join(f"{label}: {text}" for label, text in summary(self._trained))
 
     def sensors(self) -> pd.DataFrame:
-        """A table with a row per sensor: its position, the levels surveyed and its noise floor.
+        """Return a table with a row per sensor: its position, the levels surveyed and its noise floor.
 
         The `eta_…` columns say how many dB its level may differ from the prediction and still fit.
         """
@@ -285,14 +285,14 @@ class Model:
         )
 
     def cells(self) -> pd.DataFrame:
-        """Per cell: its name, a point inside it, and how many samples the survey has of it."""
+        """Return a table with a row per cell: its name, a point inside it, and its number of samples."""
         cells = self._trained.cells
         return pd.DataFrame(
             {"cell": cells.names, **place_columns(cells.places), "samples": windows_per_cell(self._trained)}
         )
 
     def look_alikes(self) -> pd.DataFrame:
-        """The pairs of cells that the sensors cannot tell apart, with the chance of a mix-up, worst first."""
+        """Return the pairs of cells that sound alike, with the chance of a mix-up, worst first."""
         alike = look_alikes(self._trained)
         cells = self._trained.cells
         first, second = alike.pairs.T
@@ -329,7 +329,7 @@ class Model:
         return coverage.draw_coverage(site, level_dbm, mix_up_m(trained), far_twins(trained), visits, to)
 
     def dictionary(self, kind: str | None = None, *, milliwatts: bool = False) -> pd.DataFrame:
-        """The matrix A of y ≈ Ax: what each sensor (row) hears of one target at each place (column).
+        """Return the matrix A of y ≈ Ax: what each sensor (row) hears of a target at each place (column).
 
         kind: "surveyed" for the spots that were measured, or "interpolated" for a grid estimated between
             them. The default is the first of these that the model has.

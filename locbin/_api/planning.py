@@ -108,8 +108,8 @@ def place(
     force: replace a file that locbin would otherwise keep beside the new one.
 
     Returns two tables: the sensors' positions, and the accuracy to expect for each number of sensors.
-    The latter holds under its `conditions`: targets stand anywhere, unless the scenario sets their `mode`.
-    The pair also has the attribute `abilities`, a table of what the layout can do in each use.
+    The accuracy holds under the table's `conditions`. Targets stand anywhere, unless the scenario sets their
+    `mode`. The pair also has the attribute `abilities`, a table of what the layout can do in each use.
     """
     if (sensors is None) == (accuracy is None):
         raise LocbinError(

@@ -51,9 +51,9 @@ def plot_errors(
 
 
 def plot_scores(table: pd.DataFrame, score: str | None = None, *, ax: Any = None) -> "Figure":
-    """Draw one score of a table that `sweep` or `experiment` has returned, or of the curve that `place` has.
+    """Draw one score from a table that `sweep`, `experiment` or `place` has returned.
 
-    table: that table, or some of its rows.
+    table: the table, or some of its rows. Of the two tables from `place`, pass the curve of accuracy.
     score: which to draw, such as "ospa_m" of a sweep or "seconds" of an experiment. The default is the share
         of answers that are right.
     ax: a Matplotlib Axes for each panel of the chart. By default a new figure is made.

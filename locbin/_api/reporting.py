@@ -67,7 +67,7 @@ def report(
     read = read or ReadOptions()
     wanted = (targets,) if isinstance(targets, str) else tuple(targets)
     if away is not None and not away > 0:
-        raise LocbinError(f"{option('away')} is a number of seconds above 0.")
+        raise LocbinError(f"{option('away')} must be a number of seconds above 0.")
     history = History(str(source)) if is_history(source) else None
     calendar = Calendar(ZoneInfo(read.zone) if read.zone else None if history else UTC)
     period = calendar.period(start, end)

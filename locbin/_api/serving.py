@@ -50,8 +50,8 @@ def serve(
 ) -> Session:
     """Locate readings as they arrive and show them on a web page, in the background.
 
-    model: a `Model` or its file. With `learn`, the file in which the model is kept. With neither it nor
-        a `plan`, each sensor's area is a room.
+    model: a `Model` or its file. With `learn`, the file in which the model is kept. If there is neither a
+        model nor a `plan`, each sensor's area is a room.
     replay: a table of readings to play at its own pace, as a path or a DataFrame.
     record: take a survey instead of locating, and write it to this CSV file.
     plan: a floor plan with sensors, from which a model is built if there is none. A .toml file can be drawn
@@ -61,7 +61,7 @@ def serve(
     sensors: a table of sensor,x,y for `plan`, or of sensor,alias for readings that use other names.
     {options}
     read: a `ReadOptions`, for a table that needs help to be read.
-    force: when a changed plan has the model built anew, keep no copy of the old one.
+    force: keep no copy of the old model when a change of the plan causes a new one to be built.
 
     Returns a `Session` at once. It needs the extra `live`.
     """
@@ -169,7 +169,9 @@ def serve(
 
 def _history(source: FilePath | None, days: float | None) -> History | None:
     if days is not None and (source is None or not 0 < days < 1e6):
-        raise LocbinError(f"{option('history_days')} is a number above 0, and goes with {option('history')}.")
+        raise LocbinError(
+            f"{option('history_days')} must be a number above 0, and needs {option('history')}."
+        )
     return None if source is None else History(source, days)
 
 
@@ -179,7 +181,10 @@ def _refuse_conflicts(
     is_cut = len(files.anchors) > 0 or files.cells is not None
     has_readings = inputs.replay is not None or inputs.home_assistant is not None
     if inputs.demo and (is_cut or has_readings or not files.has_none):
-        raise LocbinError(f"{option('demo', True)} brings its own site and readings.")
+        raise LocbinError(
+            f"{option('demo', True)} has its own site and readings, so it cannot be given a model, a plan "
+            "or another source."
+        )
     if learns and inputs.is_demo and not inputs.demo:
         raise LocbinError("a demo's levels are simulated, so no model may learn from them.")
     if learns and isinstance(files.model, Model):
@@ -192,13 +197,17 @@ def _refuse_conflicts(
         return
     if learns:
         raise LocbinError(
-            f"{option('record')} goes with no {option('learn', True)}. Train on the survey afterwards."
+            f"{option('record')} cannot be combined with {option('learn', True)}. Train on the survey "
+            "afterwards."
         )
     if inputs.replay is not None or log is not None:
-        raise LocbinError(f"{option('record')} goes with neither {option('replay')} nor {option('log')}.")
+        raise LocbinError(
+            f"{option('record')} cannot be combined with {option('replay')} or {option('log')}."
+        )
     if files.plan is not None and files.model is not None:
         raise LocbinError(
-            f"{option('record')} takes its map from either {option('plan')} or {option('model')}."
+            f"{option('record')} takes its map from either {option('plan')} or {option('model')}. Give only "
+            "one of them."
         )
 
 
@@ -206,7 +215,7 @@ def _timers(hold: float | None, away: float | None, companion: Companion | None)
     """A hold that is given alone is also the time after which a device has left."""
     for name, seconds in (("hold", hold), ("away", away)):
         if seconds is not None and not 0.5 <= seconds <= 86_400:
-            raise LocbinError(f"{option(name)} is in seconds, from 0.5 to a day, not {seconds:g}.")
+            raise LocbinError(f"{option(name)} must be from 0.5 seconds to a day, not {seconds:g}.")
     is_fixed = hold is not None
     if companion:
         hold = hold or companion.hold_s

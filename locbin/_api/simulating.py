@@ -45,7 +45,7 @@ def simulate(
     settings = read_scenario(scenario, seed)
     for flag, number in ((option("walk"), walk), (option("visits"), visits)):
         if number is not None and not 1 <= number <= MAX_TARGETS:
-            raise LocbinError(f"{flag} is a number of targets from 1 to {MAX_TARGETS}, not {number}.")
+            raise LocbinError(f"{flag} must be a number of targets from 1 to {MAX_TARGETS}, not {number}.")
     if walk and visits:
         raise LocbinError(
             f"give {option('walk')} or {option('visits')}. For walkers among visits, set targets.walkers "

@@ -61,10 +61,11 @@ def spectrum(
     window: the seconds that one row stands for. The default is the slowest receiver's sweep, and 1 at least.
     spots: a table of `from`, `to`, and `x`, `y` or `cell`: where one transmitter stood, and when.
         With it the result is a survey.
-    clock: the seconds by which a sensor's clock is ahead. Others are found from the levels, if they tell.
-    over_noise: give the signal alone, in dB over the receiver's own noise (dBn), and no level if it is
-        lost. Without this, levels are all the power in the band (dBr).
-    out: a CSV file to write, in memory that does not grow with the input; "-" is standard output.
+    clock: the seconds by which a sensor's clock is ahead. For the other sensors, locbin tries to find this
+        from the times at which their levels change.
+    over_noise: give the signal alone, in dB over the receiver's own noise (dBn), and leave the level blank if
+        it is lost in the noise. Without this, levels are all the power in the band (dBr).
+    out: a CSV file to write, or "-" for standard output. Memory then does not grow with the input.
     mqtt: a broker, to which one running receiver's levels are sent for `locbin live`, until its input ends.
     mqtt_ca: the authority that signed that broker's certificate.
     topic: the start of locbin's own topics, as given to `live`.
@@ -80,11 +81,12 @@ def spectrum(
     for wrong, message in (
         (
             window is not None and not 0.01 <= window <= 1e6,
-            f"{option('window')} is in seconds, from 0.01 up, not {window}.",
+            f"{option('window')} must be 0.01 seconds or more, not {window}.",
         ),
         (
             mqtt is not None and (out is not None or spots is not None or clock),
-            f"{option('mqtt')} goes with none of {option('out')}, {option('spots')} and {option('clock')}.",
+            f"{option('mqtt')} cannot be combined with {option('out')}, {option('spots')} or "
+            f"{option('clock')}.",
         ),
         (
             mqtt is not None and len(files) > 1,

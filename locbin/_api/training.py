@@ -58,7 +58,7 @@ def train(
     anchors: if the plan is a picture, two or three known points, each (pixel column, pixel row, x, y).
     cells: cut the plan into its "rooms", or into squares of this many metres.
     coverage: set `eta` so that the true cells fit this share of the readings.
-    eta: how many dB a level may differ from the prediction and still fit. By default training measures it.
+    eta: how many dB a level may differ from the prediction and still fit. By default, training measures it.
     read: a `ReadOptions`, for a table that needs help to be read.
     no_survey: build the model from the plan and the sensors' positions alone. It is rougher, and
         `Model.learn` improves it. This is implied by a `plan` with no survey.

@@ -5,7 +5,10 @@ from difflib import get_close_matches
 
 
 class LocbinError(ValueError):
-    """Bad input, and a kind of `ValueError`. The message names the place, the cause and the way out."""
+    """The error that bad input raises.
+
+    It is a `ValueError`. The message names the place, the cause and the way out.
+    """
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

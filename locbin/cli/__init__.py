@@ -60,7 +60,7 @@ def _locbin(
 ) -> None:
     """Find several anonymous transmitters indoors from their summed signal. Start with `locbin demo`.
 
-    A target is a transmitter to be found, and a cell a room or a small patch of floor. A survey is a table of
+    A target is a transmitter to be found. A cell is a room or a small patch of floor. A survey is a table of
     what the sensors hear from known places. A scenario is a TOML file that describes a site to simulate.
     """
 

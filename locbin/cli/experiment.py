@@ -12,16 +12,32 @@ from locbin.cli.printing import print_rows
 
 def experiment(
     out: flags.Folder = Path("experiment"),
-    runs: Annotated[int, Option(metavar="N", help="Random problems per setting.")] = 100,
+    runs: Annotated[
+        int, Option(metavar="N", help="How many random problems to draw for each setting.")
+    ] = 100,
     methods: Annotated[
         str | None,
         Option(
-            metavar="A,B,…", help="Default: pop,sdp,sdp-plain,bp,rwr,promp. Also: lattice, sdp-least-squares."
+            metavar="A,B,…",
+            help="The solvers to compare. Default: pop,sdp,sdp-plain,bp,rwr,promp. Also: lattice, "
+            "sdp-least-squares.",
         ),
     ] = None,
-    m: Annotated[str | None, Option("--m", metavar="A,B,…", help="Rows of A. Default: 20,25,…,50.")] = None,
-    k: Annotated[str | None, Option("--k", metavar="A,B,…", help="Ones in x. Default: 10,15,…,50.")] = None,
-    eta: Annotated[str | None, Option(metavar="A,B,…", help="Bounds of the noise. Default: 0,0.05.")] = None,
+    m: Annotated[
+        str | None,
+        Option(
+            "--m",
+            metavar="A,B,…",
+            help="The numbers of measurements to try, which are the rows of A. Default: 20,25,…,50.",
+        ),
+    ] = None,
+    k: Annotated[
+        str | None,
+        Option("--k", metavar="A,B,…", help="The numbers of ones in x to try. Default: 10,15,…,50."),
+    ] = None,
+    eta: Annotated[
+        str | None, Option(metavar="A,B,…", help="The bounds of the noise to try. Default: 0,0.05.")
+    ] = None,
     n: Annotated[int, Option("--n", metavar="N", help="The length of x.")] = 100,
     seed: Annotated[int, Option(metavar="N", help="Chooses the random problems.")] = 0,
     jobs: flags.Jobs = -1,

@@ -20,7 +20,12 @@ Command = Callable[..., None]
 ModelFile = Annotated[Path, Option("--model", metavar="FILE", help="The model that `locbin train` wrote.")]
 Eta = Annotated[
     float | None,
-    Option(metavar="DB", help="How far a level may be from the prediction and still fit. Default: measured."),
+    Option(
+        metavar="DB",
+        help="How many dB a level may differ from the prediction and still fit. "
+        "By default, training "
+        "measures it.",
+    ),
 ]
 Folder = Annotated[Path, Option(metavar="FOLDER", help="Where to write the files.")]
 ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A scenario's .toml file, or a floor plan.")]
@@ -34,9 +39,18 @@ Plan = Annotated[
 ]
 Anchors = Annotated[
     list[str] | None,
-    Option(metavar="COLUMN,ROW,X,Y", help="A known point of the picture. Give two or three."),
+    Option(
+        metavar="COLUMN,ROW,X,Y",
+        help="A pixel of the plan's picture, and its position in metres. Give two or three.",
+    ),
 ]
-Cells = Annotated[str | None, Option(metavar="rooms|METRES", help="Cut the plan into its rooms, or a grid.")]
+Cells = Annotated[
+    str | None,
+    Option(
+        metavar="rooms|METRES",
+        help="Make each room of the plan one cell, or cut the plan into squares of this size.",
+    ),
+]
 Force = Annotated[
     bool, Option("--force", help="Replace a file that locbin would otherwise keep beside the new one.")
 ]

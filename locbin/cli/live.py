@@ -22,7 +22,10 @@ def live(
         Path | None,
         Argument(metavar="SURVEY", help="Where --record writes. Default: survey.csv, or demo-survey.csv."),
     ] = None,
-    model: Annotated[Path | None, Option(metavar="FILE", help="Default: model.locbin.")] = None,
+    model: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="The model that `locbin train` wrote. Default: model.locbin."),
+    ] = None,
     replay: Annotated[
         Path | None, Option(metavar="FILE", help="Play these readings at their own pace.")
     ] = None,

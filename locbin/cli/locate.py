@@ -34,7 +34,8 @@ def locate(
         str | None,
         Option(
             metavar="NAME|TIME",
-            help="The frame to draw, or the last of a track, .gif or .html. A time is as in 14:05 or 90s.",
+            help="The frame to draw, by its name or by a time such as 14:05 or 90s. A track or an animation "
+            "ends there.",
         ),
     ] = None,
     sensors: flags.Aliases = None,

@@ -24,16 +24,35 @@ if TYPE_CHECKING:
 def evaluate(
     found: Annotated[Path, Argument(metavar="FOUND", help="A result of `locbin locate`.")],
     truth: Annotated[Path, Argument(metavar="TRUTH", help="A table of frame,x,y.")],
-    model: Annotated[Path | None, Option(metavar="FILE", help="For its cells and its plan.")] = None,
-    tolerance: Annotated[float, Option(metavar="M", help="A target this close is right.")] = 0.5,
+    model: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="The model, whose cells decide what is next to what, and whose plan the map shows.",
+        ),
+    ] = None,
+    tolerance: Annotated[
+        float, Option(metavar="M", help="A target that is found within this many metres counts as right.")
+    ] = 0.5,
     cutoff: Annotated[
-        float, Option(metavar="M", help="What a missed or false target counts as in the mean error (OSPA).")
+        float,
+        Option(
+            metavar="M",
+            help="The metres of error that a missed or false target counts as in the mean error (OSPA).",
+        ),
     ] = 5.0,
     near: Annotated[
-        float, Option(metavar="M", help='Without --model, how far "next to the cell" reaches.')
+        float,
+        Option(
+            metavar="M", help="Without --model, how many metres away a target still counts as next to a cell."
+        ),
     ] = 3.4,
     cdf: Annotated[
-        Path | None, Option(metavar="FILE", help="Draw the errors' sizes, and how well probabilities hold.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Draw how large the errors are, and how often the stated probabilities came true.",
+        ),
     ] = None,
     map: Annotated[Path | None, Option(metavar="FILE", help="Draw where the errors are.")] = None,
     force: flags.Force = False,
@@ -80,7 +99,7 @@ def sweep(
     scheduler: flags.Scheduler = None,
     force: flags.Force = False,
 ) -> None:
-    """Simulate a scenario over the settings in its [sweep]."""
+    """Score a scenario under each setting in its [sweep] table."""
     summary = locbin.sweep(scenario, out, seed=seed, jobs=jobs, scheduler=scheduler, force=force)
     exact = summary[summary["figure"] == "exact"].drop(columns=["figure", "conditions"])
     exact = exact.rename(columns={"mean": "exact"})
@@ -91,13 +110,20 @@ def sweep(
 
 def place(
     scenario: flags.ScenarioFile,
-    sensors: Annotated[int | None, Option(metavar="N", help="How many in all.")] = None,
+    sensors: Annotated[
+        int | None,
+        Option(metavar="N", help="How many sensors to place, counting those that the scenario keeps."),
+    ] = None,
     accuracy: Annotated[
         float | None,
         Option(metavar="SHARE", help="Find the fewest sensors that get this share of frames right."),
     ] = None,
     goal: Annotated[
-        str, Option(metavar="position|room", help="Right means within a tolerance, or in the right room.")
+        str,
+        Option(
+            metavar="position|room",
+            help="A frame is right if each target is near its true position, or if each is in its true room.",
+        ),
     ] = "position",
     tagged: Annotated[bool, Option("--tagged", help="Plan for one device that is known by its id.")] = False,
     out: flags.Folder = Path("placement"),

@@ -32,7 +32,8 @@ def report(
     away: Annotated[
         float | None,
         Option(
-            metavar="SECONDS", help="In a result, the silence after which a target has left. Default: 120."
+            metavar="SECONDS",
+            help="For a result, the seconds of silence after which a target has left. Default: 120.",
         ),
     ] = None,
     force: flags.Force = False,

@@ -27,10 +27,12 @@ def simulate(
     out: flags.Folder,
     seed: flags.Seed = None,
     walk: Annotated[
-        int | None, Option(metavar="K", help="K walkers, in place of the scenario's targets.")
+        int | None,
+        Option(metavar="K", help="Simulate this many walkers, in place of the scenario's targets."),
     ] = None,
     visits: Annotated[
-        int | None, Option(metavar="K", help="Targets that come, rest and go, up to K at once.")
+        int | None,
+        Option(metavar="K", help="Simulate targets that come, rest and go, up to this many at once."),
     ] = None,
     force: flags.Force = False,
 ) -> None:

@@ -22,21 +22,42 @@ _CLOCK = re.compile(r"(.+)=\s*([+-]?\d+(?:\.\d+)?)\s*(|s|m|min|h|d)")
 )
 def spectrum(
     files: Annotated[
-        list[str], Argument(metavar="SENSOR=FILE…", help="Each receiver's name and output; - for a pipe.")
+        list[str],
+        Argument(
+            metavar="SENSOR=FILE…", help="Each receiver's name and its file. Give - for standard input."
+        ),
     ],
-    band: Annotated[str, Option(metavar="LOW:HIGH", help="In hertz, with k, M or G: 433.8M:434M.")],
+    band: Annotated[
+        str,
+        Option(
+            metavar="LOW:HIGH",
+            help="The frequencies whose power is added up, in hertz with k, M or G, such as 433.8M:434M.",
+        ),
+    ],
     out: Annotated[
-        str | None, Option(metavar="FILE", help="The CSV to write. Default, or -: print it.")
+        str | None, Option(metavar="FILE", help="The CSV file to write. By default the table is printed.")
     ] = None,
     spots: Annotated[
-        Path | None, Option(metavar="FILE", help="Make a survey, from a table of from,to with x,y or cell.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Make a survey. This table says when the transmitter stood where, as from,to,x,y or "
+            "from,to,cell.",
+        ),
     ] = None,
     window: Annotated[
-        float | None, Option(metavar="SECONDS", help="The time of one row. Default: the slowest sweep's.")
+        float | None,
+        Option(
+            metavar="SECONDS",
+            help="The seconds that one row stands for. The default is the time of the slowest sweep.",
+        ),
     ] = None,
     clock: Annotated[
         list[str] | None,
-        Option(metavar="SENSOR=AHEAD", help="How far a clock is ahead: hall=-40, or hall=+2h."),
+        Option(
+            metavar="SENSOR=AHEAD",
+            help="How many seconds a receiver's clock is ahead, such as hall=-40. For hours, write hall=+2h.",
+        ),
     ] = None,
     over_noise: Annotated[
         bool, Option("--over-noise", help="Give the signal alone, in dB over each receiver's own noise.")
@@ -56,7 +77,7 @@ def spectrum(
 ) -> None:
     """Make readings or a survey from rtl_power, soapy_power or hackrf_sweep.
 
-    The flags from --encoding on are for the table of --spots.
+    The flags about reading a table, such as --encoding and --zone, apply to the table of --spots.
     """
     locbin.spectrum(
         _named(files),

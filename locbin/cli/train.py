@@ -18,20 +18,29 @@ MOST_PAIRS_SHOWN = 20
 @flags.sharing(read=flags.read_options())
 def train(
     survey: Annotated[
-        Path | None, Argument(metavar="SURVEY|SCENARIO", help="A table of levels, or a .toml to simulate.")
+        Path | None,
+        Argument(
+            metavar="SURVEY|SCENARIO",
+            help="A table of the levels heard from known places, or a scenario's .toml file to simulate.",
+        ),
     ] = None,
     sensors: Annotated[Path | None, Option(metavar="FILE", help="A table of sensor,x,y.")] = None,
     dictionary: Annotated[
         Path | None,
         Option(
-            metavar="FILE", help="In place of a survey: levels with a row per sensor and a column per cell."
+            metavar="FILE",
+            help="Use this table in place of a survey. It has a row per sensor and a column per cell.",
         ),
     ] = None,
     no_survey: Annotated[
         bool, Option("--no-survey", help="Build the model from the plan and the sensors' positions alone.")
     ] = False,
     update: Annotated[
-        bool, Option("--update", help="Add the survey's cells to the model at --out, or replace them.")
+        bool,
+        Option(
+            "--update",
+            help="Add this survey to the model at --out. Its points replace old ones at the same places.",
+        ),
     ] = False,
     plan: flags.Plan = None,
     anchor: flags.Anchors = None,
@@ -39,7 +48,9 @@ def train(
     out: Annotated[Path, Option(metavar="FILE", help="Where to write the model.")] = DEFAULT_MODEL,
     coverage: Annotated[
         float,
-        Option(metavar="SHARE", help="Set --eta so that the true cells fit this share of the readings."),
+        Option(
+            metavar="SHARE", help="Choose --eta so that the true answer fits in this share of the readings."
+        ),
     ] = 0.99,
     eta: flags.Eta = None,
     force: flags.Force = False,
@@ -48,7 +59,7 @@ def train(
 ) -> None:
     """Build a model from a survey, a scenario, or a floor plan alone.
 
-    With none of them, the built-in scenario is used.
+    If you give none of them, locbin simulates an office and trains on that.
     """
     from locbin.model.summary import summary
 
@@ -91,7 +102,8 @@ def learn(
         Path | None, Option(metavar="FILE", help="A table of sensor,x,y, with new or moved sensors.")
     ] = None,
     targets: Annotated[
-        int | None, Option(metavar="1", help="Readings that name no device are each of one target.")
+        int | None,
+        Option(metavar="1", help="Pass 1 if each reading that names no device is of a single transmitter."),
     ] = None,
     reset: Annotated[bool, Option("--reset", help="First drop all that was learnt before.")] = False,
     force: flags.Force = False,
@@ -121,10 +133,15 @@ def inspect(
     ] = None,
     kind: Annotated[
         str | None,
-        Option(metavar="surveyed|interpolated", help="Export the measured spots, or a grid between them."),
+        Option(
+            metavar="surveyed|interpolated",
+            help="Export the columns of the surveyed spots, or those of the grid between them.",
+        ),
     ] = None,
     milliwatts: Annotated[bool, Option("--milliwatts", help="Export A in milliwatts.")] = False,
-    positions: Annotated[bool, Option("--positions", help="Export the rows x and y too.")] = False,
+    positions: Annotated[
+        bool, Option("--positions", help="Add two rows to the export, with each column's x and y.")
+    ] = False,
     named: Annotated[Path | None, Option("--model", hidden=True)] = None,
     map: Annotated[Path | None, Option(metavar="FILE", help="Draw the coverage: .png, .svg or .pdf.")] = None,
     sensor: Annotated[str | None, Option(metavar="NAME", help="Map what this sensor hears instead.")] = None,

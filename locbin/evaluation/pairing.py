@@ -22,9 +22,12 @@ def paired(
     if not found.keys() & truth.keys():
         raise LocbinError("they have no frame in common.")
     if unscored := len(found.keys() - truth.keys()):
-        log.warning("%s of the result not in the truth, and not scored.", counted(unscored, "frame"))
+        log.warning("Not scored, since the truth lacks them: %s of the result.", counted(unscored, "frame"))
     if absent := len(truth.keys() - found.keys()):
-        log.warning("%s of the truth not in the result, and scored as found empty.", counted(absent, "frame"))
+        log.warning(
+            "Scored as if nobody was found, since the result lacks them: %s of the truth.",
+            counted(absent, "frame"),
+        )
     if _names_rooms(truth, found):
         return [(_by_room(found.get(frame, NOBODY)), real) for frame, real in truth.items()]
     reported = on_site([found.get(frame, NOBODY) for frame in truth], cells)
@@ -85,13 +88,14 @@ def _check_comparable(pairs: list[tuple[TargetSet, TargetSet]]) -> None:
     named = [any((pair[side].cell != "").any() for pair in pairs) for side in (0, 1)]
     if all(map(len, sides)) and not (all(places.known.any() for places in sides) or all(named)):
         raise LocbinError(
-            f"one has only names of cells, and the other only positions. Pass a {option('model')} that has "
-            "both."
+            "one of the two tables has only names of cells, and the other only positions. Pass a "
+            f"{option('model')} that has both."
         )
     floors = [set(places.floors) - {""} for places in sides]
     if all(floors) and not floors[0] & floors[1]:
         raise LocbinError(
-            f"they name no floor alike: {some_of(sorted(floors[0]))} against {some_of(sorted(floors[1]))}."
+            f"they have no floor's name in common: {some_of(sorted(floors[0]))} against "
+            f"{some_of(sorted(floors[1]))}."
         )
 
 

@@ -64,7 +64,8 @@ class ModelFile:
                 shutil.move(draft, beside)
                 error = ChangedError(
                     f"{self.path} has changed since it was read, so it stays as it is. This model is saved "
-                    f"as {beside}. Start anew to go on from the first, or put the second in its place."
+                    f"as {beside}. To go on with the changed file, start again. To use this model instead, "
+                    "move it over that file."
                 )
                 error.kept = ModelFile(beside)
                 raise error
@@ -121,12 +122,13 @@ def load_model(path: FilePath) -> Trained:
             return _read(stream)
         except (DamageError, InconsistentError) as error:
             raise LocbinError(
-                f"{path}: the model is cut short or damaged ({str(error)[:100]}). "
-                "Copy it again, or train anew."
+                f"{path}: the model is cut short or damaged ({str(error)[:100]}). Copy it again, or train "
+                "the model again."
             ) from None
         except NewerError as error:
             raise LocbinError(
-                f"{path}: a newer locbin wrote this model ({error}). Upgrade locbin, or train anew."
+                f"{path}: a newer locbin wrote this model ({error}). Upgrade locbin, or train the model "
+                "again."
             ) from None
 
 
@@ -142,9 +144,9 @@ def _read(stream: BinaryIO) -> Trained:
     if type(version) is not int or version < 1:
         raise DamageError("it has no version")
     if version > schema.FORMAT_VERSION:
-        raise NewerError(f"format {version}; this one reads up to {schema.FORMAT_VERSION}")
+        raise NewerError(f"format {version}; this release reads formats up to {schema.FORMAT_VERSION}")
     if unknown := [key for key in document if key not in ("format", "version", "model")]:
-        raise NewerError(f"it has the field {unknown[0][:60]!a}, which this one does not know")
+        raise NewerError(f"it has the field {unknown[0][:60]!a}, which this release does not know")
     archive.version = version
     model = document.get("model")
     for later, migrate in sorted(schema.MIGRATIONS.items()):
@@ -156,7 +158,7 @@ def _read(stream: BinaryIO) -> Trained:
         error = errors.errors(include_input=False)[0]
         place = "/".join(["model", *(str(key)[:60] for key in error["loc"])])
         if error["type"] == "extra_forbidden":
-            raise NewerError(f"it has the field {place!a}, which this one does not know") from None
+            raise NewerError(f"it has the field {place!a}, which this release does not know") from None
         if error["type"] in ("value_error", "assertion_error"):  # A bug in a class is not the file's fault.
             raise error["ctx"]["error"] from None
         raise DamageError(f"{place!a}: {error['msg']}") from None

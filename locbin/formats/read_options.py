@@ -23,7 +23,8 @@ class ReadOptions:
     not_heard: tuple[float, ...] = stated((), 'further values that mean "not heard".', "VALUE")
     levels: str | None = stated(
         None,
-        '"dbm"; "negated" if 71 means -71 dBm; "db" for a scale on which levels may be positive.',
+        'The scale of the levels. It is "dbm", or "negated" if 71 means -71 dBm, or "db" if levels may be '
+        "positive.",
         "dbm|negated|db",
     )
     encoding: str | None = stated(
@@ -31,7 +32,9 @@ class ReadOptions:
     )
     decimal: str | None = stated(None, 'the decimal mark, "." or ",", for a position such as 1,234.', ".|,")
     dates: str | None = stated(
-        None, '"dmy" (day first) or "mdy" (month first), for a date such as 01/02/2026.', "dmy|mdy"
+        None,
+        'The order in a date such as 01/02/2026: "dmy" for day first, or "mdy" for month first.',
+        "dmy|mdy",
     )
     rename: Mapping[str, str] | None = stated(
         None,

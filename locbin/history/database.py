@@ -141,7 +141,7 @@ class History:
         self._writer: Any = None
         if self.path is None:
             if not re.match(r"postgres(ql)?://", self._source):
-                raise LocbinError("a history is a file's name, or a URL that starts with postgresql://.")
+                raise LocbinError("a history must be a file's name, or a URL that starts with postgresql://.")
             self._errors = _psycopg().Error
 
     def read(self, wanted: Sequence[str], period: Interval, most: float = inf) -> Past:
@@ -151,7 +151,10 @@ class History:
             targets = targets_called(wanted, names) if wanted else [None]
             spans = [span for target in targets for span in session.spans(target, period, most)]
             if len(spans) > most:
-                raise LocbinError("that is too much at once. Ask for one target, or for a shorter period.")
+                raise LocbinError(
+                    "that period holds too many stays for one answer. Ask for one target, or for a shorter "
+                    "period."
+                )
             listened = session.run("SELECT from_s, to_s FROM locbin_listening").fetchall()
             last = session.run(
                 "SELECT from_s, to_s FROM locbin_spans ORDER BY from_s DESC LIMIT 1"
@@ -233,7 +236,7 @@ class History:
         except self._errors as error:
             if getattr(error, "sqlite_errorname", "") in ("SQLITE_NOTADB", "SQLITE_CORRUPT"):
                 raise LocbinError(
-                    f"{self.name}: this is no history, or it is damaged. Name another file."
+                    f"{self.name}: this file is not a history, or it is damaged. Name another file."
                 ) from None
             if not self.path and isinstance(error, _psycopg().ProgrammingError) and error.sqlstate is None:
                 raise LocbinError("a history's URL is postgresql://USER@HOST:PORT/DATABASE.") from None

@@ -108,7 +108,11 @@ class Chronicle:
         trouble = self._writer.trouble
         if not trouble and self._clock() - self._written_s > SLOW_S:
             trouble = LocbinError("Its database does not answer.")
-        self._diagnostics.alarm_if("history", "The history waits.", trouble)
+        self._diagnostics.alarm_if(
+            "history",
+            "The history cannot be written now. locbin keeps its changes, and tries again.",
+            trouble,
+        )
 
     def counts(self) -> dict[str, int]:
         webhook = self._webhook

@@ -263,7 +263,9 @@ class Collector:
 
     def _write(self) -> None:
         """A window that cannot be written waits, and is tried again."""
-        with self._diagnostics.alarm_on_failure("store", "What is collected waits until it can be written."):
+        with self._diagnostics.alarm_on_failure(
+            "store", "The collected levels cannot be written now. locbin keeps them, and tries again."
+        ):
             while self._unwritten and self._unwritten[0][0].taken >= self.recipe.fewest:
                 stay, time_s, levels = self._unwritten[0]
                 stay.frames.append(self.store.add(stay.cell, time_s, levels, self.unit))

@@ -234,14 +234,17 @@ class Intake:
                 self.backlog.add(report.tag, known, time_s, self._age_s(report, time_s) > SEAM_S)
         else:
             self._diagnostics.count("turned_away")
-            note = f"Over {MAX_DEVICES:,} devices at once. Name yours with {option('devices')}."
+            note = (
+                f"Over {MAX_DEVICES:,} devices are heard at once, so new ones are turned away. Name yours "
+                f"with {option('devices')}."
+            )
             return self._diagnostics.note("full", note)
         if len(known) == len(report.levels) or (known and self.expects_a_site()):
             return None
         strangers = some_of(name for name in report.levels if name not in known)
         note = f"Ignored, as not in the model: {strangers} ({option('sensors')} can list aliases)."
         if self._site.grows:
-            note = f"Ignored, until the site can be built with them: {strangers}."
+            note = f"These sensors are ignored until the model has been built with them: {strangers}."
         return self._diagnostics.note("sensor", note)
 
     def _has_room_for(self, tag: str) -> bool:
@@ -263,7 +266,7 @@ class Intake:
         if self._sensors.known and (
             strangers := [name for name in levels if name not in self._sensors.known]
         ):
-            note = f"Recorded, though not among the site's sensors: {some_of(strangers)}."
+            note = f"These sensors are recorded, though the site does not list them: {some_of(strangers)}."
             return self._diagnostics.note("sensor", note)
         return None
 
@@ -309,7 +312,10 @@ class Intake:
 
     def _remark_on(self, glitches: list[float], unused: tuple[str, ...]) -> str | None:
         if glitches:
-            note = f"Dropped an impossible level, {glitches[0]:+g} dBm. See {read_option('levels')}."
+            note = (
+                f"Dropped an impossible level, {glitches[0]:+g} dBm. If levels are not in dBm, say so with "
+                f"{read_option('levels')}."
+            )
             return self._diagnostics.note("glitch", note)
         return (
             self._diagnostics.note("keys", f"These keys are not used: {some_of(unused)}.") if unused else None

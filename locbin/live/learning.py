@@ -78,7 +78,7 @@ class Pupil:
                 self._file.save(self.trained)
             except ChangedError as error:
                 self._file = error.kept
-                self.moved_to = f"{error} Until then, all that is learnt goes to the second."
+                self.moved_to = f"{error} Until then, all that is learnt is saved under the new name."
             self._saved = self.trained
 
 

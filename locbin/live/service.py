@@ -138,7 +138,9 @@ class Service:
         finally:
             self.finish()
         if unwritten := self.diagnostics.causes("log", "store", "model", "history"):
-            raise LocbinError(f"What still waited to be written at the stop is lost. {unwritten}")
+            raise LocbinError(
+                f"Some data could still not be written when locbin stopped, and is lost. {unwritten}"
+            )
 
     def step(self, patience_s: float = 0.0) -> bool:
         """Take messages, waiting that long for one, and answer a frame. Return whether one was due."""
@@ -384,5 +386,7 @@ class Service:
 
     def _write_log(self) -> None:
         if self.log and self.log.unwritten:
-            with self.diagnostics.alarm_on_failure("log", "The log waits until it can be written."):
+            with self.diagnostics.alarm_on_failure(
+                "log", "The log cannot be written now. locbin keeps its rows, and tries again."
+            ):
                 self.log.flush()

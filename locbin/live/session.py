@@ -18,7 +18,7 @@ LAST_WORDS_S = 10.0
 
 
 class Session:
-    """The locating that `locbin.serve` has started. Use it in a `with` block, or call `close`.
+    """A running service, as `locbin.serve` returns it. Use it in a `with` block, or call `close`.
 
     url: the address of its web page, to which a path such as "api/state" can be added. It holds the token,
         unless that comes from LOCBIN_TOKEN.
@@ -50,7 +50,7 @@ class Session:
         self.close()
 
     def state(self) -> Record:
-        """What the page shows now, as a dict: `targets`, their number in `rooms`, `levels` and `faults`."""
+        """Return what the page shows now, as a dict. docs/live.md lists its keys, under `/api/state`."""
         return self._service.snapshot()
 
     def wait(self) -> None:

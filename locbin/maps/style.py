@@ -85,7 +85,7 @@ class Sheet:
         is_own = destination is None or isinstance(destination, Output)
         self.given: list[Axes] = [] if is_own else list(np.ravel(np.array(destination, object)))
         if not is_own and not (self.given and all(isinstance(axes, Axes) for axes in self.given)):
-            raise LocbinError("`ax` is a Matplotlib Axes, or a list of them.")
+            raise LocbinError("`ax` must be a Matplotlib Axes, or a list of them.")
         figure: Any = (
             self.given[0].figure if self.given else NotebookFigure(size_inches, dpi, layout="compressed")
         )

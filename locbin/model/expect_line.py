@@ -22,11 +22,21 @@ def expectation(trained: Trained) -> list[tuple[str, str]]:
     lines = [("expect", f"{_figures(trained, validation)} (one target; {rows} of the survey, held out)")]
     single = trained.points.cell[trained.points.windows == 1].tolist()
     if single and not trained.surveys_positions:
-        lines.append(("unchecked", f"with one row alone, and so often missed: {some_of(single)}"))
+        lines.append(
+            (
+                "unchecked",
+                f"these cells have only one row each, so they will often be missed: {some_of(single)}",
+            )
+        )
     if trained.resolves_spots and not trained.surveys_positions:
         lines.append(("unchecked", "each cell was surveyed from one spot, and `expect` holds only there"))
     if not trained.tuning.shadowing_m:
-        lines.append(("tracking", "did not help on the survey's own walks, so it smooths only at rest"))
+        lines.append(
+            (
+                "tracking",
+                "did not help on the survey's own walks, so frames are averaged only while a target rests",
+            )
+        )
     if validation.confusions:
         pairs = (f"{pair.place} and {pair.other} ({pair.share:.0%})" for pair in validation.confusions)
         lines.append(("confused", some_of(pairs)))
@@ -53,7 +63,7 @@ def blind_spot(trained: Trained) -> str | None:
     """What the survey lacks, if a target somewhere on the site can only be put somewhere else."""
     way_out = "Survey the rest, or give the sensors' positions"
     if trained.knows_one_place:
-        return f"one place alone, so every answer is that place and none is `ok`. {way_out}"
+        return f"only one place, so every answer is that place and none is `ok`. {way_out}"
     if not trained.surveys_rooms:
         return None
     plan = trained.plan

@@ -30,6 +30,8 @@ class Settings:
 
 def check_tube_settings(coverage: float | None, eta_db: float | None) -> None:
     if coverage is not None and not 0 < coverage < 1:
-        raise LocbinError(f"{option('coverage')} is a share between 0 and 1, such as 0.99, not {coverage:g}.")
+        raise LocbinError(
+            f"{option('coverage')} must be a share between 0 and 1, such as 0.99, not {coverage:g}."
+        )
     if eta_db is not None and not 1e-6 <= eta_db <= 100:
-        raise LocbinError(f"{option('eta')} is in dB, above 0 and at most 100, not {eta_db:g}.")
+        raise LocbinError(f"{option('eta')} must be above 0 and at most 100 dB, not {eta_db:g}.")

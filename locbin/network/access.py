@@ -65,7 +65,9 @@ def origin_called(text: str) -> str:
     """Return the origin as a browser sends it."""
     found = re.fullmatch(r"(https?)://([\w.-]+|\[[\da-f:]+\])(:\d+)?/?", text.lower(), re.ASCII)
     if found is None:
-        raise LocbinError(f'{option("allow_origins")} is a site such as https://example.org, not "{text}".')
+        raise LocbinError(
+            f'{option("allow_origins")} must be a web site such as https://example.org, not "{text}".'
+        )
     port = "" if (found[1], found[3]) in (("http", ":80"), ("https", ":443")) else found[3] or ""
     return f"{found[1]}://{found[2]}{port}"
 

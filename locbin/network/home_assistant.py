@@ -28,7 +28,7 @@ def asker_of(address: str) -> Ask:
     given = web_address(address)
     if given is None or not address.isascii() or "@" in address:
         raise LocbinError(
-            f"{option('home_assistant')} is an address such as http://homeassistant.local:8123."
+            f"{option('home_assistant')} must be an address such as http://homeassistant.local:8123."
         )
     if not re.fullmatch(r"[!-~]+", token):
         raise LocbinError(
@@ -58,8 +58,9 @@ def _check(status: int) -> None:
         )
     if status == 400:
         raise LocbinError(
-            "it has no Bermuda, or has not started it yet. locbin needs that integration, and Home Assistant "
-            "2024.8 or later. Behind a proxy, it must list that one in trusted_proxies. Trying again."
+            "it has no Bermuda, or has not started it yet. locbin needs that integration, and Home "
+            "Assistant 2024.8 or later. If Home Assistant is behind a proxy, its trusted_proxies must list "
+            "that proxy. Trying again."
         )
     if status >= 500:
         raise LocbinError(f"it is not ready ({status}). It may be restarting. Trying again.")

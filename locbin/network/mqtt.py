@@ -164,4 +164,4 @@ def _parsed(address: str) -> tuple[str, int, bool]:
         usual_port = PORTS[parts.scheme]
         if parts.hostname and parts.hostname.encode("idna") and parts.path in ("", "/"):
             return parts.hostname, parts.port or usual_port, parts.scheme == "mqtts"
-    raise LocbinError(f"{option('mqtt')} is a host, mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS.")
+    raise LocbinError(f"{option('mqtt')} must be a host, mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS.")

@@ -19,7 +19,7 @@ def poster_to(address: str) -> Callable[[Mapping[str, object]], None]:
     """The function raises LocbinError with what follows "The webhook: "."""
     url = web_address(address)
     if url is None:
-        raise LocbinError(f"{option('webhook')} is an address such as https://example.org/events.")
+        raise LocbinError(f"{option('webhook')} must be an address such as https://example.org/events.")
     token = os.environ.get(TOKEN, "").strip()
     if not (token.isascii() and token.isprintable()):
         raise LocbinError(f"{TOKEN} must be plain ASCII on one line.")
@@ -32,7 +32,7 @@ def poster_to(address: str) -> Callable[[Mapping[str, object]], None]:
         except httpx.HTTPError as error:
             raise LocbinError(why_it_failed(error)) from None
         if status in OF_THE_EVENT:
-            raise RejectedError(f"it refused an event with status {status}, so that one is given up.")
+            raise RejectedError(f"it refused an event with status {status}, so that event is given up.")
         if not reply.is_success:
             raise LocbinError(f"it answers with status {status}. Trying again.")
 

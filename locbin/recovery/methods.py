@@ -32,12 +32,14 @@ class Recovery:
         it was proved that none does; otherwise "unexplained", and x is the best guess.
     residual: the largest error of any row, ‖Ax − y‖∞.
     seconds: the time that the method took.
-    rank_one: from "sdp" alone, whether the relaxation's matrix has rank one, so that x needed no rounding.
-    objective: from "sdp" alone, the relaxation's optimal value.
-    lower_bound: from its form "least-squares" alone, a cost that no x which fits can beat. The cost is the
-        misfit, Σ ((Ax − y)ᵢ / ηᵢ)², plus `trace_weight` for each one in x. It is None if some columns
-        were left out of the matrix.
-    proved: from that form alone, whether x fits and its cost meets the bound, so that no x is better.
+    rank_one: given only by "sdp". It says whether the relaxation's matrix has rank one, so that x needed no
+        rounding.
+    objective: given only by "sdp". It is the relaxation's optimal value.
+    lower_bound: given only by "sdp" in the form "least-squares". No x that fits has a lower cost than this.
+        The cost is the misfit, Σ ((Ax − y)ᵢ / ηᵢ)², plus `trace_weight` for each one in x. It is None if some
+        columns were left out of the matrix.
+    proved: given only by that same form. It says whether x fits and its cost meets the bound, so that no x is
+        better.
     """
 
     x: NDArray[Any]
@@ -132,7 +134,9 @@ def _aligned(A: Any, y: Any, eta: Any) -> tuple[Any, Any]:
         if not any(values is each for each in has_labels):
             return values
         cause = (
-            f"{some_of(map(str, strangers))} is on one side alone" if len(strangers) else "some are repeated"
+            f"{some_of(map(str, strangers))} is in only one of them"
+            if len(strangers)
+            else "some are repeated"
         )
         raise LocbinError(
             f"the labels of {name} do not match those of the other rows: {cause}. Give them the same labels, "

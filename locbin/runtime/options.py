@@ -31,7 +31,7 @@ class Options:
         is_live=False,
     )
     track: bool = stated(False, "follow targets over time, using only the past.", is_live=False)
-    smooth: bool = stated(False, "track, using later frames too.", is_live=False)
+    smooth: bool = stated(False, "tollow targets over time, using later frames too.", is_live=False)
     independent: bool = stated(
         False,
         "locate each frame on its own, so that nothing is learnt from the frames before it.",
@@ -40,7 +40,7 @@ class Options:
     per_cell: int = stated(1, "how many targets may share one surveyed spot.", "N", is_live=False)
     eta: float | None = stated(
         None,
-        "how many dB a level may differ from the prediction and still fit. By default training measures it.",
+        "how many dB a level may differ from the prediction and still fit. By default, training measures it.",
         "DB",
     )
     coverage: float | None = stated(
@@ -51,7 +51,9 @@ class Options:
     )
     exclude: Iterable[str] = stated((), "the names of sensors to leave out.", "SENSOR,…")
     offset: Offsets = stated(
-        None, 'by sensor, the dB by which it reads too high; or "auto" to estimate that.', "SENSOR=DB|auto"
+        None,
+        'bow many dB too high each named sensor reads. With "auto", locbin estimates the offsets.',
+        "SENSOR=DB|auto",
     )
     gain: bool = stated(
         False, "also estimate each transmitter's strength, for those that differ from the survey's."

@@ -61,7 +61,7 @@ class Placer:
         self, scenario: Scenario, runner: Runner, goal: str = POSITION, is_tagged: bool = False
     ) -> None:
         if goal not in GOALS:
-            raise LocbinError(f'{option("goal")} is "{POSITION}" or "{ROOM}", not "{goal}".')
+            raise LocbinError(f'{option("goal")} must be "{POSITION}" or "{ROOM}", not "{goal}".')
         if goal == ROOM and len(scenario.plan.rooms) < 2:
             raise LocbinError(f"{option('goal', ROOM)} needs a plan with two rooms or more.")
         if is_tagged:
@@ -100,7 +100,7 @@ class Placer:
         """The fewest sensors that reach it, by doubling and then halving; or the best tried, and False."""
         if not 0 < wanted <= 1:
             raise LocbinError(
-                f"{option('accuracy')} is a share above 0 and at most 1, such as 0.95, not {wanted:g}."
+                f"{option('accuracy')} must be a share above 0 and at most 1, such as 0.95, not {wanted:g}."
             )
         most = min(max(self._scenario.placement.most, self._fewest), len(self._candidates))
         too_few = self._fewest - 1

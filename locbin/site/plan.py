@@ -113,7 +113,9 @@ class Plan:
         except ValueError:
             size_m = 0.0
         if size_m is not None and not 0.1 <= size_m <= LARGEST_CELL_M:
-            raise LocbinError(f'{option("cells")} is "rooms" or a size in metres from 0.1, not "{cells}".')
+            raise LocbinError(
+                f'{option("cells")} must be "rooms" or a size of 0.1 metres or more, not "{cells}".'
+            )
         return replace(self, cell_size_m=size_m, cells_are_rooms=size_m is None)
 
     def footprint(self, floor: str) -> BaseGeometry:

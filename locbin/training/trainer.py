@@ -170,7 +170,10 @@ def _heard_sensors(survey: Survey, listed: Sensors | None, keep: bool) -> tuple[
         notes.append(f"{counted(len(silent), 'sensor')} left out, having heard nothing: {some_of(silent)}")
         survey = survey.with_sensors(names)
     if stuck := np.array(names)[survey.unchanging].tolist():
-        notes.append(f"the same level everywhere, so stuck or no sensor: {some_of(stuck)}")
+        notes.append(
+            "these columns have the same level everywhere, so each is a stuck sensor or not a sensor at "
+            f"all: {some_of(stuck)}"
+        )
     if listed is None:
         return survey, Sensors.unplaced(names), notes
     sensors = listed.arranged(names)
@@ -178,8 +181,8 @@ def _heard_sensors(survey: Survey, listed: Sensors | None, keep: bool) -> tuple[
         raise LocbinError("the survey has one sensor under both its name and its alias. Use one of them.")
     if listed.places.known.any() and not set(sensors.names) & set(listed.names):
         raise LocbinError(
-            f"the sensors of {option('sensors')} or {option('plan')} ({some_of(listed.names)}) have no "
-            f"name in common with its own ({some_of(names)}). Use the same names, or give each sensor an "
+            f"the sensors of {option('sensors')} or {option('plan')} ({some_of(listed.names)}) have no name "
+            f"in common with the survey's ({some_of(names)}). Use the same names, or give each sensor an "
             "alias."
         )
     elsewhere = listed.places.known & ~np.isin(listed.places.floor, [*survey.places.floors, ""])

@@ -35,8 +35,8 @@ def updated(trained: Trained, new: Survey, notes: tuple[str, ...]) -> Trained:
     unheard = np.isnan(new.level_dbm).all(axis=0) & np.isnan(trained.limits.limit_dbm)
     if missing := [name for name in np.array(old.sensors)[unheard].tolist() if name not in names]:
         raise LocbinError(
-            f"it has no levels from {some_of(missing)}, which the whole site is in range of. "
-            "Survey with every sensor."
+            f"it has no levels from {some_of(missing)}, which can hear the whole site. Survey with every "
+            "sensor."
         )
     if new.places.floors == [""] and len(trained.plan.floors) == 1:
         new = replace(new, places=Places.on(trained.plan.floor_names[0], new.places.xy_m))

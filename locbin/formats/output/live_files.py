@@ -208,7 +208,7 @@ class SurveyLog:
         if frames is None:
             frames = [int(row[0]) for row in self._rows() if name_key(parse_name(row[2])) == name_key(cell)]
             if not frames:
-                raise LocbinError(f'{self.name} has nothing of "{cell}". {did_you_mean(cell, self.windows)}')
+                raise LocbinError(f'{self.name} has no rows of "{cell}". {did_you_mean(cell, self.windows)}')
             self._copy_without(set(), self._path.with_suffix(".previous.csv"))
         self._copy_without({str(frame).encode() for frame in frames}, self._path)
         self._take_stock()

@@ -51,7 +51,7 @@ def parse_draft(body: bytes) -> Draft:
     try:
         return Draft.model_validate_json(body)
     except ValidationError:
-        raise LocbinError("This is no draft of a plan. Reload the page.") from None
+        raise LocbinError("The page has sent something that is not a plan. Reload the page.") from None
 
 
 class PlanFile:
@@ -126,9 +126,9 @@ class PlanFile:
                 beside = free_name_beside(self.path)
                 _write(beside, text.encode())
                 raise LocbinError(
-                    f"{self.path.name} has changed since this page read it, so it stays as it is. "
-                    f"Yours is saved as {beside.name}. "
-                    "Reload to go on from the first, or put the second in its place."
+                    f"{self.path.name} has changed since this page read it, so it stays as it is. Yours is "
+                    f"saved as {beside.name}. To go on with the changed file, reload the page. To use yours "
+                    "instead, move it over that file."
                 )
             before = self._bytes()
             data = (text.replace("\n", "\r\n") if b"\r\n" in before else text).encode()
@@ -175,12 +175,15 @@ class PlanFile:
         # No name that a page sends is ever a path: it is one that was handed out.
         known = {*self._uploads, *(picture.file for picture in before.pictures)}
         if any(picture.file not in known for picture in document.pictures):
-            raise LocbinError("A picture is no longer at hand. Remove it, and give it again.")
+            raise LocbinError("locbin no longer has one of the pictures. Remove it, and choose it again.")
         numbers = [number for number, _ in lists.get("rooms", [])] or list(range(len(document.rooms)))
         check_rooms(document.rooms, numbers, before.rooms, floors_of(document)[0].name)
         edited = with_entries(text, lists)
         if self._parsed(edited)[1] != document:
-            raise LocbinError(f"{self.path.name} is laid out in a way that cannot be changed without loss.")
+            raise LocbinError(
+                f"{self.path.name} is written in a way that the page cannot change without losing a part of "
+                "it. Edit it by hand."
+            )
         return edited, document
 
 
@@ -196,7 +199,7 @@ def _numbered(entries: list[Entry], in_the_file: int) -> list[Numbered]:
     numbers = [entry.get(NUMBER) for entry in entries]
     old = [number for number in numbers if number is not None]
     if any(number not in range(in_the_file) for number in old) or len(set(old)) < len(old):
-        raise LocbinError("This is no draft of this plan. Reload the page.")
+        raise LocbinError("The page has sent changes that do not belong to this plan. Reload the page.")
     return sorted(
         zip(numbers, map(_plain, entries), strict=True),
         key=lambda pair: in_the_file if pair[0] is None else pair[0],
@@ -274,7 +277,8 @@ def check_rooms(
     for room in rooms:
         if room.name in (HOME, AWAY):
             raise LocbinError(
-                f"{_called(room)} would pass for a state in Home Assistant. Give it another name."
+                f"{_called(room)} has a name that means something else in Home Assistant. Give it another "
+                "name."
             )
         outline = outline_of(room)
         if outline.convex_hull.area < SAME_WALL_M:

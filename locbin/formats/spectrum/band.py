@@ -43,7 +43,8 @@ class Band:
             high_hz = 0.0
         if not 0 <= low_hz < high_hz < inf:
             raise LocbinError(
-                f'{option("band")} is LOW:HIGH in hertz, with k, M or G, such as 433.8M:434M, not "{given}".'
+                f"{option('band')} must be LOW:HIGH in hertz, with k, M or G, such as 433.8M:434M, not "
+                f'"{given}".'
             )
         return cls(low_hz, high_hz)
 

@@ -114,7 +114,10 @@ class Receiver:
                 is_an_hour = abs(back_s - HOUR_S) <= pause_s + 1
                 back_s = max(HOUR_S, latest_s - time_s) if is_an_hour else back_s
                 way = "an hour" if is_an_hour else f"{back_s:,.0f} s"
-                self.tally.remark(f"the clock goes back {way} at line {line}; times run on as before")
+                self.tally.remark(
+                    f"the clock goes back {way} at line {line}; the later times are shifted so that they "
+                    "run on as before"
+                )
                 behind_s += back_s
                 time_s += back_s
             if time_s - latest_s < HOUR_S / 4:

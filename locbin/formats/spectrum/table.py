@@ -75,7 +75,9 @@ class AlignedReceivers:
         if gaps := [
             f"{self.receivers[i].name} in {written - swept[i]:,}" for i in numbers if swept[i] < written
         ]:
-            self.notes.append(f"windows left blank for want of a sweep: {some_of(gaps, 12)}")
+            self.notes.append(
+                f"windows left blank, since the receiver had no sweep in them: {some_of(gaps, 12)}"
+            )
         noisy = [r.name for r in self.receivers if r.tally.quiet_sweeps > OFTEN * r.tally.sweeps]
         if noisy and not over_noise:
             self.notes.append(
@@ -99,8 +101,8 @@ class AlignedReceivers:
             (settled if self._settle(receiver, settled) else unsure).append(receiver)
         if unchecked := [r.name for r in unsure if not (len(settled) > 1 and self._settle(r, settled[1:]))]:
             self.notes.append(
-                f"clocks taken as they are, as too few changes of level line up with {first.name}'s: "
-                f"{some_of(unchecked, 12)} (correct one with {option('clock')})"
+                "these clocks are not corrected, since too few of their changes of level line up with "
+                f"{first.name}'s: {some_of(unchecked, 12)} (correct one with {option('clock')})"
             )
 
     def _settle(self, receiver: Receiver, settled: list[Receiver]) -> bool:

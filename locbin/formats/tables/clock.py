@@ -77,8 +77,9 @@ class Clock:
         )
         if self._repeated_s == np.inf and (first_s < second_s).any():
             self._table.note(
-                "some times fall in the hour that comes twice when summer time ends. Unless the rows go back "
-                "to its start, all are taken for the first. To be sure, add each one's zone, such as CET"
+                "some times fall in the hour that comes twice when summer time ends. Unless the rows step "
+                "back to the start of that hour, they are all put in the first of the two hours. To be "
+                "sure, add a zone to each time, such as CET"
             )
         return np.asarray(time_s + np.where(is_second_pass, second_s, first_s) - times.seconds_of(moments))
 

@@ -99,7 +99,8 @@ class Origin:
     def _of_degrees(self, table: Table, xy: Floats, known: Floats) -> Floats:
         if np.abs(known[:, 1]).max() > 90:
             raise table.error(
-                f"no latitude is over 90 degrees. Try {table.renaming({'x': 'lat', 'y': 'lon'})}."
+                "a latitude cannot be over 90 degrees. If the columns are swapped, pass "
+                f"{table.renaming({'x': 'lat', 'y': 'lon'})}."
             )
         if self.projection is None and self.settled_by:
             cause = f"the positions are in degrees, and {self.settled_by} is in metres."

@@ -237,7 +237,7 @@ def _refuse_twins(table: Description, expected: ExpectedTable) -> None:
     if not twins:
         return
     anew, skipped = (read_option("rename", {f"#{twins[-1] + 1}": new}) for new in ("NAME", "_"))
-    hint = f"Name one anew with {anew}, or skip it with {skipped}."
+    hint = f"Rename one with {anew}, or skip it with {skipped}."
     if expected.beside:
         hint = "Rename or remove one."
     raise table.error(f'two columns are called "{table.headings[twins[0]]}". {hint}', table.header.line)

@@ -313,7 +313,7 @@ def _find3_blocks(batches: Iterator[list[str]], remarks: Remarks) -> Iterator[pd
             except (ValueError, RecursionError):
                 raise remarks.error(NOT_A_SCAN, number) from None
             for kind in others:
-                remarks.note(f"passed over, as no radio's levels: {ascii(kind[:40])[1:-1]}")
+                remarks.note(f"passed over, since these are not radio levels: {ascii(kind[:40])[1:-1]}")
             rows += [[number, str(frame), *context, *level] for level in heard or [("", "")]]
             frame += 1
         if rows:

@@ -85,9 +85,9 @@ class LevelColumns:
             if role_of(table.headings[column]) == "rssi" and "rss" in table.headings[column].lower():
                 others = [other for other in sensors if other != column]
                 raise table.error(
-                    f'this names no sensor, so "{table.written(others[0])}" may be another measure of the '
-                    f"same one. If so, pass {table.renaming(dict.fromkeys(others[:9], '_'))}. "
-                    f"If each is a sensor, pass {table.renaming({column: 'NAME'})}.",
+                    f'this heading names no sensor, so "{table.written(others[0])}" may be another measure '
+                    f"of the same one. If so, pass {table.renaming(dict.fromkeys(others[:9], '_'))}. If "
+                    f"each is a sensor, pass {table.renaming({column: 'NAME'})}.",
                     column=column,
                 )
 

@@ -94,7 +94,7 @@ def read_result(source: Source, options: ReadOptions) -> pd.DataFrame:
     if "status" not in table.roles and any(
         holds_levels(table, column) for column in table.columns_but(ROLES)
     ):
-        raise table.error("this holds levels, and is no result. Run `locbin locate` on it first.")
+        raise table.error("this table holds levels, so it is not a result. Run `locbin locate` on it first.")
     table.remarks.warn()
     return rows if "frame" in table.roles else rows.assign(frame=np.arange(len(rows)).astype(str))
 

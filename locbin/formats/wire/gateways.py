@@ -13,8 +13,8 @@ from locbin.formats.wire.json_values import json_in, level_in, name_in, text_in
 from locbin.formats.wire.messages import Message, Presence, Report
 
 UNKNOWN = (
-    "this is in no gateway's format that locbin knows. It knows Minew's \"JSON long\", Ruuvi's JSON, "
-    "Ingics's lines such as $GPRP,…, and reelyActive's raddec."
+    "the message is not in a format that locbin knows. The known formats are Minew's \"JSON long\", Ruuvi's "
+    "JSON, Ingics's lines such as $GPRP,…, and reelyActive's raddec."
 )
 _ADDRESS = re.compile(r"[0-9a-f]{2}([:-]?[0-9a-f]{2}){5}", re.IGNORECASE)
 _INGICS = re.compile(r"\$(\w+),([^,]+),([^,]+),(-?\d+),([^,]*)(?:,([\d.]+))?,?")

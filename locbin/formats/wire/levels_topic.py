@@ -20,8 +20,8 @@ class LevelsTopic:
         is_sound = "#" not in levels[:-1] and pattern.isprintable() and not set("".join(plain)) & set("{}+#")
         if not is_sound or placeholders not in (["sensor"], ["sensor", "target"]):
             raise LocbinError(
-                f'{option("levels_topics")} is a topic such as "ble/{{sensor}}/{{target}}/rssi", '
-                f'with {{sensor}} once and {{target}} at most once, not "{pattern}".'
+                f'{option("levels_topics")} must be a topic such as "ble/{{sensor}}/{{target}}/rssi", with '
+                f'{{sensor}} once and {{target}} at most once, not "{pattern}".'
             )
         self.filter = "/".join("+" if "{" in level else level for level in levels)
         self._topic = re.compile("/".join(_WILDCARDS.get(level) or _expression(level) for level in levels))

@@ -65,7 +65,9 @@ class Slugs:
 
 def check_topic(what: str, levels: str) -> None:
     if not re.fullmatch(r"[\w-]{1,64}(/[\w-]{1,64})*", levels, re.ASCII):
-        raise LocbinError(f'{what} is letters, digits, "-" and "_", with "/" between levels, not "{levels}".')
+        raise LocbinError(
+            f'{what} may hold only letters, digits, "-" and "_", with "/" between levels, not "{levels}".'
+        )
 
 
 class Topics:

@@ -114,6 +114,6 @@ class FalseTargetCheck:
         if not self._has_said:
             return None
         return (
-            "These frames look like one device each, and second targets like false ones. "
-            f"If so, pass {option('targets', 1)}, or {option('track', True)} where there may be more."
+            "Each of these frames seems to hold one device, so any second target is probably false. If so, "
+            f"pass {option('targets', 1)}, or {option('track', True)} where there may be more."
         )
