@@ -24,8 +24,7 @@ import yaml
 from paho.mqtt.client import topic_matches_sub
 
 import locbin
-from locbin._api.live_building import Builder
-from locbin._api.live_site import LESSONS, SiteFiles
+from locbin._api.live_site import LESSONS, Builder, SiteFiles
 from locbin.formats.plans.companion import read_companion
 from locbin.formats.wire.messages import parse_topic
 from locbin.formats.wire.topics import AWAY, Topics

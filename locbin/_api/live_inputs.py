@@ -13,14 +13,12 @@ from locbin.formats.output.live_files import SurveyLog
 from locbin.formats.plans.companion import Companion
 from locbin.formats.plans.scenario import built_in_scenario, read_scenario
 from locbin.formats.tables.reader import Source
-from locbin.formats.wire.levels_topic import LevelsTopic
-from locbin.formats.wire.messages import RECEIVERS_TOPICS
+from locbin.formats.wire.messages import RECEIVERS_TOPICS, LevelsTopic
 from locbin.formats.wire.topics import Topics, check_topic
 from locbin.live.service import Service
 from locbin.live.sources.bermuda import Bermuda
 from locbin.live.sources.broker import Broker
-from locbin.live.sources.demo import Demo
-from locbin.live.sources.replay import Replay
+from locbin.live.sources.replay import Demo, Replay
 from locbin.network.home_assistant import asker_of
 from locbin.network.mqtt import Account, Connection
 from locbin.simulation.demo_home import PROXY_NAMES, DemoHome

@@ -71,9 +71,8 @@ def serve(
         raise LocbinError(
             f'live needs {missing[0]}, which is in an extra. In the project\'s folder: pip install ".[live]"'
         )
-    from locbin._api.live_building import Builder, recording
     from locbin._api.live_inputs import DEMO_HOME, Inputs
-    from locbin._api.live_site import LESSONS, SiteFiles
+    from locbin._api.live_site import LESSONS, Builder, SiteFiles, recording
     from locbin.formats.tables.survey import WINDOW_S
     from locbin.live.census import Census
     from locbin.live.clock import Clock
@@ -82,7 +81,7 @@ def serve(
     from locbin.live.lessons import Lessons
     from locbin.live.routes import application
     from locbin.live.service import Service
-    from locbin.live.sources.demo import SURVEY_WINDOW_S
+    from locbin.live.sources.replay import SURVEY_WINDOW_S
     from locbin.network.access import origin_called
     from locbin.network.server import Server
     from locbin.network.webhook import poster_to

@@ -19,11 +19,10 @@ from locbin.formats.wire.messages import Alias, Message, Presence, Report
 from locbin.history.past import SEAM_S
 from locbin.live.backlog import Backlog
 from locbin.live.census import Census
-from locbin.live.clock import Clock
+from locbin.live.clock import Clock, GatewayClocks
 from locbin.live.collector import Collector
 from locbin.live.devices import SharedIds, is_node, sender_of
 from locbin.live.diagnostics import Diagnostics
-from locbin.live.gateway_clocks import GatewayClocks
 from locbin.live.inbox import Inbox
 from locbin.live.sensor_status import SensorStatus
 from locbin.live.site import Site

@@ -16,7 +16,7 @@ from locbin.model.survey import Survey
 from locbin.model.trained import Trained
 from locbin.runtime.frame import Frame
 from locbin.runtime.health.faults import STUCK, Fault
-from locbin.runtime.health.screening import Screening
+from locbin.runtime.health.monitor import Screening
 from locbin.site.places import Places
 from locbin.site.sensors import Sensors, name_key
 from locbin.training.layout import sensors_on_plan

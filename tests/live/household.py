@@ -11,8 +11,7 @@ from conftest import FIXTURES
 from paho.mqtt.client import topic_matches_sub
 
 import locbin
-from locbin._api.live_building import Builder
-from locbin._api.live_site import LESSONS, SiteFiles
+from locbin._api.live_site import LESSONS, Builder, SiteFiles
 from locbin.formats.plans.companion import Patterns
 from locbin.formats.wire.gateways import parse_gateway
 from locbin.formats.wire.messages import parse_rows, parse_topic

@@ -13,7 +13,7 @@ from network import Mosquitto, request
 
 import locbin
 from locbin.formats.plans.companion import read_companion
-from locbin.formats.wire.levels_topic import LevelsTopic
+from locbin.formats.wire.messages import LevelsTopic
 from locbin.live.devices import DeviceChoice
 
 FLAT = FIXTURES / "flat.yaml"

@@ -13,7 +13,7 @@ from locbin.model.expect_line import of_sums
 from locbin.runtime.frame import Frame
 from locbin.runtime.options import Options
 from locbin.runtime.pipeline import Pipeline
-from locbin.training.sum_check import calibrating_power
+from locbin.training.self_check import calibrating_power
 
 
 def sums_line(text):

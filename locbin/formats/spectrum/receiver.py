@@ -1,7 +1,8 @@
 """One receiver's power in the band, as it goes on in time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import chain, islice, pairwise
 from math import inf
 from typing import Any, BinaryIO
@@ -12,7 +13,6 @@ from locbin._common.arrays import Floats, to_dbm
 from locbin._common.errors import LocbinError
 from locbin.formats.spectrum.band import Band, BandReader, Sweeps
 from locbin.formats.spectrum.hops import Tally, rows_of
-from locbin.formats.spectrum.windows import means_of_runs
 from locbin.formats.text import batches_of_lines
 from locbin.formats.times import HOUR_S
 
@@ -22,6 +22,74 @@ HEAD_SWEEPS = 10_000
 LONGEST_SWEEP = 1.5
 # With --over-noise, a signal under this share of the noise is not heard: a receiver's floor is not so flat.
 FAINTEST_OVER_NOISE = 0.5
+
+
+# Putting receivers that sweep at their own pace into the same windows of time.
+#
+# A file may be of any length, so its values come in *chunks*: arrays with a row for each span or window.
+
+# Of a window. Less is a rounding error in the times.
+SLIVER = 1e-3
+MOST_WINDOWS_AT_ONCE = 100_000
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Window n ends at `origin_s` + n · `window_s`. A *span* is a start, an end and a mean power."""
+
+    origin_s: float
+    window_s: float
+
+    def end_s(self, window: Floats) -> Floats:
+        return self.origin_s + window * self.window_s
+
+    def powers(self, spans: Iterable[Floats]) -> Iterator[Floats]:
+        """Yield windows with their mean power, in which a sweep counts by the time that it spends there."""
+        return means_of_runs(shares for chunk in spans for shares in self._shares(chunk))
+
+    def frames(self, receivers: Sequence[Iterable[Floats]]) -> Iterator[tuple[Floats, Floats]]:
+        """Yield windows, and the power in them at each receiver, with NaN where that one did not sweep."""
+        coming = [self.powers(spans) for spans in receivers]
+        held: list[Floats] = [np.empty((0, 2))] * len(coming)
+        while True:
+            held = [own if len(own) else next(more, own) for own, more in zip(held, coming, strict=True)]
+            last = min((own[-1, 0] for own in held if len(own)), default=None)
+            if last is None:
+                return
+            due = [own[own[:, 0] <= last] for own in held]
+            held = [own[own[:, 0] > last] for own in held]
+            windows = np.unique(np.concatenate(due)[:, 0])
+            power = np.full((len(windows), len(due)), np.nan)
+            for receiver, own in enumerate(due):
+                power[np.searchsorted(windows, own[:, 0]), receiver] = own[:, 1]
+            yield windows, power
+
+    def _shares(self, spans: Floats) -> Iterator[Floats]:
+        """Yield each window that a span reaches into, with the span's power and its share of the window."""
+        start, end = (spans[:, :2].T - self.origin_s) / self.window_s
+        sliver = SLIVER * np.minimum(end - start, 1)
+        first = np.floor(start + sliver) + 1
+        count = np.maximum(np.ceil(end - sliver) + 1 - first, 0).astype(int)
+        for rows in np.array_split(np.arange(len(spans)), count.sum() // MOST_WINDOWS_AT_ONCE + 1):
+            span = rows.repeat(count[rows])
+            window = first[span] + np.arange(len(span)) - np.searchsorted(span, span)
+            share = np.minimum(end[span], window) - np.maximum(start[span], window - 1)
+            yield np.column_stack([window, spans[span, 2], share])
+
+
+def means_of_runs(chunks: Iterable[Floats]) -> Iterator[Floats]:
+    """Take rows of a key, a value and a weight. Yield each run of one key, with its weighted mean."""
+    held = np.empty((0, 3))
+    for chunk in filter(len, chunks):
+        key, value, weight = np.vstack([held, chunk]).T
+        starts = np.flatnonzero(np.diff(key, prepend=np.nan) != 0)
+        total = np.add.reduceat(weight, starts)
+        runs = np.column_stack([key[starts], np.add.reduceat(value * weight, starts) / total, total])
+        held = runs[-1:]
+        if len(runs) > 1:
+            yield runs[:-1, :2]
+    if len(held):
+        yield held[:, :2]
 
 
 def sweeps_in(stream: BinaryIO, band: Band, over_noise: bool, tally: Tally) -> Sweeps:

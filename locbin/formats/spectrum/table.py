@@ -8,9 +8,8 @@ import numpy as np
 from locbin._common.arrays import Floats
 from locbin._common.errors import LocbinError, counted, some_of
 from locbin._common.options import option
-from locbin.formats.spectrum.receiver import HEAD_SWEEPS, Receiver, as_dates, levels_db
+from locbin.formats.spectrum.receiver import HEAD_SWEEPS, Grid, Receiver, as_dates, levels_db
 from locbin.formats.spectrum.spots import SurveySpots
-from locbin.formats.spectrum.windows import Grid
 from locbin.formats.values import unit_of_spectrum
 
 # A receiver is compared with this many whose clocks are settled. One far away may share few jumps with it.

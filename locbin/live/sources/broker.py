@@ -12,8 +12,7 @@ from locbin._common.errors import LocbinError, some_of
 from locbin._common.feedback import log
 from locbin._common.options import option
 from locbin.formats.wire.gateways import parse_gateway
-from locbin.formats.wire.levels_topic import LevelsTopic
-from locbin.formats.wire.messages import parse_topic
+from locbin.formats.wire.messages import LevelsTopic, parse_topic
 from locbin.formats.wire.topics import HOME_ASSISTANT_STATUS, Topics
 from locbin.live.service import Service
 from locbin.network.mqtt import Connection, UnreachedError, UntrustedError

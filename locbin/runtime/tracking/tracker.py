@@ -126,7 +126,7 @@ class Tracker:
 
 
 def _smoothed_sums(sums: list[TrackedSum]) -> Iterator[TrackedSum]:
-    from locbin.runtime.sums.smoothing import smoothed
+    from locbin.runtime.sums.tracker import smoothed
 
     # A sum that was forgotten begins again with another reporter, and its particles have no forebears.
     for _, group in groupby(sums, key=lambda each: each.reporter):
