@@ -45,8 +45,19 @@ def _with_levels_as_sent(model: dict[str, Any]) -> dict[str, Any]:
     return model | {"settings": settings | {"rx_adj_added": False}} if isinstance(settings, dict) else model
 
 
+def _with_false_gain(model: dict[str, Any]) -> dict[str, Any]:
+    """Some files of format 3 have the 90% quantile of the false gains, which is 1.645 spreads."""
+    tuning = model.get("tuning")
+    if isinstance(tuning, dict) and isinstance(tuning.get("gain_error_db"), float):
+        tuning["false_gain_db"] = tuning.pop("gain_error_db") / 1.645
+    return model
+
+
 # Under n, what rewrites the "model" object of format n - 1 as format n, where defaults are not enough.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {2: _with_levels_as_sent}
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    2: _with_levels_as_sent,
+    4: _with_false_gain,
+}
 
 PLACES = part(Places, xy_m=ARRAY, floor=ARRAY)
 SENSORS = part(Sensors, names=many(TEXT), places=PLACES, height_m=ARRAY, aliases=dict[StrictStr, StrictStr])
@@ -129,7 +140,7 @@ VALIDATION = part(
     median_error_m=maybe(NUMBER),
     stretches=Field(ARRAY, attribute="conformal_scores"),
     confusions=many(part(Confusion, place=TEXT, other=TEXT, share=NUMBER)),
-    misfit=NUMBER,
+    misfit=Field(NUMBER, since=4),  # Some files of format 3 lack it.
     counts_right=Field(many(NUMBER), since=7),
 )
 MODEL = part(

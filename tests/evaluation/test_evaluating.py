@@ -76,7 +76,7 @@ def test_inspect_names_and_draws_the_cells_that_cannot_be_told_apart(cli, survey
 
 
 def test_files_that_cannot_be_compared_are_refused_unless_the_model_links_them(model):
-    with pytest.raises(locbin.LocbinError, match="no floor alike"):
+    with pytest.raises(locbin.LocbinError, match="no floor's name in common"):
         locbin.evaluate(TRUTH.assign(floor="Ground"), TRUTH.assign(floor="ground"))
     named = pd.DataFrame({"frame": [0], "cell": ["Corridor 10"]})
     placed = pd.DataFrame({"frame": [0], "x": [19], "y": [7]})

@@ -69,6 +69,17 @@ def test_a_model_of_every_format_version_opens_whole(version):
     assert found[["cell", "room"]].values.tolist() == [["West 1", "West"], ["East 2", "East"]]
 
 
+def test_a_model_from_the_first_writer_of_format_3_keeps_what_its_check_found():
+    path = FIXTURES / "checked-3.locbin"
+    stored = document_of(path)
+    model = locbin.load(path)
+    assert model._trained.validation.mean_error_m == stored["validation"]["mean_error_m"]
+    assert model._trained.tuning.false_gain_db == pytest.approx(stored["tuning"]["gain_error_db"] / 1.645)
+    assert model.locate(model.dictionary().iloc[:, 0], targets=1)["cell"].tolist() == [
+        model.cells()["cell"][0]
+    ]
+
+
 def test_a_stored_check_of_sums_is_read():
     trained = locbin.load(FIXTURES / "format-7.locbin")._trained
     assert (trained.validation.counts_right, trained.tuning.count_power) == ((1, 0.75, 0.5), 1.25)

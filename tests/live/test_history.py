@@ -294,14 +294,14 @@ def test_events_that_are_crowded_out_refused_or_left_at_the_stop_are_counted(ser
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"history": DATASETS / "survey.csv"}, "no history"),
+        ({"history": DATASETS / "survey.csv"}, "not a history"),
         ({"history": "other.db"}, "holds no history"),
         ({"history": "mysql://me:hunter2@host/db"}, "postgresql://"),
         ({"history": "postgresql://me:hunter2%zz@127.0.0.1/db"}, "USER@HOST"),
         ({"history": "site.db", "history_days": 0}, "above 0"),
-        ({"history_days": 5}, "goes with"),
+        ({"history_days": 5}, "and needs"),
         ({"webhook": "example.org/hunter2"}, "an address such as"),
-        ({"allow_origins": ["*"]}, "a site such as"),
+        ({"allow_origins": ["*"]}, "a web site such as"),
         ({"gateway_topics": ["a/#"]}, "needs a broker"),
     ],
 )

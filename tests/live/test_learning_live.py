@@ -145,7 +145,7 @@ def test_a_model_that_cannot_be_saved_is_an_alarm_and_locating_goes_on(serve):
     wait_until(lambda: request(session.url, "/api/here", {"cell": "Sleep 1", "target": "phone"})[0] == 200)
     wait_until(lambda: "cannot be written" in str(session.state()["input"]["alarms"]))
     assert room_of(session, heard_in("Sleep")) == "Sleep"
-    with pytest.raises(locbin.LocbinError, match="at the stop is lost"):
+    with pytest.raises(locbin.LocbinError, match="stopped, and is lost"):
         session.close()
 
 

@@ -155,7 +155,7 @@ def test_lessons_carry_over_to_a_plan_that_is_drawn_later(serve, learn, caplog):
                 session.url, "/api/readings", {"target": "phone", "parlour": -80, "galley": -66, "sleep": -72}
             )
             assert wait_until(lambda session=session: session.state()["rooms"]) == {"Sleep": 1}
-    assert "not on the plan by that name: Bath" in caplog.text
+    assert "lessons are not used: Bath" in caplog.text
     assert len(locbin.train("locbin-rooms.csv").cells()) == 4
 
 

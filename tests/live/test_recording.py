@@ -194,8 +194,7 @@ def test_a_bare_picture_is_covered_with_cells(serve):
 def test_mistakes_that_would_waste_a_survey_are_pointed_out(serve):
     session = serve(record="survey.csv", plan=OFFICE, read=QUICK)
     assert (
-        "not among the site's sensors: kitchn"
-        in request(session.url, "/api/readings", {"kitchn": -60})[1]["message"]
+        "does not list them: kitchn" in request(session.url, "/api/readings", {"kitchn": -60})[1]["message"]
     )
     scan = {"d": "phone", "l": "garden", "s": {"wifi": {"kitchen": -70}}}
     assert 'no cell "garden"' in request(session.url, "/data", scan)[1]["message"]

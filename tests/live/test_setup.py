@@ -159,8 +159,8 @@ def test_a_plan_that_changed_meanwhile_stays_and_the_draft_goes_beside_it(serve,
         ({"rooms": [{"_number": 3}]}, "Reload"),
         ({"rooms": [{"_number": [1]}]}, "Reload"),
         ({"rooms": "none"}, "Reload"),
-        ({"pictures": placed("other.png")}, "no longer at hand"),
-        ({"pictures": placed("../other.png")}, "no longer at hand"),
+        ({"pictures": placed("other.png")}, "no longer has one of the pictures"),
+        ({"pictures": placed("../other.png")}, "no longer has one of the pictures"),
     ],
 )
 def test_a_draft_that_is_no_plan_is_refused_in_clear_words(serve, lists, words):

@@ -91,7 +91,7 @@ def test_python_names_the_argument_where_the_command_names_the_flag(cli, model, 
 
 
 def test_an_argument_is_named_as_the_function_that_was_called_has_it():
-    with pytest.raises(locbin.LocbinError, match="^`window` is in seconds"):
+    with pytest.raises(locbin.LocbinError, match="^`window` must be 0.01 seconds"):
         locbin.spectrum({"door": "door.csv"}, "433M:434M", window=-1)
     with pytest.raises(locbin.LocbinError, match=r"^`read=ReadOptions\(window=…\)` is in seconds"):
         locbin.ReadOptions(window=-1)

@@ -182,7 +182,7 @@ def test_levels_that_are_unrelated_or_periodic_move_no_clock(signals, caplog):
     locbin.spectrum(
         {name: Radio().write(f"{name}.csv", signal) for name, signal in zip("ab", signals, strict=True)}, BAND
     )
-    assert "clocks taken as they are" in caplog.text
+    assert "clocks are not corrected" in caplog.text
 
 
 def test_files_that_share_no_time_are_refused_until_a_clock_is_given(cli):
@@ -262,7 +262,7 @@ def test_spots_that_cannot_work_are_refused(cli, spots, phrase):
         ),
         ("a=a.csv --band 435M:437M", "not within the sweep"),
         ("a=a.csv --band 433.8:434", "--band 433.8:434 is not within"),
-        ("a=a.csv --band 434M:433M", "--band is LOW:HIGH"),
+        ("a=a.csv --band 434M:433M", "--band must be LOW:HIGH"),
         ("a=a.csv --band 431.9M:435.9M --over-noise", "beside the band"),
         ("a=empty.csv", "It is empty"),
         ("a=table.csv", "there is no row of rtl_power"),
@@ -273,7 +273,7 @@ def test_spots_that_cannot_work_are_refused(cli, spots, phrase):
         ("a=a.csv --out a.csv", "would be overwritten"),
         ("a=a.csv --clock b=1", 'no sensor "b"'),
         ("a=a.csv --clock a=soon", "such as hall=-40"),
-        ("a=a.csv --window 0", "--window is in seconds"),
+        ("a=a.csv --window 0", "--window must be 0.01 seconds"),
         ("a=a.csv --mqtt 127.0.0.1", "live --replay"),
     ],
 )

@@ -86,5 +86,5 @@ def test_a_room_with_one_row_is_named_as_unchecked_and_not_confidently_taken_for
     model = locbin.train(FIXTURES / "one-row.survey.csv")
     readings = pd.read_csv(FIXTURES / "one-row.csv")
     found = model.locate(readings, targets=1)
-    assert "so often missed: Bath" in model.describe()
+    assert "will often be missed: Bath" in model.describe()
     assert (found["cell"] == readings["truth"])[found["status"] == "ok"].mean() > 0.85

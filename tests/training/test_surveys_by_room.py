@@ -35,8 +35,8 @@ def plan():
 @pytest.mark.parametrize("has_plan", [False, True])
 def test_a_survey_of_one_cell_warns_and_claims_nothing(plan, has_plan, caplog):
     model = locbin.train(heard_in(["Hall"]), plan=plan if has_plan else None)
-    assert "one place alone" in caplog.text
-    assert "one place alone" in model.describe()
+    assert "only one place" in caplog.text
+    assert "only one place" in model.describe()
     found = located(model)
     assert found["room_probability"].isna().all()
     assert "ok" not in set(found["status"])
