@@ -86,6 +86,13 @@ def test_a_pages_code_runs_from_top_to_bottom(page, cli, monkeypatch):
                 subprocess.run(shell, env=os.environ | {"PATH": path}, check=True, timeout=120)
 
 
+def test_each_figure_of_the_readme_is_that_of_the_page_of_figures():
+    table = (ROOT / "README.md").read_text(encoding="utf-8").split("## What to expect")[1].split("\n\n")[1]
+    figures = (ROOT / "docs" / "figures.md").read_text(encoding="utf-8")
+    assert len(table.splitlines()) > 10
+    assert [row for row in table.splitlines() if row not in figures] == []
+
+
 PRINTS = {
     "gateways.py": r"^site.db has what 7 gateways heard",
     "home.py": r"phone: Kitchen .*\nphone: Lounge .*\nphone: Bedroom ",

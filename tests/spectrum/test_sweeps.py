@@ -172,7 +172,7 @@ def test_a_clock_that_is_off_is_found_from_the_levels(ahead_s, caplog):
     }
     table = locbin.spectrum(files, BAND)
     assert len(table) == 300 and (table["a (dBr)"] - table["b (dBr)"]).abs().median() < 0.2
-    assert ("is corrected" in caplog.text) == bool(ahead_s) and "as they are" not in caplog.text
+    assert ("is corrected" in caplog.text) == bool(ahead_s) and "are not corrected" not in caplog.text
 
 
 @pytest.mark.parametrize(
