@@ -58,7 +58,7 @@ CASES = [
         least_misfit,
     ),
     Case(
-        "up to five that come, stay and go on other spots, tracked",
+        "up to five transmitters that come, stay and go, away from surveyed spots",
         SUMS,
         "office/visits",
         TRACK,
@@ -66,7 +66,7 @@ CASES = [
         fewest_targets,
     ),
     Case("the same, not tracked", SUMS, "office/visits", {}, OSPA, fewest_targets),
-    Case("six weak ones in bursts, seldom together, tracked", SUMS, "office/bursts", TRACK, OSPA),
+    Case("six weak transmitters that send in bursts, seldom at once", SUMS, "office/bursts", TRACK, OSPA),
     Case("one BLE beacon in the office, nine months after the survey", REAL, "office/spots", {}, ERROR),
     Case("one BLE beacon in the office, with no survey", REAL, "office/spots", {}, ERROR, None, learns=False),
     Case(

@@ -46,7 +46,7 @@ def evaluate(
     map: a picture to write, of where the errors are.
     read: a `ReadOptions`, if the truth needs help to be read. It is also used for the result, if the result
         cannot be read without it.
-    force: replace a file that locbin would otherwise keep beside the new one.
+    force: overwrite any file in the way. By default, one that you made or edited is first renamed.
 
     Returns the scores by name, such as `exact`, the share of frames with every target right. docs/planning.md
     defines them all.

@@ -53,7 +53,7 @@ def experiment(
     seed: chooses the random problems.
     jobs: how many processes to use; -1 for all cores.
     scheduler: the address of a Dask cluster to run on instead.
-    force: replace a file that locbin would otherwise keep beside the new one.
+    force: overwrite any file in the way. By default, one that you made or edited is first renamed.
 
     Returns a table with a row per setting and method: how often x was exact, its errors, and the time taken.
     """

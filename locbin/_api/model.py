@@ -62,7 +62,7 @@ class Model:
         """Write the model as one file.
 
         path: the file. One that is there already stays whole until the new one is complete.
-        force: replace a file that locbin would otherwise keep beside the new one.
+        force: overwrite any file in the way. By default, one that you made or edited is first renamed.
 
         If this model was loaded from that file, and another program has changed the file since, both versions
         are kept. This model is then saved under another name, and a `LocbinError` names the two files.
@@ -102,7 +102,7 @@ class Model:
         read: a `ReadOptions`, for a table that needs help to be read.
         jobs: how many processes to use; -1 for all cores.
         scheduler: the address of a Dask cluster to run on instead.
-        force: replace a file that locbin would otherwise keep beside the new one.
+        force: overwrite any file in the way. By default, one that you made or edited is first renamed.
 
         Returns a table with a row per target and frame. Trust the rows whose `status` is "ok". If each frame
         was a row of a DataFrame whose index is other than 0, 1, 2 and so on, the result has that row's index.
@@ -310,7 +310,7 @@ class Model:
         path: a .png, .svg or .pdf file to write.
         sensor: a sensor's name, to map what that one hears instead.
         ax: in place of a `path`, a Matplotlib Axes for each panel.
-        force: replace a file that locbin would otherwise keep beside the new one.
+        force: overwrite any file in the way. By default, one that you made or edited is first renamed.
 
         Returns the Matplotlib figure.
         """
@@ -358,7 +358,7 @@ class Model:
             them. The default is the first of these that the model has.
         milliwatts: give milliwatts, in which targets add up, in place of dBm.
         positions: add two rows, x and y, with each column's position in metres.
-        force: replace a file that locbin would otherwise keep beside the new one.
+        force: overwrite any file in the way. By default, one that you made or edited is first renamed.
         """
         table = self.dictionary(kind, milliwatts=milliwatts)
         if positions:

@@ -60,7 +60,7 @@ def sweep(
     seed: chooses the random numbers, in place of the scenario's own seed.
     jobs: how many processes to use; -1 for all cores.
     scheduler: the address of a Dask cluster to run on instead.
-    force: replace a file that locbin would otherwise keep beside the new one.
+    force: overwrite any file in the way. By default, one that you made or edited is first renamed.
 
     Returns the summary: a row per setting and score, with its mean, its 95% interval and the
     `conditions` under which it holds.
@@ -105,7 +105,7 @@ def place(
     seed: chooses the random numbers, in place of the scenario's own seed.
     jobs: how many processes to use; -1 for all cores.
     scheduler: the address of a Dask cluster to run on instead.
-    force: replace a file that locbin would otherwise keep beside the new one.
+    force: overwrite any file in the way. By default, one that you made or edited is first renamed.
 
     Returns two tables: the sensors' positions, and the accuracy to expect for each number of sensors.
     The accuracy holds under the table's `conditions`. Targets stand anywhere, unless the scenario sets their

@@ -60,7 +60,7 @@ def report(
         for a target that reports seldom.
     read: a `ReadOptions`, whose `zone` is that of the report's times. The default is this machine's zone
         for a history, and UTC for a result.
-    force: replace a file that locbin would otherwise keep beside the new one.
+    force: overwrite any file in the way. By default, one that you made or edited is first renamed.
 
     Returns the stays, as in stays.csv. A stay is one target in one room, from one time to another.
     """

@@ -38,7 +38,7 @@ def simulate(
     walk: have this many targets walk for two minutes, in place of the scenario's targets.
     visits: have targets come, rest and go, up to this many at once. A scenario that has visits already keeps
         its other settings for them.
-    force: replace a file that locbin would otherwise keep beside the new one.
+    force: overwrite any file in the way. By default, one that you made or edited is first renamed.
 
     Returns the paths of the four files.
     """
@@ -78,7 +78,7 @@ def demo(out: FilePath = "locbin-demo", *, force: bool = False) -> pd.DataFrame:
     """Simulate an office, train, locate and draw.
 
     out: the folder that gets every file, with the map as found.png.
-    force: replace a file that locbin would otherwise keep beside the new one.
+    force: overwrite any file in the way. By default, one that you made or edited is first renamed.
 
     Returns the result table, as `Model.locate` does.
     """

@@ -70,7 +70,7 @@ def spectrum(
     mqtt_ca: the authority that signed that broker's certificate.
     topic: the start of locbin's own topics, as given to `live`.
     read: the encoding, decimal mark and order of dates in `spots`.
-    force: replace a file that locbin would otherwise keep beside the new one.
+    force: overwrite any file in the way. By default, one that you made or edited is first renamed.
 
     Returns the table, or None with `out` or `mqtt`. What was passed over goes to the `locbin` logger.
     """

@@ -1,6 +1,7 @@
 """Numba, set up in one way: compiled once, kept on disk, and honest about the wait."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import cache, partial
 from hashlib import sha256
 from pathlib import Path
@@ -10,7 +11,7 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
-from locbin._common.feedback import TASKS, Task, log
+from locbin._common.feedback import log, waiting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -70,16 +71,16 @@ class _Announcer(event.Listener):  # type: ignore[misc]
     """Numba compiles in one thread at a time, and a loop's helpers within that loop."""
 
     def __init__(self) -> None:
-        self._tasks: list[Task] = []
+        self._waits: list[ExitStack] = []
 
     def on_start(self, started: Any) -> None:
-        self._tasks.append(Task("compiling the search loops, which is done only once"))
-        TASKS.append(self._tasks[-1])
+        self._waits.append(ExitStack())
         if started.data["dispatcher"].py_func.__module__.startswith("locbin."):
             _say_why_we_wait()
+            self._waits[-1].enter_context(waiting("compiling the search loops, which is done only once"))
 
     def on_end(self, ended: Any) -> None:
-        TASKS.remove(self._tasks.pop())
+        self._waits.pop().close()
 
 
 event.register("numba:compile", _Announcer())

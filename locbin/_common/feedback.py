@@ -7,7 +7,10 @@ from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 T = TypeVar("T")
 
@@ -54,21 +57,33 @@ def work_under_way(now_s: float) -> dict[str, str | float | None] | None:
 def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterator[T]:
     """Yield the items, under a bar if the command line asked for one and none is showing."""
     total = len(items) if isinstance(items, Sized) else total
-    is_shown = show_progress.get() and sys.stderr.isatty()
-    with working(label, total) as task:
-        for item in _under_a_bar(items, label, total) if is_shown else items:
+    with working(label, total) as task, _bar(is_counted=True) as bar:
+        for item in bar.track(items, total=total, description=label) if bar else items:
             yield item
             task.done += 1
 
 
-def _under_a_bar(items: Iterable[T], label: str, total: int | None) -> Iterator[T]:
+@contextmanager
+def waiting(label: str) -> Iterator[None]:
+    """Show work that has no steps to count."""
+    with working(label), _bar(is_counted=False) as bar:
+        if bar:
+            bar.add_task(label, total=None)
+        yield
+
+
+@contextmanager
+def _bar(is_counted: bool) -> Iterator["Progress | None"]:
+    if not (show_progress.get() and sys.stderr.isatty()):
+        yield None
+        return
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    columns = (*Progress.get_default_columns(), *[MofNCompleteColumn()] * is_counted)
     show_progress.set(False)
     try:
         with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-            yield from bar.track(items, total=total, description=label)
+            yield bar
     finally:
         show_progress.set(True)

@@ -23,8 +23,7 @@ Eta = Annotated[
     Option(
         metavar="DB",
         help="How many dB a level may differ from the prediction and still fit. "
-        "By default, training "
-        "measures it.",
+        "By default, training measures it.",
     ),
 ]
 Folder = Annotated[Path, Option(metavar="FOLDER", help="Where to write the files.")]
@@ -52,7 +51,12 @@ Cells = Annotated[
     ),
 ]
 Force = Annotated[
-    bool, Option("--force", help="Replace a file that locbin would otherwise keep beside the new one.")
+    bool,
+    Option(
+        "--force",
+        help="Overwrite any file in the way. By default, one that you made or edited is first renamed, as in "
+        "found.1.csv.",
+    ),
 ]
 Seed = Annotated[int | None, Option(metavar="N", help="Chooses the random numbers. Default: the scenario's.")]
 
@@ -129,7 +133,7 @@ def _offsets(given: list[str] | None) -> dict[str, float] | str:
         return {name: float(size_db) for name, _, size_db in (text.rpartition("=") for text in names(given))}
     except ValueError:
         raise LocbinError(
-            '--offset is "auto" alone, or sensors and their errors in dB, such as door=-4.5.'
+            "--offset needs a number of dB for each sensor, as in door=-4.5, or the word auto."
         ) from None
 
 

@@ -33,8 +33,13 @@ def live(
     plan: flags.Plan = None,
     anchor: flags.Anchors = None,
     cells: flags.Cells = None,
-    sensors: flags.Aliases = None,
-    force: flags.Force = False,
+    sensors: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A table of sensor,x,y for --plan, or of sensor,alias for other names."),
+    ] = None,
+    force: Annotated[
+        bool, Option("--force", help="Keep no copy of the old model when a changed plan replaces it.")
+    ] = False,
     *,
     shared: dict[str, Any],
     read: ReadOptions,

@@ -7,6 +7,8 @@ from typing import Any
 
 ROWS_PER_TABLE = 500
 WIDTH_OFF_A_TERMINAL = 200
+GAP = 2
+SPARE_OF_A_RESULT = ("room_probability", "count_probability", "probability", "disagreeing")
 
 
 def _console() -> Any:
@@ -31,14 +33,23 @@ def print_facts(facts: Iterable[tuple[str, str]]) -> None:
     _console().print(table)
 
 
-def print_rows(rows: Iterable[Mapping[str, Any]], columns: Sequence[str], digits: int = 2) -> None:
-    """Columns that hold nothing are left out. A long run of rows comes as several tables."""
+def print_rows(
+    rows: Iterable[Mapping[str, Any]], columns: Sequence[str], digits: int = 2, spare: Sequence[str] = ()
+) -> None:
+    """A long run of rows comes as several tables.
+
+    Columns that hold nothing are left out, and so are as many `spare` ones as a narrow terminal requires.
+    """
     from rich import box
     from rich.table import Table
 
     remaining = iter(rows)
     while page := list(islice(remaining, ROWS_PER_TABLE)):
-        shown = [name for name in columns if any(_text(row.get(name), digits) for row in page)]
+        longest = {name: max(len(_text(row.get(name), digits)) for row in page) for name in columns}
+        shown = {name: max(longest[name], len(name)) + GAP for name in columns if longest[name]}
+        for name in spare:
+            if sum(shown.values()) > _console().width + GAP:
+                shown.pop(name, None)
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for name in shown:
             is_text = any(isinstance(row.get(name), str) for row in page)
@@ -50,7 +61,7 @@ def print_rows(rows: Iterable[Mapping[str, Any]], columns: Sequence[str], digits
 
 def print_result(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> None:
     rows = ({**row, **{k: f"{row[k]:.7f}" for k in ("lon", "lat") if row.get(k) is not None}} for row in rows)
-    print_rows(rows, [name for name in columns if name not in ("column", "time")])
+    print_rows(rows, [name for name in columns if name not in ("column", "time")], spare=SPARE_OF_A_RESULT)
 
 
 def _text(value: Any, digits: int) -> str:

@@ -33,14 +33,15 @@ def report(
         float | None,
         Option(
             metavar="SECONDS",
-            help="For a result, the seconds of silence after which a target has left. Default: 120.",
+            help="For a result, the seconds of silence after which a target has left. The default is 120, or "
+            "more for a target that reports seldom.",
         ),
     ] = None,
     force: flags.Force = False,
     *,
     read: ReadOptions,
 ) -> None:
-    """Show where each target has spent its time, in a web page and in tables.
+    """Show where each target has spent its time.
 
     A history's times are given in this machine's zone, and a result's in UTC, unless you pass --zone.
     """

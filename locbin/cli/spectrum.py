@@ -75,9 +75,10 @@ def spectrum(
     *,
     read: ReadOptions,
 ) -> None:
-    """Make readings or a survey from rtl_power, soapy_power or hackrf_sweep.
+    """Make readings or a survey from a software radio's sweeps.
 
-    The flags about reading a table, such as --encoding and --zone, apply to the table of --spots.
+    The sweeps may be those of rtl_power, soapy_power or hackrf_sweep. The flags about reading a table, such
+    as --encoding and --zone, apply to the table of --spots.
     """
     locbin.spectrum(
         _named(files),

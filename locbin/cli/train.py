@@ -57,7 +57,7 @@ def train(
     *,
     read: ReadOptions,
 ) -> None:
-    """Build a model from a survey, a scenario, or a floor plan alone.
+    """Build a model from a survey, a scenario or a floor plan.
 
     If you give none of them, locbin simulates an office and trains on that.
     """

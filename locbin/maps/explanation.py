@@ -1,6 +1,8 @@
 """The evidence for one frame, as a picture."""
 
+from collections.abc import Sequence
 from itertools import cycle
+from textwrap import fill
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from locbin.maps.style import BLUE, FAINT, GREY, INK, PURPLE, SERIES, SKY, VERMI
 MOST_SENSORS = 30
 MOST_SILENT = 5
 MOST_LETTERS = 46
+MOST_LINES = 2
 GIVEN = "your x"
 
 
@@ -94,9 +97,15 @@ def _draw_shares(axes: Axes, shares: pd.DataFrame) -> None:
         _legend_under(axes, 3)
 
 
+def _label_of(cells: Sequence[str]) -> str:
+    """A long label is wrapped between its cells' names, and never within one."""
+    text = " + ".join(cell.replace(" ", "\N{NO-BREAK SPACE}") for cell in cells) or "nobody"
+    wrapped = fill(text, MOST_LETTERS, max_lines=MOST_LINES, placeholder=" …", break_on_hyphens=False)
+    return wrapped.replace("\N{NO-BREAK SPACE}", " ")
+
+
 def _draw_sets(axes: Axes, sets: pd.DataFrame) -> None:
-    names = [" + ".join(cells) or "nobody" for cells in sets["cells"]]
-    names = [name if len(name) <= MOST_LETTERS else f"{name[: MOST_LETTERS - 1]}…" for name in names]
+    names = [_label_of(cells) for cells in sets["cells"]]
     colours = [{"answer": BLUE, GIVEN: PURPLE}.get(which, GREY) for which in sets["which"]]
     bars = axes.barh(range(len(sets)), sets["probability"], 0.6, color=colours)
     texts = [f"{chance:.1%}" if chance >= 0.001 else "under 0.1%" for chance in sets["probability"]]

@@ -52,7 +52,9 @@ _SETTINGS: Any = {
 
 def check_picture_path(path: FilePath, suffixes: tuple[str, ...] = PICTURE_SUFFIXES) -> None:
     if Path(path).suffix.lower() not in suffixes:
-        raise LocbinError(f"{path}: the name of a picture must end in {', '.join(suffixes)}.")
+        raise LocbinError(
+            f"{path}: the name of a picture must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}."
+        )
 
 
 @contextmanager

@@ -18,8 +18,8 @@ def expectation(trained: Trained) -> list[tuple[str, str]]:
         return [("expect", f"no figure until these rooms are taught: {some_of(trained.assumed_cells)}")]
     if validation is None:
         return [("expect", _unchecked(trained))]
-    rows = f"{counted(validation.frames, 'row')} in {counted(validation.blocks, 'block')}"
-    lines = [("expect", f"{_figures(trained, validation)} (one target; {rows} of the survey, held out)")]
+    tested = f"for one target, tested on {counted(validation.frames, 'survey row')} held out of training"
+    lines = [("expect", f"{_figures(trained, validation)} ({tested})")]
     single = trained.points.cell[trained.points.windows == 1].tolist()
     if single and not trained.surveys_positions:
         lines.append(
@@ -53,9 +53,10 @@ def of_sums(trained: Trained) -> str:
     if not validation.counts_right:
         return "no figure. Train the model again to get one"
     one, two, three = validation.counts_right
+    between = " of targets between the surveyed spots" * trained.surveys_positions
     return (
         f"the count is right in {one:.0%} of frames with one target, {two:.0%} with two and {three:.0%} with "
-        "three (held-out rows of the survey, added up; not tracked)"
+        f"three (for single frames{between}, tested on sums of held-out survey rows)"
     )
 
 

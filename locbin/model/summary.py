@@ -29,7 +29,11 @@ def summary(trained: Trained) -> list[tuple[str, str]]:
             f"{len(cells):,}{rooms}{floors}"
             + f"; samples per cell: {_span(samples, '.0f')}" * bool(samples.any()),
         ),
-        ("key", "A is what each sensor hears from each place; η is how far a level may be from that"),
+        (
+            "key",
+            "A is the level to expect at each sensor from each place, and η is how far a reading may differ "
+            "from it",
+        ),
         *((f"{columns.kind} A", _dictionary_line(trained, columns)) for columns in trained.columns),
     ]
     floors_dbm = to_dbm(noise_mw[noise_mw > 0])

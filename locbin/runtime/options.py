@@ -24,14 +24,14 @@ class Options:
     )
     method: Method = stated(
         "pop",
-        '"pop" searches for the likeliest sets of cells. For comparison, "sdp", "bp", "rwr" and "promp" are '
-        'methods of compressed sensing, and "knn" matches one target to the most similar survey rows. '
-        "In Python it may be a function of your own, from A, y and eta to x.",
+        'the default, "pop", searches for the likeliest sets of cells. For comparison, "sdp", "bp", "rwr" '
+        'and "promp" are methods of compressed sensing, and "knn" matches one target to the most similar '
+        "survey rows. In Python it may be a function of your own, from A, y and eta to x.",
         "NAME",
         is_live=False,
     )
     track: bool = stated(False, "follow targets over time, using only the past.", is_live=False)
-    smooth: bool = stated(False, "tollow targets over time, using later frames too.", is_live=False)
+    smooth: bool = stated(False, "follow targets over time, using later frames too.", is_live=False)
     independent: bool = stated(
         False,
         "locate each frame on its own, so that nothing is learnt from the frames before it.",
@@ -52,7 +52,7 @@ class Options:
     exclude: Iterable[str] = stated((), "the names of sensors to leave out.", "SENSOR,…")
     offset: Offsets = stated(
         None,
-        'bow many dB too high each named sensor reads. With "auto", locbin estimates the offsets.',
+        'how many dB too high each named sensor reads. With "auto", locbin estimates the offsets.',
         "SENSOR=DB|auto",
     )
     gain: bool = stated(

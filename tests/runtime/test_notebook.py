@@ -185,3 +185,10 @@ def test_evaluate_takes_the_rename_that_it_advises():
 def test_a_model_shows_its_summary_in_a_notebook_and_names_stay_text(survey):
     page = locbin.train(survey[::4].rename(columns={"kitchen": "<b>k"}))._repr_html_()
     assert "sensors" in page and "&lt;b&gt;k" in page and "<b>" not in page
+
+
+def test_the_explanation_names_every_cell_of_four(model, readings):
+    why = model.explain(readings, frame=3)
+    assert len(why.sets["cells"][0]) == 4
+    labels = [label.get_text() for axes in why.plot().axes for label in axes.get_yticklabels()]
+    assert any(all(cell in label for cell in why.sets["cells"][0]) for label in labels)

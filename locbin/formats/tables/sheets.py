@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from locbin._common.errors import LocbinError
 from locbin._common.limits import MAX_LINE_CHARACTERS, MAX_UNPACKED_BYTES
+from locbin._common.options import option
 from locbin.formats.find3 import NOT_A_SCAN, find3_scan
 from locbin.formats.parquet import parquet
 from locbin.formats.tables.remarks import Remarks
@@ -289,11 +290,14 @@ def _workbook_sheets(stream: BinaryIO, remarks: Remarks) -> dict[str, Iterator[p
             raise remarks.error(f"the workbook is damaged ({error}).") from None
 
     try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(stream).infolist()) > MAX_UNPACKED_BYTES:
+        entries = zipfile.ZipFile(stream).infolist()
+        if any(entry.filename == "model.json" for entry in entries):
+            raise ValueError(f"it is a model, which goes after {option('model')}")
+        if sum(entry.file_size for entry in entries) > MAX_UNPACKED_BYTES:
             raise ValueError(f"it unpacks to over {MAX_UNPACKED_BYTES // 2**30} GiB")
         sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
     except Exception as error:
-        raise remarks.error(f"cannot be read as an .xlsx workbook ({error}).") from None
+        raise remarks.error(f"cannot be read as a table or an .xlsx workbook ({error}).") from None
     return {sheet.title: blocks_of(sheet) for sheet in sheets}
 
 
