@@ -131,7 +131,7 @@ def row_of(case: Case, folder: Path) -> str:
     flags = " ".join(f"--{name}" + f" {value}" * (value is not True) for name, value in case.options.items())
     cells = case.title, case.data, flags and f"`{flags}`", wording.format(_mean(own, key))
     trust = f"{ok.mean():.2f} | {(ok * wrong).sum() / ok.sum():.2f}"
-    return f"| {' | '.join(cells)} | {_mean([other], key)}, by {name} | {trust} |"
+    return f"| {' | '.join(cells)} | {_mean([other], key)}, by {name} | {trust} |".replace("|  |", "| |")
 
 
 def _of_draw(number: int, file: Path) -> pd.DataFrame:
