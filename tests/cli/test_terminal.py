@@ -18,7 +18,7 @@ def test_a_narrow_terminal_gets_fewer_columns_and_whole_words(cli, model_file, m
 def test_work_with_no_steps_is_named_in_a_terminal(monkeypatch):
     screen, terminal = os.openpty()
     monkeypatch.setenv("TERM", "xterm")
-    with open(terminal, "w", encoding="utf-8") as stream:
+    with os.fdopen(terminal, "w", encoding="utf-8") as stream:
         monkeypatch.setattr(sys, "stderr", stream)
         showing = show_progress.set(True)
         with waiting("compiling"):
