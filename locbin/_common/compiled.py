@@ -39,7 +39,7 @@ def compiled(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Mark a function that only compiled code calls. It is quicker to build, having no Python wrapper."""
+    """Mark a part of a compiled loop. It is quicker to build, but runs uncompiled if Python calls it."""
     return cast(Function, register_jitable(**_OPTIONS)(function))
 
 

@@ -43,12 +43,13 @@ def print_rows(
     from rich import box
     from rich.table import Table
 
+    console = _console()
     remaining = iter(rows)
     while page := list(islice(remaining, ROWS_PER_TABLE)):
         longest = {name: max(len(_text(row.get(name), digits)) for row in page) for name in columns}
         shown = {name: max(longest[name], len(name)) + GAP for name in columns if longest[name]}
         for name in spare:
-            if sum(shown.values()) > _console().width + GAP:
+            if sum(shown.values()) > console.width + GAP:
                 shown.pop(name, None)
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for name in shown:
@@ -56,7 +57,7 @@ def print_rows(
             table.add_column(name, justify="left" if is_text else "right", overflow="fold")
         for row in page:
             table.add_row(*(_text(row.get(name), digits) for name in shown))
-        _console().print(table)
+        console.print(table)
 
 
 def print_result(rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> None:

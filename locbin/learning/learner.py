@@ -304,8 +304,7 @@ def unlearnt(trained: Trained) -> Trained:
 
 # The receivers' noise floors, from frames in which nobody is on the air.
 #
-# As in a survey, levels pile up on a floor. Here they must do so at every sensor at once, since a device
-# that
+# As in a survey, levels pile up on a floor. Here they must do so at every sensor at once, since a device that
 # rests far from one sensor would pile up there too. A floor is those frames' mean in dB.
 
 # No place is the farthest from this many sensors at once.
@@ -331,8 +330,7 @@ def noise_floors_mw(stays: list[Stay], m: int) -> Floats:
 # Learning tests itself: does the new map predict stays that it was not fitted to better than the old one?
 #
 # Those stays have no positions. So some sensors' levels are hidden, the others place the stay, and the map
-# says
-# what the hidden ones should have heard there.
+# says what the hidden ones should have heard there.
 
 # The sensors are hidden in this many turns.
 TURNS = 4

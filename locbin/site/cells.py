@@ -162,7 +162,7 @@ def _grid_pieces(area: BaseGeometry, size_m: float) -> list[BaseGeometry]:
     xs = np.linspace(west, east, max(round((east - west) / size_m), 1) + 1)
     ys = np.linspace(south, north, max(round((north - south) / size_m), 1) + 1)
     boxes = shapely.box(xs[None, :-1], ys[:-1, None], xs[None, 1:], ys[1:, None]).ravel()
-    pieces = list(shapely.get_parts(multipolygons_of(list(shapely.intersection(boxes, area)))))
+    pieces = polygons_of(shapely.intersection(boxes, area))
     least = min(SLIVER_SHARE * boxes[0].area, max(piece.area for piece in pieces))
     kept = [piece for piece in pieces if piece.area >= least]
     for sliver in (piece for piece in pieces if piece.area < least):

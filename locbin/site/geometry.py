@@ -1,30 +1,39 @@
 """Plane geometry that cells, training and simulation share."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 from shapely.geometry.base import BaseGeometry
 
-from locbin._common.arrays import Bools, Floats
+from locbin._common.arrays import Bools, Floats, Ints
 from locbin.site.places import Places
 
 # A survey that leaves a gap narrower than this is taken to cover it.
 SMALLEST_GAP_M = 6.0
 
 
-def polygons_of(shape: BaseGeometry) -> list[shapely.Polygon]:
-    """Return the polygons in a shape, without the stray lines and points that clipping leaves."""
-    return list(multipolygons_of([shape])[0].geoms)
+def polygons_of(shapes: BaseGeometry | Sequence[BaseGeometry]) -> list[shapely.Polygon]:
+    """Return the polygons in one shape or many, without the stray lines and points that clipping leaves."""
+    return list(_polygons_by_shape(shapes)[0])
 
 
-def multipolygons_of(shapes: list[BaseGeometry]) -> list[shapely.MultiPolygon]:
-    """Return the polygons of each of many shapes at once."""
+def multipolygons_of(shapes: Sequence[BaseGeometry]) -> list[shapely.MultiPolygon]:
+    """Return each shape with its polygons alone."""
+    polygons, shape = _polygons_by_shape(shapes)
+    whole = np.full(len(shapes), shapely.MultiPolygon())
+    if len(polygons):
+        shapely.multipolygons(polygons, indices=shape, out=whole)
+    return list(whole)
+
+
+def _polygons_by_shape(shapes: BaseGeometry | Sequence[BaseGeometry]) -> tuple[NDArray[np.object_], Ints]:
+    """Return all the polygons, and for each the index of the shape that holds it."""
     members, shape = shapely.get_parts(shapes, return_index=True)
     parts, member = shapely.get_parts(members, return_index=True)
     has_area = shapely.area(parts) > 1e-9
-    whole = np.full(len(shapes), shapely.MultiPolygon())
-    if has_area.any():
-        shapely.multipolygons(parts[has_area], indices=shape[member][has_area], out=whole)
-    return list(whole)
+    return parts[has_area], shape[member][has_area]
 
 
 def survey_outline(xy_m: Floats) -> BaseGeometry:

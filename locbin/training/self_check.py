@@ -101,8 +101,7 @@ def _located(folds: list[Fold], tuning: Tuning) -> tuple[list[Fix], float]:
 
 # A site checks its sums: held-out rows are added up in milliwatts, and the sums are counted.
 #
-# That tells the user how many transmitters the site can tell apart. It also calibrates the probability p of
-# a
+# That tells the user how many transmitters the site can tell apart. It also calibrates the probability p of a
 # count: p^γ takes its place, with the γ ≥ 1 that best predicts which of these counts were right.
 
 COUNTS = (1, 2, 3)

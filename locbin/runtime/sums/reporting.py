@@ -33,8 +33,7 @@ STEADY = 1.5
 
 # The track numbers that users see.
 #
-# A target's id says in which frame it came. A number goes to the target that most accounts have come when
-# its
+# A target's id says in which frame it came. A number goes to the target that most accounts have come when its
 # last bearer did, provided that it is like that bearer. A transmitter that returns alone is compared by its
 # levels, which tell it from a neighbour a step away. Any other is compared by its position.
 

@@ -180,10 +180,8 @@ def _model_of(site: SiteModel) -> SumModel:
 # Carrying what later frames have shown back to earlier ones.
 #
 # A particle of a later frame has a forebear in each frame before it, so a sample of later particles is a
-# sample
-# of the past in hindsight. A target that has rested since is put where the later particle has it. Far back
-# all
-# lines of descent meet, so at each step back a few are replaced by that frame's own particles.
+# sample of the past in hindsight. A target that has rested since is put where the later particle has it. Far
+# back all lines of descent meet, so at each step back a few are replaced by that frame's own particles.
 
 # The mean number of frames that a line of descent looks ahead.
 HINDSIGHT_FRAMES = 20
