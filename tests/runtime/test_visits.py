@@ -13,10 +13,9 @@ from locbin.runtime.pipeline import Pipeline
 
 
 def visits(model, targets="", propagation="", **how):
-    tail = f'[propagation]\n{propagation}\n[targets]\nmode = "visits"\ncount = 4\nframes = 160\n{targets}'
-    *_, readings, truth = locbin.simulate(
-        scenario_with(tail + "\nframe_s = 10" * ("frame_s" not in targets)), "site"
-    )
+    tail = f'[propagation]\n{propagation}\n[targets]\nmode = "visits"\ncount = 4\n{targets}'
+    usual = [line for line in ("frames = 160", "frame_s = 10") if line.split()[0] not in targets]
+    *_, readings, truth = locbin.simulate(scenario_with("\n".join([tail, *usual])), "site")
     return model.locate(readings, **how or {"track": True}), pd.read_csv(truth), readings
 
 
@@ -30,7 +29,7 @@ def visits(model, targets="", propagation="", **how):
         ("pairs = 0.4", "", 0.8),
         ("at_start = 3", "", 0.7),
         ("moves = 0.5\nframe_s = 1", "", 0.75),
-        ("walkers = 0.25\nframe_s = 1", "", 0.7),
+        ("walkers = 0.25\nframe_s = 1\nframes = 480", "", 0.8),
         ("background = [{x = -8, y = 3, gain_db = 10}]", "", 0.9),
     ],
 )
