@@ -1,10 +1,12 @@
 """The one way in which work is spread: over cores by joblib, or over a Dask cluster."""
 
+import gc
+import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -18,6 +20,9 @@ ALL_CORES = -1
 CONNECT_S = 10
 # joblib goes on working however slowly its results are taken, so tasks are handed over in rounds.
 TASKS_PER_WORKER = 32
+# The libraries make half a million objects as they load, and at Python's usual rate each is searched for
+# cycles over and over.
+OBJECTS_PER_COLLECTION = 50_000
 
 
 @dataclass(frozen=True)
@@ -52,17 +57,30 @@ class Runner:
                 joblib.Parallel(max(workers, 2) if self.scheduler else workers, return_as="generator")
             )
             warnings.filterwarnings("ignore", r"\d+ tasks", module="joblib")
+            run = joblib.delayed(_on_one_thread if self.scheduler else partial(_in_a_worker, os.getpid()))
             remaining = iter(tasks)
             while batch := list(islice(remaining, TASKS_PER_WORKER * workers)):
-                with closing(
-                    parallel(joblib.delayed(_on_one_thread)(work, task) for task in batch)
-                ) as results:
+                with closing(parallel(run(work, task) for task in batch)) as results:
                     yield from results
 
 
 def _on_one_thread(work: Callable[[Task], Result], task: Task) -> Result:
     with one_thread():
         return work(task)
+
+
+def _in_a_worker(caller_pid: int, work: Callable[[Task], Result], task: Task) -> Result:
+    # With one core, joblib works in the caller's own process, whose settings are not ours to change.
+    if os.getpid() != caller_pid:
+        _spare_the_libraries()
+    return _on_one_thread(work, task)
+
+
+@cache
+def _spare_the_libraries() -> None:
+    """joblib's workers collect garbage every second, and would search all that is loaded each time."""
+    gc.freeze()
+    gc.set_threshold(OBJECTS_PER_COLLECTION)
 
 
 def _connect(address: str, stack: ExitStack) -> int:

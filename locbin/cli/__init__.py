@@ -15,11 +15,8 @@ import locbin
 from locbin._common.errors import LocbinError
 from locbin._common.feedback import log, show_progress
 from locbin._common.options import as_flags
+from locbin._common.runner import OBJECTS_PER_COLLECTION
 from locbin.cli import experiment, live, locate, plan, report, simulate, spectrum, train
-
-# The libraries make half a million objects as they load, and at Python's usual rate each is searched for
-# cycles over and over.
-OBJECTS_PER_COLLECTION = 50_000
 
 app = typer.Typer(
     no_args_is_help=True,

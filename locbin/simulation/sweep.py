@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy.special import ndtri, stdtrit
 
 from locbin._common.errors import LocbinError
 from locbin._common.feedback import progress
@@ -80,7 +80,7 @@ def with_intervals(runs: pd.DataFrame, keys: list[str], figures: list[str], fram
     """
     tidy = runs.melt(keys, figures, "figure").groupby([*keys, "figure"], sort=False)["value"]
     table = tidy.agg(["mean", "sem", "count"]).reset_index()
-    reach = table.pop("sem") * stats.t.ppf((1 + CONFIDENCE) / 2, table["count"] - 1)
+    reach = table.pop("sem") * stdtrit(table["count"] - 1, (1 + CONFIDENCE) / 2)
     mean = table["mean"]
     is_share = ~table["figure"].str.endswith("_m")
     low, high = _wilson(mean.where(is_share), table["count"] * frames)
@@ -91,7 +91,7 @@ def with_intervals(runs: pd.DataFrame, keys: list[str], figures: list[str], fram
 
 
 def _wilson(share: pd.Series, trials: pd.Series) -> tuple[pd.Series, pd.Series]:
-    pull = stats.norm.ppf((1 + CONFIDENCE) / 2) ** 2 / trials
+    pull = ndtri((1 + CONFIDENCE) / 2) ** 2 / trials
     centre = share + pull / 2
     reach = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
     return np.minimum((centre - reach) / (1 + pull), share), np.maximum((centre + reach) / (1 + pull), share)

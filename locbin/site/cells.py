@@ -71,7 +71,7 @@ class Cells:
             reach = shapely.bounds(tree.geometries) + TOUCHING_M * np.array([-1, -1, 1, 1])
             pairs = tree.query(shapely.box(*reach.T))
             pairs = pairs[:, pairs[0] < pairs[1]]
-            do_touch = shapely.distance(*tree.geometries[pairs]) <= TOUCHING_M
+            do_touch = shapely.dwithin(*tree.geometries[pairs], TOUCHING_M)
             for a, b in members[pairs[:, do_touch]].T.tolist():
                 around[a].add(b)
                 around[b].add(a)
@@ -144,11 +144,15 @@ def cells_around(points: Places, names: Texts, areas: dict[str, BaseGeometry]) -
         # A point just outside the plan still needs a cell to be drawn in.
         strays = shapely.points(distinct[~shapely.contains_xy(area, *distinct.T)])
         ground = shapely.union_all([area, *shapely.buffer(strays, TOUCHING_M, quad_segs=2)])
-        nearest = [ground.envelope]
+        nearest = np.array([ground.envelope])
         if len(distinct) > 1:
             diagram = shapely.voronoi_polygons(shapely.MultiPoint(distinct), extend_to=ground, ordered=True)
             nearest = shapely.make_valid(shapely.get_parts(diagram))
-        regions[here] = shapely.intersection(nearest, ground)[which]
+        # Cutting is slow, and only the regions along the edge need it.
+        shapely.prepare(ground)
+        is_at_edge = ~shapely.contains_properly(ground, nearest)
+        nearest[is_at_edge] = shapely.intersection(nearest[is_at_edge], ground)
+        regions[here] = nearest[which]
     members: dict[str, list[int]] = {}
     for point, name in enumerate(names.tolist()):
         members.setdefault(name, []).append(point)

@@ -120,9 +120,12 @@ class Plan:
 
     def footprint(self, floor: str) -> BaseGeometry:
         """All that the floor covers: its rooms and whatever its walls enclose. It may be empty."""
-        rooms = [room.shape for room in self.rooms if room.floor == floor]
-        walls = shapely.union_all([wall.course for wall in self.walls if wall.floor == floor])
-        return shapely.union_all([*rooms, *shapely.get_parts(shapely.polygonize([walls]))])
+        if floor not in self._footprints:
+            rooms = [room.shape for room in self.rooms if room.floor == floor]
+            walls = shapely.union_all([wall.course for wall in self.walls if wall.floor == floor])
+            enclosed = shapely.get_parts(shapely.polygonize([walls]))
+            self._footprints[floor] = shapely.union_all([*rooms, *enclosed])
+        return self._footprints[floor]
 
     def without_no_go(self, area: BaseGeometry, floor: str) -> BaseGeometry:
         blocked = [zone.shape for zone in self.no_go if zone.floor == floor]
@@ -197,6 +200,11 @@ class Plan:
         outside_m = np.zeros(len(places))
         outside_m[places.known] = shapely.distance(building, shapely.points(places.xy_m[places.known]))
         return np.nan_to_num(outside_m)
+
+    @cached_property
+    def _footprints(self) -> dict[str, BaseGeometry]:
+        """Those that have been worked out so far, by floor."""
+        return {}
 
     @cached_property
     def _room_index(self) -> "_RoomIndex":
