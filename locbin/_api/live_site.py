@@ -22,7 +22,7 @@ from locbin.formats.levels import cleaner_for
 from locbin.formats.model_file import ModelFile
 from locbin.formats.output.live_files import ReadingsLog, SurveyLog
 from locbin.formats.plans.drafts import LISTS, PlanFile
-from locbin.formats.plans.scenario import built_in_scenario, is_scenario
+from locbin.formats.plans.scenario import built_in_scenario, is_scenario, read_scenario
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.remembered import Remembered
 from locbin.formats.tables.reader import Source
@@ -40,6 +40,7 @@ from locbin.maps.page import page_of, setup_page
 from locbin.model.settings import Settings
 from locbin.model.trained import Trained
 from locbin.runtime.options import Options
+from locbin.simulation.end_to_end import SimulatedRun, surveyed_model
 from locbin.site.cells import DEFAULT_CELL_M, cells_to_survey
 from locbin.site.plan import Plan
 from locbin.site.sensors import Sensors
@@ -96,7 +97,11 @@ class SiteFiles:
 
     def of_the_demo(self, is_surveyed: bool) -> "SiteFiles":
         scenario = built_in_scenario()
-        return replace(self, model=train(scenario)) if is_surveyed else replace(self, plan=scenario)
+        if not is_surveyed:
+            return replace(self, plan=scenario)
+        # Unlike `train`, this does not check sums, which would keep the page waiting for the compiler.
+        trained = surveyed_model(SimulatedRun(read_scenario(scenario)))
+        return replace(self, model=Model(trained, is_simulated=True))
 
     def announce_the_plan(self) -> None:
         if self.began_with_no_plan:

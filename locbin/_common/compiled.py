@@ -20,13 +20,15 @@ _FAST = {"reassoc", "contract", "arcp", "nsz"}
 # Without `forceinline`, a helper exists twice, alone and within its caller, and the two round apart.
 # Which of them runs would depend on whether the caller was just compiled or came from the cache.
 _OPTIONS: dict[str, Any] = {"fastmath": _FAST, "error_model": "numpy", "forceinline": True}
+# No loop is called from C, and each wrapper for that takes time to compile.
+_OPTIONS["no_cfunc_wrapper"] = True
 # The layers that have compiled code, and those that it can import from.
 _LAYERS = ("_common", "model", "recovery", "runtime", "site", "training")
 _UNKEPT: list[str] = []
 
 
 def compiled(function: Function) -> Function:
-    compile_ = partial(numba.njit, **_OPTIONS, nogil=True, no_cfunc_wrapper=True)
+    compile_ = partial(numba.njit, **_OPTIONS, nogil=True)
     users_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = _folder(users_folder)
     try:
@@ -77,7 +79,8 @@ class _Announcer(event.Listener):  # type: ignore[misc]
         self._waits.append(ExitStack())
         if started.data["dispatcher"].py_func.__module__.startswith("locbin."):
             _say_why_we_wait()
-            self._waits[-1].enter_context(waiting("compiling the search loops, which is done only once"))
+            how_often = "" if _UNKEPT else ", which is done only once"
+            self._waits[-1].enter_context(waiting(f"compiling the search loops{how_often}"))
 
     def on_end(self, ended: Any) -> None:
         self._waits.pop().close()

@@ -29,8 +29,11 @@ class Engine:
         self.pipeline = Pipeline(trained, options)
         self._faults = Findings(self.names)
         self._heeded: tuple[object, object] = (None, None)
-        level_dbm = to_dbm(trained.columns[-1].power_mw[:, :2].sum(axis=1))
-        tags = ["tag", "tag"] if trained.is_sparse else ["tag", "tag", ""]
+
+    def warm_up(self) -> None:
+        """Compile or load what most frames need."""
+        level_dbm = to_dbm(self.trained.columns[-1].power_mw[:, :2].sum(axis=1))
+        tags = ["tag", "tag"] if self.trained.is_sparse else ["tag", "tag", ""]
         self.pipeline.warm_up(Frame("", level_dbm, tag=tag) for tag in tags)
 
     def use(self, trained: Trained) -> None:

@@ -195,7 +195,10 @@ class Service:
             if pupil:  # The next model is made from the file, so that must hold all that was learnt.
                 pupil.save()
             with working("building the model"):
-                return self._build(areas, is_saved)
+                site = self._build(areas, is_saved)
+                if site.engine:  # Tracks that are under way must not wait for the compiler.
+                    site.engine.warm_up()
+            return site
 
         self.mailbox.in_the_background(build, partial(self._take_site, done))
         return done

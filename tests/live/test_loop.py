@@ -20,6 +20,7 @@ from network import Mosquitto, counts, request
 import locbin
 from locbin._common.limits import MAX_DEVICES
 from locbin.live import mailbox
+from locbin.live.engine import Engine
 from locbin.live.intake import FATES
 
 PLAN = """
@@ -357,3 +358,15 @@ def test_saves_lose_no_reading_while_the_broker_hangs_and_nothing_goes_offline(s
         assert set(statuses) == {200} and client.payloads == {"online"}
         session.close()
     assert logged() == len(statuses) and adds_up(counts(session))
+
+
+def test_the_start_does_not_wait_for_the_compiler_and_a_new_site_is_compiled_beside_the_loop(monkeypatch):
+    warmed = []
+    monkeypatch.setattr(Engine, "warm_up", lambda engine: warmed.append(engine))
+    home = planned("phone")
+    worker = home.service.mailbox.worker = Worker()
+    save(home, WITH_A_DOOR)
+    assert not warmed
+    worker.shutdown()
+    home.service.step()
+    assert warmed == [home.engine]
