@@ -115,6 +115,10 @@ def place(
         raise LocbinError(
             f"give either {option('sensors')}, such as 8, or {option('accuracy')}, such as 0.95."
         )
+    if accuracy is not None and not 0 < accuracy <= 1:
+        raise LocbinError(
+            f"{option('accuracy')} must be a share above 0 and at most 1, such as 0.95, not {accuracy:g}."
+        )
     settings = with_cautious_defaults(read_scenario(scenario, seed))
     runner = Runner(jobs, scheduler)
     with blaming(scenario):

@@ -96,7 +96,7 @@ class GatewayClocks:
             return
         self._behind_s[sensor] = behind_s
         wrong = {name: each_s for name, each_s in self._behind_s.items() if each_s}
-        said = [f'"{name}" is {_in_words(each_s)}' for name, each_s in list(wrong.items())[:5]]
+        said = [f'"{name}" is {lag_in_words(each_s)}' for name, each_s in list(wrong.items())[:5]]
         alarm = (
             f"A gateway's clock is wrong: {'; '.join(said)}. Its times are corrected by that much. "
             "Set its time server and its zone, and check this machine's clock."
@@ -104,13 +104,12 @@ class GatewayClocks:
         self._diagnostics.alarm("clock", alarm if wrong else None)
 
 
-def _in_words(behind_s: float) -> str:
+def lag_in_words(behind_s: float) -> str:
     size_s = abs(behind_s)
-    size = (
-        f"{size_s:.0f} s"
-        if size_s < 120
-        else f"{size_s / 60:.0f} minutes"
-        if size_s < DAY_S
-        else "over a day"
-    )
+    if size_s >= DAY_S:
+        size = "over a day"
+    elif size_s >= 120:
+        size = f"{size_s / 60:.0f} minutes"
+    else:
+        size = f"{size_s:.0f} s"
     return f"{size} {'behind' if behind_s > 0 else 'ahead'}"

@@ -19,7 +19,7 @@ from locbin.formats.wire.messages import Alias, Message, Presence, Report
 from locbin.history.past import SEAM_S
 from locbin.live.backlog import Backlog
 from locbin.live.census import Census
-from locbin.live.clock import Clock, GatewayClocks
+from locbin.live.clock import Clock, GatewayClocks, lag_in_words
 from locbin.live.collector import Collector
 from locbin.live.devices import SharedIds, is_node, sender_of
 from locbin.live.diagnostics import Diagnostics
@@ -128,10 +128,11 @@ class Intake:
 
     def _check(self, reports: list[Report]) -> None:
         for key, time_s in (report.time for report in reports if report.time and report.sent_s is None):
-            if abs(time_s - self._clock.calendar()) > LATEST_S:
+            behind_s = self._clock.calendar() - time_s
+            if abs(behind_s) > LATEST_S:
                 raise LocbinError(
-                    f"its {key} is {abs(time_s - self._clock.calendar()):,.0f} s from now. Set the sender's "
-                    "clock and give its zone, or leave the key out. `locbin locate` takes old readings."
+                    f"its {key} is {lag_in_words(behind_s)}. Set the sender's clock and give its zone, or "
+                    "leave the key out. `locbin locate` takes old readings."
                 )
         levels = (level for report in reports for level in report.levels.values())
         self.decoder.cleaner.check_units({level.unit for level in levels if isinstance(level, RelativeLevel)})

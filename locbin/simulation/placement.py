@@ -98,10 +98,6 @@ class Placer:
 
     def with_accuracy(self, wanted: float) -> tuple[Layout, bool]:
         """The fewest sensors that reach it, by doubling and then halving; or the best tried, and False."""
-        if not 0 < wanted <= 1:
-            raise LocbinError(
-                f"{option('accuracy')} must be a share above 0 and at most 1, such as 0.95, not {wanted:g}."
-            )
         most = min(max(self._scenario.placement.most, self._fewest), len(self._candidates))
         too_few = self._fewest - 1
         enough = min(max(self._fewest, FIRST_TRY), most)

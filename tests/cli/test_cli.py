@@ -101,6 +101,13 @@ def test_readings_with_no_sensor_in_common_are_refused(cli, model_file, text):
     )
 
 
+@pytest.mark.parametrize("header", ["sensor,x,y,z", "sensor;x;y;floor"])
+def test_a_list_of_sensors_is_not_taken_for_readings(cli, model_file, header):
+    rows = "kitchen,1,2,3\nreception,4,5,3\n".replace(",", header[6])
+    Path("sensors.csv").write_text(f"{header}\n{rows}")
+    cli("locate", "sensors.csv", "--model", model_file).failed_with("has no levels", "after --sensors")
+
+
 @pytest.mark.parametrize(
     ("flags", "phrase"),
     [

@@ -117,7 +117,7 @@ def test_an_accuracy_is_met_by_the_fewest_sensors():
     [
         ("", [], "either --sensors"),
         ("", ["--sensors", 3], "fewer than the 4"),
-        ("", ["--accuracy", 95], "--accuracy"),
+        ("", ["--accuracy", 95], "locbin: --accuracy must be a share"),
         ('keep = ["aa"]', ["--sensors", 3], 'Did you mean "a"'),
         ("keep = false\nmost = 1", ["--accuracy", 1], "up to 1 sensor"),
     ],

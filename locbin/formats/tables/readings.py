@@ -1,6 +1,6 @@
 """Reading frames, wide or long, from a file or a stream, in bounded memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, count
@@ -17,7 +17,7 @@ from locbin.formats.files import blaming
 from locbin.formats.levels import positive_levels
 from locbin.formats.read_options import ReadOptions
 from locbin.formats.tables.header import ExpectedTable
-from locbin.formats.tables.headings import hints_at, is_long
+from locbin.formats.tables.headings import hints_at, is_long, roles_of
 from locbin.formats.tables.reader import Source, open_table
 from locbin.formats.tables.roles import refuse_lists
 from locbin.formats.tables.rows import rows_of
@@ -187,6 +187,8 @@ class Readings:
             elif self._decoder.holds_levels(heading) and column not in table.roles.values():
                 self._strangers[heading] = None
         if not columns:
+            if _lists_sensors(table.headings):
+                raise table.error(f"it has no levels. A list of sensors goes after {option('sensors')}.")
             refuse_lists(table)
             cause = no_sensor_in_common(self._names)
             raise table.error(f"{cause} {read_option('rename')} can name a column sensor.")
@@ -268,6 +270,11 @@ def _first_of(parts: Iterator[Packets]) -> list[Packets]:
     return first
 
 
+def _lists_sensors(headings: Sequence[str]) -> bool:
+    roles = roles_of(list(headings))
+    return len(roles) == len(headings) and {"sensor", "x", "y"} <= roles.keys() and "rssi" not in roles
+
+
 def no_sensor_in_common(names: tuple[str, ...]) -> str:
     way_out = f"{option('sensors')} can list aliases"
     return f"no sensor in common with the model, which has {some_of(names)} ({way_out})."
@@ -278,7 +285,9 @@ def open_readings(source: Source, trained: Trained, options: ReadOptions) -> Ite
     decoder = Decoder.of(trained, options)
 
     def is_header(headings: list[str]) -> bool:
-        return any(map(decoder.knows, headings)) or ("rssi" in decoder.roles(headings) and len(headings) > 1)
+        is_of_packets = "rssi" in decoder.roles(headings) and len(headings) > 1
+        # Otherwise the first row of a list of sensors would pass for the header.
+        return is_of_packets or any(map(decoder.knows, headings)) or _lists_sensors(headings)
 
     def may_be_header(headings: list[str]) -> bool:
         return len(headings) > 1 and any(hints_at(h, role) for h in headings for role in ("sensor", "rssi"))

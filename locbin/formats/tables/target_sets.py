@@ -46,7 +46,7 @@ ROLES = ("x", "y", *LABELS, *OF_A_RESULT, "time")
 _EXPECTED = ExpectedTable(
     "result",
     lambda headings: has_place(roles_of(headings)),
-    'it needs the columns "x" and "y", or "cell".',
+    'it needs the columns "x" and "y", or "cell", as a result of `locbin locate` has.',
     may_have_a_place,
     roles=roles_with_a_place,
 )
