@@ -36,6 +36,8 @@ MOST_SHIFT_DB = f32(3)
 # A walker who is moved up to this many reaches has lagged, and its velocity gains this share of the way.
 LAG_REACHES = 5.0
 CATCHING_UP = 0.15
+# Per sensor, keeping a sum adds up the changes of its level and its variance, and the targets' whole doubt.
+SHIFT, VARIANCE, WHOLE = range(3)
 
 
 @compiled
@@ -46,31 +48,37 @@ def move(
     accounts, targets, level_db, covariance, _ = particles
     map_db = ground.level_db
     map_db2 = ground.variance_db2
+    mean_db = births.law.mean_db
     sensors = level_db.shape[2]
     measured = np.empty((2, sensors), f32)
     slope = np.empty((len(covariance), sensors), f32)
     shares = np.empty((2, len(covariance) + 1, sensors), f32)
+    of_the_sum = np.empty((3, sensors), f32)
     for n in range(len(accounts)):
         count = accounts[n].count
         has_moved = False
+        sums = gain_sums(births.law, targets, n, accounts[n].held)
         keeps_sum = count > 1 and not accounts[n].walkers
         for j in range(count):
             target = targets[n, j]
             if not (target.walks or rng.random() < chance):
                 continue
             lasting = f32(model.lasting if target.walks else 1)
+            # A loop that reads a record's field is not vectorised.
+            old_place = target.place
+            old_db = target.gain_db
             for i in range(sensors):
-                prior_db = map_db[target.place, i] + target.gain_db
-                prior_db2 = lasting * map_db2[target.place, i]
+                prior_db = map_db[old_place, i] + old_db
+                prior_db2 = lasting * map_db2[old_place, i]
                 error_db, error_db2 = _measurement(
                     level_db[j, n, i] - prior_db, covariance[j, j, n, i], prior_db2
                 )
                 measured[0, i] = prior_db + error_db
                 measured[1, i] = error_db2
-            sums = gain_sums(births.law, targets, n, accounts[n].held)
             place, gain_db = _chain(target, measured, accounts[n].held, sums, births, ground, model, rng)
-            if gain_db == target.gain_db:
+            if gain_db == old_db:
                 continue
+            sums = _with_another_gain(sums, old_db - mean_db, gain_db - mean_db)
             if keeps_sum and not has_moved:
                 _share_out(level_db, n, count, shares[0])
             has_moved = True
@@ -85,7 +93,7 @@ def move(
             _put(target, place, gain_db, ground)
         if keeps_sum and has_moved:
             _share_out(level_db, n, count, shares[1])
-            _keep_the_sum(level_db, covariance, n, count, shares, slope)
+            _keep_the_sum(level_db, covariance, n, count, shares, slope, of_the_sum)
 
 
 @inlined
@@ -96,6 +104,11 @@ def _measurement(error_db: Any, variance_db2: Any, prior_db2: Any) -> tuple[Any,
     # Where little is measured, the stretch would blow up what the filter's approximations have left.
     most_db = abs(error_db) + f32(3) * np.sqrt(stretch * prior_db2)
     return min(max(stretch * error_db, -most_db), most_db), stretch * variance_db2
+
+
+@helper
+def _with_another_gain(sums: tuple[float, float], old_db: float, new_db: float) -> tuple[float, float]:
+    return sums[0] - old_db + new_db, sums[1] - old_db**2 + new_db**2
 
 
 @helper
@@ -206,28 +219,44 @@ def _share_out(level_db: Floats, n: int, count: int, shares: Floats) -> None:
 
 @helper
 def _keep_the_sum(
-    level_db: Floats, covariance: Floats, n: int, count: int, shares: Floats, lever: Floats
+    level_db: Floats,
+    covariance: Floats,
+    n: int,
+    count: int,
+    shares: Floats,
+    lever: Floats,
+    of_the_sum: Floats,
 ) -> None:
     """Shift the levels until their sum has the mean and the variance that the moves meant it to have.
 
     The sum is curved in the levels, and a move takes it for straight. Without this, every move would cost
     several targets some of the next frame's likelihood, and one target none. The least sure shift the most.
     """
-    for i in range(level_db.shape[2]):
-        shift_db = f32(0)
-        variance = f32(0)
-        whole = f32(0)
-        for a in range(count):
-            shift_db += shares[0, a, i] * fast_log(shares[1, a, i] / shares[0, a, i]) / NEPER
+    sensors = level_db.shape[2]
+    for row in range(3):
+        for i in range(sensors):
+            of_the_sum[row, i] = 0
+    for a in range(count):
+        for i in range(sensors):
             lever[a, i] = 0
-            for b in range(count):
-                lever[a, i] += covariance[max(a, b), min(a, b), n, i] * (shares[0, b, i] - shares[1, b, i])
-            variance += lever[a, i] * (shares[0, a, i] - shares[1, a, i])
-            whole += (covariance[a, a, n, i] + SUREST_DB2) * shares[1, a, i] ** 2
-        for a in range(count):
-            part = (covariance[a, a, n, i] + SUREST_DB2) * shares[1, a, i] / whole
-            shares[0, a, i] = part
-            level_db[a, n, i] += max(part * shift_db, -MOST_SHIFT_DB)
-            for b in range(a + 1):
-                other = shares[0, b, i]
-                covariance[a, b, n, i] += part * lever[b, i] + other * (lever[a, i] + part * variance)
+        for b in range(count):
+            high = max(a, b)
+            low = min(a, b)
+            for i in range(sensors):
+                lever[a, i] += covariance[high, low, n, i] * (shares[0, b, i] - shares[1, b, i])
+        for i in range(sensors):
+            before = shares[0, a, i]
+            after = shares[1, a, i]
+            of_the_sum[SHIFT, i] += before * fast_log(after / before) / NEPER
+            of_the_sum[VARIANCE, i] += lever[a, i] * (before - after)
+            of_the_sum[WHOLE, i] += (covariance[a, a, n, i] + SUREST_DB2) * after**2
+    for a in range(count):
+        # Each target's part in the shift takes the place of its old share.
+        for i in range(sensors):
+            shares[0, a, i] = (covariance[a, a, n, i] + SUREST_DB2) * shares[1, a, i] / of_the_sum[WHOLE, i]
+            level_db[a, n, i] += max(shares[0, a, i] * of_the_sum[SHIFT, i], -MOST_SHIFT_DB)
+        for b in range(a + 1):
+            for i in range(sensors):
+                part = shares[0, a, i]
+                pull = lever[a, i] + part * of_the_sum[VARIANCE, i]
+                covariance[a, b, n, i] += part * lever[b, i] + shares[0, b, i] * pull

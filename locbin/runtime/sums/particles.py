@@ -140,8 +140,9 @@ def _inherit(parents: Particles, events: Records, made: Particles) -> None:
                     new_absent_db2[n, a - event.count, i] = own_db2
             elif was_on:
                 for b in range(a + 1):
+                    other = source[b]
                     for i in range(sensors):
-                        new_covariance[a, b, n, i] = covariance[j, source[b], p, i]
+                        new_covariance[a, b, n, i] = covariance[j, other, p, i]
             else:
                 for b in range(a + 1):
                     for i in range(sensors):
