@@ -156,6 +156,7 @@ def serve(
         if asked.advice:
             feedback.info("%s", asked.advice)
         sources = asked.sources(service, companion, files, home_folder)
+        service.compile_beside_the_loop()
         service.start()
         jobs = [*filter(None, [source.start(service, resources) for source in sources])]
         # What the sources have said so far is in the first state.

@@ -6,7 +6,7 @@ from math import nan
 import numpy as np
 
 from locbin._common.arrays import to_dbm
-from locbin._common.feedback import log
+from locbin._common.feedback import log, working
 from locbin.formats.output.results import ResultLayout
 from locbin.formats.site_state import Entry, SiteState
 from locbin.model.expect_line import expectation
@@ -30,11 +30,15 @@ class Engine:
         self._faults = Findings(self.names)
         self._heeded: tuple[object, object] = (None, None)
 
-    def warm_up(self) -> None:
-        """Compile or load what most frames need."""
-        level_dbm = to_dbm(self.trained.columns[-1].power_mw[:, :2].sum(axis=1))
-        tags = ["tag", "tag"] if self.trained.is_sparse else ["tag", "tag", ""]
-        self.pipeline.warm_up(Frame("", level_dbm, tag=tag) for tag in tags)
+    @working("getting ready to locate")
+    def warm_up(self, is_tagged: bool) -> None:
+        """Compile or load what frames of one device need, or those of a sum. Any thread may do it."""
+        rehearsal = Pipeline(self.trained, self.pipeline.options)
+        columns = self.trained.columns
+        # A frame from a surveyed spot takes another way than one from anywhere else.
+        for power_mw in (columns[0].power_mw[:, :1], columns[-1].power_mw[:, :2]):
+            level_dbm = to_dbm(power_mw.sum(axis=1) + self.trained.limits.noise_mw)
+            rehearsal.locate(Frame("", level_dbm, tag="tag" * is_tagged))
 
     def use(self, trained: Trained) -> None:
         """Go on with this model, which has the same sensors and cells."""

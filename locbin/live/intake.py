@@ -53,6 +53,7 @@ class Intake:
     """Devices' readings go to the inbox, or to a `recorder`. `on_link` gets what sensors hear of another.
 
     While it `expects_a_site`, readings of sensors that the present one lacks wait among the `early`.
+    So do those of a target that it `can_locate` only later.
     A gateway's late readings go to the `backlog`, if there is one.
     """
 
@@ -62,6 +63,7 @@ class Intake:
         self.recorder: Collector | None = None
         self.on_link: Callable[[Report], None] = lambda report: None
         self.expects_a_site: Callable[[], bool] = lambda: False
+        self.can_locate: Callable[[str], bool] = lambda tag: True
         self.early: deque[tuple[Report, float]] = deque()
         self.backlog: Backlog | None = None
         self.clocks = GatewayClocks(diagnostics)
@@ -205,11 +207,11 @@ class Intake:
         return self._diagnostics.note("late", note)
 
     def _admit_or_hold(self, report: Report, time_s: float) -> str | None:
-        is_unknown = self._sensors.known.isdisjoint(report.levels)
-        if is_unknown and len(self.early) < MOST_EARLY and self.expects_a_site():
+        may_wait = len(self.early) < MOST_EARLY
+        if may_wait and self._sensors.known.isdisjoint(report.levels) and self.expects_a_site():
             self.early.append((report, time_s))
             return None
-        return self._admit(report, time_s)
+        return self._admit(report, time_s, may_wait=may_wait)
 
     def _cleaned(self, raw: dict[str, float]) -> tuple[dict[str, float], list[float]]:
         """Where levels are usually near 0 dB, as rtl_433's are, one just over that is no glitch."""
@@ -221,13 +223,17 @@ class Intake:
             return levels | near, [level for level in glitches if level not in near.values()]
         return levels, glitches
 
-    def _admit(self, report: Report, time_s: float, label: str | None = None) -> str | None:
+    def _admit(
+        self, report: Report, time_s: float, label: str | None = None, may_wait: bool = False
+    ) -> str | None:
         if self._site.engine is None:
             self._diagnostics.count("before_set_up")
             return "Nothing is located until the site is set up."
         known = {name: level for name, level in report.levels.items() if name in self._sensors.known}
         if report.levels and not known:
             self._diagnostics.count("of_unknown_sensors")
+        elif may_wait and not self.can_locate(report.tag):
+            self.early.append((report, time_s))
         elif self._has_room_for(report.tag):
             self._inbox.put(report.tag, known, report.whole, time_s, label, report.sent_s is not None)
             if self.backlog:
@@ -242,7 +248,10 @@ class Intake:
         if len(known) == len(report.levels) or (known and self.expects_a_site()):
             return None
         strangers = some_of(name for name in report.levels if name not in known)
-        note = f"Ignored, as not in the model: {strangers} ({option('sensors')} can list aliases)."
+        note = (
+            f"These sensors are not in the model, so their levels are ignored: {strangers}. Add them to the "
+            f"plan, or list them as aliases in {option('sensors')}."
+        )
         if self._site.grows:
             note = f"These sensors are ignored until the model has been built with them: {strangers}."
         return self._diagnostics.note("sensor", note)

@@ -1,12 +1,12 @@
 """The two ways into the loop's thread: a queue of tasks, and a thread for slow work that posts its result."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, InvalidStateError, wait
 from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
 from threading import Lock
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from locbin._common.errors import LocbinError
 
@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 
 # Some ten seconds of the heaviest traffic.
 MOST_TASKS = 50_000
-# The first sum of a new installation takes half a minute to compile.
+# After installing, a replay's first frame may take half a minute to compile.
 PATIENCE_S = 90.0
 
 
@@ -33,6 +33,7 @@ class Mailbox:
         self.refused = 0
         self._counting = Lock()
         self._tasks = SimpleQueue[Callable[[], object]]()
+        self._stop = Future[None]()
         self.worker: Executor | None = None
 
     def post(self, task: Callable[[], object]) -> None:
@@ -52,10 +53,17 @@ class Mailbox:
         """Return what the task returns, or raise what it raises."""
         answer = Future[Result]()
         if self.offer(partial(_settle, answer, task)):
-            wait([answer], patience_s)
+            awaited: list[Future[Any]] = [answer, self._stop]
+            wait(awaited, patience_s, FIRST_COMPLETED)
         if answer.cancel():
-            raise BusyError(f"locbin is {'busy' if self.is_open else 'stopping'}, so this was not taken.")
+            is_stopping = self._stop.done() or not self.is_open
+            raise BusyError(f"locbin is {'stopping' if is_stopping else 'busy'}, so this was not taken.")
         return answer.result()
+
+    def stop_waiting(self) -> None:
+        """Refuse the questions that the loop has not begun, while their askers can still be told."""
+        with suppress(InvalidStateError):
+            self._stop.set_result(None)
 
     def run(self, most: int = MOST_TASKS, patience_s: float = 0.0) -> None:
         """Run the tasks that wait, or else the first that comes in this time."""

@@ -98,7 +98,7 @@ class RoomPresence:
         """Whether a device could have been heard for all of its time to leave."""
         return self._clock() - self._listening_since_s > self._timers.away_s_of(tag)
 
-    def listen(self, is_possible: bool) -> None:
+    def listen(self, is_possible: bool, awaits_a_fix: Callable[[str], bool]) -> None:
         """Let those go who have been silent for too long while they could be heard."""
         self._chronicle.listen(is_possible)
         self._listening_since_s = min(self._listening_since_s, self._clock()) if is_possible else inf
@@ -106,7 +106,8 @@ class RoomPresence:
             self._strangers.clear()
         for tag, seen in list(self.present.items()):
             away_s = self._timers.away_s_of(tag)
-            if self._sensors.has_left(seen.heard_by, seen.seen_s, away_s) and self.has_waited_for(tag):
+            is_silent = self._sensors.has_left(seen.heard_by, seen.seen_s, away_s)
+            if is_silent and self.has_waited_for(tag) and not awaits_a_fix(tag):
                 self._dismiss(tag)
                 if seen.outside:
                     self.present[tag] = seen.outside

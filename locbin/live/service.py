@@ -77,6 +77,8 @@ class Service:
         self.on_tick: list[Callable[[], None]] = [self._listen, self.chronicle.tick]
         self._build = build
         self._builds = 0
+        # By whether frames are tagged: whether what they need is compiled, once that has begun.
+        self._is_warm: dict[bool, bool] = {}
         self._built_on: object = None
         self._retry_s = inf
         self._pause_s = FIRST_RETRY_S
@@ -110,6 +112,10 @@ class Service:
         )
         self.on_tick.append(self.publisher.tick)
         self.chronicle.on_event.append(self.publisher.tell_event)
+
+    def compile_beside_the_loop(self) -> None:
+        """Have the first readings of each kind wait for the compiler, while the loop goes on."""
+        self.intake.can_locate = self._can_locate
 
     def keep_history(self, history: History) -> None:
         self.chronicle.keep_in(history)
@@ -189,6 +195,7 @@ class Service:
             self.learning.tick(is_last=True)
         pupil = self.site.pupil
         areas = self.census.areas()
+        kinds = list(self._is_warm)
         done = Future[None]()
 
         def build() -> Site:
@@ -196,8 +203,9 @@ class Service:
                 pupil.save()
             with working("building the model"):
                 site = self._build(areas, is_saved)
-                if site.engine:  # Tracks that are under way must not wait for the compiler.
-                    site.engine.warm_up()
+                if site.engine:  # Another model may need other loops.
+                    for is_tagged in kinds:
+                        site.engine.warm_up(is_tagged)
             return site
 
         self.mailbox.in_the_background(build, partial(self._take_site, done))
@@ -267,7 +275,24 @@ class Service:
         """A broker that is away makes locbin deaf, unless all readings come by another way."""
         has_another_way = self.diagnostics.counts["readings"] and not self._rests_on_the_broker
         is_cut_off = self.publisher and not self.publisher.is_speaking and not has_another_way
-        self.presence.listen(bool(self.site.engine and not is_cut_off and not self.sensors.are_all_down))
+        is_possible = bool(self.site.engine and not is_cut_off and not self.sensors.are_all_down)
+        self.presence.listen(is_possible, self._awaits_a_first_fix)
+
+    def _awaits_a_first_fix(self, tag: str) -> bool:
+        device = self.inbox.devices.get(tag)
+        return isnan(device.time_s) if device else any(report.tag == tag for report, _ in self.intake.early)
+
+    def _can_locate(self, tag: str) -> bool:
+        is_tagged = bool(tag)
+        if is_tagged not in self._is_warm and self.site.engine and self.mailbox.worker:
+            self._is_warm[is_tagged] = False
+            warm_up = partial(self.site.engine.warm_up, is_tagged)
+            self.mailbox.in_the_background(warm_up, lambda _: self._begin_locating(is_tagged))
+        return self._is_warm.get(is_tagged, False)
+
+    def _begin_locating(self, is_tagged: bool) -> None:
+        self._is_warm[is_tagged] = True
+        self.intake.take_early()
 
     def _grounds(self) -> object:
         """Return all that a site with no plan rests on. Any other changes only when the page saves it."""

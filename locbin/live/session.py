@@ -62,6 +62,7 @@ class Session:
     def close(self) -> None:
         """Stop, locate all that was accepted, and finish the files. Raises any error that ended the run."""
         self._stop.set()
+        self._service.mailbox.stop_waiting()
         for thread in self._threads:
             thread.join(LAST_WORDS_S)
         self._stop_the_loop.set()

@@ -118,16 +118,6 @@ class Pipeline:
                 track_number=device.track.label.number if device.track else device.track_number
             )
 
-    def warm_up(self, frames: Iterable[Frame]) -> None:
-        """Compile or load what these frames need now, and not while readings wait."""
-        rehearsal = Pipeline(self._site.trained, self.options)
-        for frame in frames:
-            # The tracker of sums takes long to compile, and most live sites never need it.
-            if frame.tag:
-                rehearsal.locate(frame)
-            else:
-                locate_alone(frame, self._conditions())
-
     def locate(self, frame: Frame) -> Fix:
         with one_thread():
             return self._report(self._step(frame, None))

@@ -81,7 +81,7 @@ def test_a_malformed_post_is_told_why_and_none_of_it_is_taken(serve, model, path
 def test_a_sender_is_told_what_was_of_no_use_and_that_is_no_empty_room(serve, model, levels_in):
     session = serve(model)
     request(session.url, "/api/readings", levels_in("Kitchen 2"))
-    assert "not in the model: kitchn" in request(session.url, "/api/readings", {"kitchn": -61})[1]["message"]
+    assert "are ignored: kitchn" in request(session.url, "/api/readings", {"kitchn": -61})[1]["message"]
     assert "+61 dBm" in request(session.url, "/api/readings", {"kitchen": 61})[1]["message"]
     request(session.url, "/api/readings", levels_in("Office B 1") | {"target": "last"})
     wait_until(lambda: "Office B 1" in cells_shown(session))

@@ -360,13 +360,56 @@ def test_saves_lose_no_reading_while_the_broker_hangs_and_nothing_goes_offline(s
     assert logged() == len(statuses) and adds_up(counts(session))
 
 
-def test_the_start_does_not_wait_for_the_compiler_and_a_new_site_is_compiled_beside_the_loop(monkeypatch):
-    warmed = []
-    monkeypatch.setattr(Engine, "warm_up", lambda engine: warmed.append(engine))
-    home = planned("phone")
-    worker = home.service.mailbox.worker = Worker()
-    save(home, WITH_A_DOOR)
-    assert not warmed
+def compiling_slowly(home):
+    home.service.compile_beside_the_loop()
+    home.service.mailbox.worker = Worker()
+    return home.service.mailbox.worker
+
+
+def test_the_first_sum_waits_for_the_compiler_while_devices_are_still_located():
+    home = Household("phone")
+    worker = compiling_slowly(home)
+    home.hear("phone", heard_in("Galley"))
     worker.shutdown()
-    home.service.step()
-    assert warmed == [home.engine]
+    home.post(heard_in("Sleep"))
+    home.hear("phone", heard_in("Parlour"), times=4)
+    assert home.rooms_of("phone")[-1] == "Parlour" and home.counts()["waiting"] == 1
+    worker.shutdown()
+    home.wait(1)
+    assert home.present() == ["", "phone"] and home.counts()["located"] == home.counts()["readings"]
+
+
+def test_after_a_restart_a_device_does_not_leave_while_its_readings_wait_for_the_compiler():
+    home = Household("phone")
+    home.hear("phone", heard_in("Galley"), times=3)
+    home.start("phone")
+    worker = compiling_slowly(home)
+    home.hear("phone", heard_in("Galley"), times=30)
+    worker.shutdown()
+    home.hear("phone", heard_in("Galley"), times=2)
+    assert home.rooms_of("phone") == ["Galley"] and home.present() == ["phone"]
+
+
+def test_a_new_site_is_compiled_beside_the_loop_for_the_kinds_of_frames_that_have_come(monkeypatch):
+    warmed = []
+    monkeypatch.setattr(Engine, "warm_up", lambda engine, is_tagged: warmed.append((engine, is_tagged)))
+    home = planned("phone")
+    first = home.engine
+    worker = compiling_slowly(home)
+    home.hear("phone", heard_in("Galley"))
+    save(home, WITH_A_DOOR)
+    worker.shutdown()
+    home.wait(1)
+    assert warmed == [(first, True), (home.engine, True)] and home.engine is not first
+
+
+def test_a_request_that_waits_at_a_stop_is_refused_at_once_and_never_carried_out():
+    box = mailbox.Mailbox()
+    done = []
+    with ThreadPoolExecutor(1) as pool:
+        asked = pool.submit(box.ask, lambda: done.append(True))
+        box.stop_waiting()
+        with pytest.raises(mailbox.BusyError, match="stopping"):
+            asked.result()
+    box.close()
+    assert not done
