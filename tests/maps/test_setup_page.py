@@ -358,18 +358,23 @@ def test_a_floor_that_is_added_below_lies_below(editing, floors, heights_m):
     assert [floor.elevation_m for floor in read_plan("site.toml", ()).plan.floors] == heights_m
 
 
-def test_a_sensor_is_renamed_and_keeps_its_readings_and_its_survey(editing):
-    Path("site.toml").write_text(THREE_ROOMS)
+@pytest.mark.parametrize("alias", ["", ' alias = "aa:01",'])
+def test_a_sensor_is_renamed_and_keeps_its_readings_and_its_survey(editing, alias):
+    text = THREE_ROOMS.replace('name = "a",', f'name = "a",{alias}')
+    Path("site.toml").write_text(text)
     locbin.train("site.toml").save("model.locbin")
-    session, page, hand = editing(learn=True)
+    session, page, hand = editing(text, learn=True)
     hand.press("3 Sensors")
-    hand.tap((1, 1))
-    for name in ("b", "Hall shelf"):
+    for name in ("b", "Shelf", "Hall shelf"):
+        hand.tap((1, 1))
         page.get_by_label("Call it").fill(name)
         page.keyboard.press("Enter")
         expect(page.locator("#alarm")).to_have_text('Another sensor is called "b".' * (name == "b"))
-    hand.save()
-    request(session.url, "/api/readings", {"target": "keys", "a": -50, "b": -75, "c": -78})
+        if name != "b":
+            hand.save()
+    for old in ("a", "aa:01") if alias else ("a",):
+        reply = request(session.url, "/api/readings", {"target": "keys", old: -50, "b": -75, "c": -78})[1]
+        assert reply["message"] == "accepted"
     assert wait_until(lambda: session.state()["levels"])["Hall shelf"] == -50
     trained = locbin.load("model.locbin")._trained
     assert trained.sensors.names[0] == "Hall shelf" and not trained.unsurveyed.any()

@@ -64,7 +64,7 @@ def build_site(document: Document, folder: Path) -> tuple[Plan, Sensors]:
         tuple(entry.name for entry in entries),
         Places(xy_m, np.array([floor_of(entry.floor) for entry in entries], dtype=str)),
         np.array([entry.z for entry in entries], dtype=float),
-        {entry.alias: entry.name for entry in entries if entry.alias},
+        {alias: entry.name for entry in entries for alias in entry.alias if alias},
     )
     _check_distinct(list(sensors.names), "sensor")
     for note in check_sensors_near(plan, sensors):

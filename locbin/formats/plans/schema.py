@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Self, get_args
 
-from pydantic import AfterValidator, BaseModel, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationError, model_validator
 
 from locbin._common.errors import LocbinError, did_you_mean
 from locbin._common.limits import MAX_DEVICES, MAX_NAME_CHARACTERS, MAX_SENSORS
@@ -19,6 +19,10 @@ def _known_material(name: str) -> str:
             f'there is no material "{name}". {did_you_mean(name, MATERIAL_LOSS_DB)} Or give loss_db'
         )
     return name.lower()
+
+
+def _as_a_list(names: object) -> object:
+    return names if isinstance(names, list) else [] if names is None else [names]
 
 
 Point = tuple[Metres, Metres]
@@ -80,7 +84,7 @@ class SensorEntry(Section):
     y: Metres
     z: Metres | None = None
     floor: FloorName | None = None
-    alias: Name | None = None
+    alias: Annotated[list[Name], BeforeValidator(_as_a_list)] = []
 
 
 class DeviceEntry(Section):

@@ -1,5 +1,7 @@
 // The third step: dragging the sensors that have been heard to where they hang.
 const looseName = (name) => String(name).toLowerCase().replace(/[\s_-]+/g, "_");
+// A plan gives one alias as it is, and several as a list.
+const namesOf = ({ name, alias }) => [alias ?? [], name].flat();
 
 const sensorsStep = {
   typed: [],
@@ -35,19 +37,20 @@ const sensorsStep = {
     this.chosen = -1;
   },
 
-  // Its receiver goes on reporting under the old name, which stays as an alias.
+  // Its receiver and its survey go on using the old name, which stays as an alias.
   rename(name) {
-    const others = plan.sensors.filter((_, i) => i !== this.chosen).flatMap((sensor) => [sensor.name, sensor.alias ?? ""]);
+    const others = plan.sensors.filter((_, i) => i !== this.chosen).flatMap(namesOf);
     if (others.map(looseName).includes(looseName(name))) return remark(`Another sensor is called "${name}".`);
     change(() => {
-      const sensor = plan.sensors[this.chosen], alias = sensor.alias ?? sensor.name;
-      Object.assign(sensor, { name, alias: looseName(alias) === looseName(name) ? undefined : alias });
+      const sensor = plan.sensors[this.chosen];
+      const aliases = namesOf(sensor).filter((old) => looseName(old) !== looseName(name));
+      Object.assign(sensor, { name, alias: aliases.length > 1 ? aliases : aliases[0] });
     });
   },
 
   // The server says which of the plan's sensors a name that was heard stands for.
   unplaced() {
-    const placed = new Set(plan.sensors.flatMap(({ name, alias }) => [name, alias ?? name]).map(looseName));
+    const placed = new Set(plan.sensors.flatMap(namesOf).map(looseName));
     const names = new Map([...this.typed, ...heard.sensors].filter(Boolean).map((name) => [looseName(name), name]));
     return [...names].filter(([key]) => !placed.has(key)).map(([, name]) => name);
   },
