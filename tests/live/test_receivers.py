@@ -128,6 +128,13 @@ def test_a_time_that_is_not_now_is_refused_by_name(time):
         Household().post(heard_in("Sleep") | {"timestamp": time})
 
 
+def test_a_date_counts_as_a_rows_time_only_if_it_has_a_time_of_day():
+    row = heard_in("Sleep") | {"target": "keys"}
+    with pytest.raises(locbin.LocbinError, match='"date" is over a day behind'):
+        Household().post(row | {"date": "2020-01-01T00:00:00Z"})
+    assert Household().post(row | {"date": "2027-01-15"}) == ['These keys are not used: "date".']
+
+
 def test_a_rows_own_time_is_used_and_one_that_is_no_date_is_remarked_on():
     home = Household(log="log.csv")
     assert home.post(heard_in("Sleep") | {"target": "keys", "time": START_S - 20.5}) == []

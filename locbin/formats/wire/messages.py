@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from math import isfinite, nan
+from math import isfinite
 from typing import Any, NamedTuple
 
 from locbin._common.errors import LocbinError
@@ -244,10 +244,14 @@ def _in_context(report: Report, row: dict[str, Any], roles: dict[str, int], used
     keys = {role: headings[column] for role, column in roles.items()}
     rest = {key: value for key, value in row.items() if key not in used and value not in (None, "")}
     tag = name_in(rest.pop(keys["target"])) if keys.get("target") in rest else ""
-    time_s = _time_s(keys["time"], rest[keys["time"]]) if keys.get("time") in rest else nan
-    if time_s > FIRST_DATE_S:
-        del rest[keys["time"]]
-        report = report._replace(time=(_quoted(keys["time"]), time_s))
+    of_time = [keys[role] for role in ("time", "date") if keys.get(role) in rest]
+    for key in of_time:
+        # A date with no time of day says nothing of how old a reading is.
+        is_a_moment = key == keys.get("time") or ":" in str(rest[key])
+        if is_a_moment and (time_s := _time_s(key, rest[key])) > FIRST_DATE_S:
+            del rest[key]
+            report = report._replace(time=(_quoted(key), time_s))
+            break
     for key, value in () if tag else rest.items():
         is_text = isinstance(value, str) and not is_never_a_sensor(key)
         if not role_of(key) and (is_text or _may_name_a_device(key)):
