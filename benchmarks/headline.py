@@ -29,7 +29,7 @@ ONE = {"targets": 1}
 TRACK = {"track": True}
 ERROR = "error_mean_m", "{} off"
 OSPA = "ospa_m", "{} by OSPA"
-EXACT = "exact", "all exactly right in {}"
+EXACT = "exact", "all exactly right in {} of readings"
 ROOM = "exact", "room right in {}"
 
 

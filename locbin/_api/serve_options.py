@@ -66,7 +66,8 @@ class ServeOptions:
     )
     away: float | None = stated(
         None,
-        "the seconds of silence after which a device has left. The default is 120, or the hold if given.",
+        "the seconds of silence after which a device has left. The default is 120, or the "
+        "time for which a level holds, if you set that.",
         "SECONDS",
     )
     wait_for_broker: bool = stated(False, "start even if the broker is down, and keep trying.")

@@ -66,7 +66,7 @@ def _say_why_we_wait() -> None:
             "Set NUMBA_CACHE_DIR to a folder that can be written."
         )
     else:
-        log.info("Compiling the search loops. This takes some seconds, once for each kind of work.")
+        log.info("Compiling the search loops, which takes some seconds. They are kept for later runs.")
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]

@@ -48,6 +48,7 @@ def live(
 
     They come by MQTT, by HTTP POST, from Home Assistant or from a file. With --plan or --config, no model is
     needed. With no plan either, each sensor's area is a room.
+    A history's times are given in this machine's zone, unless you pass --zone.
     The page needs the token in the printed link. It is kept in .locbin-token, unless LOCBIN_TOKEN gives one.
     Home Assistant's token is read from LOCBIN_HOME_ASSISTANT_TOKEN.
     A broker's credentials are read from LOCBIN_MQTT_USERNAME and LOCBIN_MQTT_PASSWORD.

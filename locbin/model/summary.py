@@ -30,7 +30,7 @@ def summary(trained: Trained) -> list[tuple[str, str]]:
             + f"; samples per cell: {_span(samples, '.0f')}" * bool(samples.any()),
         ),
         (
-            "key",
+            "symbols",
             "A is the level to expect at each sensor from each place, and η is how far a reading may differ "
             "from it",
         ),
@@ -103,7 +103,8 @@ def _law_line(trained: Trained, law: PathLoss) -> str:
         terms["floors"] = f"{law.floor_db:.1f} dB a floor"
     shown = [text for term, text in terms.items() if term in law.measured or not is_fitted]
     listed = ", ".join([f"a level of {law.level_dbm:.0f} at 1 m", *shown])
-    return f"{'fitted' if is_fitted else 'assumed'}: {listed}; used for {law.applies.mean():.0%} of A"
+    origin = "fitted" if is_fitted else "assumed"
+    return f"{origin}: {listed}; it predicts {law.applies.mean():.0%} of the levels"
 
 
 def _dictionary_line(trained: Trained, columns: Columns) -> str:
@@ -111,7 +112,9 @@ def _dictionary_line(trained: Trained, columns: Columns) -> str:
     if trained.settings.eta_db is not None:
         origin = "as given"
     elif 0 < held_out < 1 / (1 - trained.settings.coverage) - 1:
-        origin = f"from only {counted(held_out, 'held-out sample')}, too few to promise the coverage"
+        origin = (
+            f"from only {counted(held_out, 'held-out sample')}, too few to be sure how many readings will fit"
+        )
     elif held_out:
         origin = f"for {100 * trained.settings.coverage:.4g}% coverage of held-out data"
     elif trained.learnt and trained.learnt.frames and columns.kind == INTERPOLATED:

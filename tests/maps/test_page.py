@@ -195,7 +195,7 @@ def test_a_tap_says_where_a_device_is_and_can_be_undone(serve, visit, monkeypatc
     page.get_by_role("button", name="I am here").tap()
     assert dots_under_labels(page) == 0
     page.touchscreen.tap(*middle(page, cell("Parlour 2")))
-    expect(page.locator("#hint")).to_have_text("Taken for Parlour 2.")
+    expect(page.locator("#hint")).to_have_text("Added a survey point in Parlour 2.")
     wait_until(lambda: rows(page, "learning")["samples with a position"] == "1")
     page.get_by_role("button", name="Undo").tap()
     wait_until(lambda: rows(page, "learning")["samples with a position"] == "0")
@@ -344,7 +344,7 @@ def test_a_demo_that_learns_can_be_told_where_its_beacon_is_and_writes_nothing(s
     page = visit(serve(demo=True, learn=True).url, **PHONE)
     page.get_by_role("button", name="I am here").tap()
     page.touchscreen.tap(*middle(page, cell("Kitchen 5")))
-    expect(page.locator("#hint")).to_have_text("Taken for Kitchen 5.")
+    expect(page.locator("#hint")).to_have_text("Added a survey point in Kitchen 5.")
     assert list(Path().iterdir()) == []
 
 

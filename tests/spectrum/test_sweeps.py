@@ -182,7 +182,7 @@ def test_levels_that_are_unrelated_or_periodic_move_no_clock(signals, caplog):
     locbin.spectrum(
         {name: Radio().write(f"{name}.csv", signal) for name, signal in zip("ab", signals, strict=True)}, BAND
     )
-    assert "clocks are not corrected" in caplog.text
+    assert "clocks could not be checked" in caplog.text
 
 
 def test_files_that_share_no_time_are_refused_until_a_clock_is_given(cli):

@@ -100,8 +100,9 @@ class AlignedReceivers:
             (settled if self._settle(receiver, settled) else unsure).append(receiver)
         if unchecked := [r.name for r in unsure if not (len(settled) > 1 and self._settle(r, settled[1:]))]:
             self.notes.append(
-                "these clocks are not corrected, since too few of their changes of level line up with "
-                f"{first.name}'s: {some_of(unchecked, 12)} (correct one with {option('clock')})"
+                f"these receivers' clocks could not be checked against {first.name}'s, since too few of "
+                f"their changes of level line up: {some_of(unchecked, 12)}. If one is off, pass "
+                f"{option('clock')}"
             )
 
     def _settle(self, receiver: Receiver, settled: list[Receiver]) -> bool:

@@ -34,6 +34,7 @@ function showLearning(state) {
   showUndo("undo-here", learning);
   byId("hint").textContent = isTapping() ? "Tap the dot that you are on."
     : !tags.length ? "This needs a named device that is being located."
-    : undoable === null ? "To teach it, keep still on a spot for 15 s, then press." : `Taken for ${titled(undoable)}.`;
+    : undoable === null ? `To teach locbin a spot, keep still there for 15 s, press "I am here", and tap the spot on the map.`
+    : `Added a survey point in ${titled(undoable)}.`;
   if (floor) drawDots();
 }

@@ -21,7 +21,7 @@ function showTeaching(state) {
   byId("teach-hint").textContent = isUnderWay
     ? `Teaching ${room}: ${leftS} s to go. Walk about in it, and stop at the places where you spend time.`
     : !menu.length ? "Rooms can be taught once a device is located."
-    : `${outcome} ${next ? `Next, go to ${next} and press its button. Teach the rooms with no sensor too.` : "Teach any room that has no sensor, and again any that comes out wrong."}`;
+    : `${outcome} ${next ? `Next, go to ${next} and press its button. Also teach any room that has no sensor.` : "Teach any room that has no sensor, and again any that comes out wrong."}`;
   byId("teach-choices").hidden = isUnderWay;
   byId("undo-lesson").hidden = undoable === null;
   showUndo("undo-lesson", state.teaching, isUnderWay ? "Cancel" : "Undo");

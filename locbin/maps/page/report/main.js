@@ -113,7 +113,7 @@ function peaks(pieces, [start, end]) {
 function drawOccupancy({ period, pieces, unknown }) {
   const all = byRoom(pieces), shown = all.slice(0, MOST_ROOMS).sort((a, b) => a.room - b.room);
   const counts = shown.map(({ own }) => peaks(own, period)), most = Math.max(largest(counts.map(largest)), 1);
-  byId("occupancy-note").textContent = `The number of targets in each room over time. A row is filled to its top by ${most}.`
+  byId("occupancy-note").textContent = `The number of targets in each room over time. A bar of full height stands for ${most}.`
     + (all.length > shown.length ? ` These are the ${shown.length} rooms of ${all.length} in which most time was spent.` : "");
   show("occupancy", shown.flatMap(({ room }, i) => {
     const line = timeline(unknown, period), d = `M0 ${most}${counts[i].map((count) => `V${most - count}h1`).join("")}V${most}Z`;
