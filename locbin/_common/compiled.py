@@ -17,11 +17,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Lets loops be vectorised, while NaN and infinity keep their meaning.
 _FAST = {"reassoc", "contract", "arcp", "nsz"}
-# Without `forceinline`, a helper exists twice, alone and within its caller, and the two round apart.
-# Which of them runs would depend on whether the caller was just compiled or came from the cache.
-_OPTIONS: dict[str, Any] = {"fastmath": _FAST, "error_model": "numpy", "forceinline": True}
-# No loop is called from C, and each wrapper for that takes time to compile.
-_OPTIONS["no_cfunc_wrapper"] = True
+_OPTIONS: dict[str, Any] = {
+    "fastmath": _FAST,
+    "error_model": "numpy",
+    # Without this, a helper exists twice, alone and within its caller, and the two round apart. Which of
+    # them runs would depend on whether the caller was just compiled or came from the cache.
+    "forceinline": True,
+    # No loop is called from C, and each wrapper for that takes time to compile.
+    "no_cfunc_wrapper": True,
+}
 # The layers that have compiled code, and those that it can import from.
 _LAYERS = ("_common", "model", "recovery", "runtime", "site", "training")
 _UNKEPT: list[str] = []

@@ -22,7 +22,9 @@ def _known_material(name: str) -> str:
 
 
 def _as_a_list(names: object) -> object:
-    return names if isinstance(names, list) else [] if names is None else [names]
+    if names is None:
+        return []
+    return names if isinstance(names, list) else [names]
 
 
 Point = tuple[Metres, Metres]

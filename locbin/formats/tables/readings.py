@@ -272,7 +272,7 @@ def _first_of(parts: Iterator[Packets]) -> list[Packets]:
 
 def _lists_sensors(headings: Sequence[str]) -> bool:
     roles = roles_of(list(headings))
-    return len(roles) == len(headings) and {"sensor", "x", "y"} <= roles.keys() and "rssi" not in roles
+    return len(roles) == len(headings) and {"sensor", "x", "y"} <= roles.keys()
 
 
 def no_sensor_in_common(names: tuple[str, ...]) -> str:

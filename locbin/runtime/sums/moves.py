@@ -129,8 +129,7 @@ def _chain(
     dof = f32(model.dof)
     lasting = f32(model.lasting if target.walks else 1)
     law = births.law
-    total = sums[0] - (target.gain_db - law.mean_db)
-    squares = sums[1] - (target.gain_db - law.mean_db) ** 2
+    first_db = target.gain_db - law.mean_db
     place = target.place
     gain_db = target.gain_db
     # What a walker's older frames said of its gain is no longer in the measurement.
@@ -158,8 +157,8 @@ def _chain(
             variance = lasting * map_db2[new_place, i] + measured[1, i]
             tail = f32(1) + (measured[0, i] - map_db[new_place, i] - new_db) ** 2 / (variance * dof)
             misfit += (dof + f32(1)) * fast_log(tail) + fast_log(variance)
-        off_db = new_db - law.mean_db
-        new_fit = log_gains(law, held, total + off_db, squares + off_db**2) - misfit / 2 / model.redundancy
+        total, squares = _with_another_gain(sums, first_db, new_db - law.mean_db)
+        new_fit = log_gains(law, held, total, squares) - misfit / 2 / model.redundancy
         new_fit += target.outside_nats * (new_place >= ground.on_site)
         new_fit -= firmness * (new_db - target.usual_db) ** 2 / 2
         if not proposal or new_fit - fit > log(rng.random() / odds):
